@@ -1,11 +1,50 @@
-//! A read-only filesystem over a content-addressed store.
+//! A content-addressed store of container layers, Wasm binaries and Miden packages, read as
+//! ordinary files. The `mpkgfs` command mounts it; this library reads and fills it without FUSE.
+//!
+//! ```
+//! # fn main() -> mpkgfs::Result<()> {
+//! # let scratch = tempfile::tempdir()?;
+//! # let (repo, notes) = (scratch.path().join("repo"), scratch.path().join("notes.txt"));
+//! # std::fs::write(&notes, "hello")?;
+//! let report = mpkgfs::import(&repo, &[notes], &Default::default())?;
+//! assert!(report.failures.is_empty());
+//!
+//! let source = mpkgfs::Source::open(&repo, &Default::default())?;
+//! let mut text = Vec::new();
+//! source.lookup("files/notes.txt")?.write_to(&mut text)?;
+//! assert_eq!(text, b"hello");
+//! # Ok(())
+//! # }
+//! ```
 
+mod cached;
+mod cli;
 mod content;
 mod digest;
 mod error;
 mod escape;
 mod formats;
+mod fuse;
+mod ingest;
 mod limits;
+mod network;
+mod parallel;
+mod progress;
+mod report;
+mod store;
+mod sys;
+mod view;
+pub mod wasm;
 
+#[doc(hidden)]
+pub use cli::main;
 pub use digest::Sha256Digest;
 pub use error::{Error, ErrorKind, Result};
+pub use formats::Kind;
+pub use formats::oci::Platform;
+#[cfg(feature = "miden")]
+pub use formats::package::pack;
+pub use ingest::import::{ImportOptions, ImportReport, Imported, import, init};
+pub use store::transaction::Added;
+pub use store::{HashAlgorithm, StreamFormat};
+pub use view::{FileType, Metadata, Node, Source, SourceOptions};

@@ -19,9 +19,12 @@ pub(crate) const FILE_BYTES: u64 = i64::MAX as u64;
 
 // Splitstreams.
 pub(crate) const STREAM_REFS: u64 = 1 << 24;
+pub(crate) const STREAM_LINKS: u64 = 1 << 20;
 pub(crate) const STREAM_CHUNKS: u64 = 1 << 26;
-pub(crate) const STREAM_TABLE_BYTES: u64 = 64 * MIB;
-pub(crate) const STREAM_COMPRESSED_BYTES: u64 = 2 * GIB;
+/// A stream may have this many chunks, plus 16 for each of its own bytes.
+pub(crate) const STREAM_CHUNK_ALLOWANCE: u64 = 1 << 22;
+pub(crate) const STREAM_TABLE_BYTES: u64 = 128 * MIB;
+pub(crate) const STREAM_COMPRESSED_BYTES: u64 = GIB;
 /// A stream may inflate to this allowance plus [`STREAM_RATIO`] times its own size.
 pub(crate) const STREAM_ALLOWANCE_BYTES: u64 = 256 * MIB;
 pub(crate) const STREAM_RATIO: u64 = 4096;
@@ -31,11 +34,12 @@ pub(crate) const STREAM_RATIO: u64 = 4096;
 pub(crate) const TAR_EXTENSION_BYTES: u64 = 16 * MIB;
 pub(crate) const TAR_EXTENSIONS: usize = 64;
 pub(crate) const TAR_GLOBAL_BYTES: usize = 64 * KIB as usize;
+pub(crate) const TAR_TRAILING_BYTES: u64 = GIB;
 pub(crate) const SPARSE_RUNS: usize = 1 << 20;
 /// The window of a zstd frame or an xz stream.
 pub(crate) const DECOMPRESSOR_BYTES: u64 = 256 * MIB;
 /// Compressed input may inflate to this allowance plus [`IMPORT_RATIO`] times its own size.
-pub(crate) const IMPORT_ALLOWANCE_BYTES: u64 = GIB;
+pub(crate) const IMPORT_ALLOWANCE_BYTES: u64 = 16 * GIB;
 /// Above the most that gzip can reach.
 pub(crate) const IMPORT_RATIO: u64 = 2048;
 
@@ -52,9 +56,46 @@ pub(crate) const WASM_DEPTH: usize = 128;
 pub(crate) const WASM_NESTED: u64 = 100_000;
 /// Sections and data segments in one binary, counted in the same way.
 pub(crate) const WASM_PARTS: u64 = 2_000_000;
+/// Custom sections' names and data segments' headers in one module or component.
+pub(crate) const WASM_HEADER_BYTES: u64 = 64 * MIB;
 
 // Remote stores.
 #[cfg(feature = "remote")]
 pub(crate) const CATALOGUE_BYTES: u64 = 256 * MIB;
 #[cfg(feature = "remote")]
 pub(crate) const MAP_BYTES: u64 = GIB;
+
+// Miden packages.
+#[cfg(feature = "miden")]
+pub(crate) mod package {
+    use super::{GIB, KIB, MIB};
+
+    pub(crate) const FILE_BYTES: u64 = 4 * GIB;
+    /// A name, a version or a version requirement.
+    pub(crate) const LABEL_BYTES: u64 = KIB;
+    /// Rodata segments of an mpkg, or sections of a masp.
+    pub(crate) const SEGMENTS: u64 = 65_536;
+    pub(crate) const DEPENDENCIES: u64 = 4096;
+    pub(crate) const WIT_BYTES: u64 = 16 * MIB;
+    /// A serialized forest; in a masp, everything before the sections.
+    pub(crate) const MAST_BYTES: u64 = 32 * MIB;
+    pub(crate) const MAST_NODES: usize = 1 << 20;
+    pub(crate) const MAST_ROOTS: usize = 16_384;
+    /// The text of a forest's debug info, each use of a shared string counted.
+    pub(crate) const MAST_TEXT_BYTES: u64 = 128 * MIB;
+    /// What is copied to give every root a file of its own, shared code counted for each root.
+    pub(crate) const MAST_COPIED_BYTES: u64 = GIB;
+    pub(crate) const EXPORTS: usize = 100_000;
+    /// The serialized type of one export of a masp.
+    pub(crate) const EXPORT_TYPE_BYTES: usize = 16 * KIB as usize;
+    pub(crate) const ZIP_MEMBERS: u64 = 100_000;
+    /// The zip's directory and its members' headers.
+    pub(crate) const ZIP_INDEX_BYTES: u64 = 64 * MIB;
+    /// The members may add up to this allowance plus [`ZIP_RATIO`] times the zip's own size.
+    pub(crate) const ZIP_ALLOWANCE_BYTES: u64 = 256 * MIB;
+    pub(crate) const ZIP_RATIO: u64 = 100;
+    /// Everything that `pack` reads from a directory.
+    pub(crate) const PACK_BYTES: u64 = GIB;
+    /// A manifest, or WIT as text.
+    pub(crate) const TEXT_BYTES: u64 = 16 * MIB;
+}

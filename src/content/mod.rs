@@ -1,7 +1,9 @@
 //! Immutable bytes that can be read at any offset, and the ways to put them
 //! together. Formats both consume and produce [`Content`], so they compose.
 
+mod cursor;
 mod spliced;
+mod stored;
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
@@ -10,7 +12,8 @@ use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 
-pub(crate) use spliced::Splicer;
+pub(crate) use cursor::Cursor;
+pub(crate) use spliced::{SourceId, Splicer};
 
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure, error};
@@ -97,7 +100,8 @@ impl Content {
     }
 
     pub(crate) fn slice(&self, range: Range<u64>) -> Result<Self> {
-        let size = range.end.checked_sub(range.start).ok_or_else(|| error!(Damaged, "a range ends before it starts"))?;
+        let size =
+            range.end.checked_sub(range.start).ok_or_else(|| error!(Damaged, "a range ends before it starts"))?;
         self.check_range(range.start, size)?;
         Ok(Self::new(Slice { whole: self.clone(), start: range.start, size }))
     }

@@ -1,4 +1,5 @@
-//! A file as a sorted list of extents: each is a range of some other content, or zeros.
+//! A file as a sorted list of extents: each is a range of some other content, a stored
+//! object, or zeros.
 
 use std::fs::File;
 use std::ops::Range;
@@ -6,6 +7,7 @@ use std::ops::Range;
 use super::{Content, ReadAt};
 use crate::error::{Result, error};
 use crate::limits;
+use crate::store::{IdTable, ObjectId, Objects};
 
 /// Extents of one source that lie this close are fetched in one read.
 const MERGE_GAP: u64 = 64;
@@ -16,7 +18,12 @@ pub(crate) struct SourceId(u32);
 
 const ZEROS: SourceId = SourceId(u32::MAX);
 const LITERALS: SourceId = SourceId(u32::MAX - 1);
+/// The extent is one whole object, and its `offset` is that object's place in the table.
+const OBJECT: SourceId = SourceId(u32::MAX - 2);
 
+// Packed, since a layer has two for each of its files.
+#[derive(Clone, Copy)]
+#[repr(C, packed(4))]
 struct Extent {
     /// Where it starts in the spliced file. It ends where the next one starts.
     start: u64,
@@ -30,6 +37,7 @@ pub(crate) struct Splicer {
     extents: Vec<Extent>,
     sources: Vec<Content>,
     literals: Vec<u8>,
+    objects: Option<(Objects, IdTable)>,
     size: u64,
 }
 
@@ -43,17 +51,39 @@ impl Splicer {
         SourceId(self.sources.len() as u32 - 1)
     }
 
+    /// Supplies a source whose bytes were not at hand when it was added.
+    pub(crate) fn replace_source(&mut self, id: SourceId, source: Content) {
+        self.sources[id.0 as usize] = source;
+    }
+
+    /// The objects that [`Self::push_object`] refers to.
+    pub(crate) fn set_objects(&mut self, objects: Objects, table: IdTable) {
+        self.objects = Some((objects, table));
+    }
+
+    pub(crate) fn push_object(&mut self, index: usize, size: u64) -> Result<()> {
+        if size > 0 {
+            self.extents.push(Extent { start: self.size, source: OBJECT, offset: index as u64 });
+        }
+        self.grow(size)
+    }
+
     pub(crate) fn push_range(&mut self, source: SourceId, range: Range<u64>) -> Result<()> {
         if range.is_empty() {
             return Ok(());
         }
-        let continues_last = self.extents.last().is_some_and(|last| {
-            last.source == source && last.offset + (self.size - last.start) == range.start
-        });
+        let continues_last = self
+            .extents
+            .last()
+            .is_some_and(|last| source == { last.source } && last.offset + (self.size - last.start) == range.start);
         if !continues_last {
             self.extents.push(Extent { start: self.size, source, offset: range.start });
         }
-        self.size = (self.size.checked_add(range.end - range.start))
+        self.grow(range.end - range.start)
+    }
+
+    fn grow(&mut self, length: u64) -> Result<()> {
+        self.size = (self.size.checked_add(length))
             .filter(|&size| size <= limits::FILE_BYTES)
             .ok_or_else(|| error!(TooLarge, "its size is over the limit of {} bytes", limits::FILE_BYTES))?;
         Ok(())
@@ -100,6 +130,13 @@ impl Spliced {
         extent.offset + start..extent.offset + end
     }
 
+    /// The object that extent `index` is, with its size.
+    fn object(&self, index: usize) -> Option<(&Objects, ObjectId, u64)> {
+        let Extent { start, source, offset } = self.0.extents[index];
+        let (objects, table) = self.0.objects.as_ref().filter(|_| source == OBJECT)?;
+        Some((objects, table.get(offset as usize)?, self.end_of(index) - start))
+    }
+
     fn read_source(&self, source: SourceId, buf: &mut [u8], offset: u64) -> Result<()> {
         match source {
             ZEROS => {
@@ -121,10 +158,17 @@ impl ReadAt for Spliced {
         let wanted = offset..offset + buf.len() as u64;
         let mut first = self.index_at(offset);
         while !buf.is_empty() {
-            let source = self.0.extents[first].source;
+            let Extent { start, source, .. } = self.0.extents[first];
+            if let Some((objects, id, size)) = self.object(first) {
+                let within = offset.saturating_sub(start);
+                let (part, rest) = buf.split_at_mut((size - within).min(buf.len() as u64) as usize);
+                objects.read(&id, size, part, within)?;
+                (buf, first) = (rest, first + 1);
+                continue;
+            }
             let mut span = self.source_range(first, &wanted);
             let mut last = first;
-            while self.end_of(last) < wanted.end && self.0.extents[last + 1].source == source {
+            while self.end_of(last) < wanted.end && { self.0.extents[last + 1].source } == source {
                 let next = self.source_range(last + 1, &wanted);
                 if !(span.end..=span.end + MERGE_GAP).contains(&next.start) {
                     break;
@@ -154,12 +198,15 @@ impl ReadAt for Spliced {
 
     fn backing_file(&self, range: Range<u64>) -> Option<File> {
         let index = (!range.is_empty()).then(|| self.index_at(range.start))?;
-        let source = self.0.sources.get(self.0.extents[index].source.0 as usize)?;
-        (range.end <= self.end_of(index)).then(|| source.backing_file(self.source_range(index, &range)))?
+        let (objects, id, size) = self.object(index)?;
+        let start = self.0.extents[index].start;
+        (range == (start..start + size)).then(|| objects.backing_file(&id, size))?
     }
 
     fn memory(&self) -> usize {
-        size_of_val(&*self.0.extents) + self.0.literals.capacity() + self.0.sources.len() * 128
+        let table = self.0.objects.as_ref().map_or(0, |(_, table)| table.packed().len());
+        let sources: usize = self.0.sources.iter().map(|source| 128 + source.memory()).sum();
+        size_of_val(&*self.0.extents) + self.0.literals.capacity() + table + sources
     }
 }
 

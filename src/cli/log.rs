@@ -1,0 +1,68 @@
+//! Where messages go: standard error, and for a detached daemon a file or the system log.
+
+use std::fmt::Write as _;
+use std::fs::File;
+use std::io::Write;
+use std::sync::OnceLock;
+
+use tracing::field::Field;
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+
+use super::arguments::LogLevel;
+use crate::escape::escaped;
+
+pub(super) enum Destination {
+    File(File),
+    System,
+}
+
+/// Unset means standard error.
+static DESTINATION: OnceLock<Destination> = OnceLock::new();
+
+pub(super) fn start(level: Option<LogLevel>) {
+    let level = match level.unwrap_or(LogLevel::Info) {
+        LogLevel::Off => LevelFilter::OFF,
+        LogLevel::Error => LevelFilter::ERROR,
+        LogLevel::Warn => LevelFilter::WARN,
+        LogLevel::Info => LevelFilter::INFO,
+        LogLevel::Debug => LevelFilter::DEBUG,
+    };
+    // Ours alone: the network libraries' messages can hold credentials.
+    let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
+    let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(Lines.with_filter(ours)));
+    std::panic::set_hook(Box::new(|panic| write(Level::ERROR, &format!("internal error: {panic}"))));
+}
+
+pub(super) fn redirect(destination: Destination) {
+    let _ = DESTINATION.set(destination);
+}
+
+/// A message that cannot be written has nowhere else to go.
+pub(super) fn write(level: Level, message: &str) {
+    let (priority, label) = match level {
+        Level::ERROR => (libc::LOG_ERR, ""),
+        Level::WARN => (libc::LOG_WARNING, "warning: "),
+        Level::INFO => (libc::LOG_INFO, ""),
+        _ => (libc::LOG_DEBUG, "debug: "),
+    };
+    // A library's message can quote a name from a file too.
+    let message = escaped(message);
+    let line = format!("mpkgfs: {label}{message}\n");
+    match DESTINATION.get() {
+        None => crate::progress::suspend(|| _ = std::io::stderr().write_all(line.as_bytes())),
+        Some(Destination::File(file)) => _ = (&*file).write_all(line.as_bytes()),
+        Some(Destination::System) => crate::sys::syslog(priority, &message.to_string()),
+    }
+}
+
+struct Lines;
+
+impl<S: Subscriber> Layer<S> for Lines {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let mut message = String::new();
+        event.record(&mut |_: &Field, value: &dyn std::fmt::Debug| _ = write!(message, "{value:?}"));
+        write(*event.metadata().level(), &message);
+    }
+}

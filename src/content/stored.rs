@@ -1,0 +1,77 @@
+//! The store's objects and loose files as [`Content`].
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use super::{Content, ReadAt};
+use crate::error::Result;
+use crate::store::loose::LooseFile;
+use crate::store::{ObjectId, Objects};
+
+struct Object {
+    objects: Objects,
+    id: ObjectId,
+    size: u64,
+}
+
+impl ReadAt for Object {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
+        self.objects.read(&self.id, self.size, buf, offset)
+    }
+
+    fn backing_file(&self, range: Range<u64>) -> Option<File> {
+        (range == (0..self.size)).then(|| self.objects.backing_file(&self.id, self.size))?
+    }
+}
+
+impl ReadAt for LooseFile {
+    fn size(&self) -> u64 {
+        self.identity().size
+    }
+
+    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
+        self.read(buf, offset)
+    }
+}
+
+/// A file that nobody else can change.
+struct Scratch(File, u64);
+
+impl ReadAt for Scratch {
+    fn size(&self) -> u64 {
+        self.1
+    }
+
+    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
+        Ok(self.0.read_exact_at(buf, offset)?)
+    }
+}
+
+impl From<Arc<LooseFile>> for Content {
+    fn from(file: Arc<LooseFile>) -> Self {
+        Self(file)
+    }
+}
+
+impl Content {
+    /// An object, at the size that its store reports.
+    pub(crate) fn object(objects: &Objects, id: &ObjectId) -> Result<Self> {
+        let size = objects.size(id)?;
+        // Nothing is ever read from an empty object, so no read would notice a truncation.
+        if size == 0 && objects.verifies() {
+            objects.check(id)?;
+        }
+        Ok(Self::new(Object { objects: objects.clone(), id: *id, size }))
+    }
+
+    pub(crate) fn scratch(file: File) -> Result<Self> {
+        let size = file.metadata()?.len();
+        Ok(Self::new(Scratch(file, size)))
+    }
+}

@@ -1,0 +1,192 @@
+//! One zip member, readable at any offset. Its first read checks the whole of
+//! it against its size and CRC. A deflate stream runs one way only, so inflated
+//! blocks are cached, and streams are parked where their last reader stopped.
+
+use std::collections::VecDeque;
+use std::io::{BufReader, Read};
+use std::sync::Arc;
+
+use flate2::Crc;
+use flate2::bufread::DeflateDecoder;
+use parking_lot::Mutex;
+
+use crate::content::{Content, ReadAt, Reader};
+use crate::error::{Context, Result, ensure};
+use crate::escape::escaped;
+use crate::formats::package::cache::Owner;
+
+const BLOCK_BYTES: u64 = 256 << 10;
+/// Blocks that a stream passes this close to the wanted one are kept: their readers are probably on the way.
+const KEPT_BEHIND: u64 = 16;
+const PARKED_STREAMS: usize = 16;
+const INPUT_BYTES: u64 = 64 << 10;
+
+/// Shared by all members, oldest first.
+static PARKED: Mutex<VecDeque<(Owner, Stream)>> = Mutex::new(VecDeque::new());
+
+/// What the zip's directory says about a member.
+pub(super) struct Declared {
+    pub(super) path: String,
+    pub(super) size: u64,
+    pub(super) crc: u32,
+}
+
+impl Declared {
+    fn check_crc(&self, crc: &Crc) -> Result<()> {
+        let (found, declared) = (crc.sum(), self.crc);
+        ensure!(found == declared, Damaged, "its CRC is {found:08x} where the zip declares {declared:08x}");
+        Ok(())
+    }
+
+    fn name_in<T>(&self, result: Result<T>) -> Result<T> {
+        result.with_context(|| escaped(&self.path))
+    }
+}
+
+/// Makes a member check itself now. An empty one did so when it was made.
+pub(in crate::formats::package) fn check(member: &Content) -> Result<()> {
+    member.head(1).map(drop)
+}
+
+pub(super) fn stored(data: Content, declared: Declared) -> Result<Content> {
+    let (found, size) = (data.size(), declared.size);
+    ensure!(found == size, Damaged, "it has {found} bytes where the zip declares {size}");
+    if size == 0 {
+        declared.check_crc(&Crc::new())?;
+    }
+    Ok(Content::lazy(size, move || {
+        let mut crc = Crc::new();
+        let pass = data.for_each_piece(|piece| {
+            crc.update(piece);
+            Ok(())
+        });
+        declared.name_in(pass.and_then(|()| declared.check_crc(&crc)))?;
+        Ok(data.clone())
+    }))
+}
+
+pub(super) fn deflated(data: Content, declared: Declared) -> Result<Content> {
+    let member = Deflated { data, declared, owner: Owner::new(), is_checked: Mutex::new(false) };
+    if member.declared.size == 0 {
+        member.check()?;
+    }
+    Ok(Content::new(member))
+}
+
+struct Stream {
+    decoder: DeflateDecoder<BufReader<Reader>>,
+    next_block: u64,
+}
+
+struct Deflated {
+    data: Content,
+    declared: Declared,
+    owner: Owner,
+    /// Held while inflating, so that readers who want the same block wait for it.
+    is_checked: Mutex<bool>,
+}
+
+impl Deflated {
+    fn new_stream(&self) -> Stream {
+        let input = BufReader::with_capacity(self.data.size().clamp(1, INPUT_BYTES) as usize, self.data.reader());
+        Stream { decoder: DeflateDecoder::new(input), next_block: 0 }
+    }
+
+    fn block_count(&self) -> u64 {
+        self.declared.size.div_ceil(BLOCK_BYTES)
+    }
+
+    fn inflate_block(&self, stream: &mut Stream, block: &mut Vec<u8>) -> Result<()> {
+        let size = self.declared.size;
+        let length = (size - stream.next_block * BLOCK_BYTES).min(BLOCK_BYTES);
+        block.clear();
+        let found = (&mut stream.decoder).take(length).read_to_end(block)?;
+        ensure!(found as u64 == length, Damaged, "it inflates to less than the {size} bytes that the zip declares");
+        stream.next_block += 1;
+        Ok(())
+    }
+
+    fn check(&self) -> Result<()> {
+        let (mut stream, mut crc, mut block) = (self.new_stream(), Crc::new(), Vec::new());
+        for _ in 0..self.block_count() {
+            self.inflate_block(&mut stream, &mut block)?;
+            crc.update(&block);
+        }
+        let (surplus, size) = (stream.decoder.read(&mut [0])?, self.declared.size);
+        ensure!(surplus == 0, Damaged, "it inflates to more than the {size} bytes that the zip declares");
+        self.declared.check_crc(&crc)?;
+        // Most members are one block, and are so inflated only once.
+        if self.block_count() == 1 {
+            self.owner.put(0, &block);
+        }
+        Ok(())
+    }
+
+    /// The stream that has the least way to go to block `index`.
+    fn nearest_stream(&self, index: u64) -> Stream {
+        let mut parked = PARKED.lock();
+        let usable = parked.iter().enumerate().filter(|(_, (owner, s))| *owner == self.owner && s.next_block <= index);
+        let nearest = usable.max_by_key(|(_, (_, stream))| stream.next_block).map(|(slot, _)| slot);
+        nearest.and_then(|slot| parked.remove(slot)).map_or_else(|| self.new_stream(), |(_, stream)| stream)
+    }
+
+    fn park(&self, stream: Stream) {
+        if stream.next_block < self.block_count() {
+            let mut parked = PARKED.lock();
+            if parked.len() == PARKED_STREAMS {
+                parked.pop_front();
+            }
+            parked.push_back((self.owner, stream));
+        }
+    }
+
+    fn block(&self, index: u64) -> Result<Arc<[u8]>> {
+        // Only a member that passed its check has blocks in the cache.
+        if let Some(block) = self.owner.get(index) {
+            return Ok(block);
+        }
+        let mut is_checked = self.is_checked.lock();
+        if !*is_checked {
+            self.check()?;
+            *is_checked = true;
+        }
+        if let Some(block) = self.owner.get(index) {
+            return Ok(block);
+        }
+        let (mut stream, mut block) = (self.nearest_stream(index), Vec::new());
+        for passed in stream.next_block..index {
+            self.inflate_block(&mut stream, &mut block)?;
+            if index - passed <= KEPT_BEHIND {
+                self.owner.put(passed, &block);
+            }
+        }
+        self.inflate_block(&mut stream, &mut block)?;
+        self.park(stream);
+        Ok(self.owner.put(index, &block))
+    }
+}
+
+/// A parked stream would keep the package's file open.
+impl Drop for Deflated {
+    fn drop(&mut self) {
+        PARKED.lock().retain(|(owner, _)| *owner != self.owner);
+    }
+}
+
+impl ReadAt for Deflated {
+    fn size(&self) -> u64 {
+        self.declared.size
+    }
+
+    fn fill(&self, mut buf: &mut [u8], mut offset: u64) -> Result<()> {
+        while !buf.is_empty() {
+            let block = self.declared.name_in(self.block(offset / BLOCK_BYTES))?;
+            let available = &block[(offset % BLOCK_BYTES) as usize..];
+            let (part, rest) = buf.split_at_mut(available.len().min(buf.len()));
+            part.copy_from_slice(&available[..part.len()]);
+            offset += part.len() as u64;
+            buf = rest;
+        }
+        Ok(())
+    }
+}

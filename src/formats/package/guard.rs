@@ -1,0 +1,61 @@
+//! Runs other crates' parsers on untrusted bytes. They recurse further than a
+//! daemon thread's stack allows, and some answer bad input with a panic.
+
+use std::cell::Cell;
+use std::fmt::Display;
+use std::sync::Once;
+use std::{panic, thread};
+
+use crate::error::{Context, Error, Result, error};
+use crate::escape::escaped;
+
+/// Room for the deepest type that the limits admit. Only what is used takes memory.
+const STACK_BYTES: usize = 32 << 20;
+/// Parsers quote their input, which can be of any length.
+const MESSAGE_CHARS: usize = 400;
+
+thread_local! {
+    static CONTAINED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs `parse` on a large stack, and turns a panic into an error.
+pub(super) fn contained<T: Send>(parse: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    static QUIET_HOOK: Once = Once::new();
+    QUIET_HOOK.call_once(|| {
+        let previous = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            if !CONTAINED.get() {
+                previous(info);
+            }
+        }));
+    });
+    thread::scope(|scope| {
+        let worker = thread::Builder::new().name("package".into()).stack_size(STACK_BYTES).spawn_scoped(scope, || {
+            CONTAINED.set(true);
+            parse()
+        });
+        worker.context("starting a thread")?.join().unwrap_or_else(|payload| {
+            let text = payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref().copied());
+            Err(malformed(text.unwrap_or("no reason given")).within("the parser gave up"))
+        })
+    })
+}
+
+/// Another crate's complaint, as one line that is safe to print.
+pub(super) fn malformed(complaint: impl Display) -> Error {
+    let text = format!("{complaint:#}");
+    let line: String = text.split_whitespace().flat_map(|word| " ".chars().chain(word.chars())).skip(1).collect();
+    let end = line.char_indices().nth(MESSAGE_CHARS).map_or(line.len(), |(index, _)| index);
+    error!(Damaged, "{}", escaped(&line[..end]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_becomes_one_printable_line() {
+        let error = contained::<()>(|| panic!("bad\n  tag \x1b[2J")).unwrap_err();
+        assert_eq!(error.to_string(), r"the parser gave up: bad tag \u{1b}[2J");
+    }
+}

@@ -1,0 +1,162 @@
+//! A package's code: a MAST forest from untrusted bytes, and `lib/` with one
+//! self-contained forest for each root.
+
+mod advice;
+mod graft;
+#[cfg(test)]
+mod tests;
+mod wire;
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Display};
+use std::sync::Arc;
+
+use miden_core::Word;
+use miden_core::mast::{MastForest, MastNode, MastNodeExt, MastNodeId};
+use miden_core::operations::{AssemblyOp, DebugVarInfo};
+use miden_core::serde::Serializable;
+use parking_lot::Mutex;
+
+pub(super) use graft::{Budget, Grafter};
+pub(super) use wire::{MAGIC, WireReader, read, screen};
+
+use self::advice::AdviceUse;
+use super::cache::Owner;
+use super::names::digest_text;
+use crate::content::{Content, ReadAt};
+use crate::error::{Context, Result, ensure};
+
+/// The digest of a procedure.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Root(pub(super) [u8; 32]);
+
+impl From<Word> for Root {
+    fn from(word: Word) -> Self {
+        Self(word.as_bytes())
+    }
+}
+
+impl Display for Root {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&digest_text(&self.0))
+    }
+}
+
+impl serde::Serialize for Root {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// One node for each digest: the first that has the code, rather than a reference to it.
+fn distinct_roots(forest: &MastForest) -> BTreeMap<Root, MastNodeId> {
+    let mut roots = BTreeMap::new();
+    for &id in forest.procedure_roots() {
+        let chosen = roots.entry(forest[id].digest().into()).or_insert(id);
+        if forest[*chosen].is_external() {
+            *chosen = id;
+        }
+    }
+    roots
+}
+
+/// A valid forest in canonical form: roots in the order of their digests, nothing unreachable and nothing twice.
+/// The same code gives the same bytes, however it was cut into files.
+pub(super) struct Forest {
+    forest: MastForest,
+    roots: BTreeMap<Root, MastNodeId>,
+}
+
+impl Forest {
+    pub(super) fn new(source: &MastForest) -> Result<Self> {
+        let mut budget = Budget::for_forest();
+        let mut grafter = Grafter::new(&mut budget);
+        grafter.add_forest(source)?;
+        let forest = grafter.finish();
+        Ok(Self { roots: distinct_roots(&forest), forest })
+    }
+
+    pub(super) fn root_count(&self) -> usize {
+        self.roots.len()
+    }
+
+    pub(super) fn has_root(&self, root: Root) -> bool {
+        self.roots.contains_key(&root)
+    }
+
+    pub(super) fn check_entrypoint(&self, root: Root) -> Result<()> {
+        let is_own = self.roots.get(&root).is_some_and(|&id| !self.forest[id].is_external());
+        ensure!(is_own, Damaged, "the entrypoint {root} is not a root of the package's own MAST");
+        Ok(())
+    }
+
+    pub(super) fn to_bytes(&self) -> Vec<u8> {
+        self.forest.to_bytes()
+    }
+
+    /// Roughly the heap memory that this holds.
+    pub(super) fn memory(&self) -> usize {
+        let batches = self.forest.nodes().iter().filter_map(MastNode::get_basic_block).flat_map(|b| b.op_batches());
+        let code: usize = batches.map(|batch| size_of_val(batch) + size_of_val(batch.ops())).sum();
+        let debug = self.forest.debug_info();
+        let text: usize = debug.asm_ops().iter().map(|op| op.context_name().len() + op.op().len()).sum();
+        size_of_val(self.forest.nodes())
+            + code
+            + text
+            + debug.num_asm_ops() * (size_of::<AssemblyOp>() + 64)
+            + debug.num_debug_vars() * (size_of::<DebugVarInfo>() + 64)
+            + self.forest.advice_map().total_element_count().unwrap_or(0) * 8
+    }
+
+    /// The files of `lib/`. Each is built once here to learn its size, and again when it is read.
+    pub(super) fn into_files(self) -> Result<Vec<(String, Content)>> {
+        let cutter = Arc::new(Cutter { advice: AdviceUse::new(&self.forest), forest: self.forest });
+        let mut budget = Budget::for_files();
+        let file = |(root, id)| {
+            let size = cutter.cut(id, &mut budget).context("giving each MAST root a file")?.len() as u64;
+            let file = RootFile { cutter: cutter.clone(), id, size, cached: Mutex::new(Owner::new()) };
+            Ok((format!("lib/{root}.mast"), Content::new(file)))
+        };
+        self.roots.into_iter().map(file).collect()
+    }
+}
+
+struct Cutter {
+    forest: MastForest,
+    advice: AdviceUse,
+}
+
+impl Cutter {
+    fn cut(&self, root: MastNodeId, budget: &mut Budget) -> Result<Vec<u8>> {
+        let mut grafter = Grafter::new(budget);
+        grafter.add_roots(&self.forest, [root])?;
+        let mut tree = grafter.finish();
+        *tree.advice_map_mut() = self.advice.needed_by(&tree, self.forest.advice_map(), budget)?;
+        Ok(tree.to_bytes())
+    }
+}
+
+struct RootFile {
+    cutter: Arc<Cutter>,
+    id: MastNodeId,
+    size: u64,
+    /// Locked so that readers who arrive together build the file once.
+    cached: Mutex<Owner>,
+}
+
+impl ReadAt for RootFile {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
+        let cached = self.cached.lock();
+        let bytes = match cached.get(0) {
+            Some(bytes) => bytes,
+            None => cached.put(0, &self.cutter.cut(self.id, &mut Budget::for_files())?),
+        };
+        drop(cached);
+        buf.copy_from_slice(&bytes[offset as usize..][..buf.len()]);
+        Ok(())
+    }
+}

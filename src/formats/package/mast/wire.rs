@@ -1,0 +1,221 @@
+//! Reads a serialized forest within the limits. `miden-core` bounds what a
+//! forest declares, but not what it shares: a block or a string that is named a
+//! million times is copied a million times. So the bytes are screened first.
+
+use miden_core::Word;
+use miden_core::advice::AdviceMap;
+use miden_core::mast::{MastForest, MastNodeEntry, UntrustedMastForest};
+use miden_core::operations::Operation;
+use miden_core::serde::{ByteReader, Deserializable, DeserializationError, Serializable};
+
+use crate::error::{Error, Result, ensure, error};
+use crate::formats::package::guard::malformed;
+use crate::limits::package::{MAST_BYTES, MAST_NODES, MAST_ROOTS, MAST_TEXT_BYTES};
+
+pub(in crate::formats::package) const MAGIC: &[u8; 4] = b"MAST";
+const VERSION_AT: std::ops::Range<usize> = 5..8;
+const STRIPPED: u8 = 0x01;
+const HASHLESS: u8 = 0x02;
+const DIGEST_BYTES: usize = 32;
+
+impl From<DeserializationError> for Error {
+    fn from(error: DeserializationError) -> Self {
+        match error {
+            DeserializationError::UnexpectedEOF => error!(Damaged, "it is truncated"),
+            DeserializationError::InvalidValue(text) | DeserializationError::UnknownError(text) => malformed(text),
+        }
+    }
+}
+
+/// A reader for Miden's deserializers that tells where it is and admits no count beyond its bytes.
+#[derive(Clone)]
+pub(in crate::formats::package) struct WireReader<'a> {
+    bytes: &'a [u8],
+    position: usize,
+    /// From this position on, lists of bytes, and lists allocated up front, have at most this many items.
+    short_lists: (usize, usize),
+}
+
+impl<'a> WireReader<'a> {
+    pub(in crate::formats::package) fn new(bytes: &'a [u8]) -> Self {
+        Self { bytes, position: 0, short_lists: (0, usize::MAX) }
+    }
+
+    fn at(bytes: &'a [u8], position: usize) -> Self {
+        Self::new(bytes.get(position..).unwrap_or_default())
+    }
+
+    pub(in crate::formats::package) fn position(&self) -> usize {
+        self.position
+    }
+
+    pub(in crate::formats::package) fn shorten_lists(&mut self, from: usize, items: usize) {
+        self.short_lists = (from, items);
+    }
+
+    /// Says so if a read failed only because the bytes were cut off at the limit.
+    pub(in crate::formats::package) fn explain(&self, error: Error) -> Error {
+        if self.bytes.len() as u64 >= MAST_BYTES {
+            error!(TooLarge, "it is damaged, or over the limit of {MAST_BYTES} bytes: {error}")
+        } else {
+            error
+        }
+    }
+
+    fn take(&mut self, length: usize) -> Result<&'a [u8], DeserializationError> {
+        self.check_eor(length)?;
+        self.position += length;
+        Ok(&self.bytes[self.position - length..self.position])
+    }
+
+    /// A count, and that many items of a fixed size.
+    fn list(&mut self, item_bytes: usize) -> Result<&'a [u8], DeserializationError> {
+        let count = self.read_usize()?;
+        self.take(count.saturating_mul(item_bytes))
+    }
+
+    fn skip_list<T: Deserializable>(&mut self) -> Result<usize, DeserializationError> {
+        let count = self.read_usize()?;
+        (0..count).try_for_each(|_| T::read_from(self).map(drop)).map(|()| count)
+    }
+}
+
+impl ByteReader for WireReader<'_> {
+    fn read_u8(&mut self) -> Result<u8, DeserializationError> {
+        Ok(self.take(1)?[0])
+    }
+
+    fn peek_u8(&self) -> Result<u8, DeserializationError> {
+        self.bytes.get(self.position).copied().ok_or(DeserializationError::UnexpectedEOF)
+    }
+
+    fn read_slice(&mut self, length: usize) -> Result<&[u8], DeserializationError> {
+        self.take(length)
+    }
+
+    fn read_array<const N: usize>(&mut self) -> Result<[u8; N], DeserializationError> {
+        self.take(N)?.try_into().map_err(|_| DeserializationError::UnexpectedEOF)
+    }
+
+    fn check_eor(&self, length: usize) -> Result<(), DeserializationError> {
+        (length <= self.bytes.len() - self.position).then_some(()).ok_or(DeserializationError::UnexpectedEOF)
+    }
+
+    fn has_more_bytes(&self) -> bool {
+        self.position < self.bytes.len()
+    }
+
+    fn max_alloc(&self, item_bytes: usize) -> usize {
+        // `item_bytes` is often a size in memory, which is more than the item takes here.
+        let remaining = self.bytes.len() - self.position;
+        let (from, items) = self.short_lists;
+        if item_bytes == 1 && self.position >= from { remaining.min(items) } else { remaining }
+    }
+}
+
+/// Reads one forest and recomputes its digests. The reader stops where the forest ends.
+pub(in crate::formats::package) fn read(reader: &mut WireReader) -> Result<MastForest> {
+    screen(reader)?.validate().map_err(malformed)
+}
+
+/// Reads one forest that is within the limits, leaving its digests unchecked.
+pub(in crate::formats::package) fn screen(reader: &mut WireReader) -> Result<UntrustedMastForest> {
+    screen_sharing(&mut reader.clone())
+        .and_then(|()| Ok(UntrustedMastForest::read_from(reader)?))
+        .map_err(|error| reader.explain(error))
+}
+
+fn screen_sharing(reader: &mut WireReader) -> Result<()> {
+    let header = reader.take(VERSION_AT.end)?;
+    ensure!(header.starts_with(MAGIC), Damaged, "it does not begin with `MAST`");
+    let (flags, found, ours) = (header[MAGIC.len()], &header[VERSION_AT], &MastForest::new().to_bytes()[VERSION_AT]);
+    let dotted = |version: &[u8]| format!("{}.{}.{}", version[0], version[1], version[2]);
+    ensure!(
+        found == ours,
+        Unsupported,
+        "its format is version {}, and this build reads {}",
+        dotted(found),
+        dotted(ours)
+    );
+
+    let (internal, external) = (reader.read_usize()?, reader.read_usize()?);
+    let nodes = internal.saturating_add(external);
+    ensure!(nodes <= MAST_NODES, TooLarge, "{nodes} nodes is over the limit of {MAST_NODES}");
+    let roots = reader.read_usize()?;
+    ensure!(roots <= MAST_ROOTS, TooLarge, "{roots} roots is over the limit of {MAST_ROOTS}");
+    reader.take(roots * size_of::<u32>())?;
+
+    let blocks = reader.list(1)?;
+    let mut blocks_end = 0;
+    for _ in 0..nodes {
+        if let MastNodeEntry::Block { ops_offset } = reader.read()? {
+            let start = ops_offset as usize;
+            ensure!(start >= blocks_end, Damaged, "two basic blocks share their bytes");
+            blocks_end = start + block_length(&mut WireReader::at(blocks, start))?;
+        }
+    }
+    reader.take(DIGEST_BYTES * if flags & HASHLESS == 0 { nodes } else { external })?;
+    AdviceMap::read_from(reader)?;
+    if flags & STRIPPED == 0 {
+        skip_to_assembly_ops(reader)?;
+        screen_assembly_ops(reader)?;
+    }
+    Ok(())
+}
+
+fn block_length(block: &mut WireReader) -> Result<usize> {
+    const BATCH_BYTES: usize = 5;
+    let operations = block.skip_list::<Operation>()?;
+    let batches = block.read_u32()? as usize;
+    ensure!(batches <= operations, Damaged, "a basic block has more batches than operations");
+    block.take(batches * BATCH_BYTES)?;
+    Ok(block.position)
+}
+
+fn skip_to_assembly_ops(reader: &mut WireReader) -> Result<(), DeserializationError> {
+    // Decorators: their data, a string table, and where each one is.
+    reader.list(1)?;
+    reader.skip_list::<usize>()?;
+    reader.list(1)?;
+    reader.skip_list::<(u8, u32)>()?;
+    // Error messages.
+    reader.skip_list::<(u64, String)>()?;
+    // The decorators of operations, then those before nodes and after them.
+    for index_levels in [2, 1, 1] {
+        reader.skip_list::<u32>()?;
+        for _ in 0..index_levels {
+            reader.skip_list::<usize>()?;
+        }
+    }
+    // Procedure names.
+    reader.skip_list::<(Word, String)>().map(drop)
+}
+
+fn screen_assembly_ops(reader: &mut WireReader) -> Result<()> {
+    let records = reader.list(1)?;
+    let string_offsets: Vec<usize> = reader.read()?;
+    let strings = reader.list(1)?;
+    let mut text_bytes = 0;
+    let mut count_string = |record: &mut WireReader| -> Result<()> {
+        let offset = string_offsets.get(record.read_usize()?);
+        let offset = offset.ok_or_else(|| error!(Damaged, "its debug info names a string that it lacks"))?;
+        text_bytes += WireReader::at(strings, *offset).list(1)?.len() as u64;
+        ensure!(text_bytes <= MAST_TEXT_BYTES, TooLarge, "its debug text is over the limit of {MAST_TEXT_BYTES} bytes");
+        Ok(())
+    };
+    let count = reader.read_usize()?;
+    // A record takes at least four bytes, so no more than this fit without sharing.
+    ensure!(count <= records.len() / 4, Damaged, "its debug info counts more instructions than it holds");
+    for _ in 0..count {
+        // Cycles; perhaps a file and a span; the procedure; the instruction.
+        let mut record = WireReader::at(records, reader.read_u32()? as usize);
+        record.read_u8()?;
+        if record.read_bool()? {
+            count_string(&mut record)?;
+            record.read_u64()?;
+        }
+        count_string(&mut record)?;
+        count_string(&mut record)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,228 @@
+//! Reads zstd front to back once, and keeps what is needed to read it again at any offset.
+//!
+//! A small frame, as we write them, can be read again where it lies. The pieces of a
+//! large one, as cfsctl writes them, are compressed anew and kept in memory.
+
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use zstd::stream::raw::{Decoder, InBuffer, Operation, OutBuffer};
+
+use crate::content::{Content, Cursor, ReadAt};
+use crate::error::{Result, ensure, error};
+use crate::limits;
+
+/// What the writer puts in one frame.
+pub(super) const FRAME_BYTES: usize = 128 << 10;
+const PIECE_BYTES: usize = FRAME_BYTES + 4096;
+const CACHED_PIECES: NonZeroUsize = NonZeroUsize::new(4).unwrap();
+
+struct Piece {
+    start: u64,
+    /// Its frame: in `repacked` if so marked, else in the source.
+    frame: Range<u64>,
+    repacked: bool,
+}
+
+pub(super) struct Inflater {
+    source: Content,
+    input: Cursor,
+    decoder: Option<Decoder<'static>>,
+    at_frame_start: bool,
+    piece: Vec<u8>,
+    piece_start: u64,
+    taken: usize,
+    seekable: bool,
+    pieces: Vec<Piece>,
+    repacked: Vec<u8>,
+}
+
+impl Inflater {
+    /// Only a `seekable` one can become [`Content`].
+    pub(super) fn new(source: Content, compressed: bool, seekable: bool) -> Result<Self> {
+        Ok(Self {
+            input: Cursor::new(&source),
+            source,
+            decoder: compressed.then(Decoder::new).transpose()?,
+            at_frame_start: true,
+            piece: Vec::new(),
+            piece_start: 0,
+            taken: 0,
+            seekable,
+            pieces: Vec::new(),
+            repacked: Vec::new(),
+        })
+    }
+
+    pub(super) fn position(&self) -> u64 {
+        self.piece_start + self.taken as u64
+    }
+
+    /// Fails at once if `length` more bytes would be a bomb.
+    pub(super) fn check_growth(&self, length: u64) -> Result<()> {
+        let stored = self.source.size();
+        let limit = limits::STREAM_ALLOWANCE_BYTES.saturating_add(stored.saturating_mul(limits::STREAM_RATIO));
+        ensure!(
+            self.position().saturating_add(length) <= limit,
+            TooLarge,
+            "its {stored} bytes inflate past the limit of {limit}"
+        );
+        Ok(())
+    }
+
+    pub(super) fn at_end(&mut self) -> Result<bool> {
+        while self.taken == self.piece.len() {
+            if self.at_frame_start && self.input.remaining() == 0 {
+                return Ok(true);
+            }
+            self.next_piece()?;
+        }
+        Ok(false)
+    }
+
+    /// Passes the next `length` bytes to `sink`.
+    pub(super) fn consume(&mut self, mut length: u64, mut sink: impl FnMut(&[u8])) -> Result<()> {
+        while length > 0 {
+            ensure!(!self.at_end()?, Damaged, "it is truncated");
+            let step = length.min((self.piece.len() - self.taken) as u64) as usize;
+            sink(&self.piece[self.taken..][..step]);
+            self.taken += step;
+            length -= step as u64;
+        }
+        Ok(())
+    }
+
+    pub(super) fn read_exact(&mut self, buf: &mut [u8]) -> Result<()> {
+        let mut filled = 0;
+        self.consume(buf.len() as u64, |bytes| {
+            buf[filled..][..bytes.len()].copy_from_slice(bytes);
+            filled += bytes.len();
+        })
+    }
+
+    pub(super) fn read_vec(&mut self, length: u64) -> Result<Vec<u8>> {
+        let mut out = Vec::new();
+        self.consume(length, |bytes| out.extend_from_slice(bytes))?;
+        Ok(out)
+    }
+
+    pub(super) fn read_rest(&mut self, limit: u64) -> Result<Vec<u8>> {
+        let mut out = Vec::new();
+        while !self.at_end()? {
+            self.consume((self.piece.len() - self.taken) as u64, |bytes| out.extend_from_slice(bytes))?;
+            ensure!(out.len() as u64 <= limit, TooLarge, "it inflates past the limit of {limit} bytes");
+        }
+        Ok(out)
+    }
+
+    fn next_piece(&mut self) -> Result<()> {
+        self.piece_start += self.piece.len() as u64;
+        self.taken = 0;
+        self.piece.clear();
+        self.check_growth(0)?;
+        let Some(decoder) = &mut self.decoder else {
+            self.piece.extend_from_slice(self.input.take(FRAME_BYTES)?);
+            return Ok(());
+        };
+        self.piece.reserve_exact(PIECE_BYTES);
+        let (frame_start, began_frame) = (self.input.position(), self.at_frame_start);
+        let mut output = OutBuffer::around(&mut self.piece);
+        loop {
+            let written = output.pos();
+            let mut input = InBuffer::around(self.input.peek(4096)?);
+            let wanted =
+                decoder.run(&mut input, &mut output).map_err(|error| error!(Damaged, "bad zstd data: {error}"))?;
+            let read = input.pos();
+            self.input.seek(self.input.position() + read as u64);
+            self.at_frame_start = wanted == 0;
+            if self.at_frame_start || output.pos() == output.capacity() {
+                break;
+            }
+            ensure!(read > 0 || output.pos() > written, Damaged, "its zstd data is truncated");
+        }
+        if self.seekable && !self.piece.is_empty() {
+            let mut frame = frame_start..self.input.position();
+            let repacked = !(began_frame && self.at_frame_start) || frame.end - frame.start > 2 * PIECE_BYTES as u64;
+            if repacked {
+                let start = self.repacked.len() as u64;
+                self.repacked.extend_from_slice(&zstd::bulk::compress(&self.piece, 1)?);
+                frame = start..self.repacked.len() as u64;
+                let limit = limits::STREAM_COMPRESSED_BYTES;
+                ensure!(frame.end <= limit, TooLarge, "its inline data needs over {limit} bytes of memory");
+            }
+            ensure!(
+                (self.pieces.len() as u64) < limits::STREAM_REFS,
+                TooLarge,
+                "it has over {} zstd frames",
+                limits::STREAM_REFS
+            );
+            self.pieces.push(Piece { start: self.piece_start, frame, repacked });
+        }
+        Ok(())
+    }
+
+    /// All that has been inflated.
+    pub(super) fn into_content(mut self) -> Content {
+        if self.decoder.is_none() {
+            return self.source;
+        }
+        self.repacked.shrink_to_fit();
+        Content::new(Seekable {
+            size: self.piece_start + self.piece.len() as u64,
+            source: self.source,
+            repacked: self.repacked.into(),
+            pieces: self.pieces,
+            recent: Mutex::new(LruCache::new(CACHED_PIECES)),
+        })
+    }
+}
+
+struct Seekable {
+    size: u64,
+    source: Content,
+    repacked: Content,
+    pieces: Vec<Piece>,
+    recent: Mutex<LruCache<usize, Arc<Vec<u8>>>>,
+}
+
+impl Seekable {
+    fn piece(&self, index: usize) -> Result<Arc<Vec<u8>>> {
+        if let Some(bytes) = self.recent.lock().get(&index) {
+            return Ok(bytes.clone());
+        }
+        let Piece { start, frame, repacked } = &self.pieces[index];
+        let length = (self.pieces.get(index + 1).map_or(self.size, |next| next.start) - start) as usize;
+        let frame =
+            if *repacked { &self.repacked } else { &self.source }.read_vec(frame.start, frame.end - frame.start)?;
+        let bytes = Arc::new(zstd::bulk::decompress(&frame, length)?);
+        ensure!(bytes.len() == length, Damaged, "a zstd frame has changed");
+        self.recent.lock().put(index, bytes.clone());
+        Ok(bytes)
+    }
+}
+
+impl ReadAt for Seekable {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn fill(&self, mut buf: &mut [u8], offset: u64) -> Result<()> {
+        let mut index = self.pieces.partition_point(|piece| piece.start <= offset) - 1;
+        let mut within = (offset - self.pieces[index].start) as usize;
+        while !buf.is_empty() {
+            let piece = self.piece(index)?;
+            let (part, rest) = buf.split_at_mut(buf.len().min(piece.len() - within));
+            part.copy_from_slice(&piece[within..][..part.len()]);
+            (buf, index, within) = (rest, index + 1, 0);
+        }
+        Ok(())
+    }
+
+    fn memory(&self) -> usize {
+        let recent = (CACHED_PIECES.get() * PIECE_BYTES).min(self.size as usize);
+        self.source.memory() + self.repacked.memory() + size_of_val(&*self.pieces) + recent
+    }
+}

@@ -1,0 +1,158 @@
+//! PAX extended headers: records of the form `LENGTH KEY=VALUE\n`.
+
+use std::str::FromStr;
+
+use super::sparse::SparseRecords;
+use super::{Xattrs, is_zero, until_nul};
+use crate::error::{Result, ensure, error};
+use crate::escape::escaped;
+use crate::limits;
+
+const XATTR_PREFIX: &[u8] = b"SCHILY.xattr.";
+
+/// What the records say in place of an entry's header.
+#[derive(Default)]
+pub(super) struct Records {
+    path: Option<Vec<u8>>,
+    sparse_path: Option<Vec<u8>>,
+    pub(super) link: Option<Vec<u8>>,
+    pub(super) size: Option<u64>,
+    pub(super) uid: Option<i128>,
+    pub(super) gid: Option<i128>,
+    pub(super) mtime: Option<(i64, u32)>,
+    pub(super) xattrs: Xattrs,
+    pub(super) access_acl: Option<Vec<u8>>,
+    pub(super) default_acl: Option<Vec<u8>>,
+    pub(super) sparse: SparseRecords,
+}
+
+/// Calls `visit` with each whole record, its key and its value.
+fn for_each_record(mut text: &[u8], mut visit: impl FnMut(&[u8], &[u8], &[u8]) -> Result<()>) -> Result<()> {
+    while !is_zero(text) {
+        let split = || {
+            let space = memchr::memchr(b' ', text)?;
+            let (record, rest) = text.split_at_checked(decimal(&text[..space])?)?;
+            let pair = record.get(space + 1..)?.strip_suffix(b"\n")?;
+            let equals = memchr::memchr(b'=', pair)?;
+            Some((record, &pair[..equals], &pair[equals + 1..], rest))
+        };
+        let (record, key, value, rest) = split().ok_or_else(|| error!(Damaged, "a PAX record is malformed"))?;
+        visit(record, key, value)?;
+        text = rest;
+    }
+    Ok(())
+}
+
+pub(super) fn decimal<T: FromStr>(text: &[u8]) -> Option<T> {
+    str::from_utf8(text).ok()?.parse().ok()
+}
+
+/// The records of a global header that can bear on later entries.
+pub(super) fn inheritable(text: &[u8]) -> Result<Vec<u8>> {
+    let mut kept = Vec::new();
+    for_each_record(text, |record, key, _| {
+        if matches!(key, b"path" | b"linkpath" | b"uid" | b"gid" | b"mtime") || key.starts_with(b"SCHILY.") {
+            kept.extend_from_slice(record);
+        }
+        Ok(())
+    })?;
+    ensure!(
+        kept.len() <= limits::TAR_GLOBAL_BYTES,
+        TooLarge,
+        "its global records take over {} bytes",
+        limits::TAR_GLOBAL_BYTES
+    );
+    Ok(kept)
+}
+
+fn parse_time(text: &[u8]) -> Option<(i64, u32)> {
+    let (whole, fraction) = str::from_utf8(text).ok().map(|text| text.split_once('.').unwrap_or((text, "")))?;
+    let seconds: i64 = whole.parse().ok()?;
+    fraction.bytes().all(|byte| byte.is_ascii_digit()).then_some(())?;
+    let nanos = fraction.bytes().chain([b'0'; 9]).take(9).fold(0, |nanos, digit| nanos * 10 + u32::from(digit - b'0'));
+    if !whole.starts_with('-') {
+        return Some((seconds, nanos));
+    }
+    // Before 1970 the fraction counts backwards, and rounding goes towards the past.
+    match nanos + u32::from(fraction.bytes().skip(9).any(|digit| digit != b'0')) {
+        0 => Some((seconds, 0)),
+        nanos => Some((seconds.checked_sub(1)?, 1_000_000_000 - nanos)),
+    }
+}
+
+/// GNU tar escapes `=` and `%` in the names of extended attributes, and nothing else.
+fn xattr_name(mut key: &[u8]) -> Vec<u8> {
+    let mut name = Vec::with_capacity(key.len());
+    while let Some((&first, rest)) = key.split_first() {
+        let (byte, rest) = match (first, rest) {
+            (b'%', [b'3', b'D', rest @ ..]) => (b'=', rest),
+            (b'%', [b'2', b'5', rest @ ..]) => (b'%', rest),
+            plain => plain,
+        };
+        name.push(byte);
+        key = rest;
+    }
+    name
+}
+
+impl Records {
+    pub(super) fn parse(global: &[u8], own: &[u8]) -> Result<Self> {
+        let mut records = Self::default();
+        for text in [global, own] {
+            for_each_record(text, |_, key, value| {
+                records
+                    .set(key, value)
+                    .ok_or_else(|| error!(Damaged, "the PAX record {} has a bad value", escaped(key)))
+            })?;
+        }
+        Ok(records)
+    }
+
+    pub(super) fn path(&self) -> Option<Vec<u8>> {
+        self.sparse_path.as_ref().or(self.path.as_ref()).cloned()
+    }
+
+    /// `None` for a malformed value. An empty one leaves the header's field in force.
+    fn set(&mut self, key: &[u8], value: &[u8]) -> Option<()> {
+        fn unless_empty<T>(value: &[u8], parse: impl FnOnce(&[u8]) -> Option<T>) -> Option<Option<T>> {
+            if value.is_empty() { Some(None) } else { parse(value).map(Some) }
+        }
+        let text = || (!value.is_empty()).then(|| until_nul(value).to_vec());
+        match key {
+            b"path" => self.path = text(),
+            b"GNU.sparse.name" => self.sparse_path = text(),
+            b"linkpath" => self.link = text(),
+            b"size" => {
+                self.size = unless_empty(value, |text| decimal(text).filter(|&size| size <= limits::FILE_BYTES))?
+            }
+            b"uid" => self.uid = unless_empty(value, decimal)?,
+            b"gid" => self.gid = unless_empty(value, decimal)?,
+            b"mtime" => self.mtime = unless_empty(value, parse_time)?,
+            b"SCHILY.acl.access" => self.access_acl = text(),
+            b"SCHILY.acl.default" => self.default_acl = text(),
+            _ => {
+                if let Some(name) = key.strip_prefix(XATTR_PREFIX) {
+                    self.xattrs.insert(xattr_name(name), value.to_vec());
+                } else if let Some(field) = key.strip_prefix(b"GNU.sparse.") {
+                    self.sparse.set(field, value)?;
+                }
+            }
+        }
+        Some(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_time;
+
+    #[test]
+    fn times_keep_nanoseconds_on_both_sides_of_1970() {
+        assert_eq!(parse_time(b"12.25"), Some((12, 250_000_000)));
+        assert_eq!(parse_time(b"1.1234567899"), Some((1, 123_456_789)));
+        assert_eq!(parse_time(b"-0.25"), Some((-1, 750_000_000)));
+        assert_eq!(parse_time(b"-1.9999999999"), Some((-2, 0)));
+        assert_eq!(parse_time(b"-7"), Some((-7, 0)));
+        assert_eq!(parse_time(b"1.x"), None);
+    }
+}

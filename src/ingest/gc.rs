@@ -1,0 +1,152 @@
+//! `gc`: deletes what no ref, no cfsctl image and no running reader leads to.
+
+use std::collections::HashSet;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+use super::reach::KnownStreams;
+use crate::content::Content;
+use crate::error::{Context, Result, error};
+use crate::escape::escaped_path;
+use crate::formats::oci;
+use crate::store::repository::{HASHES, IMAGES, OBJECTS, Repository, STAGING_PREFIX, STREAMS};
+use crate::store::{IdSet, ObjectId, Objects};
+
+/// A mount lets go of a removed item within this time, unless someone is using it.
+const RELEASE_TIME: Duration = Duration::from_millis(1000);
+
+#[derive(Default, Serialize)]
+pub(crate) struct GcReport {
+    pub(crate) dry_run: bool,
+    pub(crate) removed_objects: u64,
+    pub(crate) removed_streams: u64,
+    /// Objects, their block hashes, and what interrupted imports left.
+    pub(crate) freed_bytes: u64,
+    pub(crate) kept_objects: u64,
+    /// Streams that have no name any more, and that a mount or a reader still uses.
+    pub(crate) streams_in_use: u64,
+}
+
+pub(crate) fn gc(path: &Path, dry_run: bool) -> Result<GcReport> {
+    let repository = Repository::open(path)?;
+    let _lock = if dry_run {
+        repository.lock_shared()?
+    } else {
+        repository.check_writable().and_then(|()| repository.lock_exclusive())?
+    };
+    let mut report = GcReport { dry_run, ..GcReport::default() };
+    let live = mark(&repository, &mut report).map_err(|cause| {
+        error!(
+            Damaged,
+            "{}: {cause}; nothing was deleted. Import the item again, or remove it with `mpkgfs rm`",
+            escaped_path(path)
+        )
+    })?;
+
+    // Names go before objects, so that an interrupted gc leaves no stream with parts missing.
+    for name in repository.stream_names()? {
+        let link = Path::new(STREAMS).join(name);
+        if !repository.resolve(&link).is_ok_and(|id| live.contains(&id)) && path.join(&link).is_symlink() {
+            report.removed_streams += 1;
+            delete(&path.join(link), dry_run)?;
+        }
+    }
+    if report.removed_streams > 0 && !dry_run {
+        std::fs::File::open(path.join(STREAMS)).and_then(|streams| streams.sync_all()).at_path(path)?;
+    }
+    for folder in [OBJECTS, HASHES] {
+        for id in repository.object_ids(folder)? {
+            let id = id?;
+            let is_live = live.contains(&id);
+            if !is_live {
+                report.freed_bytes += delete(&path.join(folder).join(id.path()), dry_run)?;
+            }
+            if folder == OBJECTS {
+                *if is_live { &mut report.kept_objects } else { &mut report.removed_objects } += 1;
+            }
+        }
+    }
+    for (name, _) in repository.list(".")? {
+        if name.as_encoded_bytes().starts_with(STAGING_PREFIX.as_bytes()) {
+            report.freed_bytes += delete(&path.join(name), dry_run)?;
+        }
+    }
+    Ok(report)
+}
+
+/// Deletes a file, or a folder of files, and returns its size.
+fn delete(path: &Path, dry_run: bool) -> Result<u64> {
+    let attempt = || -> std::io::Result<u64> {
+        let meta = path.symlink_metadata()?;
+        let size = match meta.is_dir() {
+            true => path.read_dir()?.filter_map(|entry| entry.ok()?.metadata().ok()).map(|meta| meta.len()).sum(),
+            false => meta.len(),
+        };
+        match (dry_run, meta.is_dir()) {
+            (true, _) => {}
+            (false, true) => std::fs::remove_dir_all(path)?,
+            (false, false) => std::fs::remove_file(path)?,
+        }
+        Ok(size)
+    };
+    match attempt() {
+        // A dry run shares the repository with imports.
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(0),
+        outcome => outcome.at_path(path),
+    }
+}
+
+fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
+    let (objects, known) = (repository.objects(true, None), KnownStreams::of_repository(repository)?);
+    let (mut live, mut walked) = (IdSet::new(repository.algorithm()), HashSet::new());
+    for root in repository.refs()?.0 {
+        let is_image = root.name.starts_with(oci::TAGS);
+        known.walk(&objects, root.stream?, is_image, &mut walked, |id, _| _ = live.insert(id)).at_path(&root.link)?;
+    }
+    for image in repository.links_under(Path::new(IMAGES), &mut Default::default())? {
+        mark_erofs(&objects, &image.stream?, &mut live).at_path(&image.link)?;
+    }
+
+    let (mut pinned, started): (Vec<_>, _) =
+        (known.0.iter().filter(|id| !walked.contains(id)).collect(), Instant::now());
+    loop {
+        pinned = pinned
+            .into_iter()
+            .filter_map(|id| repository.pins().is_pinned(id).map(|held| held.then_some(id)).transpose())
+            .collect::<Result<_>>()?;
+        if pinned.is_empty() || started.elapsed() > RELEASE_TIME {
+            break;
+        }
+        std::thread::sleep(RELEASE_TIME / 20);
+    }
+    report.streams_in_use = pinned.len() as u64;
+    for id in pinned {
+        match known.walk(&objects, *id, false, &mut walked, |id, _| _ = live.insert(id)) {
+            Err(error) if error.kind() == crate::ErrorKind::Io => return Err(error),
+            // What is damaged is of no use to its reader either.
+            _ => {}
+        }
+    }
+    Ok(live)
+}
+
+/// A composefs image names each of its objects as `/XX/REST` in an extended attribute, which
+/// EROFS stores in one piece. Keeping every such string may keep too much, and never too little.
+fn mark_erofs(objects: &Objects, image: &ObjectId, live: &mut IdSet) -> Result<()> {
+    live.insert(image);
+    let length = 1 + 2 * objects.algorithm().digest_bytes();
+    let mut window = Vec::new();
+    Content::object(objects, image)?.for_each_piece(|piece| {
+        window.drain(..window.len().saturating_sub(length));
+        window.extend_from_slice(piece);
+        for slash in memchr::memchr_iter(b'/', &window) {
+            let name = slash.checked_sub(2).and_then(|start| window.get(start..start + length));
+            if let Some(id) = name.and_then(|name| ObjectId::from_hex([&name[..2], &name[3..]].concat())) {
+                live.insert(&id);
+            }
+        }
+        Ok(())
+    })
+}

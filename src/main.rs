@@ -1,0 +1,5 @@
+//! The `mpkgfs` command.
+
+fn main() -> std::process::ExitCode {
+    mpkgfs::main()
+}

@@ -1,0 +1,19 @@
+//! Objects named by their fs-verity digest, the refs that keep them, and their
+//! verification. A local repository and a remote store meet at [`Backend`].
+//! Nothing here knows a file format.
+
+mod id;
+pub(crate) mod loose;
+mod meta;
+mod objects;
+pub(crate) mod pins;
+#[cfg(feature = "remote")]
+pub(crate) mod remote;
+pub(crate) mod repository;
+pub(crate) mod transaction;
+pub(crate) mod verity;
+
+pub use id::HashAlgorithm;
+pub(crate) use id::{IdSet, IdTable, ObjectId};
+pub use meta::StreamFormat;
+pub(crate) use objects::{Backend, Objects};

@@ -1,0 +1,156 @@
+//! The objects of one remote item, found through its map, and the guess at what is read next.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use super::client::ATTEMPTS;
+use super::fetcher::{Fetcher, as_io};
+use super::layout::{self, CHUNK_BYTES, Chunk, MAPS, Map, PACK_BYTES, Pack, Piece};
+use crate::cached::{Cached, Weigh, now_millis};
+use crate::digest::Sha256Digest;
+use crate::error::{Result, ensure, error};
+use crate::limits;
+use crate::store::{Backend, ObjectId};
+
+/// A chunk's use is written to the cache at most this often.
+const TOUCH_MILLIS: u64 = 1000;
+
+pub(super) struct RemoteBackend {
+    pub(super) fetcher: Arc<Fetcher>,
+    pub(super) map: Sha256Digest,
+    pub(super) loaded: Cached<Loaded>,
+}
+
+struct PackUse {
+    pack: Arc<Pack>,
+    /// A bit for each chunk that holds something of this item.
+    relevant: u32,
+    /// A bit for each chunk that has been read.
+    read: AtomicU32,
+    touch_due: Vec<AtomicU64>,
+}
+
+pub(super) struct Loaded {
+    packs: Vec<PackUse>,
+    /// With the index of each one's pack. Sorted by id and number.
+    pieces: Vec<(Piece, usize)>,
+}
+
+impl Weigh for Loaded {
+    fn weight(&self) -> usize {
+        size_of_val(&*self.pieces) + 1024 * self.packs.len()
+    }
+}
+
+/// A bit for each chunk that the range of a pack touches.
+fn chunks_of(offset: u64, length: u64) -> u32 {
+    let chunks = offset / CHUNK_BYTES..if length == 0 { 0 } else { (offset + length).div_ceil(CHUNK_BYTES) };
+    chunks.fold(0, |bits, chunk| bits | (1 << chunk))
+}
+
+impl Loaded {
+    fn new(map: Map) -> Self {
+        let (mut packs, mut pieces) = (Vec::new(), Vec::new());
+        for mut pack in map.packs {
+            let relevant = pack.pieces.iter().fold(0, |bits, piece| bits | chunks_of(piece.offset, piece.len()));
+            pieces.extend(std::mem::take(&mut pack.pieces).into_iter().map(|piece| (piece, packs.len())));
+            let touch_due = pack.chunks.iter().map(|_| 0.into()).collect();
+            packs.push(PackUse { pack: Arc::new(pack), relevant, read: 0.into(), touch_due });
+        }
+        pieces.sort_unstable_by(|(a, _), (b, _)| (&a.id, a.number).cmp(&(&b.id, b.number)));
+        Self { packs, pieces }
+    }
+
+    fn piece(&self, id: &ObjectId, number: u64) -> Result<&(Piece, usize)> {
+        let found = self.pieces.binary_search_by(|(piece, _)| (&piece.id, piece.number).cmp(&(id, number)));
+        found.map(|at| &self.pieces[at]).map_err(|_| error!(NotFound, "it is not in the item's map"))
+    }
+}
+
+impl RemoteBackend {
+    fn load(&self) -> Result<Arc<Loaded>> {
+        self.loaded.get_or_build(|| {
+            let Fetcher { client, cache, .. } = &*self.fetcher;
+            let fetch = || {
+                client.get(&layout::key(MAPS, &self.map), None, limits::MAP_BYTES, ATTEMPTS, |response| {
+                    ensure!(Sha256Digest::of(&response.bytes) == self.map, Damaged, "it does not match its digest");
+                    cache.store(&self.map, &response.bytes);
+                    Ok(response.bytes)
+                })
+            };
+            let stored = cache.checked(&self.map).map_or_else(fetch, Ok).map_err(as_io)?;
+            Map::parse(&stored).map(Loaded::new).map_err(|error| error.within(layout::key(MAPS, &self.map)))
+        })
+    }
+
+    fn read_blob(&self, id: &ObjectId, mut buf: &mut [u8], mut offset: u64) -> Result<()> {
+        let loaded = self.load()?;
+        while !buf.is_empty() {
+            let ((piece, pack), within) = (loaded.piece(id, offset / PACK_BYTES)?, offset % PACK_BYTES);
+            ensure!(within < piece.len(), Damaged, "it is shorter than its map says");
+            let (at, length) = (piece.offset + within, (piece.len() - within).min(buf.len() as u64));
+            self.read_ahead(&loaded, *pack, chunks_of(at, length));
+            let (chunk, pack) = ((at / CHUNK_BYTES) as usize, &loaded.packs[*pack]);
+            let (part, rest) = buf.split_at_mut(length.min(CHUNK_BYTES - at % CHUNK_BYTES) as usize);
+            let now = now_millis();
+            let touch = pack.touch_due[chunk]
+                .fetch_update(Relaxed, Relaxed, |due| (due <= now).then_some(now + TOUCH_MILLIS))
+                .is_ok();
+            self.fetcher.read(&pack.pack, chunk, part, at % CHUNK_BYTES, touch)?;
+            (offset, buf) = (offset + part.len() as u64, rest);
+        }
+        Ok(())
+    }
+
+    /// Files lie in packs in the order of their tar, so a reader of some chunks of a pack
+    /// tends to want others. One stray read costs its own chunks only.
+    fn read_ahead(&self, loaded: &Loaded, index: usize, needed: u32) {
+        let PackUse { pack, relevant, read, .. } = &loaded.packs[index];
+        if read.load(Relaxed) & needed == needed {
+            return;
+        }
+        let read = read.fetch_or(needed, Relaxed) | needed;
+        let wanted = match read.count_ones() {
+            ..=1 => return,
+            2 => needed | (needed << 1),
+            _ => u32::MAX,
+        };
+        self.fetcher.prefetch(pack, wanted & relevant);
+        if read.count_ones() > relevant.count_ones() / 2
+            && let Some(next) = loaded.packs.get(index + 1).filter(|_| index > 0)
+        {
+            self.fetcher.prefetch(&next.pack, next.relevant);
+        }
+    }
+}
+
+impl Backend for RemoteBackend {
+    fn size(&self, id: &ObjectId) -> Result<u64> {
+        let loaded = self.load()?;
+        let size = loaded.piece(id, 0)?.0.object_size;
+        // The size is about to be trusted for allocations, so the map has to back it.
+        ensure!(layout::piece_count(id, size) <= loaded.pieces.len() as u64, Damaged, "its map lacks parts of it");
+        Ok(size)
+    }
+
+    fn read(&self, id: &ObjectId, size: u64, buf: &mut [u8], offset: u64) -> Result<()> {
+        let actual = self.size(id)?;
+        ensure!(actual == size, Damaged, "it has {actual} bytes where {size} were expected");
+        self.read_blob(id, buf, layout::hash_file_bytes(id, size) + offset)
+    }
+
+    fn read_hashes(&self, id: &ObjectId, buf: &mut [u8], offset: u64) -> Result<()> {
+        self.read_blob(id, buf, offset)
+    }
+
+    fn discard_damaged(&self, id: &ObjectId) -> bool {
+        let Ok(loaded) = self.load() else { return false };
+        for (piece, pack) in (0..).map_while(|number| loaded.piece(id, number).ok()) {
+            let (bits, chunks) = (chunks_of(piece.offset, piece.len()), &loaded.packs[*pack].pack.chunks);
+            for (_, Chunk(_, digest)) in chunks.iter().enumerate().filter(|(chunk, _)| bits & (1 << chunk) != 0) {
+                self.fetcher.cache.checked(digest);
+            }
+        }
+        true
+    }
+}

@@ -1,0 +1,135 @@
+//! What has been fetched, on local disk: a file for each chunk or map, named by its digest.
+//!
+//! Files are renamed into place and never synced. One that a crash has torn fails its
+//! check like any other damage, and is fetched again. A file's time is its last use,
+//! so that several processes can share the folder with no index.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+
+use crate::digest::Sha256Digest;
+use crate::error::{Context, Result, error};
+use crate::escape::escaped_path;
+use crate::report::warn_once;
+
+pub(super) struct Cache {
+    data: PathBuf,
+    /// Small, and never evicted: without its catalogue, nothing of a store can be read offline.
+    catalogues: PathBuf,
+    limit: u64,
+    usage: Mutex<Option<Usage>>,
+}
+
+struct Usage {
+    counted: u64,
+    /// By this process, since the count.
+    written: u64,
+}
+
+fn default_folder() -> Result<PathBuf> {
+    let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let base = variable("XDG_CACHE_HOME").or_else(|| Some(variable("HOME")?.join(".cache")));
+    Ok(base
+        .ok_or_else(|| error!(Refused, "neither XDG_CACHE_HOME nor HOME is set; name a folder with --cache"))?
+        .join("mpkgfs"))
+}
+
+fn write(path: &Path, bytes: &[u8], durable: bool) {
+    let folder = path.parent().expect("it is in the cache");
+    let attempt = || -> std::io::Result<File> {
+        make_folder(folder)?;
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        file.write_all(bytes)?;
+        if durable {
+            file.as_file().sync_all()?;
+        }
+        Ok(file.persist(path)?)
+    };
+    if let Err(error) = attempt() {
+        warn_once(format_args!("{}: cannot write to the cache: {}", escaped_path(folder), error.kind()));
+    }
+}
+
+fn make_folder(folder: &Path) -> std::io::Result<()> {
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)
+}
+
+impl Cache {
+    pub(super) fn open(folder: Option<PathBuf>, limit: u64) -> Result<Self> {
+        let folder = std::path::absolute(folder.map_or_else(default_folder, Ok)?)?;
+        let (data, catalogues) = (folder.join("chunks"), folder.join("catalogues"));
+        make_folder(&data).context("cannot make the cache").at_path(&folder)?;
+        Ok(Self { data, catalogues, limit, usage: Mutex::new(None) })
+    }
+
+    pub(super) fn file(&self, digest: &Sha256Digest) -> Option<File> {
+        File::open(self.data.join(digest.hex())).ok()
+    }
+
+    pub(super) fn touch(file: &File) {
+        // Failing only makes it go sooner.
+        let _ = file.set_modified(SystemTime::now());
+    }
+
+    /// The file's bytes if they are right. A wrong file is removed.
+    pub(super) fn checked(&self, digest: &Sha256Digest) -> Option<Vec<u8>> {
+        let path = self.data.join(digest.hex());
+        let bytes = fs::read(&path).ok()?;
+        if Sha256Digest::of(&bytes) != *digest {
+            let _ = fs::remove_file(path);
+            return None;
+        }
+        self.file(digest).inspect(Self::touch);
+        Some(bytes)
+    }
+
+    /// The caller has checked `bytes` against `digest`.
+    pub(super) fn store(&self, digest: &Sha256Digest, bytes: &[u8]) {
+        write(&self.data.join(digest.hex()), bytes, false);
+        let mut usage = self.usage.lock();
+        if let Some(Usage { counted, written }) = &mut *usage {
+            *written += (bytes.len() as u64).next_multiple_of(4096);
+            // Others write here too, so the count is renewed well before the limit.
+            if *counted + *written <= self.limit && *written <= self.limit / 16 {
+                return;
+            }
+        }
+        *usage = Some(Usage { counted: self.evict(), written: 0 });
+    }
+
+    /// Removes the least recently used files if the limit is passed. Returns the bytes that stay.
+    fn evict(&self) -> u64 {
+        let describe = |entry: std::io::Result<fs::DirEntry>| {
+            let (entry, meta) = entry.and_then(|entry| entry.metadata().map(|meta| (entry, meta))).ok()?;
+            Some((meta.modified().ok()?, meta.len().next_multiple_of(4096), entry.file_name()))
+        };
+        let mut files: Vec<_> = fs::read_dir(&self.data).into_iter().flatten().filter_map(describe).collect();
+        let mut total = files.iter().map(|(_, size, _)| size).sum();
+        if total > self.limit {
+            files.sort_unstable();
+            for (_, size, name) in files {
+                if total <= self.limit - self.limit / 16 {
+                    break;
+                }
+                let _ = fs::remove_file(self.data.join(name));
+                total -= size;
+            }
+        }
+        total
+    }
+
+    pub(super) fn catalogue(&self, name: &Sha256Digest) -> Option<Vec<u8>> {
+        fs::read(self.catalogues.join(name.hex())).ok()
+    }
+
+    pub(super) fn keep_catalogue(&self, name: &Sha256Digest, bytes: &[u8]) {
+        if self.catalogue(name).as_deref() != Some(bytes) {
+            write(&self.catalogues.join(name.hex()), bytes, true);
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! Brings chunks into the cache. Readers of one chunk share one request, and neighbours travel together.
+
+use std::collections::HashMap;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::cache::Cache;
+use super::client::{ATTEMPTS, Client, Response};
+use super::layout::{self, Chunk, PACK_BYTES, PACKS, Pack};
+use crate::digest::Sha256Digest;
+use crate::error::{Error, ErrorKind, Result, error};
+
+/// A reader waits for a whole request, so long runs are cut up and fetched side by side.
+const CHUNKS_PER_REQUEST: usize = 4;
+const BACKGROUND_REQUESTS: usize = 16;
+/// The kernel repeats a failed read at once. It is not made to wait a second time.
+const FAILURE_LASTS: Duration = Duration::from_secs(1);
+
+/// A chunk that is on its way, or has just failed.
+type Flight = Arc<OnceLock<(Result<Vec<u8>>, Instant)>>;
+
+/// Neighbouring chunks of one pack that this thread has undertaken to fetch.
+struct Run {
+    pack: Arc<Pack>,
+    first: usize,
+    flights: Vec<Flight>,
+}
+
+impl Drop for Run {
+    /// Whatever happened to the fetch, nobody waits for ever.
+    fn drop(&mut self) {
+        for flight in &self.flights {
+            flight.get_or_init(|| (Err(error!(Io, "the fetch was abandoned")), Instant::now()));
+        }
+    }
+}
+
+pub(super) struct Fetcher {
+    pub(super) client: Client,
+    pub(super) cache: Cache,
+    flights: Mutex<HashMap<Sha256Digest, Flight>>,
+    in_background: AtomicUsize,
+}
+
+/// To a reader, any fault of the server's is one of I/O: what it has locally is not damaged.
+pub(super) fn as_io(error: Error) -> Error {
+    Error::new(ErrorKind::Io, error)
+}
+
+impl Fetcher {
+    pub(super) fn new(client: Client, cache: Cache) -> Arc<Self> {
+        Arc::new(Self { client, cache, flights: Mutex::default(), in_background: 0.into() })
+    }
+
+    /// Reads part of a chunk. `touch` marks it as used.
+    pub(super) fn read(&self, pack: &Arc<Pack>, chunk: usize, buf: &mut [u8], offset: u64, touch: bool) -> Result<()> {
+        let Chunk(_, digest) = &pack.chunks[chunk];
+        let from_cache =
+            |buf: &mut [u8]| self.cache.file(digest).filter(|file| file.read_exact_at(buf, offset).is_ok());
+        if let Some(file) = from_cache(buf) {
+            if touch {
+                Cache::touch(&file);
+            }
+            return Ok(());
+        }
+        let mut flights = self.flights.lock();
+        // A flight leaves the table only after its chunk is in the cache.
+        if from_cache(buf).is_some() {
+            return Ok(());
+        }
+        let runs = self.claim(&mut flights, pack, 1 << chunk, Some(chunk));
+        let flight = flights[digest].clone();
+        drop(flights);
+        runs.into_iter().for_each(|run| self.fetch(&run));
+        let bytes = flight.wait().0.as_ref().map_err(Error::clone)?;
+        buf.copy_from_slice(
+            bytes
+                .get(offset as usize..)
+                .and_then(|rest| rest.get(..buf.len()))
+                .ok_or_else(|| error!(Damaged, "a map gives two sizes for one chunk"))?,
+        );
+        Ok(())
+    }
+
+    /// Starts fetching the chunks whose bits are set in `wanted`, as far as there is room.
+    pub(super) fn prefetch(self: &Arc<Self>, pack: &Arc<Pack>, wanted: u32) {
+        if self.in_background.load(Relaxed) >= BACKGROUND_REQUESTS {
+            return;
+        }
+        let runs = self.claim(&mut self.flights.lock(), pack, wanted, None);
+        for run in runs {
+            let fetcher = self.clone();
+            self.in_background.fetch_add(1, Relaxed);
+            let spawned = std::thread::Builder::new().name("prefetch".into()).spawn(move || {
+                fetcher.fetch(&run);
+                fetcher.in_background.fetch_sub(1, Relaxed);
+            });
+            if spawned.is_err() {
+                self.in_background.fetch_sub(1, Relaxed);
+            }
+        }
+    }
+
+    /// Registers flights for the wanted chunks that are neither cached nor on their way.
+    fn claim(
+        &self,
+        flights: &mut HashMap<Sha256Digest, Flight>,
+        pack: &Arc<Pack>,
+        wanted: u32,
+        missing: Option<usize>,
+    ) -> Vec<Run> {
+        flights.retain(|_, flight| flight.get().is_none_or(|(_, ended)| ended.elapsed() < FAILURE_LASTS));
+        let whole = self.client.ignores_ranges();
+        let mut runs: Vec<Run> = Vec::new();
+        for (chunk, Chunk(_, digest)) in pack.chunks.iter().enumerate() {
+            let is_needed =
+                missing == Some(chunk) || ((whole || wanted & (1 << chunk) != 0) && self.cache.file(digest).is_none());
+            if !is_needed || flights.contains_key(digest) {
+                continue;
+            }
+            let flight = flights.entry(*digest).or_default().clone();
+            match runs.last_mut().filter(|run| {
+                run.first + run.flights.len() == chunk && (whole || run.flights.len() < CHUNKS_PER_REQUEST)
+            }) {
+                Some(run) => run.flights.push(flight),
+                None => runs.push(Run { pack: pack.clone(), first: chunk, flights: vec![flight] }),
+            }
+        }
+        runs
+    }
+
+    fn fetch(&self, Run { pack, first, flights }: &Run) {
+        let chunks = *first..first + flights.len();
+        let range = pack.stored_offset(chunks.start)..pack.stored_offset(chunks.end);
+        let accept = |response: Response| {
+            let (mut rest, mut outcome) = (&response.bytes[..], Ok(()));
+            for (chunk, flight) in chunks.clone().zip(flights) {
+                let Chunk(stored, digest) = pack.chunks[chunk];
+                let frame = rest.split_off(..stored as usize).ok_or_else(|| error!(Damaged, "it is truncated"))?;
+                if flight.get().is_some() {
+                    continue;
+                }
+                // A wrong chunk does not spoil those after it.
+                match zstd::bulk::decompress(frame, pack.chunk_len(chunk) as usize)
+                    .ok()
+                    .filter(|bytes| Sha256Digest::of(bytes) == digest)
+                {
+                    None => outcome = Err(error!(Damaged, "chunk {chunk} does not match its digest")),
+                    Some(bytes) => {
+                        flight
+                            .get_or_init(|| (Ok(bytes), Instant::now()))
+                            .0
+                            .iter()
+                            .for_each(|bytes| self.cache.store(&digest, bytes));
+                        self.flights.lock().remove(&digest);
+                    }
+                }
+            }
+            outcome
+        };
+        if let Err(error) =
+            self.client.get(&layout::key(PACKS, &pack.name), Some(range), 2 * PACK_BYTES, ATTEMPTS, accept)
+        {
+            flights.iter().for_each(|flight| _ = flight.set((Err(as_io(error.clone())), Instant::now())));
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! The files of a pushed store. docs/remote.md describes them.
+//!
+//! An object's *blob* is its hash file followed by its bytes. Blobs are cut into *pieces*,
+//! pieces are laid end to end in *packs*, and a pack is stored as zstd *chunks*.
+
+use std::io::{Read, Write};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::digest::Sha256Digest;
+use crate::error::{Result, ensure, error};
+use crate::store::{ObjectId, verity};
+
+pub(super) const VERSION: u32 = 1;
+pub(super) const CATALOGUE: &str = "catalogue";
+/// Every catalogue that was published, by digest.
+pub(super) const CATALOGUES: &str = "catalogues";
+pub(super) const MAPS: &str = "maps";
+pub(super) const PACKS: &str = "packs";
+/// For each pack, under the pack's name, a map of all that it holds. Only `push` reads these.
+pub(super) const INDEXES: &str = "indexes";
+
+pub(super) const CHUNK_BYTES: u64 = 512 << 10;
+/// Also the size of every piece but a blob's last.
+pub(super) const PACK_BYTES: u64 = 8 << 20;
+/// More than zstd can make of a chunk.
+const STORED_CHUNK_BYTES: u64 = 2 * CHUNK_BYTES;
+
+pub(super) fn key(folder: &str, digest: &Sha256Digest) -> String {
+    format!("{folder}/{}", digest.hex())
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Catalogue {
+    pub(super) version: u32,
+    /// Sorted by name.
+    pub(super) items: Vec<CatalogueItem>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct CatalogueItem {
+    /// The ref's name, percent-encoded.
+    pub(super) name: String,
+    pub(super) stream: ObjectId,
+    pub(super) map: Sha256Digest,
+    /// What a listing needs. The store does not look inside.
+    pub(super) summary: serde_json::Value,
+}
+
+/// Where the objects of one item are.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Map {
+    pub(super) version: u32,
+    pub(super) packs: Vec<Pack>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Pack {
+    /// Of the pack as it is stored.
+    pub(super) name: Sha256Digest,
+    /// Uncompressed.
+    pub(super) size: u64,
+    pub(super) chunks: Vec<Chunk>,
+    pub(super) pieces: Vec<Piece>,
+}
+
+/// Its stored size, and the digest of its uncompressed bytes.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Chunk(pub(super) u64, pub(super) Sha256Digest);
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(from = "PieceFields", into = "PieceFields")]
+pub(super) struct Piece {
+    pub(super) id: ObjectId,
+    pub(super) object_size: u64,
+    /// Which of the blob's pieces it is.
+    pub(super) number: u64,
+    /// In the uncompressed pack.
+    pub(super) offset: u64,
+}
+
+type PieceFields = (ObjectId, u64, u64, u64);
+
+impl From<PieceFields> for Piece {
+    fn from((id, object_size, number, offset): PieceFields) -> Self {
+        Self { id, object_size, number, offset }
+    }
+}
+
+impl From<Piece> for PieceFields {
+    fn from(piece: Piece) -> Self {
+        (piece.id, piece.object_size, piece.number, piece.offset)
+    }
+}
+
+pub(super) fn hash_file_bytes(id: &ObjectId, object_size: u64) -> u64 {
+    let (leaves, branches) = verity::hash_file_layout(id.algorithm(), object_size);
+    leaves + branches
+}
+
+/// An empty object has one piece too, which records its size.
+pub(super) fn piece_count(id: &ObjectId, object_size: u64) -> u64 {
+    (hash_file_bytes(id, object_size) + object_size).div_ceil(PACK_BYTES).max(1)
+}
+
+impl Piece {
+    pub(super) fn len(&self) -> u64 {
+        (hash_file_bytes(&self.id, self.object_size) + self.object_size - self.number * PACK_BYTES).min(PACK_BYTES)
+    }
+}
+
+impl Pack {
+    pub(super) fn chunk_len(&self, chunk: usize) -> u64 {
+        (self.size - chunk as u64 * CHUNK_BYTES).min(CHUNK_BYTES)
+    }
+
+    /// Where a chunk starts in the stored pack.
+    pub(super) fn stored_offset(&self, chunk: usize) -> u64 {
+        self.chunks[..chunk].iter().map(|Chunk(stored, _)| stored).sum()
+    }
+
+    fn is_consistent(&self) -> bool {
+        let holds = |piece: &Piece| {
+            piece.object_size <= crate::limits::FILE_BYTES
+                && piece.number < piece_count(&piece.id, piece.object_size)
+                && piece.offset.checked_add(piece.len()).is_some_and(|end| end <= self.size)
+        };
+        self.size <= PACK_BYTES
+            && self.chunks.len() as u64 == self.size.div_ceil(CHUNK_BYTES)
+            && self.chunks.iter().all(|Chunk(stored, _)| (1..=STORED_CHUNK_BYTES).contains(stored))
+            && self.pieces.iter().all(holds)
+    }
+}
+
+impl Map {
+    pub(super) fn parse(stored: &[u8]) -> Result<Self> {
+        let map: Self = decode(stored, crate::limits::MAP_BYTES)?;
+        ensure!(map.packs.iter().all(Pack::is_consistent), Damaged, "its sizes and offsets do not agree");
+        Ok(map)
+    }
+}
+
+impl Catalogue {
+    pub(super) fn parse(stored: &[u8]) -> Result<Self> {
+        decode(stored, crate::limits::CATALOGUE_BYTES)
+    }
+}
+
+/// JSON in a zstd frame with a checksum.
+pub(super) fn encode(document: &impl Serialize) -> Result<Vec<u8>> {
+    let mut encoder = zstd::Encoder::new(Vec::new(), 3)?;
+    encoder.include_checksum(true)?;
+    encoder.write_all(&serde_json::to_vec(document)?)?;
+    Ok(encoder.finish()?)
+}
+
+fn decode<T: DeserializeOwned>(stored: &[u8], limit: u64) -> Result<T> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u32,
+    }
+    // Digests do not compress, so no sound document comes near this ratio.
+    let limit = limit.min((16 << 20) + 100 * stored.len() as u64);
+    let mut json = Vec::new();
+    zstd::Decoder::with_buffer(stored)?
+        .take(limit + 1)
+        .read_to_end(&mut json)
+        .map_err(|cause| error!(Damaged, "it is damaged: {cause}"))?;
+    ensure!(json.len() as u64 <= limit, TooLarge, "it inflates past the limit of {limit} bytes");
+    let Versioned { version } = serde_json::from_slice(&json)?;
+    ensure!(
+        version == VERSION,
+        Unsupported,
+        "it is of version {version}, and this mpkgfs reads {VERSION}; upgrade mpkgfs"
+    );
+    Ok(serde_json::from_slice(&json)?)
+}

@@ -1,0 +1,127 @@
+//! A pushed store on S3 or a web server, read lazily through a local cache.
+//!
+//! The catalogue names each item's stream and map by digest, the map names chunks by
+//! digest, and objects are then checked as local ones are. The server is never trusted.
+
+mod backend;
+mod cache;
+mod client;
+mod fetcher;
+mod layout;
+pub(crate) mod publish;
+mod target;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use percent_encoding::percent_decode_str;
+
+use super::repository::check_ref_name;
+use super::{ObjectId, Objects};
+use crate::digest::Sha256Digest;
+use crate::error::{ErrorKind, Result, ensure, error};
+use crate::limits;
+use crate::report::warn_once;
+use backend::RemoteBackend;
+use cache::Cache;
+use client::{ATTEMPTS, Client, Response};
+use fetcher::Fetcher;
+use layout::{CATALOGUE, CATALOGUES, Catalogue};
+
+pub(crate) struct Settings {
+    pub(crate) verify: bool,
+    pub(crate) cache: Option<PathBuf>,
+    pub(crate) cache_size: u64,
+    pub(crate) expect: Option<Sha256Digest>,
+    pub(crate) refresh: Duration,
+}
+
+pub(crate) struct RemoteRef {
+    pub(crate) name: Vec<u8>,
+    pub(crate) stream: ObjectId,
+    pub(crate) objects: Objects,
+    pub(crate) summary: serde_json::Value,
+}
+
+pub(crate) struct Remote {
+    fetcher: Arc<Fetcher>,
+    settings: Settings,
+    asked: Option<Instant>,
+}
+
+impl Remote {
+    pub(crate) fn open(url: &str, settings: Settings) -> Result<Self> {
+        let fetcher = Fetcher::new(Client::new(url)?, Cache::open(settings.cache.clone(), settings.cache_size)?);
+        Ok(Self { fetcher, settings, asked: None })
+    }
+
+    pub(crate) fn shown_url(&self) -> String {
+        self.fetcher.client.url.clone()
+    }
+
+    pub(crate) fn is_due(&self) -> bool {
+        self.settings.expect.is_none() && self.asked.is_none_or(|asked| asked.elapsed() >= self.settings.refresh)
+    }
+
+    pub(crate) fn refs(&mut self) -> Result<Vec<RemoteRef>> {
+        let catalogue = self.settings.expect.map_or_else(|| self.latest(), |digest| self.pinned(&digest));
+        self.asked = Some(Instant::now());
+        let refs = catalogue?.items.into_iter().filter_map(|item| {
+            let name: Vec<u8> = percent_decode_str(&item.name).collect();
+            check_ref_name(&name).map_err(|error| warn_once(error.within(self.shown_url()))).ok()?;
+            let backend = RemoteBackend { fetcher: self.fetcher.clone(), map: item.map, loaded: Default::default() };
+            let objects = Objects::new(backend, item.stream.algorithm(), self.settings.verify);
+            Some(RemoteRef { name, stream: item.stream, objects, summary: item.summary })
+        });
+        Ok(refs.collect())
+    }
+
+    /// The server's catalogue or, with the server down, the last one seen.
+    fn latest(&self) -> Result<Catalogue> {
+        let Fetcher { client, cache, .. } = &*self.fetcher;
+        let name = Sha256Digest::of(client.identity.as_bytes());
+        let last_seen = cache.catalogue(&name).and_then(|stored| Catalogue::parse(&stored).ok());
+        let attempts = if last_seen.is_some() { 3 } else { ATTEMPTS };
+        let accept = |response: Response| {
+            Catalogue::parse(&response.bytes).inspect(|_| cache.keep_catalogue(&name, &response.bytes))
+        };
+        match (client.get(CATALOGUE, None, limits::CATALOGUE_BYTES, attempts, accept), last_seen) {
+            (Err(error), Some(last_seen)) if error.kind() == ErrorKind::Io => {
+                tracing::debug!("{error}");
+                warn_once(format_args!(
+                    "{}: the server cannot be reached; going on with the cached catalogue",
+                    client.url
+                ));
+                Ok(last_seen)
+            }
+            (Err(error), _) if error.kind() == ErrorKind::NotFound => {
+                Err(error!(NotFound, "{error}; `mpkgfs push` makes a store there"))
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    fn pinned(&self, digest: &Sha256Digest) -> Result<Catalogue> {
+        let Fetcher { client, cache, .. } = &*self.fetcher;
+        let accept = |stored: Vec<u8>| {
+            ensure!(Sha256Digest::of(&stored) == *digest, Damaged, "it does not match the expected digest");
+            cache.keep_catalogue(digest, &stored);
+            Catalogue::parse(&stored)
+        };
+        let cached = [*digest, Sha256Digest::of(client.identity.as_bytes())]
+            .iter()
+            .find_map(|name| accept(cache.catalogue(name)?).ok());
+        let fetch = || {
+            client.get(&layout::key(CATALOGUES, digest), None, limits::CATALOGUE_BYTES, ATTEMPTS, |response| {
+                accept(response.bytes)
+            })
+        };
+        cached.map_or_else(fetch, Ok).map_err(|error| match error.kind() {
+            ErrorKind::NotFound => {
+                error!(NotFound, "{}: it has no catalogue with the expected digest {digest}", client.url)
+            }
+            _ => error,
+        })
+    }
+}

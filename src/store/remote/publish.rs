@@ -1,0 +1,204 @@
+//! Uploads what a remote store lacks: packs, then maps, and the catalogue last.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::ffi::OsStr;
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+use serde::Serialize;
+
+use super::layout::{
+    self, CHUNK_BYTES, CatalogueItem, Chunk, INDEXES, MAPS, Map, PACK_BYTES, PACKS, Pack, Piece, VERSION,
+};
+use super::target::Target;
+use crate::digest::Sha256Digest;
+use crate::error::{ErrorKind, Result};
+use crate::store::{ObjectId, Objects};
+use crate::{parallel, progress};
+
+const UPLOADS_AT_ONCE: usize = 6;
+const REQUESTS_AT_ONCE: usize = 16;
+/// Objects above this go to packs of their own kind, so that small files stay close together.
+const LARGE_OBJECT: u64 = 1 << 20;
+const NAME_ESCAPES: &AsciiSet = &CONTROLS.add(b'%');
+
+pub(crate) struct Publication {
+    pub(crate) name: Vec<u8>,
+    pub(crate) stream: ObjectId,
+    pub(crate) summary: serde_json::Value,
+    /// What a walk of the item's tree reads.
+    pub(crate) structure: Vec<ObjectId>,
+    /// The rest, in the order of the tar.
+    pub(crate) data: Vec<ObjectId>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct PushReport {
+    /// For `--expect`.
+    pub(crate) catalogue: Sha256Digest,
+    pub(crate) items: usize,
+    pub(crate) uploaded_packs: usize,
+    pub(crate) uploaded_bytes: u64,
+    pub(crate) uploaded_objects: usize,
+    pub(crate) present_objects: usize,
+}
+
+/// The packs that the remote has, and where each piece is in them.
+#[derive(Default)]
+struct Holdings {
+    packs: Vec<Pack>,
+    pieces: HashMap<(ObjectId, u64), (usize, usize)>,
+}
+
+impl Holdings {
+    fn read(target: &Target) -> Result<Self> {
+        let sizes = target.list(PACKS)?;
+        let mut indexed: Vec<_> = target.list(INDEXES)?.into_keys().filter(|name| sizes.contains_key(name)).collect();
+        indexed.sort_unstable();
+        let read = |name: &Sha256Digest| match target.get(&layout::key(INDEXES, name), Map::parse) {
+            Err(error) if error.kind() == ErrorKind::Damaged => {
+                tracing::warn!("{error}; its objects are uploaded again");
+                Ok(Vec::new())
+            }
+            index => index.map(|index| index.packs),
+        };
+        let mut holdings = Self::default();
+        let packs = parallel::try_map(&indexed, REQUESTS_AT_ONCE, read)?.into_iter().flatten();
+        packs
+            .filter(|pack| sizes.get(&pack.name) == Some(&pack.stored_offset(pack.chunks.len())))
+            .for_each(|pack| holdings.add(pack));
+        Ok(holdings)
+    }
+
+    fn add(&mut self, pack: Pack) {
+        for (at, piece) in pack.pieces.iter().enumerate() {
+            self.pieces.entry((piece.id, piece.number)).or_insert((self.packs.len(), at));
+        }
+        self.packs.push(pack);
+    }
+
+    /// The packs come in order of first use, which is the order that a reader fetches ahead in.
+    fn map_of(&self, item: &Publication) -> Map {
+        let (mut packs, mut positions) = (Vec::new(), HashMap::new());
+        for id in item.structure.iter().chain(&item.data) {
+            for &(pack, at) in (0..).map_while(|number| self.pieces.get(&(*id, number))) {
+                let Pack { name, size, chunks, pieces } = &self.packs[pack];
+                let position = *positions.entry(pack).or_insert_with(|| {
+                    packs.push(Pack { name: *name, size: *size, chunks: chunks.clone(), pieces: Vec::new() });
+                    packs.len() - 1
+                });
+                packs[position].pieces.push(pieces[at]);
+            }
+        }
+        Map { version: VERSION, packs }
+    }
+}
+
+/// Packs that are being filled with one kind of piece.
+#[derive(Default)]
+struct Lane(Vec<Vec<Piece>>);
+
+impl Lane {
+    fn add(&mut self, piece: Piece) {
+        let end = self.0.last().and_then(|pack| pack.last()).map(|last| last.offset + last.len());
+        match (self.0.last_mut(), end.filter(|end| end + piece.len() <= PACK_BYTES)) {
+            (Some(pack), Some(offset)) => pack.push(Piece { offset, ..piece }),
+            _ => self.0.push(vec![piece]),
+        }
+    }
+}
+
+pub(crate) fn publish(location: &OsStr, objects: &Objects, items: &[Publication]) -> Result<PushReport> {
+    let target = Target::open(location)?;
+    let mut holdings = Holdings::read(&target)?;
+
+    let ([mut structure, mut small, mut large], mut seen, mut uploaded_objects): ([Lane; 3], _, _) =
+        (Default::default(), HashSet::new(), 0);
+    for item in items {
+        let ids = item.structure.iter().map(|id| (id, true)).chain(item.data.iter().map(|id| (id, false)));
+        for (id, is_structure) in ids.filter(|(id, _)| seen.insert(**id)) {
+            let object_size = objects.size(id)?;
+            let lane = if is_structure {
+                &mut structure
+            } else if object_size <= LARGE_OBJECT {
+                &mut small
+            } else {
+                &mut large
+            };
+            let missing = (0..layout::piece_count(id, object_size))
+                .filter(|number| !holdings.pieces.contains_key(&(*id, *number)));
+            let added = missing.map(|number| lane.add(Piece { id: *id, object_size, number, offset: 0 })).count();
+            uploaded_objects += usize::from(added > 0);
+        }
+    }
+    let planned = [structure.0, small.0, large.0].concat();
+    let bar = progress::bar("uploading", Some(planned.iter().flatten().map(Piece::len).sum()));
+    let packs = parallel::try_map(&planned, UPLOADS_AT_ONCE, |pieces| {
+        upload(&target, objects, pieces).inspect(|pack| bar.inc(pack.size))
+    })?;
+    let uploaded_bytes = packs.iter().map(|pack| pack.stored_offset(pack.chunks.len())).sum();
+    packs.into_iter().for_each(|pack| holdings.add(pack));
+
+    let maps = target.list(MAPS)?;
+    let entries = parallel::try_map(items, REQUESTS_AT_ONCE, |item| {
+        let stored = layout::encode(&holdings.map_of(item))?;
+        let map = Sha256Digest::of(&stored);
+        if maps.get(&map) != Some(&(stored.len() as u64)) {
+            target.put(&layout::key(MAPS, &map), stored)?;
+        }
+        Ok(CatalogueItem {
+            name: percent_encode(&item.name, NAME_ESCAPES).to_string(),
+            stream: item.stream,
+            map,
+            summary: item.summary.clone(),
+        })
+    })?;
+
+    let catalogue = target.update_catalogue(|catalogue| {
+        let mut by_name: BTreeMap<_, _> = catalogue.items.drain(..).map(|item| (item.name.clone(), item)).collect();
+        let is_new = |entry: &&CatalogueItem| {
+            by_name.get(&entry.name).is_none_or(|old| (old.stream, old.map) != (entry.stream, entry.map))
+        };
+        let new: Vec<_> = entries.iter().filter(is_new).collect();
+        by_name.extend(new.iter().map(|&entry| (entry.name.clone(), entry.clone())));
+        catalogue.items = by_name.into_values().collect();
+        !new.is_empty()
+    })?;
+    let present_objects = seen.len() - uploaded_objects;
+    Ok(PushReport {
+        catalogue,
+        items: items.len(),
+        uploaded_packs: planned.len(),
+        uploaded_bytes,
+        uploaded_objects,
+        present_objects,
+    })
+}
+
+/// Every byte is checked on its way out, so damage here never becomes damage there.
+fn upload(target: &Target, objects: &Objects, pieces: &[Piece]) -> Result<Pack> {
+    let mut raw = vec![0; pieces.iter().map(Piece::len).sum::<u64>() as usize];
+    for piece in pieces {
+        let mut buf = &mut raw[piece.offset as usize..][..piece.len() as usize];
+        let (start, hash_bytes) = (piece.number * PACK_BYTES, layout::hash_file_bytes(&piece.id, piece.object_size));
+        if start < hash_bytes {
+            let hash_file = objects.hash_file(&piece.id, piece.object_size)?;
+            let hashes;
+            (hashes, buf) = buf.split_at_mut(buf.len().min((hash_bytes - start) as usize));
+            hashes.copy_from_slice(&hash_file[start as usize..][..hashes.len()]);
+        }
+        objects.read(&piece.id, piece.object_size, buf, start.saturating_sub(hash_bytes))?;
+    }
+    let (mut compressor, mut stored, mut chunks) = (zstd::bulk::Compressor::new(3)?, Vec::new(), Vec::new());
+    for chunk in raw.chunks(CHUNK_BYTES as usize) {
+        let frame = compressor.compress(chunk)?;
+        chunks.push(Chunk(frame.len() as u64, Sha256Digest::of(chunk)));
+        stored.extend_from_slice(&frame);
+    }
+    let pack = Pack { name: Sha256Digest::of(&stored), size: raw.len() as u64, chunks, pieces: pieces.to_vec() };
+    target.put(&layout::key(PACKS, &pack.name), stored)?;
+    target.put(
+        &layout::key(INDEXES, &pack.name),
+        layout::encode(&Map { version: VERSION, packs: vec![pack.clone()] })?,
+    )?;
+    Ok(pack)
+}

@@ -1,0 +1,140 @@
+//! Where `push` writes: a bucket, or a folder for a web server. Each file appears whole.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::fs::{self, File, Permissions};
+use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use object_store::PutMode;
+
+use super::client::{ATTEMPTS, Client, Response};
+use super::layout::{self, CATALOGUE, CATALOGUES, Catalogue, INDEXES, MAPS, PACKS, VERSION};
+use crate::digest::Sha256Digest;
+use crate::error::{Context, ErrorKind, Result, bail, ensure};
+use crate::escape::escaped_path;
+use crate::store::repository::Repository;
+use crate::{limits, network};
+
+const PUBLISH_ATTEMPTS: u32 = 40;
+
+pub(super) enum Target {
+    Bucket(Client),
+    Folder(PathBuf),
+}
+
+impl Target {
+    pub(super) fn open(location: &OsStr) -> Result<Self> {
+        let bytes = location.as_bytes();
+        if bytes.starts_with(b"s3://") {
+            return Client::new(&location.to_string_lossy()).map(Self::Bucket);
+        }
+        let folder = Path::new(OsStr::from_bytes(bytes.strip_prefix(b"file://").unwrap_or(bytes)));
+        let is_url = memchr::memmem::find(folder.as_os_str().as_bytes(), b"://").is_some();
+        ensure!(
+            !is_url,
+            Refused,
+            "only s3:// URLs can be pushed to; for a web server, push to the folder that it serves"
+        );
+        ensure!(
+            !Repository::exists_at(folder),
+            Refused,
+            "{}: it is a repository; push to a folder of its own",
+            escaped_path(folder)
+        );
+        for part in [PACKS, INDEXES, MAPS, CATALOGUES] {
+            fs::create_dir_all(folder.join(part)).at_path(folder)?;
+        }
+        Ok(Self::Folder(folder.to_owned()))
+    }
+
+    /// The sizes of the files in `folder` that are named by a digest.
+    pub(super) fn list(&self, folder: &str) -> Result<HashMap<Sha256Digest, u64>> {
+        let files = match self {
+            Self::Bucket(client) => client.list(folder)?,
+            Self::Folder(root) => {
+                let describe =
+                    |entry: fs::DirEntry| Some((entry.file_name().into_string().ok()?, entry.metadata().ok()?.len()));
+                fs::read_dir(root.join(folder))
+                    .at_path(root.join(folder))?
+                    .filter_map(|entry| describe(entry.ok()?))
+                    .collect()
+            }
+        };
+        Ok(files.into_iter().filter_map(|(name, size)| Some((Sha256Digest::from_hex(&name)?, size))).collect())
+    }
+
+    pub(super) fn get<T>(&self, name: &str, parse: impl Fn(&[u8]) -> Result<T>) -> Result<T> {
+        match self {
+            Self::Bucket(client) => {
+                client.get(name, None, limits::MAP_BYTES, ATTEMPTS, |response| parse(&response.bytes))
+            }
+            Self::Folder(root) => {
+                fs::read(root.join(name)).map_err(Into::into).and_then(|bytes| parse(&bytes)).at_path(root.join(name))
+            }
+        }
+    }
+
+    pub(super) fn put(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
+        let path = match self {
+            Self::Bucket(client) => return client.put(name, bytes, PutMode::Overwrite).map(drop),
+            Self::Folder(root) => root.join(name),
+        };
+        let write = || {
+            let folder = path.parent().expect("it is in the folder");
+            let mut file = tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(folder)?;
+            file.write_all(&bytes)?;
+            file.as_file().sync_all()?;
+            file.persist(&path)?;
+            File::open(folder)?.sync_all()
+        };
+        write().at_path(&path)
+    }
+
+    /// Applies `change`, which says whether it changed anything, without losing another pusher's work.
+    /// Returns the digest of the catalogue that has the change.
+    pub(super) fn update_catalogue(&self, mut change: impl FnMut(&mut Catalogue) -> bool) -> Result<Sha256Digest> {
+        let _lock = match self {
+            Self::Folder(root) => {
+                Some(File::open(root).and_then(|folder| folder.lock().map(|()| folder)).at_path(root)?)
+            }
+            Self::Bucket(_) => None,
+        };
+        for attempt in 0..PUBLISH_ATTEMPTS {
+            let started = Instant::now();
+            let parse = |bytes: &[u8]| Ok((Catalogue::parse(bytes)?, Some(Sha256Digest::of(bytes))));
+            let current = match self {
+                Self::Folder(_) => self.get(CATALOGUE, parse).map(|read| (read, PutMode::Overwrite)),
+                Self::Bucket(client) => {
+                    let accept = |Response { bytes, version }| Ok((parse(&bytes)?, PutMode::Update(version)));
+                    client.get(CATALOGUE, None, limits::CATALOGUE_BYTES, ATTEMPTS, accept)
+                }
+            };
+            let ((mut catalogue, digest), mode) = match current {
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    ((Catalogue { version: VERSION, items: Vec::new() }, None), PutMode::Create)
+                }
+                current => current?,
+            };
+            if let (false, Some(digest)) = (change(&mut catalogue), digest) {
+                return Ok(digest);
+            }
+            let stored = layout::encode(&catalogue)?;
+            let digest = Sha256Digest::of(&stored);
+            self.put(&layout::key(CATALOGUES, &digest), stored.clone())?;
+            let Self::Bucket(client) = self else { return self.put(CATALOGUE, stored).map(|()| digest) };
+            // Some servers check the condition and write in two steps, so a write that was
+            // accepted is read back, once a rival's would have landed too.
+            let accepted = client.put(CATALOGUE, stored, mode)?;
+            std::thread::sleep(if accepted {
+                started.elapsed().min(Duration::from_secs(2)) + Duration::from_millis(100)
+            } else {
+                network::backoff(attempt.min(3))
+            });
+        }
+        bail!(Io, "the catalogue kept changing under {PUBLISH_ATTEMPTS} attempts to update it; push again")
+    }
+}

@@ -1,0 +1,89 @@
+//! Unverified reads from a repository's `objects/`.
+//!
+//! Every read opens and closes its file. That costs about a microsecond, and in return a
+//! daemon holds at most one descriptor per thread and sees a healed object at once.
+
+use std::fs::File;
+use std::io::Write;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use rustix::fs::AtFlags;
+use rustix::io::Errno;
+
+use super::{HASHES, OBJECTS, open_file};
+use crate::error::{Error, Result, ensure, error};
+use crate::escape::escaped_path;
+use crate::store::{Backend, ObjectId};
+use crate::sys;
+
+pub(super) struct LocalBackend {
+    pub(super) directory: Arc<OwnedFd>,
+    pub(super) sealed: bool,
+    pub(super) spare_hashes: Option<PathBuf>,
+}
+
+/// Calls `with` on `folder/XX/REST`, without allocating.
+fn with_path<T>(folder: &str, id: &ObjectId, with: impl FnOnce(&[u8]) -> T) -> T {
+    let mut buf = [b'/'; 160];
+    buf[..folder.len()].copy_from_slice(folder.as_bytes());
+    id.with_path(|name| {
+        let path = &mut buf[..folder.len() + 1 + name.len()];
+        path[folder.len() + 1..].copy_from_slice(name.as_bytes());
+        with(path)
+    })
+}
+
+fn missing(errno: Errno) -> Error {
+    if errno == Errno::NOENT { error!(NotFound, "it is missing") } else { errno.into() }
+}
+
+impl LocalBackend {
+    fn open(&self, id: &ObjectId, size: u64) -> Result<File> {
+        let file = with_path(OBJECTS, id, |path| open_file(&*self.directory, path)).map_err(missing)?;
+        let actual = rustix::fs::fstat(&file)?.st_size as u64;
+        ensure!(actual == size, Damaged, "it has {actual} bytes where {size} were expected");
+        Ok(file)
+    }
+}
+
+impl Backend for LocalBackend {
+    fn size(&self, id: &ObjectId) -> Result<u64> {
+        let stat = with_path(OBJECTS, id, |path| rustix::fs::statat(&*self.directory, path, AtFlags::empty()));
+        Ok(stat.map_err(missing)?.st_size as u64)
+    }
+
+    fn read(&self, id: &ObjectId, size: u64, buf: &mut [u8], offset: u64) -> Result<()> {
+        Ok(self.open(id, size)?.read_exact_at(buf, offset)?)
+    }
+
+    fn read_hashes(&self, id: &ObjectId, buf: &mut [u8], offset: u64) -> Result<()> {
+        let spare = self.spare_hashes.as_ref().and_then(|folder| File::open(folder.join(id.to_string())).ok());
+        let file = spare.or_else(|| with_path(HASHES, id, |path| open_file(&*self.directory, path)).ok());
+        // It is only a cache, so whatever keeps it from being read, it counts as absent.
+        file.and_then(|file| file.read_exact_at(buf, offset).ok())
+            .ok_or_else(|| error!(NotFound, "it has no block hashes"))
+    }
+
+    fn file(&self, id: &ObjectId, size: u64, sealed: bool) -> Option<File> {
+        if sealed && !self.sealed {
+            return None;
+        }
+        self.open(id, size).ok().filter(|file| !sealed || sys::measure_verity(file).is_some_and(|d| d == id.bytes()))
+    }
+
+    fn keep_hashes(&self, id: &ObjectId, hash_file: &[u8]) {
+        let Some(folder) = &self.spare_hashes else { return };
+        let keep = || -> std::io::Result<File> {
+            std::fs::create_dir_all(folder)?;
+            let mut file = tempfile::NamedTempFile::new_in(folder)?;
+            file.write_all(hash_file)?;
+            Ok(file.persist(folder.join(id.to_string()))?)
+        };
+        if let Err(error) = keep() {
+            tracing::warn!("{}: cannot keep block hashes: {error}", escaped_path(folder));
+        }
+    }
+}

@@ -1,0 +1,263 @@
+//! A composefs repository on a local disk: opening, creating and locking it.
+//!
+//! Everything is reached from a descriptor of its directory, so a mount on top of
+//! the directory hides nothing from the daemon. Reading never writes.
+
+mod backend;
+mod refs;
+
+use std::ffi::OsString;
+use std::fs::{DirBuilder, File};
+use std::io::{Read, Write};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustix::fs::{AtFlags, CWD, Dir, FileType, FlockOperation, Mode, OFlags};
+use rustix::io::Errno;
+
+pub(crate) use refs::{RefsStamp, check_ref_name};
+
+use super::meta::Meta;
+use super::pins::Pins;
+use super::{HashAlgorithm, ObjectId, Objects, StreamFormat};
+use crate::error::{Context, Result, bail, ensure};
+use crate::escape::{escaped, escaped_path};
+use crate::{limits, sys};
+
+pub(crate) const OBJECTS: &str = "objects";
+pub(crate) const STREAMS: &str = "streams";
+pub(crate) const REFS: &str = "streams/refs";
+pub(crate) const IMAGES: &str = "images";
+/// Hash files, laid out as `objects/` is. Safe to delete.
+pub(crate) const HASHES: &str = "cache/block-hashes";
+/// Begins the name of a folder of work in progress.
+pub(crate) const STAGING_PREFIX: &str = ".staging-";
+const META: &str = "meta.json";
+
+pub(crate) struct Repository {
+    path: PathBuf,
+    directory: Arc<OwnedFd>,
+    meta: Meta,
+    has_meta_file: bool,
+    /// Every object must have fs-verity.
+    sealed: bool,
+    pins: Arc<Pins>,
+}
+
+/// Holds a `flock` on the repository until dropped.
+pub(crate) struct Lock(#[expect(dead_code, reason = "closing it unlocks")] OwnedFd);
+
+pub(crate) fn open_directory(parent: impl AsFd, path: impl rustix::path::Arg) -> rustix::io::Result<OwnedFd> {
+    rustix::fs::openat(parent, path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())
+}
+
+/// Opens without waiting, in case a FIFO stands where a file should.
+fn open_file(parent: impl AsFd, path: impl rustix::path::Arg) -> rustix::io::Result<File> {
+    let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
+    rustix::fs::openat(parent, path, flags, Mode::empty()).map(File::from)
+}
+
+/// The names in a directory, sorted.
+pub(crate) fn read_directory(directory: OwnedFd) -> Result<Vec<(OsString, FileType)>> {
+    let mut entries = Vec::new();
+    let mut reader = Dir::new(directory)?;
+    while let Some(entry) = reader.read() {
+        let entry = entry?;
+        let name = entry.file_name();
+        if name == c"." || name == c".." {
+            continue;
+        }
+        let kind = match entry.file_type() {
+            FileType::Unknown => match rustix::fs::statat(reader.fd()?, name, AtFlags::SYMLINK_NOFOLLOW) {
+                Err(Errno::NOENT) => continue,
+                stat => FileType::from_raw_mode(stat?.st_mode),
+            },
+            known => known,
+        };
+        entries.push((OsString::from_vec(name.to_bytes().to_vec()), kind));
+    }
+    entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+    Ok(entries)
+}
+
+fn read_meta_file(directory: impl AsFd) -> Result<Option<(Vec<u8>, bool)>> {
+    let file = match open_file(directory, META) {
+        Err(Errno::NOENT) => return Ok(None),
+        file => file?,
+    };
+    let mut json = Vec::new();
+    (&file).take(limits::JSON_BYTES).read_to_end(&mut json)?;
+    Ok(Some((json, sys::measure_verity(&file).is_some())))
+}
+
+impl Repository {
+    pub(crate) fn exists_at(path: &Path) -> bool {
+        let names_verity = || {
+            let meta = open_directory(CWD, path).ok().and_then(|directory| read_meta_file(directory).ok()?);
+            meta.is_some_and(|(json, _)| memchr::memmem::find(&json, b"fsverity-").is_some())
+        };
+        (path.join(OBJECTS).is_dir() && path.join(STREAMS).is_dir()) || names_verity()
+    }
+
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        let directory = open_directory(CWD, path).at_path(path)?;
+        let shown = escaped_path(path);
+        ensure!(
+            Self::exists_at(path),
+            Refused,
+            "{shown}: not a repository; `mpkgfs init` or `mpkgfs import` makes one"
+        );
+        let meta_file = read_meta_file(&directory).at_path(path.join(META))?;
+        let meta = match &meta_file {
+            Some((json, _)) => Meta::parse(json).at_path(path.join(META))?,
+            None => Meta { algorithm: <_>::default(), stream_format: <_>::default(), unknown_write_feature: None },
+        };
+        let mut repository = Self {
+            path: path.to_owned(),
+            pins: Pins::new(open_directory(&directory, ".")?),
+            directory: Arc::new(directory),
+            meta,
+            has_meta_file: meta_file.is_some(),
+            sealed: meta_file.is_some_and(|(_, sealed)| sealed),
+        };
+        if !repository.has_meta_file {
+            let first = repository.object_ids(OBJECTS)?.next().transpose()?;
+            repository.meta.algorithm = first.map(|id| id.algorithm()).unwrap_or_default();
+        }
+        Ok(repository)
+    }
+
+    /// Makes a repository at `path`, which is missing or empty. Returns false if one is there already.
+    pub(crate) fn create(path: &Path, algorithm: HashAlgorithm, stream_format: StreamFormat) -> Result<bool> {
+        if Self::exists_at(path) {
+            return Ok(false);
+        }
+        let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        std::fs::create_dir_all(parent).at_path(parent)?;
+        match DirBuilder::new().mode(0o700).create(path) {
+            Err(error) if error.kind() != std::io::ErrorKind::AlreadyExists => return Err(error).at_path(path),
+            _ => {}
+        }
+        let populate = || -> Result<bool> {
+            let directory = File::from(open_directory(CWD, path)?);
+            for (name, _) in read_directory(open_directory(&directory, ".")?)? {
+                let unrelated = name != "lost+found" && !name.as_encoded_bytes().starts_with(STAGING_PREFIX.as_bytes());
+                if unrelated && Self::exists_at(path) {
+                    return Ok(false);
+                }
+                ensure!(!unrelated, Refused, "it is neither a repository nor empty; name a new folder");
+            }
+            if let Err(error) = directory.set_permissions(PermissionsExt::from_mode(0o700)) {
+                tracing::warn!("{}: cannot make it private: {error}", escaped_path(path));
+            }
+            let mut meta = tempfile::Builder::new()
+                .prefix(STAGING_PREFIX)
+                .permissions(PermissionsExt::from_mode(0o644))
+                .tempfile_in(path)?;
+            meta.write_all(&Meta::encode(algorithm, stream_format)?)?;
+            meta.as_file().sync_all()?;
+            // Of several creators at once, one wins and the others use its repository.
+            match meta.persist_noclobber(path.join(META)) {
+                Err(_) if Self::exists_at(path) => return Ok(false),
+                persisted => persisted.map_err(|failed| failed.error)?,
+            };
+            for folder in [OBJECTS, REFS] {
+                std::fs::create_dir_all(path.join(folder))?;
+            }
+            directory.sync_all()?;
+            if let Ok(parent) = File::open(parent) {
+                parent.sync_all()?;
+            }
+            Ok(true)
+        };
+        populate().at_path(path)
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn directory(&self) -> BorrowedFd<'_> {
+        self.directory.as_fd()
+    }
+
+    pub(crate) fn algorithm(&self) -> HashAlgorithm {
+        self.meta.algorithm
+    }
+
+    /// `None` without a `meta.json`.
+    pub(crate) fn stream_format(&self) -> Option<StreamFormat> {
+        self.has_meta_file.then_some(self.meta.stream_format)
+    }
+
+    pub(crate) fn is_sealed(&self) -> bool {
+        self.sealed
+    }
+
+    pub(crate) fn pins(&self) -> &Arc<Pins> {
+        &self.pins
+    }
+
+    /// `spare_hashes` is a folder outside the repository for the hash files that it lacks.
+    pub(crate) fn objects(&self, verify: bool, spare_hashes: Option<PathBuf>) -> Objects {
+        let backend = backend::LocalBackend { directory: self.directory.clone(), sealed: self.sealed, spare_hashes };
+        Objects::new(backend, self.algorithm(), verify)
+    }
+
+    /// The entries of a folder of the repository. A missing folder is empty.
+    pub(crate) fn list(&self, folder: impl AsRef<Path>) -> Result<Vec<(OsString, FileType)>> {
+        match open_directory(&*self.directory, folder.as_ref()) {
+            Err(Errno::NOENT) => Ok(Vec::new()),
+            opened => opened.map_err(Into::into).and_then(read_directory).at_path(self.path.join(folder)),
+        }
+    }
+
+    /// The ids under `folder`, which is laid out as `objects/` is. Other names are passed over.
+    pub(crate) fn object_ids(&self, folder: &'static str) -> Result<impl Iterator<Item = Result<ObjectId>>> {
+        let shards = self.list(folder)?.into_iter().filter(|(name, kind)| name.len() == 2 && !kind.is_file());
+        Ok(shards.flat_map(move |(shard, _)| match self.list(Path::new(folder).join(&shard)) {
+            Err(error) => vec![Err(error)],
+            Ok(names) => (names.iter())
+                .filter_map(|(rest, _)| {
+                    ObjectId::from_hex([shard.as_encoded_bytes(), rest.as_encoded_bytes()].concat())
+                })
+                .map(Ok)
+                .collect(),
+        }))
+    }
+
+    /// Fails unless we may write, and know every feature that a writer must.
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        if let Some(flag) = &self.meta.unknown_write_feature {
+            let (path, flag) = (escaped_path(&self.path), escaped(flag));
+            bail!(Unsupported, "{path}: writing needs the unknown feature \"{flag}\"; upgrade mpkgfs");
+        }
+        rustix::fs::accessat(&*self.directory, ".", rustix::fs::Access::WRITE_OK, AtFlags::EACCESS)
+            .context("cannot write to the repository")
+            .at_path(&self.path)
+    }
+
+    /// Keeps gc out.
+    pub(crate) fn lock_shared(&self) -> Result<Lock> {
+        self.lock(FlockOperation::NonBlockingLockShared, FlockOperation::LockShared, "gc")
+    }
+
+    /// Keeps writers out.
+    pub(crate) fn lock_exclusive(&self) -> Result<Lock> {
+        self.lock(FlockOperation::NonBlockingLockExclusive, FlockOperation::LockExclusive, "other commands")
+    }
+
+    fn lock(&self, attempt: FlockOperation, wait: FlockOperation, holder: &str) -> Result<Lock> {
+        let directory = open_directory(&*self.directory, ".").at_path(&self.path)?;
+        if rustix::fs::flock(&directory, attempt).is_err() {
+            tracing::info!("{}: waiting for {holder} to finish", escaped_path(&self.path));
+            rustix::io::retry_on_intr(|| rustix::fs::flock(&directory, wait))
+                .context("cannot lock it")
+                .at_path(&self.path)?;
+        }
+        Ok(Lock(directory))
+    }
+}

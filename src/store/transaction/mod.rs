@@ -1,0 +1,307 @@
+//! Adds objects, streams and refs to a repository, whole or not at all.
+//!
+//! New files gather in a staging folder. Committing makes them durable, moves them
+//! into place, makes that durable, and only then writes the refs that show them.
+
+mod object_writer;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{SyncSender, sync_channel};
+
+use parking_lot::Mutex;
+use rustix::fs::{AtFlags, FileType, Mode};
+use rustix::io::Errno;
+
+pub(crate) use object_writer::ObjectWriter;
+
+use super::repository::{
+    HASHES, Lock, OBJECTS, REFS, Repository, STAGING_PREFIX, STREAMS, check_ref_name, open_directory,
+};
+use super::{IdSet, ObjectId};
+use crate::error::{Context, Result, ensure};
+use crate::escape::{escaped, escaped_path};
+
+/// Up to this many files are synced one by one, which does not wait for other programs' writes.
+const FEW_FILES: usize = 24;
+/// The disk is set to work each time this much has been staged.
+const WRITEBACK_BYTES: u64 = 32 << 20;
+
+/// Which files of an object are in the staging folder.
+#[derive(Clone, Copy, Default)]
+struct Staged {
+    data: bool,
+    hashes: bool,
+}
+
+/// How much of what was written the repository lacked.
+#[derive(Clone, Copy, Debug, Default, serde::Serialize)]
+#[non_exhaustive]
+pub struct Added {
+    /// Objects that were written.
+    pub new_objects: u64,
+    /// Their bytes.
+    pub new_bytes: u64,
+    /// Objects that were there already.
+    pub shared_objects: u64,
+    /// Their bytes.
+    pub shared_bytes: u64,
+    /// Of the new objects, those that replace damaged ones.
+    pub healed_objects: u64,
+}
+
+struct State {
+    ids: IdSet,
+    staged: Vec<Staged>,
+    streams: Vec<(String, ObjectId)>,
+    /// Ref names, and the stream that each is to name; `None` removes the ref.
+    refs: Vec<(Vec<u8>, Option<String>)>,
+    added: Added,
+    unsynced_bytes: u64,
+    spools: u64,
+    writeback: Option<SyncSender<()>>,
+}
+
+/// A point to which a transaction can be rolled back.
+pub(crate) struct Savepoint([usize; 3]);
+
+pub(crate) struct Transaction<'r> {
+    repository: &'r Repository,
+    staging: tempfile::TempDir,
+    folder: File,
+    state: Mutex<State>,
+    _lock: Lock,
+}
+
+fn hashes_name(id: &ObjectId) -> String {
+    format!("{id}.hashes")
+}
+
+impl<'r> Transaction<'r> {
+    pub(crate) fn begin(repository: &'r Repository) -> Result<Self> {
+        repository.check_writable()?;
+        let lock = repository.lock_shared()?;
+        let staging = tempfile::Builder::new().prefix(STAGING_PREFIX).tempdir_in(repository.path());
+        let staging = staging.at_path(repository.path())?;
+        let state = State {
+            ids: IdSet::new(repository.algorithm()),
+            staged: Vec::new(),
+            streams: Vec::new(),
+            refs: Vec::new(),
+            added: Added::default(),
+            unsynced_bytes: 0,
+            spools: 0,
+            writeback: None,
+        };
+        let folder = File::open(staging.path()).at_path(staging.path())?;
+        Ok(Self { repository, staging, folder, state: Mutex::new(state), _lock: lock })
+    }
+
+    pub(crate) fn repository(&self) -> &'r Repository {
+        self.repository
+    }
+
+    /// Like [`Self::scratch_file`], and in memory for as long as it is small.
+    pub(crate) fn scratch_buffer(&self) -> tempfile::SpooledTempFile {
+        tempfile::spooled_tempfile_in(4 << 20, self.staging.path())
+    }
+
+    /// A file for scratch work, which is gone once closed.
+    pub(crate) fn scratch_file(&self) -> Result<File> {
+        tempfile::tempfile_in(self.staging.path()).at_path(self.repository.path())
+    }
+
+    /// Whether the object has been written, or found intact, in this transaction.
+    pub(crate) fn has_object(&self, id: &ObjectId) -> bool {
+        self.state.lock().ids.contains(id)
+    }
+
+    /// What was added since the last call.
+    pub(crate) fn take_added(&self) -> Added {
+        std::mem::take(&mut self.state.lock().added)
+    }
+
+    /// Points `streams/NAME` at an object.
+    pub(crate) fn set_stream(&self, name: &str, id: ObjectId) {
+        self.state.lock().streams.push((name.to_owned(), id));
+    }
+
+    /// Fails if `name` cannot become a ref.
+    pub(crate) fn check_ref(&self, name: &[u8]) -> Result<()> {
+        check_ref_name(name)?;
+        let path = Path::new(OsStr::from_bytes(name));
+        let kind_of = |path: &Path| {
+            let stat =
+                rustix::fs::statat(self.repository.directory(), Path::new(REFS).join(path), AtFlags::SYMLINK_NOFOLLOW);
+            stat.ok().map(|stat| FileType::from_raw_mode(stat.st_mode))
+        };
+        let nests = |outer: &[u8], inner: &[u8]| inner.strip_prefix(outer).is_some_and(|rest| rest.starts_with(b"/"));
+        let clashes = kind_of(path).is_some_and(FileType::is_dir)
+            || path.ancestors().skip(1).any(|above| kind_of(above).is_some_and(|kind| !kind.is_dir()))
+            || self.state.lock().refs.iter().any(|(other, _)| nests(other, name) || nests(name, other));
+        ensure!(
+            !clashes,
+            Refused,
+            "the name {} would be both a file and a folder; choose another with --name",
+            escaped(name)
+        );
+        Ok(())
+    }
+
+    /// Points `streams/refs/NAME` at `streams/STREAM`.
+    pub(crate) fn set_ref(&self, name: &[u8], stream: &str) -> Result<()> {
+        self.check_ref(name)?;
+        self.state.lock().refs.push((name.to_vec(), Some(stream.to_owned())));
+        Ok(())
+    }
+
+    #[cfg(feature = "miden")]
+    pub(crate) fn remove_ref(&self, name: &[u8]) {
+        self.state.lock().refs.push((name.to_vec(), None));
+    }
+
+    pub(crate) fn savepoint(&self) -> Savepoint {
+        let state = self.state.lock();
+        Savepoint([state.staged.len(), state.streams.len(), state.refs.len()])
+    }
+
+    pub(crate) fn roll_back(&self, Savepoint([objects, streams, refs]): Savepoint) {
+        let mut state = self.state.lock();
+        for id in state.ids.table().iter().skip(objects) {
+            // This frees the space early. What stays goes with the staging folder.
+            for name in [id.to_string(), hashes_name(&id)] {
+                let _ = rustix::fs::unlinkat(&self.folder, name, AtFlags::empty());
+            }
+        }
+        state.ids.truncate(objects);
+        state.staged.truncate(objects);
+        state.streams.truncate(streams);
+        state.refs.truncate(refs);
+        state.added = Added::default();
+    }
+
+    /// Starts writing to disk in the background, so that the commit has less to wait for.
+    fn note_staged(&self, state: &mut State, bytes: u64) {
+        state.unsynced_bytes += bytes;
+        if state.unsynced_bytes < WRITEBACK_BYTES {
+            return;
+        }
+        state.unsynced_bytes = 0;
+        // A descriptor of its own, so that a write error is still reported to the commit.
+        if state.writeback.is_none()
+            && let Ok(folder) = open_directory(&self.folder, ".")
+        {
+            let (sender, requests) = sync_channel(1);
+            let _ = std::thread::Builder::new()
+                .spawn(move || requests.iter().try_for_each(|()| rustix::fs::syncfs(&folder)));
+            state.writeback = Some(sender);
+        }
+        if let Some(sender) = &state.writeback {
+            let _ = sender.try_send(());
+        }
+    }
+
+    pub(crate) fn commit(self) -> Result<()> {
+        self.publish(&mut self.state.lock()).context("cannot finish writing").at_path(self.repository.path())
+    }
+
+    fn publish(&self, state: &mut State) -> Result<()> {
+        state.writeback = None;
+        if state.refs.is_empty() {
+            return Ok(());
+        }
+        let few = state.staged.len() + state.streams.len() + state.refs.len() <= FEW_FILES;
+        let objects = || state.ids.table().iter().zip(&state.staged);
+        if few {
+            for (id, _) in objects().filter(|(_, staged)| staged.data) {
+                File::open(self.staging.path().join(id.to_string()))?.sync_all()?;
+            }
+        } else {
+            rustix::fs::syncfs(&self.folder)?;
+        }
+
+        let mut touched = BTreeSet::new();
+        for (id, staged) in objects() {
+            let place = Path::new(OBJECTS).join(id.path());
+            if staged.data {
+                self.move_into_place(&id.to_string(), &place)?;
+            }
+            if staged.hashes {
+                self.move_into_place(&hashes_name(&id), &Path::new(HASHES).join(id.path()))?;
+            }
+            // Shared objects too: another import may not have synced their names yet.
+            if few {
+                touched.insert(place);
+            }
+        }
+        for (name, id) in &state.streams {
+            let place = Path::new(STREAMS).join(name);
+            self.link(&place, &format!("../{OBJECTS}/{}", id.path()))?;
+            touched.insert(place);
+        }
+        self.sync_names(few, &touched)?;
+
+        let refs: BTreeMap<_, _> = state.refs.iter().map(|(name, stream)| (name, stream)).collect();
+        let place_of = |name: &[u8]| Path::new(REFS).join(OsStr::from_bytes(name));
+        touched.clear();
+        for (name, stream) in &refs {
+            if let Some(stream) = stream {
+                let depth = name.split(|&byte| byte == b'/').count();
+                self.link(&place_of(name), &format!("{}{stream}", "../".repeat(depth)))?;
+                touched.insert(place_of(name));
+            }
+        }
+        self.sync_names(few, &touched)?;
+        refs.iter()
+            .filter(|(_, stream)| stream.is_none())
+            .try_for_each(|(name, _)| self.repository.remove_ref(&place_of(name)))
+    }
+
+    fn sync_names(&self, one_by_one: bool, places: &BTreeSet<PathBuf>) -> Result<()> {
+        if !one_by_one {
+            return Ok(rustix::fs::syncfs(&self.folder)?);
+        }
+        let folders: BTreeSet<_> = places.iter().flat_map(|place| place.ancestors().skip(1)).collect();
+        for folder in folders {
+            match open_directory(self.repository.directory(), Path::new(".").join(folder)) {
+                // The ref in it has been removed already.
+                Err(Errno::NOENT) => {}
+                opened => rustix::fs::fsync(opened?)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn link(&self, place: &Path, target: &str) -> Result<()> {
+        let current = rustix::fs::readlinkat(self.repository.directory(), place, Vec::new());
+        if current.is_ok_and(|current| current.as_bytes() == target.as_bytes()) {
+            return Ok(());
+        }
+        rustix::fs::symlinkat(target, &self.folder, "link")?;
+        self.move_into_place("link", place)
+    }
+
+    fn move_into_place(&self, staged: &str, place: &Path) -> Result<()> {
+        let root = self.repository.directory();
+        let rename = || rustix::fs::renameat(&self.folder, staged, root, place);
+        let mut result = rename();
+        // `rm` prunes empty folders, so one that was just made can be gone again.
+        for _ in 0..8 {
+            if result != Err(Errno::NOENT) {
+                break;
+            }
+            let folders: Vec<_> = place.ancestors().skip(1).filter(|folder| !folder.as_os_str().is_empty()).collect();
+            for folder in folders.into_iter().rev() {
+                match rustix::fs::mkdirat(root, folder, Mode::from_raw_mode(0o777)) {
+                    Err(Errno::EXIST | Errno::NOENT) => {}
+                    made => made.at_path(folder)?,
+                }
+            }
+            result = rename();
+        }
+        result.with_context(|| escaped_path(place).to_string())
+    }
+}

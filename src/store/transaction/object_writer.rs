@@ -1,0 +1,273 @@
+//! Writes one object into a transaction, in bounded memory.
+//!
+//! An object that the repository has is compared byte for byte, and replaced if it
+//! differs: that is how importing an original heals damage.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{AtFlags, Mode, OFlags};
+
+use super::{Staged, Transaction, hashes_name};
+use crate::error::{Context, Result};
+use crate::store::ObjectId;
+use crate::store::repository::{HASHES, OBJECTS};
+use crate::store::verity::{self, BLOCK, SMALL_OBJECT};
+use crate::sys;
+
+/// An object up to this size is hashed before any of it is written.
+const HELD_BYTES: usize = 2 << 20;
+/// The smallest run that fills every lane of the hasher.
+const RUN: usize = 16 * BLOCK;
+
+/// A file in the staging folder whose final name is not known yet.
+struct Spool<'t> {
+    transaction: &'t Transaction<'t>,
+    name: String,
+    file: Option<File>,
+    size: u64,
+}
+
+impl<'t> Spool<'t> {
+    fn new(transaction: &'t Transaction<'t>) -> Result<Self> {
+        let name = {
+            let mut state = transaction.state.lock();
+            state.spools += 1;
+            format!("spool-{}", state.spools)
+        };
+        Ok(Self { file: Some(transaction.create(&name)?), transaction, name, size: 0 })
+    }
+
+    fn file(&self) -> &File {
+        self.file.as_ref().expect("it is open until it is kept")
+    }
+
+    /// Long runs of zeros become holes.
+    fn append(&mut self, bytes: &[u8]) -> Result<()> {
+        let end = self.size + bytes.len() as u64;
+        if bytes.len() >= RUN && bytes.chunks(BLOCK).all(|block| block == &[0; BLOCK][..block.len()]) {
+            self.file().set_len(end)?;
+        } else {
+            self.file().write_all_at(bytes, self.size)?;
+        }
+        self.size = end;
+        Ok(())
+    }
+}
+
+impl Drop for Spool<'_> {
+    fn drop(&mut self) {
+        if self.file.is_some() {
+            let _ = rustix::fs::unlinkat(&self.transaction.folder, &self.name, AtFlags::empty());
+        }
+    }
+}
+
+/// The bytes of a file that is about to be staged.
+enum Pending<'t> {
+    Held(&'t [u8]),
+    Spooled(Spool<'t>),
+}
+
+impl Pending<'_> {
+    fn size(&self) -> u64 {
+        match self {
+            Self::Held(bytes) => bytes.len() as u64,
+            Self::Spooled(spool) => spool.size,
+        }
+    }
+
+    fn equals(&self, mut existing: &File) -> bool {
+        if !existing.metadata().is_ok_and(|meta| meta.is_file() && meta.len() == self.size()) {
+            return false;
+        }
+        let step = self.size().min(4 * RUN as u64) as usize;
+        let (mut theirs, mut ours) = (vec![0; step], Vec::new());
+        (0..self.size()).step_by(step.max(1)).all(|offset| {
+            let theirs = &mut theirs[..(self.size() - offset).min(step as u64) as usize];
+            existing.read_exact(theirs).is_ok()
+                && match self {
+                    Self::Held(bytes) => bytes[offset as usize..].starts_with(theirs),
+                    Self::Spooled(spool) => {
+                        ours.resize(theirs.len(), 0);
+                        spool.file().read_exact_at(&mut ours, offset).is_ok() && ours == *theirs
+                    }
+                }
+        })
+    }
+
+    fn keep(self, transaction: &Transaction, name: &str) -> Result<()> {
+        match self {
+            Self::Held(bytes) => transaction.create(name)?.write_all(bytes)?,
+            Self::Spooled(mut spool) => {
+                rustix::fs::renameat(&transaction.folder, &spool.name, &transaction.folder, name)?;
+                spool.file = None;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// An object too large to hold.
+struct Large<'t> {
+    data: Spool<'t>,
+    hashes: Spool<'t>,
+    /// Leaves that are not in `hashes` yet.
+    leaves: Vec<u8>,
+    branches: Vec<u8>,
+}
+
+impl Large<'_> {
+    /// Only the last call may pass a partial block.
+    fn append(&mut self, bytes: &[u8], last: bool) -> Result<()> {
+        let algorithm = self.data.transaction.repository.algorithm();
+        self.data.append(bytes)?;
+        verity::hash_blocks(algorithm, bytes, &mut self.leaves);
+        let ready = if last { self.leaves.len() } else { self.leaves.len() / RUN * RUN };
+        if ready > 0 {
+            verity::hash_blocks(algorithm, &self.leaves[..ready], &mut self.branches);
+            self.hashes.append(&self.leaves[..ready])?;
+            self.leaves.drain(..ready);
+        }
+        Ok(())
+    }
+}
+
+/// Takes objects one after another, reusing its buffer.
+pub(crate) struct ObjectWriter<'t> {
+    transaction: &'t Transaction<'t>,
+    held: Vec<u8>,
+    large: Option<Large<'t>>,
+}
+
+impl<'t> ObjectWriter<'t> {
+    pub(crate) fn new(transaction: &'t Transaction<'t>) -> Self {
+        Self { transaction, held: Vec::new(), large: None }
+    }
+
+    pub(crate) fn append(&mut self, bytes: &[u8]) -> Result<()> {
+        self.try_append(bytes).with_context(|| self.transaction.write_failure())
+    }
+
+    fn try_append(&mut self, mut bytes: &[u8]) -> Result<()> {
+        if self.large.is_none() && self.held.len() + bytes.len() > HELD_BYTES {
+            let (data, hashes) = (Spool::new(self.transaction)?, Spool::new(self.transaction)?);
+            self.large = Some(Large { data, hashes, leaves: Vec::new(), branches: Vec::new() });
+        }
+        if let Some(large) = &mut self.large {
+            let (top_up, rest) =
+                bytes.split_at(bytes.len().min(self.held.len().next_multiple_of(RUN) - self.held.len()));
+            self.held.extend_from_slice(top_up);
+            if !self.held.len().is_multiple_of(RUN) {
+                return Ok(());
+            }
+            let (runs, tail) = rest.split_at(rest.len() / RUN * RUN);
+            large.append(&self.held, false)?;
+            large.append(runs, false)?;
+            self.held.clear();
+            bytes = tail;
+        }
+        self.held.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    /// Ends the object. The next `append` begins another.
+    pub(crate) fn finish(&mut self) -> Result<ObjectId> {
+        let id = self.try_finish().with_context(|| self.transaction.write_failure());
+        self.held.clear();
+        id
+    }
+
+    fn try_finish(&mut self) -> Result<ObjectId> {
+        let algorithm = self.transaction.repository.algorithm();
+        if let Some(mut large) = self.large.take() {
+            large.append(&self.held, true)?;
+            large.hashes.append(&large.branches)?;
+            let id = verity::id_from_level(algorithm, large.data.size, &large.branches);
+            return self.transaction.stage(id, Pending::Spooled(large.data), Some(Pending::Spooled(large.hashes)));
+        }
+        let size = self.held.len() as u64;
+        let mut hashes = verity::parents(algorithm, &self.held);
+        if size <= SMALL_OBJECT {
+            let id = verity::id_from_level(algorithm, size, &hashes);
+            return self.transaction.stage(id, Pending::Held(&self.held), None);
+        }
+        let branches = verity::parents(algorithm, &hashes);
+        hashes.extend_from_slice(&branches);
+        let id = verity::id_from_level(algorithm, size, &branches);
+        self.transaction.stage(id, Pending::Held(&self.held), Some(Pending::Held(&hashes)))
+    }
+}
+
+impl Write for ObjectWriter<'_> {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        Ok(self.append(bytes).map(|()| bytes.len())?)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Transaction<'_> {
+    fn write_failure(&self) -> String {
+        format!("cannot write to {}", crate::escape::escaped_path(self.repository.path()))
+    }
+
+    fn create(&self, name: &str) -> Result<File> {
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::TRUNC | OFlags::CLOEXEC;
+        Ok(rustix::fs::openat(&self.folder, name, flags, Mode::from_raw_mode(0o644))?.into())
+    }
+
+    fn existing(&self, folder: &str, id: &ObjectId) -> Option<File> {
+        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let path = format!("{folder}/{}", id.path());
+        rustix::fs::openat(self.repository.directory(), path, flags, Mode::empty()).ok().map(File::from)
+    }
+
+    fn stage(&self, id: ObjectId, data: Pending, hashes: Option<Pending>) -> Result<ObjectId> {
+        let size = data.size();
+        let position = {
+            let mut state = self.state.lock();
+            let (position, is_new) = state.ids.insert(&id);
+            if !is_new {
+                state.added.shared_objects += 1;
+                state.added.shared_bytes += size;
+                return Ok(id);
+            }
+            state.staged.push(Staged::default());
+            position
+        };
+
+        let sealed = self.repository.is_sealed();
+        let existing = self.existing(OBJECTS, &id);
+        let intact = |file: &File| data.equals(file) && (!sealed || sys::measure_verity(file).is_some());
+        let mut staged = Staged { data: !existing.as_ref().is_some_and(intact), hashes: false };
+        if staged.data {
+            data.keep(self, &id.to_string())?;
+            if sealed {
+                let file = File::open(self.staging.path().join(id.to_string()))?;
+                sys::enable_verity(&file, id.algorithm().number())
+                    .context("it requires fs-verity, which cannot be enabled")?;
+            }
+        }
+        if let Some(hashes) = hashes.filter(|ours| !self.existing(HASHES, &id).is_some_and(|file| ours.equals(&file))) {
+            hashes.keep(self, &hashes_name(&id))?;
+            staged.hashes = true;
+        }
+
+        let mut state = self.state.lock();
+        state.staged[position] = staged;
+        if staged.data {
+            state.added.new_objects += 1;
+            state.added.new_bytes += size;
+            state.added.healed_objects += u64::from(existing.is_some());
+            self.note_staged(&mut state, size);
+        } else {
+            state.added.shared_objects += 1;
+            state.added.shared_bytes += size;
+        }
+        Ok(id)
+    }
+}

@@ -1,0 +1,276 @@
+//! Files and directories as a mount shows them.
+//!
+//! The namespace is made of *volumes*. One is either a directory of item names, which
+//! changes with the source, or an immutable tree that is built at first use.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io::Write;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use sha2::{Digest, Sha256};
+
+use super::metadata::Metadata;
+use super::names::NameDirectory;
+use super::tree::{ROOT, Tree};
+use crate::cached::Cached;
+use crate::content::Content;
+use crate::digest::Sha256Digest;
+use crate::error::{Context, Result, bail, error};
+use crate::escape::escaped;
+use crate::report::warn_once;
+use crate::store::pins::Pin;
+
+type Preview = Box<dyn Fn() -> Metadata + Send + Sync>;
+
+/// How to learn the attributes of a tree's root.
+pub(super) enum Root {
+    Known(Metadata),
+    /// A tar decides them. A preview is a cheap guess, for a tree that is costly to build.
+    InTree(Option<Preview>),
+    /// The item cannot be read, and this stands in for it.
+    Broken(Metadata),
+}
+
+pub(super) struct LazyTree {
+    pub(super) root: Root,
+    pub(super) cell: Cached<Tree>,
+    pub(super) build: Box<dyn Fn() -> Result<Tree> + Send + Sync>,
+}
+
+impl LazyTree {
+    pub(super) fn new(root: Root, build: impl Fn() -> Result<Tree> + Send + Sync + 'static) -> Self {
+        Self { root, cell: Cached::default(), build: Box::new(build) }
+    }
+}
+
+pub(super) enum Shape {
+    Names(NameDirectory),
+    Tree(Arc<LazyTree>),
+}
+
+pub(crate) struct Volume {
+    /// Equal for two volumes only if they show the same thing at the same path.
+    identity: Sha256Digest,
+    path: Vec<u8>,
+    shape: Shape,
+    pin: Option<Arc<Pin>>,
+}
+
+/// How much work to spend on the attributes of a tree's root.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Effort {
+    /// Build nothing.
+    Listing,
+    /// Build what is small.
+    Moderate,
+    Exact,
+}
+
+/// A file or directory of a [`Source`](crate::Source).
+///
+/// It keeps showing what it showed when it was looked up, and keeps gc from removing that.
+/// Only the directories that hold items, such as `files/`, follow changes.
+#[derive(Clone)]
+pub struct Node {
+    pub(crate) volume: Arc<Volume>,
+    pub(crate) index: u32,
+}
+
+impl Volume {
+    pub(crate) fn identity(&self) -> &Sha256Digest {
+        &self.identity
+    }
+
+    /// Whether its entries can change.
+    pub(crate) fn is_live(&self) -> bool {
+        matches!(self.shape, Shape::Names(_))
+    }
+
+    /// Whether it is a layer or a root filesystem.
+    pub(crate) fn is_tar(&self) -> bool {
+        matches!(&self.shape, Shape::Tree(lazy) if matches!(lazy.root, Root::InTree(_)))
+    }
+
+    /// Frees what was built for it. It is built again if needed.
+    pub(crate) fn unload(&self) {
+        if let Shape::Tree(lazy) = &self.shape {
+            lazy.cell.clear();
+        }
+    }
+
+    /// How many nodes it has, if it is built.
+    pub(crate) fn loaded_len(&self) -> Option<u32> {
+        let Shape::Tree(lazy) = &self.shape else { return None };
+        lazy.cell.get().map(|tree| tree.len())
+    }
+}
+
+impl Node {
+    /// The root of a new volume. `version` tells it from others that were or will be at `path`.
+    pub(super) fn volume(path: Vec<u8>, version: &[u8], shape: Shape, pin: Option<Arc<Pin>>) -> Self {
+        let identity = Sha256::new().chain_update(&path).chain_update([0]).chain_update(version).into();
+        Self { volume: Arc::new(Volume { identity, path, shape, pin }), index: ROOT }
+    }
+
+    /// Its path in the source, escaped for a message.
+    pub(crate) fn shown_path(&self) -> String {
+        let built = match &self.volume.shape {
+            Shape::Tree(lazy) if self.index != ROOT => lazy.cell.get(),
+            _ => None,
+        };
+        let within = built.map(|tree| tree.path_of(self.index)).unwrap_or_default();
+        escaped(&[&self.volume.path[..], &within].concat()).to_string()
+    }
+
+    fn tree(&self) -> Result<Arc<Tree>> {
+        let Shape::Tree(lazy) = &self.volume.shape else { bail!(Refused, "{}: it is a directory", self.shown_path()) };
+        lazy.cell.get_or_build(&lazy.build).with_context(|| escaped(&self.volume.path))
+    }
+
+    fn child(&self, tree: &Tree, index: u32) -> Self {
+        let Some(nested) = tree.nested(index) else { return Self { volume: self.volume.clone(), index } };
+        let path = [&self.volume.path[..], &tree.path_of(index)].concat();
+        Self::volume(path, &self.volume.identity.0, Shape::Tree(nested.clone()), self.volume.pin.clone())
+    }
+
+    /// The attributes, and whether they hold for good.
+    pub(crate) fn attributes(&self, effort: Effort) -> Result<(Metadata, bool)> {
+        let lazy = match &self.volume.shape {
+            Shape::Names(directory) => return Ok((directory.metadata(), false)),
+            Shape::Tree(_) if self.index != ROOT => return Ok((self.tree()?.metadata(self.index), true)),
+            Shape::Tree(lazy) => lazy,
+        };
+        Ok(match (&lazy.root, lazy.cell.get(), effort) {
+            (Root::Known(metadata), ..) => (*metadata, true),
+            (Root::Broken(metadata), ..) => (*metadata, false),
+            (Root::InTree(_), Some(tree), _) => (tree.metadata(ROOT), true),
+            (Root::InTree(_), None, Effort::Listing) => (Metadata::directory(0), false),
+            (Root::InTree(Some(preview)), None, Effort::Moderate) => (preview(), false),
+            (Root::InTree(_), None, _) => match self.tree() {
+                Ok(tree) => (tree.metadata(ROOT), true),
+                // A listing with sizes goes on. Entering the directory gives the error.
+                Err(error) => {
+                    warn_once(error);
+                    (Metadata { permissions: 0o700, ..Metadata::directory(0) }, false)
+                }
+            },
+        })
+    }
+
+    /// Its attributes.
+    pub fn metadata(&self) -> Result<Metadata> {
+        self.attributes(Effort::Exact).map(|(metadata, _)| metadata)
+    }
+
+    /// The entry `name` of this directory, if there is one.
+    pub fn lookup(&self, name: impl AsRef<OsStr>) -> Result<Option<Self>> {
+        let name = name.as_ref().as_bytes();
+        if let Shape::Names(directory) = &self.volume.shape {
+            return directory.lookup(name);
+        }
+        let tree = self.tree()?;
+        Ok(tree.lookup(self.index, name).map(|index| self.child(&tree, index)))
+    }
+
+    /// Passes each entry after `cookie` to `visit`, with its own cookie, until that returns false.
+    /// Cookie 0 is the start.
+    pub(crate) fn list_after(
+        &self,
+        cookie: u64,
+        mut visit: impl FnMut(&[u8], u64, Self) -> Result<bool>,
+    ) -> Result<()> {
+        if let Shape::Names(directory) = &self.volume.shape {
+            return directory.list_after(cookie, visit);
+        }
+        let tree = self.tree()?;
+        for (position, (name, index)) in (cookie..u64::MAX).zip(tree.children(self.index, cookie as usize)) {
+            if !visit(name, position + 1, self.child(&tree, index))? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// The entries of this directory, sorted by name.
+    pub fn entries(&self) -> Result<Vec<(OsString, Self)>> {
+        let mut entries = Vec::new();
+        self.list_after(0, |name, _, node| {
+            entries.push((OsStr::from_bytes(name).to_owned(), node));
+            Ok(true)
+        })?;
+        entries.sort_by(|a, b| a.0.cmp(&b.0));
+        Ok(entries)
+    }
+
+    /// The index of the directory that holds this one, within the same volume.
+    pub(crate) fn parent_index(&self) -> Option<u32> {
+        (self.index != ROOT).then(|| self.tree().ok()?.parent(self.index))?
+    }
+
+    fn with_file<T>(&self, action: impl FnOnce(&Content, Range<u64>) -> Result<T>) -> Result<T> {
+        let tree = self.tree()?;
+        let outcome = match tree.file(self.index) {
+            Some((source, range)) => action(source, range),
+            None if tree.metadata(self.index).is_directory() => Err(error!(Refused, "it is a directory")),
+            None => Err(error!(Refused, "it is not a regular file")),
+        };
+        outcome.with_context(|| self.shown_path())
+    }
+
+    /// Reads verified bytes from `offset` of this file. `buf` is filled unless the file ends first.
+    pub fn read_at(&self, buf: &mut [u8], offset: u64) -> Result<usize> {
+        self.with_file(|source, range| {
+            let length = (range.end - range.start).saturating_sub(offset).min(buf.len() as u64) as usize;
+            if length > 0 {
+                source.read_exact_at(&mut buf[..length], range.start + offset)?;
+            }
+            Ok(length)
+        })
+    }
+
+    /// Writes all of this file to `out`.
+    pub fn write_to(&self, out: &mut dyn Write) -> Result<()> {
+        self.with_file(|source, range| source.slice(range)?.write_to(out))
+    }
+
+    pub(crate) fn content(&self) -> Result<Content> {
+        self.with_file(|source, range| source.slice(range))
+    }
+
+    /// A file with the same bytes, which the kernel may read in our place.
+    pub(crate) fn backing_file(&self) -> Option<File> {
+        self.with_file(|source, range| Ok(source.backing_file(range))).ok()?
+    }
+
+    /// The first range of this file that is not a hole and ends after `offset`.
+    pub(crate) fn data_after(&self, offset: u64) -> Result<Option<Range<u64>>> {
+        let tree = self.tree()?;
+        let whole = 0..tree.metadata(self.index).size;
+        let ranges = tree.data_ranges(self.index).unwrap_or(std::slice::from_ref(&whole));
+        Ok(ranges.get(ranges.partition_point(|range| range.end <= offset)).cloned())
+    }
+
+    /// Where this symlink points.
+    pub fn read_link(&self) -> Result<PathBuf> {
+        let target = self.tree()?.link_target(self.index).map(|target| OsStr::from_bytes(target).into());
+        target.ok_or_else(|| error!(Refused, "{}: it is not a symlink", self.shown_path()))
+    }
+
+    /// Its extended attributes, as names and values.
+    pub fn xattrs(&self) -> Result<Vec<(OsString, Vec<u8>)>> {
+        if !self.volume.is_tar() {
+            return Ok(Vec::new());
+        }
+        let tree = self.tree()?;
+        Ok(tree
+            .class(self.index)
+            .xattrs
+            .iter()
+            .map(|(name, value)| (OsStr::from_bytes(name).into(), value.clone()))
+            .collect())
+    }
+}

@@ -1,0 +1,132 @@
+//! Finds where a tar entry's path leads. It never leads out of the tree.
+
+use std::collections::VecDeque;
+
+use super::{Kept, Style, Unpacker, implied_directory};
+use crate::error::{Result, ensure};
+use crate::limits;
+use crate::view::metadata::FileType;
+use crate::view::tree::ROOT;
+
+const LEAVES_TREE: &str = "its path would leave the tree";
+
+pub(super) fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
+    path.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b"."))
+}
+
+/// Whether `layers/` leaves out an entry for its path alone. GNU tar refuses any `..`.
+pub(crate) fn leaves_tree(path: &[u8]) -> bool {
+    components(path).any(|part| part == b"..")
+}
+
+/// The folder and the name of a normalised path.
+pub(super) fn split(path: &[u8]) -> (&[u8], &[u8]) {
+    memchr::memrchr(b'/', path).map_or((&[], path), |slash| (&path[..slash], &path[slash + 1..]))
+}
+
+impl Unpacker<'_> {
+    /// The path without empty parts, `.` or `..`.
+    pub(super) fn normalise(&self, path: &[u8]) -> Kept<Vec<u8>> {
+        let mut normal = Vec::with_capacity(path.len());
+        for part in components(path) {
+            if part == b".." {
+                if self.style == Style::Layer || normal.is_empty() {
+                    return Err(LEAVES_TREE);
+                }
+                normal.truncate(split(&normal).0.len());
+            } else if part.len() > limits::NAME_BYTES {
+                return Err("a name in its path is longer than 255 bytes");
+            } else {
+                normal.extend_from_slice(if normal.is_empty() { b"" } else { b"/" });
+                normal.extend_from_slice(part);
+            }
+        }
+        Ok(normal)
+    }
+
+    /// The directory for a new entry, made if need be.
+    pub(super) fn make_folder(&mut self, folder: &[u8]) -> Result<Kept<u32>> {
+        if let Some((_, node)) = self.last_folder.as_ref().filter(|(last, _)| last == folder) {
+            return Ok(Ok(*node));
+        }
+        let trail = match self.walk(folder, true)? {
+            Ok(trail) => trail,
+            Err(reason) => return Ok(Err(reason)),
+        };
+        for &(at, _) in &trail {
+            self.builder.slot(at).touched_by = self.layer;
+        }
+        let node = trail.last().map_or(ROOT, |&(_, node)| node);
+        self.last_folder = Some((folder.to_vec(), node));
+        Ok(Ok(node))
+    }
+
+    /// The node that a hard link names.
+    pub(super) fn link_target(&mut self, target: &[u8]) -> Result<Kept<u32>> {
+        let Ok(target) = self.normalise(target) else { return Ok(Err("its link's target would leave the tree")) };
+        let (folder, name) = split(&target);
+        let parent = self.walk(folder, false)?.ok().map(|trail| trail.last().map_or(ROOT, |&(_, node)| node));
+        let node =
+            parent.and_then(|parent| self.builder.find(parent, name)).and_then(|at| self.builder.slot(at).node());
+        Ok(node
+            .filter(|&node| self.file_type(node) != FileType::Directory)
+            .ok_or("its link's target is no file that came before it"))
+    }
+
+    /// The slots and nodes of the directories from the root down to `folder`.
+    pub(super) fn walk(&mut self, folder: &[u8], create: bool) -> Result<Kept<Vec<(usize, u32)>>> {
+        let mut pending: VecDeque<std::borrow::Cow<[u8]>> = components(folder).map(Into::into).collect();
+        let (mut trail, mut hops) = (Vec::new(), 0);
+        while let Some(name) = pending.pop_front() {
+            if *name == *b".." {
+                trail.pop();
+                continue;
+            }
+            if trail.len() >= limits::PATH_DEPTH || name.len() > limits::NAME_BYTES {
+                return Ok(Err("its symlinks make its path too long"));
+            }
+            let parent = trail.last().map_or(ROOT, |&(_, node)| node);
+            let found = self.builder.find(parent, &name).and_then(|at| Some((at, self.builder.slot(at).node()?)));
+            match found.map(|(at, node)| (at, node, self.file_type(node))) {
+                Some((at, node, FileType::Directory)) => trail.push((at, node)),
+                Some((_, node, FileType::Symlink)) => {
+                    let target = self.builder.tree().link_target(node).unwrap_or_default();
+                    // GNU tar makes such links last, so that nothing is written through them.
+                    if self.style == Style::Layer && (target.starts_with(b"/") || leaves_tree(target)) {
+                        return Ok(Err("its path goes through a symlink that could leave the tree"));
+                    }
+                    // Each part counts, which bounds the work for one entry.
+                    hops += components(target).count().div_ceil(16).max(1);
+                    if hops > limits::SYMLINK_HOPS {
+                        return Ok(Err("its path goes through too many symlinks"));
+                    }
+                    if target.starts_with(b"/") {
+                        trail.clear();
+                    }
+                    components(target).rev().for_each(|part| pending.push_front(part.to_vec().into()));
+                }
+                // A lower layer's file gives way, as it would under overlayfs.
+                Some((at, ..)) if self.builder.slot(at).touched_by == self.layer => {
+                    return Ok(Err("a file is where its directory should be"));
+                }
+                _ if !create => return Ok(Err("its directory is missing")),
+                _ => {
+                    let limit = limits::IMPLIED_DIRECTORIES;
+                    ensure!(
+                        self.implied_allowance > 0,
+                        TooLarge,
+                        "its paths imply over {limit} more directories than it has entries"
+                    );
+                    self.implied_allowance -= 1;
+                    let (at, node) = (
+                        self.builder.find_or_add(parent, &name)?,
+                        self.builder.directory(implied_directory(), (0, 0), parent)?,
+                    );
+                    self.builder.slot(at).set(Some(node));
+                    trail.push((at, node));
+                }
+            }
+        }
+        Ok(Ok(trail))
+    }
+}

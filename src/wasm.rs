@@ -1,0 +1,87 @@
+//! Split Wasm in files: the binary in one, and its fragments in `blobs/sha256/` of a store folder.
+
+use std::fs::{File, Permissions};
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use crate::content::Content;
+use crate::digest::Sha256Digest;
+use crate::error::{Context, Result};
+use crate::formats::wasm;
+pub use crate::formats::wasm::DEFAULT_INLINE_BELOW;
+use crate::store::loose::Folder;
+use crate::view::item::loose_fragments;
+
+fn open(path: &Path) -> Result<Content> {
+    let open = || -> Result<Content> {
+        if std::fs::metadata(path)?.is_file() {
+            let (folder, name) = Folder::holding(path)?;
+            return Ok(Content::new(folder.file(&name)?));
+        }
+        // A pipe cannot be read at an offset.
+        let mut copy = tempfile::tempfile()?;
+        std::io::copy(&mut File::open(path)?, &mut copy)?;
+        Content::scratch(copy)
+    };
+    open().at_path(path)
+}
+
+fn spliced(path: &Path, store: &Path) -> Result<Content> {
+    let form = open(path)?;
+    wasm::Binary::parse(&form).at_path(path)?;
+    loose_fragments(&Folder::open(store)?, Path::new(""), true).splice(&form).at_path(path)
+}
+
+/// The digest that a binary has whole, partly split and canonical. No fragment is read.
+pub fn digest(binary: &Path) -> Result<Sha256Digest> {
+    wasm::digest(&open(binary)?).at_path(binary)
+}
+
+/// Writes the original of `binary` to `out`, from the fragments under `store`.
+///
+/// A binary that is not split passes through. After an error, `out` may have a part.
+pub fn splice(binary: &Path, store: &Path, out: &mut dyn Write) -> Result<()> {
+    spliced(binary, store)?.write_to(out).at_path(binary)
+}
+
+/// Writes the split form of `binary` to `out`, and its fragments under `store`.
+///
+/// Parts of fewer than `inline_below` bytes stay in place; 0 gives the canonical form.
+/// If `binary` is split already, its fragments are taken from beside it or from `store`.
+pub fn split(binary: &Path, store: &Path, inline_below: u64, out: &mut dyn Write) -> Result<()> {
+    let beside = binary.parent().unwrap_or(Path::new(""));
+    let has_own = beside.join("blobs/sha256").is_dir() || !store.is_dir();
+    // Read from a copy, since the fragments that are written may replace those that are read.
+    let mut whole = spliced(binary, if has_own { beside } else { store })?;
+    if wasm::is_split(&open(binary).and_then(|form| form.head(8)).unwrap_or_default()) {
+        let mut copy = tempfile::tempfile()?;
+        whole.write_to(&mut copy).at_path(binary)?;
+        whole = Content::scratch(copy)?;
+    }
+    // Faults of the binary come out before anything is written.
+    wasm::digest(&whole).at_path(binary)?;
+    let mut written = std::collections::HashSet::new();
+    let mut keep = |digest, fragment: Content| {
+        let path = store.join(wasm::blob_path(&digest));
+        if !written.insert(digest)
+            || open(&path)
+                .and_then(|present| present.sha256())
+                .is_ok_and(|present| fragment.sha256().is_ok_and(|ours| ours == present))
+        {
+            return Ok(());
+        }
+        write_whole(&path, |file| fragment.write_to(file))
+    };
+    wasm::split(&whole, inline_below, &mut keep)?.write_to(out)
+}
+
+/// Makes `path` and its folders from what `fill` writes, whole or not at all.
+pub(crate) fn write_whole(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
+    let folder = Path::new(".").join(path.parent().unwrap_or(Path::new("")));
+    std::fs::create_dir_all(&folder).at_path(path)?;
+    let mut file =
+        tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(&folder).at_path(path)?;
+    fill(&mut file)?;
+    file.persist(path).map(drop).map_err(|failed| failed.error).at_path(path)
+}
