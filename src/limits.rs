@@ -83,7 +83,9 @@ pub(crate) mod package {
     pub(crate) const MAST_ROOTS: usize = 16_384;
     /// The text of a forest's debug info, each use of a shared string counted.
     pub(crate) const MAST_TEXT_BYTES: u64 = 128 * MIB;
-    /// What is copied to give every root a file of its own, shared code counted for each root.
+    /// The nodes of all files in `lib/`, a shared node counted for each root that has it.
+    pub(crate) const MAST_COPIED_NODES: usize = 1 << 20;
+    /// The code, debug info and advice of all files in `lib/`, counted in the same way.
     pub(crate) const MAST_COPIED_BYTES: u64 = GIB;
     pub(crate) const EXPORTS: usize = 100_000;
     /// The serialized type of one export of a masp.

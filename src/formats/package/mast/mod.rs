@@ -25,6 +25,7 @@ use super::cache::Owner;
 use super::names::digest_text;
 use crate::content::{Content, ReadAt};
 use crate::error::{Context, Result, ensure};
+use crate::limits::package::MAST_COPIED_NODES;
 
 /// The digest of a procedure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -108,8 +109,27 @@ impl Forest {
             + self.forest.advice_map().total_element_count().unwrap_or(0) * 8
     }
 
+    /// Counting is far quicker than copying, so a forest over the limit is refused at once.
+    fn check_copied_nodes(&self) -> Result<()> {
+        let mut last_seen_from = vec![None; self.forest.nodes().len()];
+        let mut count = 0;
+        for &root in self.roots.values() {
+            let mut pending = vec![root];
+            while let Some(id) = pending.pop() {
+                if last_seen_from[u32::from(id) as usize].replace(root) != Some(root) {
+                    count += 1;
+                    self.forest[id].append_children_to(&mut pending);
+                }
+            }
+            let limit = MAST_COPIED_NODES;
+            ensure!(count <= limit, TooLarge, "the nodes of all files in lib/ are over the limit of {limit}");
+        }
+        Ok(())
+    }
+
     /// The files of `lib/`. Each is built once here to learn its size, and again when it is read.
     pub(super) fn into_files(self) -> Result<Vec<(String, Content)>> {
+        self.check_copied_nodes()?;
         let cutter = Arc::new(Cutter { advice: AdviceUse::new(&self.forest), forest: self.forest });
         let mut budget = Budget::for_files();
         let file = |(root, id)| {

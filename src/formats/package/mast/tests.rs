@@ -107,14 +107,18 @@ fn a_tree_as_deep_as_it_is_large_and_one_that_doubles_at_each_level_are_cut() {
 
 #[test]
 fn many_roots_over_one_large_tree_are_refused() {
-    let mut forest = MastForest::new();
-    let code = forest.register_error("e".repeat(4 << 20).into());
-    let mut root = block(&mut forest, vec![Operation::Assert(code)]);
-    for _ in 0..1000 {
-        root = LoopNodeBuilder::new(root).add_to_forest(&mut forest).unwrap();
-        forest.make_root(root);
-    }
-    assert_fails(Forest::new(&forest).unwrap().into_files(), "over the limit");
+    let chain = |roots, message_bytes| {
+        let mut forest = MastForest::new();
+        let code = forest.register_error("e".repeat(message_bytes).into());
+        let mut root = block(&mut forest, vec![Operation::Assert(code)]);
+        for _ in 0..roots {
+            root = LoopNodeBuilder::new(root).add_to_forest(&mut forest).unwrap();
+            forest.make_root(root);
+        }
+        Forest::new(&forest).unwrap().into_files()
+    };
+    assert_fails(chain(2000, 1), "nodes of all files in lib/ are over the limit");
+    assert_fails(chain(300, 4 << 20), "the code to copy is over the limit");
 }
 
 #[test]
