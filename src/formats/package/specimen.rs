@@ -10,7 +10,8 @@ use super::manifest::{Extras, Manifest, Target};
 use super::mast::{self, Root, WireReader};
 use super::mpkg::Parts;
 use super::{Package, PackageId};
-use crate::error::Result;
+use crate::content::{Content, Splicer};
+use crate::error::{Result, error};
 
 pub(super) const HELLO: &[u8] = include_bytes!("../../../tests/fixtures/packages/hello@0.1.0.mpkg");
 pub(super) const MATH: &[u8] = include_bytes!("../../../tests/fixtures/packages/math@1.2.0.mpkg");
@@ -40,6 +41,14 @@ pub(super) fn parts() -> Parts {
 
 pub(super) fn decode(bytes: &[u8]) -> Result<Package> {
     Package::decode(&bytes.to_vec().into())
+}
+
+/// `bytes`, of which only the first `readable` can be read.
+pub(super) fn damaged_after(bytes: &[u8], readable: usize) -> Content {
+    let mut splicer = Splicer::default();
+    splicer.push_bytes(&bytes[..readable]).unwrap();
+    splicer.push_content(Content::lazy((bytes.len() - readable) as u64, || Err(error!(Damaged, "lost")))).unwrap();
+    splicer.finish()
 }
 
 pub(super) fn read_forest(bytes: &[u8]) -> Result<MastForest> {

@@ -28,23 +28,39 @@ const VERSION: [u8; 3] = [4, 0, 0];
 /// A program carries the kernel that it depends on as a section.
 pub(super) const KERNEL_PATH: &str = "sections/kernel";
 const ENTRYPOINT: &str = "::$exec::$main";
-/// Room for two labels and the numbers around them.
-const LABELS_WINDOW: u64 = 2 * LABEL_BYTES + 32;
+const PREAMBLE_BYTES: u64 = (MAGIC.len() + VERSION.len()) as u64;
+/// Room for a section's name and the numbers around it.
+const SECTION_HEADER_BYTES: u64 = LABEL_BYTES + 32;
 /// Leaves room in a file name for a suffix that makes it distinct.
 const SECTION_NAME_CHARS: usize = 200;
 
 pub(super) fn identify(file: &Content) -> Result<PackageId> {
-    read_id(&mut WireReader::new(&file.head(LABELS_WINDOW)?))
+    // No byte past the name and version is read: the MAST may be another object, damaged or far away.
+    check_version(&mut WireReader::new(&file.head(PREAMBLE_BYTES)?))?;
+    let end = label_end(file, label_end(file, PREAMBLE_BYTES)?)?;
+    read_id(&mut WireReader::new(&file.head(end)?))
 }
 
-fn read_id(reader: &mut WireReader) -> Result<PackageId> {
-    let [.., major, minor, patch] = reader.read_array::<8>()?;
+fn label_end(file: &Content, start: u64) -> Result<u64> {
+    // The trailing zeros of a length's first byte tell how many bytes follow.
+    let width = u64::from(file.read_vec(start, 1)?[0].trailing_zeros()) + 1;
+    let length = WireReader::new(&file.read_vec(start, width)?).read_usize()? as u64;
+    names::check_label_length(length).map(|()| start + width + length)
+}
+
+fn check_version(reader: &mut WireReader) -> Result<()> {
+    let [.., major, minor, patch] = reader.read_array::<{ PREAMBLE_BYTES as usize }>()?;
     let [our_major, our_minor, our_patch] = VERSION;
     ensure!(
         [major, minor, patch] == VERSION,
         Unsupported,
         "the masp format is version {major}.{minor}.{patch}, and this build reads {our_major}.{our_minor}.{our_patch}"
     );
+    Ok(())
+}
+
+fn read_id(reader: &mut WireReader) -> Result<PackageId> {
+    check_version(reader)?;
     PackageId::new(read_label(reader)?, read_label(reader)?)
 }
 
@@ -183,7 +199,7 @@ fn read_dependencies(reader: &mut WireReader) -> Result<Vec<(Dependency, TargetT
 
 /// Where each section's data is, by its path in the package.
 fn read_sections(file: &Content, mut position: u64) -> Result<BTreeMap<String, Range<u64>>> {
-    let window_at = |position| file.slice(position..file.size())?.head(LABELS_WINDOW);
+    let window_at = |position| file.slice(position..file.size())?.head(SECTION_HEADER_BYTES);
     let window = window_at(position)?;
     let mut reader = WireReader::new(&window);
     let count = read_count(&mut reader, "sections", SEGMENTS)?;

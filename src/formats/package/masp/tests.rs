@@ -36,6 +36,12 @@ fn the_version_that_we_read_is_the_one_that_the_crate_writes() {
 }
 
 #[test]
+fn identifying_needs_only_the_name_and_the_version() {
+    let end = memchr::memmem::find(MATH_MASP, b"1.2.0").unwrap() + 5;
+    assert_eq!(identify(&specimen::damaged_after(MATH_MASP, end)).unwrap().to_string(), "math@1.2.0");
+}
+
+#[test]
 fn a_masp_and_an_mpkg_of_the_same_code_have_the_same_lib() {
     let lib = |bytes| files(&decode(bytes).unwrap()).into_iter().filter(|(path, _)| path.starts_with("lib/"));
     assert_eq!(lib(MATH_MASP).count(), 3);

@@ -1,10 +1,8 @@
 //! The header of an mpkg, from the magic to the content's signature: its
 //! fields, read and written side by side.
 
-use std::io::{BufReader, ErrorKind, Read};
-
-use crate::content::{Content, Reader};
-use crate::error::{Result, bail, ensure, error};
+use crate::content::Content;
+use crate::error::{Result, bail, ensure};
 use crate::formats::package::names::check_label_length;
 use crate::limits::package::{DEPENDENCIES, SEGMENTS};
 
@@ -50,7 +48,7 @@ pub(super) struct DependencyInfo {
 impl Header {
     /// The header, and where the content starts. Counts and lengths are within the limits.
     pub(super) fn read(file: &Content) -> Result<(Self, u64)> {
-        let mut fields = Fields { reader: BufReader::with_capacity(1024, file.reader()), position: 0 };
+        let mut fields = Fields { file, position: 0 };
         ensure!(&fields.array()? == MAGIC, Damaged, "it is not a Miden package: the magic number is wrong");
         let package_signature = fields.array()?;
         let [schema, kind, features] = fields.array()?;
@@ -117,18 +115,17 @@ fn write_leb128(out: &mut Vec<u8>, mut value: u64) {
     out.push(value as u8);
 }
 
-struct Fields {
-    reader: BufReader<Reader>,
+/// Never reads ahead: what follows the header may be another object, damaged or far away.
+struct Fields<'a> {
+    file: &'a Content,
     position: u64,
 }
 
-impl Fields {
+impl Fields<'_> {
     fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
         let mut bytes = [0; N];
-        self.reader.read_exact(&mut bytes).map_err(|cause| match cause.kind() {
-            ErrorKind::UnexpectedEof => error!(Damaged, "the header is truncated"),
-            _ => cause.into(),
-        })?;
+        ensure!(self.position + N as u64 <= self.file.size(), Damaged, "the header is truncated");
+        self.file.read_exact_at(&mut bytes, self.position)?;
         self.position += N as u64;
         Ok(bytes)
     }

@@ -63,7 +63,8 @@ fn our_header_and_signatures_equal_those_of_another_writer() {
 
 #[test]
 fn identifying_needs_only_the_header_and_the_names() {
-    assert_eq!(identify(&HELLO[..180].to_vec().into()).unwrap().to_string(), "hello@0.1.0");
+    let end = memchr::memmem::find(HELLO, b"0.8.0").unwrap();
+    assert_eq!(identify(&specimen::damaged_after(HELLO, end)).unwrap().to_string(), "hello@0.1.0");
 }
 
 #[test]
