@@ -1,0 +1,87 @@
+# shellcheck shell=bash
+# Shared by the scripts beside it. Sourcing it moves to the top of the project.
+
+cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit 1
+
+# Downloads and generated inputs outlive a checkout.
+dev_cache=${MPKGFS_DEV_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/mpkgfs-dev}
+# shellcheck disable=SC2034 # the scripts use it
+mpkgfs=$(realpath -m "${CARGO_TARGET_DIR:-target}")/release/mpkgfs
+export PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:$dev_cache/python/bin:/usr/sbin:/sbin
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then "$@"; else sudo --preserve-env env "PATH=$PATH" "$@"; fi
+}
+
+# Installs those of the Debian packages that are missing.
+need_packages() {
+    local package missing=()
+    for package; do
+        [ "$(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing+=("$package")
+    done
+    [ ${#missing[@]} = 0 ] && return
+    echo "installing ${missing[*]}" >&2
+    as_root apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq --yes --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# need_crate PROGRAM CRATE [FLAG...]
+need_crate() {
+    command -v "$1" >/dev/null || cargo install --locked "${@:2}"
+}
+
+# need_python PROGRAM REQUIREMENT
+need_python() {
+    [ -x "$dev_cache/python/bin/$1" ] && return
+    need_packages python3-venv
+    [ -x "$dev_cache/python/bin/pip" ] || /usr/bin/python3 -m venv "$dev_cache/python"
+    "$dev_cache/python/bin/pip" install --quiet "$2"
+}
+
+need_build_tools() {
+    need_packages build-essential ca-certificates fuse3
+}
+
+need_cfsctl() {
+    need_packages libssl-dev pkg-config skopeo
+    need_crate cfsctl composefs-ctl@0.9.4
+}
+
+# A Debian root filesystem with gcc, git and Python, at $dev_cache/rootfs.tar.
+need_rootfs() {
+    [ -f "$dev_cache/rootfs.tar" ] && return
+    need_packages debootstrap
+    mkdir -p "$dev_cache"
+    local tree
+    tree=$(mktemp -d "$dev_cache/rootfs.XXXXXX")
+    echo "building a Debian root filesystem" >&2
+    as_root chmod 755 "$tree"
+    as_root debootstrap --variant=minbase --include=gcc,libc6-dev,git,python3 bookworm "$tree" >/dev/null
+    as_root tar --numeric-owner --xattrs --exclude='./var/cache/apt/archives/*.deb' -C "$tree" -c . >"$tree.tar"
+    as_root rm -rf --one-file-system "$tree"
+    mv "$tree.tar" "$dev_cache/rootfs.tar"
+}
+
+# Real Wasm in $dev_cache/wasm: Go, Emscripten, and two Python components that differ by one string.
+need_wasm() {
+    [ -d "$dev_cache/wasm" ] && return
+    command -v npm >/dev/null || need_packages npm
+    need_python componentize-py componentize-py
+    local work name
+    work=$(mktemp -d "$dev_cache/wasm.XXXXXX")
+    mkdir "$work/out"
+    (
+        cd "$work" || exit 1
+        npm pack --silent esbuild-wasm@0.25 pyodide@0.27 >/dev/null
+        tar -xOf esbuild-wasm-*.tgz package/esbuild.wasm >out/esbuild.wasm
+        tar -xOf pyodide-*.tgz package/pyodide.asm.wasm >out/pyodide.wasm
+        echo 'package demo:hello; world hello { export hello: func() -> string; }' >hello.wit
+        "$dev_cache/python/bin/componentize-py" --quiet -d hello.wit -w hello bindings bindings
+        for name in one two; do
+            printf 'class WitWorld:\n    def hello(self):\n        return "Hello, %s"\n' "$name" >app.py
+            "$dev_cache/python/bin/componentize-py" --quiet -d hello.wit -w hello componentize app -o "out/python-$name.wasm"
+        done
+    )
+    mv "$work/out" "$dev_cache/wasm"
+    rm -rf "$work"
+}

@@ -1,0 +1,157 @@
+//! `layers/NAME/` against GNU tar, and under overlayfs.
+
+mod support;
+
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use support::archive::Tar;
+use support::*;
+use tar::EntryType;
+
+/// Compares with GNU tar, imported and loose. GNU tar may refuse some entries.
+#[track_caller]
+fn assert_like_gnu_tar(scratch: &Scratch, name: &str) {
+    scratch.shell(&format!("mkdir gnu-{name}; tar --numeric-owner --acls --xattrs --xattrs-include='*' -C gnu-{name} -xpf {name} || true"));
+    scratch.run(&format!("import repo {name}"));
+    for source in ["repo", name] {
+        let mount = scratch.mount(source);
+        assert!(mount.read(format!("files/{name}")) == scratch.read(name));
+        assert_same_tree(mount.path("layers").join(name), scratch.path(format!("gnu-{name}")));
+    }
+}
+
+#[test]
+fn every_format_that_gnu_tar_writes_extracts_alike() {
+    let scratch = Scratch::new();
+    scratch.shell(
+        r#"mkdir -p t/dir/sub; cd t; head -c 70000 /dev/urandom > dir/big; echo small > small; : > empty
+        ln dir/big hard; ln -s dir/big soft; chmod 4755 dir/big; chmod 1777 dir/sub; chown 12:34 small
+        tar --format=v7 -cf ../v7.tar .
+        mkfifo fifo; mknod char c 1 3; mknod block b 259 70000; echo 1 > $'caf\xe9'
+        deep=$(printf 'd%.0s' {1..90}); mkdir $deep; echo 2 > $deep/$deep
+        tar --format=ustar -cf ../ustar.tar .
+        long=$(printf 'n%.0s' {1..250}); echo 3 > $deep/$long; ln -s $deep/$long far; ln $deep/$long zfar
+        chown 3000000000:3000000 empty; touch -d '1960-01-01 00:00:00.25' small; touch -d '2300-01-01' empty
+        tar --format=gnu -cf ../gnu.tar .; tar --format=oldgnu -cf ../oldgnu.tar .
+        tar --format=gnu -g ../snapshot -cf ../incremental.tar .; tar -V label -cf ../label.tar .
+        setfattr -n 'user.a=b%' -v 0x000a01 small; setfattr -n trusted.t -v 1 dir; setcap cap_net_raw+ep empty
+        setfacl -m u:1234:rw,g:daemon:r small; setfacl -d -m u:1234:rx dir/sub
+        tar --format=pax --acls -cf ../acls.tar .; tar --format=pax --acls --xattrs --xattrs-include='*' -cf ../pax.tar .
+        tar --format=pax --pax-option uid=77 -cf ../global.tar dir; tar -P -cf ../absolute.tar $PWD/dir/big"#,
+    );
+    for name in ["v7", "ustar", "gnu", "oldgnu", "incremental", "label", "acls", "pax", "global", "absolute"] {
+        assert_like_gnu_tar(&scratch, &format!("{name}.tar"));
+    }
+}
+
+#[test]
+fn all_four_sparse_encodings_keep_their_holes() {
+    let scratch = Scratch::new();
+    scratch.shell("truncate -s 30M holes; truncate -s 1M void; for n in $(seq 1 40); do echo $n | dd of=holes bs=512K seek=$n conv=notrunc; done");
+    for (name, flags) in [("old", "--format=gnu"), ("0.0", "--sparse-version=0.0"), ("0.1", "--sparse-version=0.1"), ("1.0", "--sparse-version=1.0")] {
+        scratch.shell(&format!("tar --format=pax {flags} -Scf {name}.tar holes void"));
+        assert!(scratch.read(format!("{name}.tar")).len() < 1 << 20);
+        assert_like_gnu_tar(&scratch, &format!("{name}.tar"));
+    }
+    let mount = scratch.mount("repo");
+    scratch.shell("mpkgfs extract repo layers/1.0.tar/holes extracted; cp mnt8/layers/old.tar/holes copied; cmp holes extracted; cmp holes copied");
+    for path in [mount.path("layers/0.1.tar/holes"), scratch.path("extracted"), scratch.path("copied")] {
+        assert!(path.metadata().unwrap().blocks() * 512 < 1 << 20, "{path:?}");
+    }
+}
+
+#[test]
+fn a_member_over_8_gib_is_read_at_its_end() {
+    let scratch = Scratch::new();
+    scratch.shell("truncate -s 8G huge; echo end >> huge; echo after > after; tar -c huge after | mpkgfs import repo - --name a.tar");
+    let (mount, mut end) = (scratch.mount("repo"), [0; 4]);
+    std::fs::File::open(mount.path("layers/a.tar/huge")).unwrap().read_exact_at(&mut end, 8 << 30).unwrap();
+    assert_eq!((&end, &mount.read("layers/a.tar/after")[..]), (b"end\n", &b"after\n"[..]));
+}
+
+#[test]
+fn odd_archives_extract_alike_and_come_back_bit_for_bit() {
+    let scratch = Scratch::new();
+    let simple = || Tar::new().file("a/b/c", random_bytes(1, 700));
+    let replacing = (Tar::new().file("f", "old").hard_link("keeps-old", "f").file("f", "new").hard_link("f", "f"))
+        .file("to-dir", "1")
+        .directory("to-dir", 0o700)
+        .directory("to-file", 0o755)
+        .file("to-file", "2")
+        .file("full/x", "3")
+        .file("full", "refused")
+        .directory("full", 0o750)
+        .symlink("link", "full")
+        .file("link/through", "4")
+        .file("f/below-a-file", "refused")
+        .hard_link("dangling", "absent")
+        .file("slash/", "")
+        .entry(EntryType::new(b'Z'), "unknown-type", "", 0o644, b"5");
+    let cases = [
+        ("unfinished.tar", simple().unfinished()),
+        ("trailing.tar", [simple().finish(), random_bytes(2, 200_001)].concat()),
+        ("one-end-block.tar", [simple().unfinished(), vec![0; 512], simple().file("unseen", "1").finish()].concat()),
+        ("empty.tar", vec![0; 10240]),
+        ("replacing.tar", replacing.finish()),
+    ];
+    for (name, bytes) in cases {
+        scratch.write(name, bytes);
+        assert_like_gnu_tar(&scratch, name);
+    }
+}
+
+#[test]
+fn entries_that_would_leave_the_tree_are_dropped_with_a_warning() {
+    let scratch = Scratch::new();
+    let outside = scratch.path("outside").display().to_string();
+    let tar = Tar::new().file("../up", "1").file("a/../../up", "1").symlink("abs", &outside).file("abs/x", "1").symlink("rel", "../outside");
+    scratch.write("a.tar", tar.file("rel/x", "1").hard_link("hard", "../a.tar").file("//kept", "1").finish());
+    assert!(scratch.run("import repo a.tar").stderr.contains("../up is left out"));
+    let warnings = scratch.run("extract repo layers/a.tar out").stderr;
+    assert_eq!(warnings.matches("is left out").count(), 5, "{warnings}");
+    assert_eq!(names(scratch.path("out")), ["abs", "kept", "rel"]);
+    assert_eq!(names(scratch.path("")), ["a.tar", "out", "repo"]);
+}
+
+#[test]
+fn compression_is_told_by_content_in_any_number_of_members() {
+    let scratch = Scratch::new();
+    scratch.write("a.tar", Tar::new().file("x", random_bytes(1, 900_000)).finish());
+    for program in ["gzip", "zstd", "xz", "bzip2"] {
+        let said = scratch.shell(&format!(
+            "{{ head -c 100 a.tar | {program}; tail -c +101 a.tar | {program}; head -c 512 /dev/zero; }} > {program}.bin
+             mpkgfs import repo {program}.bin; mpkgfs cat repo files/{program}.bin | cmp - a.tar
+             {program} < a.tar | mpkgfs import repo - --name piped; mpkgfs cat repo files/piped | cmp - a.tar
+             echo no tar | {program} > text; mpkgfs import repo text; mpkgfs cat repo files/text | cmp - text"
+        ));
+        assert_eq!(said.matches(&format!("stored decompressed from {program}")).count(), 2, "{said}");
+    }
+    assert!(scratch.shell("gzip -k a.tar; mv a.tar.gz b.tgz; gzip a.tar; mpkgfs import other a.tar.gz b.tgz >&2; mpkgfs ls other files") == "a.tar\nb.tar\n");
+}
+
+#[test]
+fn whiteouts_work_under_every_kind_of_overlay() {
+    let scratch = Scratch::new();
+    let lower = ["gone", "gone-dir/x", "opaque/old", "again/old", "steered/kept", "copied"].iter().fold(Tar::new(), |tar, path| tar.file(path, "lower"));
+    let upper = (Tar::new().file(".wh.gone", "").file(".wh.gone-dir", "").file("opaque/new", "upper"))
+        .file("opaque/.wh.old", "")
+        .file("opaque/.wh..wh..opq", "")
+        .file("again/new", "upper")
+        .file(".wh.again", "")
+        .pax(&[("SCHILY.xattr.trusted.overlay.opaque", b"y"), ("SCHILY.xattr.user.overlay.opaque", b"y"), ("SCHILY.xattr.user.fuseoverlayfs.opaque", b"y")])
+        .directory("steered", 0o755);
+    scratch.write("lower.tar", lower.finish());
+    scratch.write("upper.tar", upper.finish());
+    scratch.run("import repo lower.tar upper.tar");
+    let mount = scratch.mount("repo");
+    assert_eq!(tree(mount.path("layers/upper.tar"))[std::path::Path::new("gone")], "20000 0:0 links=1 time=1700000000.0 device=0 {}");
+    for (number, overlay) in ["mount -t overlay x -o ", "mount -t overlay x -o userxattr,", "fuse-overlayfs -o "].iter().enumerate() {
+        let listing = scratch.shell(&format!(
+            "mkdir {number}; cd {number}; mkdir up work top; layers={}
+             {overlay}lowerdir=$layers/upper.tar:$layers/lower.tar,upperdir=$PWD/up,workdir=$PWD/work top
+             echo + >> top/copied; cat up/copied; (cd top; find . -mindepth 1 | sort | xargs); umount top",
+            mount.path("layers").display()
+        ));
+        assert_eq!(listing, "lower+\n./again ./again/new ./copied ./opaque ./opaque/new ./steered ./steered/kept\n", "{overlay}");
+    }
+}
