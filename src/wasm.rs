@@ -61,19 +61,23 @@ pub fn split(binary: &Path, store: &Path, inline_below: u64, out: &mut dyn Write
     }
     // Faults of the binary come out before anything is written.
     wasm::digest(&whole).at_path(binary)?;
-    let mut written = std::collections::HashSet::new();
-    let mut keep = |digest, fragment: Content| {
+    let mut keep = |digest, fragment: Content, _| {
         let path = store.join(wasm::blob_path(&digest));
-        if !written.insert(digest)
-            || open(&path)
-                .and_then(|present| present.sha256())
-                .is_ok_and(|present| fragment.sha256().is_ok_and(|ours| ours == present))
-        {
+        // What hashes to its name is what other binaries may need, byte for byte.
+        let present = open(&path).and_then(|present| present.sha256()).ok();
+        if present.is_some() && (present == Some(digest) || present == Some(fragment.sha256()?)) {
             return Ok(());
         }
         write_whole(&path, |file| fragment.write_to(file))
     };
-    wasm::split(&whole, inline_below, &mut keep)?.write_to(out)
+    let mut form = wasm::split(&whole, inline_below, &mut keep)?;
+    // A canonical fragment that was kept may refer to parts that this split left in place.
+    let spliced =
+        Folder::open(store).and_then(|store| loose_fragments(&store, Path::new(""), true).splice(&form)?.sha256());
+    if store.exists() && spliced.is_err() {
+        form = wasm::split(&whole, 0, &mut keep)?;
+    }
+    form.write_to(out)
 }
 
 /// Makes `path` and its folders from what `fill` writes, whole or not at all.

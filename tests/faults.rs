@@ -10,7 +10,11 @@ use support::*;
 
 fn sample(seed: u64) -> Vec<u8> {
     let files = [("small", 5000), ("medium", 300_000), ("large", 5_000_000)];
-    files.iter().fold(Tar::new(), |tar, (name, size)| tar.file(name, random_bytes(seed + *size as u64, *size))).file("inline", "inline").finish()
+    files
+        .iter()
+        .fold(Tar::new(), |tar, (name, size)| tar.file(name, random_bytes(seed + *size as u64, *size)))
+        .file("inline", "inline")
+        .finish()
 }
 
 type Damage = fn(&Path);
@@ -46,7 +50,9 @@ fn a_damaged_object_fails_its_file_alone_is_found_by_fsck_and_heals_on_import() 
                 assert_eq!(mount.log().lines().filter(|line| line.contains(&path)).count(), 1, "{}", mount.log());
                 assert_eio(mount.try_read("files/a.tar"));
                 assert_eq!(mount.path(&path).metadata().unwrap().len(), size as u64);
-                assert!(mount.try_read(if name == "small" { "layers/a.tar/large" } else { "layers/a.tar/small" }).is_ok());
+                assert!(
+                    mount.try_read(if name == "small" { "layers/a.tar/large" } else { "layers/a.tar/small" }).is_ok()
+                );
             }
             let report = scratch.attempt("fsck repo --json").failed_with(&[]).json();
             assert_eq!(report["faults"].as_array().unwrap().len(), 1, "{report}");
@@ -62,7 +68,8 @@ fn a_damaged_object_fails_its_file_alone_is_found_by_fsck_and_heals_on_import() 
 fn a_damaged_stream_spoils_no_listing_and_stops_gc() {
     let scratch = Scratch::new();
     scratch.write("a.tar", sample(0));
-    scratch.shell("echo other > other; echo junk > junk; mpkgfs import repo a.tar other junk; mpkgfs rm repo files/junk");
+    scratch
+        .shell("echo other > other; echo junk > junk; mpkgfs import repo a.tar other junk; mpkgfs rm repo files/junk");
     let stream = scratch.path("repo/streams/refs/a.tar").canonicalize().unwrap();
     for damage in DAMAGES {
         damage(&stream);
@@ -76,7 +83,10 @@ fn a_damaged_stream_spoils_no_listing_and_stops_gc() {
         scratch.attempt("gc repo").failed_with(&["a.tar", "nothing was deleted"]);
         assert_eq!(scratch.objects("repo"), objects);
         scratch.run("import repo a.tar");
-        eventually("it heals", || mount.try_read("files/a.tar").is_ok_and(|bytes| bytes == sample(0)) && names(mount.path("layers")) == ["a.tar"]);
+        eventually("it heals", || {
+            mount.try_read("files/a.tar").is_ok_and(|bytes| bytes == sample(0))
+                && names(mount.path("layers")) == ["a.tar"]
+        });
     }
 }
 
@@ -84,7 +94,8 @@ fn a_damaged_stream_spoils_no_listing_and_stops_gc() {
 fn block_hashes_are_only_a_cache() {
     let scratch = Scratch::new();
     scratch.write("a.tar", sample(0));
-    let hash_files = || scratch.shell("find repo/cache -type f").lines().map(|path| scratch.path(path)).collect::<Vec<_>>();
+    let hash_files =
+        || scratch.shell("find repo/cache -type f").lines().map(|path| scratch.path(path)).collect::<Vec<_>>();
     for damage in DAMAGES.into_iter().chain([(|file| flip(file, 0)) as Damage]) {
         scratch.run("import repo a.tar");
         assert_eq!(hash_files().len(), 2);
@@ -105,7 +116,10 @@ fn fsck_notices_a_stream_under_the_wrong_name_and_a_ref_that_loops() {
          ln -sf $(readlink refs/$(readlink refs/b)) refs/$(readlink refs/a); ln -s loop refs/loop",
     );
     let report = scratch.attempt("fsck repo").failed_with(&[]).text();
-    assert!(["affects files/a", "affects files/loop", "loop", "2 faults"].iter().all(|words| report.contains(words)), "{report}");
+    assert!(
+        ["affects files/a", "affects files/loop", "loop", "2 faults"].iter().all(|words| report.contains(words)),
+        "{report}"
+    );
     assert_eio(scratch.mount("repo").try_read("files/loop"));
     scratch.shell("mpkgfs rm repo files/loop files/a; mpkgfs gc repo; mpkgfs fsck repo");
 }
@@ -117,12 +131,15 @@ fn gc_frees_exactly_what_no_item_needs() {
     scratch.write("b.tar", [&sample(0)[..5632], &sample(1)].concat());
     scratch.shell("cp $FIXTURES/wasm/original/component.wasm $FIXTURES/images/oci-archive.tar .");
     for format in ["current", "draft"] {
-        scratch.shell(&format!("mpkgfs init {format} --stream-format {format}; mpkgfs import {format} a.tar component.wasm oci-archive.tar"));
+        scratch.shell(&format!(
+            "mpkgfs init {format} --stream-format {format}; mpkgfs import {format} a.tar component.wasm oci-archive.tar"
+        ));
         let needed = scratch.objects(format);
         scratch.run(&format!("import {format} b.tar --name x/y/b.tar"));
         scratch.attempt(&format!("rm {format} files/x/y/b.tar files/absent")).failed_with(&["files/absent"]);
         scratch.run(&format!("rm {format} layers/x/y/b.tar"));
-        let (before, mut planned) = (tree(scratch.path(format)), scratch.run(&format!("gc {format} --dry-run --json")).json());
+        let (before, mut planned) =
+            (tree(scratch.path(format)), scratch.run(&format!("gc {format} --dry-run --json")).json());
         assert_eq!(tree(scratch.path(format)), before);
         planned["dry_run"] = false.into();
         assert_eq!(scratch.run(&format!("gc {format} --json")).json(), planned);
@@ -154,7 +171,10 @@ fn kill_at_every_step(scratch: &Scratch, command: &str, check: &str) {
 fn an_import_killed_at_any_step_is_whole_or_absent() {
     let scratch = Scratch::new();
     scratch.write("old.tar", sample(0));
-    scratch.write("new.tar", Tar::new().file("a", random_bytes(1, 2_200_000)).file("b", random_bytes(2, 200_000)).finish());
+    scratch.write(
+        "new.tar",
+        Tar::new().file("a", random_bytes(1, 2_200_000)).file("b", random_bytes(2, 200_000)).finish(),
+    );
     scratch.run("import start old.tar --name x");
     let check = "mpkgfs cat repo files/x > x; cmp -s x old.tar || cmp x new.tar
         mpkgfs import repo new.tar --name x; mpkgfs gc repo; mpkgfs cat repo files/x | cmp - new.tar; ! ls -d repo/.staging*";
@@ -167,18 +187,30 @@ fn a_gc_killed_at_any_step_loses_nothing() {
     scratch.write("kept.tar", sample(0));
     scratch.write("gone.tar", sample(1));
     scratch.shell("mpkgfs import start kept.tar gone.tar; mpkgfs rm start files/gone.tar");
-    kill_at_every_step(&scratch, "gc repo", "mpkgfs cat repo files/kept.tar | cmp - kept.tar; mpkgfs gc repo; [ $(ls repo/objects/*/* | wc -l) = 4 ]");
+    kill_at_every_step(
+        &scratch,
+        "gc repo",
+        "mpkgfs cat repo files/kept.tar | cmp - kept.tar; mpkgfs gc repo; [ $(ls repo/objects/*/* | wc -l) = 4 ]",
+    );
 }
 
 #[test]
 fn data_is_synced_before_its_name_and_its_name_before_success() {
     let scratch = Scratch::new();
     scratch.write("few.tar", sample(0));
-    scratch.write("many.tar", (0..50).fold(Tar::new(), |tar, n| tar.file(&n.to_string(), random_bytes(n, 100))).finish());
+    scratch
+        .write("many.tar", (0..50).fold(Tar::new(), |tar, n| tar.file(&n.to_string(), random_bytes(n, 100))).finish());
     scratch.run("init repo");
     for name in ["few.tar", "many.tar"] {
-        let calls = scratch.shell(&format!("strace -o calls -e trace=fsync,syncfs,renameat,renameat2 mpkgfs import repo {name} >&2; cat calls"));
-        let step = |line: &str| [("sync", "sync"), ("\"objects/", "object"), ("\"streams/refs/", "ref")].into_iter().find(|(text, _)| line.contains(text)).map(|(_, step)| step);
+        let calls = scratch.shell(&format!(
+            "strace -o calls -e trace=fsync,syncfs,renameat,renameat2 mpkgfs import repo {name} >&2; cat calls"
+        ));
+        let step = |line: &str| {
+            [("sync", "sync"), ("\"objects/", "object"), ("\"streams/refs/", "ref")]
+                .into_iter()
+                .find(|(text, _)| line.contains(text))
+                .map(|(_, step)| step)
+        };
         let mut steps: Vec<_> = calls.lines().filter_map(step).collect();
         steps.dedup();
         assert_eq!(steps, ["sync", "object", "sync", "ref", "sync"]);
@@ -209,9 +241,13 @@ fn several_imports_and_gcs_run_at_once() {
     (0..4).for_each(|seed| _ = scratch.write(format!("{seed}.tar"), [&sample(9)[..5632], &sample(seed)].concat()));
     std::thread::scope(|scope| {
         for worker in 0..4 {
-            let round = format!("mpkgfs import repo {worker}.tar --name d/{worker}; mpkgfs gc repo; mpkgfs cat repo files/d/{worker} | cmp - {worker}.tar");
+            let round = format!(
+                "mpkgfs import repo {worker}.tar --name d/{worker}; mpkgfs gc repo; mpkgfs cat repo files/d/{worker} | cmp - {worker}.tar"
+            );
             let scratch = &scratch;
-            scope.spawn(move || scratch.shell(&format!("for n in 1 2 3 4; do {round}; mpkgfs rm repo files/d/{worker}; done; {round}")));
+            scope.spawn(move || {
+                scratch.shell(&format!("for n in 1 2 3 4; do {round}; mpkgfs rm repo files/d/{worker}; done; {round}"))
+            });
         }
     });
     assert_eq!(scratch.run("fsck repo --json").json()["items"], 4);
@@ -222,8 +258,10 @@ fn a_low_descriptor_limit_is_kept_to() {
     let scratch = Scratch::new();
     let tar = (0..300).fold(Tar::new(), |tar, n| tar.file(&n.to_string(), random_bytes(n, 140_000))).finish();
     scratch.write("a.tar", &tar);
-    (0..100).for_each(|n| _ = scratch.write(format!("loose/{n}"), Tar::new().file("f", random_bytes(n, 9000)).finish()));
-    scratch.shell("ulimit -n 20; mpkgfs import repo a.tar loose/*; mpkgfs fsck repo; mpkgfs fsck loose; mpkgfs gc repo");
+    (0..100)
+        .for_each(|n| _ = scratch.write(format!("loose/{n}"), Tar::new().file("f", random_bytes(n, 9000)).finish()));
+    scratch
+        .shell("ulimit -n 20; mpkgfs import repo a.tar loose/*; mpkgfs fsck repo; mpkgfs fsck loose; mpkgfs gc repo");
     for source in ["repo", "loose"] {
         let mut limited = scratch.command("prlimit");
         limited.args(["--nofile=20:20", MPKGFS]);
@@ -232,7 +270,11 @@ fn a_low_descriptor_limit_is_kept_to() {
         std::thread::scope(|scope| {
             for first in 0..10 {
                 let mount = &mount;
-                scope.spawn(move || (first..100).step_by(10).for_each(|n| assert!(mount.read(format!("layers/{n}/f")) == random_bytes(n, 9000))));
+                scope.spawn(move || {
+                    (first..100)
+                        .step_by(10)
+                        .for_each(|n| assert!(mount.read(format!("layers/{n}/f")) == random_bytes(n, 9000)))
+                });
             }
             assert!(source == "loose" || mount.read("files/a.tar") == tar);
         });

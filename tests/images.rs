@@ -22,7 +22,9 @@ fn random_layer(rng: &mut fastrand::Rng, files: &mut Vec<String>) -> Vec<u8> {
                 tar.file(&format!("{folder}{leaf}"), random_bytes(rng.u64(..), rng.usize(..200)))
             }
             4 => tar.file(&format!("{folder}{any}"), "replaces anything"),
-            5..7 => tar.pax(&[("SCHILY.xattr.user.n", &[rng.u8(1..)])]).directory(&format!("{folder}{any}"), 0o700 | rng.u32(..0o100)),
+            5..7 => tar
+                .pax(&[("SCHILY.xattr.user.n", &[rng.u8(1..)])])
+                .directory(&format!("{folder}{any}"), 0o700 | rng.u32(..0o100)),
             7 => tar.symlink(&format!("{folder}l"), ["a", "/b", "../a/b", "/"][rng.usize(..4)]),
             8 if !files.is_empty() => tar.hard_link(&format!("{folder}h"), files.last().unwrap()),
             8..12 => tar.file(&format!("{folder}.wh.{any}"), ""),
@@ -59,7 +61,12 @@ fn generated_stacks_of_layers_merge_as_umoci_unpacks_them() {
 fn an_image_of_128_layers_with_empty_and_repeated_ones_merges_and_stacks() {
     let scratch = Scratch::new();
     let mut layers: Vec<_> = (0..124).map(|n| layer(&format!("d{}/f{}", n % 5, n % 17), &n.to_string())).collect();
-    layers.extend([vec![0; 1024], Tar::new().hard_link("linked", "d3/f4").finish(), Tar::new().file(".wh.d0", "").finish(), layers[0].clone()]);
+    layers.extend([
+        vec![0; 1024],
+        Tar::new().hard_link("linked", "d3/f4").finish(),
+        Tar::new().file(".wh.d0", "").finish(),
+        layers[0].clone(),
+    ]);
     Layout(&scratch.path("deep")).image("t", &layers);
     scratch.shell("mpkgfs import repo deep --name example.test/team/deep:1; umoci raw unpack --image deep:t umoci");
     let mount = scratch.mount("repo");
@@ -84,7 +91,9 @@ fn every_kind_of_archive_imports_under_its_own_names_and_passes_cfsctl() {
          mpkgfs import repo layout oci.tar docker.tar; gzip < docker.tar | mpkgfs import repo - --name piped",
     );
     let mount = scratch.mount("repo");
-    for name in ["layout:t", "example.test/oci:1", "example.test/docker:2", "example.test/docker:latest", "piped:latest"] {
+    for name in
+        ["layout:t", "example.test/oci:1", "example.test/docker:2", "example.test/docker:latest", "piped:latest"]
+    {
         assert_same_tree(mount.path(format!("images/{}/rootfs", name.replace(':', "@"))), scratch.path("umoci"));
         assert!(scratch.shell(&format!("cfsctl --repo repo oci inspect {name}")).contains("diff_ids"));
     }
@@ -124,7 +133,10 @@ fn a_wrong_digest_or_diff_id_fails_the_import_and_leaves_nothing() {
         scratch.attempt("import repo image").failed_with(&[&name, "does not match its digest"]);
         flip(&blob, 30);
     }
-    layout.index(vec![("t", layout.manifest(&layers, &Layout::config(&[layers[0].clone(), layer("c", "3")], host_architecture())))]);
+    layout.index(vec![(
+        "t",
+        layout.manifest(&layers, &Layout::config(&[layers[0].clone(), layer("c", "3")], host_architecture())),
+    )]);
     scratch.attempt("import repo image").failed_with(&["diff id"]);
     assert_eq!(tree(scratch.path("repo")), before);
 }
@@ -132,7 +144,10 @@ fn a_wrong_digest_or_diff_id_fails_the_import_and_leaves_nothing() {
 #[test]
 fn we_mount_what_cfsctl_pulls_and_our_gc_keeps_what_its_images_need() {
     let scratch = Scratch::new();
-    Layout(&scratch.path("layout")).image("t", &[Tar::new().directory("usr", 0o755).file("usr/a", random_bytes(1, 300_000)).finish(), layer("b", "2")]);
+    Layout(&scratch.path("layout")).image(
+        "t",
+        &[Tar::new().directory("usr", 0o755).file("usr/a", random_bytes(1, 300_000)).finish(), layer("b", "2")],
+    );
     scratch.shell("cfsctl --repo repo init --insecure; umoci raw unpack --image layout:t umoci");
     let mount = scratch.mount("repo");
     assert!(names(mount.path("images")).is_empty());
@@ -141,8 +156,14 @@ fn we_mount_what_cfsctl_pulls_and_our_gc_keeps_what_its_images_need() {
         assert_same_tree(mount.path(format!("images/{name}/rootfs")), scratch.path("umoci"));
     }
     drop(mount);
-    let needed = scratch.shell("for image in repo/images/*; do [ -d $image ] || cfsctl --repo repo image-objects ${image##*/}; done");
+    let needed = scratch
+        .shell("for image in repo/images/*; do [ -d $image ] || cfsctl --repo repo image-objects ${image##*/}; done");
     let report = scratch.shell("mpkgfs rm repo images/demo@1 images/ours@1; mpkgfs gc repo; cfsctl --repo repo fsck");
     assert_eq!(needed.lines().count(), 2, "{report}");
-    assert!(needed.lines().all(|id| scratch.path(format!("repo/objects/{}/{}", &id[..2], &id[2..])).exists()));
+    assert!(
+        needed
+            .lines()
+            .map(|line| line.split_once(':').unwrap().1)
+            .all(|id| scratch.path(format!("repo/objects/{}/{}", &id[..2], &id[2..])).exists())
+    );
 }

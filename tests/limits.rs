@@ -9,7 +9,9 @@ use tar::EntryType;
 
 #[track_caller]
 fn assert_refused(scratch: &Scratch, command: &str, cause: &str) {
-    scratch.attempt_shell(&format!("prlimit --data={} --cpu=10 mpkgfs {command} > /dev/null", 400 << 20)).failed_with(&[cause]);
+    scratch
+        .attempt_shell(&format!("prlimit --data={} --cpu=10 mpkgfs {command} > /dev/null", 400 << 20))
+        .failed_with(&[cause]);
 }
 
 /// Makes `files/x` of a repository from the bytes of a stream.
@@ -32,9 +34,16 @@ fn malformed_and_explosive_streams_are_refused() {
     let zeros = compress(&vec![0; 64 << 20]).repeat(64);
     let (low, high) = ([1; 32], [2; 32]);
     let cases = [
-        ([compress(&draft(1 << 40, 0, 0, &(1u64 << 40).to_le_bytes())), zeros.clone()].concat(), "inflate past the limit"),
+        (
+            [compress(&draft(1 << 40, 0, 0, &(1u64 << 40).to_le_bytes())), zeros.clone()].concat(),
+            "inflate past the limit",
+        ),
         ([compress(&draft(0, 1 << 24, 0, &[])), zeros].concat(), "not sorted"),
-        ([compress(&draft(1 << 40, 0, 0, &[])), compress(&b"\x01\0\0\0\0\0\0\0x".repeat(1 << 20)).repeat(200)].concat(), "chunks"),
+        (
+            [compress(&draft(1 << 40, 0, 0, &[])), compress(&b"\x01\0\0\0\0\0\0\0x".repeat(1 << 20)).repeat(200)]
+                .concat(),
+            "chunks",
+        ),
         (draft(0, 1 << 60, 0, &[]), "refs, over the limit"),
         (draft(0, 0, 1 << 60, &[]), "mappings, over the limit"),
         (draft(u64::MAX, 0, 0, &[]), "more than a file can have"),
@@ -56,13 +65,17 @@ fn malformed_and_explosive_streams_are_refused() {
 #[test]
 fn explosive_tars_are_refused() {
     let scratch = Scratch::new();
-    let sparse = |map: &str| Tar::new().pax(&[("GNU.sparse.major", b"1"), ("GNU.sparse.realsize", b"10")]).file("s", map);
+    let sparse =
+        |map: &str| Tar::new().pax(&[("GNU.sparse.major", b"1"), ("GNU.sparse.realsize", b"10")]).file("s", map);
     let mut huge_header = tar::Header::new_gnu();
     huge_header.set_entry_type(EntryType::XHeader);
     huge_header.set_size(1 << 50);
     huge_header.set_cksum();
     let cases = [
-        ((0..5000).fold(Tar::new(), |tar, _| tar.pax(&[("comment", b"again")])).file("f", "").finish(), "extension headers"),
+        (
+            (0..5000).fold(Tar::new(), |tar, _| tar.pax(&[("comment", b"again")])).file("f", "").finish(),
+            "extension headers",
+        ),
         (huge_header.as_bytes().to_vec(), "extension headers"),
         (Tar::new().file(&"d/".repeat(1500), "").finish(), "levels deep"),
         (Tar::new().file(&"d/".repeat(50_000), "").finish(), "longer than"),
@@ -76,10 +89,17 @@ fn explosive_tars_are_refused() {
         assert_refused(&scratch, "ls x.tar layers/x.tar", cause);
     }
 
-    scratch.write("wide.tar", (0..400).fold(Tar::new(), |tar, n| tar.file(&format!("{n}/{}f", "d/".repeat(500)), "")).finish());
+    scratch.write(
+        "wide.tar",
+        (0..400).fold(Tar::new(), |tar, n| tar.file(&format!("{n}/{}f", "d/".repeat(500)), "")).finish(),
+    );
     assert_refused(&scratch, "ls wide.tar layers/wide.tar", "directories");
     let header = Tar::new().pax(&[("size", b"1000000000000")]).file("zeros", "").unfinished();
-    scratch.write("bomb.tar.zst", [zstd::bulk::compress(&header, 3).unwrap(), zstd::bulk::compress(&vec![0; 64 << 20], 3).unwrap().repeat(1000)].concat());
+    scratch.write(
+        "bomb.tar.zst",
+        [zstd::bulk::compress(&header, 3).unwrap(), zstd::bulk::compress(&vec![0; 64 << 20], 3).unwrap().repeat(1000)]
+            .concat(),
+    );
     assert_refused(&scratch, "import repo bomb.tar.zst", "inflates past the limit");
     scratch.write("loop.tar", Tar::new().symlink("a", "b").symlink("b", "a").file("a/x", "").finish());
     assert_refused(&scratch, "cat loop.tar layers/loop.tar/a", "loop");
@@ -106,7 +126,12 @@ fn explosive_wasm_is_refused() {
         (form, size) = ([split_preamble, &half[..], &half].concat(), 8 + 2 * (1 + leb128(size, 0).len() + size));
     }
     scratch.write("graph.split.wasm", form);
-    for command in ["import repo graph.split.wasm", "wasm splice graph.split.wasm -o out", "cat . files/graph.wasm", "extract . wasm/graph.wasm out"] {
+    for command in [
+        "import repo graph.split.wasm",
+        "wasm splice graph.split.wasm -o out",
+        "cat . files/graph.wasm",
+        "extract . wasm/graph.wasm out",
+    ] {
         assert_refused(&scratch, command, "modules and components");
     }
 }
@@ -115,7 +140,9 @@ fn explosive_wasm_is_refused() {
 fn an_index_that_expands_exponentially_is_refused() {
     let scratch = Scratch::new();
     let layout = archive::Layout(&scratch.path("image"));
-    let index_of = |entries: Vec<serde_json::Value>| layout.blob("index.v1+json", serde_json::json!({"manifests": entries}).to_string().as_bytes());
+    let index_of = |entries: Vec<serde_json::Value>| {
+        layout.blob("index.v1+json", serde_json::json!({"manifests": entries}).to_string().as_bytes())
+    };
     layout.index(vec![("t", (0..7).fold(index_of(Vec::new()), |inner, _| index_of(vec![inner; 50])))]);
     assert_refused(&scratch, "import repo image", "manifests");
 }

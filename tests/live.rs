@@ -68,7 +68,8 @@ fn a_loose_file_that_is_replaced_keeps_its_reader_and_one_that_is_changed_fails_
         scratch.write(format!("loose/{name}"), version(1));
     }
     let mount = scratch.mount("loose");
-    let [replaced, removed, changed, disguised] = ["replaced", "removed", "changed", "disguised"].map(|name| File::open(mount.path("files").join(name)).unwrap());
+    let [replaced, removed, changed, disguised] =
+        ["replaced", "removed", "changed", "disguised"].map(|name| File::open(mount.path("files").join(name)).unwrap());
     changed.read_exact_at(&mut [0; 100], 0).unwrap();
     fs::rename(scratch.write("new", version(2)), scratch.path("loose/replaced")).unwrap();
     fs::remove_file(scratch.path("loose/removed")).unwrap();
@@ -77,7 +78,9 @@ fn a_loose_file_that_is_replaced_keeps_its_reader_and_one_that_is_changed_fails_
     assert!(rest_of(replaced).unwrap() == version(1) && rest_of(removed).unwrap() == version(1));
     assert_eio(rest_of(changed));
     assert_eio(rest_of(disguised));
-    eventually("the changed file is served anew", || mount.try_read("files/changed").is_ok_and(|bytes| bytes == scratch.read("loose/changed")));
+    eventually("the changed file is served anew", || {
+        mount.try_read("files/changed").is_ok_and(|bytes| bytes == scratch.read("loose/changed"))
+    });
 }
 
 #[test]
@@ -86,7 +89,12 @@ fn the_daemon_stays_flat_over_thousands_of_imports_and_removals() {
     scratch.write("a.tar", (0..300).fold(Tar::new(), |tar, n| tar.file(&format!("file-{n}"), "x")).finish());
     scratch.shell("mpkgfs init repo; mkdir in");
     let mount = scratch.mount("repo");
-    let pins = || fs::read_dir(format!("/proc/{}/fdinfo", mount.daemon.id())).unwrap().filter_map(|fd| fs::read_to_string(fd.ok()?.path()).ok()).any(|info| info.contains("OFDLCK"));
+    let pins = || {
+        fs::read_dir(format!("/proc/{}/fdinfo", mount.daemon.id()))
+            .unwrap()
+            .filter_map(|fd| fs::read_to_string(fd.ok()?.path()).ok())
+            .any(|info| info.contains("OFDLCK"))
+    };
     let mut memory = Vec::new();
     for round in 0..8 {
         scratch.shell(&format!("for n in $(seq 250); do ln a.tar in/{round}-$n; done; mpkgfs import repo in/*; cat $(ls in | sed 's|.*|mnt0/layers/&/file-7|')"));

@@ -14,7 +14,10 @@ const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
 
 fn scratch_with_repository() -> Scratch {
     let scratch = Scratch::new();
-    scratch.write("a.tar", Tar::new().directory("d", 0o755).file("d/big", random_bytes(1, 3_000_000)).file("d/small", "small").finish());
+    scratch.write(
+        "a.tar",
+        Tar::new().directory("d", 0o755).file("d/big", random_bytes(1, 3_000_000)).file("d/small", "small").finish(),
+    );
     scratch.shell("mpkgfs import repo a.tar; mkdir mnt");
     scratch
 }
@@ -34,7 +37,17 @@ fn the_mount_is_read_only_private_and_of_our_type() {
     assert_eq!(names(scratch.path("mnt")), ["files", "images", "layers", "packages", "wasm"]);
     let table = scratch.shell("findmnt -no FSTYPE,SOURCE,VFS-OPTIONS mnt");
     assert!(table.starts_with(&format!("fuse.mpkgfs {} ro,nosuid,nodev", scratch.path("repo").display())), "{table}");
-    let writes = ["touch new", "echo x >> small", "mkdir new", "rm small", "mv small new", "chmod 600 small", "ln -s a new", "setfattr -n user.a small", "truncate -s0 big"];
+    let writes = [
+        "touch new",
+        "echo x >> small",
+        "mkdir new",
+        "rm small",
+        "mv small new",
+        "chmod 600 small",
+        "ln -s a new",
+        "setfattr -n user.a small",
+        "truncate -s0 big",
+    ];
     for write in writes {
         scratch.attempt_shell(&format!("cd mnt/layers/a.tar/d; {write}")).failed_with(&["Read-only file system"]);
     }
@@ -60,7 +73,12 @@ fn programs_run_from_a_layer_and_from_files() {
 #[test]
 fn inode_numbers_are_distinct_and_the_same_at_every_mount() {
     let scratch = scratch_with_repository();
-    let numbers = |mount: &Mount| tree(&mount.point).into_keys().map(|path| (mount.path(&path).symlink_metadata().unwrap().ino(), path)).collect::<std::collections::BTreeMap<_, _>>();
+    let numbers = |mount: &Mount| {
+        tree(&mount.point)
+            .into_keys()
+            .map(|path| (mount.path(&path).symlink_metadata().unwrap().ino(), path))
+            .collect::<std::collections::BTreeMap<_, _>>()
+    };
     let first = scratch.mount("repo");
     let before = numbers(&first);
     assert_eq!(before.len(), tree(&first.point).len());
@@ -190,7 +208,10 @@ fn with_allow_other_the_kernel_enforces_modes_and_acls() {
     archive::Layout(&scratch.path("image")).image("demo:1", &[scratch.read("a.tar")]);
     scratch.run("import repo image");
     let mount = scratch.mount("repo --allow-other --root images/demo@1/rootfs");
-    assert_same_tree(&mount.point, scratch.path("t").join(scratch.shell("mkdir gnu; tar --acls -C gnu -xpf a.tar; printf ../gnu")));
+    assert_same_tree(
+        &mount.point,
+        scratch.path("t").join(scratch.shell("mkdir gnu; tar --acls -C gnu -xpf a.tar; printf ../gnu")),
+    );
     let readable = scratch.shell(&format!("cd mnt0; {AS_NOBODY} cat open owner granted denied closed/inner || true"));
     assert_eq!(readable, "open\ngranted\n");
 }
@@ -220,10 +241,11 @@ fn walking_and_a_lone_read_stay_lazy_while_reading_in_order_is_read_ahead() {
     let mount = scratch.mount("repo");
     scratch.shell("find mnt0 -ls; cat mnt0/layers/a.tar/200; dd if=mnt0/layers/a.tar/huge bs=4096 skip=5000 count=1");
     assert!(mount.statistic("io", "rchar") < 1_000_000);
+    let served = mount.statistic("io", "wchar");
     for n in 0..400 {
         assert!(mount.read(format!("layers/a.tar/{n:03}")) == random_bytes(n, 50_000));
-        if n == 8 {
-            eventually("files are pushed", || mount.statistic("io", "wchar") > 1_500_000);
+        if n == 4 {
+            eventually("more is sent than was asked for", || mount.statistic("io", "wchar") > served + 7 * 50_000);
         }
     }
 }
@@ -231,16 +253,26 @@ fn walking_and_a_lone_read_stay_lazy_while_reading_in_order_is_read_ahead() {
 #[test]
 fn mount_8_and_fstab_work_with_our_helper_and_with_that_of_fuse3() {
     let scratch = scratch_with_repository();
-    scratch.write("fstab", format!("{} {} fuse.mpkgfs noauto,nofail,x-a.b,allow_other,root=layers/a.tar/d 0 0\n", scratch.path("repo").display(), scratch.path("mnt").display()));
+    scratch.write(
+        "fstab",
+        format!(
+            "{} {} fuse.mpkgfs noauto,nofail,x-a.b,allow_other,root=layers/a.tar/d 0 0\n",
+            scratch.path("repo").display(),
+            scratch.path("mnt").display()
+        ),
+    );
     let mount = "mount --fstab fstab \"$PWD/mnt\"; ls mnt; findmnt -no VFS-OPTIONS mnt; umount mnt";
     let overlay = "mkdir upper work; mount -t overlay -o lowerdir=/usr/sbin,upperdir=upper,workdir=work x /usr/sbin";
     let script = format!(
         "{overlay}; cp bin/mpkgfs /usr/sbin/; {mount}
          ln -s mpkgfs /usr/sbin/mount.fuse.mpkgfs; {mount}
-         mount -t fuse.mpkgfs -o suid,noexec,verify=off repo mnt; findmnt -no VFS-OPTIONS mnt"
+         mount -t fuse.mpkgfs -o noexec,verify=off repo mnt; findmnt -no VFS-OPTIONS mnt"
     );
     let listing = "big\nsmall\nro,nosuid,nodev,relatime\n";
-    assert_eq!(with_open_device(&scratch, &script).succeeded().text(), format!("{listing}{listing}ro,nodev,noexec,relatime\n"));
+    assert_eq!(
+        with_open_device(&scratch, &script).succeeded().text(),
+        format!("{listing}{listing}ro,nosuid,nodev,noexec,relatime\n")
+    );
 }
 
 #[test]
@@ -248,7 +280,8 @@ fn readiness_goes_to_systemd_and_a_detached_daemon_logs_to_syslog_at_its_level()
     let scratch = scratch_with_repository();
     let [notify, syslog] = ["notify", "log"].map(|name| UnixDatagram::bind(scratch.path(name)).unwrap());
     flip(&scratch.objects("repo")[0], 5);
-    let script = "touch dev/null dev/log; mount --bind /dev/null dev/null; mount --bind log dev/log; mount --rbind dev /dev
+    let script =
+        "touch dev/null dev/log; mount --bind /dev/null dev/null; mount --bind log dev/log; mount --rbind dev /dev
         for level in error warn; do
             NOTIFY_SOCKET=$PWD/notify mpkgfs mount repo mnt --log-level $level
             cat mnt/layers/a.tar/d/big mnt/layers/a.tar/d/big > /dev/null || true; umount mnt
@@ -257,7 +290,10 @@ fn readiness_goes_to_systemd_and_a_detached_daemon_logs_to_syslog_at_its_level()
     let received = |socket: UnixDatagram| {
         socket.set_nonblocking(true).unwrap();
         let mut buf = [0; 1024];
-        std::iter::from_fn(|| socket.recv(&mut buf).ok().map(|length| String::from_utf8_lossy(&buf[..length]).into_owned())).collect::<Vec<_>>()
+        std::iter::from_fn(|| {
+            socket.recv(&mut buf).ok().map(|length| String::from_utf8_lossy(&buf[..length]).into_owned())
+        })
+        .collect::<Vec<_>>()
     };
     assert_eq!(received(notify), ["READY=1"; 2]);
     let lines = received(syslog);

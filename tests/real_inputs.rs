@@ -31,9 +31,15 @@ fn podman_runs_a_container_from_an_image_that_cfsctl_mounts_too() {
          mpkgfs import repo debian; cfsctl --repo repo oci inspect debian:12; cfsctl --repo repo fsck",
     );
     let _mount = scratch.mount("repo");
-    let job = r#"sh -c 'cd /tmp; echo "int main(){return 7;}" > a.c; gcc a.c; ./a.out; python3 -c "import json; print($?)"'"#;
+    let job =
+        r#"sh -c 'cd /tmp; echo "int main(){return 7;}" > a.c; gcc a.c; ./a.out; python3 -c "import json; print($?)"'"#;
     assert_eq!(scratch.shell(&format!("{RUN} --rootfs $PWD/mnt0/images/debian@12/rootfs:O {job}")), "7\n");
-    assert_eq!(scratch.shell(&format!("{RUN} --user 1234 --rootfs $PWD/mnt0/images/debian@12/rootfs:O sh -c 'cat /etc/shadow || id -u'")), "1234\n");
+    assert_eq!(
+        scratch.shell(&format!(
+            "{RUN} --user 1234 --rootfs $PWD/mnt0/images/debian@12/rootfs:O sh -c 'cat /etc/shadow || id -u'"
+        )),
+        "1234\n"
+    );
     scratch.shell(
         "cfsctl --repo theirs init --insecure; cfsctl --repo theirs oci pull oci:debian:12 debian:12; mkdir erofs
          mpkgfs import theirs debian --name ours:12; cfsctl --repo theirs oci mount --fuse no ours:12 erofs",
@@ -48,7 +54,9 @@ fn real_wasm_comes_back_identical_and_shares_at_least_as_the_canonical_split_doe
     let _mount = scratch.mount("repo");
     scratch.shell("for f in *.wasm; do cmp $f mnt0/files/$f; mpkgfs wasm digest $f | cmp - mnt0/wasm/$f/digest; done");
     let canonical_bytes = |name: &str| -> u64 {
-        let total = scratch.shell(&format!("mpkgfs wasm split {name} -o split/{name} --inline-below 0; find split -type f -exec cat {{}} + | wc -c"));
+        let total = scratch.shell(&format!(
+            "mpkgfs wasm split {name} -o split/{name} --inline-below 0; find split -type f -exec cat {{}} + | wc -c"
+        ));
         total.trim().parse().unwrap()
     };
     let (one, both) = (canonical_bytes("python-one.wasm"), canonical_bytes("python-two.wasm"));

@@ -22,7 +22,11 @@ fn filled_registry(scratch: &Scratch) -> Server {
 }
 
 fn log_in(scratch: &Scratch, file: &str, port: u16, password: &str) {
-    scratch.write(file, json!({"auths": {format!("127.0.0.1:{port}"): {"auth": BASE64_STANDARD.encode(format!("user:{password}"))}}}).to_string());
+    scratch.write(
+        file,
+        json!({"auths": {format!("127.0.0.1:{port}"): {"auth": BASE64_STANDARD.encode(format!("user:{password}"))}}})
+            .to_string(),
+    );
 }
 
 #[test]
@@ -35,11 +39,15 @@ fn a_pull_fetches_only_the_layers_that_are_missing() {
     assert_eq!(large_responses(), 2);
     scratch.run(&format!("pull repo 127.0.0.1:{}/team/app:2 --plain-http --name app:2", proxy.port));
     assert_eq!(large_responses(), 1);
-    scratch.shell("umoci raw unpack --image layout2:t umoci; cfsctl --repo repo oci fsck; cfsctl --repo repo oci inspect app:2");
+    scratch.shell(
+        "umoci raw unpack --image layout2:t umoci; cfsctl --repo repo oci fsck; cfsctl --repo repo oci inspect app:2",
+    );
     let mount = scratch.mount("repo");
     assert_same_tree(mount.path("images/app@2/rootfs"), scratch.path("umoci"));
     assert_eq!(names(mount.path(format!("images/127.0.0.1@{}/team/app@1/rootfs", proxy.port))), ["f0", "f1"]);
-    scratch.attempt(&format!("pull repo 127.0.0.1:{}/team/app:9 --plain-http", server.port)).failed_with(&["app:9", "unknown"]);
+    scratch
+        .attempt(&format!("pull repo 127.0.0.1:{}/team/app:9 --plain-http", server.port))
+        .failed_with(&["app:9", "unknown"]);
     scratch.attempt(&format!("pull repo 127.0.0.1:{}/team/app:1", server.port)).failed_with(&["--plain-http"]);
 }
 
@@ -49,7 +57,10 @@ fn passing_faults_are_retried_and_wrong_bytes_leave_no_tag() {
     let server = filled_registry(&scratch);
     let proxy = Proxy::new(&server);
     let pull = format!("pull repo 127.0.0.1:{}/team/app:1 --plain-http --name app:1", proxy.port);
-    let layer = names(scratch.path("layout1/blobs/sha256")).into_iter().find(|name| scratch.read(format!("layout1/blobs/sha256/{name}")).len() > 100_000).unwrap();
+    let layer = names(scratch.path("layout1/blobs/sha256"))
+        .into_iter()
+        .find(|name| scratch.read(format!("layout1/blobs/sha256/{name}")).len() > 100_000)
+        .unwrap();
     let wrong = layer.clone();
     proxy.set(move |head| if head.contains(&wrong) { Fault::Corrupt } else { Fault::None });
     scratch.attempt(&pull).failed_with(&[&layer, "does not match its digest"]);
@@ -59,7 +70,11 @@ fn passing_faults_are_retried_and_wrong_bytes_leave_no_tag() {
     proxy.set(move |head| {
         let path = head.split(' ').nth(1).unwrap().to_owned();
         let faults = [Fault::Status(503), Fault::Status(429), Fault::Cut];
-        if path == "/v2/" { Fault::None } else { faults.get(*attempts.entry(path).and_modify(|n| *n += 1).or_insert(0)).cloned().unwrap_or(Fault::None) }
+        if path == "/v2/" {
+            Fault::None
+        } else {
+            faults.get(*attempts.entry(path).and_modify(|n| *n += 1).or_insert(0)).cloned().unwrap_or(Fault::None)
+        }
     });
     scratch.run(&pull);
     assert!(scratch.run("cat repo images/app@1/rootfs/f1").stdout == random_bytes(1, 400_000));
@@ -76,7 +91,11 @@ fn tls_is_checked_and_basic_credentials_come_from_docker_and_podman_files() {
          openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=registry -keyout key.pem -out cert.pem -CA ca.pem -CAkey ca.key \
              -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
     );
-    let server = Server::registry(&scratch, "tls: {certificate: cert.pem, key: key.pem}", "auth: {htpasswd: {realm: test, path: users}}");
+    let server = Server::registry(
+        &scratch,
+        "tls: {certificate: cert.pem, key: key.pem}",
+        "auth: {htpasswd: {realm: test, path: users}}",
+    );
     let pull = format!("pull repo 127.0.0.1:{}/team/app:1", server.port);
     scratch.attempt(&pull).failed_with(&["certificate"]);
     scratch.environment.push(("SSL_CERT_FILE".into(), "ca.pem".into()));
@@ -94,18 +113,31 @@ fn a_token_is_fetched_with_the_users_credentials() {
     drop(filled_registry(&scratch));
     let certificate = scratch.shell("openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=issuer -keyout key.pem -out cert.pem; openssl x509 -in cert.pem -outform der | base64 -w0");
     let access = json!([{"type": "repository", "name": "team/app", "actions": ["pull"]}]);
-    let parts = [json!({"alg": "RS256", "typ": "JWT", "x5c": [certificate]}), json!({"iss": "issuer", "aud": "registry", "sub": "user", "exp": 1u64 << 32, "access": access})];
+    let parts = [
+        json!({"alg": "RS256", "typ": "JWT", "x5c": [certificate]}),
+        json!({"iss": "issuer", "aud": "registry", "sub": "user", "exp": 1u64 << 32, "access": access}),
+    ];
     let signed = parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
-    let signature = scratch.attempt_shell(&format!("printf {signed} | openssl dgst -sha256 -sign key.pem")).succeeded().stdout;
+    let signature =
+        scratch.attempt_shell(&format!("printf {signed} | openssl dgst -sha256 -sign key.pem")).succeeded().stdout;
     let token = json!({"token": format!("{signed}.{}", BASE64_URL_SAFE_NO_PAD.encode(signature))}).to_string();
 
     let issuer = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let auth = format!("auth: {{token: {{realm: 'http://{}/token', service: registry, issuer: issuer, rootcertbundle: cert.pem}}}}", issuer.local_addr().unwrap());
+    let auth = format!(
+        "auth: {{token: {{realm: 'http://{}/token', service: registry, issuer: issuer, rootcertbundle: cert.pem}}}}",
+        issuer.local_addr().unwrap()
+    );
     std::thread::spawn(move || {
         for mut client in issuer.incoming().flatten() {
-            let head: String = BufReader::new(&client).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
-            let (status, body) = if head.contains(&BASE64_STANDARD.encode("user:hunter2")) { (200, &token[..]) } else { (401, "") };
-            let _ = write!(client, "HTTP/1.1 {status} -\r\nContent-Length: {}\r\nConnection: close\r\n\r\n{body}", body.len());
+            let head: String =
+                BufReader::new(&client).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
+            let (status, body) =
+                if head.contains(&BASE64_STANDARD.encode("user:hunter2")) { (200, &token[..]) } else { (401, "") };
+            let _ = write!(
+                client,
+                "HTTP/1.1 {status} -\r\nContent-Length: {}\r\nConnection: close\r\n\r\n{body}",
+                body.len()
+            );
         }
     });
     let server = Server::registry(&scratch, "", &auth);

@@ -16,7 +16,10 @@ fn scratch_with_repository() -> Scratch {
     let scratch = Scratch::new();
     let files = (0..200).fold(Tar::new(), |tar, n| tar.file(&format!("d/{n}"), random_bytes(n, 20_000)));
     scratch.write("a.tar", files.file("large", random_bytes(1, LARGE)).finish());
-    Layout(&scratch.path("image")).image("t", &(0..40).map(|n| Tar::new().file(&format!("f{n}"), random_bytes(n, 100)).finish()).collect::<Vec<_>>());
+    Layout(&scratch.path("image")).image(
+        "t",
+        &(0..40).map(|n| Tar::new().file(&format!("f{n}"), random_bytes(n, 100)).finish()).collect::<Vec<_>>(),
+    );
     scratch.shell(": > $'odd %\\xff'; mpkgfs import repo a.tar image odd* $FIXTURES/wasm/original/component.wasm $FIXTURES/packages/hello@0.1.0.mpkg");
     scratch
 }
@@ -38,8 +41,14 @@ fn every_view_is_the_same_from_s3_and_from_nginx() {
     let mut scratch = scratch_with_repository();
     let (_s3, nginx) = (Server::s3(&mut scratch), Server::nginx(&scratch, ""));
     let local = scratch.mount("repo");
-    for (destination, url) in [("s3://bucket/some/prefix", "s3://bucket/some/prefix".to_owned()), ("www/store", format!("{}/store/", nginx.url()))] {
-        let (first, second) = (scratch.run(&format!("push repo {destination} --json")).json(), scratch.run(&format!("push repo {destination} --json")).json());
+    for (destination, url) in [
+        ("s3://bucket/some/prefix", "s3://bucket/some/prefix".to_owned()),
+        ("www/store", format!("{}/store/", nginx.url())),
+    ] {
+        let (first, second) = (
+            scratch.run(&format!("push repo {destination} --json")).json(),
+            scratch.run(&format!("push repo {destination} --json")).json(),
+        );
         assert_eq!((&second["uploaded_bytes"], &second["catalogue"]), (&0.into(), &first["catalogue"]));
         scratch.shell("rm -rf home out");
         assert_same_tree(&scratch.mount(&url).point, &local.point);
@@ -55,7 +64,13 @@ fn listings_walks_and_small_reads_fetch_little() {
     assert_eq!(proxy.take_log().len(), 1);
     scratch.shell("find mnt0/images/image@t/rootfs mnt0/layers/a.tar -ls");
     assert!(proxy.take_log().len() <= 3);
-    std::thread::scope(|scope| (0..8).for_each(|_| _ = scope.spawn(|| scratch.shell("dd if=mnt0/layers/a.tar/large iflag=direct bs=4096 skip=4000 count=1 of=/dev/null"))));
+    std::thread::scope(|scope| {
+        (0..8).for_each(|_| {
+            _ = scope.spawn(|| {
+                scratch.shell("dd if=mnt0/layers/a.tar/large iflag=direct bs=4096 skip=4000 count=1 of=/dev/null")
+            })
+        })
+    });
     assert!(fetched_bytes(&proxy) < 1_200_000, "the hashes and one chunk, once");
     assert!(mount.read("layers/a.tar/large") == random_bytes(1, LARGE));
     assert!(fetched_bytes(&proxy) < LARGE + 500_000);
@@ -82,7 +97,8 @@ fn a_slow_fetch_holds_up_nobody_else() {
 #[test]
 fn passing_faults_end_in_the_right_bytes_and_lasting_ones_in_eio() {
     let (scratch, _server, proxy) = pushed_to_nginx("");
-    for (number, fault) in [Fault::Status(503), Fault::Status(429), Fault::Cut, Fault::Corrupt].into_iter().enumerate() {
+    for (number, fault) in [Fault::Status(503), Fault::Status(429), Fault::Cut, Fault::Corrupt].into_iter().enumerate()
+    {
         let (mut seen, once) = (std::collections::HashSet::new(), fault.clone());
         proxy.set(move |head| if seen.insert(head.to_owned()) { once.clone() } else { Fault::None });
         let mount = scratch.mount(&format!("{} --cache cache{number}", proxy.url()));
@@ -90,7 +106,9 @@ fn passing_faults_end_in_the_right_bytes_and_lasting_ones_in_eio() {
         proxy.set(move |_| fault.clone());
         assert_eio(mount.try_read("layers/a.tar/d/199"));
         proxy.set(|_| Fault::None);
-        eventually("it recovers", || mount.try_read("layers/a.tar/d/199").is_ok_and(|bytes| bytes == random_bytes(199, 20_000)));
+        eventually("it recovers", || {
+            mount.try_read("layers/a.tar/d/199").is_ok_and(|bytes| bytes == random_bytes(199, 20_000))
+        });
     }
     scratch.shell("for file in cache*/chunks/*; do echo \"${file##*/}  $file\"; done | sha256sum --check --quiet");
 }
@@ -118,10 +136,14 @@ fn a_server_that_ignores_range_still_serves() {
 fn damage_on_the_server_is_never_served_and_a_push_replaces_a_lost_pack() {
     let (scratch, server, _proxy) = pushed_to_nginx("");
     for folder in ["packs", "maps"] {
-        let files = || names(scratch.path("www").join(folder)).into_iter().map(|name| scratch.path("www").join(folder).join(name));
+        let files = || {
+            names(scratch.path("www").join(folder)).into_iter().map(|name| scratch.path("www").join(folder).join(name))
+        };
         let victim = files().max_by_key(|path| path.metadata().unwrap().len()).unwrap();
         flip(&victim, 500);
-        assert!(scratch.attempt(&format!("fsck {}", server.url())).failed_with(&[]).text().contains("affects files/a.tar"));
+        assert!(
+            scratch.attempt(&format!("fsck {}", server.url())).failed_with(&[]).text().contains("affects files/a.tar")
+        );
         scratch.attempt(&format!("cat {} files/a.tar --cache {folder}", server.url())).failed_with(&["digest"]);
         fs::remove_file(victim).unwrap();
         assert_eq!(scratch.run("push repo www --json").json()["uploaded_packs"], usize::from(folder == "packs"));
@@ -136,7 +158,10 @@ fn the_cache_works_offline_keeps_to_its_size_and_survives_torn_files() {
     let (scratch, server, _proxy) = pushed_to_nginx("");
     let url = server.url();
     scratch.shell(&format!("for n in 1 2; do mpkgfs cat {url} files/a.tar --cache small --cache-size 8M | cmp - a.tar & done; wait -n; wait -n"));
-    let used: u64 = names(scratch.path("small/chunks")).iter().map(|name| scratch.path("small/chunks").join(name).metadata().unwrap().len()).sum();
+    let used: u64 = names(scratch.path("small/chunks"))
+        .iter()
+        .map(|name| scratch.path("small/chunks").join(name).metadata().unwrap().len())
+        .sum();
     assert!((4 << 20..=9 << 20).contains(&used), "{used}");
 
     let read = format!("mpkgfs cat {url} files/a.tar --cache cache | cmp - a.tar");
@@ -156,7 +181,10 @@ fn the_cache_works_offline_keeps_to_its_size_and_survives_torn_files() {
 fn new_names_appear_unless_the_catalogue_is_pinned() {
     let (scratch, server, _proxy) = pushed_to_nginx("");
     let digest = format!("sha256:{}", sha256(scratch.read("www/catalogue")));
-    let (following, pin) = (scratch.mount(&format!("{} --refresh 0.2", server.url())), format!("{} --refresh 0.2 --expect {digest}", server.url()));
+    let (following, pin) = (
+        scratch.mount(&format!("{} --refresh 0.2", server.url())),
+        format!("{} --refresh 0.2 --expect {digest}", server.url()),
+    );
     let pinned = scratch.mount(&pin);
     assert!(!following.path("files/new").exists());
     scratch.shell("echo new > new; mpkgfs import other new; mpkgfs push other www");
@@ -165,7 +193,9 @@ fn new_names_appear_unless_the_catalogue_is_pinned() {
     assert!(following.path("files/a.tar").exists() && !pinned.path("files/new").exists());
     assert!(!scratch.mount(&format!("{pin} --cache fresh")).path("files/new").exists());
     scratch.shell("for file in www/catalogues/*; do cp www/catalogue $file; done");
-    scratch.attempt(&format!("ls {} --cache other-cache --expect {digest}", server.url())).failed_with(&["expected digest"]);
+    scratch
+        .attempt(&format!("ls {} --cache other-cache --expect {digest}", server.url()))
+        .failed_with(&["expected digest"]);
 }
 
 #[test]
@@ -175,7 +205,13 @@ fn an_interrupted_push_shows_nothing_and_resumes() {
     let proxy = Proxy::new(&server);
     scratch.environment.push(("AWS_ENDPOINT_URL".into(), proxy.url()));
     let mut allowed = 0..3;
-    proxy.set(move |head| if head.starts_with("PUT /bucket/packs/") && allowed.next().is_none() { Fault::Status(403) } else { Fault::None });
+    proxy.set(move |head| {
+        if head.starts_with("PUT /bucket/packs/") && allowed.next().is_none() {
+            Fault::Status(403)
+        } else {
+            Fault::None
+        }
+    });
     scratch.attempt("push repo s3://bucket").failed_with(&["denied"]);
     scratch.attempt("ls s3://bucket").failed_with(&["mpkgfs push"]);
     proxy.set(|_| Fault::None);
@@ -203,12 +239,16 @@ fn credentials_reach_the_server_and_nothing_else() {
     let (_s3, nginx) = (Server::s3(&mut scratch), Server::nginx(&scratch, &directives));
     let proxy = Proxy::new(&nginx);
     scratch.attempt(&format!("ls {}", proxy.url())).failed_with(&["credentials"]);
-    let mount = scratch.mount(&format!("http://user:hunter2@127.0.0.1:{}/?token=hunter2 --log-level debug", proxy.port));
+    let mount =
+        scratch.mount(&format!("http://user:hunter2@127.0.0.1:{}/?token=hunter2 --log-level debug", proxy.port));
     assert!(mount.read("layers/a.tar/d/0") == random_bytes(0, 20_000));
     proxy.set(|_| Fault::Status(500));
     assert_eio(mount.try_read("layers/a.tar/d/199"));
     scratch.environment.push(("AWS_SECRET_ACCESS_KEY".into(), "hunter2".into()));
     let refusal = scratch.attempt("push repo s3://bucket --log-level debug").failed_with(&[]).stderr;
     let said = [mount.log(), refusal, scratch.shell("findmnt mnt0; grep -rl hunter2 home || true")].concat();
-    assert!(said.contains("500") && !said.contains("hunter2") && !said.contains("test-key") && !said.contains("home/"), "{said}");
+    assert!(
+        said.contains("500") && !said.contains("hunter2") && !said.contains("test-key") && !said.contains("home/"),
+        "{said}"
+    );
 }

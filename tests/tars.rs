@@ -11,7 +11,9 @@ use tar::EntryType;
 /// Compares with GNU tar, imported and loose. GNU tar may refuse some entries.
 #[track_caller]
 fn assert_like_gnu_tar(scratch: &Scratch, name: &str) {
-    scratch.shell(&format!("mkdir gnu-{name}; tar --numeric-owner --acls --xattrs --xattrs-include='*' -C gnu-{name} -xpf {name} || true"));
+    scratch.shell(&format!(
+        "mkdir gnu-{name}; tar --numeric-owner --acls --xattrs --xattrs-include='*' -C gnu-{name} -xpf {name} || true"
+    ));
     scratch.run(&format!("import repo {name}"));
     for source in ["repo", name] {
         let mount = scratch.mount(source);
@@ -48,7 +50,12 @@ fn every_format_that_gnu_tar_writes_extracts_alike() {
 fn all_four_sparse_encodings_keep_their_holes() {
     let scratch = Scratch::new();
     scratch.shell("truncate -s 30M holes; truncate -s 1M void; for n in $(seq 1 40); do echo $n | dd of=holes bs=512K seek=$n conv=notrunc; done");
-    for (name, flags) in [("old", "--format=gnu"), ("0.0", "--sparse-version=0.0"), ("0.1", "--sparse-version=0.1"), ("1.0", "--sparse-version=1.0")] {
+    for (name, flags) in [
+        ("old", "--format=gnu"),
+        ("0.0", "--sparse-version=0.0"),
+        ("0.1", "--sparse-version=0.1"),
+        ("1.0", "--sparse-version=1.0"),
+    ] {
         scratch.shell(&format!("tar --format=pax {flags} -Scf {name}.tar holes void"));
         assert!(scratch.read(format!("{name}.tar")).len() < 1 << 20);
         assert_like_gnu_tar(&scratch, &format!("{name}.tar"));
@@ -104,7 +111,12 @@ fn odd_archives_extract_alike_and_come_back_bit_for_bit() {
 fn entries_that_would_leave_the_tree_are_dropped_with_a_warning() {
     let scratch = Scratch::new();
     let outside = scratch.path("outside").display().to_string();
-    let tar = Tar::new().file("../up", "1").file("a/../../up", "1").symlink("abs", &outside).file("abs/x", "1").symlink("rel", "../outside");
+    let tar = Tar::new()
+        .file("../up", "1")
+        .file("a/../../up", "1")
+        .symlink("abs", &outside)
+        .file("abs/x", "1")
+        .symlink("rel", "../outside");
     scratch.write("a.tar", tar.file("rel/x", "1").hard_link("hard", "../a.tar").file("//kept", "1").finish());
     assert!(scratch.run("import repo a.tar").stderr.contains("../up is left out"));
     let warnings = scratch.run("extract repo layers/a.tar out").stderr;
@@ -132,26 +144,40 @@ fn compression_is_told_by_content_in_any_number_of_members() {
 #[test]
 fn whiteouts_work_under_every_kind_of_overlay() {
     let scratch = Scratch::new();
-    let lower = ["gone", "gone-dir/x", "opaque/old", "again/old", "steered/kept", "copied"].iter().fold(Tar::new(), |tar, path| tar.file(path, "lower"));
+    let lower = ["gone", "gone-dir/x", "opaque/old", "again/old", "steered/kept", "copied"]
+        .iter()
+        .fold(Tar::new(), |tar, path| tar.file(path, "lower"));
     let upper = (Tar::new().file(".wh.gone", "").file(".wh.gone-dir", "").file("opaque/new", "upper"))
         .file("opaque/.wh.old", "")
         .file("opaque/.wh..wh..opq", "")
         .file("again/new", "upper")
         .file(".wh.again", "")
-        .pax(&[("SCHILY.xattr.trusted.overlay.opaque", b"y"), ("SCHILY.xattr.user.overlay.opaque", b"y"), ("SCHILY.xattr.user.fuseoverlayfs.opaque", b"y")])
+        .pax(&[
+            ("SCHILY.xattr.trusted.overlay.opaque", b"y"),
+            ("SCHILY.xattr.user.overlay.opaque", b"y"),
+            ("SCHILY.xattr.user.fuseoverlayfs.opaque", b"y"),
+        ])
         .directory("steered", 0o755);
     scratch.write("lower.tar", lower.finish());
     scratch.write("upper.tar", upper.finish());
     scratch.run("import repo lower.tar upper.tar");
     let mount = scratch.mount("repo");
-    assert_eq!(tree(mount.path("layers/upper.tar"))[std::path::Path::new("gone")], "20000 0:0 links=1 time=1700000000.0 device=0 {}");
-    for (number, overlay) in ["mount -t overlay x -o ", "mount -t overlay x -o userxattr,", "fuse-overlayfs -o "].iter().enumerate() {
+    assert_eq!(
+        tree(mount.path("layers/upper.tar"))[std::path::Path::new("gone")],
+        "20000 0:0 links=1 time=1700000000.0 device=0 {}"
+    );
+    for (number, overlay) in
+        ["mount -t overlay x -o ", "mount -t overlay x -o userxattr,", "fuse-overlayfs -o "].iter().enumerate()
+    {
         let listing = scratch.shell(&format!(
             "mkdir {number}; cd {number}; mkdir up work top; layers={}
              {overlay}lowerdir=$layers/upper.tar:$layers/lower.tar,upperdir=$PWD/up,workdir=$PWD/work top
              echo + >> top/copied; cat up/copied; (cd top; find . -mindepth 1 | sort | xargs); umount top",
             mount.path("layers").display()
         ));
-        assert_eq!(listing, "lower+\n./again ./again/new ./copied ./opaque ./opaque/new ./steered ./steered/kept\n", "{overlay}");
+        assert_eq!(
+            listing, "lower+\n./again ./again/new ./copied ./opaque ./opaque/new ./steered ./steered/kept\n",
+            "{overlay}"
+        );
     }
 }

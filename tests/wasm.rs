@@ -8,9 +8,20 @@ use support::wasm::*;
 use support::*;
 
 fn generated_module(rng: &mut fastrand::Rng) -> Vec<u8> {
-    let config = wasm_smith::Config { max_memories: 3, min_memories: 1, memory64_enabled: true, extended_const_enabled: true, min_data_segments: rng.usize(..6), ..Default::default() };
-    let seed = random_bytes(rng.u64(..), 6000);
-    let module = wasm_smith::Module::new(config, &mut arbitrary::Unstructured::new(&seed)).unwrap().to_bytes();
+    let config = wasm_smith::Config {
+        max_memories: 3,
+        min_memories: 1,
+        memory64_enabled: true,
+        extended_const_enabled: true,
+        min_data_segments: rng.usize(..6),
+        ..Default::default()
+    };
+    // Some seeds cannot meet the configuration.
+    let mut attempt = || {
+        wasm_smith::Module::new(config.clone(), &mut arbitrary::Unstructured::new(&random_bytes(rng.u64(..), 6000)))
+            .ok()
+    };
+    let module = (0..100).find_map(|_| attempt()).unwrap().to_bytes();
     [module, custom("extra", &random_bytes(rng.u64(..), rng.usize(..9000)))].concat()
 }
 
@@ -32,7 +43,14 @@ fn unusual_binaries() -> Vec<Vec<u8>> {
     let padded_segment = [&[0x82, 0, 0x80, 0, 0x41, 0x81, 0, 0x41, 2, 0x6a, 0x0b], &sized(&[7; 5000], 5)[..]].concat();
     let padded_data = [&[11], &sized(&[&leb128(2, 5), &padded_segment[..], &[1, 0]].concat(), 5)[..]].concat();
     let padded_name = [&[0], &sized(&[&sized(b"linking", 3)[..], &[2]].concat(), 5)[..]].concat();
-    let bodies = [padded_data, padded_name, data(&[]), custom("", &[]), section(0x42, b"unknown"), section(0x5e, b"the id of a split section")];
+    let bodies = [
+        padded_data,
+        padded_name,
+        data(&[]),
+        custom("", &[]),
+        section(0x42, b"unknown"),
+        section(0x5e, b"the id of a split section"),
+    ];
     bodies.iter().map(|body| [MODULE, body].concat()).collect()
 }
 
@@ -60,7 +78,10 @@ fn generated_binaries_round_trip_with_one_digest_in_every_form() {
         for (number, binary) in binaries.iter().enumerate() {
             assert!(mount.read(format!("files/{number}.wasm")) == *binary);
             let canonical = mount.read(format!("wasm/{number}.wasm/split.wasm"));
-            assert_eq!(mount.read(format!("wasm/{number}.wasm/digest")), format!("sha256:{}\n", sha256(canonical)).as_bytes());
+            assert_eq!(
+                mount.read(format!("wasm/{number}.wasm/digest")),
+                format!("sha256:{}\n", sha256(canonical)).as_bytes()
+            );
         }
     }
 }
@@ -107,14 +128,21 @@ fn a_missing_or_wrong_fragment_is_named_and_leaves_no_output() {
 fn the_directory_shows_every_part_under_a_distinct_safe_name() {
     let scratch = Scratch::new();
     let (big, long) = (random_bytes(1, 20_000), "é".repeat(200));
-    let sections = ["name", "name", "", "..", "a/b", "name~2", &long, &format!("{long}!")].iter().zip(0..).map(|(name, n)| custom(name, &[n])).collect::<Vec<_>>();
+    let sections = ["name", "name", "", "..", "a/b", "name~2", &long, &format!("{long}!")]
+        .iter()
+        .zip(0..)
+        .map(|(name, n)| custom(name, &[n]))
+        .collect::<Vec<_>>();
     let module = [MODULE, &sections.concat(), &data(&[b"tiny".to_vec(), big.clone()])].concat();
     let inner = [COMPONENT, &section(1, &module)].concat();
     scratch.write("app.wasm", [COMPONENT, &section(4, &inner), &section(1, MODULE)].concat());
     scratch.run("import repo app.wasm");
     let (stored, loose) = (scratch.mount("repo"), scratch.mount("app.wasm"));
     for mount in [&stored, &loose] {
-        assert_eq!(names(mount.path("wasm/app.wasm")), ["components", "custom", "data", "digest", "modules", "split.wasm"]);
+        assert_eq!(
+            names(mount.path("wasm/app.wasm")),
+            ["components", "custom", "data", "digest", "modules", "split.wasm"]
+        );
         assert_eq!(mount.read("wasm/app.wasm/modules/0.wasm"), MODULE);
         assert!(mount.read("wasm/app.wasm/components/0.wasm") == inner);
         assert!(mount.read("wasm/app.wasm/components/0/modules/0.wasm") == module);
@@ -137,4 +165,20 @@ fn a_hundred_thousand_segments_are_listed_and_stay_in_two_objects() {
     let mount = scratch.mount("repo");
     assert_eq!(names(mount.path("wasm/many.wasm/data")).len(), 100_000);
     assert!(mount.read("wasm/many.wasm/data/99999") == segments[99_999] && mount.read("files/many.wasm") == binary);
+}
+
+#[test]
+fn a_section_that_holds_a_nested_binarys_canonical_form_round_trips() {
+    let scratch = Scratch::new();
+    let module = [MODULE, &custom("small", b"stays in place"), &section(0x42, &[0; 5000])].concat();
+    scratch.write("module.wasm", &module);
+    scratch.run("wasm split module.wasm -o canonical/module.wasm --inline-below 0");
+    let sections = [section(1, &module), custom("twin", &scratch.read("canonical/module.wasm"))];
+    for (first, second) in [(0, 1), (1, 0)] {
+        scratch.write("app.wasm", [COMPONENT, &sections[first], &sections[second]].concat());
+        scratch.shell(
+            "rm -rf split; mpkgfs import repo app.wasm; mpkgfs cat repo files/app.wasm | cmp - app.wasm
+             mpkgfs wasm split app.wasm -o split/app.wasm; mpkgfs wasm splice split/app.wasm -o - | cmp - app.wasm",
+        );
+    }
 }

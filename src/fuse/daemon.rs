@@ -209,6 +209,7 @@ pub(crate) fn run(
     } else {
         current
     };
+    sys::keep_heaps_small();
     let point = mountpoint::prepare(at).at_path(at)?;
     let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
     // Threads inherit the mask, and a remote source starts some.
@@ -293,6 +294,7 @@ pub(super) fn start(
     let shared = (inodes, kernel.clone());
     let (inodes, to_kernel) = shared.clone();
     spawn("readahead", move || readahead.push_for_ever(&inodes, &to_kernel))?;
-    spawn("watcher", move || watcher::watch_for_ever(&source, &shared.0, &shared.1))?;
+    let point = point.to_owned();
+    spawn("watcher", move || watcher::watch_for_ever(&source, &point, &shared.0, &shared.1))?;
     Ok((session, kernel))
 }

@@ -211,7 +211,8 @@ impl fuser::Filesystem for Filesystem {
         }
         self.serve(parent, |slot, directory| {
             let is_live = directory.volume.is_live();
-            let Some(child) = attempt!(reply, directory.lookup(name)) else {
+            let adopted = || self.inodes.adopted(parent.0, name.as_bytes());
+            let Some(child) = attempt!(reply, directory.lookup(name)).or_else(adopted) else {
                 if is_live {
                     return reply.error(Errno::ENOENT);
                 }

@@ -4,7 +4,7 @@
 //! the same at every mount and needs no table entry. Lookups are counted by volume: when
 //! the kernel has forgotten them all, the volume goes, with its memory and its pin.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
@@ -72,13 +72,24 @@ pub(super) struct Inodes {
     top: (u64, u32),
     /// The volume that each changeable name was last answered with.
     answers: Mutex<HashMap<Placement, u64>>,
+    /// Directories whose name was withdrawn while the kernel still knew them.
+    orphans: Mutex<HashSet<u64>>,
+    /// The name under which the top directory has one of the orphans for a moment.
+    adoption: Mutex<Option<(Vec<u8>, Node)>>,
     released: AtomicBool,
 }
 
 impl Inodes {
     pub(super) fn new(top: &Node) -> Self {
         let shards = (0..SHARDS).map(|_| RwLock::default()).collect();
-        let mut inodes = Self { shards, top: (0, 0), answers: Mutex::default(), released: false.into() };
+        let mut inodes = Self {
+            shards,
+            top: (0, 0),
+            answers: Mutex::default(),
+            orphans: Mutex::default(),
+            adoption: Mutex::default(),
+            released: false.into(),
+        };
         inodes.top = (inodes.acquire_volume(&top.volume, None).number, top.index);
         inodes
     }
@@ -113,8 +124,11 @@ impl Inodes {
         }
         let placement = (parent, name.to_vec());
         let own = self.acquire_volume(&child.volume, Some(placement.clone()));
-        if slot.volume.is_live() {
-            self.answers.lock().insert(placement, own.number);
+        if slot.volume.is_live() && self.adopted(parent, name).is_none() {
+            let earlier = self.answers.lock().insert(placement, own.number);
+            let mut orphans = self.orphans.lock();
+            orphans.extend(earlier);
+            orphans.remove(&own.number);
         }
         self.number(&own, child.index)
     }
@@ -158,6 +172,7 @@ impl Inodes {
                 answers.remove(placement);
             }
             drop((answers, shard));
+            self.orphans.lock().remove(&slot.number);
             slot.volume.unload();
             self.released.store(true, Relaxed);
         }
@@ -181,6 +196,30 @@ impl Inodes {
             return false;
         }
         let mut answers = self.answers.lock();
-        answers.get(placement) == Some(&number) && answers.remove(placement).is_some()
+        let withdrawn = answers.get(placement) == Some(&number) && answers.remove(placement).is_some();
+        drop(answers);
+        self.orphans.lock().extend(withdrawn.then_some(number));
+        withdrawn
+    }
+
+    /// The roots of the volumes that no name leads to any more.
+    pub(super) fn orphans(&self) -> Vec<Node> {
+        let numbers = std::mem::take(&mut *self.orphans.lock());
+        let slots: Vec<_> =
+            numbers.into_iter().filter_map(|number| self.shard(number).read().get(&number).cloned()).collect();
+        self.orphans.lock().extend(slots.iter().map(|slot| slot.number));
+        slots.iter().map(|slot| slot.node(0)).collect()
+    }
+
+    /// Runs `during` while the top directory has `orphan` as `name`.
+    pub(super) fn with_adopted(&self, name: &[u8], orphan: Node, during: impl FnOnce()) {
+        *self.adoption.lock() = Some((name.to_vec(), orphan));
+        during();
+        *self.adoption.lock() = None;
+    }
+
+    pub(super) fn adopted(&self, parent: u64, name: &[u8]) -> Option<Node> {
+        let adoption = (parent == ROOT).then(|| self.adoption.lock())?;
+        adoption.as_ref().filter(|(adopted_as, _)| adopted_as == name).map(|(_, orphan)| orphan.clone())
     }
 }

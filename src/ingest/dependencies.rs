@@ -50,6 +50,9 @@ mod resolver {
             let status = match &best {
                 None => "missing",
                 Some(Err(_)) => "damaged",
+                Some(Ok(found)) if found.id.name != dependency.name || !is_version(dependency, &found.id.version) => {
+                    "missing"
+                }
                 Some(Ok(found)) if !fits(found) => "wrong digest",
                 Some(Ok(_)) if dependency.vendored => "vendored",
                 Some(Ok(_)) => "found",
@@ -70,6 +73,10 @@ mod resolver {
         package.dependencies.iter().map(resolve_one).collect()
     }
 
+    fn is_version(dependency: &Dependency, version: &str) -> bool {
+        version == dependency.version || dependency.accepts_version(version)
+    }
+
     /// The exact version first.
     fn candidates(
         package: &Package,
@@ -81,7 +88,7 @@ mod resolver {
         for (id, item) in snapshot.packages().iter().filter(|_| !dependency.vendored) {
             match str::from_utf8(id).ok().and_then(|id| id.strip_prefix(&prefix)) {
                 Some(version) if version == dependency.version => stored.insert(0, item.clone()),
-                Some(version) if dependency.accepts_version(version) => stored.push(item.clone()),
+                Some(version) if is_version(dependency, version) => stored.push(item.clone()),
                 _ => {}
             }
         }

@@ -111,6 +111,7 @@ fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
 
     let (mut pinned, started): (Vec<_>, _) =
         (known.0.iter().filter(|id| !walked.contains(id)).collect(), Instant::now());
+    let _announcement = repository.pins().announce_gc();
     loop {
         pinned = pinned
             .into_iter()

@@ -1,6 +1,6 @@
 //! Stores files as splitstreams: tars by member, Wasm by fragment, the rest by given ranges.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::path::Path;
 
@@ -141,12 +141,29 @@ impl<'r> Streams<'r> {
 
     /// The stream holds the split form, and links each fragment by its digest.
     pub(super) fn store_wasm(&self, whole: &Content) -> Result<Stored> {
-        let (mut object, mut links, mut seen) = (ObjectWriter::new(&self.transaction), Vec::new(), HashSet::new());
-        let form = wasm::split(whole, wasm::DEFAULT_INLINE_BELOW, &mut |digest, fragment| {
-            if seen.insert(digest) {
-                fragment.write_to(&mut object)?;
-                links.push(Link { name: digest.to_string(), target: object.finish()? });
+        // A section can hold the very bytes of a nested binary's canonical form, and so share its
+        // digest. Then only the canonical form serves both.
+        let mut kinds = HashMap::new();
+        let mut shares_digest = false;
+        wasm::split(whole, wasm::DEFAULT_INLINE_BELOW, &mut |digest, _, nested| {
+            shares_digest |= *kinds.entry(digest).or_insert(nested) != nested;
+            Ok(())
+        })?;
+        let (mut object, mut links) = (ObjectWriter::new(&self.transaction), Vec::new());
+        let inline_below = if shares_digest { 0 } else { wasm::DEFAULT_INLINE_BELOW };
+        let mut seen = HashSet::new();
+        let form = wasm::split(whole, inline_below, &mut |digest, fragment, nested| {
+            if !seen.insert(digest) {
+                return Ok(());
             }
+            if nested && !shares_digest {
+                let mut stream = self.pending()?.writer;
+                fragment.for_each_piece(|piece| stream.inline(piece))?;
+                stream.finish(ContentType::WASM, &mut object)?;
+            } else {
+                fragment.write_to(&mut object)?;
+            }
+            links.push(Link { name: digest.to_string(), target: object.finish()? });
             Ok(())
         })?;
         self.store_whole(&form, ContentType::WASM, links)

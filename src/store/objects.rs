@@ -59,6 +59,8 @@ impl Weigh for Hashes {
     }
 }
 
+type RecentHashes = LruCache<ObjectId, Cached<Hashes>>;
+
 /// A shared handle on the objects of one store.
 #[derive(Clone)]
 pub(crate) struct Objects(Arc<Shared>);
@@ -67,7 +69,8 @@ struct Shared {
     backend: Box<dyn Backend>,
     algorithm: HashAlgorithm,
     verify: bool,
-    hashes: [Mutex<Option<LruCache<ObjectId, Cached<Hashes>>>>; SHARDS],
+    /// Made at first use, since a remote store has one of these for each item.
+    hashes: [Mutex<Option<RecentHashes>>; SHARDS],
 }
 
 thread_local! {

@@ -24,6 +24,9 @@ pub(crate) struct Pin {
     offset: i64,
 }
 
+/// No stream has this offset. gc locks it while it waits for pins to go.
+const COLLECTING: i64 = 1 << 62;
+
 fn offset_of(stream: &ObjectId) -> i64 {
     (stream.prefix() >> 2) as i64
 }
@@ -38,7 +41,19 @@ impl Pins {
     }
 
     pub(crate) fn pin(self: &Arc<Self>, stream: &ObjectId) -> Pin {
-        let offset = offset_of(stream);
+        self.hold(offset_of(stream))
+    }
+
+    /// Asks mounts, until dropped, to let go of what nobody uses any more.
+    pub(crate) fn announce_gc(self: &Arc<Self>) -> Pin {
+        self.hold(COLLECTING)
+    }
+
+    pub(crate) fn gc_is_waiting(&self) -> bool {
+        self.is_held(COLLECTING).unwrap_or(false)
+    }
+
+    fn hold(self: &Arc<Self>, offset: i64) -> Pin {
         let mut counts = self.counts.lock();
         let count = counts.entry(offset).or_default();
         *count += 1;
@@ -50,7 +65,11 @@ impl Pins {
 
     /// Whether a reader other than this one has pinned `stream`.
     pub(crate) fn is_pinned(&self, stream: &ObjectId) -> Result<bool> {
-        let mut probe = byte_lock(libc::F_WRLCK, offset_of(stream));
+        self.is_held(offset_of(stream))
+    }
+
+    fn is_held(&self, offset: i64) -> Result<bool> {
+        let mut probe = byte_lock(libc::F_WRLCK, offset);
         fcntl(&self.directory, FcntlArg::F_OFD_GETLK(&mut probe)).map_err(std::io::Error::from)?;
         Ok(libc::c_int::from(probe.l_type) != libc::F_UNLCK)
     }

@@ -41,6 +41,16 @@ pub(crate) fn release_free_memory() {
     }
 }
 
+/// Stops glibc from raising its thresholds, after which threads' heaps would never shrink.
+pub(crate) fn keep_heaps_small() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: they have no preconditions.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 1 << 20);
+    }
+}
+
 /// `struct fsverity_enable_arg` of linux/fsverity.h, with no salt and no signature.
 #[repr(C)]
 struct EnableVerity {

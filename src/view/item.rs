@@ -339,11 +339,15 @@ impl Opened<'_> {
         Ok(match self {
             &Self::Stream(objects, ref stream) => {
                 let (objects, links) = (objects.clone(), stream.links_by_digest()?);
-                Fragments::new(objects.verifies(), move |digest| {
-                    Content::object(
-                        &objects,
-                        links.get(digest).ok_or_else(|| error!(Damaged, "its stream has no reference to it"))?,
-                    )
+                Fragments::new(objects.verifies(), move |digest, nested| {
+                    let id = links.get(digest).ok_or_else(|| error!(Damaged, "its stream has no reference to it"))?;
+                    let object = Content::object(&objects, id)?;
+                    // A nested binary is kept as a stream, which compresses it, unless it is a plain fragment too.
+                    if nested && !wasm::recognises(&object.head(4)?) {
+                        Stream::open(&objects, id)?.content()
+                    } else {
+                        Ok(object)
+                    }
                 })
             }
             Self::Loose { folder, path, verify, .. } => {
@@ -356,7 +360,7 @@ impl Opened<'_> {
 /// The fragments in `blobs/sha256/` under `store`, a path within `folder`.
 pub(crate) fn loose_fragments(folder: &Folder, store: &Path, verify: bool) -> Arc<Fragments> {
     let (folder, store) = (folder.clone(), store.to_owned());
-    Fragments::new(verify, move |digest| {
+    Fragments::new(verify, move |digest, _| {
         let path = store.join(wasm::blob_path(digest));
         folder.file(&path).map(Content::new).at_path(&path)
     })

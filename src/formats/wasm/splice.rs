@@ -13,7 +13,8 @@ use super::*;
 use crate::content::Splicer;
 use crate::error::{Context, ErrorKind, Result, bail, ensure};
 
-type Fetch = dyn Fn(&Sha256Digest) -> Result<Content> + Send + Sync;
+/// Supplies what is stored under a digest, given whether that is to be a nested binary.
+type Fetch = dyn Fn(&Sha256Digest, bool) -> Result<Content> + Send + Sync;
 
 /// A whole binary, and what it expands to.
 #[derive(Clone)]
@@ -32,8 +33,8 @@ pub(crate) struct Fragments {
     nested: Mutex<HashMap<(Sha256Digest, PartKind), Expansion>>,
 }
 
-fn fetch(from: &Fetch, digest: &Sha256Digest) -> Result<Content> {
-    match from(digest) {
+fn fetch(from: &Fetch, digest: &Sha256Digest, nested: bool) -> Result<Content> {
+    match from(digest, nested) {
         Err(error) if error.kind() == ErrorKind::NotFound => Err(error.within("it is missing")),
         fetched => fetched,
     }
@@ -47,7 +48,7 @@ fn check(expected: &Sha256Digest, found: Sha256Digest) -> Result<()> {
 impl Fragments {
     pub(crate) fn new(
         verify: bool,
-        fetch: impl Fn(&Sha256Digest) -> Result<Content> + Send + Sync + 'static,
+        fetch: impl Fn(&Sha256Digest, bool) -> Result<Content> + Send + Sync + 'static,
     ) -> Arc<Self> {
         Arc::new(Self { fetch: Arc::new(fetch), verify, plain: Mutex::default(), nested: Mutex::default() })
     }
@@ -68,7 +69,7 @@ impl Fragments {
         }
         let (source, verify) = (self.fetch.clone(), self.verify);
         let open = move || {
-            let content = fetch(&*source, &digest)?;
+            let content = fetch(&*source, &digest, false)?;
             ensure!(content.size() == size, Damaged, "it has {} bytes where {size} were declared", content.size());
             if verify {
                 check(&digest, content.sha256()?)?;
@@ -92,7 +93,7 @@ impl Fragments {
         };
         match payload {
             Payload::Here(offset) => open(form.slice(offset..offset + size)?),
-            Payload::Fragment(digest) => (fetch(&*self.fetch, &digest).and_then(open))
+            Payload::Fragment(digest) => (fetch(&*self.fetch, &digest, true).and_then(open))
                 .and_then(|binary| {
                     if self.verify {
                         check(&digest, binary.canonical()?.sha256()?)?;

@@ -5,8 +5,8 @@ use crate::content::{Cursor, Splicer};
 use crate::error::{Result, ensure};
 use crate::limits;
 
-/// Receives each fragment under its digest.
-type Store<'s> = &'s mut dyn FnMut(Sha256Digest, Content) -> Result<()>;
+/// Receives each fragment, its digest, and whether it is a nested binary.
+type Store<'s> = &'s mut dyn FnMut(Sha256Digest, Content, bool) -> Result<()>;
 
 struct Splitter<'s> {
     inline_below: u64,
@@ -90,7 +90,7 @@ impl Splitter<'_> {
                 fragment.sha256()?
             };
             if storing {
-                (self.store)(digest, fragment)?;
+                (self.store)(digest, fragment, part.kind.is_nested())?;
             }
             digests.push(digest);
         }
@@ -101,7 +101,7 @@ impl Splitter<'_> {
 impl Binary {
     /// The split form with everything split.
     pub(crate) fn canonical(&self) -> Result<Content> {
-        let mut splitter = Splitter { inline_below: 0, store: &mut |_, _| Ok(()), nested: 0, parts: 0 };
+        let mut splitter = Splitter { inline_below: 0, store: &mut |_, _, _| Ok(()), nested: 0, parts: 0 };
         self.encode(&splitter.digests(self, 0, false)?, 0)
     }
 
