@@ -124,7 +124,7 @@ fn has_avx512() -> bool {
 
 /// The usable SHA-256 routines, best first.
 pub(crate) fn sha256() -> impl Iterator<Item = Hasher> {
-    let (wide, narrow) = if is_x86_feature_detected!("sha") { (9, usize::MAX) } else { (2, 3) };
+    let (wide, narrow) = if is_x86_feature_detected!("sha") { (6, usize::MAX) } else { (2, 3) };
     let avx512 = has_avx512().then_some(Hasher { lanes: 16, worthwhile: wide, run: sha256_avx512::hash });
     let avx2 = Hasher { lanes: 8, worthwhile: narrow, run: sha256_avx2::hash };
     avx512.into_iter().chain(is_x86_feature_detected!("avx2").then_some(avx2))

@@ -31,9 +31,10 @@ fn parse_number(field: &[u8]) -> Option<i128> {
         let first = i128::from((field[0] << 1) as i8 >> 1);
         return Some(field[1..].iter().fold(first, |number, &byte| (number << 8) | i128::from(byte)));
     }
-    let digits = until_nul(field.strip_prefix(b"\0").unwrap_or(field)).trim_ascii();
-    let mut digits = digits.iter().take_while(|&&byte| byte != b' ');
-    digits.try_fold(0, |number, digit| (b'0'..=b'7').contains(digit).then(|| number * 8 + i128::from(digit - b'0')))
+    let text = field.strip_prefix(b"\0").unwrap_or(field).trim_ascii_start();
+    let mut digits = text.iter().take_while(|&&byte| byte != 0 && !byte.is_ascii_whitespace());
+    let octal = digits.try_fold(0u64, |number, digit| matches!(digit, b'0'..=b'7').then(|| (number << 3) | u64::from(digit & 7)));
+    octal.map(i128::from)
 }
 
 fn number<T: TryFrom<i128>>(field: &[u8], name: &str) -> Result<T> {
@@ -56,12 +57,11 @@ impl Header<'_> {
     /// Old programs summed signed bytes, so either sum counts.
     pub(super) fn checksum_matches(&self) -> bool {
         let field = &self.0[CHECKSUM];
-        let sum = |value: fn(u8) -> i32| {
-            let total = |bytes: &[u8]| bytes.iter().map(|&byte| value(byte)).sum::<i32>();
-            i128::from(total(self.0) - total(field) + 8 * i32::from(b' '))
-        };
-        let stored = parse_number(field).filter(|&stored| stored != 0);
-        stored == Some(sum(i32::from)) || stored == Some(sum(|byte| (byte as i8).into()))
+        // Wrapping, which it never does, so that the loop is vectorised.
+        let total = |bytes: &[u8], part: u8| bytes.iter().fold(0i32, |sum, &byte| sum.wrapping_add((byte & part).into()));
+        let sum = |part| i128::from(total(self.0, part) - total(field, part));
+        let unsigned = sum(0xff) + 8 * i128::from(b' ');
+        parse_number(field).is_some_and(|stored| stored != 0 && (stored == unsigned || stored == unsigned - 2 * sum(0x80)))
     }
 
     pub(super) fn type_flag(&self) -> u8 {
