@@ -33,7 +33,8 @@ pub(crate) const STREAM_RATIO: u64 = 4096;
 /// All extension headers before one entry, together.
 pub(crate) const TAR_EXTENSION_BYTES: u64 = 16 * MIB;
 pub(crate) const TAR_EXTENSIONS: usize = 64;
-pub(crate) const TAR_GLOBAL_BYTES: usize = 64 * KIB as usize;
+/// Global records that bear on entries. They are applied again for each one.
+pub(crate) const TAR_GLOBAL_BYTES: usize = 4 * KIB as usize;
 pub(crate) const TAR_TRAILING_BYTES: u64 = GIB;
 pub(crate) const SPARSE_RUNS: usize = 1 << 20;
 /// The window of a zstd frame or an xz stream.

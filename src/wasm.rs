@@ -27,10 +27,12 @@ fn open(path: &Path) -> Result<Content> {
     open().at_path(path)
 }
 
-fn spliced(path: &Path, store: &Path) -> Result<Content> {
-    let form = open(path)?;
-    wasm::Binary::parse(&form).at_path(path)?;
-    loose_fragments(&Folder::open(store)?, Path::new(""), true).splice(&form).at_path(path)
+fn spliced(form: &Content, store: &Path) -> Result<Content> {
+    wasm::Binary::parse(form)?;
+    if !wasm::is_split(&form.head(8)?) {
+        return Ok(form.clone());
+    }
+    loose_fragments(&Folder::open(store)?, Path::new(""), true).splice(form)
 }
 
 /// The digest that a binary has whole, partly split and canonical. No fragment is read.
@@ -42,7 +44,7 @@ pub fn digest(binary: &Path) -> Result<Sha256Digest> {
 ///
 /// A binary that is not split passes through. After an error, `out` may have a part.
 pub fn splice(binary: &Path, store: &Path, out: &mut dyn Write) -> Result<()> {
-    spliced(binary, store)?.write_to(out).at_path(binary)
+    spliced(&open(binary)?, store).and_then(|whole| whole.write_to(out)).at_path(binary)
 }
 
 /// Writes the split form of `binary` to `out`, and its fragments under `store`.
@@ -53,8 +55,9 @@ pub fn split(binary: &Path, store: &Path, inline_below: u64, out: &mut dyn Write
     let beside = binary.parent().unwrap_or(Path::new(""));
     let has_own = beside.join("blobs/sha256").is_dir() || !store.is_dir();
     // Read from a copy, since the fragments that are written may replace those that are read.
-    let mut whole = spliced(binary, if has_own { beside } else { store })?;
-    if wasm::is_split(&open(binary).and_then(|form| form.head(8)).unwrap_or_default()) {
+    let form = open(binary)?;
+    let mut whole = spliced(&form, if has_own { beside } else { store }).at_path(binary)?;
+    if wasm::is_split(&form.head(8)?) {
         let mut copy = tempfile::tempfile()?;
         whole.write_to(&mut copy).at_path(binary)?;
         whole = Content::scratch(copy)?;
@@ -72,9 +75,7 @@ pub fn split(binary: &Path, store: &Path, inline_below: u64, out: &mut dyn Write
     };
     let mut form = wasm::split(&whole, inline_below, &mut keep)?;
     // A canonical fragment that was kept may refer to parts that this split left in place.
-    let spliced =
-        Folder::open(store).and_then(|store| loose_fragments(&store, Path::new(""), true).splice(&form)?.sha256());
-    if store.exists() && spliced.is_err() {
+    if store.exists() && spliced(&form, store).and_then(|again| again.sha256()).is_err() {
         form = wasm::split(&whole, 0, &mut keep)?;
     }
     form.write_to(out)

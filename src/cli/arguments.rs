@@ -146,6 +146,12 @@ pub(super) enum Command {
         repo: PathBuf,
         /// s3://BUCKET/PREFIX, or a folder
         url: OsString,
+        /// Withdraw the names that the repository does not have, other pushers' too
+        #[arg(long)]
+        prune: bool,
+        /// Download and check what is there, and upload again what is damaged
+        #[arg(long)]
+        repair: bool,
         #[command(flatten)]
         output: Output,
     },

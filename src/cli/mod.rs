@@ -66,8 +66,9 @@ impl SourceArguments {
     }
 }
 
-fn exit_code(success: bool) -> ExitCode {
-    if success { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+/// A failure of the work counts even if its report could not be printed.
+fn finish(succeeded: bool, printed: Result<()>) -> Result<ExitCode> {
+    if succeeded { printed.map(|()| ExitCode::SUCCESS) } else { Ok(ExitCode::FAILURE) }
 }
 
 /// Unbuffered, since large pieces gain nothing from a search for line ends.
@@ -119,8 +120,7 @@ fn run(command: Command, mount_options: MountOptions) -> Result<ExitCode> {
             let report =
                 import::import(&repo, &files, &ImportOptions { name, platform, force, raw, fragments: store })?;
             report.failures.iter().for_each(|failure| log::write(tracing::Level::ERROR, &failure.to_string()));
-            output.print(&report.imported[..], print::imported)?;
-            return Ok(exit_code(report.failures.is_empty()));
+            return finish(report.failures.is_empty(), output.print(&report.imported[..], print::imported));
         }
         Command::Pull { repo, image, name, platform, plain_http, authfile, output } => {
             output.print(
@@ -129,15 +129,10 @@ fn run(command: Command, mount_options: MountOptions) -> Result<ExitCode> {
             )?;
         }
         #[cfg(feature = "remote")]
-        Command::Push { repo, url, output } => output.print(&crate::ingest::push::push(&repo, &url)?, |report| {
-            let (items, objects) =
-                (print::counted(report.items as u64, "item"), print::counted(report.uploaded_objects as u64, "object"));
-            let bytes = indicatif::HumanBytes(report.uploaded_bytes);
-            vec![
-                format!("pushed {items}: uploaded {objects} ({bytes}), {} present already", report.present_objects),
-                format!("catalogue {}", report.catalogue),
-            ]
-        })?,
+        Command::Push { repo, url, prune, repair, output } => {
+            let options = crate::store::remote::publish::PushOptions { prune, repair };
+            output.print(&crate::ingest::push::push(&repo, &url, &options)?, print::pushed)?;
+        }
         Command::Ls { source, path, long, output } => {
             print::list(&source.open()?, &path.unwrap_or_default(), long, output)?
         }
@@ -158,12 +153,11 @@ fn run(command: Command, mount_options: MountOptions) -> Result<ExitCode> {
         Command::Gc { repo, dry_run, output } => output.print(&gc::gc(&repo, dry_run)?, print::collected)?,
         Command::Fsck { source, output } => {
             // It is the server that is being checked, so nothing may come from an earlier fetch.
-            let scratch = view::is_url(source.source.as_os_str()).then(tempfile::tempdir).transpose()?;
+            let scratch = crate::store::repository::is_url(&source.source).then(tempfile::tempdir).transpose()?;
             let cache = scratch.as_ref().map(|scratch| scratch.path().to_owned());
             let options = SourceOptions { verify: true, cache, cache_size: 512 << 20, ..source.options() };
             let report = fsck::fsck(&Source::open(&source.source, &options)?)?;
-            let printed = output.print(&report, print::checked);
-            return if report.faults.is_empty() { printed.map(|()| ExitCode::SUCCESS) } else { Ok(ExitCode::FAILURE) };
+            return finish(report.faults.is_empty(), output.print(&report, print::checked));
         }
         #[cfg(feature = "miden")]
         Command::Pack { dir, output } => {

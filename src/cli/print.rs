@@ -26,8 +26,8 @@ impl Output {
     }
 }
 
-pub(super) fn counted(count: impl Into<u64>, noun: &str) -> String {
-    match count.into() {
+fn counted(count: u64, noun: &str) -> String {
+    match count {
         1 => format!("1 {noun}"),
         count => format!("{count} {noun}s"),
     }
@@ -53,6 +53,24 @@ pub(super) fn imported(items: &[Imported]) -> Vec<String> {
     items.iter().map(line).collect()
 }
 
+#[cfg(feature = "remote")]
+pub(super) fn pushed(report: &crate::store::remote::publish::PushReport) -> Vec<String> {
+    let (items, objects) = (counted(report.items as u64, "item"), counted(report.uploaded_objects as u64, "object"));
+    let mut lines = vec![format!(
+        "pushed {items}: uploaded {objects} ({}), {} present already",
+        Bytes(report.uploaded_bytes),
+        report.present_objects
+    )];
+    if report.other_items > 0 {
+        lines.push(format!(
+            "kept {} that this repository lacks; --prune withdraws them",
+            counted(report.other_items as u64, "name")
+        ));
+    }
+    lines.push(format!("catalogue {}", report.catalogue));
+    lines
+}
+
 pub(super) fn collected(report: &GcReport) -> Vec<String> {
     let (objects, streams) = (counted(report.removed_objects, "object"), counted(report.removed_streams, "stream"));
     let verb = if report.dry_run { "would free" } else { "freed" };
@@ -61,6 +79,12 @@ pub(super) fn collected(report: &GcReport) -> Vec<String> {
         Bytes(report.freed_bytes),
         counted(report.kept_objects, "object")
     )];
+    if report.kept_for_images > 0 {
+        lines.push(format!(
+            "kept {} for cfsctl's images/ alone; `cfsctl gc` frees those it has no use for",
+            counted(report.kept_for_images, "object")
+        ));
+    }
     if report.streams_in_use > 0 {
         lines.push(format!("kept {} still in use by a mount", counted(report.streams_in_use, "removed stream")));
     }
@@ -71,6 +95,7 @@ pub(super) fn checked(report: &FsckReport) -> Vec<String> {
     let mut lines = Vec::new();
     for fault in &report.faults {
         lines.push(escaped(&fault.problem).to_string());
+        lines.extend(fault.affects.is_empty().then(|| "  affects no item; `mpkgfs gc` removes it".to_owned()));
         lines.extend(fault.affects.iter().map(|path| format!("  affects {}", escaped(path))));
     }
     let (items, objects) = (counted(report.items as u64, "item"), counted(report.objects as u64, "object"));

@@ -16,7 +16,7 @@ pub(crate) use cursor::Cursor;
 pub(crate) use spliced::{SourceId, Splicer};
 
 use crate::digest::Sha256Digest;
-use crate::error::{Result, ensure, error};
+use crate::error::{ErrorKind, Result, ensure, error};
 
 /// How much a front-to-back pass reads at once.
 const PASS_BYTES: u64 = 1 << 20;
@@ -47,7 +47,7 @@ impl Content {
         Self(Arc::new(bytes))
     }
 
-    /// `size` bytes that `open` supplies at the first read. A failure is not remembered.
+    /// `size` bytes that `open` supplies at the first read, and again after a read has failed.
     pub(crate) fn lazy(size: u64, open: impl Fn() -> Result<Self> + Send + Sync + 'static) -> Self {
         Self::new(Lazy { size, open, opened: parking_lot::Mutex::new(None) })
     }
@@ -190,16 +190,18 @@ impl<F: Fn() -> Result<Content> + Send + Sync> ReadAt for Lazy<F> {
     }
 
     fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
-        let mut opened = self.opened.lock();
-        let content = match &*opened {
-            Some(content) => content.clone(),
-            None => {
-                let content = (self.open)()?;
-                let (found, declared) = (content.size(), self.size);
-                ensure!(found == declared, Damaged, "it has {found} bytes where {declared} were declared");
-                opened.insert(content).clone()
+        let earlier = self.opened.lock().clone();
+        if let Some(content) = earlier {
+            match content.0.fill(buf, offset) {
+                Err(error) if error.kind() != ErrorKind::Io => *self.opened.lock() = None,
+                outcome => return outcome,
             }
-        };
+        }
+        let mut opened = self.opened.lock();
+        let content = opened.clone().map_or_else(&self.open, Ok)?;
+        let (found, declared) = (content.size(), self.size);
+        ensure!(found == declared, Damaged, "it has {found} bytes where {declared} were declared");
+        *opened = Some(content.clone());
         drop(opened);
         content.0.fill(buf, offset)
     }

@@ -132,6 +132,11 @@ impl<R: Read> Decoder<R> {
         let name = self.compression.name();
         let explain = |error: io::Error| match error.get_ref().is_some_and(|inner| inner.is::<Error>()) {
             true => error.into(),
+            false if error.to_string().contains("memory") => error!(
+                TooLarge,
+                "its {name} window is over the limit of {} bytes; decompress it first",
+                limits::DECOMPRESSOR_BYTES
+            ),
             false => error!(Damaged, "its {name} data is damaged or truncated: {error}"),
         };
         while let Some(member) = self.member.as_mut().filter(|_| !buf.is_empty()) {

@@ -16,6 +16,8 @@ use crate::limits;
 pub(crate) const MANIFEST_TYPE: &str = "application/vnd.oci.image.manifest.v1+json";
 pub(crate) const CONFIG_TYPE: &str = "application/vnd.oci.image.config.v1+json";
 pub(crate) const LAYER_TYPE: &str = "application/vnd.oci.image.layer.v1.tar";
+/// An annotation: the digest that a manifest had before it was given OCI media types.
+pub(crate) const SOURCE_DIGEST: &str = "mpkgfs.source.digest";
 /// Where image tags are among the refs.
 pub(crate) const TAGS: &[u8] = b"oci/";
 
@@ -176,8 +178,17 @@ fn with_tag(image: &str) -> String {
 
 /// The name of the ref that tags `image`.
 pub(crate) fn tag_ref(image: &str) -> Result<Vec<u8>> {
+    // The form that a mount shows is accepted too.
+    let typed = match image.rsplit_once('@') {
+        Some((name, tag)) if !tag.contains([':', '/']) => format!("{name}:{tag}"),
+        _ => image.to_owned(),
+    };
+    let image = &typed;
     let name = [TAGS, with_tag(image).replace('%', "%25").replace('/', "%2F").as_bytes()].concat();
-    let usable = !image.is_empty()
+    // These would share a path with another name.
+    let is_ambiguous = image.contains(',') || image.replace("@sha256:", "").contains('@');
+    let usable = !is_ambiguous
+        && !image.is_empty()
         && !image.starts_with(['@', ':'])
         && !image.ends_with([':', '/'])
         && image_path(&name).is_some();
@@ -208,8 +219,10 @@ mod tests {
         let path = |image| String::from_utf8(image_path(&tag_ref(image).unwrap()).unwrap()).unwrap();
         assert_eq!(path("demo:1"), "demo@1");
         assert_eq!(path("example.test:5000/a/b"), "example.test@5000/a/b@latest");
-        assert_eq!(path("a%2Fb,c@sha256:00"), "a%2Fb_c@sha256-00");
+        assert_eq!(path("a%2Fb@sha256:00"), "a%2Fb@sha256-00");
+        assert_eq!(image_path(b"oci/a,b").unwrap(), b"a_b@latest");
+        assert_eq!(tag_ref("demo@1").unwrap(), b"oci/demo:1");
         assert_eq!(tag_ref("a/b:1").unwrap(), b"oci/a%2Fb:1");
-        assert!(["../x:1", "", "a//b", "a:"].iter().all(|image| tag_ref(image).is_err()));
+        assert!(["../x:1", "", "a//b", "a:", "a,b"].iter().all(|image| tag_ref(image).is_err()));
     }
 }

@@ -29,7 +29,9 @@ use crate::{parallel, sys};
 const GRACE: Duration = Duration::from_secs(2);
 /// A thread that waits for a server serves nobody else, so a remote mount has many.
 const REMOTE_THREADS: usize = 64;
-const READ_AHEAD_KB: &str = "1024";
+const READ_AHEAD_KB: &str = "4096";
+/// A page fault reads this much around itself too, which over a network is mostly waste.
+const REMOTE_READ_AHEAD_KB: &str = "1024";
 
 /// Messages to the kernel that it did not ask for.
 pub(super) struct Kernel {
@@ -244,11 +246,12 @@ pub(crate) fn run(
     opening.store(false, std::sync::atomic::Ordering::SeqCst);
     let config = session_config(name, options, thread_count(&source, options.threads, descriptors.unwrap_or(u64::MAX)));
     let passthrough = (options.passthrough && obstacle.is_none()).then(Passthrough::default);
+    let read_ahead = if matches!(source.location, Location::Remote(_)) { REMOTE_READ_AHEAD_KB } else { READ_AHEAD_KB };
     let (session, kernel) = start(source, &top, &point, &config, passthrough).at_path(at)?;
     let device = Mounted::at(&point).map(|mounted| mounted.device);
     if let Some(device) = &device {
         // Only root may raise it. Others keep the kernel's 128 KiB.
-        let _ = std::fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), READ_AHEAD_KB);
+        let _ = std::fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), read_ahead);
     }
     spawn("session", move || _ = events.send(Event::Ended(session.run())))?;
     let still_mounted = || Mounted::at(&point).filter(|mounted| Some(&mounted.device) == device.as_ref());
@@ -286,6 +289,7 @@ pub(super) fn start(
         readahead: readahead.clone(),
         passthrough,
         shared: config.acl == SessionACL::All,
+        kernel_checks: config.mount_options.contains(&MountOption::DefaultPermissions),
         declines_open: false,
         declines_opendir: false,
     };

@@ -39,6 +39,7 @@ pub(super) struct Filesystem {
     pub(super) passthrough: Option<Passthrough>,
     /// The kernel checks other users against modes and ACLs, so no attribute may be a guess.
     pub(super) shared: bool,
+    pub(super) kernel_checks: bool,
     pub(super) declines_open: bool,
     pub(super) declines_opendir: bool,
 }
@@ -126,14 +127,6 @@ impl Filesystem {
         Ok((metadata, if settled { FOREVER } else { BRIEFLY }))
     }
 
-    /// `ls -l` asks every entry for its label and its ACLs. That must neither index a large
-    /// layer nor fail on a damaged one.
-    fn xattrs(&self, node: &Node, wanted: Option<&OsStr>) -> Result<Vec<(std::ffi::OsString, Vec<u8>)>> {
-        let decorates_listing =
-            wanted.is_none_or(|name| name == "security.selinux" || name.as_bytes().starts_with(b"system."));
-        if decorates_listing && !node.attributes(self.effort())?.1 { Ok(Vec::new()) } else { node.xattrs() }
-    }
-
     fn list(
         &self,
         slot: &Slot,
@@ -186,7 +179,8 @@ impl fuser::Filesystem for Filesystem {
             | InitFlags::FUSE_CACHE_SYMLINKS
             // Makes the kernel drop a cached listing when its directory's time has moved.
             | InitFlags::FUSE_AUTO_INVAL_DATA;
-        wanted.set(InitFlags::FUSE_POSIX_ACL, self.shared);
+        // Without --allow-other too: a container's users come in through overlayfs.
+        wanted.set(InitFlags::FUSE_POSIX_ACL, self.kernel_checks);
         if self.passthrough.is_some() && !offered.contains(InitFlags::FUSE_PASSTHROUGH) {
             tracing::warn!("--passthrough is off: this kernel does not offer it (Linux 6.9 and later do)");
             self.passthrough = None;
@@ -200,6 +194,8 @@ impl fuser::Filesystem for Filesystem {
             .add_capabilities(wanted & offered)
             .map_err(|flags| std::io::Error::other(format!("the kernel refuses {flags:?}")))?;
         let _ = config.set_max_background(256);
+        // It bounds reads too. One of this size stays in a core's cache from disk to hash to kernel.
+        let _ = config.set_max_write(256 << 10);
         self.declines_open = offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT) && self.passthrough.is_none();
         self.declines_opendir = offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         Ok(())
@@ -359,7 +355,7 @@ impl fuser::Filesystem for Filesystem {
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         self.serve(inode, |_, node| {
-            match attempt!(reply, self.xattrs(&node, Some(name))).into_iter().find(|(key, _)| key == name) {
+            match attempt!(reply, node.xattrs_with(self.effort())).into_iter().find(|(key, _)| key == name) {
                 Some((_, value)) => reply_xattr(reply, room, &value),
                 None => reply.error(Errno::ENODATA),
             }
@@ -368,7 +364,7 @@ impl fuser::Filesystem for Filesystem {
 
     fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
         self.serve(inode, |_, node| {
-            let xattrs = attempt!(reply, self.xattrs(&node, None));
+            let xattrs = attempt!(reply, node.xattrs_with(self.effort()));
             // Only root could read these, and other filesystems do not list them to others.
             let names = xattrs
                 .iter()

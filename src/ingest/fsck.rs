@@ -110,6 +110,11 @@ pub(crate) fn fsck(source: &Source) -> Result<FsckReport> {
     Ok(FsckReport { items: items.len(), objects: objects.len(), bytes, faults })
 }
 
+fn is_draft(item: &Item) -> bool {
+    let stream = item.stored().and_then(|stored| stored.and_then(|(objects, id)| Stream::open(objects, &id)).ok());
+    stream.is_some_and(|stream| stream.content_type().is_none())
+}
+
 /// The digest in the name of the stream that the item's ref leads to, if that name has one.
 fn named_digest(item: &Item) -> Option<Sha256Digest> {
     let anchor = item.anchor()?;
@@ -121,12 +126,7 @@ fn named_digest(item: &Item) -> Option<Sha256Digest> {
     };
     let name = link.file_name()?.to_str()?;
     let prefixed = ContentType::ALL.iter().find_map(|kind| name.strip_prefix(kind.name_prefix())?.parse().ok());
-    let is_draft = || {
-        item.stored()
-            .and_then(|stored| stored.and_then(|(objects, id)| Stream::open(objects, &id)).ok())
-            .is_some_and(|stream| stream.content_type().is_none())
-    };
-    prefixed.or_else(|| Sha256Digest::from_hex(name).filter(|_| is_draft()))
+    prefixed.or_else(|| Sha256Digest::from_hex(name).filter(|_| is_draft(item)))
 }
 
 /// What the objects' digests do not vouch for.
@@ -144,7 +144,10 @@ fn check_content(item: &Item, is_image_layer: bool) -> Result<()> {
         Err(error) if item.is_tag() && error.kind() == crate::ErrorKind::Unsupported => Kind::File,
         summary => summary?.kind,
     };
+    // The draft dialect cannot mark a file that was stored raw, and whose structure is none of our business.
+    let may_be_raw = is_draft(item) && !item.is_tag() && !wasm::is_split(&item.stored_form()?.head(8)?);
     match kind {
+        _ if may_be_raw && expected.is_some() => {}
         Kind::File => {}
         Kind::Tar => item.check_directory()?,
         Kind::Wasm => wasm::digest(&item.original()?).map(drop)?,

@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::reach::KnownStreams;
 use crate::content::Content;
-use crate::error::{Context, Result, error};
+use crate::error::{Context, Result, ensure, error};
 use crate::escape::escaped_path;
 use crate::formats::oci;
 use crate::store::repository::{HASHES, IMAGES, OBJECTS, Repository, STAGING_PREFIX, STREAMS};
@@ -25,6 +25,8 @@ pub(crate) struct GcReport {
     /// Objects, their block hashes, and what interrupted imports left.
     pub(crate) freed_bytes: u64,
     pub(crate) kept_objects: u64,
+    /// Of those, the ones that only cfsctl's `images/` needs.
+    pub(crate) kept_for_images: u64,
     /// Streams that have no name any more, and that a mount or a reader still uses.
     pub(crate) streams_in_use: u64,
 }
@@ -105,17 +107,21 @@ fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
         let is_image = root.name.starts_with(oci::TAGS);
         known.walk(&objects, root.stream?, is_image, &mut walked, |id, _| _ = live.insert(id)).at_path(&root.link)?;
     }
-    for image in repository.links_under(Path::new(IMAGES), &mut Default::default())? {
-        mark_erofs(&objects, &image.stream?, &mut live).at_path(&image.link)?;
-    }
+    let has_streams = repository.path().join(STREAMS).is_dir() || repository.path().join(IMAGES).is_dir();
+    ensure!(
+        has_streams || repository.object_ids(OBJECTS)?.next().is_none(),
+        Damaged,
+        "it has objects, but {STREAMS}/ is missing"
+    );
 
-    let (mut pinned, started): (Vec<_>, _) =
-        (known.0.iter().filter(|id| !walked.contains(id)).collect(), Instant::now());
+    // Any object may be a pinned stream: its entry in `streams/` can have been pointed elsewhere.
+    let unnamed = repository.object_ids(OBJECTS)?.filter(|id| !id.as_ref().is_ok_and(|id| live.contains(id)));
+    let (mut pinned, started) = (unnamed.collect::<Result<Vec<_>>>()?, Instant::now());
     let _announcement = repository.pins().announce_gc();
     loop {
         pinned = pinned
             .into_iter()
-            .filter_map(|id| repository.pins().is_pinned(id).map(|held| held.then_some(id)).transpose())
+            .filter_map(|id| repository.pins().is_pinned(&id).map(|held| held.then_some(id)).transpose())
             .collect::<Result<_>>()?;
         if pinned.is_empty() || started.elapsed() > RELEASE_TIME {
             break;
@@ -124,12 +130,18 @@ fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
     }
     report.streams_in_use = pinned.len() as u64;
     for id in pinned {
-        match known.walk(&objects, *id, false, &mut walked, |id, _| _ = live.insert(id)) {
+        match known.walk(&objects, id, true, &mut walked, |id, _| _ = live.insert(id)) {
             Err(error) if error.kind() == crate::ErrorKind::Io => return Err(error),
-            // What is damaged is of no use to its reader either.
+            // It is no image after all, or it is damaged and of no use to its reader either.
             _ => {}
         }
     }
+
+    let needed = live.table().len();
+    for image in repository.links_under(Path::new(IMAGES), &mut Default::default())? {
+        mark_erofs(&objects, &image.stream?, &mut live).at_path(&image.link)?;
+    }
+    report.kept_for_images = (live.table().len() - needed) as u64;
     Ok(live)
 }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::{self, Read};
 
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::feed::{Reader, peek};
@@ -28,6 +29,11 @@ pub(super) trait Blobs: Sync {
     /// A manifest or an index.
     fn manifest(&self, descriptor: &Descriptor) -> Result<Reader> {
         self.blob(descriptor)
+    }
+
+    /// An archive can list platforms whose manifests it does not hold.
+    fn may_have(&self, _descriptor: &Descriptor) -> bool {
+        true
     }
 
     /// Whether a layer that the repository has is worth not reading.
@@ -104,10 +110,7 @@ pub(super) fn choose_manifest(
         );
         let is_index = descriptor.media_type.contains(".index.") || descriptor.media_type.contains(".list.");
         if let Some(platform) = descriptor.platform.clone().filter(|_| !is_index) {
-            // Attestations pose as images of this platform.
-            if platform.to_string() != "unknown/unknown" {
-                images.push((platform, descriptor));
-            }
+            images.extend(blobs.may_have(&descriptor).then_some((platform, descriptor)));
             continue;
         }
         let document = manifest_of(&descriptor)?;
@@ -124,6 +127,8 @@ pub(super) fn choose_manifest(
         }
     }
 
+    // Attestations pose as images of this platform.
+    images.retain(|(offered, _)| offered.to_string() != "unknown/unknown");
     let platform = wanted.cloned().unwrap_or_else(Platform::host);
     let best = images
         .iter()
@@ -150,7 +155,7 @@ pub(super) fn import_manifest(
     manifest: Vec<u8>,
     names: &[String],
 ) -> Result<Vec<Imported>> {
-    let mut parsed: Manifest = serde_json::from_slice(&manifest).context("its manifest")?;
+    let parsed: Manifest = serde_json::from_slice(&manifest).context("its manifest")?;
     let config = read_document(|descriptor| blobs.blob(descriptor), &parsed.config)?;
     let open = |position: usize| {
         Ok(Box::new(checked(blobs.blob(&parsed.layers[position])?, &parsed.layers[position])) as Reader)
@@ -160,14 +165,32 @@ pub(super) fn import_manifest(
     if parsed.config.media_type != DOCKER_CONFIG_TYPE {
         return finish(streams, manifest, config, &layers, names);
     }
-    // cfsctl takes an image with Docker's media types for an artifact, and will not mount it.
-    (parsed.media_type, parsed.config.media_type) = (Some(oci::MANIFEST_TYPE.to_owned()), oci::CONFIG_TYPE.to_owned());
-    for layer in &mut parsed.layers {
-        let suffix = ["gzip", "zstd"].into_iter().find(|suffix| layer.media_type.ends_with(suffix));
-        layer.media_type =
-            suffix.map_or_else(|| oci::LAYER_TYPE.to_owned(), |suffix| format!("{}+{suffix}", oci::LAYER_TYPE));
+    finish(streams, with_oci_types(&manifest)?, config, &layers, names)
+}
+
+/// cfsctl takes an image with Docker's media types for an artifact, and will not mount it.
+fn with_oci_types(manifest: &[u8]) -> Result<Vec<u8>> {
+    let mut converted: serde_json::Map<String, Value> = serde_json::from_slice(manifest)?;
+    let retype = |descriptor: &mut Value, media_type: String| {
+        descriptor.as_object_mut().map(|fields| fields.insert("mediaType".into(), media_type.into()))
+    };
+    converted.get_mut("config").and_then(|config| retype(config, oci::CONFIG_TYPE.to_owned()));
+    for layer in converted.get_mut("layers").and_then(Value::as_array_mut).into_iter().flatten() {
+        let suffix = ["gzip", "zstd"]
+            .into_iter()
+            .find(|suffix| layer["mediaType"].as_str().is_some_and(|known| known.ends_with(suffix)));
+        retype(
+            layer,
+            suffix.map_or_else(|| oci::LAYER_TYPE.to_owned(), |suffix| format!("{}+{suffix}", oci::LAYER_TYPE)),
+        );
     }
-    finish(streams, serde_json::to_vec(&parsed)?, config, &layers, names)
+    let digest = Sha256Digest::of(manifest);
+    tracing::info!("the Docker manifest {digest} is stored with OCI media types, and so under another digest");
+    converted.insert("mediaType".into(), oci::MANIFEST_TYPE.into());
+    if let Some(annotations) = converted.entry("annotations").or_insert_with(|| json!({})).as_object_mut() {
+        annotations.insert(oci::SOURCE_DIGEST.into(), digest.to_string().into());
+    }
+    Ok(serde_json::to_vec(&converted)?)
 }
 
 /// `blobs` has a name for messages and a size for each layer, and `open` reads the one at a position.

@@ -1,6 +1,6 @@
 //! Images in files: an OCI layout, as a folder or a tar, and what `docker save` writes.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
@@ -11,7 +11,7 @@ use super::import::Imported;
 use super::streams::Streams;
 use crate::content::{Content, Cursor};
 use crate::digest::Sha256Digest;
-use crate::error::{Context, Result, ensure, error};
+use crate::error::{Context, ErrorKind, Result, ensure, error};
 use crate::escape::escaped;
 use crate::formats::compression::decompressed_name;
 use crate::formats::oci::{self, Config, Descriptor, DockerImage, Index, Manifest, Platform};
@@ -86,6 +86,27 @@ fn name_from(path: Option<&Path>) -> Result<String> {
         .ok_or_else(|| error!(Refused, "the image has no name; give it one with --name"))?;
     let name = String::from_utf8_lossy(&decompressed_name(name.as_bytes())).replace([':', '@'], "-");
     Ok(name.strip_suffix(".tar").unwrap_or(&name).to_owned())
+}
+
+/// `NAME:latest` for the first image without a name, and `NAME:1` and so on for the others.
+fn numbered_name(path: Option<&Path>, position: usize) -> Result<String> {
+    name_from(path).map(|name| if position == 0 { name } else { format!("{name}:{position}") })
+}
+
+/// Entries with one name are one image for several platforms. Those without a name come
+/// last, and are one image only as far as they state different platforms.
+fn group_by_image(entries: Vec<Descriptor>) -> Vec<(Option<String>, Vec<Descriptor>)> {
+    let (mut named, mut platforms, mut single) = (BTreeMap::<_, Vec<_>>::new(), Vec::<Descriptor>::new(), Vec::new());
+    for entry in entries {
+        match entry.annotations.get(FULL_NAME).or(entry.annotations.get(REF_NAME)) {
+            Some(name) => named.entry(Some(name.clone())).or_default().push(entry),
+            None if entry.platform.is_some() && platforms.iter().all(|other| other.platform != entry.platform) => {
+                platforms.push(entry)
+            }
+            None => single.push((None, vec![entry])),
+        }
+    }
+    named.into_iter().chain((!platforms.is_empty()).then_some((None, platforms))).chain(single).collect()
 }
 
 impl ImageFiles {
@@ -168,35 +189,50 @@ impl ImageFiles {
                 let names = match name {
                     Some(name) => vec![name.to_owned()],
                     None if !image.repo_tags.is_empty() => image.repo_tags.clone(),
-                    None if images.len() == 1 => vec![name_from(path)?],
-                    None => vec![format!("{}:{position}", name_from(path)?)],
+                    None => vec![numbered_name(path, position)?],
                 };
                 imported.extend(self.import_docker(streams, image, &names, platform)?);
             }
             return Ok(imported);
         }
 
-        // Entries with one name are one image, for several platforms.
-        let mut groups = std::collections::BTreeMap::<Option<String>, Vec<Descriptor>>::new();
-        for entry in index?.manifests {
-            let given = entry.annotations.get(FULL_NAME).or(entry.annotations.get(REF_NAME)).cloned();
-            groups.entry(given).or_default().push(entry);
-        }
-        ensure!(!groups.is_empty(), NotFound, "its index lists no image");
-        let mut chosen: Vec<(Vec<u8>, Vec<String>)> = Vec::new();
-        for (given, entries) in groups {
+        let (mut chosen, mut passed_over): (Vec<(Vec<u8>, Vec<String>)>, _) = (Vec::new(), Vec::new());
+        let (mut unnamed, listed) = (0.., index?.manifests);
+        ensure!(
+            listed.len() <= limits::INDEX_MANIFESTS,
+            TooLarge,
+            "its index lists over {} manifests",
+            limits::INDEX_MANIFESTS
+        );
+        for (given, entries) in group_by_image(listed) {
+            let manifest = match image::choose_manifest(self, &entries, platform) {
+                // Signatures, attestations and the like stand beside images.
+                Err(error)
+                    if error.kind() == ErrorKind::Unsupported
+                        || (error.kind() == ErrorKind::NotFound && given.is_none()) =>
+                {
+                    passed_over.push(error);
+                    continue;
+                }
+                manifest => manifest?,
+            };
+            let known = chosen.iter().position(|(other, _)| *other == manifest);
             let full = match (name, given) {
+                (Some(_), _) | (None, None) if known.is_some() => continue,
                 (Some(name), _) => name.to_owned(),
                 (None, Some(given)) if given.contains([':', '/']) => given,
                 (None, Some(tag)) => format!("{}:{tag}", name_from(path)?),
-                (None, None) => name_from(path)?,
+                (None, None) => numbered_name(path, unnamed.next().unwrap_or_default())?,
             };
-            let manifest = image::choose_manifest(self, &entries, platform)?;
-            match chosen.iter_mut().find(|(other, _)| *other == manifest) {
-                Some((_, names)) => names.extend(name.is_none().then_some(full)),
+            match known {
+                Some(at) => chosen[at].1.push(full),
                 None => chosen.push((manifest, vec![full])),
             }
         }
+        if chosen.is_empty() {
+            return Err(passed_over.pop().unwrap_or_else(|| error!(NotFound, "its index lists no image")));
+        }
+        passed_over.iter().for_each(|error| tracing::warn!("an entry of the index is passed over: {error}"));
         if name.is_some() && chosen.len() > 1 {
             return Err(one_image_only());
         }
@@ -247,6 +283,10 @@ impl ImageFiles {
 }
 
 impl Blobs for ImageFiles {
+    fn may_have(&self, descriptor: &Descriptor) -> bool {
+        self.blob(descriptor).is_ok()
+    }
+
     fn blob(&self, descriptor: &Descriptor) -> Result<Reader> {
         Ok(Box::new(self.file(&format!("blobs/sha256/{}", descriptor.digest.hex()))?.reader()))
     }

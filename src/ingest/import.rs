@@ -118,6 +118,7 @@ pub fn import(repository: &Path, inputs: &[PathBuf], options: &ImportOptions) ->
         streams: Streams::begin(&repository)?,
         options,
         names: HashSet::new(),
+        images: HashSet::new(),
         #[cfg(feature = "miden")]
         packages: super::package::Packages::new(&repository),
     };
@@ -142,6 +143,7 @@ struct Importer<'r> {
     options: &'r ImportOptions,
     /// Those given so far, so that one input does not silently replace another.
     names: HashSet<Vec<u8>>,
+    images: HashSet<String>,
     #[cfg(feature = "miden")]
     packages: super::package::Packages,
 }
@@ -333,6 +335,15 @@ impl Importer<'_> {
             .name
             .as_ref()
             .map(|name| name.to_str().ok_or_else(|| error!(Refused, "an image's name must be UTF-8")));
-        files.import(&self.streams, name.transpose()?, path, self.options.platform.as_ref())
+        let imported = files.import(&self.streams, name.transpose()?, path, self.options.platform.as_ref())?;
+        for Imported { path, .. } in &imported {
+            ensure!(
+                self.images.insert(path.clone()),
+                Refused,
+                "an earlier image is {} too; import this one alone, with --name",
+                escaped(path)
+            );
+        }
+        Ok(imported)
     }
 }

@@ -151,6 +151,10 @@ fn describe(item: &Item, snapshot: &Snapshot, info: &mut ItemInfo) -> Result<()>
                 ("digest", crate::Sha256Digest::of(&image.manifest).to_string()),
                 ("platform", image.platform.to_string()),
             ]);
+            let manifest: serde_json::Value = serde_json::from_slice(&image.manifest)?;
+            info.details.extend(
+                manifest["annotations"][oci::SOURCE_DIGEST].as_str().map(|digest| ("source_digest", digest.to_owned())),
+            );
             info.layers =
                 Some(image.layers.iter().map(|(diff_id, _)| format!("layers/{}", oci::layer_name(diff_id))).collect());
         }

@@ -37,6 +37,15 @@ pub(crate) struct PullOptions {
 }
 
 pub(crate) fn pull(repository: &Path, image: &str, options: &PullOptions) -> Result<Vec<Imported>> {
+    let has_login = image
+        .split('/')
+        .find(|part| !matches!(*part, "docker:" | ""))
+        .is_some_and(|host| host.contains('@') && !host.contains("@sha256:"));
+    ensure!(
+        !(has_login && image.contains('/')),
+        Refused,
+        "an image's name holds no credentials; log in with `podman login` or `docker login`"
+    );
     let reference: Reference = (image.strip_prefix("docker://").unwrap_or(image).parse()).map_err(|cause| {
         error!(Refused, "\"{}\" is not an image such as registry.example/app:1: {cause}", escaped(image))
     })?;
@@ -139,7 +148,7 @@ impl Registry {
             Ok(block_on(self.client.pull_manifest_raw(reference, &self.auth, &MANIFEST_TYPES))
                 .map_err(explain)?
                 .0
-                .to_vec())
+                .into())
         })
     }
 }

@@ -9,12 +9,12 @@ use super::path_of;
 use super::reach::{KnownStreams, Role};
 use crate::error::{Context, Result};
 use crate::escape::escaped;
-use crate::store::remote::publish::{Publication, PushReport, publish};
+use crate::store::remote::publish::{Publication, PushOptions, PushReport, publish};
 use crate::store::repository::Repository;
 use crate::view::item::Item;
 use crate::view::{Source, SourceOptions};
 
-pub(crate) fn push(repository: &Path, destination: &OsStr) -> Result<PushReport> {
+pub(crate) fn push(repository: &Path, destination: &OsStr, options: &PushOptions) -> Result<PushReport> {
     let repository = Arc::new(Repository::open(repository)?);
     let _lock = repository.lock_shared()?;
     let snapshot = Source::of_repository(repository.clone(), &SourceOptions::default()).catalog.snapshot()?;
@@ -28,7 +28,7 @@ pub(crate) fn push(repository: &Path, destination: &OsStr) -> Result<PushReport>
             _ => items.push(describe(item, &known).with_context(|| escaped(&path_of(item)).to_string())?),
         }
     }
-    publish(destination, &repository.objects(true, None), &items)
+    publish(destination, &repository.objects(true, None), &items, options)
 }
 
 fn describe(item: &Item, known: &KnownStreams) -> Result<Publication> {
@@ -38,5 +38,11 @@ fn describe(item: &Item, known: &KnownStreams) -> Result<Publication> {
     let mut seen = HashSet::new();
     structure.retain(|id| seen.insert(*id));
     data.retain(|id| seen.insert(*id));
-    Ok(Publication { name: item.name.clone(), stream, summary: serde_json::to_value(&*summary)?, structure, data })
+    Ok(Publication {
+        name: item.name.clone(),
+        stream,
+        summary: serde_json::value::to_raw_value(&*summary)?,
+        structure,
+        data,
+    })
 }

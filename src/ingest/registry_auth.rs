@@ -66,6 +66,9 @@ pub(super) fn find(image: &str, file: Option<&Path>) -> Result<RegistryAuth> {
             }
             json => json.at_path(&path)?,
         };
+        if json.trim_ascii().is_empty() {
+            continue;
+        }
         // The parser's own message could quote a secret.
         let parsed = serde_json::from_slice::<AuthFile>(json.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&json));
         let parsed = parsed.map_err(|error| error!(Damaged, "it is malformed at line {}", error.line()));

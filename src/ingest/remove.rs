@@ -1,9 +1,11 @@
 //! `rm`: removes names. The data stays until gc.
 
+use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::path_of;
+use super::reach::KnownStreams;
 use crate::error::{Result, bail};
 use crate::escape::{escaped, escaped_path};
 use crate::store::repository::{Repository, STREAMS};
@@ -17,7 +19,7 @@ pub(crate) fn remove(repository: &Path, paths: &[PathBuf]) -> Result<Vec<String>
     let source = Source::of_repository(repository.clone(), &SourceOptions::default());
     let snapshot = source.catalog.snapshot()?;
 
-    let mut doomed = std::collections::BTreeMap::new();
+    let mut doomed = BTreeMap::new();
     for path in paths {
         let (section, item) = source.item(path)?;
         if !snapshot.all.get(&item.name).is_some_and(|named| Arc::ptr_eq(named, &item)) {
@@ -47,7 +49,12 @@ pub(crate) fn remove(repository: &Path, paths: &[PathBuf]) -> Result<Vec<String>
     }
     // Without meta.json, a stream that lost its last ref would appear under its own name.
     if repository.stream_format().is_none() {
-        let removed: Vec<_> = doomed.values().filter_map(|item| Some(item.stored()?.ok()?.1)).collect();
+        let (known, mut removed) = (KnownStreams::of_repository(&repository)?, HashSet::new());
+        // What cannot be walked stays listed, and can be removed by its own name.
+        doomed.values().for_each(|item| _ = known.walk_item(item, |id, _| _ = removed.insert(*id)));
+        for other in snapshot.images.values().filter(|image| !doomed.contains_key(&image.name)) {
+            known.walk_item(other, |id, _| _ = removed.remove(id))?;
+        }
         for found in repository.refs()?.0 {
             if found.link.parent() == Some(Path::new(STREAMS)) && found.stream.is_ok_and(|id| removed.contains(&id)) {
                 repository.remove_ref(&found.link)?;

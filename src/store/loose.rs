@@ -35,7 +35,8 @@ pub(crate) struct Identity {
     pub(crate) modified: (i64, i64),
     changed: (i64, i64),
     inode: (u64, u64),
-    links: u64,
+    /// The link count, mode, owner and group: what moves the change time without a write.
+    status: [u64; 4],
 }
 
 impl Identity {
@@ -47,7 +48,7 @@ impl Identity {
             modified: (meta.mtime(), meta.mtime_nsec()),
             changed: (meta.ctime(), meta.ctime_nsec()),
             inode: (meta.dev(), meta.ino()),
-            links: meta.nlink(),
+            status: [meta.nlink(), meta.mode().into(), meta.uid().into(), meta.gid().into()],
         })
     }
 
@@ -93,7 +94,10 @@ impl Folder {
 
     pub(crate) fn open_at(&self, path: &Path, flags: OFlags) -> Result<OwnedFd> {
         match rustix::fs::openat2(&*self.directory, path, flags | OFlags::CLOEXEC, Mode::empty(), self.resolve) {
-            Err(Errno::XDEV) => bail!(Refused, "it is on another mount"),
+            Err(Errno::XDEV) => bail!(
+                Unsupported,
+                "the way to it crosses a mount point; use a relative symlink, a copy, or `mpkgfs import`"
+            ),
             opened => Ok(opened?),
         }
     }
@@ -102,12 +106,24 @@ impl Folder {
         Identity::of(&self.open_at(path, OFlags::PATH)?.into())
     }
 
+    /// When a directory's entries last changed.
+    pub(crate) fn change_time(&self, directory: &Path) -> Option<(i64, i64)> {
+        let meta = File::from(self.open_at(&Path::new(".").join(directory), OFlags::PATH).ok()?).metadata().ok()?;
+        Some((meta.ctime(), meta.ctime_nsec()))
+    }
+
     pub(crate) fn file(&self, path: &Path) -> Result<LooseFile> {
         Ok(self.file_as(path, self.identity(path)?))
     }
 
     pub(crate) fn file_as(&self, path: &Path, identity: Identity) -> LooseFile {
-        LooseFile { folder: self.clone(), path: path.to_owned(), identity, key: NEXT_KEY.fetch_add(1, Relaxed) }
+        LooseFile {
+            folder: self.clone(),
+            path: path.to_owned(),
+            identity,
+            accepted: Mutex::new(Some((identity, true))),
+            key: NEXT_KEY.fetch_add(1, Relaxed),
+        }
     }
 }
 
@@ -115,6 +131,8 @@ pub(crate) struct LooseFile {
     folder: Folder,
     path: PathBuf,
     identity: Identity,
+    /// The last state that had the same bytes, and whether the file was at its path then. `None` once it has changed.
+    accepted: Mutex<Option<(Identity, bool)>>,
     key: u64,
 }
 
@@ -138,13 +156,18 @@ impl LooseFile {
     pub(crate) fn read(&self, buf: &mut [u8], offset: u64) -> Result<()> {
         let file = self.descriptor()?;
         let outcome = file.read_exact_at(buf, offset);
-        let (now, then) = (Identity::of(&file)?, &self.identity);
-        // Unlinking and renaming move the change time too, but leave the bytes alone.
-        let relinked =
-            || now.links != then.links || !self.folder.identity(&self.path).is_ok_and(|at| at.inode == now.inode);
-        let unchanged =
-            (now.size, now.modified) == (then.size, then.modified) && (now.changed == then.changed || relinked());
-        ensure!(unchanged, Damaged, "the file has changed since it was found");
+        let mut accepted = self.accepted.lock();
+        let now = Identity::of(&file)?;
+        *accepted = accepted.and_then(|(then, was_at_path)| {
+            if now == then {
+                return Some((then, was_at_path));
+            }
+            // A new change time needs an explanation other than a write.
+            let at_path = self.folder.identity(&self.path).is_ok_and(|there| there.inode == now.inode);
+            let explained = now.status != then.status || at_path != was_at_path;
+            (explained && (now.size, now.modified) == (then.size, then.modified)).then_some((now, at_path))
+        });
+        ensure!(accepted.is_some(), Damaged, "the file has changed since it was found");
         Ok(outcome?)
     }
 }

@@ -42,6 +42,11 @@ pub(crate) trait Backend: Send + Sync {
         false
     }
 
+    /// Differs between two backends that look for the same objects in different places.
+    fn revision(&self) -> &[u8] {
+        &[]
+    }
+
     /// Offers a hash file that had to be computed.
     fn keep_hashes(&self, _id: &ObjectId, _hash_file: &[u8]) {}
 }
@@ -90,6 +95,10 @@ impl Objects {
 
     pub(crate) fn algorithm(&self) -> HashAlgorithm {
         self.0.algorithm
+    }
+
+    pub(crate) fn revision(&self) -> &[u8] {
+        self.0.backend.revision()
     }
 
     pub(crate) fn verifies(&self) -> bool {

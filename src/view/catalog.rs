@@ -48,7 +48,13 @@ impl Snapshot {
             if !item.is_tag() {
                 files.insert(name.clone(), item.clone());
             } else if let Some(path) = oci::image_path(name) {
-                images.insert(path, item.clone());
+                if let Some(hidden) = images.insert(path, item.clone()) {
+                    warn_once(format_args!(
+                        "the tag {} is hidden by {}, which has the same path",
+                        escaped(&hidden.name),
+                        escaped(name)
+                    ));
+                }
             } else {
                 warn_once(format_args!("the tag {} has no usable path and is not shown", escaped(name)));
             }

@@ -101,7 +101,9 @@ impl Item {
     /// Differs whenever the content may.
     pub(super) fn version(&self) -> Vec<u8> {
         match &self.place {
-            Place::Stream { id, .. } => id.as_ref().map(|id| id.bytes().to_vec()).unwrap_or_default(),
+            Place::Stream { id, objects, .. } => {
+                [id.as_ref().map_or(&[][..], ObjectId::bytes), objects.revision()].concat()
+            }
             Place::Loose { file, .. } => file.identity().fingerprint(),
         }
     }
@@ -233,7 +235,10 @@ impl Item {
         let (summary, opened) = (self.summary()?, self.open()?);
         let content = match (summary.kind, &opened) {
             (Kind::Tar, Opened::Stream(_, stream)) => stream.tar_content()?,
-            (Kind::Wasm, _) => opened.fragments()?.splice(&opened.content()?)?,
+            (Kind::Wasm, _) => {
+                let form = opened.content()?;
+                opened.fragments()?.splice_lazily(summary.size, move || Ok(form.clone()))
+            }
             // No digest vouches for a loose file, so its own signatures must.
             #[cfg(feature = "miden")]
             (Kind::Package, Opened::Loose { content, verify: true, .. }) => {
@@ -297,8 +302,10 @@ impl Item {
             Kind::Tar if summary.size <= QUICK_TAR_BYTES => Root::InTree(None),
             Kind::Tar => {
                 let (item, guess) = (self.clone(), std::sync::OnceLock::new());
-                let first = move || item.open().and_then(|opened| opened.first_entry()).ok().flatten();
-                Root::InTree(Some(Box::new(move || *guess.get_or_init(|| unpack::preview_root(first())))))
+                let preview = move || {
+                    unpack::preview(item.open().and_then(|opened| opened.first_entry()).ok()?).ok().map(Arc::new)
+                };
+                Root::InTree(Some(Box::new(move || guess.get_or_init(&preview).clone())))
             }
             _ => Root::Known(Metadata::directory(summary.mtime)),
         };

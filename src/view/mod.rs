@@ -37,7 +37,7 @@ use crate::formats::compression::Compression;
 use crate::formats::{HEAD_BYTES, Kind};
 use crate::limits;
 use crate::store::loose::Folder;
-use crate::store::repository::Repository;
+use crate::store::repository::{Repository, is_url};
 use item::Item;
 use names::NameDirectory;
 use origin::{FolderScan, Origin};
@@ -79,15 +79,11 @@ pub(crate) enum Location {
     Remote(String),
 }
 
-pub(crate) fn is_url(location: &OsStr) -> bool {
-    ["s3://", "http://", "https://"].iter().any(|scheme| location.as_bytes().starts_with(scheme.as_bytes()))
-}
-
 impl Source {
     /// Opens a path, which is told apart by its content, or an `s3://`, `http://` or `https://` URL.
     pub fn open(location: impl AsRef<OsStr>, options: &SourceOptions) -> Result<Self> {
         let path = Path::new(location.as_ref());
-        if is_url(location.as_ref()) {
+        if is_url(path) {
             return Self::open_url(&location.as_ref().to_string_lossy(), options);
         }
         ensure!(
@@ -101,6 +97,13 @@ impl Source {
         }
         let (folder, only) = if std::fs::metadata(path).at_path(path)?.is_dir() {
             std::fs::read_dir(path).at_path(path)?;
+            let is_pushed = path.join("catalogue").is_file() && path.join("packs").is_dir();
+            ensure!(
+                !is_pushed,
+                Refused,
+                "{}: it is a pushed store; serve it with a web server and give its URL",
+                escaped_path(path)
+            );
             (Folder::open(path)?.within_one_mount(), None)
         } else {
             let (folder, name) = Folder::holding(path)?;

@@ -79,11 +79,11 @@ impl Section {
 
     /// The item called `name`. One that cannot be read is found wherever it might belong.
     pub(crate) fn find(self, snapshot: &Snapshot, name: &[u8]) -> Option<Arc<Item>> {
-        let item =
-            self.candidates(snapshot).get(name).filter(|item| self.admits(snapshot, item) != Some(false)).cloned();
-        item.or_else(|| {
-            (self.has_image_layers() && name.starts_with(b"sha256-"))
-                .then(|| snapshot.image_layers().get(name).cloned())?
+        // An image's links must lead to its own layers, whatever a ref is called.
+        let layer = (self.has_image_layers() && name.starts_with(b"sha256-"))
+            .then(|| snapshot.image_layers().get(name).cloned());
+        layer.flatten().or_else(|| {
+            self.candidates(snapshot).get(name).filter(|item| self.admits(snapshot, item) != Some(false)).cloned()
         })
     }
 

@@ -24,7 +24,8 @@ use crate::escape::escaped;
 use crate::report::warn_once;
 use crate::store::pins::Pin;
 
-type Preview = Box<dyn Fn() -> Metadata + Send + Sync>;
+/// The tree that a tar's first entry alone would make.
+type Preview = Box<dyn Fn() -> Option<Arc<Tree>> + Send + Sync>;
 
 /// How to learn the attributes of a tree's root.
 pub(super) enum Root {
@@ -132,8 +133,8 @@ impl Node {
     }
 
     fn child(&self, tree: &Tree, index: u32) -> Self {
-        let Some(nested) = tree.nested(index) else { return Self { volume: self.volume.clone(), index } };
-        let path = [&self.volume.path[..], &tree.path_of(index)].concat();
+        let Some((path, nested)) = tree.nested(index) else { return Self { volume: self.volume.clone(), index } };
+        let path = [&self.volume.path[..], b"/", path].concat();
         Self::volume(path, &self.volume.identity.0, Shape::Tree(nested.clone()), self.volume.pin.clone())
     }
 
@@ -149,7 +150,9 @@ impl Node {
             (Root::Broken(metadata), ..) => (*metadata, false),
             (Root::InTree(_), Some(tree), _) => (tree.metadata(ROOT), true),
             (Root::InTree(_), None, Effort::Listing) => (Metadata::directory(0), false),
-            (Root::InTree(Some(preview)), None, Effort::Moderate) => (preview(), false),
+            (Root::InTree(Some(preview)), None, Effort::Moderate) => {
+                (preview().map_or(Metadata::directory(0), |tree| Metadata { links: 1, ..tree.metadata(ROOT) }), false)
+            }
             (Root::InTree(_), None, _) => match self.tree() {
                 Ok(tree) => (tree.metadata(ROOT), true),
                 // A listing with sizes goes on. Entering the directory gives the error.
@@ -262,10 +265,19 @@ impl Node {
 
     /// Its extended attributes, as names and values.
     pub fn xattrs(&self) -> Result<Vec<(OsString, Vec<u8>)>> {
-        if !self.volume.is_tar() {
-            return Ok(Vec::new());
-        }
-        let tree = self.tree()?;
+        self.xattrs_with(Effort::Exact)
+    }
+
+    /// `ls -l` asks for these, and must neither index a large layer nor fail on a damaged one.
+    pub(crate) fn xattrs_with(&self, effort: Effort) -> Result<Vec<(OsString, Vec<u8>)>> {
+        let Shape::Tree(lazy) = &self.volume.shape else { return Ok(Vec::new()) };
+        let tree = match &lazy.root {
+            Root::InTree(_) if self.index != ROOT => Some(self.tree()?),
+            Root::InTree(Some(preview)) if effort != Effort::Exact => lazy.cell.get().or_else(preview),
+            Root::InTree(_) => self.tree().ok(),
+            _ => None,
+        };
+        let Some(tree) = tree else { return Ok(Vec::new()) };
         Ok(tree
             .class(self.index)
             .xattrs

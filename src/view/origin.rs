@@ -50,8 +50,7 @@ impl Origin {
     pub(super) fn may_have_changed(&self, urgency: Urgency) -> bool {
         match self {
             Self::Repository { repository, stamp, .. } => repository.refs_changed(stamp),
-            // Scanning takes at most a tenth of the time.
-            Self::Folder(scan) => urgency == Urgency::Now || scan.finished.elapsed() >= scan.took * 10,
+            Self::Folder(scan) => urgency == Urgency::Now || scan.is_due(),
             #[cfg(feature = "remote")]
             Self::Remote(remote) => urgency == Urgency::Now || (urgency == Urgency::Routine && remote.is_due()),
         }
@@ -78,7 +77,7 @@ impl Origin {
             Self::Remote(remote) => {
                 let items = remote.refs()?.into_iter().map(|found| {
                     // A kind from a later mpkgfs leaves the item to describe itself.
-                    let told = serde_json::from_value(found.summary).ok();
+                    let told = serde_json::from_str(found.summary.get()).ok();
                     Item::new(
                         found.name,
                         Place::Stream { objects: found.objects, id: Ok(found.stream), anchor: None },
@@ -104,13 +103,28 @@ pub(super) struct FolderScan {
     only: Option<PathBuf>,
     verify: bool,
     seen: HashMap<PathBuf, Seen>,
+    folders: Vec<(PathBuf, Option<(i64, i64)>)>,
     finished: Instant,
     took: Duration,
 }
 
 impl FolderScan {
     pub(super) fn new(folder: Folder, only: Option<PathBuf>, verify: bool) -> Self {
-        Self { folder, only, verify, seen: HashMap::new(), finished: Instant::now(), took: Duration::ZERO }
+        Self {
+            folder,
+            only,
+            verify,
+            seen: HashMap::new(),
+            folders: Vec::new(),
+            finished: Instant::now(),
+            took: Duration::ZERO,
+        }
+    }
+
+    /// A change in place shows in no folder, so it is looked for too, in a twentieth of the time.
+    fn is_due(&self) -> bool {
+        self.finished.elapsed() >= self.took * 20
+            || self.folders.iter().any(|(path, time)| self.folder.change_time(path) != *time)
     }
 
     fn run(&mut self, previous: &Items) -> Result<Items> {
@@ -134,8 +148,11 @@ impl FolderScan {
         let mut found: Vec<_> = seen.iter().filter_map(|(path, known)| Some((path, known.item.clone()?))).collect();
         found.sort_by_key(|(path, item)| path.as_os_str().as_bytes() != item.name);
         for (path, item) in found {
-            if items.contains_key(&item.name) {
-                warn_once(format_args!("{} is not shown: another file has its name", escaped_path(path)));
+            let inside = [&item.name[..], b"/"].concat();
+            if items.contains_key(&item.name)
+                || items.range(inside.clone()..).next().is_some_and(|(name, _)| name.starts_with(&inside))
+            {
+                warn_once(format_args!("{} is not shown: another file or folder has its name", escaped_path(path)));
             } else {
                 items.extend([reuse(previous, item)]);
             }
@@ -145,9 +162,11 @@ impl FolderScan {
     }
 
     /// All but directories. Symlinks to directories are not followed.
-    fn walk(&self) -> Result<Vec<PathBuf>> {
+    fn walk(&mut self) -> Result<Vec<PathBuf>> {
+        self.folders.clear();
         let (mut files, mut folders) = (Vec::new(), vec![PathBuf::new()]);
         while let Some(folder) = folders.pop() {
+            self.folders.push((folder.clone(), self.folder.change_time(&folder)));
             let opened = self.folder.open_at(&Path::new(".").join(&folder), OFlags::RDONLY | OFlags::DIRECTORY);
             match opened.and_then(read_directory) {
                 Ok(entries) => {

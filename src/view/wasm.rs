@@ -9,7 +9,7 @@ use super::metadata::Metadata;
 use super::node::{LazyTree, Root};
 use super::tree::{Builder, Tree};
 use crate::content::Content;
-use crate::error::{ErrorKind, Result};
+use crate::error::Result;
 use crate::formats::wasm::{self, Binary, Fragments, PartKind, Payload};
 
 /// `sha256:`, the hex, and a newline.
@@ -42,11 +42,9 @@ fn file_name(name: &[u8]) -> String {
 }
 
 pub(super) fn top_tree(form: &Content, fragments: Arc<Fragments>, mtime: i64) -> Result<Tree> {
-    // A walk of a binary that expands without bound would never end. Other faults spoil one file only.
-    match fragments.splice(form) {
-        Err(error) if error.kind() == ErrorKind::TooLarge => Err(error),
-        _ => tree(Binary::parse(form)?, &fragments, mtime, 0),
-    }
+    // A walk of a binary that expands without bound would never end, and this refuses one.
+    fragments.splice(form)?;
+    tree(Binary::parse(form)?, &fragments, mtime, 0)
 }
 
 fn tree(binary: Binary, fragments: &Arc<Fragments>, mtime: i64, depth: usize) -> Result<Tree> {
@@ -82,8 +80,8 @@ fn tree(binary: Binary, fragments: &Arc<Fragments>, mtime: i64, depth: usize) ->
                 builder.add_file(path.as_bytes(), fragments.plain(digest, size)?)?
             }
             Payload::Fragment(_) => {
-                let (open, fragments) = (open.clone(), fragments.clone());
-                builder.add_file(path.as_bytes(), Content::lazy(size, move || fragments.splice(&open()?.form)))?;
+                let open = open.clone();
+                builder.add_file(path.as_bytes(), fragments.splice_lazily(size, move || Ok(open()?.form)))?;
             }
         }
         if let Some(folder) = folder {

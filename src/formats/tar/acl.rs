@@ -25,9 +25,12 @@ type Acl = BTreeMap<(u16, u32), u16>;
 
 /// GNU tar stores names, and looks them up on the machine where it extracts.
 fn id_of(tag: u16, name: &str) -> Option<u32> {
+    if name.len() > crate::limits::NAME_BYTES {
+        return None;
+    }
     thread_local!(static KNOWN: RefCell<HashMap<(u16, String), Option<u32>>> = RefCell::default());
     KNOWN.with_borrow_mut(|known| {
-        if known.len() > 1024 {
+        if known.len() > 1 << 16 {
             known.clear();
         }
         *known.entry((tag, name.to_owned())).or_insert_with(|| match tag {

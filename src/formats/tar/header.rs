@@ -33,7 +33,8 @@ fn parse_number(field: &[u8]) -> Option<i128> {
     }
     let text = field.strip_prefix(b"\0").unwrap_or(field).trim_ascii_start();
     let mut digits = text.iter().take_while(|&&byte| byte != 0 && !byte.is_ascii_whitespace());
-    let octal = digits.try_fold(0u64, |number, digit| matches!(digit, b'0'..=b'7').then(|| (number << 3) | u64::from(digit & 7)));
+    let octal = digits
+        .try_fold(0u64, |number, digit| matches!(digit, b'0'..=b'7').then(|| (number << 3) | u64::from(digit & 7)));
     octal.map(i128::from)
 }
 
@@ -58,10 +59,12 @@ impl Header<'_> {
     pub(super) fn checksum_matches(&self) -> bool {
         let field = &self.0[CHECKSUM];
         // Wrapping, which it never does, so that the loop is vectorised.
-        let total = |bytes: &[u8], part: u8| bytes.iter().fold(0i32, |sum, &byte| sum.wrapping_add((byte & part).into()));
+        let total =
+            |bytes: &[u8], part: u8| bytes.iter().fold(0i32, |sum, &byte| sum.wrapping_add((byte & part).into()));
         let sum = |part| i128::from(total(self.0, part) - total(field, part));
         let unsigned = sum(0xff) + 8 * i128::from(b' ');
-        parse_number(field).is_some_and(|stored| stored != 0 && (stored == unsigned || stored == unsigned - 2 * sum(0x80)))
+        parse_number(field)
+            .is_some_and(|stored| stored != 0 && (stored == unsigned || stored == unsigned - 2 * sum(0x80)))
     }
 
     pub(super) fn type_flag(&self) -> u8 {

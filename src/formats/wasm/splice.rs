@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::split::{check_counts, check_depth};
 use super::*;
 use crate::content::Splicer;
-use crate::error::{Context, ErrorKind, Result, bail, ensure};
+use crate::error::{Context, ErrorKind, Result, ensure};
 
 /// Supplies what is stored under a digest, given whether that is to be a nested binary.
 type Fetch = dyn Fn(&Sha256Digest, bool) -> Result<Content> + Send + Sync;
@@ -30,7 +30,7 @@ pub(crate) struct Fragments {
     fetch: Arc<Fetch>,
     verify: bool,
     plain: Mutex<HashMap<(Sha256Digest, u64), Content>>,
-    nested: Mutex<HashMap<(Sha256Digest, PartKind), Expansion>>,
+    nested: Mutex<HashMap<(Sha256Digest, PartKind, u64), Expansion>>,
 }
 
 fn fetch(from: &Fetch, digest: &Sha256Digest, nested: bool) -> Result<Content> {
@@ -53,7 +53,21 @@ impl Fragments {
         Arc::new(Self { fetch: Arc::new(fetch), verify, plain: Mutex::default(), nested: Mutex::default() })
     }
 
-    /// The original binary. One that is not split comes back as it is.
+    /// The original binary, spliced at its first read and anew after a fault, so that a
+    /// fragment which has been put right is picked up.
+    pub(crate) fn splice_lazily(
+        &self,
+        size: u64,
+        form: impl Fn() -> Result<Content> + Send + Sync + 'static,
+    ) -> Content {
+        let (fetch, verify) = (self.fetch.clone(), self.verify);
+        Content::lazy(size, move || {
+            Self { fetch: fetch.clone(), verify, plain: Mutex::default(), nested: Mutex::default() }.splice(&form()?)
+        })
+    }
+
+    /// The original binary. A fragment that is missing or wrong fails the reads that need it.
+    /// One that is not split comes back as it is.
     pub(crate) fn splice(&self, form: &Content) -> Result<Content> {
         if !is_split(&form.head(PREAMBLE_BYTES)?) {
             return Ok(form.clone());
@@ -95,6 +109,8 @@ impl Fragments {
             Payload::Here(offset) => open(form.slice(offset..offset + size)?),
             Payload::Fragment(digest) => (fetch(&*self.fetch, &digest, true).and_then(open))
                 .and_then(|binary| {
+                    let found = spliced_size(&binary.form)?;
+                    ensure!(found == size, Damaged, "it splices to {found} bytes where {size} were declared");
                     if self.verify {
                         check(&digest, binary.canonical()?.sha256()?)?;
                     }
@@ -105,16 +121,24 @@ impl Fragments {
     }
 
     fn expand_nested(&self, form: &Content, part: &Part, digest: Sha256Digest, depth: usize) -> Result<Expansion> {
-        let known = self.nested.lock().get(&(digest, part.kind)).cloned();
-        let expansion = match known {
-            Some(expansion) => expansion,
-            None => self.expand(&self.nested(form, part.kind, part.size, part.payload)?, depth)?,
-        };
-        let (found, declared) = (expansion.whole.size(), part.size);
-        if found != declared {
-            bail!(Damaged, "fragment {digest}: it splices to {found} bytes where {declared} were declared");
+        let key = (digest, part.kind, part.size);
+        if let Some(known) = self.nested.lock().get(&key) {
+            return Ok(known.clone());
         }
-        self.nested.lock().insert((digest, part.kind), expansion.clone());
+        let expansion = match self
+            .nested(form, part.kind, part.size, part.payload)
+            .and_then(|nested| self.expand(&nested, depth))
+        {
+            // The count goes on past damage, or one missing fragment would hide an explosion.
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Damaged | ErrorKind::Unsupported)
+                    && part.size > 0 =>
+            {
+                Expansion { whole: Content::lazy(part.size, move || Err(error.clone())), nested: 0, parts: 0, depth: 0 }
+            }
+            expansion => expansion?,
+        };
+        self.nested.lock().insert(key, expansion.clone());
         Ok(expansion)
     }
 

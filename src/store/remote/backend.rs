@@ -34,6 +34,7 @@ pub(super) struct Loaded {
     packs: Vec<PackUse>,
     /// With the index of each one's pack. Sorted by id and number.
     pieces: Vec<(Piece, usize)>,
+    touch_due: AtomicU64,
 }
 
 impl Weigh for Loaded {
@@ -48,6 +49,12 @@ fn chunks_of(offset: u64, length: u64) -> u32 {
     chunks.fold(0, |bits, chunk| bits | (1 << chunk))
 }
 
+/// True at most once in `period` milliseconds.
+fn is_due(due: &AtomicU64, period: u64) -> bool {
+    let now = now_millis();
+    due.fetch_update(Relaxed, Relaxed, |due| (due <= now).then_some(now + period)).is_ok()
+}
+
 impl Loaded {
     fn new(map: Map) -> Self {
         let (mut packs, mut pieces) = (Vec::new(), Vec::new());
@@ -58,7 +65,7 @@ impl Loaded {
             packs.push(PackUse { pack: Arc::new(pack), relevant, read: 0.into(), touch_due });
         }
         pieces.sort_unstable_by(|(a, _), (b, _)| (&a.id, a.number).cmp(&(&b.id, b.number)));
-        Self { packs, pieces }
+        Self { packs, pieces, touch_due: 0.into() }
     }
 
     fn piece(&self, id: &ObjectId, number: u64) -> Result<&(Piece, usize)> {
@@ -79,6 +86,7 @@ impl RemoteBackend {
                 })
             };
             let stored = cache.checked(&self.map).map_or_else(fetch, Ok).map_err(as_io)?;
+            cache.touch(&self.map, true);
             Map::parse(&stored).map(Loaded::new).map_err(|error| error.within(layout::key(MAPS, &self.map)))
         })
     }
@@ -89,37 +97,66 @@ impl RemoteBackend {
             let ((piece, pack), within) = (loaded.piece(id, offset / PACK_BYTES)?, offset % PACK_BYTES);
             ensure!(within < piece.len(), Damaged, "it is shorter than its map says");
             let (at, length) = (piece.offset + within, (piece.len() - within).min(buf.len() as u64));
-            self.read_ahead(&loaded, *pack, chunks_of(at, length));
+            self.read_ahead(&loaded, piece, *pack, chunks_of(at, length));
             let (chunk, pack) = ((at / CHUNK_BYTES) as usize, &loaded.packs[*pack]);
             let (part, rest) = buf.split_at_mut(length.min(CHUNK_BYTES - at % CHUNK_BYTES) as usize);
-            let now = now_millis();
-            let touch = pack.touch_due[chunk]
-                .fetch_update(Relaxed, Relaxed, |due| (due <= now).then_some(now + TOUCH_MILLIS))
-                .is_ok();
-            self.fetcher.read(&pack.pack, chunk, part, at % CHUNK_BYTES, touch)?;
+            self.fetcher.read(&pack.pack, chunk, part, at % CHUNK_BYTES)?;
+            if is_due(&pack.touch_due[chunk], TOUCH_MILLIS) {
+                self.fetcher.cache.touch(&pack.pack.chunks[chunk].1, pack.pack.structure);
+            }
             (offset, buf) = (offset + part.len() as u64, rest);
+        }
+        // These are read once and then held in memory, yet the next mount needs them first.
+        if is_due(&loaded.touch_due, 60 * TOUCH_MILLIS) {
+            let structure = loaded.packs.iter().filter(|used| used.pack.structure).flat_map(|used| &used.pack.chunks);
+            structure
+                .map(|Chunk(_, digest)| digest)
+                .chain([&self.map])
+                .for_each(|digest| self.fetcher.cache.touch(digest, true));
         }
         Ok(())
     }
 
-    /// Files lie in packs in the order of their tar, so a reader of some chunks of a pack
-    /// tends to want others. One stray read costs its own chunks only.
-    fn read_ahead(&self, loaded: &Loaded, index: usize, needed: u32) {
-        let PackUse { pack, relevant, read, .. } = &loaded.packs[index];
-        if read.load(Relaxed) & needed == needed {
+    /// Fetches ahead of a reader, by a window that doubles for as long as it reads chunks in order.
+    /// Small files lie in the order of their tar, so the window runs on into their neighbours.
+    /// A large object's stays within it.
+    fn read_ahead(&self, loaded: &Loaded, piece: &Piece, index: usize, needed: u32) {
+        let here = &loaded.packs[index];
+        if here.read.load(Relaxed) & needed == needed {
             return;
         }
-        let read = read.fetch_or(needed, Relaxed) | needed;
-        let wanted = match read.count_ones() {
-            ..=1 => return,
-            2 => needed | (needed << 1),
-            _ => u32::MAX,
+        let read = here.read.fetch_or(needed, Relaxed) | needed;
+        let (within, before, after) = if piece.object_size > layout::LARGE_OBJECT {
+            let neighbour = |number: Option<u64>| {
+                loaded.piece(&piece.id, number?).ok().map(|(piece, pack)| (*pack, chunks_of(piece.offset, piece.len())))
+            };
+            (
+                chunks_of(piece.offset, piece.len()),
+                neighbour(piece.number.checked_sub(1)),
+                neighbour(Some(piece.number + 1)),
+            )
+        } else {
+            let neighbour = |index: Option<usize>| {
+                Some((
+                    index?,
+                    loaded.packs.get(index?).filter(|other| other.pack.structure == here.pack.structure)?.relevant,
+                ))
+            };
+            (here.relevant, neighbour(index.checked_sub(1)), neighbour(Some(index + 1)))
         };
-        self.fetcher.prefetch(pack, wanted & relevant);
-        if read.count_ones() > relevant.count_ones() / 2
-            && let Some(next) = loaded.packs.get(index + 1).filter(|_| index > 0)
-        {
-            self.fetcher.prefetch(&next.pack, next.relevant);
+        let (first, count) = (needed.trailing_zeros(), (read & within).count_ones());
+        let mut streak = (0..first).rev().take_while(|chunk| read & within & (1 << chunk) != 0).count() as u32;
+        if streak == first.saturating_sub(within.trailing_zeros()) {
+            streak += before.map_or(0, |(pack, bits)| (loaded.packs[pack].read.load(Relaxed) & bits).count_ones() / 2);
+        }
+        let ahead = if streak == 0 { u32::from(count > 1) } else { 1 << streak.min(4) };
+        let window = ((1u64 << (needed.ilog2() + 1 + ahead)) - 1) >> first << first;
+        // Programs and libraries are mapped, and then read all over in no order.
+        let is_whole_wanted = (layout::LARGE_OBJECT + 1..=PACK_BYTES).contains(&piece.object_size)
+            && (count > 1 || piece.object_size <= PACK_BYTES / 2);
+        self.fetcher.prefetch(&here.pack, within & if is_whole_wanted { u32::MAX } else { window as u32 });
+        if let Some((pack, bits)) = after.filter(|_| streak >= 3) {
+            self.fetcher.prefetch(&loaded.packs[pack].pack, bits & (window >> here.pack.chunks.len()) as u32);
         }
     }
 }
@@ -141,6 +178,10 @@ impl Backend for RemoteBackend {
 
     fn read_hashes(&self, id: &ObjectId, buf: &mut [u8], offset: u64) -> Result<()> {
         self.read_blob(id, buf, offset)
+    }
+
+    fn revision(&self) -> &[u8] {
+        &self.map.0
     }
 
     fn discard_damaged(&self, id: &ObjectId) -> bool {

@@ -8,7 +8,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
@@ -16,6 +16,8 @@ use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
 use crate::escape::escaped_path;
 use crate::report::warn_once;
+
+const VITAL_HEAD_START: Duration = Duration::from_secs(3600);
 
 pub(super) struct Cache {
     data: PathBuf,
@@ -71,9 +73,11 @@ impl Cache {
         File::open(self.data.join(digest.hex())).ok()
     }
 
-    pub(super) fn touch(file: &File) {
+    /// What is `vital`, such as a map, outlasts the data that cannot be read without it.
+    pub(super) fn touch(&self, digest: &Sha256Digest, vital: bool) {
+        let head_start = if vital { VITAL_HEAD_START } else { Duration::ZERO };
         // Failing only makes it go sooner.
-        let _ = file.set_modified(SystemTime::now());
+        let _ = self.file(digest).map(|file| file.set_modified(SystemTime::now() + head_start));
     }
 
     /// The file's bytes if they are right. A wrong file is removed.
@@ -84,7 +88,7 @@ impl Cache {
             let _ = fs::remove_file(path);
             return None;
         }
-        self.file(digest).inspect(Self::touch);
+
         Some(bytes)
     }
 

@@ -49,9 +49,17 @@ fn explain(cause: object_store::Error) -> Error {
         PermissionDenied { .. } | Unauthenticated { .. } => error!(Refused, "access was denied; check the credentials"),
         NotSupported { .. } | NotImplemented { .. } => error!(Unsupported, "{}", network::describe(&cause)),
         _ => {
-            // S3's error documents quote the access key.
+            // S3's error documents quote the access key, so only their code is kept.
             let text = network::describe(&cause);
-            error!(Io, "{}", text.split('<').next().unwrap_or(&text).trim_end_matches([' ', ':']))
+            let code = text.split_once("<Code>").and_then(|(_, rest)| rest.split('<').next()).unwrap_or_default();
+            let status = text.split_once("status code: ").and_then(|(_, rest)| rest.get(..3)?.parse::<u16>().ok());
+            let summary = format!("{} {code}", text.split('<').next().unwrap_or(&text).trim_end_matches([' ', ':']));
+            match status {
+                Some(401 | 403) => error!(Refused, "access was denied; check the credentials ({})", summary.trim()),
+                Some(416) => error!(Damaged, "it is truncated"),
+                Some(400..=407 | 410..=428) if code != "RequestTimeout" => error!(Refused, "{}", summary.trim()),
+                _ => error!(Io, "{}", summary.trim()),
+            }
         }
     }
 }
@@ -71,6 +79,11 @@ impl Client {
     pub(super) fn new(location: &str) -> Result<Self> {
         network::start()?;
         let mut url = Url::parse(location).map_err(|cause| error!(Refused, "the URL is malformed: {cause}"))?;
+        ensure!(
+            matches!(url.scheme(), "s3" | "http" | "https"),
+            Unsupported,
+            "a URL must begin with s3://, http:// or https://"
+        );
         let userinfo = format!("{}:{}", url.username(), url.password().unwrap_or_default());
         let _ = (url.set_username(""), url.set_password(None));
         url.set_path(url.path().to_owned().trim_end_matches('/'));
@@ -193,7 +206,12 @@ impl Client {
     pub(super) fn put(&self, name: &str, bytes: Vec<u8>, mode: PutMode) -> Result<bool> {
         let (time, payload) = (time_for(bytes.len() as u64), object_store::PutPayload::from(bytes));
         let put = async || match self.store.put_opts(&self.key(name), payload.clone(), mode.clone().into()).await {
-            Err(object_store::Error::Precondition { .. } | object_store::Error::AlreadyExists { .. }) => Ok(false),
+            // S3 answers any passing conflict with 409, which only a conditional write may take for an answer.
+            Err(object_store::Error::Precondition { .. } | object_store::Error::AlreadyExists { .. })
+                if mode != PutMode::Overwrite =>
+            {
+                Ok(false)
+            }
             outcome => outcome.map(|_| true),
         };
         self.retry(name, ATTEMPTS, || block_on(within(time, put())))

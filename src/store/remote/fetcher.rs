@@ -56,15 +56,12 @@ impl Fetcher {
         Arc::new(Self { client, cache, flights: Mutex::default(), in_background: 0.into() })
     }
 
-    /// Reads part of a chunk. `touch` marks it as used.
-    pub(super) fn read(&self, pack: &Arc<Pack>, chunk: usize, buf: &mut [u8], offset: u64, touch: bool) -> Result<()> {
+    /// Reads part of a chunk.
+    pub(super) fn read(&self, pack: &Arc<Pack>, chunk: usize, buf: &mut [u8], offset: u64) -> Result<()> {
         let Chunk(_, digest) = &pack.chunks[chunk];
         let from_cache =
             |buf: &mut [u8]| self.cache.file(digest).filter(|file| file.read_exact_at(buf, offset).is_ok());
-        if let Some(file) = from_cache(buf) {
-            if touch {
-                Cache::touch(&file);
-            }
+        if from_cache(buf).is_some() {
             return Ok(());
         }
         let mut flights = self.flights.lock();
@@ -149,13 +146,21 @@ impl Fetcher {
                     .ok()
                     .filter(|bytes| Sha256Digest::of(bytes) == digest)
                 {
-                    None => outcome = Err(error!(Damaged, "chunk {chunk} does not match its digest")),
+                    None => {
+                        outcome = Err(error!(
+                            Damaged,
+                            "chunk {chunk} does not match its digest; `mpkgfs push --repair` mends it"
+                        ))
+                    }
                     Some(bytes) => {
                         flight
                             .get_or_init(|| (Ok(bytes), Instant::now()))
                             .0
                             .iter()
                             .for_each(|bytes| self.cache.store(&digest, bytes));
+                        if pack.structure {
+                            self.cache.touch(&digest, true);
+                        }
                         self.flights.lock().remove(&digest);
                     }
                 }

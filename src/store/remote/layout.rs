@@ -24,6 +24,8 @@ pub(super) const INDEXES: &str = "indexes";
 pub(super) const CHUNK_BYTES: u64 = 512 << 10;
 /// Also the size of every piece but a blob's last.
 pub(super) const PACK_BYTES: u64 = 8 << 20;
+/// Objects above this go to packs of their own kind, so that small files stay close together.
+pub(super) const LARGE_OBJECT: u64 = 1 << 20;
 /// More than zstd can make of a chunk.
 const STORED_CHUNK_BYTES: u64 = 2 * CHUNK_BYTES;
 
@@ -38,14 +40,14 @@ pub(super) struct Catalogue {
     pub(super) items: Vec<CatalogueItem>,
 }
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct CatalogueItem {
     /// The ref's name, percent-encoded.
     pub(super) name: String,
     pub(super) stream: ObjectId,
     pub(super) map: Sha256Digest,
     /// What a listing needs. The store does not look inside.
-    pub(super) summary: serde_json::Value,
+    pub(super) summary: Box<serde_json::value::RawValue>,
 }
 
 /// Where the objects of one item are.
@@ -61,6 +63,8 @@ pub(super) struct Pack {
     pub(super) name: Sha256Digest,
     /// Uncompressed.
     pub(super) size: u64,
+    /// It holds streams and image documents, without which no data can be found.
+    pub(super) structure: bool,
     pub(super) chunks: Vec<Chunk>,
     pub(super) pieces: Vec<Piece>,
 }

@@ -41,7 +41,7 @@ pub(crate) struct RemoteRef {
     pub(crate) name: Vec<u8>,
     pub(crate) stream: ObjectId,
     pub(crate) objects: Objects,
-    pub(crate) summary: serde_json::Value,
+    pub(crate) summary: Box<serde_json::value::RawValue>,
 }
 
 pub(crate) struct Remote {
@@ -87,10 +87,10 @@ impl Remote {
             Catalogue::parse(&response.bytes).inspect(|_| cache.keep_catalogue(&name, &response.bytes))
         };
         match (client.get(CATALOGUE, None, limits::CATALOGUE_BYTES, attempts, accept), last_seen) {
-            (Err(error), Some(last_seen)) if error.kind() == ErrorKind::Io => {
+            (Err(error), Some(last_seen)) if matches!(error.kind(), ErrorKind::Io | ErrorKind::Damaged) => {
                 tracing::debug!("{error}");
                 warn_once(format_args!(
-                    "{}: the server cannot be reached; going on with the cached catalogue",
+                    "{}: the server gives no usable catalogue; going on with the cached catalogue",
                     client.url
                 ));
                 Ok(last_seen)

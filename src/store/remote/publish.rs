@@ -11,24 +11,27 @@ use super::layout::{
 };
 use super::target::Target;
 use crate::digest::Sha256Digest;
-use crate::error::{ErrorKind, Result};
+use crate::error::{ErrorKind, Result, ensure};
 use crate::store::{ObjectId, Objects};
 use crate::{parallel, progress};
 
 const UPLOADS_AT_ONCE: usize = 6;
 const REQUESTS_AT_ONCE: usize = 16;
-/// Objects above this go to packs of their own kind, so that small files stay close together.
-const LARGE_OBJECT: u64 = 1 << 20;
 const NAME_ESCAPES: &AsciiSet = &CONTROLS.add(b'%');
 
 pub(crate) struct Publication {
     pub(crate) name: Vec<u8>,
     pub(crate) stream: ObjectId,
-    pub(crate) summary: serde_json::Value,
+    pub(crate) summary: Box<serde_json::value::RawValue>,
     /// What a walk of the item's tree reads.
     pub(crate) structure: Vec<ObjectId>,
     /// The rest, in the order of the tar.
     pub(crate) data: Vec<ObjectId>,
+}
+
+pub(crate) struct PushOptions {
+    pub(crate) prune: bool,
+    pub(crate) repair: bool,
 }
 
 #[derive(Serialize)]
@@ -36,6 +39,8 @@ pub(crate) struct PushReport {
     /// For `--expect`.
     pub(crate) catalogue: Sha256Digest,
     pub(crate) items: usize,
+    /// Names in the catalogue that the repository does not have.
+    pub(crate) other_items: usize,
     pub(crate) uploaded_packs: usize,
     pub(crate) uploaded_bytes: u64,
     pub(crate) uploaded_objects: usize,
@@ -50,11 +55,21 @@ struct Holdings {
 }
 
 impl Holdings {
-    fn read(target: &Target) -> Result<Self> {
+    fn read(target: &Target, repair: bool) -> Result<Self> {
         let sizes = target.list(PACKS)?;
         let mut indexed: Vec<_> = target.list(INDEXES)?.into_keys().filter(|name| sizes.contains_key(name)).collect();
         indexed.sort_unstable();
-        let read = |name: &Sha256Digest| match target.get(&layout::key(INDEXES, name), Map::parse) {
+        let check = |name: &Sha256Digest| {
+            target.get(&layout::key(PACKS, name), |stored| {
+                ensure!(Sha256Digest::of(stored) == *name, Damaged, "it does not match its digest");
+                Ok(())
+            })
+        };
+        let read = |name: &Sha256Digest| match repair
+            .then(|| check(name))
+            .transpose()
+            .and_then(|_| target.get(&layout::key(INDEXES, name), Map::parse))
+        {
             Err(error) if error.kind() == ErrorKind::Damaged => {
                 tracing::warn!("{error}; its objects are uploaded again");
                 Ok(Vec::new())
@@ -81,9 +96,15 @@ impl Holdings {
         let (mut packs, mut positions) = (Vec::new(), HashMap::new());
         for id in item.structure.iter().chain(&item.data) {
             for &(pack, at) in (0..).map_while(|number| self.pieces.get(&(*id, number))) {
-                let Pack { name, size, chunks, pieces } = &self.packs[pack];
+                let Pack { name, size, structure, chunks, pieces } = &self.packs[pack];
                 let position = *positions.entry(pack).or_insert_with(|| {
-                    packs.push(Pack { name: *name, size: *size, chunks: chunks.clone(), pieces: Vec::new() });
+                    packs.push(Pack {
+                        name: *name,
+                        size: *size,
+                        structure: *structure,
+                        chunks: chunks.clone(),
+                        pieces: Vec::new(),
+                    });
                     packs.len() - 1
                 });
                 packs[position].pieces.push(pieces[at]);
@@ -107,9 +128,14 @@ impl Lane {
     }
 }
 
-pub(crate) fn publish(location: &OsStr, objects: &Objects, items: &[Publication]) -> Result<PushReport> {
+pub(crate) fn publish(
+    location: &OsStr,
+    objects: &Objects,
+    items: &[Publication],
+    options: &PushOptions,
+) -> Result<PushReport> {
     let target = Target::open(location)?;
-    let mut holdings = Holdings::read(&target)?;
+    let mut holdings = Holdings::read(&target, options.repair)?;
 
     let ([mut structure, mut small, mut large], mut seen, mut uploaded_objects): ([Lane; 3], _, _) =
         (Default::default(), HashSet::new(), 0);
@@ -119,7 +145,7 @@ pub(crate) fn publish(location: &OsStr, objects: &Objects, items: &[Publication]
             let object_size = objects.size(id)?;
             let lane = if is_structure {
                 &mut structure
-            } else if object_size <= LARGE_OBJECT {
+            } else if object_size <= layout::LARGE_OBJECT {
                 &mut small
             } else {
                 &mut large
@@ -130,10 +156,13 @@ pub(crate) fn publish(location: &OsStr, objects: &Objects, items: &[Publication]
             uploaded_objects += usize::from(added > 0);
         }
     }
-    let planned = [structure.0, small.0, large.0].concat();
-    let bar = progress::bar("uploading", Some(planned.iter().flatten().map(Piece::len).sum()));
-    let packs = parallel::try_map(&planned, UPLOADS_AT_ONCE, |pieces| {
-        upload(&target, objects, pieces).inspect(|pack| bar.inc(pack.size))
+    let planned: Vec<_> = [(structure, true), (small, false), (large, false)]
+        .into_iter()
+        .flat_map(|(lane, is_structure)| lane.0.into_iter().map(move |pieces| (pieces, is_structure)))
+        .collect();
+    let bar = progress::bar("uploading", Some(planned.iter().flat_map(|(pieces, _)| pieces).map(Piece::len).sum()));
+    let packs = parallel::try_map(&planned, UPLOADS_AT_ONCE, |(pieces, structure)| {
+        upload(&target, objects, pieces, *structure).inspect(|pack| bar.inc(pack.size))
     })?;
     let uploaded_bytes = packs.iter().map(|pack| pack.stored_offset(pack.chunks.len())).sum();
     packs.into_iter().for_each(|pack| holdings.add(pack));
@@ -142,7 +171,7 @@ pub(crate) fn publish(location: &OsStr, objects: &Objects, items: &[Publication]
     let entries = parallel::try_map(items, REQUESTS_AT_ONCE, |item| {
         let stored = layout::encode(&holdings.map_of(item))?;
         let map = Sha256Digest::of(&stored);
-        if maps.get(&map) != Some(&(stored.len() as u64)) {
+        if options.repair || maps.get(&map) != Some(&(stored.len() as u64)) {
             target.put(&layout::key(MAPS, &map), stored)?;
         }
         Ok(CatalogueItem {
@@ -153,20 +182,31 @@ pub(crate) fn publish(location: &OsStr, objects: &Objects, items: &[Publication]
         })
     })?;
 
+    let (mut replaced, mut other_items) = (HashMap::new(), 0);
+    let ours: HashSet<_> = entries.iter().map(|entry| &entry.name).collect();
     let catalogue = target.update_catalogue(|catalogue| {
-        let mut by_name: BTreeMap<_, _> = catalogue.items.drain(..).map(|item| (item.name.clone(), item)).collect();
-        let is_new = |entry: &&CatalogueItem| {
-            by_name.get(&entry.name).is_none_or(|old| (old.stream, old.map) != (entry.stream, entry.map))
-        };
-        let new: Vec<_> = entries.iter().filter(is_new).collect();
-        by_name.extend(new.iter().map(|&entry| (entry.name.clone(), entry.clone())));
+        let before = catalogue.items.len();
+        let kept = catalogue.items.drain(..).filter(|item| !options.prune || ours.contains(&item.name));
+        let mut by_name: BTreeMap<_, _> = kept.map(|item| (item.name.clone(), item)).collect();
+        let mut changed = by_name.len() != before;
+        for entry in &entries {
+            let current = by_name.get(&entry.name).map(|item| (item.stream, item.map));
+            // A name that another pusher has set meanwhile stays theirs, or the two would take turns for ever.
+            let is_contested = *replaced.entry(&entry.name).or_insert(current) != current && current.is_some();
+            if current != Some((entry.stream, entry.map)) && !is_contested {
+                by_name.insert(entry.name.clone(), entry.clone());
+                changed = true;
+            }
+        }
+        other_items = by_name.len() - entries.len();
         catalogue.items = by_name.into_values().collect();
-        !new.is_empty()
+        changed
     })?;
     let present_objects = seen.len() - uploaded_objects;
     Ok(PushReport {
         catalogue,
         items: items.len(),
+        other_items,
         uploaded_packs: planned.len(),
         uploaded_bytes,
         uploaded_objects,
@@ -175,7 +215,7 @@ pub(crate) fn publish(location: &OsStr, objects: &Objects, items: &[Publication]
 }
 
 /// Every byte is checked on its way out, so damage here never becomes damage there.
-fn upload(target: &Target, objects: &Objects, pieces: &[Piece]) -> Result<Pack> {
+fn upload(target: &Target, objects: &Objects, pieces: &[Piece], structure: bool) -> Result<Pack> {
     let mut raw = vec![0; pieces.iter().map(Piece::len).sum::<u64>() as usize];
     for piece in pieces {
         let mut buf = &mut raw[piece.offset as usize..][..piece.len() as usize];
@@ -194,7 +234,8 @@ fn upload(target: &Target, objects: &Objects, pieces: &[Piece]) -> Result<Pack> 
         chunks.push(Chunk(frame.len() as u64, Sha256Digest::of(chunk)));
         stored.extend_from_slice(&frame);
     }
-    let pack = Pack { name: Sha256Digest::of(&stored), size: raw.len() as u64, chunks, pieces: pieces.to_vec() };
+    let pack =
+        Pack { name: Sha256Digest::of(&stored), size: raw.len() as u64, structure, chunks, pieces: pieces.to_vec() };
     target.put(&layout::key(PACKS, &pack.name), stored)?;
     target.put(
         &layout::key(INDEXES, &pack.name),

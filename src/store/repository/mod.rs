@@ -93,6 +93,22 @@ fn read_meta_file(directory: impl AsFd) -> Result<Option<(Vec<u8>, bool)>> {
     Ok(Some((json, sys::measure_verity(&file).is_some())))
 }
 
+/// Whether a path that a user gave begins with `SCHEME://`.
+pub(crate) fn is_url(path: &Path) -> bool {
+    let bytes = path.as_os_str().as_encoded_bytes();
+    memchr::memmem::find(bytes, b"://").is_some_and(|end| end > 0 && bytes[..end].iter().all(u8::is_ascii_alphanumeric))
+}
+
+/// The message leaves the URL out, since it may hold a password.
+fn refuse_url(path: &Path) -> Result<()> {
+    ensure!(
+        !is_url(path),
+        Refused,
+        "this command needs a local repository, not a URL; change one locally and use `mpkgfs push`"
+    );
+    Ok(())
+}
+
 impl Repository {
     pub(crate) fn exists_at(path: &Path) -> bool {
         let names_verity = || {
@@ -103,6 +119,7 @@ impl Repository {
     }
 
     pub(crate) fn open(path: &Path) -> Result<Self> {
+        refuse_url(path)?;
         let directory = open_directory(CWD, path).at_path(path)?;
         let shown = escaped_path(path);
         ensure!(
@@ -132,6 +149,7 @@ impl Repository {
 
     /// Makes a repository at `path`, which is missing or empty. Returns false if one is there already.
     pub(crate) fn create(path: &Path, algorithm: HashAlgorithm, stream_format: StreamFormat) -> Result<bool> {
+        refuse_url(path)?;
         if Self::exists_at(path) {
             return Ok(false);
         }
@@ -210,7 +228,10 @@ impl Repository {
     /// The entries of a folder of the repository. A missing folder is empty.
     pub(crate) fn list(&self, folder: impl AsRef<Path>) -> Result<Vec<(OsString, FileType)>> {
         match open_directory(&*self.directory, folder.as_ref()) {
-            Err(Errno::NOENT) => Ok(Vec::new()),
+            // A dangling symlink is not an empty folder: gc would take it for a lack of roots.
+            Err(Errno::NOENT) if rustix::fs::readlinkat(&*self.directory, folder.as_ref(), Vec::new()).is_err() => {
+                Ok(Vec::new())
+            }
             opened => opened.map_err(Into::into).and_then(read_directory).at_path(self.path.join(folder)),
         }
     }

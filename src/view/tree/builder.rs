@@ -263,7 +263,7 @@ impl Builder {
     pub(in crate::view) fn add_nested(&mut self, path: &[u8], tree: LazyTree) -> Result<()> {
         let node =
             self.push(Class::own(FileType::Directory, 0o755), self.mtime, NESTED, self.tree.nested.len() as u64, 0)?;
-        self.tree.nested.push(Arc::new(tree));
+        self.tree.nested.push((path.to_vec(), Arc::new(tree)));
         self.charge(512)?;
         self.place(path, node)
     }

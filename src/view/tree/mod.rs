@@ -65,7 +65,8 @@ pub(super) struct Tree {
     sources: Vec<Content>,
     /// For a source that is a sparse file, the ranges that are not holes.
     data_ranges: HashMap<u32, Vec<Range<u64>>>,
-    nested: Vec<Arc<LazyTree>>,
+    /// Each with its path in this tree.
+    nested: Vec<(Vec<u8>, Arc<LazyTree>)>,
     /// Memory that the fields' lengths do not show.
     extra_weight: usize,
 }
@@ -111,7 +112,7 @@ impl Tree {
         }
     }
 
-    pub(super) fn nested(&self, node: u32) -> Option<&Arc<LazyTree>> {
+    pub(super) fn nested(&self, node: u32) -> Option<&(Vec<u8>, Arc<LazyTree>)> {
         let inode = self.inode(node);
         (inode.source == NESTED).then(|| &self.nested[inode.offset as usize])
     }

@@ -6,7 +6,7 @@ mod whiteouts;
 
 use std::collections::BTreeSet;
 
-use super::metadata::{FileType, Metadata};
+use super::metadata::FileType;
 use super::tree::{Builder, Class, ROOT, Tree};
 use crate::content::Content;
 use crate::error::Result;
@@ -19,7 +19,13 @@ pub(crate) use paths::leaves_tree;
 const WARNINGS_PER_TREE: usize = 20;
 const XATTR_VALUE_BYTES: usize = 64 << 10;
 /// A tar's own attributes must not steer a union filesystem on top of it.
-const UNION_XATTRS: [&str; 3] = ["trusted.overlay.", "user.overlay.", "user.fuseoverlayfs."];
+const UNION_XATTRS: [&str; 5] = [
+    "trusted.overlay.",
+    "user.overlay.",
+    "user.fuseoverlayfs.",
+    "security.fuseoverlayfs.",
+    "user.containers.override_",
+];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Style {
@@ -49,6 +55,8 @@ pub(super) struct Unpacker<'n> {
     /// For a layer: each whiteout's directory, slot and time.
     whiteouts: Vec<(u32, usize, (i64, u32))>,
     opaque: BTreeSet<u32>,
+    /// For a layer: the slots of directories that are named like whiteouts.
+    reserved: Vec<usize>,
     warnings: usize,
 }
 
@@ -56,15 +64,13 @@ fn implied_directory() -> Class {
     Class::plain(FileType::Directory, 0o755, (0, 0))
 }
 
-/// The attributes of a tar's root, going by its first entry alone.
-pub(super) fn preview_root(first: Option<Entry>) -> Metadata {
-    let implied = Metadata { uid: 0, gid: 0, ..Metadata::directory(0) };
-    match first.filter(|entry| paths::components(&entry.path).next().is_none()) {
-        Some(Entry { permissions, uid, gid, mtime: (mtime, mtime_nanos), .. }) => {
-            Metadata { permissions, uid, gid, mtime, mtime_nanos, ..implied }
-        }
-        None => implied,
+/// The root of a tar's tree, going by its first entry alone.
+pub(super) fn preview(first: Option<Entry>) -> Result<Tree> {
+    let mut unpacker = Unpacker::new(Style::Layer, b"")?;
+    if let Some(root) = first.filter(|entry| paths::components(&entry.path).next().is_none()) {
+        _ = unpacker.add_entry(b"", root)?;
     }
+    unpacker.finish()
 }
 
 impl<'n> Unpacker<'n> {
@@ -84,6 +90,7 @@ impl<'n> Unpacker<'n> {
             root_cleared_by: 0,
             whiteouts: Vec::new(),
             opaque: BTreeSet::new(),
+            reserved: Vec::new(),
             warnings: 0,
         })
     }
@@ -157,7 +164,17 @@ impl<'n> Unpacker<'n> {
         Class { file_type, permissions, uid: entry.uid, gid: entry.gid, xattrs }
     }
 
-    fn add_entry(&mut self, path: &[u8], mut entry: Entry) -> Result<Kept<()>> {
+    /// GNU tar adds to the attributes that the directory has, and umoci replaces them.
+    fn restate_directory(&mut self, node: u32, mut entry: Entry) -> Result<()> {
+        let mut class = self.class(FileType::Directory, &mut entry);
+        let earlier = self.builder.tree().class(node).xattrs.iter().filter(|_| self.style == Style::Layer);
+        for (name, value) in earlier.filter(|(name, _)| !name.starts_with(b"system.")) {
+            class.xattrs.entry(name.clone()).or_insert_with(|| value.clone());
+        }
+        self.builder.restate(node, class, entry.mtime)
+    }
+
+    fn add_entry(&mut self, path: &[u8], entry: Entry) -> Result<Kept<()>> {
         let path = match self.normalise(path) {
             Ok(path) => path,
             Err(reason) => return Ok(Err(reason)),
@@ -167,8 +184,7 @@ impl<'n> Unpacker<'n> {
             if !is_directory {
                 return Ok(Err("the top of the tree must be a directory"));
             }
-            let class = self.class(FileType::Directory, &mut entry);
-            return self.builder.restate(ROOT, class, entry.mtime).map(Ok);
+            return self.restate_directory(ROOT, entry).map(Ok);
         }
         let (folder, name) = paths::split(&path);
         if let Some(hidden) = name.strip_prefix(whiteouts::PREFIX) {
@@ -197,8 +213,7 @@ impl<'n> Unpacker<'n> {
         if let Some(old) = self.builder.slot(at).node() {
             if self.file_type(old) == FileType::Directory {
                 if is_directory {
-                    let class = self.class(FileType::Directory, &mut entry);
-                    return self.builder.restate(old, class, entry.mtime).map(Ok);
+                    return self.restate_directory(old, entry).map(Ok);
                 }
                 if self.style == Style::Layer && self.builder.filled_slots(old).next().is_some() {
                     return Ok(Err("a directory with entries is in its place"));

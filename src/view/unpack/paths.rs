@@ -1,5 +1,6 @@
 //! Finds where a tar entry's path leads. It never leads out of the tree.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 
 use super::{Kept, Style, Unpacker, implied_directory};
@@ -75,7 +76,7 @@ impl Unpacker<'_> {
 
     /// The slots and nodes of the directories from the root down to `folder`.
     pub(super) fn walk(&mut self, folder: &[u8], create: bool) -> Result<Kept<Vec<(usize, u32)>>> {
-        let mut pending: VecDeque<std::borrow::Cow<[u8]>> = components(folder).map(Into::into).collect();
+        let mut pending: VecDeque<Cow<[u8]>> = components(folder).map(Into::into).collect();
         let (mut trail, mut hops) = (Vec::new(), 0);
         while let Some(name) = pending.pop_front() {
             if *name == *b".." {
@@ -109,7 +110,10 @@ impl Unpacker<'_> {
                 Some((at, ..)) if self.builder.slot(at).touched_by == self.layer => {
                     return Ok(Err("a file is where its directory should be"));
                 }
-                _ if !create => return Ok(Err("its directory is missing")),
+                // GNU tar does not make what a dangling symlink points to.
+                _ if !create || (self.style == Style::Layer && matches!(name, Cow::Owned(_))) => {
+                    return Ok(Err("its directory is missing"));
+                }
                 _ => {
                     let limit = limits::IMPLIED_DIRECTORIES;
                     ensure!(
@@ -123,6 +127,9 @@ impl Unpacker<'_> {
                         self.builder.directory(implied_directory(), (0, 0), parent)?,
                     );
                     self.builder.slot(at).set(Some(node));
+                    if self.style == Style::Layer && name.starts_with(super::whiteouts::PREFIX) {
+                        self.reserved.push(at);
+                    }
                     trail.push((at, node));
                 }
             }

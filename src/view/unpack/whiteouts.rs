@@ -26,7 +26,7 @@ impl Unpacker<'_> {
         };
         if hidden == OPAQUE {
             self.opaque.insert(parent);
-        } else {
+        } else if !hidden.starts_with(PREFIX) {
             self.whiteouts.push((parent, self.builder.find_or_add(parent, hidden)?, mtime));
         }
         Ok(Ok(()))
@@ -64,6 +64,8 @@ impl Unpacker<'_> {
 
     /// Turns a layer's whiteouts into devices and attributes, now that all its entries are known.
     pub(super) fn place_whiteouts(&mut self) -> Result<()> {
+        // aufs keeps the targets of hard links in these, and fuse-overlayfs would take them for whiteouts.
+        std::mem::take(&mut self.reserved).into_iter().for_each(|at| self.builder.slot(at).set(None));
         let whiteouts = std::mem::take(&mut self.whiteouts);
         for &(_, at, _) in &whiteouts {
             if let Some(node) = self.builder.slot(at).node().filter(|&node| self.file_type(node) == FileType::Directory)
