@@ -25,6 +25,9 @@ mod error;
 mod escape;
 mod formats;
 mod fuse;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod ingest;
 mod limits;
 mod network;

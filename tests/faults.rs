@@ -280,3 +280,13 @@ fn a_low_descriptor_limit_is_kept_to() {
         });
     }
 }
+
+#[test]
+fn gc_stops_when_it_cannot_see_the_refs() {
+    for sabotage in ["rm -r repo/streams/refs; ln -s elsewhere repo/streams/refs", "rm -r repo/streams"] {
+        let scratch = Scratch::new();
+        scratch.shell(&format!("echo 1 > f; mpkgfs import repo f; {sabotage}"));
+        scratch.attempt("gc repo").failed_with(&["streams", "nothing was deleted"]);
+        assert_eq!(scratch.objects("repo").len(), 2);
+    }
+}

@@ -167,3 +167,19 @@ fn we_mount_what_cfsctl_pulls_and_our_gc_keeps_what_its_images_need() {
             .all(|id| scratch.path(format!("repo/objects/{}/{}", &id[..2], &id[2..])).exists())
     );
 }
+
+#[test]
+fn no_image_of_an_import_is_lost_to_another() {
+    let scratch = Scratch::new();
+    let layout = Layout(&scratch.path("a/app"));
+    let image = |text| layout.manifest(&[layer("f", text)], &Layout::config(&[layer("f", text)], host_architecture()));
+    let attestation = layout.manifest(&[], &json!({"os": "unknown", "architecture": "unknown", "rootfs": {}}));
+    let artifact = layout.manifest(&[], &json!({}));
+    let unnamed = [image("1"), artifact, attestation, image("2")];
+    layout.index(Vec::new());
+    scratch.write("a/app/index.json", json!({"manifests": unnamed}).to_string());
+    scratch.shell("mkdir b; cp -r a/app b/");
+    scratch.attempt("import repo a/app b/app").failed_with(&["b/app", "earlier image"]);
+    assert_eq!(scratch.run("ls repo images").text(), "app@1\napp@latest\n");
+    assert_eq!(scratch.run("cat repo images/app@1/rootfs/f").text(), "2".repeat(100));
+}

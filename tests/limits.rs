@@ -125,7 +125,8 @@ fn explosive_wasm_is_refused() {
         let half = section(0x5e, &[&[4], &leb128(size, 0)[..], &[0], &hex::decode(sha256(&form)).unwrap()].concat());
         (form, size) = ([split_preamble, &half[..], &half].concat(), 8 + 2 * (1 + leb128(size, 0).len() + size));
     }
-    scratch.write("graph.split.wasm", form);
+    let missing = section(0x5e, &[&[1, 8, 0][..], &[0; 32]].concat());
+    scratch.write("graph.split.wasm", [&form[..8], &missing, &form[8..]].concat());
     for command in [
         "import repo graph.split.wasm",
         "wasm splice graph.split.wasm -o out",

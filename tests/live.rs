@@ -105,3 +105,42 @@ fn the_daemon_stays_flat_over_thousands_of_imports_and_removals() {
     }
     eventually("memory comes back", || mount.statistic("status", "RssAnon") < memory[1] + 4096);
 }
+
+#[test]
+fn a_chmod_or_a_new_link_is_no_change_and_hides_no_later_one() {
+    let scratch = Scratch::new();
+    scratch.write("loose/a", Tar::new().file("f", random_bytes(1, 20_000_000)).finish());
+    let mount = scratch.mount("loose");
+    let (file, mut byte) = (File::open(mount.path("files/a")).unwrap(), [0]);
+    for (offset, harmless) in [(5_000_000, "chmod 600 loose/a"), (10_000_000, "ln loose/a backup")] {
+        scratch.shell(harmless);
+        file.read_exact_at(&mut byte, offset).unwrap();
+    }
+    scratch.shell("touch -r backup time; echo x | dd of=backup bs=1 seek=15000000 conv=notrunc; touch -r time backup");
+    assert_eio(file.read_exact_at(&mut byte, 15_000_000));
+}
+
+#[test]
+fn a_loose_fragment_that_is_touched_or_put_back_is_checked_again() {
+    let scratch = Scratch::new();
+    let module = [wasm::MODULE, &wasm::data(&[random_bytes(1, 9_000_000)])].concat();
+    let binary = [wasm::COMPONENT, &wasm::section(1, &module)].concat();
+    scratch.write("app.wasm", &binary);
+    scratch.shell("mpkgfs wasm split app.wasm -o loose/app.split.wasm; mv loose/blobs away");
+    let mount = scratch.mount("loose");
+    assert_eio(mount.try_read("files/app.wasm"));
+    scratch.shell("mv away loose/blobs; head -c 100 mnt0/files/app.wasm > /dev/null; touch loose/blobs/sha256/*");
+    assert!(mount.read("files/app.wasm") == binary);
+}
+
+#[test]
+fn gc_spares_an_open_image_whose_streams_cfsctl_has_rewritten() {
+    let scratch = Scratch::new();
+    archive::Layout(&scratch.path("image"))
+        .image("t", &[Tar::new().directory("usr", 0o755).file("f", random_bytes(1, 9000)).finish()]);
+    scratch.shell("cfsctl --repo repo init --insecure; mpkgfs import repo image");
+    let mount = scratch.mount("repo");
+    let file = File::open(mount.path("images/image@t/rootfs/f")).unwrap();
+    scratch.shell("cfsctl --repo repo oci pull oci:image:t image:t; mpkgfs rm repo images/image@t; rm -r repo/images; mpkgfs gc repo");
+    assert!(rest_of(file).unwrap() == random_bytes(1, 9000));
+}

@@ -252,3 +252,46 @@ fn credentials_reach_the_server_and_nothing_else() {
         "{said}"
     );
 }
+
+#[test]
+fn a_conflict_on_an_upload_is_retried_and_rival_pushers_of_one_name_both_finish() {
+    let mut scratch = Scratch::new();
+    let server = Server::s3(&mut scratch);
+    let proxy = Proxy::new(&server);
+    scratch.environment.push(("AWS_ENDPOINT_URL".into(), proxy.url()));
+    let mut seen = std::collections::HashSet::new();
+    proxy.set(move |head| {
+        if head.starts_with("PUT /bucket/packs/") && seen.insert(head.lines().next().unwrap().to_owned()) {
+            Fault::Status(409)
+        } else {
+            Fault::None
+        }
+    });
+    scratch.shell("for n in 1 2 3; do echo $n > f; mpkgfs import repo$n f; done; seq 3 | xargs -P3 -I% mpkgfs push repo% s3://bucket");
+    assert_eq!(scratch.run("fsck s3://bucket --json").json()["items"], 1);
+    scratch.attempt("import s3://bucket f").failed_with(&["mpkgfs push"]);
+}
+
+#[test]
+fn repair_mends_a_pack_under_a_running_mount_and_prune_withdraws_names() {
+    let (scratch, server, _proxy) = pushed_to_nginx("");
+    let mount = scratch.mount(&format!("{} --refresh 0.2", server.url()));
+    names(scratch.path("www/packs")).iter().for_each(|name| flip(scratch.path("www/packs").join(name), 100));
+    assert_eio(mount.try_read("files/a.tar"));
+    scratch.run("rm repo images/image@t");
+    assert_eq!(scratch.run("push repo www --json").json()["other_items"], 1);
+    scratch.shell(&format!("mpkgfs push repo www --repair --prune; mpkgfs fsck {}", server.url()));
+    eventually("the mount reads it", || {
+        mount.try_read("files/a.tar").is_ok_and(|bytes| bytes == scratch.read("a.tar"))
+    });
+    eventually("the name goes", || names(mount.path("images")).is_empty());
+}
+
+#[test]
+fn a_small_cache_keeps_what_it_needs_to_find_its_data_offline() {
+    let (scratch, server, _proxy) = pushed_to_nginx("");
+    let source = format!("{} --cache-size 16M", server.url());
+    scratch.shell(&format!("mpkgfs cat {source} layers/a.tar/large > /dev/null; mpkgfs cat {source} layers/a.tar/d/7"));
+    drop(server);
+    assert!(scratch.run(&format!("cat {source} layers/a.tar/d/7")).stdout == random_bytes(7, 20_000));
+}

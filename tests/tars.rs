@@ -93,6 +93,12 @@ fn odd_archives_extract_alike_and_come_back_bit_for_bit() {
         .file("f/below-a-file", "refused")
         .hard_link("dangling", "absent")
         .file("slash/", "")
+        .symlink("nowhere", "missing")
+        .file("nowhere/f", "refused")
+        .pax(&[("SCHILY.xattr.user.first", b"1")])
+        .directory("twice", 0o755)
+        .pax(&[("SCHILY.xattr.user.second", b"2")])
+        .directory("twice", 0o755)
         .entry(EntryType::new(b'Z'), "unknown-type", "", 0o644, b"5");
     let cases = [
         ("unfinished.tar", simple().unfinished()),
@@ -180,4 +186,37 @@ fn whiteouts_work_under_every_kind_of_overlay() {
             "{overlay}"
         );
     }
+}
+
+#[test]
+fn acls_are_enforced_through_an_overlay_on_a_private_mount() {
+    let scratch = Scratch::new();
+    scratch.shell(
+        "echo secret > f; chown :1234 f; setfacl -m u:4321:r,g::-,o::- f; tar --acls -cf a.tar f; mkdir up work top",
+    );
+    let _mount = scratch.mount("a.tar");
+    scratch.shell("mount -t overlay -o lowerdir=mnt0/layers/a.tar,upperdir=up,workdir=work x top");
+    scratch.shell("setpriv --reuid 4321 --regid 4321 --clear-groups cat top/f");
+    scratch
+        .attempt_shell("setpriv --reuid 999 --regid 1234 --clear-groups cat top/f")
+        .failed_with(&["Permission denied"]);
+}
+
+#[test]
+fn a_large_layer_shows_its_root_without_being_indexed() {
+    let scratch = Scratch::new();
+    let root = Tar::new().pax(&[("SCHILY.xattr.user.a", b"b")]).directory("./", 0o750);
+    scratch.write("a.tar", (0..10_000).fold(root, |tar, n| tar.file(&n.to_string(), "x")).finish());
+    let mount = scratch.mount("a.tar");
+    assert!(scratch.shell("ls -l mnt0/layers").contains("drwxr-x---"));
+    assert_eq!(xattrs(&mount.path("layers/a.tar"))["user.a"], "b");
+    assert!(mount.statistic("io", "rchar") < 500_000);
+}
+
+#[test]
+fn aufs_metadata_is_hidden_and_its_hard_links_work() {
+    let scratch = Scratch::new();
+    let tar = Tar::new().file(".wh..wh.aufs", "").directory(".wh..wh.plnk", 0o700).file(".wh..wh.plnk/1", "data");
+    scratch.write("a.tar", tar.hard_link("file", ".wh..wh.plnk/1").finish());
+    assert_eq!(scratch.shell("mpkgfs ls a.tar layers/a.tar; mpkgfs cat a.tar layers/a.tar/file"), "file\ndata");
 }

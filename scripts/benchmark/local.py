@@ -68,7 +68,9 @@ def tree(bench: Bench) -> None:
 def python(bench: Bench) -> None:
     for subject, state in bench.rounds(bench.workload.subjects("rootfs", bench.quick)):
         try:
-            bench.add(f"mount and Python{state}", subject.name, timed(f"{subject.mount}; {python_command(subject.root)}"))
+            bench.add(
+                f"mount and Python{state}", subject.name, timed(f"{subject.mount}; {python_command(subject.root)}")
+            )
         finally:
             unmount()
     bench.within("mount and Python", 2)

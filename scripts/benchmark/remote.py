@@ -27,7 +27,7 @@ def nginx() -> Iterator[int]:
     )
     server = subprocess.Popen(["nginx", "-e", "stderr", "-p", Path.cwd(), "-c", "nginx.conf"])
     try:
-        run(f"curl -s --retry 5 --retry-connrefused http://127.0.0.1:{port}/")
+        run(f"curl -s --retry 5 --retry-connrefused http://127.0.0.1:{port}/catalogue -o /dev/null")
         yield port
     finally:
         server.terminate()
@@ -57,9 +57,14 @@ def from_empty_cache(bench: Bench, work: str, name: str, url: str, command: str)
 def remote(bench: Bench) -> None:
     workload, mpkgfs = bench.workload, bench.workload.mpkgfs
     repository = workload.repository("image.repo", workload.image("rootfs"))
-    run(f"rm -rf www; {mpkgfs} push {repository} www; cp $(ls -S rootfs.oci/blobs/sha256/* | sed -n 1p) www/layer.tar.gz")
+    run(
+        f"rm -rf www; {mpkgfs} push {repository} www; cp $(ls -S rootfs.oci/blobs/sha256/* | sed -n 1p) www/layer.tar.gz"
+    )
     warm("www")
-    programs = {"remote, start Python": python_command(ROOT, "pass"), "remote, Python and its library": python_command(ROOT)}
+    programs = {
+        "remote, start Python": python_command(ROOT, "pass"),
+        "remote, Python and its library": python_command(ROOT),
+    }
     with nginx() as port:
         urls = {"direct": f"http://127.0.0.1:{port}", "20 ms": f"http://127.0.0.1:{Proxy(port).port}"}
         for number in range(bench.runs):
@@ -90,7 +95,11 @@ def remote(bench: Bench) -> None:
     layer_megabytes = Path("www/layer.tar.gz").stat().st_size / 1e6
     for work in programs:
         bench.add(f"{work}, MB", "curl and tar, 20 ms", layer_megabytes)
-        bench.at_most(f"{work}: % of the gzip layer fetched", 100 * bench.median(f"{work}, MB", "mpkgfs, 20 ms") / layer_megabytes, 10)
+        bench.at_most(
+            f"{work}: % of the gzip layer fetched",
+            100 * bench.median(f"{work}, MB", "mpkgfs, 20 ms") / layer_megabytes,
+            10,
+        )
         gain = bench.median(work, "curl and tar, 20 ms") / bench.median(work, "mpkgfs, 20 ms")
         bench.at_least(f"{work}: curl and tar / mpkgfs, 20 ms", gain, 3)
     bench.at_most("remote, walk: requests", bench.median("remote, walk, requests", "mpkgfs, 20 ms"), 10)

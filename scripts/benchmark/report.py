@@ -28,10 +28,14 @@ def tables(bench: Bench) -> str:
     for work, subjects in subjects_of.items():
         works_of[tuple(subjects)].append(work)
     parts = [
-        table(["", *subjects], [[work, *(figure(bench.median(work, subject)) for subject in subjects)] for work in works])
+        table(
+            ["", *subjects], [[work, *(figure(bench.median(work, subject)) for subject in subjects)] for work in works]
+        )
         for subjects, works in works_of.items()
     ]
-    rows = [[t.what, figure(t.value), f"{t.relation} {t.bound:g}", "met" if t.met else "**missed**"] for t in bench.targets]
+    rows = [
+        [t.what, figure(t.value), f"{t.relation} {t.bound:g}", "met" if t.met else "**missed**"] for t in bench.targets
+    ]
     return "\n\n".join([*parts, table(["target", "measured", "bound", ""], rows)])
 
 
@@ -42,7 +46,9 @@ def as_json(bench: Bench) -> str:
     ]
     targets = [{**asdict(target), "met": target.met} for target in bench.targets]
     machine = {"kernel": platform.release(), "cores": os.cpu_count()}
-    return json.dumps({"machine": machine, "measurements": measurements, "targets": targets}, indent=1, ensure_ascii=False)
+    return json.dumps(
+        {"machine": machine, "measurements": measurements, "targets": targets}, indent=1, ensure_ascii=False
+    )
 
 
 def chart(bench: Bench) -> str:
@@ -51,7 +57,9 @@ def chart(bench: Bench) -> str:
     left, panel, row = 110, 250, 24
     width, height = left + panel * len(CHARTED), 62 + row * len(subjects)
     marks = [f'<rect width="{width}" height="{height}" fill="#fff"/>']
-    marks += [f'<text x="{left - 10}" y="{49 + row * n}" text-anchor="end">{name}</text>' for n, name in enumerate(subjects)]
+    marks += [
+        f'<text x="{left - 10}" y="{49 + row * n}" text-anchor="end">{name}</text>' for n, name in enumerate(subjects)
+    ]
     for column, (work, title) in enumerate(CHARTED.items()):
         x, values = left + column * panel, [bench.median(work, subject) for subject in subjects]
         marks.append(f'<text x="{x}" y="22" font-weight="bold">{title}</text>')

@@ -71,7 +71,9 @@ def entries(bench: Bench) -> None:
                         time.sleep(0.01)
                     idle = peak_bytes(daemon.pid)
                     bench.add(work, f"mpkgfs, {count:,}", walk(f"mnt/layers/{tar}"))
-                    bench.add(f"{work}, peak bytes an entry", f"mpkgfs, {count:,}", (peak_bytes(daemon.pid) - idle) / count)
+                    bench.add(
+                        f"{work}, peak bytes an entry", f"mpkgfs, {count:,}", (peak_bytes(daemon.pid) - idle) / count
+                    )
                 finally:
                     unmount()
                     daemon.wait()

@@ -81,7 +81,9 @@ class Workload:
 
     def image(self, name: str) -> str:
         layout, tar = f"{name}.oci", self.tar(name)
-        steps = f"umoci init --layout {layout}; umoci new --image {layout}:1; umoci raw add-layer --image {layout}:1 {tar}"
+        steps = (
+            f"umoci init --layout {layout}; umoci new --image {layout}:1; umoci raw add-layer --image {layout}:1 {tar}"
+        )
         return self.make(layout, steps)
 
     def ours(self, name: str, label: str = "", flags: str = "", hash_name: str = "sha256") -> Subject:

@@ -275,7 +275,7 @@ pub(crate) fn run(
 }
 
 /// Mounts, and starts the threads that work beside the session's own.
-pub(super) fn start(
+fn start(
     source: Arc<Source>,
     top: &Node,
     point: &Path,
@@ -301,4 +301,22 @@ pub(super) fn start(
     let point = point.to_owned();
     spawn("watcher", move || watcher::watch_for_ever(&source, &point, &shared.0, &shared.1))?;
     Ok((session, kernel))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::content::Content;
+
+    #[test]
+    fn a_panic_in_one_request_answers_eio_and_the_only_thread_lives() {
+        let (empty, point) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let files = vec![("bad", Content::lazy(9, || panic!("on purpose"))), ("good", b"good".to_vec().into())];
+        let source = Arc::new(Source::open(empty.path(), &SourceOptions::default()).unwrap());
+        let config = session_config("test".to_owned(), &MountOptions::default(), 1);
+        let (session, _) = start(source, &crate::view::detached::of_files(files), point.path(), &config, None).unwrap();
+        let _mounted = session.spawn().unwrap();
+        assert_eq!(std::fs::read(point.path().join("bad")).unwrap_err().raw_os_error(), Some(libc::EIO));
+        assert_eq!(std::fs::read(point.path().join("good")).unwrap(), b"good");
+    }
 }

@@ -141,6 +141,7 @@ impl<'r> Streams<'r> {
 
     /// The stream holds the split form, and links each fragment by its digest.
     pub(super) fn store_wasm(&self, whole: &Content) -> Result<Stored> {
+        wasm::check_version(whole)?;
         // A section can hold the very bytes of a nested binary's canonical form, and so share its
         // digest. Then only the canonical form serves both.
         let mut kinds = HashMap::new();

@@ -3,6 +3,8 @@
 //! Opening a source reads no item, a listing reads headers, and a tree is built at first use.
 
 mod catalog;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod detached;
 pub(crate) mod extract;
 pub(crate) mod image;
 pub(crate) mod item;

@@ -16,7 +16,7 @@ mod wit;
 
 use std::ops::Range;
 
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
 pub(crate) use mpkg::resign;
 pub(crate) use names::{Dependency, PackageId};
 pub use pack::pack;

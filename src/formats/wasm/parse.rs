@@ -22,6 +22,16 @@ struct Parser {
     sections: u64,
 }
 
+fn unknown_version(preamble: &[u8]) -> crate::Error {
+    error!(Unsupported, "its Wasm version, {}, is unknown", hex::encode(&preamble[MAGIC.len()..]))
+}
+
+/// The tools walk any version, as wasmparser does. A store takes only those whose meaning is known.
+pub(crate) fn check_version(form: &Content) -> Result<()> {
+    let preamble = Parser::new(form)?.binary.preamble;
+    matches!(preamble, MODULE_PREAMBLE | COMPONENT_PREAMBLE).then_some(()).ok_or_else(|| unknown_version(&preamble))
+}
+
 /// The size of the whole binary, from the section headers of any of its forms.
 pub(crate) fn spliced_size(form: &Content) -> Result<u64> {
     if !is_split(&form.head(PREAMBLE_BYTES)?) {
@@ -69,10 +79,10 @@ impl Parser {
         let split = is_split(head);
         let mut preamble: [u8; 8] = head.try_into().map_err(|_| error!(Damaged, "its Wasm preamble is truncated"))?;
         preamble[LAYER] &= !SPLIT_BIT;
-        let kind = match preamble {
-            MODULE_PREAMBLE => PartKind::Module,
-            COMPONENT_PREAMBLE => PartKind::Component,
-            _ => bail!(Unsupported, "its Wasm version, {}, is unknown", hex::encode(&preamble[MAGIC.len()..])),
+        let kind = match preamble[LAYER..] {
+            [0, 0] => PartKind::Module,
+            [1, 0] => PartKind::Component,
+            _ => return Err(unknown_version(&preamble)),
         };
         let binary =
             Binary { form: form.clone(), preamble, kind, sections: Vec::new(), parts: Vec::new(), fields: Vec::new() };

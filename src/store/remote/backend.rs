@@ -56,7 +56,7 @@ fn is_due(due: &AtomicU64, period: u64) -> bool {
 }
 
 impl Loaded {
-    fn new(map: Map) -> Self {
+    pub(super) fn new(map: Map) -> Self {
         let (mut packs, mut pieces) = (Vec::new(), Vec::new());
         for mut pack in map.packs {
             let relevant = pack.pieces.iter().fold(0, |bits, piece| bits | chunks_of(piece.offset, piece.len()));

@@ -29,6 +29,13 @@ use client::{ATTEMPTS, Client, Response};
 use fetcher::Fetcher;
 use layout::{CATALOGUE, CATALOGUES, Catalogue};
 
+/// Parses JSON as a catalogue and as a map, and works out every offset that a reader would.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn parse_documents(json: &[u8]) -> Result<()> {
+    let stored = zstd::bulk::compress(json, 1)?;
+    Catalogue::parse(&stored).map(drop).or_else(|_| layout::Map::parse(&stored).map(backend::Loaded::new).map(drop))
+}
+
 pub(crate) struct Settings {
     pub(crate) verify: bool,
     pub(crate) cache: Option<PathBuf>,
