@@ -40,7 +40,7 @@ pub(super) fn redirect(destination: Destination) {
 }
 
 /// A message that cannot be written has nowhere else to go.
-pub(super) fn write(level: Level, message: &str) {
+fn write(level: Level, message: &str) {
     let (priority, label) = match level {
         Level::ERROR => (libc::LOG_ERR, ""),
         Level::WARN => (libc::LOG_WARNING, "warning: "),

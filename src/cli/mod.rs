@@ -54,7 +54,7 @@ pub fn main() -> ExitCode {
         // Whoever closed the pipe has what they wanted.
         Err(error) if error.kind() == ErrorKind::BrokenPipe => ExitCode::SUCCESS,
         Err(error) => {
-            log::write(tracing::Level::ERROR, &error.to_string());
+            tracing::error!("{error}");
             ExitCode::FAILURE
         }
     }
@@ -119,7 +119,7 @@ fn run(command: Command, mount_options: MountOptions) -> Result<ExitCode> {
             }
             let report =
                 import::import(&repo, &files, &ImportOptions { name, platform, force, raw, fragments: store })?;
-            report.failures.iter().for_each(|failure| log::write(tracing::Level::ERROR, &failure.to_string()));
+            report.failures.iter().for_each(|failure| tracing::error!("{failure}"));
             return finish(report.failures.is_empty(), output.print(&report.imported[..], print::imported));
         }
         Command::Pull { repo, image, name, platform, plain_http, authfile, output } => {

@@ -153,14 +153,12 @@ impl Fetcher {
                         ))
                     }
                     Some(bytes) => {
-                        flight
-                            .get_or_init(|| (Ok(bytes), Instant::now()))
-                            .0
-                            .iter()
-                            .for_each(|bytes| self.cache.store(&digest, bytes));
+                        // First to the cache: a command exits as soon as it has its bytes.
+                        self.cache.store(&digest, &bytes);
                         if pack.structure {
                             self.cache.touch(&digest, true);
                         }
+                        let _ = flight.set((Ok(bytes), Instant::now()));
                         self.flights.lock().remove(&digest);
                     }
                 }
