@@ -147,3 +147,33 @@ fn an_index_that_expands_exponentially_is_refused() {
     layout.index(vec![("t", (0..7).fold(index_of(Vec::new()), |inner, _| index_of(vec![inner; 50])))]);
     assert_refused(&scratch, "import repo image", "manifests");
 }
+
+#[cfg(feature = "miden")]
+#[test]
+fn a_zip_bomb_in_a_well_signed_package_is_refused() {
+    use hmac::{Hmac, KeyInit, Mac};
+    let mut zip = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
+    zip.start_file("zeros", zip::write::SimpleFileOptions::default()).unwrap();
+    (0..600).for_each(|_| std::io::Write::write_all(&mut zip, &vec![0; 1 << 20]).unwrap());
+    let mut package =
+        [std::fs::read(fixture("packages/math@1.2.0.mpkg")).unwrap(), zip.finish().unwrap().into_inner()].concat();
+
+    let sign = |key: &[u8], bytes: &[u8]| {
+        Hmac::<sha2::Sha256>::new_from_slice(hex::encode(key).as_bytes())
+            .unwrap()
+            .chain_update(bytes)
+            .finalize()
+            .into_bytes()
+    };
+    let content = package.windows(9).position(|bytes| bytes == b"math1.2.0").unwrap();
+    let inner = sign(b"math1.2.0", &package[content..]);
+    package[content - 32..content].copy_from_slice(&inner);
+    let outer = sign(&[b"MIDENPF\0\x01", &inner[..]].concat(), &package[40..]);
+    package[8..40].copy_from_slice(&outer);
+
+    let scratch = Scratch::new();
+    scratch.write("bomb.mpkg", package);
+    for command in ["import repo bomb.mpkg", "ls bomb.mpkg packages/math@1.2.0"] {
+        assert_refused(&scratch, command, "limit");
+    }
+}

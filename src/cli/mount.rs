@@ -128,6 +128,9 @@ pub(super) fn run(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
         ..options
     };
     let source_options = SourceOptions { refresh, ..mount.source.options() };
+    if !mount.foreground {
+        crate::sys::close_inherited_descriptors();
+    }
     let log_file = mount
         .log_file
         .as_ref()

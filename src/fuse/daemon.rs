@@ -18,7 +18,7 @@ use super::inodes::Inodes;
 use super::mountpoint::{self, INSTALL_FUSERMOUNT, Manner, Mounted};
 use super::passthrough::Passthrough;
 use super::readahead::Readahead;
-use super::{MountOptions, SUBTYPE, watcher};
+use super::{MountOptions, NOTIFYING_THREADS, SUBTYPE, watcher};
 use crate::error::{Context, Error, Result, ensure, error};
 use crate::escape::{escaped, escaped_path};
 use crate::store::repository::{OBJECTS, STREAMS};
@@ -297,9 +297,10 @@ fn start(
     let kernel = Arc::new(Kernel { notifier: session.notifier(), gate: RwLock::new(()) });
     let shared = (inodes, kernel.clone());
     let (inodes, to_kernel) = shared.clone();
-    spawn("readahead", move || readahead.push_for_ever(&inodes, &to_kernel))?;
+    let [pusher, watcher] = NOTIFYING_THREADS;
+    spawn(pusher, move || readahead.push_for_ever(&inodes, &to_kernel))?;
     let point = point.to_owned();
-    spawn("watcher", move || watcher::watch_for_ever(&source, &point, &shared.0, &shared.1))?;
+    spawn(watcher, move || watcher::watch_for_ever(&source, &point, &shared.0, &shared.1))?;
     Ok((session, kernel))
 }
 

@@ -14,6 +14,9 @@ use std::path::PathBuf;
 /// The type in the mount table is `fuse.` and this.
 const SUBTYPE: &str = "mpkgfs";
 
+/// The names of the threads that send the kernel notifications.
+const NOTIFYING_THREADS: [&str; 2] = ["mpkgfs-push", "mpkgfs-watch"];
+
 #[derive(Default)]
 pub(crate) struct MountOptions {
     /// The path within the source that becomes the top of the mount.

@@ -4,17 +4,20 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use super::SUBTYPE;
+use super::{NOTIFYING_THREADS, SUBTYPE};
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::escape::{escaped, escaped_path};
 use crate::limits;
 
 pub(super) const INSTALL_FUSERMOUNT: &str =
     "an ordinary user needs fusermount3, which is not installed; install the package fuse3";
+
+const ANSWER_TIME: Duration = Duration::from_secs(2);
 
 /// One of our mounts.
 pub(super) struct Mounted {
@@ -63,6 +66,17 @@ fn unescape(mut field: &[u8]) -> PathBuf {
     OsString::from_vec(bytes).into()
 }
 
+/// A daemon that is killed while a notification waits for one of its own answers cannot exit,
+/// and so its connection stays open. It shows as a zombie with a notifying thread left.
+fn some_daemon_is_stuck() -> bool {
+    let read = |path: PathBuf| std::fs::read_to_string(path).unwrap_or_default();
+    let entries = |folder: PathBuf| std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+    let zombies = entries("/proc".into()).filter(|process| read(process.join("stat")).contains(") Z "));
+    zombies
+        .flat_map(|process| entries(process.join("task")))
+        .any(|task| NOTIFYING_THREADS.contains(&read(task.join("comm")).trim()))
+}
+
 impl Mounted {
     /// The topmost mount at a resolved path, if it is ours.
     pub(super) fn at(path: &Path) -> Option<Self> {
@@ -77,7 +91,13 @@ impl Mounted {
 
     /// `statfs` is never answered from a cache.
     pub(super) fn is_dead(&self) -> bool {
-        matches!(rustix::fs::statfs(&self.path), Err(Errno::NOTCONN | Errno::CONNABORTED))
+        let (path, (sender, answer)) = (self.path.clone(), std::sync::mpsc::channel());
+        // On a thread, since a daemon that is stuck or stopped never answers.
+        let _ = std::thread::Builder::new().spawn(move || sender.send(rustix::fs::statfs(path).err()));
+        match answer.recv_timeout(ANSWER_TIME) {
+            Ok(error) => matches!(error, Some(Errno::NOTCONN | Errno::CONNABORTED)),
+            Err(_) => some_daemon_is_stuck(),
+        }
     }
 
     pub(super) fn unmount(&self, manner: Manner) -> Result<()> {

@@ -168,7 +168,7 @@ pub(super) fn import_manifest(
     finish(streams, with_oci_types(&manifest)?, config, &layers, names)
 }
 
-/// cfsctl takes an image with Docker's media types for an artifact, and will not mount it.
+/// cfsctl takes an image with Docker's media types for an artifact, and finds no layers in it.
 fn with_oci_types(manifest: &[u8]) -> Result<Vec<u8>> {
     let mut converted: serde_json::Map<String, Value> = serde_json::from_slice(manifest)?;
     let retype = |descriptor: &mut Value, media_type: String| {

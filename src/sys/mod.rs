@@ -22,6 +22,13 @@ pub(crate) fn fork() -> io::Result<Option<rustix::process::Pid>> {
     }
 }
 
+/// Closes what the process inherited beyond the standard streams, which a daemon would hold for
+/// months. For the start of the program only: it must not have opened anything yet.
+pub(crate) fn close_inherited_descriptors() {
+    // SAFETY: no value owns a descriptor yet. An old kernel fails the call, which does no harm.
+    unsafe { libc::syscall(libc::SYS_close_range, 3u32, u32::MAX, 0u32) };
+}
+
 /// Sends one line to the system log, which the journal also reads.
 pub(crate) fn syslog(priority: libc::c_int, line: &str) {
     let Ok(line) = CString::new(line) else { return };

@@ -1,10 +1,9 @@
 //! Builds a [`Tree`] from entries that come in any order and may replace one another.
 
-use std::collections::HashMap;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use hashbrown::{DefaultHashBuilder, HashTable};
+use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
 use super::{Class, Entry, Inode, NESTED, ROOT, Tree};
 use crate::content::Content;
@@ -103,9 +102,6 @@ impl Builder {
     }
 
     fn intern(&mut self, class: Class) -> Result<u32> {
-        if self.tree.classes.last() == Some(&class) {
-            return Ok(self.tree.classes.len() as u32 - 1);
-        }
         if let Some(&known) = self.classes.get(&class) {
             return Ok(known);
         }
