@@ -24,7 +24,8 @@ def walk(root: str) -> float:
 
 
 def read_command(root: str) -> str:
-    return f"find {root} -type f -print0 | xargs -0 cat > /dev/null"
+    """Not the empty files, which cfsctl's FUSE mode fails to open."""
+    return f"find {root} -type f -size +0 -print0 | xargs -0 cat > /dev/null"
 
 
 def python_command(root: str, program: str = IMPORT_ALL) -> str:
@@ -33,7 +34,7 @@ def python_command(root: str, program: str = IMPORT_ALL) -> str:
 
 def digest(root: str) -> str:
     """Without /run, which cfsctl empties."""
-    files = "find . -path ./run -prune -o -type f -print0 | sort -z"
+    files = "find . -path ./run -prune -o -type f -size +0 -print0 | sort -z"
     return run(f"cd {root}; {files} | xargs -0 cksum | sha256sum")
 
 
