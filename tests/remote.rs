@@ -179,14 +179,17 @@ fn the_cache_works_offline_keeps_to_its_size_and_survives_torn_files() {
 
 #[test]
 fn new_names_appear_unless_the_catalogue_is_pinned() {
-    let (scratch, server, _proxy) = pushed_to_nginx("");
+    let (scratch, server, proxy) = pushed_to_nginx("");
     let digest = format!("sha256:{}", sha256(scratch.read("www/catalogue")));
     let (following, pin) = (
-        scratch.mount(&format!("{} --refresh 0.2", server.url())),
+        scratch.mount(&format!("{} --refresh 0.2", proxy.url())),
         format!("{} --refresh 0.2 --expect {digest}", server.url()),
     );
     let pinned = scratch.mount(&pin);
     assert!(!following.path("files/new").exists());
+    eventually("polling stops downloading", || {
+        proxy.take_log().iter().any(|(head, _)| head.starts_with("HEAD /catalogue"))
+    });
     scratch.shell("echo new > new; mpkgfs import other new; mpkgfs push other www");
     eventually("the name appears", || following.path("files/new").exists());
     assert_eq!(following.read("files/new"), b"new\n");

@@ -133,7 +133,7 @@ pub(crate) fn sha256() -> impl Iterator<Item = Hasher> {
 /// The usable SHA-512 routines, best first.
 pub(crate) fn sha512() -> impl Iterator<Item = Hasher> {
     let avx512 = has_avx512().then_some(Hasher { lanes: 8, worthwhile: 2, run: sha512_avx512::hash });
-    let avx2 = Hasher { lanes: 4, worthwhile: 3, run: sha512_avx2::hash };
+    let avx2 = Hasher { lanes: 4, worthwhile: 4, run: sha512_avx2::hash };
     avx512.into_iter().chain(is_x86_feature_detected!("avx2").then_some(avx2))
 }
 

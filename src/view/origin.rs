@@ -47,12 +47,14 @@ fn reuse(previous: &Items, item: Arc<Item>) -> (Vec<u8>, Arc<Item>) {
 }
 
 impl Origin {
-    pub(super) fn may_have_changed(&self, urgency: Urgency) -> bool {
+    pub(super) fn may_have_changed(&mut self, urgency: Urgency) -> bool {
         match self {
             Self::Repository { repository, stamp, .. } => repository.refs_changed(stamp),
             Self::Folder(scan) => urgency == Urgency::Now || scan.is_due(),
             #[cfg(feature = "remote")]
-            Self::Remote(remote) => urgency == Urgency::Now || (urgency == Urgency::Routine && remote.is_due()),
+            Self::Remote(remote) => {
+                urgency == Urgency::Now || (urgency == Urgency::Routine && remote.may_have_changed())
+            }
         }
     }
 

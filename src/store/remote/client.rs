@@ -188,6 +188,13 @@ impl Client {
         })
     }
 
+    /// Whether the server says that the file still has this tag. It sends no body.
+    pub(super) fn still_has(&self, name: &str, tag: &str) -> bool {
+        let (key, options) = (self.key(name), GetOptions { head: true, ..GetOptions::default() });
+        block_on(within(SILENCE, self.store.get_opts(&key, options)))
+            .is_ok_and(|found| found.meta.e_tag.as_deref() == Some(tag))
+    }
+
     async fn download(&self, name: &str, range: Option<Range<u64>>, limit: u64) -> Result<Response> {
         let (started, options) = (Instant::now(), GetOptions { range: range.map(Into::into), ..GetOptions::default() });
         let result = within(SILENCE, self.store.get_opts(&self.key(name), options)).await?;

@@ -36,6 +36,9 @@ pub(crate) fn parse_documents(json: &[u8]) -> Result<()> {
     Catalogue::parse(&stored).map(drop).or_else(|_| layout::Map::parse(&stored).map(backend::Loaded::new).map(drop))
 }
 
+/// A web server makes its tag from a time in seconds, so a new tag can cover a second change too.
+const TAG_SETTLES: Duration = Duration::from_secs(2);
+
 pub(crate) struct Settings {
     pub(crate) verify: bool,
     pub(crate) cache: Option<PathBuf>,
@@ -55,24 +58,35 @@ pub(crate) struct Remote {
     fetcher: Arc<Fetcher>,
     settings: Settings,
     asked: Option<Instant>,
+    /// The catalogue's ETag, when it was first seen, and when it was last seen on a full download.
+    tag: Option<(String, Instant, Instant)>,
 }
 
 impl Remote {
     pub(crate) fn open(url: &str, settings: Settings) -> Result<Self> {
         let fetcher = Fetcher::new(Client::new(url)?, Cache::open(settings.cache.clone(), settings.cache_size)?);
-        Ok(Self { fetcher, settings, asked: None })
+        Ok(Self { fetcher, settings, asked: None, tag: None })
     }
 
     pub(crate) fn shown_url(&self) -> String {
         self.fetcher.client.url.clone()
     }
 
-    pub(crate) fn is_due(&self) -> bool {
-        self.settings.expect.is_none() && self.asked.is_none_or(|asked| asked.elapsed() >= self.settings.refresh)
+    /// Whether it is time to ask, and the catalogue's tag does not rule a change out.
+    pub(crate) fn may_have_changed(&mut self) -> bool {
+        if self.settings.expect.is_some() || self.asked.is_some_and(|asked| asked.elapsed() < self.settings.refresh) {
+            return false;
+        }
+        self.asked = Some(Instant::now());
+        let settled = self.tag.as_ref().filter(|(_, first, last)| *last - *first > TAG_SETTLES);
+        !settled.is_some_and(|(tag, ..)| self.fetcher.client.still_has(CATALOGUE, tag))
     }
 
     pub(crate) fn refs(&mut self) -> Result<Vec<RemoteRef>> {
-        let catalogue = self.settings.expect.map_or_else(|| self.latest(), |digest| self.pinned(&digest));
+        let catalogue = match self.settings.expect {
+            Some(digest) => self.pinned(&digest),
+            None => self.latest(),
+        };
         self.asked = Some(Instant::now());
         let refs = catalogue?.items.into_iter().filter_map(|item| {
             let name: Vec<u8> = percent_decode_str(&item.name).collect();
@@ -85,13 +99,20 @@ impl Remote {
     }
 
     /// The server's catalogue or, with the server down, the last one seen.
-    fn latest(&self) -> Result<Catalogue> {
+    fn latest(&mut self) -> Result<Catalogue> {
         let Fetcher { client, cache, .. } = &*self.fetcher;
         let name = Sha256Digest::of(client.identity.as_bytes());
         let last_seen = cache.catalogue(&name).and_then(|stored| Catalogue::parse(&stored).ok());
         let attempts = if last_seen.is_some() { 3 } else { ATTEMPTS };
-        let accept = |response: Response| {
-            Catalogue::parse(&response.bytes).inspect(|_| cache.keep_catalogue(&name, &response.bytes))
+        let (asked, earlier) = (Instant::now(), self.tag.take());
+        let accept = |Response { bytes, version }| {
+            let catalogue = Catalogue::parse(&bytes)?;
+            cache.keep_catalogue(&name, &bytes);
+            let first_seen =
+                earlier.as_ref().filter(|(tag, ..)| version.e_tag.as_ref() == Some(tag)).map(|(_, first, _)| *first);
+            let first_seen = first_seen.unwrap_or_else(Instant::now);
+            self.tag = version.e_tag.map(|tag| (tag, first_seen, asked.max(first_seen)));
+            Ok(catalogue)
         };
         match (client.get(CATALOGUE, None, limits::CATALOGUE_BYTES, attempts, accept), last_seen) {
             (Err(error), Some(last_seen)) if matches!(error.kind(), ErrorKind::Io | ErrorKind::Damaged) => {
