@@ -66,7 +66,7 @@ need_rootfs() {
 need_wasm() {
     [ -d "$dev_cache/wasm" ] && return
     command -v npm >/dev/null || need_packages npm
-    need_python componentize-py componentize-py
+    need_python componentize-py componentize-py==0.25.1
     local work name
     work=$(mktemp -d "$dev_cache/wasm.XXXXXX")
     mkdir "$work/out"

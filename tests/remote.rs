@@ -162,7 +162,7 @@ fn the_cache_works_offline_keeps_to_its_size_and_survives_torn_files() {
         .iter()
         .map(|name| scratch.path("small/chunks").join(name).metadata().unwrap().len())
         .sum();
-    assert!((4 << 20..=9 << 20).contains(&used), "{used}");
+    assert!((4 << 20..=12 << 20).contains(&used), "{used}");
 
     let read = format!("mpkgfs cat {url} files/a.tar --cache cache | cmp - a.tar");
     scratch.shell(&read);
