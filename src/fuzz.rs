@@ -75,7 +75,7 @@ impl Backend for AnyObject {
 pub fn splitstream(data: &[u8]) -> bool {
     let read = |algorithm| -> Result<()> {
         let stream = Stream::parse(&Objects::new(AnyObject, algorithm, false), data.to_vec().into())?;
-        let _ = (stream.kind(), stream.first_entry(), stream.links_by_digest());
+        let _ = (stream.kind(), stream.first_entry(), stream.tables().map(|tables| tables.links_by_digest()));
         let content = stream.scan_tar(Sizes::FromHeaders, |_| Ok(())).or_else(|_| stream.content())?;
         assert_eq!(content.size(), stream.size());
         content.head(1 << 20).map(drop)

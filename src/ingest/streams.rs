@@ -79,7 +79,8 @@ impl<'r> Streams<'r> {
         let id = self.transaction.repository().resolve(&Path::new(STREAMS).join(&name)).ok()?;
         self.objects.check(&id).ok()?;
         let stream = Stream::open(&self.objects, &id).ok()?;
-        let (tables, linked) = (stream.tables().ok()?, stream.links_by_digest().ok()?);
+        let tables = stream.tables().ok()?;
+        let linked = tables.links_by_digest();
         let intact =
             tables.objects.iter().all(|id| self.transaction.has_object(&id) || self.objects.check(&id).is_ok());
         let same_links =

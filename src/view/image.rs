@@ -28,11 +28,11 @@ impl Image {
         let unlinked = |digest: &Sha256Digest| error!(Damaged, "it has no reference to {digest}");
         let manifest = document(manifest_stream).context("its manifest")?;
         let config_digest = serde_json::from_slice::<Manifest>(&manifest).context("its manifest")?.config.digest;
-        let links = manifest_stream.links_by_digest()?;
+        let links = manifest_stream.tables()?.links_by_digest();
         let config_stream = Stream::open(objects, links.get(&config_digest).ok_or_else(|| unlinked(&config_digest))?)?;
         let config = document(&config_stream).context("its config")?;
         let parsed = Config::parse(&config)?;
-        let links = config_stream.links_by_digest()?;
+        let links = config_stream.tables()?.links_by_digest();
         let layers = parsed.diff_ids().iter().map(|id| Ok((*id, *links.get(id).ok_or_else(|| unlinked(id))?)));
         Ok(Self {
             objects: objects.clone(),

@@ -345,7 +345,7 @@ impl Opened<'_> {
     fn fragments(&self) -> Result<Arc<Fragments>> {
         Ok(match self {
             &Self::Stream(objects, ref stream) => {
-                let (objects, links) = (objects.clone(), stream.links_by_digest()?);
+                let (objects, links) = (objects.clone(), stream.tables()?.links_by_digest());
                 Fragments::new(objects.verifies(), move |digest, nested| {
                     let id = links.get(digest).ok_or_else(|| error!(Damaged, "its stream has no reference to it"))?;
                     let object = Content::object(&objects, id)?;

@@ -90,6 +90,13 @@ pub(crate) struct Tables {
     pub(crate) links: Vec<Link>,
 }
 
+impl Tables {
+    /// The links whose names end with a digest.
+    pub(crate) fn links_by_digest(&self) -> HashMap<Sha256Digest, ObjectId> {
+        self.links.iter().filter_map(|link| Some((link.digest()?, link.target))).collect()
+    }
+}
+
 enum Dialect {
     Current { content_type: ContentType, streams: Range<u64>, objects: Range<u64>, body: Range<u64>, names: Range<u64> },
     Draft { compressed: bool, refs: u64, mappings: u64 },
@@ -207,11 +214,6 @@ impl Stream {
         let streams = self.id_table(streams)?;
         let links = self.named_refs(names, &streams).context("its named refs")?;
         Ok(Tables { objects: self.open_body(false)?.0, streams, links })
-    }
-
-    /// The links whose names end with a digest.
-    pub(crate) fn links_by_digest(&self) -> Result<HashMap<Sha256Digest, ObjectId>> {
-        Ok(self.tables()?.links.iter().filter_map(|link| Some((link.digest()?, link.target))).collect())
     }
 
     fn id_table(&self, range: &Range<u64>) -> Result<IdTable> {
