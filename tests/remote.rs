@@ -133,6 +133,26 @@ fn a_server_that_ignores_range_still_serves() {
 }
 
 #[test]
+fn one_whole_reply_does_not_turn_ranges_off() {
+    let (scratch, _server, proxy) = pushed_to_nginx("");
+    let mount = scratch.mount(&proxy.url());
+    names(mount.path("layers/a.tar"));
+    let mut fault = Some(Fault::Whole);
+    proxy.set(move |_| fault.take().unwrap_or(Fault::None));
+    assert!(mount.read("layers/a.tar/d/100") == random_bytes(100, 20_000));
+    assert!(fetched_bytes(&proxy) > 4_000_000);
+    scratch.shell("dd if=mnt0/layers/a.tar/large iflag=direct bs=4096 skip=4000 count=1 of=/dev/null");
+    assert!(fetched_bytes(&proxy) < 1_200_000 && !mount.log().contains("ignores Range"));
+}
+
+#[test]
+fn a_server_that_sends_no_lengths_serves_a_machine_that_has_no_certificates() {
+    let (mut scratch, server, _proxy) = pushed_to_nginx("ssi on; ssi_types *;");
+    scratch.environment.extend(["SSL_CERT_FILE", "SSL_CERT_DIR"].map(|name| (name.into(), "/nonexistent".into())));
+    assert!(scratch.run(&format!("cat {} layers/a.tar/d/7", server.url())).stdout == random_bytes(7, 20_000));
+}
+
+#[test]
 fn damage_on_the_server_is_never_served_and_a_push_replaces_a_lost_pack() {
     let (scratch, server, _proxy) = pushed_to_nginx("");
     for folder in ["packs", "maps"] {

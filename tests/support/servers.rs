@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use super::{Scratch, eventually};
 
@@ -72,6 +73,7 @@ impl Server {
             ("AWS_ACCESS_KEY_ID", "test-key"),
             ("AWS_SECRET_ACCESS_KEY", "test-secret"),
             ("AWS_REGION", "us-east-1"),
+            ("AWS_EC2_METADATA_DISABLED", "true"),
             ("AWS_ENDPOINT_URL", &server.url()),
         ];
         scratch.environment.extend(variables.map(|(name, value)| (name.to_owned(), value.to_owned())));
@@ -106,6 +108,12 @@ impl Drop for Server {
 pub enum Fault {
     None,
     Status(u16),
+    /// Answers with this status, these header lines and this body.
+    Reply(u16, String, String),
+    /// Answers with this status after a time.
+    Late(Duration, u16),
+    /// Passes the request on without its `Range`.
+    Whole,
     /// Closes the connection halfway through the body.
     Cut,
     /// Flips a bit in the middle of the body.
@@ -156,6 +164,12 @@ impl Proxy {
     }
 }
 
+/// The value of a header in a request's head.
+pub fn header<'a>(head: &'a str, name: &str) -> Option<&'a str> {
+    let mut headers = head.lines().filter_map(|line| line.split_once(": "));
+    headers.find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+}
+
 /// One request for each connection, so that a response ends where the connection does.
 fn relay(mut client: TcpStream, upstream: u16, shared: &Mutex<Shared>) -> std::io::Result<()> {
     let (mut reader, mut head) = (BufReader::new(client.try_clone()?), String::new());
@@ -164,14 +178,24 @@ fn relay(mut client: TcpStream, upstream: u16, shared: &Mutex<Shared>) -> std::i
             return Ok(());
         }
     }
-    let length = head.lines().find_map(|line| line.to_lowercase().strip_prefix("content-length: ")?.parse().ok());
+    let length = header(&head, "content-length").and_then(|length| length.parse().ok());
     let mut body = vec![0; length.unwrap_or(0)];
     reader.read_exact(&mut body)?;
     let fault = (shared.lock().unwrap().policy)(&head);
     let mut response = Vec::new();
-    if let Fault::Status(status) = fault {
-        write!(response, "HTTP/1.1 {status} Fault\r\nContent-Length: 0\r\nConnection: close\r\n\r\n")?;
+    let reply = match &fault {
+        Fault::Status(status) | Fault::Late(_, status) => Some((status, "", "")),
+        Fault::Reply(status, headers, body) => Some((status, &headers[..], &body[..])),
+        _ => None,
+    };
+    if let Some((status, headers, body)) = reply {
+        let length = body.len();
+        write!(
+            response,
+            "HTTP/1.1 {status} Fault\r\n{headers}Content-Length: {length}\r\nConnection: close\r\n\r\n{body}"
+        )?;
     } else {
+        let head = if matches!(fault, Fault::Whole) { head.replace("\nrange:", "\nx-range:") } else { head.clone() };
         let mut server = TcpStream::connect(("127.0.0.1", upstream))?;
         server.write_all(&[head.replacen("\r\n", "\r\nConnection: close\r\n", 1).as_bytes(), &body].concat())?;
         server.read_to_end(&mut response)?;
@@ -181,6 +205,7 @@ fn relay(mut client: TcpStream, upstream: u16, shared: &Mutex<Shared>) -> std::i
     match fault {
         Fault::Cut => response.truncate(middle),
         Fault::Corrupt => response[middle] ^= 1,
+        Fault::Late(time, _) => std::thread::sleep(time),
         Fault::Hold(lock) => drop(lock.lock()),
         _ => {}
     }

@@ -9,7 +9,9 @@ mod client;
 mod fetcher;
 mod layout;
 pub(crate) mod publish;
+mod s3;
 mod target;
+mod transport;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -105,13 +107,13 @@ impl Remote {
         let last_seen = cache.catalogue(&name).and_then(|stored| Catalogue::parse(&stored).ok());
         let attempts = if last_seen.is_some() { 3 } else { ATTEMPTS };
         let (asked, earlier) = (Instant::now(), self.tag.take());
-        let accept = |Response { bytes, version }| {
+        let accept = |Response { bytes, tag }| {
             let catalogue = Catalogue::parse(&bytes)?;
             cache.keep_catalogue(&name, &bytes);
             let first_seen =
-                earlier.as_ref().filter(|(tag, ..)| version.e_tag.as_ref() == Some(tag)).map(|(_, first, _)| *first);
+                earlier.as_ref().filter(|(known, ..)| tag.as_ref() == Some(known)).map(|(_, first, _)| *first);
             let first_seen = first_seen.unwrap_or_else(Instant::now);
-            self.tag = version.e_tag.map(|tag| (tag, first_seen, asked.max(first_seen)));
+            self.tag = tag.map(|tag| (tag, first_seen, asked.max(first_seen)));
             Ok(catalogue)
         };
         match (client.get(CATALOGUE, None, limits::CATALOGUE_BYTES, attempts, accept), last_seen) {

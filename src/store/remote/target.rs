@@ -9,8 +9,6 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use object_store::PutMode;
-
 use super::client::{ATTEMPTS, Client, Response};
 use super::layout::{self, CATALOGUE, CATALOGUES, Catalogue, INDEXES, MAPS, PACKS, VERSION};
 use crate::digest::Sha256Digest;
@@ -80,7 +78,7 @@ impl Target {
 
     pub(super) fn put(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
         let path = match self {
-            Self::Bucket(client) => return client.put(name, bytes, PutMode::Overwrite).map(drop),
+            Self::Bucket(client) => return client.put(name, bytes),
             Self::Folder(root) => root.join(name),
         };
         let write = || {
@@ -107,15 +105,18 @@ impl Target {
             let started = Instant::now();
             let parse = |bytes: &[u8]| Ok((Catalogue::parse(bytes)?, Some(Sha256Digest::of(bytes))));
             let current = match self {
-                Self::Folder(_) => self.get(CATALOGUE, parse).map(|read| (read, PutMode::Overwrite)),
+                Self::Folder(_) => self.get(CATALOGUE, parse).map(|read| (read, None)),
                 Self::Bucket(client) => {
-                    let accept = |Response { bytes, version }| Ok((parse(&bytes)?, PutMode::Update(version)));
+                    let accept = |Response { bytes, tag }| {
+                        ensure!(tag.is_some(), Unsupported, "the server gives it no ETag, which a safe update needs");
+                        Ok((parse(&bytes)?, tag))
+                    };
                     client.get(CATALOGUE, None, limits::CATALOGUE_BYTES, ATTEMPTS, accept)
                 }
             };
-            let ((mut catalogue, digest), mode) = match current {
+            let ((mut catalogue, digest), tag) = match current {
                 Err(error) if error.kind() == ErrorKind::NotFound => {
-                    ((Catalogue { version: VERSION, items: Vec::new() }, None), PutMode::Create)
+                    ((Catalogue { version: VERSION, items: Vec::new() }, None), None)
                 }
                 current => current?,
             };
@@ -128,7 +129,7 @@ impl Target {
             let Self::Bucket(client) = self else { return self.put(CATALOGUE, stored).map(|()| digest) };
             // Some servers check the condition and write in two steps, so a write that was
             // accepted is read back, once a rival's would have landed too.
-            let accepted = client.put(CATALOGUE, stored, mode)?;
+            let accepted = client.replace(CATALOGUE, stored, tag.as_deref())?;
             std::thread::sleep(if accepted {
                 started.elapsed().min(Duration::from_secs(2)) + Duration::from_millis(100)
             } else {

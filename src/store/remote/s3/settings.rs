@@ -1,0 +1,172 @@
+//! AWS's settings: the `AWS_*` variables, and under them a profile of `~/.aws/credentials` and `~/.aws/config`.
+
+use std::collections::HashMap;
+use std::io::Read;
+use std::path::PathBuf;
+
+use url::Url;
+
+use crate::error::{Context, ErrorKind, Result, bail, ensure, error};
+use crate::escape::{escaped, escaped_path};
+use crate::report::warn_once;
+
+const FILE_BYTES: u64 = 16 << 20;
+const URL_BYTES: usize = 4096;
+
+/// A value, and the name to blame for it. Messages never quote a value, which may be a misplaced secret.
+#[derive(Clone)]
+pub(super) struct Setting {
+    pub(super) name: String,
+    pub(super) value: String,
+}
+
+impl Setting {
+    /// The first of these variables that is set and not empty.
+    pub(super) fn variable(names: &[&str]) -> Option<Self> {
+        names.iter().find_map(|name| {
+            let value = std::env::var_os(name)?.to_string_lossy().trim().to_owned();
+            (!value.is_empty()).then(|| Self { name: (*name).to_owned(), value })
+        })
+    }
+
+    pub(super) fn is_true(&self) -> bool {
+        ["true", "1", "yes", "y", "on"].iter().any(|word| self.value.eq_ignore_ascii_case(word))
+    }
+
+    /// The value as a URL that a path can be added to.
+    pub(super) fn url(&self) -> Result<String> {
+        let url = Url::parse(&self.value).ok().filter(|url| {
+            let is_bare = url.username().is_empty() && url.password().is_none() && url.fragment().is_none();
+            matches!(url.scheme(), "http" | "https") && is_bare && url.query().is_none() && can_be_requested(url)
+        });
+        match url {
+            Some(url) => Ok(url.as_str().trim_end_matches('/').to_owned()),
+            None => bail!(Refused, "{} must be a URL such as https://HOST or http://HOST:PORT", self.name),
+        }
+    }
+}
+
+/// object_store panics on a URL that the `http` crate does not take.
+pub(in crate::store::remote) fn can_be_requested(url: &Url) -> bool {
+    url.as_str().len() <= URL_BYTES && url.as_str().parse::<http::Uri>().is_ok()
+}
+
+/// A key that is indented under `s3 =` is named `s3.KEY`.
+type Section = HashMap<String, String>;
+
+#[derive(Default)]
+pub(super) struct Profile {
+    pub(super) name: String,
+    values: Section,
+    /// The `[services …]` section that the profile names.
+    services: Section,
+}
+
+impl Profile {
+    pub(super) fn load() -> Result<Self> {
+        let chosen = Setting::variable(&["AWS_PROFILE", "AWS_DEFAULT_PROFILE"]);
+        let name = chosen.as_ref().map_or("default", |chosen| &chosen.value).to_owned();
+        let mut config = read("AWS_CONFIG_FILE", "config")?;
+        let mut credentials = read("AWS_SHARED_CREDENTIALS_FILE", "credentials")?;
+        // From the weakest to the strongest.
+        let sections = [
+            config.remove("default").filter(|_| name == "default"),
+            config.remove(&format!("profile {name}")),
+            credentials.remove(&name),
+        ];
+        if let Some(chosen) = chosen.filter(|_| name != "default" && sections.iter().all(Option::is_none)) {
+            bail!(Refused, "{}: neither of AWS's files has the profile {}", chosen.name, escaped(&name));
+        }
+        let values: Section = sections.into_iter().flatten().flatten().collect();
+        let services = values.get("services").and_then(|name| config.remove(&format!("services {name}")));
+        Ok(Self { name, values, services: services.unwrap_or_default() })
+    }
+
+    pub(super) fn get(&self, key: &str) -> Option<Setting> {
+        let value = self.services.get(key).or(self.values.get(key)).filter(|value| !value.is_empty())?;
+        Some(Setting { name: format!("{key} of the AWS profile {}", escaped(&self.name)), value: value.clone() })
+    }
+
+    /// A variable if one is set, or else the profile's key.
+    pub(super) fn setting(&self, variables: &[&str], key: &str) -> Option<Setting> {
+        Setting::variable(variables).or_else(|| self.get(key))
+    }
+}
+
+fn read(variable: &str, file: &str) -> Result<HashMap<String, Section>> {
+    let named = Setting::variable(&[variable]).map_or_else(|| format!("~/.aws/{file}"), |setting| setting.value);
+    let path = match (named.strip_prefix("~/"), std::env::home_dir()) {
+        (Some(rest), Some(home)) => home.join(rest),
+        _ => PathBuf::from(named),
+    };
+    let mut bytes = Vec::new();
+    let outcome = std::fs::File::open(&path).and_then(|file| file.take(FILE_BYTES + 1).read_to_end(&mut bytes));
+    match outcome.at_path(&path) {
+        Err(error) if error.kind() != ErrorKind::NotFound => warn_once(format_args!("{error}; going on without it")),
+        _ => ensure!(bytes.len() as u64 <= FILE_BYTES, TooLarge, "{}: it is over 16 MiB", escaped_path(&path)),
+    }
+    parse(&String::from_utf8_lossy(&bytes)).at_path(&path)
+}
+
+/// AWS's dialect of INI, in which a line that is indented further than its key belongs to that key.
+fn parse(text: &str) -> Result<HashMap<String, Section>> {
+    let mut sections: HashMap<String, Section> = HashMap::new();
+    let (mut heading, mut parent) = (None, None::<(String, usize)>);
+    for (number, line) in (1..).zip(text.trim_start_matches('\u{feff}').lines()) {
+        let (indent, line) = (line.len() - line.trim_start().len(), line.trim());
+        let malformed = || error!(Refused, "line {number} is neither a [section] nor a key = value within one");
+        if line.is_empty() || line.starts_with(['#', ';']) {
+            continue;
+        }
+        if let Some(rest) = line.strip_prefix('[') {
+            let words = rest.split_once(']').ok_or_else(malformed)?.0.split_whitespace();
+            let name = words.collect::<Vec<_>>().join(" ").replace(['"', '\''], "");
+            sections.entry(name.clone()).or_default();
+            (heading, parent) = (Some(name), None);
+            continue;
+        }
+        let section = heading.as_ref().and_then(|name| sections.get_mut(name)).ok_or_else(malformed)?;
+        let pair = line.split_once(['=', ':']).map(|(key, value)| (key.trim().to_lowercase(), value.trim()));
+        match (parent.as_ref().filter(|(_, depth)| indent > *depth), pair) {
+            (Some((parent, _)), Some((key, value))) if section[parent].is_empty() => {
+                section.insert(format!("{parent}.{key}"), without_comment(value).to_owned());
+            }
+            (Some((parent, _)), _) => section.entry(parent.clone()).or_default().push_str(&format!(" {line}")),
+            (None, Some((key, value))) => {
+                let value = if key == "credential_process" { value } else { without_comment(value) };
+                section.insert(key.clone(), value.to_owned());
+                parent = Some((key, indent));
+            }
+            (None, None) => return Err(malformed()),
+        }
+    }
+    Ok(sections)
+}
+
+fn without_comment(value: &str) -> &str {
+    let comment = [" #", " ;", "\t#", "\t;"].iter().filter_map(|mark| value.find(mark)).min();
+    value[..comment.unwrap_or(value.len())].trim_end()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse;
+
+    #[test]
+    fn nested_keys_comments_and_indented_files_are_read() {
+        let text = "\u{feff}; top\r\n[ profile  \"a b\" ] # c\r\n  Region = r ; why\r\n  s3 =\r\n    endpoint_url = http://h:1\r\n  \
+                    dynamodb =\r\n    endpoint_url = other\r\n  secret=a=b#c\r\n  credential_process = x ; y\r\n    z\r\n";
+        let section = &parse(text).unwrap()["profile a b"];
+        let keys = ["region", "s3.endpoint_url", "secret", "credential_process"];
+        assert_eq!(keys.map(|key| &section[key][..]), ["r", "http://h:1", "a=b#c", "x ; y z"]);
+        assert!(!section.contains_key("endpoint_url"));
+    }
+
+    #[test]
+    fn a_malformed_line_is_named_and_not_quoted() {
+        for text in ["\nkey = hunter2", "[a]\nhunter2", "\n[hunter2"] {
+            let message = parse(text).unwrap_err().to_string();
+            assert!(message.contains("line 2") && !message.contains("hunter2"), "{message}");
+        }
+    }
+}
