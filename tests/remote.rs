@@ -153,6 +153,22 @@ fn a_server_that_sends_no_lengths_serves_a_machine_that_has_no_certificates() {
 }
 
 #[test]
+fn push_refuses_an_image_reference_unless_it_is_given_as_a_path() {
+    let scratch = Scratch::new();
+    scratch.shell("echo one > f; mpkgfs import repo f");
+    let pinned = format!("registry.example/app@sha256:{}", sha256(""));
+    for reference in
+        ["localhost:1/team/app:1", "localhost:1/app", "localhost/app:1", "registry.example/a/b:v2", &pinned]
+    {
+        scratch.attempt(&format!("push repo {reference}")).failed_with(&["registry", "mpkgfs export"]);
+    }
+    assert_eq!(names(scratch.path(".")), ["f", "repo"]);
+    for folder in ["./localhost/app:1", "localhost/app:1", "www.example/store", "backups/12:00", "../x/../store:1"] {
+        scratch.shell(&format!("mkdir -p in; cd in; mpkgfs push ../repo {folder}; test -f {folder}/catalogue"));
+    }
+}
+
+#[test]
 fn damage_on_the_server_is_never_served_and_a_push_replaces_a_lost_pack() {
     let (scratch, server, _proxy) = pushed_to_nginx("");
     for folder in ["packs", "maps"] {

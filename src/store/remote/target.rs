@@ -24,6 +24,14 @@ pub(super) enum Target {
     Folder(PathBuf),
 }
 
+/// Whether `location` has a registry's host, followed by a port or ending in a tag or a digest.
+fn is_image_reference(location: &str) -> bool {
+    let Some((host, path)) = location.split_once('/') else { return false };
+    let has_port = host.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    let is_host = has_port || host == "localhost" || (host.contains('.') && !host.starts_with('.'));
+    is_host && (has_port || path.rsplit('/').next().is_some_and(|name| name.contains(':')))
+}
+
 impl Target {
     pub(super) fn open(location: &OsStr) -> Result<Self> {
         let bytes = location.as_bytes();
@@ -36,6 +44,13 @@ impl Target {
             !is_url,
             Refused,
             "only s3:// URLs can be pushed to; for a web server, push to the folder that it serves"
+        );
+        ensure!(
+            folder.exists() || !is_image_reference(&location.to_string_lossy()),
+            Refused,
+            "{0}: this names an image in a registry, and push writes only to S3 or a folder; \
+             `mpkgfs export` makes an archive for podman or skopeo to push, and ./{0} names a folder",
+            escaped_path(folder)
         );
         ensure!(
             !Repository::exists_at(folder),
