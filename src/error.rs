@@ -36,11 +36,13 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    /// Where the message goes on after the subjects that were put in front of it.
+    cause_at: usize,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: message.to_string() }
+        Self { kind, message: message.to_string(), cause_at: 0 }
     }
 
     /// The class of the failure.
@@ -50,7 +52,13 @@ impl Error {
 
     /// Puts `subject` in front of the message.
     pub(crate) fn within(self, subject: impl Display) -> Self {
-        Self::new(self.kind, format_args!("{subject}: {}", self.message))
+        let message = format!("{subject}: {}", self.message);
+        Self { kind: self.kind, cause_at: message.len() - self.cause().len(), message }
+    }
+
+    /// The message without its subjects.
+    pub(crate) fn cause(&self) -> &str {
+        &self.message[self.cause_at..]
     }
 }
 

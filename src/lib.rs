@@ -17,9 +17,14 @@
 //! # }
 //! ```
 
+// Modules below a feature's own do not ask which features are on.
+#![cfg_attr(not(all(feature = "miden", feature = "remote", feature = "snapshotter")), allow(dead_code, unused_imports))]
+
+mod atomic;
 mod cached;
 mod cli;
 mod content;
+mod daemon;
 mod digest;
 mod error;
 mod escape;
@@ -34,8 +39,10 @@ mod network;
 mod parallel;
 mod progress;
 mod report;
+mod source;
 mod store;
 mod sys;
+mod upkeep;
 mod view;
 pub mod wasm;
 
@@ -47,7 +54,8 @@ pub use formats::Kind;
 pub use formats::oci::Platform;
 #[cfg(feature = "miden")]
 pub use formats::package::pack;
-pub use ingest::import::{ImportOptions, ImportReport, Imported, import, init};
+pub use ingest::{ImportOptions, ImportReport, Imported, import, init};
+pub use source::{Source, SourceOptions};
 pub use store::transaction::Added;
 pub use store::{HashAlgorithm, StreamFormat};
-pub use view::{FileType, Metadata, Node, Source, SourceOptions};
+pub use view::{FileType, Metadata, Node};

@@ -61,13 +61,10 @@ pub(crate) const WASM_PARTS: u64 = 2_000_000;
 pub(crate) const WASM_HEADER_BYTES: u64 = 64 * MIB;
 
 // Remote stores.
-#[cfg(feature = "remote")]
 pub(crate) const CATALOGUE_BYTES: u64 = 256 * MIB;
-#[cfg(feature = "remote")]
 pub(crate) const MAP_BYTES: u64 = GIB;
 
 // Miden packages.
-#[cfg(feature = "miden")]
 pub(crate) mod package {
     use super::{GIB, KIB, MIB};
 

@@ -1,17 +1,17 @@
 //! Split Wasm in files: the binary in one, and its fragments in `blobs/sha256/` of a store folder.
 
-use std::fs::{File, Permissions};
+use std::fs::File;
 use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
+use crate::atomic::{self, Access, Durability};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result};
 use crate::formats::wasm;
 pub use crate::formats::wasm::DEFAULT_INLINE_BELOW;
+use crate::source::kinds::wasm::loose_fragments;
 use crate::store::loose::Folder;
-use crate::view::item::loose_fragments;
 
 fn open(path: &Path) -> Result<Content> {
     let open = || -> Result<Content> {
@@ -71,7 +71,7 @@ pub fn split(binary: &Path, store: &Path, inline_below: u64, out: &mut dyn Write
         if present.is_some() && (present == Some(digest) || present == Some(fragment.sha256()?)) {
             return Ok(());
         }
-        write_whole(&path, |file| fragment.write_to(file))
+        atomic::write(&path, Access::Usual, Durability::Unsynced, |file| fragment.write_to(file))
     };
     let mut form = wasm::split(&whole, inline_below, &mut keep)?;
     // A canonical fragment that was kept may refer to parts that this split left in place.
@@ -79,14 +79,4 @@ pub fn split(binary: &Path, store: &Path, inline_below: u64, out: &mut dyn Write
         form = wasm::split(&whole, 0, &mut keep)?;
     }
     form.write_to(out)
-}
-
-/// Makes `path` and its folders from what `fill` writes, whole or not at all.
-pub(crate) fn write_whole(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
-    let folder = Path::new(".").join(path.parent().unwrap_or(Path::new("")));
-    std::fs::create_dir_all(&folder).at_path(path)?;
-    let mut file =
-        tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(&folder).at_path(path)?;
-    fill(&mut file)?;
-    file.persist(path).map(drop).map_err(|failed| failed.error).at_path(path)
 }

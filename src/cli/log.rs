@@ -5,13 +5,22 @@ use std::fs::File;
 use std::io::Write;
 use std::sync::OnceLock;
 
+use clap::ValueEnum;
 use tracing::field::Field;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
-use super::arguments::LogLevel;
 use crate::escape::escaped;
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(super) enum LogLevel {
+    Off,
+    Error,
+    Warn,
+    Info,
+    Debug,
+}
 
 pub(super) enum Destination {
     File(File),

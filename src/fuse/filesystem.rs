@@ -22,7 +22,8 @@ use super::readahead::Readahead;
 use crate::error::{Error, Result};
 use crate::limits;
 use crate::report::warn_once;
-use crate::view::{Effort, FileType, Metadata, Node, Source};
+use crate::source::Source;
+use crate::view::{Attributes, Effort, FileType, Metadata, Node};
 
 const FOREVER: Duration = Duration::from_secs(1 << 31);
 /// For what can change. With the watcher's period, a change shows within a second.
@@ -123,7 +124,7 @@ impl Filesystem {
 
     /// The attributes, and how long the kernel may keep them.
     fn stat(&self, node: &Node) -> Result<(Metadata, Duration)> {
-        let (metadata, settled) = node.attributes(self.effort())?;
+        let Attributes { metadata, settled } = node.attributes(self.effort())?;
         Ok((metadata, if settled { FOREVER } else { BRIEFLY }))
     }
 
@@ -137,7 +138,7 @@ impl Filesystem {
     ) -> Result<()> {
         if offset < DOTS {
             // The kernel takes only the number and the type of these two.
-            let (metadata, _) = directory.attributes(Effort::Listing)?;
+            let metadata = directory.attributes(Effort::Listing)?.metadata;
             let dots = [(1, ".", inode), (2, "..", self.inodes.parent(slot, directory).unwrap_or(inode))];
             for (next, name, inode) in dots.into_iter().skip(offset as usize) {
                 _ = reply.add(INodeNo(inode), next, name, &Duration::ZERO, &file_attr(inode, &metadata), Generation(0));
@@ -145,7 +146,7 @@ impl Filesystem {
         }
         let (is_live, mut added) = (directory.volume.is_live(), false);
         let listed = directory.list_after(offset.saturating_sub(DOTS), |name, cookie, child| {
-            let (metadata, settled) = child.attributes(Effort::Listing)?;
+            let Attributes { metadata, settled } = child.attributes(Effort::Listing)?;
             let ttl = match (settled, is_live) {
                 (false, _) => Duration::ZERO,
                 (true, true) => BRIEFLY,
@@ -213,7 +214,7 @@ impl fuser::Filesystem for Filesystem {
                     return reply.error(Errno::ENOENT);
                 }
                 // Inode 0 lets the kernel remember that the name is missing.
-                let (metadata, _) = attempt!(reply, directory.attributes(Effort::Listing));
+                let metadata = attempt!(reply, directory.attributes(Effort::Listing)).metadata;
                 return reply.entry(&FOREVER, &file_attr(0, &metadata), Generation(0));
             };
             let (metadata, ttl) = attempt!(reply, self.stat(&child));

@@ -9,8 +9,8 @@ use std::sync::{Arc, Weak};
 use fuser::INodeNo;
 use parking_lot::{Condvar, Mutex};
 
-use super::daemon::Kernel;
 use super::inodes::{Inodes, Slot};
+use super::kernel::Kernel;
 use crate::view::{Effort, FileType, Node};
 
 /// The kernel's own readahead serves larger files well.
@@ -86,8 +86,8 @@ impl Readahead {
                     let size = node
                         .attributes(Effort::Listing)
                         .ok()
-                        .filter(|(found, _)| found.file_type == FileType::File)
-                        .map(|(file, _)| file.size);
+                        .filter(|found| found.metadata.file_type == FileType::File)
+                        .map(|file| file.metadata.size);
                     if let Some(size @ 1..=LARGEST_FILE) = size {
                         run.bytes = run.bytes.saturating_sub(size);
                         return (slot, node, size);

@@ -10,10 +10,11 @@ use std::time::{Duration, Instant};
 
 use fuser::INodeNo;
 
-use super::daemon::Kernel;
 use super::inodes::{Inodes, ROOT};
+use super::kernel::Kernel;
 use crate::report::warn_once;
-use crate::view::{Effort, Location, Source, Urgency};
+use crate::source::{Location, Source, Urgency};
+use crate::view::Effort;
 
 const PERIOD: Duration = Duration::from_millis(200);
 
@@ -68,7 +69,7 @@ fn withdraw_stale(inodes: &Inodes, kernel: &Kernel) {
 /// withdrawn, so each orphan is given a name by a lookup of our own, and loses it again.
 fn shake_orphans(point: &Path, inodes: &Inodes, kernel: &Kernel) {
     for orphan in inodes.orphans() {
-        if !orphan.attributes(Effort::Listing).is_ok_and(|(metadata, _)| metadata.is_directory()) {
+        if !orphan.attributes(Effort::Listing).is_ok_and(|found| found.metadata.is_directory()) {
             continue;
         }
         let name = format!(".removed-{}", orphan.volume.identity().hex());

@@ -15,8 +15,9 @@ use oci_client::{Client, Reference};
 
 use super::feed::Reader;
 use super::image::{self, Blobs};
-use super::import::{Imported, open_or_create};
+use super::init::open_or_create;
 use super::registry_auth;
+use super::report::Imported;
 use super::streams::Streams;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Error, ErrorKind, Result, ensure, error};

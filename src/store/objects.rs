@@ -152,7 +152,6 @@ impl Objects {
     }
 
     /// The hash file of an object of `size` bytes, checked against the id.
-    #[cfg(feature = "remote")]
     pub(crate) fn hash_file(&self, id: &ObjectId, size: u64) -> Result<Vec<u8>> {
         if size <= SMALL_OBJECT {
             return Ok(Vec::new());

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use super::Node;
-use super::node::{LazyTree, Root, Shape};
-use super::tree::Tree;
+use super::tree::{LazyTree, Root, Tree};
 use super::unpack::{Style, Unpacker};
 use crate::content::{Content, Cursor};
 use crate::error::Result;
@@ -12,7 +11,7 @@ use crate::formats::tar;
 use crate::formats::wasm::Fragments;
 
 fn node(build: impl Fn() -> Result<Tree> + Send + Sync + 'static) -> Node {
-    Node::volume(Vec::new(), b"", Shape::Tree(Arc::new(LazyTree::new(Root::InTree(None), build))), None)
+    Node::of_tree(Vec::new(), b"", LazyTree::new(Root::InTree(None), build), Default::default())
 }
 
 /// One tar as a layer, or several merged.
@@ -28,7 +27,7 @@ pub(crate) fn of_tars(tars: Vec<Content>) -> Node {
 }
 
 pub(crate) fn of_wasm(form: Content, fragments: Arc<Fragments>) -> Node {
-    node(move || super::wasm::top_tree(&form, fragments.clone(), 0))
+    node(move || super::kinds::wasm::top_tree(&form, fragments.clone(), 0))
 }
 
 #[cfg(test)]

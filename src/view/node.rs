@@ -14,42 +14,29 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 
 use super::metadata::Metadata;
-use super::names::NameDirectory;
-use super::tree::{ROOT, Tree};
-use crate::cached::Cached;
+use super::tree::{LazyTree, ROOT, Root, Tree};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, bail, error};
 use crate::escape::escaped;
 use crate::report::warn_once;
-use crate::store::pins::Pin;
+use crate::source::{Catalog, Hold};
 
-/// The tree that a tar's first entry alone would make.
-type Preview = Box<dyn Fn() -> Option<Arc<Tree>> + Send + Sync>;
+/// Takes an entry's name, its cookie and its node, and says whether to go on.
+pub(super) type Visit<'v> = &'v mut dyn FnMut(&[u8], u64, Node) -> Result<bool>;
 
-/// How to learn the attributes of a tree's root.
-pub(super) enum Root {
-    Known(Metadata),
-    /// A tar decides them. A preview is a cheap guess, for a tree that is costly to build.
-    InTree(Option<Preview>),
-    /// The item cannot be read, and this stands in for it.
-    Broken(Metadata),
+/// A directory whose entries change with the source. There is one for a path, whatever it holds.
+pub(super) trait LiveDirectory: Send + Sync {
+    fn catalog(&self) -> &Catalog;
+
+    fn lookup(&self, name: &[u8]) -> Result<Option<Node>>;
+
+    /// Passes on the entries after `cookie`, in the order of their cookies. Cookie 0 is the start.
+    fn list_after(&self, cookie: u64, visit: Visit) -> Result<()>;
 }
 
-pub(super) struct LazyTree {
-    pub(super) root: Root,
-    pub(super) cell: Cached<Tree>,
-    pub(super) build: Box<dyn Fn() -> Result<Tree> + Send + Sync>,
-}
-
-impl LazyTree {
-    pub(super) fn new(root: Root, build: impl Fn() -> Result<Tree> + Send + Sync + 'static) -> Self {
-        Self { root, cell: Cached::default(), build: Box::new(build) }
-    }
-}
-
-pub(super) enum Shape {
-    Names(NameDirectory),
+enum Shape {
+    Live(Box<dyn LiveDirectory>),
     Tree(Arc<LazyTree>),
 }
 
@@ -58,7 +45,7 @@ pub(crate) struct Volume {
     identity: Sha256Digest,
     path: Vec<u8>,
     shape: Shape,
-    pin: Option<Arc<Pin>>,
+    hold: Hold,
 }
 
 /// How much work to spend on the attributes of a tree's root.
@@ -69,6 +56,14 @@ pub(crate) enum Effort {
     /// Build what is small.
     Moderate,
     Exact,
+}
+
+/// A node's attributes, and how far they can be relied on.
+#[derive(Clone, Copy)]
+pub(crate) struct Attributes {
+    pub(crate) metadata: Metadata,
+    /// They hold for good: they are no guess, and the node does not change.
+    pub(crate) settled: bool,
 }
 
 /// A file or directory of a [`Source`](crate::Source).
@@ -88,7 +83,7 @@ impl Volume {
 
     /// Whether its entries can change.
     pub(crate) fn is_live(&self) -> bool {
-        matches!(self.shape, Shape::Names(_))
+        matches!(self.shape, Shape::Live(_))
     }
 
     /// Whether it is a layer or a root filesystem.
@@ -112,9 +107,17 @@ impl Volume {
 
 impl Node {
     /// The root of a new volume. `version` tells it from others that were or will be at `path`.
-    pub(super) fn volume(path: Vec<u8>, version: &[u8], shape: Shape, pin: Option<Arc<Pin>>) -> Self {
+    fn volume(path: Vec<u8>, version: &[u8], shape: Shape, hold: Hold) -> Self {
         let identity = Sha256::new().chain_update(&path).chain_update([0]).chain_update(version).into();
-        Self { volume: Arc::new(Volume { identity, path, shape, pin }), index: ROOT }
+        Self { volume: Arc::new(Volume { identity, path, shape, hold }), index: ROOT }
+    }
+
+    pub(super) fn live(path: Vec<u8>, directory: impl LiveDirectory + 'static) -> Self {
+        Self::volume(path, b"", Shape::Live(Box::new(directory)), Hold::default())
+    }
+
+    pub(super) fn of_tree(path: Vec<u8>, version: &[u8], tree: LazyTree, hold: Hold) -> Self {
+        Self::volume(path, version, Shape::Tree(Arc::new(tree)), hold)
     }
 
     /// Its path in the source, escaped for a message.
@@ -135,30 +138,37 @@ impl Node {
     fn child(&self, tree: &Tree, index: u32) -> Self {
         let Some((path, nested)) = tree.nested(index) else { return Self { volume: self.volume.clone(), index } };
         let path = [&self.volume.path[..], b"/", path].concat();
-        Self::volume(path, &self.volume.identity.0, Shape::Tree(nested.clone()), self.volume.pin.clone())
+        Self::volume(path, &self.volume.identity.0, Shape::Tree(nested.clone()), self.volume.hold.clone())
     }
 
-    /// The attributes, and whether they hold for good.
-    pub(crate) fn attributes(&self, effort: Effort) -> Result<(Metadata, bool)> {
+    pub(crate) fn attributes(&self, effort: Effort) -> Result<Attributes> {
+        let settled = |metadata| Attributes { metadata, settled: true };
+        let passing = |metadata| Attributes { metadata, settled: false };
         let lazy = match &self.volume.shape {
-            Shape::Names(directory) => return Ok((directory.metadata(), false)),
-            Shape::Tree(_) if self.index != ROOT => return Ok((self.tree()?.metadata(self.index), true)),
+            Shape::Live(directory) => {
+                // Its time moves with every change, which tells the kernel to drop its copy of the listing.
+                let changed = directory.catalog().changed_at();
+                let whole_seconds = Metadata::directory(changed.as_secs() as i64);
+                return Ok(passing(Metadata { mtime_nanos: changed.subsec_nanos(), ..whole_seconds }));
+            }
+            Shape::Tree(_) if self.index != ROOT => return Ok(settled(self.tree()?.metadata(self.index))),
             Shape::Tree(lazy) => lazy,
         };
         Ok(match (&lazy.root, lazy.cell.get(), effort) {
-            (Root::Known(metadata), ..) => (*metadata, true),
-            (Root::Broken(metadata), ..) => (*metadata, false),
-            (Root::InTree(_), Some(tree), _) => (tree.metadata(ROOT), true),
-            (Root::InTree(_), None, Effort::Listing) => (Metadata::directory(0), false),
-            (Root::InTree(Some(preview)), None, Effort::Moderate) => {
-                (preview().map_or(Metadata::directory(0), |tree| Metadata { links: 1, ..tree.metadata(ROOT) }), false)
-            }
+            (Root::Known(metadata), ..) => settled(*metadata),
+            (Root::Broken(metadata), ..) => passing(*metadata),
+            (Root::InTree(_), Some(tree), _) => settled(tree.metadata(ROOT)),
+            (Root::InTree(_), None, Effort::Listing) => passing(Metadata::directory(0)),
+            (Root::InTree(Some(preview)), None, Effort::Moderate) => match preview() {
+                Some(tree) => passing(Metadata { links: 1, ..tree.metadata(ROOT) }),
+                None => passing(Metadata::directory(0)),
+            },
             (Root::InTree(_), None, _) => match self.tree() {
-                Ok(tree) => (tree.metadata(ROOT), true),
+                Ok(tree) => settled(tree.metadata(ROOT)),
                 // A listing with sizes goes on. Entering the directory gives the error.
                 Err(error) => {
                     warn_once(error);
-                    (Metadata { permissions: 0o700, ..Metadata::directory(0) }, false)
+                    passing(Metadata { permissions: 0o700, ..Metadata::directory(0) })
                 }
             },
         })
@@ -166,13 +176,13 @@ impl Node {
 
     /// Its attributes.
     pub fn metadata(&self) -> Result<Metadata> {
-        self.attributes(Effort::Exact).map(|(metadata, _)| metadata)
+        self.attributes(Effort::Exact).map(|attributes| attributes.metadata)
     }
 
     /// The entry `name` of this directory, if there is one.
     pub fn lookup(&self, name: impl AsRef<OsStr>) -> Result<Option<Self>> {
         let name = name.as_ref().as_bytes();
-        if let Shape::Names(directory) = &self.volume.shape {
+        if let Shape::Live(directory) = &self.volume.shape {
             return directory.lookup(name);
         }
         let tree = self.tree()?;
@@ -186,8 +196,8 @@ impl Node {
         cookie: u64,
         mut visit: impl FnMut(&[u8], u64, Self) -> Result<bool>,
     ) -> Result<()> {
-        if let Shape::Names(directory) = &self.volume.shape {
-            return directory.list_after(cookie, visit);
+        if let Shape::Live(directory) = &self.volume.shape {
+            return directory.list_after(cookie, &mut visit);
         }
         let tree = self.tree()?;
         for (position, (name, index)) in (cookie..u64::MAX).zip(tree.children(self.index, cookie as usize)) {
@@ -211,7 +221,10 @@ impl Node {
 
     /// The index of the directory that holds this one, within the same volume.
     pub(crate) fn parent_index(&self) -> Option<u32> {
-        (self.index != ROOT).then(|| self.tree().ok()?.parent(self.index))?
+        if self.index == ROOT {
+            return None;
+        }
+        self.tree().ok()?.parent(self.index)
     }
 
     fn with_file<T>(&self, action: impl FnOnce(&Content, Range<u64>) -> Result<T>) -> Result<T> {

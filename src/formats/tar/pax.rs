@@ -1,9 +1,7 @@
 //! PAX extended headers: records of the form `LENGTH KEY=VALUE\n`.
 
-use std::str::FromStr;
-
 use super::sparse::SparseRecords;
-use super::{Xattrs, is_zero, until_nul};
+use super::{Xattrs, decimal, is_zero, until_nul};
 use crate::error::{Result, ensure, error};
 use crate::escape::escaped;
 use crate::limits;
@@ -41,10 +39,6 @@ fn for_each_record(mut text: &[u8], mut visit: impl FnMut(&[u8], &[u8], &[u8]) -
         text = rest;
     }
     Ok(())
-}
-
-pub(super) fn decimal<T: FromStr>(text: &[u8]) -> Option<T> {
-    str::from_utf8(text).ok()?.parse().ok()
 }
 
 /// The records of a global header that can bear on later entries.

@@ -2,9 +2,8 @@
 
 use std::ops::Range;
 
-use super::BLOCK;
 use super::header::{Header, length};
-use super::pax::decimal;
+use super::{BLOCK, decimal};
 use crate::content::{Content, Splicer};
 use crate::error::{Result, ensure, error};
 use crate::limits;

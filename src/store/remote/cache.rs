@@ -5,13 +5,13 @@
 //! so that several processes can share the folder with no index.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
+use crate::atomic::{self, Access, Durability};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
 use crate::escape::escaped_path;
@@ -41,19 +41,11 @@ fn default_folder() -> Result<PathBuf> {
         .join("mpkgfs"))
 }
 
-fn write(path: &Path, bytes: &[u8], durable: bool) {
-    let folder = path.parent().expect("it is in the cache");
-    let attempt = || -> std::io::Result<File> {
-        make_folder(folder)?;
-        let mut file = tempfile::NamedTempFile::new_in(folder)?;
-        file.write_all(bytes)?;
-        if durable {
-            file.as_file().sync_all()?;
-        }
-        Ok(file.persist(path)?)
-    };
-    if let Err(error) = attempt() {
-        warn_once(format_args!("{}: cannot write to the cache: {}", escaped_path(folder), error.kind()));
+fn write(path: &Path, bytes: &[u8], durability: Durability) {
+    if let Err(error) = atomic::write_bytes(path, Access::Private, durability, bytes) {
+        // With the file's name, it would be said again for each one.
+        let folder = escaped_path(path.parent().expect("it is in the cache"));
+        warn_once(format_args!("{folder}: cannot write to the cache: {}", error.cause()));
     }
 }
 
@@ -94,7 +86,7 @@ impl Cache {
 
     /// The caller has checked `bytes` against `digest`.
     pub(super) fn store(&self, digest: &Sha256Digest, bytes: &[u8]) {
-        write(&self.data.join(digest.hex()), bytes, false);
+        write(&self.data.join(digest.hex()), bytes, Durability::Unsynced);
         let mut usage = self.usage.lock();
         if let Some(Usage { counted, written }) = &mut *usage {
             *written += (bytes.len() as u64).next_multiple_of(4096);
@@ -133,7 +125,7 @@ impl Cache {
 
     pub(super) fn keep_catalogue(&self, name: &Sha256Digest, bytes: &[u8]) {
         if self.catalogue(name).as_deref() != Some(bytes) {
-            write(&self.catalogues.join(name.hex()), bytes, true);
+            write(&self.catalogues.join(name.hex()), bytes, Durability::Synced);
         }
     }
 }

@@ -2,15 +2,14 @@
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
-use std::fs::{self, File, Permissions};
-use std::io::Write;
+use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::client::{ATTEMPTS, Client, Response};
 use super::layout::{self, CATALOGUE, CATALOGUES, Catalogue, INDEXES, MAPS, PACKS, VERSION};
+use crate::atomic::{self, Access, Durability};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, bail, ensure};
 use crate::escape::escaped_path;
@@ -92,19 +91,10 @@ impl Target {
     }
 
     pub(super) fn put(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
-        let path = match self {
-            Self::Bucket(client) => return client.put(name, bytes),
-            Self::Folder(root) => root.join(name),
-        };
-        let write = || {
-            let folder = path.parent().expect("it is in the folder");
-            let mut file = tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(folder)?;
-            file.write_all(&bytes)?;
-            file.as_file().sync_all()?;
-            file.persist(&path)?;
-            File::open(folder)?.sync_all()
-        };
-        write().at_path(&path)
+        match self {
+            Self::Bucket(client) => client.put(name, bytes),
+            Self::Folder(root) => atomic::write_bytes(&root.join(name), Access::Usual, Durability::Synced, &bytes),
+        }
     }
 
     /// Applies `change`, which says whether it changed anything, without losing another pusher's work.

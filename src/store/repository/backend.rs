@@ -4,7 +4,6 @@
 //! daemon holds at most one descriptor per thread and sees a healed object at once.
 
 use std::fs::File;
-use std::io::Write;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
@@ -14,6 +13,7 @@ use rustix::fs::AtFlags;
 use rustix::io::Errno;
 
 use super::{HASHES, OBJECTS, open_file};
+use crate::atomic::{self, Access, Durability};
 use crate::error::{Error, Result, ensure, error};
 use crate::escape::escaped_path;
 use crate::store::{Backend, ObjectId};
@@ -76,14 +76,9 @@ impl Backend for LocalBackend {
 
     fn keep_hashes(&self, id: &ObjectId, hash_file: &[u8]) {
         let Some(folder) = &self.spare_hashes else { return };
-        let keep = || -> std::io::Result<File> {
-            std::fs::create_dir_all(folder)?;
-            let mut file = tempfile::NamedTempFile::new_in(folder)?;
-            file.write_all(hash_file)?;
-            Ok(file.persist(folder.join(id.to_string()))?)
-        };
-        if let Err(error) = keep() {
-            tracing::warn!("{}: cannot keep block hashes: {error}", escaped_path(folder));
+        let path = folder.join(id.to_string());
+        if let Err(error) = atomic::write_bytes(&path, Access::Private, Durability::Unsynced, hash_file) {
+            tracing::warn!("{}: cannot keep block hashes: {}", escaped_path(folder), error.cause());
         }
     }
 }

@@ -158,7 +158,6 @@ impl<'r> Transaction<'r> {
         Ok(())
     }
 
-    #[cfg(feature = "miden")]
     pub(crate) fn remove_ref(&self, name: &[u8]) {
         self.state.lock().refs.push((name.to_vec(), None));
     }

@@ -5,14 +5,13 @@ use std::sync::Arc;
 
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
-use super::{Class, Entry, Inode, NESTED, ROOT, Tree};
+use super::{Class, Entry, Inode, LazyTree, NESTED, ROOT, Tree};
 use crate::content::Content;
 use crate::error::{Result, ensure};
 use crate::escape::escaped;
 use crate::formats::tar::SparseMap;
 use crate::limits;
 use crate::view::metadata::FileType;
-use crate::view::node::LazyTree;
 
 const NONE: u32 = u32::MAX;
 
@@ -96,7 +95,6 @@ impl Builder {
         Ok(())
     }
 
-    #[cfg(feature = "miden")]
     pub(in crate::view) fn add_weight(&mut self, bytes: usize) {
         self.outside_weight += bytes;
     }

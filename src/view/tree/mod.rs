@@ -4,15 +4,16 @@
 //! at every build, and neighbours in number are what a reader of the tree wants next.
 
 mod builder;
+mod lazy;
 
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 pub(super) use builder::Builder;
+pub(super) use lazy::{LazyTree, Root};
 
 use super::metadata::{FileType, Metadata};
-use super::node::LazyTree;
 use crate::cached::Weigh;
 use crate::content::Content;
 use crate::formats::tar::Xattrs;

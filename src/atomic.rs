@@ -1,0 +1,54 @@
+//! Writes a file whole or not at all.
+
+use std::fs::{DirBuilder, File, Permissions};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::Path;
+
+use crate::error::{Context, Result};
+
+/// Who may read the file, and the folders that are made for it.
+#[derive(Clone, Copy)]
+pub(crate) enum Access {
+    Private,
+    /// As the umask says.
+    Usual,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Durability {
+    /// On disk when the call returns.
+    Synced,
+    /// A crash of the machine can leave it torn or missing.
+    Unsynced,
+}
+
+/// Makes `path` and its folders from what `fill` writes. An error of `fill` comes back as it is.
+pub(crate) fn write(
+    path: &Path,
+    access: Access,
+    durability: Durability,
+    fill: impl FnOnce(&mut File) -> Result<()>,
+) -> Result<()> {
+    let mode = match access {
+        Access::Private => 0o700,
+        Access::Usual => 0o777,
+    };
+    let folder = Path::new(".").join(path.parent().unwrap_or(Path::new("")));
+    DirBuilder::new().recursive(true).mode(mode).create(&folder).at_path(path)?;
+    let permissions = Permissions::from_mode(mode & 0o666);
+    let mut file = tempfile::Builder::new().permissions(permissions).tempfile_in(&folder).at_path(path)?;
+    fill(file.as_file_mut())?;
+    if durability == Durability::Synced {
+        file.as_file().sync_all().at_path(path)?;
+    }
+    file.persist(path).map_err(|failed| failed.error).at_path(path)?;
+    if durability == Durability::Synced {
+        File::open(&folder).and_then(|folder| folder.sync_all()).at_path(path)?;
+    }
+    Ok(())
+}
+
+/// Like [`write`], for bytes that are at hand.
+pub(crate) fn write_bytes(path: &Path, access: Access, durability: Durability, bytes: &[u8]) -> Result<()> {
+    write(path, access, durability, |file| std::io::Write::write_all(file, bytes).at_path(path))
+}

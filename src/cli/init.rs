@@ -1,0 +1,55 @@
+//! `init`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Subcommand, ValueEnum};
+
+use crate::error::Result;
+use crate::store::{HashAlgorithm, StreamFormat};
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(super) enum Hash {
+    Sha256,
+    Sha512,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(super) enum Dialect {
+    /// What cfsctl reads and writes
+    Current,
+    /// The earlier draft, which cfsctl cannot read
+    Draft,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Make an empty repository
+    #[command(after_help = "Example:\n  mpkgfs init repo/ --hash sha512")]
+    Init {
+        repo: PathBuf,
+        /// The hash that names objects
+        #[arg(long, default_value = "sha256")]
+        hash: Hash,
+        /// The splitstream dialect to write
+        #[arg(long, default_value = "current")]
+        stream_format: Dialect,
+    },
+}
+
+pub(super) fn run(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Init { repo, hash, stream_format } => {
+            let hash = match hash {
+                Hash::Sha256 => HashAlgorithm::Sha256,
+                Hash::Sha512 => HashAlgorithm::Sha512,
+            };
+            let stream_format = match stream_format {
+                Dialect::Current => StreamFormat::Current,
+                Dialect::Draft => StreamFormat::Draft,
+            };
+            crate::ingest::init(&repo, hash, stream_format)?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}

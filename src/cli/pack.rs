@@ -1,0 +1,32 @@
+//! `pack`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Subcommand;
+
+use super::output::write_output;
+use crate::error::{Context, Result};
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Make a Miden package from a directory
+    #[command(after_help = "Example:\n  mpkgfs pack hello/ -o hello.mpkg")]
+    Pack {
+        /// Holds manifest.toml, the WIT and lib/
+        dir: PathBuf,
+        /// The .mpkg to write; - is standard output
+        #[arg(short, long, value_name = "FILE")]
+        output: PathBuf,
+    },
+}
+
+pub(super) fn run(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Pack { dir, output } => {
+            let package = crate::pack(&dir)?;
+            write_output(&output, |out| out.write_all(&package).at_path(&output))?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}

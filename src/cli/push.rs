@@ -1,0 +1,59 @@
+//! `push`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Subcommand;
+use indicatif::HumanBytes as Bytes;
+
+use super::output::{Output, counted};
+use crate::error::Result;
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Publish a repository to S3, or to a folder for a web server
+    ///
+    /// Uploads what is missing, and prints the digest of the new catalogue. S3 takes the usual AWS_* variables.
+    #[command(after_help = "Examples:\n  mpkgfs push repo/ s3://bucket/store\n  mpkgfs push repo/ /srv/www/store")]
+    Push {
+        repo: PathBuf,
+        /// s3://BUCKET/PREFIX, or a folder
+        url: OsString,
+        /// Withdraw the names that the repository does not have, other pushers' too
+        #[arg(long)]
+        prune: bool,
+        /// Download and check what is there, and upload again what is damaged
+        #[arg(long)]
+        repair: bool,
+        #[command(flatten)]
+        output: Output,
+    },
+}
+
+pub(super) fn run(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Push { repo, url, prune, repair, output } => {
+            let options = crate::store::remote::publish::PushOptions { prune, repair };
+            output.print(&crate::upkeep::push::push(&repo, &url, &options)?, pushed)?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn pushed(report: &crate::store::remote::publish::PushReport) -> Vec<String> {
+    let (items, objects) = (counted(report.items as u64, "item"), counted(report.uploaded_objects as u64, "object"));
+    let mut lines = vec![format!(
+        "pushed {items}: uploaded {objects} ({}), {} present already",
+        Bytes(report.uploaded_bytes),
+        report.present_objects
+    )];
+    if report.other_items > 0 {
+        lines.push(format!(
+            "kept {} that this repository lacks; --prune withdraws them",
+            counted(report.other_items as u64, "name")
+        ));
+    }
+    lines.push(format!("catalogue {}", report.catalogue));
+    lines
+}

@@ -1,0 +1,194 @@
+//! `info`, `rm`, `gc` and `fsck`.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::Subcommand;
+use indicatif::HumanBytes as Bytes;
+
+use super::browse::listing::{listed, long_line};
+use super::output::{Output, counted, finish};
+use super::source::SourceArguments;
+use crate::error::Result;
+use crate::escape::escaped;
+use crate::source::{Source, SourceOptions};
+use crate::upkeep::details::Resolved;
+use crate::upkeep::fsck::{self, FsckReport};
+use crate::upkeep::gc::{self, GcReport};
+use crate::upkeep::info::{self, ItemInfo, StoreInfo};
+use crate::upkeep::remove;
+use crate::view::Effort;
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Show a store's sizes and savings, or one item's details
+    #[command(after_help = "Examples:\n  mpkgfs info repo/\n  mpkgfs info repo/ packages/hello@0.1.0")]
+    Info {
+        #[command(flatten)]
+        source: SourceArguments,
+        /// An item, as a mount shows it
+        path: Option<PathBuf>,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Remove items; gc frees their space
+    #[command(after_help = "Example:\n  mpkgfs rm repo/ files/rootfs.tar images/demo@1")]
+    Rm {
+        repo: PathBuf,
+        /// Items, as a mount shows them
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Delete what no item and no running mount needs
+    #[command(after_help = "Example:\n  mpkgfs gc repo/ --dry-run")]
+    Gc {
+        repo: PathBuf,
+        /// Report what would be freed, and delete nothing
+        #[arg(short = 'n', long)]
+        dry_run: bool,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Check every object, stream, ref, signature and digest
+    ///
+    /// Exits 1 if there is a fault. Importing the original again heals a damaged object.
+    #[command(after_help = "Example:\n  mpkgfs fsck repo/")]
+    Fsck {
+        #[command(flatten)]
+        source: SourceArguments,
+        #[command(flatten)]
+        output: Output,
+    },
+}
+
+pub(super) fn run(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Info { source, path, output } => show_info(&source.open()?, path.as_deref(), output)?,
+        Command::Rm { repo, paths, output } => {
+            output.print(&remove::remove(&repo, &paths)?, |removed| {
+                removed.iter().map(|path| format!("removed {}", escaped(path))).collect()
+            })?;
+        }
+        Command::Gc { repo, dry_run, output } => output.print(&gc::gc(&repo, dry_run)?, collected)?,
+        Command::Fsck { source, output } => {
+            // It is the server that is being checked, so nothing may come from an earlier fetch.
+            let scratch = crate::store::repository::is_url(&source.source).then(tempfile::tempdir).transpose()?;
+            let cache = scratch.as_ref().map(|scratch| scratch.path().to_owned());
+            let options = SourceOptions { verify: true, cache, cache_size: 512 << 20, ..source.options() };
+            let report = fsck::fsck(&Source::open(&source.source, &options)?)?;
+            return finish(report.faults.is_empty(), output.print(&report, checked));
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn show_info(source: &Source, path: Option<&Path>, output: Output) -> Result<()> {
+    match path {
+        None => output.print(&info::store_info(source)?, store),
+        Some(path) if source.item(path).is_ok() => output.print(&info::item_info(source, path)?, item),
+        Some(path) => output.print(&listed(path.as_os_str(), &source.lookup(path)?, Effort::Exact)?, long_line),
+    }
+}
+
+fn collected(report: &GcReport) -> Vec<String> {
+    let (objects, streams) = (counted(report.removed_objects, "object"), counted(report.removed_streams, "stream"));
+    let verb = if report.dry_run { "would free" } else { "freed" };
+    let mut lines = vec![format!(
+        "{verb} {}: {objects} and {streams}; kept {}",
+        Bytes(report.freed_bytes),
+        counted(report.kept_objects, "object")
+    )];
+    if report.kept_for_images > 0 {
+        lines.push(format!(
+            "kept {} for cfsctl's images/ alone; `cfsctl gc` frees those it has no use for",
+            counted(report.kept_for_images, "object")
+        ));
+    }
+    if report.streams_in_use > 0 {
+        lines.push(format!("kept {} still in use by a mount", counted(report.streams_in_use, "removed stream")));
+    }
+    lines
+}
+
+fn checked(report: &FsckReport) -> Vec<String> {
+    let mut lines = Vec::new();
+    for fault in &report.faults {
+        lines.push(escaped(&fault.problem).to_string());
+        lines.extend(fault.affects.is_empty().then(|| "  affects no item; `mpkgfs gc` removes it".to_owned()));
+        lines.extend(fault.affects.iter().map(|path| format!("  affects {}", escaped(path))));
+    }
+    let (items, objects) = (counted(report.items as u64, "item"), counted(report.objects as u64, "object"));
+    lines.push(format!(
+        "checked {items} and {objects} ({}): {}",
+        Bytes(report.bytes),
+        counted(report.faults.len() as u64, "fault")
+    ));
+    lines
+}
+
+fn saving(saved: i128, logical: u64) -> String {
+    let sign = if saved < 0 { "-" } else { "" };
+    format!("{sign}{} ({}%)", Bytes(saved.unsigned_abs() as u64), 100 * saved / i128::from(logical.max(1)))
+}
+
+fn store(info: &StoreInfo) -> Vec<String> {
+    let mut lines = vec![format!("{:>11} {:>11} {:>11}  {:<7}  PATH", "LOGICAL", "STORED", "SHARED", "KIND")];
+    for item in &info.items {
+        let [logical, stored, shared] =
+            [item.logical_bytes, item.stored_bytes, item.shared_bytes].map(|bytes| Bytes(bytes).to_string());
+        let kind = item.kind.map_or("damaged", |kind| kind.name());
+        lines.push(format!("{logical:>11} {stored:>11} {shared:>11}  {kind:<7}  {}", escaped(&item.path)));
+    }
+    lines.push(String::new());
+    lines.push(format!("logical size  {} in {}", Bytes(info.logical_bytes), counted(info.items.len() as u64, "item")));
+    lines.push(format!("stored size   {} in {}", Bytes(info.stored_bytes), counted(info.objects as u64, "object")));
+    lines.push(format!("saved         {}", saving(info.saved_bytes, info.logical_bytes)));
+    if info.unreferenced_bytes > 0 {
+        lines.push(format!("unreferenced  {}", Bytes(info.unreferenced_bytes)));
+    }
+    lines
+}
+
+fn item(info: &ItemInfo) -> Vec<String> {
+    let sizes = &info.sizes;
+    let mut rows =
+        vec![("path", sizes.path.clone()), ("kind", sizes.kind.map_or("damaged", |kind| kind.name()).to_owned())];
+    rows.extend(info.details.facts.iter().map(|(key, value)| (*key, value.clone())));
+    let amounts = [
+        ("logical size", sizes.logical_bytes),
+        ("stored size", sizes.stored_bytes),
+        ("shared", sizes.shared_bytes),
+        ("exclusive", sizes.exclusive_bytes),
+    ];
+    rows.extend(amounts.map(|(key, bytes)| (key, Bytes(bytes).to_string())));
+    rows.push(("saved", saving(sizes.saved_bytes, sizes.logical_bytes)));
+    rows.extend(info.details.layers.iter().flatten().map(|layer| ("layer", layer.clone())));
+    let mut lines: Vec<_> =
+        rows.iter().map(|(key, value)| format!("{:<14}{}", key.replace('_', " ") + " ", escaped(value))).collect();
+    if let Some(tree) = info.details.dependencies.as_ref().filter(|tree| !tree.is_empty()) {
+        lines.push("dependencies".to_owned());
+        dependency_lines(tree, 1, &mut lines);
+    }
+    lines
+}
+
+fn dependency_lines(tree: &[Resolved], depth: usize, lines: &mut Vec<String>) {
+    for dependency in tree {
+        let wanted = format!("{}@{}", dependency.name, dependency.version);
+        let other = dependency
+            .package
+            .as_ref()
+            .filter(|found| **found != wanted)
+            .map(|found| format!(" as {}", escaped(found)));
+        lines.push(format!(
+            "{}{}: {}{}",
+            "  ".repeat(depth),
+            escaped(&wanted),
+            dependency.status,
+            other.unwrap_or_default()
+        ));
+        dependency_lines(&dependency.dependencies, depth + 1, lines);
+    }
+}

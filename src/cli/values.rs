@@ -1,0 +1,36 @@
+//! Parses the values that several flags take.
+
+use std::time::Duration;
+
+/// `4096`, `64K`, `1.5GiB`. Every unit is a power of 1024.
+pub(super) fn parse_size(text: &str) -> Result<u64, String> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = unit.to_ascii_uppercase();
+    let power = ["", "K", "M", "G", "T"]
+        .iter()
+        .position(|known| ["", "B", "IB"].iter().any(|tail| unit == format!("{known}{tail}")));
+    let bytes = number.trim().parse::<f64>().ok().zip(power).map(|(number, power)| number * 1024f64.powi(power as i32));
+    bytes
+        .filter(|bytes| (0.0..=i64::MAX as f64).contains(bytes))
+        .map(|bytes| bytes as u64)
+        .ok_or_else(|| "expected a size such as 4096, 500M or 10G".into())
+}
+
+pub(super) fn parse_seconds(text: &str) -> Result<Duration, String> {
+    let seconds = text.trim_end_matches('s').parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    seconds.ok_or_else(|| "expected a number of seconds".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_take_binary_units() {
+        assert_eq!(
+            ["0", "12B", "64k", "1.5MiB", "2 GB"].map(|text| parse_size(text).unwrap()),
+            [0, 12, 65536, 3 << 19, 2 << 30]
+        );
+        assert!(["", "-1", "1X", "9999999999T"].iter().all(|text| parse_size(text).is_err()));
+    }
+}

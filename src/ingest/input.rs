@@ -1,0 +1,92 @@
+//! One input of an import: a file or a pipe, with its first bytes at hand.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use super::feed::{Reader, peek, read_up_to};
+use super::streams::Streams;
+use crate::content::Content;
+use crate::error::Result;
+use crate::formats::compression::Compression;
+use crate::formats::{HEAD_BYTES, Kind};
+use crate::progress;
+use crate::store::loose::Folder;
+
+/// How much compressed input may be read to see whether it holds a tar.
+const PROBE_BYTES: u64 = 16 << 20;
+
+pub(super) struct Input<'p> {
+    pub(super) path: Option<&'p Path>,
+    /// Known for a regular file.
+    pub(super) size: Option<u64>,
+    pub(super) compression: Option<Compression>,
+    pub(super) head: Vec<u8>,
+    pub(super) reader: Reader,
+}
+
+/// Keeps a copy of what is read through it.
+struct Recorded<'i> {
+    input: &'i mut Reader,
+    copy: Vec<u8>,
+}
+
+impl Read for Recorded<'_> {
+    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
+        let read = self.input.read(buf)?;
+        self.copy.extend_from_slice(&buf[..read]);
+        Ok(read)
+    }
+}
+
+impl<'p> Input<'p> {
+    pub(super) fn open(path: Option<&'p Path>, shown: &str) -> Result<Self> {
+        let file = path.map(File::open).transpose()?;
+        let size = file
+            .as_ref()
+            .and_then(|file| file.metadata().ok())
+            .filter(std::fs::Metadata::is_file)
+            .map(|meta| meta.len());
+        let bar = progress::bar(shown, size);
+        let (head, reader) = peek(match file {
+            Some(file) => Box::new(bar.wrap_read(file)),
+            None => Box::new(bar.wrap_read(io::stdin())),
+        })?;
+        Ok(Self { path, size, compression: None, head, reader })
+    }
+
+    /// A compressed tar becomes the tar. Any other compressed file stays as it is.
+    pub(super) fn decompressed(mut self) -> Result<Self> {
+        let Some(compression) = Compression::of(&self.head) else { return Ok(self) };
+        let mut recorded = Recorded { input: &mut self.reader, copy: Vec::new() };
+        let mut head = vec![0; HEAD_BYTES as usize];
+        let read = read_up_to(&mut compression.decoder((&mut recorded).take(PROBE_BYTES))?, &mut head)?;
+        head.truncate(read);
+        let reader = io::Cursor::new(recorded.copy).chain(self.reader);
+        if Kind::of(&head) != Kind::Tar {
+            return Ok(Self { reader: Box::new(reader), ..self });
+        }
+        Ok(Self { reader: Box::new(compression.decoder(reader)?), compression: Some(compression), head, ..self })
+    }
+
+    /// The file itself, if the input is a plain regular file.
+    pub(super) fn in_place(&self) -> Result<Option<Content>> {
+        let Some(path) = self.path.filter(|_| self.size.is_some() && self.compression.is_none()) else {
+            return Ok(None);
+        };
+        let (folder, name) = Folder::holding(path)?;
+        Ok(Some(Content::new(folder.file(&name)?)))
+    }
+
+    /// For formats that cannot be read in one pass. A pipe is copied to a scratch file first.
+    pub(super) fn random_access(&mut self, streams: &Streams) -> Result<Content> {
+        if let Some(content) = self.in_place()? {
+            return Ok(content);
+        }
+        let mut copy = streams.transaction.scratch_file()?;
+        io::copy(&mut self.reader, &mut copy)?;
+        let content = Content::scratch(copy)?;
+        self.reader = Box::new(content.reader());
+        Ok(content)
+    }
+}

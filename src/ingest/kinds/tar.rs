@@ -1,0 +1,78 @@
+//! Stores a tar with each member's data as an object, and its headers inline.
+
+use super::{Request, StoredItem, Storer};
+use crate::error::{Result, ensure, error};
+use crate::escape::escaped;
+use crate::formats::compression::inflation_limit;
+use crate::formats::splitstream::ContentType;
+use crate::formats::{Kind, tar};
+use crate::ingest::feed::{Feed, Reader};
+use crate::ingest::input::Input;
+use crate::ingest::streams::{Pending, Stored, Streams};
+use crate::limits;
+
+/// A tar member up to this size stays inline. cfsctl requires exactly this.
+const INLINE_MEMBER_BYTES: u64 = 64;
+/// So much of what follows a tar's last entry stays inline.
+const INLINE_TRAILER_BYTES: u64 = 64 << 10;
+const WARNINGS_PER_TAR: usize = 20;
+
+pub(super) struct Tars;
+
+impl Storer for Tars {
+    fn store(&mut self, input: Input, request: &Request) -> Result<StoredItem> {
+        let most = input.compression.and(input.size).map_or(u64::MAX, inflation_limit);
+        Ok(StoredItem::new(store_tar(request.streams, input.reader, most, request.shown)?, Kind::Tar))
+    }
+}
+
+/// `most` bounds what a compressed tar may declare, so that a bomb is refused at its header.
+pub(in crate::ingest) fn store_tar(streams: &Streams, input: Reader, most: u64, shown: &str) -> Result<Stored> {
+    let mut splitter = TarSplitter { feed: Feed::start(input)?, pending: streams.pending()?, most };
+    let mut warnings = 0..WARNINGS_PER_TAR;
+    tar::for_each_entry(&mut splitter, |entry| {
+        if crate::view::leaves_tree(&entry.path) && warnings.next().is_some() {
+            tracing::warn!("{shown}: {} is left out of layers/: its path would leave the tree", escaped(&entry.path));
+        }
+        Ok(())
+    })?;
+    let TarSplitter { mut feed, mut pending, .. } = splitter;
+    feed.pass(INLINE_TRAILER_BYTES, |bytes| pending.inline(bytes))?;
+    pending.external(&mut feed, limits::TAR_TRAILING_BYTES)?;
+    let digest = feed
+        .digest()?
+        .ok_or_else(|| error!(TooLarge, "over {} bytes follow the end of the archive", limits::TAR_TRAILING_BYTES))?;
+    pending.finish(ContentType::LAYER, digest)
+}
+
+struct TarSplitter<'s> {
+    feed: Feed,
+    pending: Pending<'s>,
+    most: u64,
+}
+
+impl tar::Input for TarSplitter<'_> {
+    fn read(&mut self, buf: &mut [u8]) -> Result<usize> {
+        let mut filled = 0;
+        self.feed.pass(buf.len() as u64, |bytes| {
+            buf[filled..][..bytes.len()].copy_from_slice(bytes);
+            filled += bytes.len();
+            Ok(())
+        })?;
+        self.pending.inline(&buf[..filled])?;
+        Ok(filled)
+    }
+
+    fn pass_data(&mut self, length: u64) -> Result<u64> {
+        let most = self.most;
+        ensure!(
+            self.pending.size.saturating_add(length) <= most,
+            TooLarge,
+            "it inflates past the limit of {most} bytes; decompress it first if it is no bomb"
+        );
+        if length <= INLINE_MEMBER_BYTES {
+            return self.feed.pass(length, |bytes| self.pending.inline(bytes));
+        }
+        self.pending.external(&mut self.feed, length)
+    }
+}

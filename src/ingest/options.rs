@@ -1,0 +1,22 @@
+//! What an import is asked to do.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use crate::formats::oci::Platform;
+
+/// How to [`import`](crate::import).
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ImportOptions {
+    /// The name for a single input, in place of its file name or the names in an image.
+    pub name: Option<OsString>,
+    /// Which image to take from an index of several. The default is this machine's.
+    pub platform: Option<Platform>,
+    /// Let a package replace a different one with the same name and version.
+    pub force: bool,
+    /// Store inputs as they are, without looking at their structure.
+    pub raw: bool,
+    /// The folder with `blobs/sha256/` for split Wasm. The default is the input's folder.
+    pub fragments: Option<PathBuf>,
+}

@@ -1,0 +1,180 @@
+//! The items of a source at one moment, and the step from one moment to the next.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+use parking_lot::{Mutex, RwLock};
+
+use super::attachment::Attachments;
+use super::item::{Item, Items};
+use super::origin::{Origin, Urgency};
+use super::summary::Summary;
+use crate::error::Result;
+use crate::escape::escaped;
+use crate::formats::oci;
+use crate::report::warn_once;
+
+/// A map that reads every item's header, so it is made only when asked for.
+#[derive(Default)]
+struct Derived(Mutex<Option<Arc<Items>>>);
+
+impl Derived {
+    fn get(&self, make: impl FnOnce() -> Items) -> Arc<Items> {
+        self.0.lock().get_or_insert_with(|| Arc::new(make())).clone()
+    }
+}
+
+pub(crate) struct Snapshot {
+    /// All but images, by name.
+    pub(crate) files: Arc<Items>,
+    /// By their path under `images/`.
+    pub(crate) images: Arc<Items>,
+    /// Everything, by the name of its ref or file.
+    pub(crate) all: Items,
+    packages: Derived,
+    image_layers: Derived,
+    /// Items whose header could not be read. If one heals, the names have changed.
+    unreadable: Mutex<Items>,
+    pub(crate) attachments: Attachments,
+}
+
+impl Snapshot {
+    fn new(all: Items) -> Self {
+        let (mut files, mut images) = (Items::new(), Items::new());
+        for (name, item) in &all {
+            if !item.is_tag() {
+                files.insert(name.clone(), item.clone());
+            } else if let Some(path) = oci::image_path(name) {
+                if let Some(hidden) = images.insert(path, item.clone()) {
+                    warn_once(format_args!(
+                        "the tag {} is hidden by {}, which has the same path",
+                        escaped(&hidden.name),
+                        escaped(name)
+                    ));
+                }
+            } else {
+                warn_once(format_args!("the tag {} has no usable path and is not shown", escaped(name)));
+            }
+        }
+        let (packages, image_layers) = Default::default();
+        Self {
+            files: Arc::new(files),
+            images: Arc::new(images),
+            all,
+            packages,
+            image_layers,
+            unreadable: Mutex::default(),
+            attachments: Attachments::default(),
+        }
+    }
+
+    /// The item's summary. A failure is logged, and watched for healing.
+    pub(crate) fn summary(&self, item: &Arc<Item>) -> Result<Arc<Summary>> {
+        item.summary().inspect_err(|error| {
+            warn_once(format_args!("{}: {error}", escaped(&item.name)));
+            self.unreadable.lock().insert(item.name.clone(), item.clone());
+        })
+    }
+
+    /// By `name@version`. Of two different packages with one name, the first by path counts.
+    pub(crate) fn packages(&self) -> Arc<Items> {
+        self.packages.get(|| {
+            let mut packages = Items::new();
+            for item in self.files.values() {
+                let Some(id) = self.summary(item).ok().and_then(|summary| summary.package.clone()) else { continue };
+                if crate::store::repository::check_ref_name(id.as_bytes()).is_err() {
+                    continue;
+                }
+                let first = packages.entry(id.clone().into_bytes()).or_insert_with(|| item.clone());
+                let digest = |item: &Item| item.stored_form().and_then(|content| content.sha256()).ok();
+                if first.version() != item.version() && digest(first) != digest(item) {
+                    let (first, second) = (escaped(&first.name), escaped(&item.name));
+                    warn_once(format_args!(
+                        "{first} and {second} are different packages named {}; showing {first}",
+                        escaped(&id)
+                    ));
+                }
+            }
+            packages
+        })
+    }
+
+    pub(crate) fn images_with_layer(&self, name: &[u8]) -> impl Iterator<Item = &Arc<Item>> {
+        self.images
+            .values()
+            .filter(move |image| image.layers().is_ok_and(|layers| layers.iter().any(|layer| layer.name == name)))
+    }
+
+    /// By `sha256-HEX`.
+    pub(crate) fn image_layers(&self) -> Arc<Items> {
+        self.image_layers.get(|| {
+            let readable = self.images.values().filter(|image| self.summary(image).is_ok());
+            readable
+                .flat_map(|image| image.layers().unwrap_or_default())
+                .map(|layer| (layer.name.clone(), layer))
+                .collect()
+        })
+    }
+}
+
+pub(crate) struct Catalog {
+    origin: Mutex<Box<dyn Origin>>,
+    current: RwLock<Option<Arc<Snapshot>>>,
+    /// When the names last changed, in nanoseconds since 1970. It never repeats.
+    changed_at: AtomicU64,
+}
+
+fn now_nanos() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64
+}
+
+impl Catalog {
+    pub(super) fn new(origin: impl Origin + 'static) -> Arc<Self> {
+        Arc::new(Self {
+            origin: Mutex::new(Box::new(origin)),
+            current: RwLock::new(None),
+            changed_at: now_nanos().into(),
+        })
+    }
+
+    pub(crate) fn changed_at(&self) -> Duration {
+        Duration::from_nanos(self.changed_at.load(Relaxed))
+    }
+
+    /// The first call reads the names.
+    pub(crate) fn snapshot(&self) -> Result<Arc<Snapshot>> {
+        if let Some(snapshot) = &*self.current.read() {
+            return Ok(snapshot.clone());
+        }
+        let mut origin = self.origin.lock();
+        if let Some(snapshot) = &*self.current.read() {
+            return Ok(snapshot.clone());
+        }
+        let snapshot = Arc::new(Snapshot::new(origin.scan(&Items::new())?));
+        *self.current.write() = Some(snapshot.clone());
+        Ok(snapshot)
+    }
+
+    /// Looks for changes, unless no name has been asked for yet. Returns whether there were any.
+    pub(crate) fn refresh(&self, urgency: Urgency) -> Result<bool> {
+        let origin = match urgency {
+            // A request must not wait behind a slow server or a long scan.
+            Urgency::Miss => self.origin.try_lock_for(Duration::from_millis(20)),
+            _ => Some(self.origin.lock()),
+        };
+        let (Some(mut origin), Some(old)) = (origin, self.current.read().clone()) else { return Ok(false) };
+        let scanned = origin.may_have_changed(urgency).then(|| origin.scan(&old.all)).transpose()?;
+        let differs = |items: &Items| {
+            items.len() != old.all.len() || !items.values().zip(old.all.values()).all(|(a, b)| Arc::ptr_eq(a, b))
+        };
+        let healed =
+            || urgency != Urgency::Miss && old.unreadable.lock().clone().values().any(|item| item.summary().is_ok());
+        let Some(items) = scanned.filter(differs).or_else(|| healed().then(|| old.all.clone())) else {
+            return Ok(false);
+        };
+        *self.current.write() = Some(Arc::new(Snapshot::new(items)));
+        self.changed_at.store(now_nanos().max(self.changed_at.load(Relaxed) + 1), Relaxed);
+        Ok(true)
+    }
+}

@@ -1,0 +1,104 @@
+//! One named thing in a source, wherever it is kept and whatever its kind.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::attachment::Attachments;
+use super::kinds;
+use super::place::{Anchor, Hold, Opened, Place};
+use super::summary::{LayerSummary, Summary};
+use crate::cached::Cached;
+use crate::content::Content;
+use crate::error::{Result, ensure};
+use crate::formats::{HEAD_BYTES, Kind, oci};
+use crate::store::{ObjectId, Objects};
+
+/// By name.
+pub(crate) type Items = BTreeMap<Vec<u8>, Arc<Item>>;
+
+pub(crate) struct Item {
+    /// As under `files/`; for an image, its ref.
+    pub(crate) name: Vec<u8>,
+    pub(crate) place: Place,
+    pub(crate) attachments: Attachments,
+    /// What a catalogue or an image has said about it.
+    pub(super) told: Option<Summary>,
+    summary: Cached<Summary>,
+}
+
+impl Item {
+    pub(super) fn new(name: Vec<u8>, place: Place, told: Option<Summary>) -> Arc<Self> {
+        Arc::new(Self { name, place, attachments: Attachments::default(), told, summary: Cached::default() })
+    }
+
+    pub(crate) fn is_tag(&self) -> bool {
+        matches!(self.place, Place::Stream { .. }) && self.name.starts_with(oci::TAGS)
+    }
+
+    /// Differs whenever the content may.
+    pub(crate) fn version(&self) -> Vec<u8> {
+        self.place.version()
+    }
+
+    /// Its store and its stream's id, unless it is a loose file.
+    pub(crate) fn stored(&self) -> Option<Result<(&Objects, ObjectId)>> {
+        let Place::Stream { objects, id, .. } = &self.place else { return None };
+        Some(id.clone().map(|id| (objects, id)))
+    }
+
+    pub(crate) fn anchor(&self) -> Option<&Anchor> {
+        let Place::Stream { anchor, .. } = &self.place else { return None };
+        anchor.as_ref()
+    }
+
+    /// `None` if the name is gone already.
+    pub(crate) fn hold(&self) -> Option<Hold> {
+        self.place.hold()
+    }
+
+    pub(crate) fn open(&self) -> Result<Opened<'_>> {
+        self.place.open()
+    }
+
+    pub(crate) fn summary(&self) -> Result<Arc<Summary>> {
+        self.summary.get_or_build(|| self.told.clone().map_or_else(|| self.summarise(), Ok))
+    }
+
+    fn summarise(&self) -> Result<Summary> {
+        let opened = self.open()?;
+        let (kind, size) = match &opened {
+            Opened::Stream(..) if self.is_tag() => (Kind::Image, 0),
+            Opened::Stream(_, stream) => (stream.kind()?, stream.size()),
+            Opened::Loose { content, .. } => (Kind::of(&content.head(HEAD_BYTES)?), content.size()),
+        };
+        let mut summary = Summary::new(kind, size, self.place.mtime());
+        kinds::of(kind).complete(&mut summary, &opened, &self.name)?;
+        Ok(summary)
+    }
+
+    /// An image's layers, as items of their own.
+    pub(crate) fn layers(&self) -> Result<Vec<Arc<Self>>> {
+        let Place::Stream { objects, anchor, .. } = &self.place else { return Ok(Vec::new()) };
+        let image = self.summary()?;
+        let item = |layer: &LayerSummary| {
+            let place = Place::Stream { objects: objects.clone(), id: Ok(layer.stream), anchor: anchor.clone() };
+            let told = layer.size.map(|size| Summary::new(Kind::Tar, size, image.mtime));
+            Self::new(oci::layer_name(&layer.diff_id).into_bytes(), place, told)
+        };
+        Ok(image.layers.iter().map(item).collect())
+    }
+
+    /// What is stored: for Wasm, the split form.
+    pub(crate) fn stored_form(&self) -> Result<Content> {
+        self.open()?.content()
+    }
+
+    /// The bytes that were imported.
+    pub(crate) fn original(&self) -> Result<Content> {
+        let summary = self.summary()?;
+        let content = kinds::of(summary.kind).original(&self.open()?, &summary)?;
+        let (found, declared) = (content.size(), summary.size);
+        ensure!(found == declared, Damaged, "it has {found} bytes where {declared} were declared");
+        Ok(content)
+    }
+}

@@ -1,0 +1,36 @@
+//! Tars: their entries, whether they are split into a store or lie loose.
+
+use super::Reader;
+use crate::content::{Content, Cursor};
+use crate::error::Result;
+use crate::formats::splitstream::Sizes;
+use crate::formats::tar::{self, Entry};
+use crate::source::{Opened, Summary};
+
+pub(super) struct Tars;
+
+impl Reader for Tars {
+    fn original(&self, opened: &Opened, _: &Summary) -> Result<Content> {
+        match opened {
+            Opened::Stream(_, stream) => stream.tar_content(),
+            Opened::Loose { content, .. } => Ok(content.clone()),
+        }
+    }
+}
+
+pub(crate) fn first_entry(opened: &Opened) -> Result<Option<Entry>> {
+    match opened {
+        Opened::Stream(_, stream) => stream.first_entry(),
+        Opened::Loose { content, .. } => tar::Scanner::new(&mut Cursor::new(content)).next_entry(),
+    }
+}
+
+/// Passes each entry to `visit`, and returns the tar.
+pub(crate) fn scan(opened: &Opened, sizes: Sizes, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<Content> {
+    match opened {
+        Opened::Stream(_, stream) => stream.scan_tar(sizes, visit),
+        Opened::Loose { content, .. } => {
+            tar::for_each_entry(&mut Cursor::new(content), visit).map(|()| content.clone())
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! Where the names of a source come from: a repository's refs, a folder's files, or a remote catalogue.
+
+use std::sync::Arc;
+
+use super::item::{Item, Items};
+use crate::error::Result;
+
+/// Why a source is being asked whether it has changed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Urgency {
+    /// A timer: look if it is due.
+    Routine,
+    /// A name was not found: look if that is cheap.
+    Miss,
+    Now,
+}
+
+pub(super) trait Origin: Send {
+    fn may_have_changed(&mut self, urgency: Urgency) -> bool;
+
+    /// The items that it has now. Those that have not changed are the ones in `previous`.
+    fn scan(&mut self, previous: &Items) -> Result<Items>;
+}
+
+/// The item that `previous` has under this name if it is the same, so that what was built for it stays.
+pub(super) fn reuse(previous: &Items, item: Arc<Item>) -> (Vec<u8>, Arc<Item>) {
+    let same = previous.get(&item.name).filter(|old| old.version() == item.version());
+    (item.name.clone(), same.cloned().unwrap_or(item))
+}

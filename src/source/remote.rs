@@ -1,0 +1,31 @@
+//! The items of a pushed store: its catalogue.
+
+use super::catalog::Catalog;
+use super::item::{Item, Items};
+use super::origin::{Origin, Urgency, reuse};
+use super::place::Place;
+use super::{Location, Source, SourceOptions};
+use crate::error::Result;
+use crate::store::remote::{Remote, Settings};
+
+pub(super) fn open(url: &str, options: &SourceOptions) -> Result<Source> {
+    let SourceOptions { verify, cache, cache_size, expect, refresh, .. } = options.clone();
+    let remote = Remote::open(url, Settings { verify, cache, cache_size, expect, refresh })?;
+    Ok(Source { location: Location::Remote(remote.shown_url()), catalog: Catalog::new(remote) })
+}
+
+impl Origin for Remote {
+    fn may_have_changed(&mut self, urgency: Urgency) -> bool {
+        urgency == Urgency::Now || (urgency == Urgency::Routine && Remote::may_have_changed(self))
+    }
+
+    fn scan(&mut self, previous: &Items) -> Result<Items> {
+        let items = self.refs()?.into_iter().map(|found| {
+            // A kind from a later mpkgfs leaves the item to describe itself.
+            let told = serde_json::from_str(found.summary.get()).ok();
+            let place = Place::Stream { objects: found.objects, id: Ok(found.stream), anchor: None };
+            reuse(previous, Item::new(found.name, place, told))
+        });
+        Ok(items.collect())
+    }
+}

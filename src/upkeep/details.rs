@@ -1,0 +1,29 @@
+//! What `info` says of one item beyond its sizes.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+#[derive(Default, Serialize)]
+pub(crate) struct Details {
+    #[serde(flatten)]
+    pub(crate) facts: BTreeMap<&'static str, String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) layers: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) dependencies: Option<Vec<Resolved>>,
+}
+
+/// A package's dependency, and what was found for it.
+#[derive(Serialize)]
+pub(crate) struct Resolved {
+    pub(crate) name: String,
+    pub(crate) version: String,
+    pub(crate) digest: Option<String>,
+    /// `found`, `vendored`, `missing`, `wrong digest` or `damaged`.
+    pub(crate) status: &'static str,
+    /// The `name@version` that was looked at.
+    pub(crate) package: Option<String>,
+    /// Empty for a package that stands higher up in the tree too.
+    pub(crate) dependencies: Vec<Resolved>,
+}

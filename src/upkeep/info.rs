@@ -1,0 +1,143 @@
+//! `info`: what a store holds, what it takes, and what sharing saved.
+
+use std::collections::{HashMap, HashSet};
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::details::Details;
+use super::kinds;
+use super::reach::KnownStreams;
+use crate::error::{Context, Result};
+use crate::escape::escaped_path;
+use crate::formats::Kind;
+use crate::source::{Item, Location, Snapshot, Source};
+use crate::store::repository::OBJECTS;
+use crate::store::{HashAlgorithm, ObjectId, StreamFormat};
+use crate::view::path_of;
+
+#[derive(Default, Serialize)]
+pub(crate) struct StoreInfo {
+    pub(crate) hash: Option<HashAlgorithm>,
+    pub(crate) stream_format: Option<StreamFormat>,
+    pub(crate) objects: usize,
+    /// The items' sizes, added up.
+    pub(crate) logical_bytes: u64,
+    /// Each object that an item needs, once.
+    pub(crate) stored_bytes: u64,
+    /// Negative if the store takes more than its items would.
+    pub(crate) saved_bytes: i128,
+    /// Objects that no item needs.
+    pub(crate) unreferenced_bytes: u64,
+    pub(crate) items: Vec<ItemSizes>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct ItemSizes {
+    pub(crate) path: String,
+    /// `None`, with an `error`, if it cannot be read.
+    pub(crate) kind: Option<Kind>,
+    pub(crate) logical_bytes: u64,
+    pub(crate) stored_bytes: u64,
+    /// Of `stored_bytes`, what other items need too.
+    pub(crate) shared_bytes: u64,
+    /// Of `stored_bytes`, what removing the item would free.
+    pub(crate) exclusive_bytes: u64,
+    /// `logical_bytes` less `exclusive_bytes`.
+    pub(crate) saved_bytes: i128,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) error: Option<String>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct ItemInfo {
+    #[serde(flatten)]
+    pub(crate) sizes: ItemSizes,
+    #[serde(flatten)]
+    pub(crate) details: Details,
+}
+
+/// Each object's size, and how many items need it.
+struct Usage {
+    known: KnownStreams,
+    objects: HashMap<ObjectId, (u64, usize)>,
+}
+
+impl Usage {
+    fn count(source: &Source, snapshot: &Snapshot) -> Result<Self> {
+        let mut usage = Self { known: KnownStreams::of_source(source)?, objects: HashMap::new() };
+        for item in snapshot.all.values() {
+            let Some(Ok((store, _))) = item.stored() else { continue };
+            for id in usage.needed_by(item).0 {
+                usage.objects.entry(id).or_insert_with(|| (store.size(&id).unwrap_or(0), 0)).1 += 1;
+            }
+        }
+        Ok(usage)
+    }
+
+    fn needed_by(&self, item: &Item) -> (HashSet<ObjectId>, Result<()>) {
+        let mut ids = HashSet::new();
+        let walked = self.known.walk_item(item, |id, _| _ = ids.insert(*id));
+        (ids, walked)
+    }
+
+    fn sizes(&self, item: &Item) -> ItemSizes {
+        let (ids, walked) = self.needed_by(item);
+        let (mut shared_bytes, mut exclusive_bytes) = (0, 0);
+        for (size, users) in ids.iter().filter_map(|id| self.objects.get(id)) {
+            *if *users > 1 { &mut shared_bytes } else { &mut exclusive_bytes } += size;
+        }
+        if item.stored().is_none() {
+            exclusive_bytes = item.stored_form().map_or(0, |file| file.size());
+        }
+        let summary = walked.and_then(|()| item.summary());
+        let logical_bytes = summary.as_ref().map_or(0, |summary| summary.size);
+        ItemSizes {
+            path: path_of(item),
+            kind: summary.as_ref().ok().map(|summary| summary.kind),
+            logical_bytes,
+            saved_bytes: i128::from(logical_bytes) - i128::from(exclusive_bytes),
+            stored_bytes: shared_bytes + exclusive_bytes,
+            shared_bytes,
+            exclusive_bytes,
+            error: summary.err().map(|error| error.to_string()),
+        }
+    }
+}
+
+pub(crate) fn store_info(source: &Source) -> Result<StoreInfo> {
+    let snapshot = source.catalog.snapshot()?;
+    let usage = Usage::count(source, &snapshot)?;
+    let items: Vec<_> = snapshot.all.values().map(|item| usage.sizes(item)).collect();
+    let mut info = StoreInfo { objects: usage.objects.len(), ..StoreInfo::default() };
+    info.logical_bytes = items.iter().fold(0, |total, item| item.logical_bytes.saturating_add(total));
+    info.stored_bytes = match source.location {
+        Location::Loose(_) => items.iter().map(|item| item.stored_bytes).sum(),
+        _ => usage.objects.values().map(|(size, _)| size).sum(),
+    };
+    info.saved_bytes = i128::from(info.logical_bytes) - i128::from(info.stored_bytes);
+    if let Location::Repository(repository) = &source.location {
+        (info.hash, info.stream_format) = (Some(repository.algorithm()), repository.stream_format());
+        let store = repository.objects(false, None);
+        for id in repository.object_ids(OBJECTS)? {
+            info.unreferenced_bytes +=
+                Some(id?).filter(|id| !usage.objects.contains_key(id)).and_then(|id| store.size(&id).ok()).unwrap_or(0);
+        }
+    }
+    Ok(StoreInfo { items, ..info })
+}
+
+pub(crate) fn item_info(source: &Source, path: &Path) -> Result<ItemInfo> {
+    let (snapshot, (_, item)) = (source.catalog.snapshot()?, source.item(path)?);
+    let sizes = Usage::count(source, &snapshot)?.sizes(&item);
+    Ok(ItemInfo { sizes, details: describe(&item, &snapshot).context(escaped_path(path))? })
+}
+
+fn describe(item: &Item, snapshot: &Snapshot) -> Result<Details> {
+    let mut details = Details::default();
+    if let Some((_, id)) = item.stored().transpose()? {
+        details.facts.insert("stream", id.to_string());
+    }
+    kinds::of(item.summary()?.kind).describe(item, snapshot, &mut details)?;
+    Ok(details)
+}

@@ -1,0 +1,11 @@
+//! What audits a store, changes its names, or sends it out: info, fsck, rm, gc and push.
+
+pub(crate) mod details;
+pub(crate) mod fsck;
+pub(crate) mod gc;
+pub(crate) mod info;
+mod kinds;
+#[cfg(feature = "remote")]
+pub(crate) mod push;
+mod reach;
+pub(crate) mod remove;

@@ -1,0 +1,47 @@
+//! `push`: every item of a repository to S3 or to a folder for a web server.
+
+use std::collections::HashSet;
+use std::ffi::OsStr;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::reach::{KnownStreams, Role};
+use crate::error::{Context, Result};
+use crate::escape::escaped;
+use crate::source::{Item, Source, SourceOptions};
+use crate::store::remote::publish::{Publication, PushOptions, PushReport, publish};
+use crate::store::repository::Repository;
+use crate::view::path_of;
+
+pub(crate) fn push(repository: &Path, destination: &OsStr, options: &PushOptions) -> Result<PushReport> {
+    let repository = Arc::new(Repository::open(repository)?);
+    let _lock = repository.lock_shared()?;
+    let snapshot = Source::of_repository(repository.clone(), &SourceOptions::default()).catalog.snapshot()?;
+    let known = KnownStreams::of_repository(&repository)?;
+    let mut items = Vec::new();
+    for item in snapshot.all.values() {
+        match item.summary() {
+            Err(error) if item.is_tag() && error.kind() == crate::ErrorKind::Unsupported => {
+                tracing::warn!("{} is not pushed: {error}", escaped(&path_of(item)));
+            }
+            _ => items.push(describe(item, &known).with_context(|| escaped(&path_of(item)).to_string())?),
+        }
+    }
+    publish(destination, &repository.objects(true, None), &items, options)
+}
+
+fn describe(item: &Item, known: &KnownStreams) -> Result<Publication> {
+    let (summary, (_, stream)) = (item.summary()?, item.stored().expect("it is in a repository")?);
+    let (mut structure, mut data) = (Vec::new(), Vec::new());
+    known.walk_item(item, |id, role| if role == Role::Structure { &mut structure } else { &mut data }.push(*id))?;
+    let mut seen = HashSet::new();
+    structure.retain(|id| seen.insert(*id));
+    data.retain(|id| seen.insert(*id));
+    Ok(Publication {
+        name: item.name.clone(),
+        stream,
+        summary: serde_json::value::to_raw_value(&*summary)?,
+        structure,
+        data,
+    })
+}

@@ -1,0 +1,39 @@
+//! `layers/NAME/`: a tar's entries.
+
+use std::sync::{Arc, OnceLock};
+
+use super::Directory;
+use crate::error::Result;
+use crate::formats::splitstream::Sizes;
+use crate::source::kinds::tar;
+use crate::source::{Item, Summary};
+use crate::view::tree::{Root, Tree};
+use crate::view::unpack::{self, Style, Unpacker};
+
+/// A tar up to this size is indexed to answer a `stat` of its root.
+const QUICK_TAR_BYTES: u64 = 4 << 20;
+
+pub(super) struct Layers;
+
+impl Directory for Layers {
+    fn tree(&self, item: &Arc<Item>, _: &Summary) -> Result<Tree> {
+        let opened = item.open()?;
+        Sizes::try_both(|sizes| {
+            let mut unpacker = Unpacker::new(Style::Layer, &item.name)?;
+            unpacker.add_layer(|visit| tar::scan(&opened, sizes, visit))?;
+            unpacker.finish()
+        })
+    }
+
+    fn root(&self, item: &Arc<Item>, summary: &Summary) -> Root {
+        if summary.size <= QUICK_TAR_BYTES {
+            return Root::InTree(None);
+        }
+        let (item, guess) = (item.clone(), OnceLock::new());
+        Root::InTree(Some(Box::new(move || guess.get_or_init(|| preview(&item).ok().map(Arc::new)).clone())))
+    }
+}
+
+fn preview(item: &Item) -> Result<Tree> {
+    unpack::preview(tar::first_entry(&item.open()?)?)
+}

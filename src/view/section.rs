@@ -1,0 +1,106 @@
+//! The top-level directories that hold items by name, and which items each holds.
+
+use std::ops::Bound;
+use std::sync::Arc;
+
+use crate::formats::{Kind, oci};
+use crate::source::{Item, Items, Snapshot};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Section {
+    Files,
+    Images,
+    Layers,
+    Packages,
+    Wasm,
+}
+
+impl Section {
+    pub(super) const ALL: [Self; 5] = [Self::Files, Self::Images, Self::Layers, Self::Packages, Self::Wasm];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Files => "files",
+            Self::Images => "images",
+            Self::Layers => "layers",
+            Self::Packages => "packages",
+            Self::Wasm => "wasm",
+        }
+    }
+
+    pub(crate) fn named(name: &[u8]) -> Option<Self> {
+        Self::ALL.into_iter().find(|section| section.name().as_bytes() == name)
+    }
+
+    /// The path of `name` in this section, for a report.
+    pub(crate) fn path_to(self, name: &[u8]) -> String {
+        format!("{}/{}", self.name(), String::from_utf8_lossy(name))
+    }
+
+    /// Where an item of this kind is a directory.
+    pub(crate) fn of(kind: Kind) -> Option<Self> {
+        match kind {
+            Kind::File => None,
+            Kind::Tar => Some(Self::Layers),
+            Kind::Wasm => Some(Self::Wasm),
+            Kind::Package => Some(Self::Packages),
+            Kind::Image => Some(Self::Images),
+        }
+    }
+
+    /// The items that may be in this section, by name. Images' layers are not among them.
+    fn candidates(self, snapshot: &Snapshot) -> Arc<Items> {
+        match self {
+            Self::Images => snapshot.images.clone(),
+            Self::Packages => snapshot.packages(),
+            _ => snapshot.files.clone(),
+        }
+    }
+
+    fn has_image_layers(self) -> bool {
+        matches!(self, Self::Files | Self::Layers)
+    }
+
+    /// Whether a candidate is in this section. `None` if it cannot be read to tell.
+    fn admits(self, snapshot: &Snapshot, item: &Arc<Item>) -> Option<bool> {
+        match self {
+            Self::Layers | Self::Wasm => {
+                snapshot.summary(item).ok().map(|summary| Self::of(summary.kind) == Some(self))
+            }
+            _ => Some(true),
+        }
+    }
+
+    /// The item called `name`. One that cannot be read is found wherever it might belong.
+    pub(crate) fn find(self, snapshot: &Snapshot, name: &[u8]) -> Option<Arc<Item>> {
+        // An image's links must lead to its own layers, whatever a ref is called.
+        let layer = (self.has_image_layers() && name.starts_with(b"sha256-"))
+            .then(|| snapshot.image_layers().get(name).cloned());
+        layer.flatten().or_else(|| {
+            self.candidates(snapshot).get(name).filter(|item| self.admits(snapshot, item) != Some(false)).cloned()
+        })
+    }
+
+    /// Passes the rest of each name that starts with `prefix` to `visit`, until that returns false.
+    pub(super) fn names_under(self, snapshot: &Snapshot, prefix: &[u8], mut visit: impl FnMut(&[u8]) -> bool) {
+        let candidates = self.candidates(snapshot);
+        let range = candidates.range::<[u8], _>((Bound::Included(prefix), Bound::Unbounded));
+        let admitted = range
+            .take_while(|(name, _)| name.starts_with(prefix))
+            .filter(|(_, item)| self.admits(snapshot, item) == Some(true));
+        if admitted.map(|(name, _)| &name[prefix.len()..]).all(&mut visit)
+            && prefix.is_empty()
+            && self.has_image_layers()
+        {
+            snapshot.image_layers().keys().all(|name| visit(name));
+        }
+    }
+}
+
+/// Where a mount shows an item: under `files/`, or under `images/`.
+pub(crate) fn path_of(item: &Item) -> String {
+    match oci::image_path(&item.name) {
+        Some(path) if item.is_tag() => Section::Images.path_to(&path),
+        _ => Section::Files.path_to(&item.name),
+    }
+}
