@@ -21,6 +21,7 @@
 #![cfg_attr(not(all(feature = "miden", feature = "remote", feature = "snapshotter")), allow(dead_code, unused_imports))]
 
 mod atomic;
+mod byte_string;
 mod cached;
 mod cli;
 mod content;

@@ -149,6 +149,7 @@ impl Filesystem {
             let Attributes { metadata, settled } = child.attributes(Effort::Listing)?;
             let ttl = match (settled, is_live) {
                 (false, _) => Duration::ZERO,
+                (true, true) if directory.volume.is_volatile() => Duration::ZERO,
                 (true, true) => BRIEFLY,
                 (true, false) => FOREVER,
             };
@@ -221,7 +222,13 @@ impl fuser::Filesystem for Filesystem {
             let inode = self.inodes.acquire((slot, parent.0), name.as_bytes(), &child);
             reply.entry_with_ttls(
                 &ttl,
-                if is_live { &BRIEFLY } else { &FOREVER },
+                if directory.volume.is_volatile() {
+                    &Duration::ZERO
+                } else if is_live {
+                    &BRIEFLY
+                } else {
+                    &FOREVER
+                },
                 &file_attr(inode, &metadata),
                 Generation(0),
             );

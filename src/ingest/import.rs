@@ -125,6 +125,11 @@ impl Importer<'_> {
             Refused,
             "the name {shown} is kept for image tags; choose another with --name"
         );
+        ensure!(
+            ![&name[..], b"/"].concat().starts_with(crate::store::repository::HELD.as_bytes()),
+            Refused,
+            "the name {shown} is kept for the layers of containers; choose another with --name"
+        );
         self.streams.transaction.check_ref(&name)?;
         Ok(name)
     }

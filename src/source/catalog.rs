@@ -9,6 +9,7 @@ use parking_lot::{Mutex, RwLock};
 use super::attachment::Attachments;
 use super::item::{Item, Items};
 use super::origin::{Origin, Urgency};
+use super::stores::Stores;
 use super::summary::Summary;
 use crate::error::Result;
 use crate::escape::escaped;
@@ -119,6 +120,8 @@ impl Snapshot {
 }
 
 pub(crate) struct Catalog {
+    pub(crate) stores: Stores,
+    pub(crate) attachments: Attachments,
     origin: Mutex<Box<dyn Origin>>,
     current: RwLock<Option<Arc<Snapshot>>>,
     /// When the names last changed, in nanoseconds since 1970. It never repeats.
@@ -130,8 +133,10 @@ fn now_nanos() -> u64 {
 }
 
 impl Catalog {
-    pub(super) fn new(origin: impl Origin + 'static) -> Arc<Self> {
+    pub(super) fn new(origin: impl Origin + 'static, stores: Stores) -> Arc<Self> {
         Arc::new(Self {
+            stores,
+            attachments: Attachments::default(),
             origin: Mutex::new(Box::new(origin)),
             current: RwLock::new(None),
             changed_at: now_nanos().into(),

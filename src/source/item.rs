@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::address::Address;
 use super::attachment::Attachments;
 use super::kinds;
-use super::place::{Anchor, Hold, Opened, Place};
+use super::place::{Anchor, Hold, Keeper, Opened, Place};
 use super::summary::{LayerSummary, Summary};
 use crate::cached::Cached;
 use crate::content::Content;
@@ -21,14 +22,38 @@ pub(crate) struct Item {
     pub(crate) name: Vec<u8>,
     pub(crate) place: Place,
     pub(crate) attachments: Attachments,
+    /// It is a layer of an image, and no tar that was imported by itself.
+    pub(crate) is_layer: bool,
     /// What a catalogue or an image has said about it.
     pub(super) told: Option<Summary>,
+    /// Unless its place tells.
+    mtime: Option<i64>,
     summary: Cached<Summary>,
 }
 
 impl Item {
     pub(super) fn new(name: Vec<u8>, place: Place, told: Option<Summary>) -> Arc<Self> {
-        Arc::new(Self { name, place, attachments: Attachments::default(), told, summary: Cached::default() })
+        Arc::new(Self { told, ..Self::plain(name, place) })
+    }
+
+    pub(super) fn reopened(address: &Address, place: Place) -> Arc<Self> {
+        let plain = Self::plain(address.name.clone(), place);
+        Arc::new(Self { mtime: Some(address.mtime), is_layer: address.is_layer, ..plain })
+    }
+
+    fn plain(name: Vec<u8>, place: Place) -> Self {
+        let (attachments, summary) = Default::default();
+        Self { name, place, attachments, is_layer: false, told: None, mtime: None, summary }
+    }
+
+    pub(crate) fn address(&self) -> Address {
+        let known = self.summary.get().map(|summary| summary.mtime).or(self.told.as_ref().map(|told| told.mtime));
+        Address {
+            name: self.name.clone(),
+            mtime: known.or(self.mtime).unwrap_or(0),
+            is_layer: self.is_layer,
+            whereabouts: self.place.whereabouts(),
+        }
     }
 
     pub(crate) fn is_tag(&self) -> bool {
@@ -47,8 +72,8 @@ impl Item {
     }
 
     pub(crate) fn anchor(&self) -> Option<&Anchor> {
-        let Place::Stream { anchor, .. } = &self.place else { return None };
-        anchor.as_ref()
+        let Place::Stream { keeper: Keeper::Ref(anchor), .. } = &self.place else { return None };
+        Some(anchor)
     }
 
     /// `None` if the name is gone already.
@@ -71,19 +96,19 @@ impl Item {
             Opened::Stream(_, stream) => (stream.kind()?, stream.size()),
             Opened::Loose { content, .. } => (Kind::of(&content.head(HEAD_BYTES)?), content.size()),
         };
-        let mut summary = Summary::new(kind, size, self.place.mtime());
+        let mut summary = Summary::new(kind, size, self.mtime.unwrap_or_else(|| self.place.mtime()));
         kinds::of(kind).complete(&mut summary, &opened, &self.name)?;
         Ok(summary)
     }
 
     /// An image's layers, as items of their own.
     pub(crate) fn layers(&self) -> Result<Vec<Arc<Self>>> {
-        let Place::Stream { objects, anchor, .. } = &self.place else { return Ok(Vec::new()) };
+        let Place::Stream { objects, keeper, .. } = &self.place else { return Ok(Vec::new()) };
         let image = self.summary()?;
         let item = |layer: &LayerSummary| {
-            let place = Place::Stream { objects: objects.clone(), id: Ok(layer.stream), anchor: anchor.clone() };
+            let place = Place::Stream { objects: objects.clone(), id: Ok(layer.stream), keeper: keeper.clone() };
             let told = layer.size.map(|size| Summary::new(Kind::Tar, size, image.mtime));
-            Self::new(oci::layer_name(&layer.diff_id).into_bytes(), place, told)
+            Arc::new(Self { is_layer: true, told, ..Self::plain(oci::layer_name(&layer.diff_id).into_bytes(), place) })
         };
         Ok(image.layers.iter().map(item).collect())
     }

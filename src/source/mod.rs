@@ -3,16 +3,19 @@
 //!
 //! Opening a source reads no item, and a listing reads only headers.
 
+mod address;
 mod attachment;
 mod catalog;
 mod folder;
 mod item;
 pub(crate) mod kinds;
+mod options;
 mod origin;
 mod place;
 #[cfg(feature = "remote")]
 mod remote;
 mod repository;
+mod stores;
 mod summary;
 
 #[cfg(not(feature = "remote"))]
@@ -25,44 +28,23 @@ mod remote {
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
+pub(crate) use address::Address;
 pub(crate) use catalog::{Catalog, Snapshot};
 pub(crate) use item::{Item, Items};
+pub use options::SourceOptions;
 pub(crate) use origin::Urgency;
-pub(crate) use place::{Hold, Opened};
+pub(crate) use place::{Hold, Opened, Place};
 pub(crate) use summary::{LayerSummary, Summary};
 
-use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
 use crate::escape::escaped_path;
+use crate::store::Objects;
 use crate::store::loose::Folder;
 use crate::store::repository::{Repository, is_url};
 use folder::{FolderScan, check_servable};
 use repository::Refs;
-
-/// How to open a [`Source`].
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct SourceOptions {
-    /// Check every byte against its digest. On by default.
-    pub verify: bool,
-    /// Where to keep what comes from a URL, and block hashes that a repository lacks.
-    /// For a URL, the default is `mpkgfs` under `XDG_CACHE_HOME`.
-    pub cache: Option<PathBuf>,
-    /// The most bytes to keep of what comes from a URL.
-    pub cache_size: u64,
-    /// Accept only the remote catalogue with this digest.
-    pub expect: Option<Sha256Digest>,
-    /// How often a mount asks a URL for new names.
-    pub refresh: Duration,
-}
-
-impl Default for SourceOptions {
-    fn default() -> Self {
-        Self { verify: true, cache: None, cache_size: 10 << 30, expect: None, refresh: Duration::from_secs(10) }
-    }
-}
+use stores::Stores;
 
 /// A repository, a folder, a file or a URL, with the paths that a mount of it has.
 pub struct Source {
@@ -75,6 +57,11 @@ pub(crate) enum Location {
     Loose(Folder),
     /// Without credentials.
     Remote(String),
+}
+
+fn objects_of(repository: &Repository, options: &SourceOptions) -> Objects {
+    let spare_hashes = options.cache.as_ref().and_then(|cache| std::path::absolute(cache.join("block-hashes")).ok());
+    repository.objects(options.verify, spare_hashes)
 }
 
 impl Source {
@@ -96,31 +83,50 @@ impl Source {
         if Repository::exists_at(path) {
             return Ok(Self::of_repository(Arc::new(Repository::open(path)?), options));
         }
-        let (folder, only) = if std::fs::metadata(path).at_path(path)?.is_dir() {
-            std::fs::read_dir(path).at_path(path)?;
-            let is_pushed = path.join("catalogue").is_file() && path.join("packs").is_dir();
-            ensure!(
-                !is_pushed,
-                Refused,
-                "{}: it is a pushed store; serve it with a web server and give its URL",
-                escaped_path(path)
-            );
-            (Folder::open(path)?.within_one_mount(), None)
-        } else {
+        let imported = options.imported.as_deref().map(Repository::open).transpose()?.map(Arc::new);
+        if !std::fs::metadata(path).at_path(path)?.is_dir() {
             let (folder, name) = Folder::holding(path)?;
-            check_servable(&folder, &name).at_path(path)?;
-            (folder, Some(name))
-        };
-        let origin = FolderScan::new(folder.clone(), only, options.verify);
-        Ok(Self { catalog: Catalog::new(origin), location: Location::Loose(folder) })
+            if imported.is_none() {
+                check_servable(&folder, &name).at_path(path)?;
+            }
+            return Ok(Self::of_folder(folder, Some(name), imported, options));
+        }
+        std::fs::read_dir(path).at_path(path)?;
+        let is_pushed = path.join("catalogue").is_file() && path.join("packs").is_dir();
+        ensure!(
+            !is_pushed,
+            Refused,
+            "{}: it is a pushed store; serve it with a web server and give its URL",
+            escaped_path(path)
+        );
+        Ok(Self::of_folder(Folder::open(path)?.within_one_mount(), None, imported, options))
     }
 
     pub(crate) fn of_repository(repository: Arc<Repository>, options: &SourceOptions) -> Self {
-        let spare_hashes =
-            options.cache.as_ref().and_then(|cache| std::path::absolute(cache.join("block-hashes")).ok());
-        let objects = repository.objects(options.verify, spare_hashes);
-        let origin = Refs::new(repository.clone(), objects);
-        Self { catalog: Catalog::new(origin), location: Location::Repository(repository) }
+        let objects = objects_of(&repository, options);
+        let stores = Stores { repository: Some((repository.clone(), objects.clone())), ..Stores::new(options) };
+        let catalog = Catalog::new(Refs::new(repository.clone(), objects), stores);
+        Self { catalog, location: Location::Repository(repository) }
+    }
+
+    /// With `only`, the source is that one file of the folder.
+    fn of_folder(
+        folder: Folder,
+        only: Option<PathBuf>,
+        imported: Option<Arc<Repository>>,
+        options: &SourceOptions,
+    ) -> Self {
+        let scan = FolderScan::new(folder.clone(), only, options.verify);
+        let mut stores = Stores { folder: Some(folder.clone()), ..Stores::new(options) };
+        let catalog = match imported {
+            None => Catalog::new(scan, stores),
+            Some(repository) => {
+                let objects = objects_of(&repository, options);
+                stores.repository = Some((repository.clone(), objects.clone()));
+                Catalog::new((scan, Refs::new(repository, objects)), stores)
+            }
+        };
+        Self { catalog, location: Location::Loose(folder) }
     }
 
     /// Takes in what was imported, replaced or removed since the names were read.

@@ -27,3 +27,16 @@ pub(super) fn reuse(previous: &Items, item: Arc<Item>) -> (Vec<u8>, Arc<Item>) {
     let same = previous.get(&item.name).filter(|old| old.version() == item.version());
     (item.name.clone(), same.cloned().unwrap_or(item))
 }
+
+/// Two origins as one. Where both have a name, the first's counts.
+impl<A: Origin, B: Origin> Origin for (A, B) {
+    fn may_have_changed(&mut self, urgency: Urgency) -> bool {
+        self.0.may_have_changed(urgency) || self.1.may_have_changed(urgency)
+    }
+
+    fn scan(&mut self, previous: &Items) -> Result<Items> {
+        let mut items = self.1.scan(previous)?;
+        items.extend(self.0.scan(previous)?);
+        Ok(items)
+    }
+}

@@ -3,7 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::address::Whereabouts;
 use crate::content::Content;
+use crate::digest::Sha256Digest;
 use crate::error::Result;
 use crate::formats::splitstream::Stream;
 use crate::store::loose::{Folder, LooseFile};
@@ -19,8 +21,18 @@ pub(crate) struct Anchor {
     pub(super) target: Option<ObjectId>,
 }
 
+/// What keeps a stream from gc.
+#[derive(Clone)]
+pub(crate) enum Keeper {
+    Ref(Anchor),
+    /// It was opened by its address, and has only what its reader pins.
+    Pin(Arc<Repository>),
+    /// Nothing is ever deleted from a pushed store.
+    Server,
+}
+
 pub(crate) enum Place {
-    Stream { objects: Objects, id: Result<ObjectId>, anchor: Option<Anchor> },
+    Stream { objects: Objects, id: Result<ObjectId>, keeper: Keeper },
     Loose { file: Arc<LooseFile>, folder: Folder, path: PathBuf, verify: bool },
 }
 
@@ -49,19 +61,34 @@ impl Place {
 
     pub(super) fn mtime(&self) -> i64 {
         match self {
-            Self::Stream { anchor: Some(anchor), .. } => anchor.repository.link_mtime(&anchor.link).unwrap_or(0),
-            Self::Stream { anchor: None, .. } => 0,
+            Self::Stream { keeper: Keeper::Ref(anchor), .. } => anchor.repository.link_mtime(&anchor.link).unwrap_or(0),
+            Self::Stream { .. } => 0,
             Self::Loose { file, .. } => file.identity().modified.0,
+        }
+    }
+
+    pub(super) fn whereabouts(&self) -> Whereabouts {
+        match self {
+            Self::Stream { id: Err(error), .. } => Whereabouts::Lost(error.to_string()),
+            Self::Stream { id: Ok(id), objects, .. } => {
+                Whereabouts::Stream { id: *id, map: objects.revision().try_into().ok().map(Sha256Digest) }
+            }
+            Self::Loose { file, path, .. } => {
+                Whereabouts::Loose { path: path.as_os_str().as_encoded_bytes().to_vec(), identity: *file.identity() }
+            }
         }
     }
 
     /// `None` if the name is gone already.
     pub(super) fn hold(&self) -> Option<Hold> {
         match self {
-            Self::Stream { id: Ok(id), anchor: Some(Anchor { repository, link, target }), .. } => {
+            Self::Stream { id: Ok(id), keeper: Keeper::Ref(Anchor { repository, link, target }), .. } => {
                 // In this order, a gc that no longer sees the ref is sure to see the pin.
                 let pin = repository.pins().pin(id);
                 (repository.resolve(link).ok() == *target).then(|| Hold { _pin: Some(Arc::new(pin)) })
+            }
+            Self::Stream { id: Ok(id), keeper: Keeper::Pin(repository), .. } => {
+                Some(Hold { _pin: Some(Arc::new(repository.pins().pin(id))) })
             }
             Self::Stream { .. } => Some(Hold::default()),
             Self::Loose { file, folder, path, .. } => {

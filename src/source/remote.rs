@@ -3,7 +3,8 @@
 use super::catalog::Catalog;
 use super::item::{Item, Items};
 use super::origin::{Origin, Urgency, reuse};
-use super::place::Place;
+use super::place::{Keeper, Place};
+use super::stores::Stores;
 use super::{Location, Source, SourceOptions};
 use crate::error::Result;
 use crate::store::remote::{Remote, Settings};
@@ -11,7 +12,9 @@ use crate::store::remote::{Remote, Settings};
 pub(super) fn open(url: &str, options: &SourceOptions) -> Result<Source> {
     let SourceOptions { verify, cache, cache_size, expect, refresh, .. } = options.clone();
     let remote = Remote::open(url, Settings { verify, cache, cache_size, expect, refresh })?;
-    Ok(Source { location: Location::Remote(remote.shown_url()), catalog: Catalog::new(remote) })
+    let stores =
+        Stores { remote: Some(Box::new(remote.object_opener())), meter: Some(remote.meter()), ..Stores::new(options) };
+    Ok(Source { location: Location::Remote(remote.shown_url()), catalog: Catalog::new(remote, stores) })
 }
 
 impl Origin for Remote {
@@ -23,7 +26,7 @@ impl Origin for Remote {
         let items = self.refs()?.into_iter().map(|found| {
             // A kind from a later mpkgfs leaves the item to describe itself.
             let told = serde_json::from_str(found.summary.get()).ok();
-            let place = Place::Stream { objects: found.objects, id: Ok(found.stream), anchor: None };
+            let place = Place::Stream { objects: found.objects, id: Ok(found.stream), keeper: Keeper::Server };
             reuse(previous, Item::new(found.name, place, told))
         });
         Ok(items.collect())

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::item::{Item, Items};
 use super::origin::{Origin, Urgency, reuse};
-use super::place::{Anchor, Place};
+use super::place::{Anchor, Keeper, Place};
 use crate::error::Result;
 use crate::store::Objects;
-use crate::store::repository::{RefsStamp, Repository};
+use crate::store::repository::{HELD, RefsStamp, Repository};
 
 pub(super) struct Refs {
     repository: Arc<Repository>,
@@ -29,10 +29,10 @@ impl Origin for Refs {
     fn scan(&mut self, previous: &Items) -> Result<Items> {
         let (refs, stamp) = self.repository.refs()?;
         self.stamp = stamp;
-        let items = refs.into_iter().map(|found| {
+        let items = refs.into_iter().filter(|found| !found.name.starts_with(HELD.as_bytes())).map(|found| {
             let target = found.stream.clone().ok();
             let anchor = Anchor { repository: self.repository.clone(), link: found.link, target };
-            let place = Place::Stream { objects: self.objects.clone(), id: found.stream, anchor: Some(anchor) };
+            let place = Place::Stream { objects: self.objects.clone(), id: found.stream, keeper: Keeper::Ref(anchor) };
             reuse(previous, Item::new(found.name, place, None))
         });
         Ok(items.collect())

@@ -29,7 +29,7 @@ static DESCRIPTORS: LazyLock<Mutex<LruCache<u64, Arc<File>>>> = LazyLock::new(||
 });
 
 /// What tells one state of a file from another.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Identity {
     pub(crate) size: u64,
     pub(crate) modified: (i64, i64),
@@ -151,6 +151,11 @@ impl LooseFile {
         ensure!(Identity::of(&file)? == self.identity, Damaged, "the file has changed since it was found");
         DESCRIPTORS.lock().put(self.key, file.clone());
         Ok(file)
+    }
+
+    /// Takes a descriptor that was opened while the file was as it was found. Reads check that it still is.
+    pub(crate) fn adopt(&self, descriptor: File) {
+        DESCRIPTORS.lock().put(self.key, Arc::new(descriptor));
     }
 
     pub(crate) fn read(&self, buf: &mut [u8], offset: u64) -> Result<()> {

@@ -5,6 +5,7 @@
 mod id;
 pub(crate) mod loose;
 mod meta;
+mod meter;
 mod objects;
 pub(crate) mod pins;
 #[cfg(feature = "remote")]
@@ -16,4 +17,5 @@ pub(crate) mod verity;
 pub use id::HashAlgorithm;
 pub(crate) use id::{IdSet, IdTable, ObjectId};
 pub use meta::StreamFormat;
+pub(crate) use meter::{CacheUse, Meter};
 pub(crate) use objects::{Backend, Objects};

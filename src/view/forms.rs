@@ -10,10 +10,13 @@ use crate::cached::Cached;
 use crate::error::Result;
 use crate::source::{Catalog, Item, Snapshot, Summary};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub(super) enum Form {
     File,
     Directory,
+    /// A layer as podman keeps it, whose root is the same whatever the tar says.
+    Diff,
 }
 
 /// Attached to an item, so that every lookup of it finds what an earlier one has built.
@@ -37,7 +40,7 @@ fn tree(item: Arc<Item>, form: Form, summary: Result<Arc<Summary>>) -> LazyTree 
         Ok(summary) => summary,
         Err(error) => {
             // The kernel would read an empty file without asking, and call that success.
-            let stand_in = if form == Form::Directory { Metadata::directory(0) } else { Metadata::file(1, 0o644, 0) };
+            let stand_in = if form == Form::File { Metadata::file(1, 0o644, 0) } else { Metadata::directory(0) };
             return LazyTree::new(Root::Broken(stand_in), move || Err(error.clone()));
         }
     };
@@ -51,13 +54,18 @@ fn tree(item: Arc<Item>, form: Form, summary: Result<Arc<Summary>>) -> LazyTree 
                 build: Box::new(move || Builder::single_file(item.original()?)),
             }
         }
-        Form::Directory => {
+        Form::Directory | Form::Diff => {
             let kind = kinds::of(summary.kind);
-            LazyTree {
-                root: kind.root(&item, &summary),
-                cell: built.directory.clone(),
-                build: Box::new(move || kind.tree(&item, &summary)),
-            }
+            let root = match form {
+                Form::Diff => Root::Overridden(Metadata {
+                    permissions: 0o555,
+                    uid: 0,
+                    gid: 0,
+                    ..Metadata::directory(summary.mtime)
+                }),
+                _ => kind.root(&item, &summary),
+            };
+            LazyTree { root, cell: built.directory.clone(), build: Box::new(move || kind.tree(&item, &summary)) }
         }
     }
 }

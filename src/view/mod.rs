@@ -7,6 +7,7 @@ pub(crate) mod detached;
 pub(crate) mod extract;
 mod forms;
 mod kinds;
+mod made_up;
 mod metadata;
 mod names;
 mod naming;

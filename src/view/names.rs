@@ -49,19 +49,23 @@ impl NameDirectory {
         Node::live(path_in(section, name), Self { catalog: catalog.clone(), section, prefix })
     }
 
-    fn find(&self, snapshot: &Snapshot, name: &[u8]) -> Found {
+    fn find(&self, snapshot: &Snapshot, name: &[u8]) -> Result<Found> {
         let name = [&self.prefix, name].concat();
-        if let Some(item) = self.section.find(snapshot, &name) {
+        let mut item = self.section.find(snapshot, &name);
+        if item.is_none() && self.section == Section::Layers {
+            item = self.catalog.stores.held_layer(&name)?;
+        }
+        if let Some(item) = item {
             let form = if self.section == Section::Files { Form::File } else { Form::Directory };
             let node = forms::node(&self.catalog, snapshot, path_in(self.section, &name), &item, form);
-            return node.map_or(Found::Stale, Found::Node);
+            return Ok(node.map_or(Found::Stale, Found::Node));
         }
         let mut has_entries = false;
         self.section.names_under(snapshot, &[&name[..], b"/"].concat(), |_| {
             has_entries = true;
             false
         });
-        if has_entries { Found::Node(Self::node(&self.catalog, self.section, &name)) } else { Found::Nothing }
+        Ok(if has_entries { Found::Node(Self::node(&self.catalog, self.section, &name)) } else { Found::Nothing })
     }
 
     fn listing(&self, snapshot: &Snapshot) -> Arc<Listing> {
@@ -87,7 +91,7 @@ impl LiveDirectory for NameDirectory {
     }
 
     fn lookup(&self, name: &[u8]) -> Result<Option<Node>> {
-        let mut found = self.find(&*self.catalog.snapshot()?, name);
+        let mut found = self.find(&*self.catalog.snapshot()?, name)?;
         // More than once only while the name is being replaced over and over.
         for _ in 0..8 {
             let urgency = match found {
@@ -96,7 +100,7 @@ impl LiveDirectory for NameDirectory {
                 Found::Stale => Urgency::Now,
             };
             self.catalog.refresh(urgency)?;
-            found = self.find(&*self.catalog.snapshot()?, name);
+            found = self.find(&*self.catalog.snapshot()?, name)?;
             if matches!(found, Found::Nothing) {
                 break;
             }
@@ -108,7 +112,7 @@ impl LiveDirectory for NameDirectory {
         let snapshot = self.catalog.snapshot()?;
         let listing = self.listing(&snapshot);
         for (cookie, name) in &listing[listing.partition_point(|(other, _)| *other <= cookie)..] {
-            let node = match self.find(&snapshot, name) {
+            let node = match self.find(&snapshot, name)? {
                 Found::Node(node) => Some(node),
                 _ => self.lookup(name)?,
             };

@@ -29,6 +29,11 @@ pub(super) type Visit<'v> = &'v mut dyn FnMut(&[u8], u64, Node) -> Result<bool>;
 pub(super) trait LiveDirectory: Send + Sync {
     fn catalog(&self) -> &Catalog;
 
+    /// Its entries must change in step with one another, so the kernel may remember none of their names.
+    fn is_volatile(&self) -> bool {
+        false
+    }
+
     fn lookup(&self, name: &[u8]) -> Result<Option<Node>>;
 
     /// Passes on the entries after `cookie`, in the order of their cookies. Cookie 0 is the start.
@@ -86,9 +91,14 @@ impl Volume {
         matches!(self.shape, Shape::Live(_))
     }
 
+    /// Whether every use of one of its names has to ask again.
+    pub(crate) fn is_volatile(&self) -> bool {
+        matches!(&self.shape, Shape::Live(directory) if directory.is_volatile())
+    }
+
     /// Whether it is a layer or a root filesystem.
     pub(crate) fn is_tar(&self) -> bool {
-        matches!(&self.shape, Shape::Tree(lazy) if matches!(lazy.root, Root::InTree(_)))
+        matches!(&self.shape, Shape::Tree(lazy) if matches!(lazy.root, Root::InTree(_) | Root::Overridden(_)))
     }
 
     /// Frees what was built for it. It is built again if needed.
@@ -155,7 +165,7 @@ impl Node {
             Shape::Tree(lazy) => lazy,
         };
         Ok(match (&lazy.root, lazy.cell.get(), effort) {
-            (Root::Known(metadata), ..) => settled(*metadata),
+            (Root::Known(metadata) | Root::Overridden(metadata), ..) => settled(*metadata),
             (Root::Broken(metadata), ..) => passing(*metadata),
             (Root::InTree(_), Some(tree), _) => settled(tree.metadata(ROOT)),
             (Root::InTree(_), None, Effort::Listing) => passing(Metadata::directory(0)),
@@ -285,9 +295,9 @@ impl Node {
     pub(crate) fn xattrs_with(&self, effort: Effort) -> Result<Vec<(OsString, Vec<u8>)>> {
         let Shape::Tree(lazy) = &self.volume.shape else { return Ok(Vec::new()) };
         let tree = match &lazy.root {
-            Root::InTree(_) if self.index != ROOT => Some(self.tree()?),
+            Root::InTree(_) | Root::Overridden(_) if self.index != ROOT => Some(self.tree()?),
             Root::InTree(Some(preview)) if effort != Effort::Exact => lazy.cell.get().or_else(preview),
-            Root::InTree(_) => self.tree().ok(),
+            Root::InTree(_) | Root::Overridden(_) => self.tree().ok(),
             _ => None,
         };
         let Some(tree) = tree else { return Ok(Vec::new()) };

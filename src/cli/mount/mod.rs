@@ -66,6 +66,9 @@ pub(super) struct Mount {
     /// Once mounted, log to this file and not to the system log
     #[arg(long, value_name = "FILE")]
     pub(super) log_file: Option<PathBuf>,
+    /// Also serve the layers whose addresses a snapshotter keeps in this folder
+    #[arg(long, value_name = "DIR")]
+    pub(super) held: Option<PathBuf>,
     /// Options as in fstab: any flag above (allow_other, verify=off), and suid, dev, noexec, fsname=NAME
     #[arg(short = 'o', value_name = "OPTIONS")]
     pub(super) options: Vec<String>,
@@ -99,7 +102,11 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
         threads: mount.threads.map(usize::from),
         ..options
     };
-    let source_options = SourceOptions { refresh, ..mount.source.options() };
+    let source_options = SourceOptions {
+        refresh,
+        held: mount.held.as_ref().map(std::path::absolute).transpose()?,
+        ..mount.source.options()
+    };
     if !mount.foreground {
         crate::sys::close_inherited_descriptors();
     }

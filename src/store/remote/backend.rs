@@ -77,9 +77,10 @@ impl Loaded {
 impl RemoteBackend {
     fn load(&self) -> Result<Arc<Loaded>> {
         self.loaded.get_or_build(|| {
-            let Fetcher { client, cache, .. } = &*self.fetcher;
+            let Fetcher { client, cache, fetched, .. } = &*self.fetcher;
             let fetch = || {
                 client.get(&layout::key(MAPS, &self.map), None, limits::MAP_BYTES, ATTEMPTS, |response| {
+                    fetched.fetch_add(response.bytes.len() as u64, Relaxed);
                     ensure!(Sha256Digest::of(&response.bytes) == self.map, Damaged, "it does not match its digest");
                     cache.store(&self.map, &response.bytes);
                     Ok(response.bytes)

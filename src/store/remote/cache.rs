@@ -16,6 +16,7 @@ use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
 use crate::escape::escaped_path;
 use crate::report::warn_once;
+use crate::store::CacheUse;
 
 const VITAL_HEAD_START: Duration = Duration::from_secs(3600);
 
@@ -117,6 +118,15 @@ impl Cache {
             }
         }
         total
+    }
+
+    pub(super) fn usage(&self) -> CacheUse {
+        let sizes = fs::read_dir(&self.data).into_iter().flatten().filter_map(|entry| entry.ok()?.metadata().ok());
+        CacheUse {
+            folder: self.data.parent().unwrap_or(&self.data).to_string_lossy().into_owned(),
+            bytes: sizes.map(|meta| meta.len().next_multiple_of(4096)).sum(),
+            limit: self.limit,
+        }
     }
 
     pub(super) fn catalogue(&self, name: &Sha256Digest) -> Option<Vec<u8>> {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -42,6 +42,8 @@ impl Drop for Run {
 pub(super) struct Fetcher {
     pub(super) client: Client,
     pub(super) cache: Cache,
+    /// Bytes of chunks, maps and catalogues that have arrived.
+    pub(super) fetched: AtomicU64,
     flights: Mutex<HashMap<Sha256Digest, Flight>>,
     in_background: AtomicUsize,
 }
@@ -53,7 +55,7 @@ pub(super) fn as_io(error: Error) -> Error {
 
 impl Fetcher {
     pub(super) fn new(client: Client, cache: Cache) -> Arc<Self> {
-        Arc::new(Self { client, cache, flights: Mutex::default(), in_background: 0.into() })
+        Arc::new(Self { client, cache, fetched: 0.into(), flights: Mutex::default(), in_background: 0.into() })
     }
 
     /// Reads part of a chunk.
@@ -134,6 +136,7 @@ impl Fetcher {
         let chunks = *first..first + flights.len();
         let range = pack.stored_offset(chunks.start)..pack.stored_offset(chunks.end);
         let accept = |response: Response| {
+            self.fetched.fetch_add(response.bytes.len() as u64, Relaxed);
             let (mut rest, mut outcome) = (&response.bytes[..], Ok(()));
             for (chunk, flight) in chunks.clone().zip(flights) {
                 let Chunk(stored, digest) = pack.chunks[chunk];

@@ -15,6 +15,7 @@ mod transport;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use percent_encoding::percent_decode_str;
@@ -64,6 +65,16 @@ pub(crate) struct Remote {
     tag: Option<(String, Instant, Instant)>,
 }
 
+impl super::Meter for Fetcher {
+    fn fetched_bytes(&self) -> u64 {
+        self.fetched.load(Relaxed)
+    }
+
+    fn cache_use(&self) -> super::CacheUse {
+        self.cache.usage()
+    }
+}
+
 impl Remote {
     pub(crate) fn open(url: &str, settings: Settings) -> Result<Self> {
         let fetcher = Fetcher::new(Client::new(url)?, Cache::open(settings.cache.clone(), settings.cache_size)?);
@@ -84,17 +95,30 @@ impl Remote {
         !settled.is_some_and(|(tag, ..)| self.fetcher.client.still_has(CATALOGUE, tag))
     }
 
+    /// Gives the objects of an item from its stream and its map, whether or not the catalogue still names it.
+    pub(crate) fn object_opener(&self) -> impl Fn(&ObjectId, Sha256Digest) -> Objects + Send + Sync + use<> {
+        let (fetcher, verify) = (self.fetcher.clone(), self.settings.verify);
+        move |stream, map| {
+            let backend = RemoteBackend { fetcher: fetcher.clone(), map, loaded: Default::default() };
+            Objects::new(backend, stream.algorithm(), verify)
+        }
+    }
+
+    pub(crate) fn meter(&self) -> Arc<dyn super::Meter> {
+        self.fetcher.clone()
+    }
+
     pub(crate) fn refs(&mut self) -> Result<Vec<RemoteRef>> {
         let catalogue = match self.settings.expect {
             Some(digest) => self.pinned(&digest),
             None => self.latest(),
         };
         self.asked = Some(Instant::now());
+        let objects_of = self.object_opener();
         let refs = catalogue?.items.into_iter().filter_map(|item| {
             let name: Vec<u8> = percent_decode_str(&item.name).collect();
             check_ref_name(&name).map_err(|error| warn_once(error.within(self.shown_url()))).ok()?;
-            let backend = RemoteBackend { fetcher: self.fetcher.clone(), map: item.map, loaded: Default::default() };
-            let objects = Objects::new(backend, item.stream.algorithm(), self.settings.verify);
+            let objects = objects_of(&item.stream, item.map);
             Some(RemoteRef { name, stream: item.stream, objects, summary: item.summary })
         });
         Ok(refs.collect())
@@ -109,6 +133,7 @@ impl Remote {
         let (asked, earlier) = (Instant::now(), self.tag.take());
         let accept = |Response { bytes, tag }| {
             let catalogue = Catalogue::parse(&bytes)?;
+            self.fetcher.fetched.fetch_add(bytes.len() as u64, Relaxed);
             cache.keep_catalogue(&name, &bytes);
             let first_seen =
                 earlier.as_ref().filter(|(known, ..)| tag.as_ref() == Some(known)).map(|(_, first, _)| *first);

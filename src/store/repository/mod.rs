@@ -18,7 +18,7 @@ use std::sync::Arc;
 use rustix::fs::{AtFlags, CWD, Dir, FileType, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
-pub(crate) use refs::{RefsStamp, check_ref_name};
+pub(crate) use refs::{HELD, RefsStamp, check_ref_name};
 
 use super::meta::Meta;
 use super::pins::Pins;
@@ -145,6 +145,12 @@ impl Repository {
             repository.meta.algorithm = first.map(|id| id.algorithm()).unwrap_or_default();
         }
         Ok(repository)
+    }
+
+    /// Opens the repository that was at `path` when `directory` was opened, whatever is there now.
+    pub(crate) fn reopen(directory: BorrowedFd, path: &Path) -> Result<Self> {
+        let through_descriptor = format!("/proc/self/fd/{}/.", std::os::fd::AsRawFd::as_raw_fd(&directory));
+        Ok(Self { path: path.to_owned(), ..Self::open(Path::new(&through_descriptor)).at_path(path)? })
     }
 
     /// Makes a repository at `path`, which is missing or empty. Returns false if one is there already.

@@ -15,6 +15,10 @@ use crate::escape::{escaped, escaped_path};
 use crate::limits;
 use crate::store::ObjectId;
 
+/// Begins the name of a ref that keeps a stream for another program, such as a container's layer.
+/// gc honours it, and listings and `push` pass over it.
+pub(crate) const HELD: &str = ".mpkgfs-held/";
+
 /// A named stream.
 pub(crate) struct Ref {
     pub(crate) name: Vec<u8>,

@@ -271,6 +271,13 @@ impl Builder {
         Ok(builder.finish())
     }
 
+    /// A tree whose root is one symlink.
+    pub(in crate::view) fn single_symlink(target: &[u8]) -> Result<Tree> {
+        let mut builder = Self::empty(0);
+        builder.symlink(Class::own(FileType::Symlink, 0o777), (0, 0), target)?;
+        Ok(builder.finish())
+    }
+
     /// Sorts the directories, counts links, and numbers the nodes that can be reached.
     pub(in crate::view) fn finish(mut self) -> Tree {
         self.by_name = HashTable::new();

@@ -15,6 +15,8 @@ pub(in crate::view) enum Root {
     Known(Metadata),
     /// A tar decides them. A preview is a cheap guess, for a tree that is costly to build.
     InTree(Option<Preview>),
+    /// It is a tar, and these stand for what it says of its root.
+    Overridden(Metadata),
     /// The item cannot be read, and this stands in for it.
     Broken(Metadata),
 }

@@ -1,0 +1,42 @@
+//! What it takes to open an item again, whatever has become of its name.
+//!
+//! Addresses outlive the process that made them, and may be read by a later release.
+
+use serde::{Deserialize, Serialize};
+
+use crate::digest::Sha256Digest;
+use crate::store::ObjectId;
+use crate::store::loose::Identity;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Address {
+    #[serde(with = "crate::byte_string")]
+    pub(crate) name: Vec<u8>,
+    pub(super) mtime: i64,
+    pub(super) is_layer: bool,
+    pub(super) whereabouts: Whereabouts,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Whereabouts {
+    /// With a map, it is in a pushed store, from which nothing is ever deleted.
+    Stream { id: ObjectId, map: Option<Sha256Digest> },
+    Loose {
+        #[serde(with = "crate::byte_string")]
+        path: Vec<u8>,
+        identity: Identity,
+    },
+    /// Its ref leads nowhere, for this reason.
+    Lost(String),
+}
+
+impl Address {
+    /// `None` unless it is in a store.
+    pub(crate) fn stream(&self) -> Option<ObjectId> {
+        match self.whereabouts {
+            Whereabouts::Stream { id, .. } => Some(id),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! How to open a source.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::digest::Sha256Digest;
+
+/// How to open a [`Source`](crate::Source).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SourceOptions {
+    /// Check every byte against its digest. On by default.
+    pub verify: bool,
+    /// Where to keep what comes from a URL, and block hashes that a repository lacks.
+    /// For a URL, the default is `mpkgfs` under `XDG_CACHE_HOME`.
+    pub cache: Option<PathBuf>,
+    /// The most bytes to keep of what comes from a URL.
+    pub cache_size: u64,
+    /// Accept only the remote catalogue with this digest.
+    pub expect: Option<Sha256Digest>,
+    /// How often a mount asks a URL for new names.
+    pub refresh: Duration,
+    /// A repository with what importing a file or folder gave. Its items stand beside those that are served in place.
+    pub(crate) imported: Option<PathBuf>,
+    /// A folder with the addresses of layers, which `layers/` has even when no image does.
+    pub(crate) held: Option<PathBuf>,
+}
+
+impl Default for SourceOptions {
+    fn default() -> Self {
+        Self {
+            verify: true,
+            cache: None,
+            cache_size: 10 << 30,
+            expect: None,
+            refresh: Duration::from_secs(10),
+            imported: None,
+            held: None,
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! The places where a source keeps bytes, from which an item is opened by its [`Address`].
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::address::{Address, Whereabouts};
+use super::item::Item;
+use super::options::SourceOptions;
+use super::place::{Keeper, Place};
+use crate::digest::Sha256Digest;
+use crate::error::{Context, Result, error};
+use crate::store::loose::Folder;
+use crate::store::repository::Repository;
+use crate::store::{Meter, ObjectId, Objects};
+
+/// Gives the objects of a pushed item, from its stream and the digest of its map.
+pub(super) type RemoteObjects = Box<dyn Fn(&ObjectId, Sha256Digest) -> Objects + Send + Sync>;
+
+pub(crate) struct Stores {
+    pub(super) repository: Option<(Arc<Repository>, Objects)>,
+    pub(super) remote: Option<RemoteObjects>,
+    pub(crate) meter: Option<Arc<dyn Meter>>,
+    pub(super) folder: Option<Folder>,
+    pub(super) verify: bool,
+    /// Each file here has the address of a layer, under the layer's name.
+    pub(super) held: Option<PathBuf>,
+}
+
+impl Stores {
+    pub(super) fn new(options: &SourceOptions) -> Self {
+        Self {
+            repository: None,
+            remote: None,
+            meter: None,
+            folder: None,
+            verify: options.verify,
+            held: options.held.clone(),
+        }
+    }
+
+    pub(crate) fn repository(&self) -> Option<&Arc<Repository>> {
+        self.repository.as_ref().map(|(repository, _)| repository)
+    }
+
+    /// Reads nothing. For a loose file, `descriptor` reaches it even if it was replaced or removed.
+    pub(crate) fn reopen(&self, address: &Address, descriptor: Option<File>) -> Result<Arc<Item>> {
+        let elsewhere = || error!(NotFound, "it belongs to another kind of source");
+        let place = match &address.whereabouts {
+            Whereabouts::Stream { id, map: Some(map) } => {
+                let objects = self.remote.as_ref().ok_or_else(elsewhere)?(id, *map);
+                Place::Stream { objects, id: Ok(*id), keeper: Keeper::Server }
+            }
+            Whereabouts::Stream { id, map: None } => {
+                let (repository, objects) = self.repository.clone().ok_or_else(elsewhere)?;
+                Place::Stream { objects, id: Ok(*id), keeper: Keeper::Pin(repository) }
+            }
+            Whereabouts::Lost(cause) => {
+                let (repository, objects) = self.repository.clone().ok_or_else(elsewhere)?;
+                Place::Stream { objects, id: Err(error!(Damaged, "{cause}")), keeper: Keeper::Pin(repository) }
+            }
+            Whereabouts::Loose { path, identity } => {
+                let (folder, path) = (self.folder.clone().ok_or_else(elsewhere)?, Path::new(OsStr::from_bytes(path)));
+                let file = folder.file_as(path, *identity);
+                if let Some(descriptor) = descriptor {
+                    file.adopt(descriptor);
+                }
+                Place::Loose { file: Arc::new(file), folder, path: path.to_owned(), verify: self.verify }
+            }
+        };
+        Ok(Item::reopened(address, place))
+    }
+
+    /// The layer `name`, if someone keeps its address. Such a layer is in no listing.
+    pub(crate) fn held_layer(&self, name: &[u8]) -> Result<Option<Arc<Item>>> {
+        let Some(folder) = self.held.as_ref().filter(|_| name.starts_with(b"sha256-") && !name.contains(&b'/')) else {
+            return Ok(None);
+        };
+        let path = folder.join(OsStr::from_bytes(name));
+        let json = match std::fs::read(&path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
+            json => json.at_path(&path)?,
+        };
+        let address = serde_json::from_slice(&json).at_path(&path)?;
+        self.reopen(&Address { name: name.to_vec(), is_layer: true, ..address }, None).map(Some)
+    }
+}

@@ -1,0 +1,20 @@
+//! Small files and symlinks that a live directory makes up. Other bytes at the same path are another file.
+
+use super::metadata::{FileType, Metadata};
+use super::node::Node;
+use super::tree::{Builder, LazyTree, Root};
+use crate::content::Content;
+use crate::digest::Sha256Digest;
+use crate::source::Hold;
+
+/// `digest` is that of `bytes`, which the caller can keep between lookups.
+pub(super) fn file(path: Vec<u8>, bytes: Content, digest: &Sha256Digest) -> Node {
+    let root = Root::Known(Metadata::file(bytes.size(), 0o644, 0));
+    Node::of_tree(path, &digest.0, LazyTree::new(root, move || Builder::single_file(bytes.clone())), Hold::default())
+}
+
+pub(super) fn symlink(path: Vec<u8>, target: Vec<u8>) -> Node {
+    let root = Root::Known(Metadata { file_type: FileType::Symlink, ..Metadata::file(target.len() as u64, 0o777, 0) });
+    let version = target.clone();
+    Node::of_tree(path, &version, LazyTree::new(root, move || Builder::single_symlink(&target)), Hold::default())
+}
