@@ -27,21 +27,18 @@ pub(crate) fn hash_blocks(algorithm: HashAlgorithm, data: &[u8], out: &mut Vec<u
         block[..tail.len()].copy_from_slice(tail);
         block
     });
-    #[cfg_attr(not(target_arch = "x86_64"), expect(unused_mut))]
-    let mut blocks = whole.iter().chain(&padded);
+    let blocks = whole.iter().chain(&padded);
     #[cfg(target_arch = "x86_64")]
-    if let Some(hasher) = match algorithm {
-        HashAlgorithm::Sha256 => crate::sys::sha_lanes::sha256().next(),
-        HashAlgorithm::Sha512 => crate::sys::sha_lanes::sha512().next(),
-    } {
-        while blocks.size_hint().0 >= hasher.worthwhile {
-            let count = blocks.size_hint().0.min(hasher.lanes);
-            let mut group = [&[0; BLOCK]; 16];
-            group[..count].iter_mut().zip(&mut blocks).for_each(|(lane, block)| *lane = block);
-            hasher.hash(&group[..count], out);
-        }
+    if data.len() > BLOCK {
+        let hasher = match algorithm {
+            HashAlgorithm::Sha256 => &crate::sys::sha_lanes::SHA256,
+            HashAlgorithm::Sha512 => &crate::sys::sha_lanes::SHA512,
+        };
+        return hasher.hash(blocks, out);
     }
-    blocks.for_each(|block| hash_one(algorithm, block, out));
+    for block in blocks {
+        hash_one(algorithm, block, out);
+    }
 }
 
 /// The next level up from `level`.
