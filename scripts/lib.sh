@@ -38,6 +38,11 @@ need_python() {
     "$dev_cache/python/bin/pip" install --quiet "$2"
 }
 
+# The lines of scripts/slow-tests: a test's name, and what it needs.
+slow_tests() {
+    grep -v '^#' scripts/slow-tests
+}
+
 need_build_tools() {
     need_packages build-essential ca-certificates fuse3
 }
@@ -60,6 +65,20 @@ need_rootfs() {
     as_root tar --numeric-owner --xattrs --exclude='./var/cache/apt/archives/*.deb' -C "$tree" -c . >"$tree.tar"
     as_root rm -rf --one-file-system "$tree"
     mv "$tree.tar" "$dev_cache/rootfs.tar"
+}
+
+# A virtual machine in $dev_cache/vm, for what the host's kernel may lack: root.img, and vmlinuz-6.1 and -6.12.
+need_vm() {
+    need_packages e2fsprogs qemu-system-x86
+    cmp -s scripts/build-vm "$dev_cache/vm/recipe" && return
+    need_rootfs
+    echo "building a virtual machine" >&2
+    local work
+    work=$(mktemp -d "$dev_cache/vm.XXXXXX")
+    as_root scripts/build-vm "$dev_cache/rootfs.tar" "$work"
+    cp scripts/build-vm "$work/recipe"
+    rm -rf "$dev_cache/vm"
+    mv "$work" "$dev_cache/vm"
 }
 
 # Real Wasm in $dev_cache/wasm: Go, Emscripten, and two Python components that differ by one string.
