@@ -22,7 +22,7 @@ pub(crate) use refs::{HELD, RefsStamp, check_ref_name};
 
 use super::meta::Meta;
 use super::pins::Pins;
-use super::{HashAlgorithm, ObjectId, Objects, StreamFormat};
+use super::{HashAlgorithm, ObjectId, Objects, StreamFormat, seal};
 use crate::error::{Context, Result, bail, ensure};
 use crate::escape::{escaped, escaped_path};
 use crate::{limits, sys};
@@ -36,6 +36,17 @@ pub(crate) const HASHES: &str = "cache/block-hashes";
 /// Begins the name of a folder of work in progress.
 pub(crate) const STAGING_PREFIX: &str = ".staging-";
 const META: &str = "meta.json";
+/// One seal among so many objects shows a sealed repository, even if some have lost theirs.
+const SAMPLED_OBJECTS: usize = 64;
+
+/// What is fixed when a repository is made.
+#[derive(Clone, Copy)]
+pub(crate) struct Settings {
+    pub(crate) algorithm: HashAlgorithm,
+    pub(crate) stream_format: StreamFormat,
+    /// Every object is to have fs-verity.
+    pub(crate) sealed: bool,
+}
 
 pub(crate) struct Repository {
     path: PathBuf,
@@ -141,8 +152,7 @@ impl Repository {
             sealed: meta_file.is_some_and(|(_, sealed)| sealed),
         };
         if !repository.has_meta_file {
-            let first = repository.object_ids(OBJECTS)?.next().transpose()?;
-            repository.meta.algorithm = first.map(|id| id.algorithm()).unwrap_or_default();
+            repository.learn_from_objects()?;
         }
         Ok(repository)
     }
@@ -153,51 +163,81 @@ impl Repository {
         Ok(Self { path: path.to_owned(), ..Self::open(Path::new(&through_descriptor)).at_path(path)? })
     }
 
+    /// Without a `meta.json`, the objects tell the hash, and whether the repository is sealed.
+    fn learn_from_objects(&mut self) -> Result<()> {
+        let Some(first) = self.object_ids(OBJECTS)?.next().transpose()? else { return Ok(()) };
+        let is_sealed = |id: ObjectId| {
+            let file = open_file(&*self.directory, Path::new(OBJECTS).join(id.path()));
+            file.is_ok_and(|file| seal::is_sealed_as(&file, &id))
+        };
+        let sealed = self.object_ids(OBJECTS)?.take(SAMPLED_OBJECTS).flatten().any(is_sealed);
+        (self.meta.algorithm, self.sealed) = (first.algorithm(), sealed);
+        Ok(())
+    }
+
     /// Makes a repository at `path`, which is missing or empty. Returns false if one is there already.
     pub(crate) fn create(path: &Path, algorithm: HashAlgorithm, stream_format: StreamFormat) -> Result<bool> {
+        Self::create_with(path, Settings { algorithm, stream_format, sealed: false })
+    }
+
+    /// Like [`Self::create`]. If it fails, it leaves no new folder at `path`.
+    pub(crate) fn create_with(path: &Path, settings: Settings) -> Result<bool> {
         refuse_url(path)?;
         if Self::exists_at(path) {
             return Ok(false);
         }
         let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
         std::fs::create_dir_all(parent).at_path(parent)?;
-        match DirBuilder::new().mode(0o700).create(path) {
-            Err(error) if error.kind() != std::io::ErrorKind::AlreadyExists => return Err(error).at_path(path),
-            _ => {}
-        }
-        let populate = || -> Result<bool> {
-            let directory = File::from(open_directory(CWD, path)?);
-            for (name, _) in read_directory(open_directory(&directory, ".")?)? {
-                let unrelated = name != "lost+found" && !name.as_encoded_bytes().starts_with(STAGING_PREFIX.as_bytes());
-                if unrelated && Self::exists_at(path) {
-                    return Ok(false);
-                }
-                ensure!(!unrelated, Refused, "it is neither a repository nor empty; name a new folder");
-            }
-            if let Err(error) = directory.set_permissions(PermissionsExt::from_mode(0o700)) {
-                tracing::warn!("{}: cannot make it private: {error}", escaped_path(path));
-            }
-            let mut meta = tempfile::Builder::new()
-                .prefix(STAGING_PREFIX)
-                .permissions(PermissionsExt::from_mode(0o644))
-                .tempfile_in(path)?;
-            meta.write_all(&Meta::encode(algorithm, stream_format)?)?;
-            meta.as_file().sync_all()?;
-            // Of several creators at once, one wins and the others use its repository.
-            match meta.persist_noclobber(path.join(META)) {
-                Err(_) if Self::exists_at(path) => return Ok(false),
-                persisted => persisted.map_err(|failed| failed.error)?,
-            };
-            for folder in [OBJECTS, REFS] {
-                std::fs::create_dir_all(path.join(folder))?;
-            }
-            directory.sync_all()?;
-            if let Ok(parent) = File::open(parent) {
-                parent.sync_all()?;
-            }
-            Ok(true)
+        let is_new_folder = match DirBuilder::new().mode(0o700).create(path) {
+            Ok(()) => true,
+            Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => false,
+            Err(error) => return Err(error).at_path(path),
         };
-        populate().at_path(path)
+        let created = Self::populate(path, settings);
+        if created.is_err() && is_new_folder {
+            let _ = std::fs::remove_dir(path);
+        }
+        if created.is_ok()
+            && let Ok(parent) = File::open(parent)
+        {
+            parent.sync_all().at_path(path)?;
+        }
+        created.at_path(path)
+    }
+
+    fn populate(path: &Path, settings: Settings) -> Result<bool> {
+        let directory = File::from(open_directory(CWD, path)?);
+        for (name, _) in read_directory(open_directory(&directory, ".")?)? {
+            let unrelated = name != "lost+found" && !name.as_encoded_bytes().starts_with(STAGING_PREFIX.as_bytes());
+            if unrelated && Self::exists_at(path) {
+                return Ok(false);
+            }
+            ensure!(!unrelated, Refused, "it is neither a repository nor empty; name a new folder");
+        }
+        let mut file = tempfile::Builder::new()
+            .prefix(STAGING_PREFIX)
+            .permissions(PermissionsExt::from_mode(0o644))
+            .tempfile_in(path)?;
+        file.write_all(&Meta::encode(settings.algorithm, settings.stream_format)?)?;
+        let meta = file.into_temp_path();
+        // Before it has its name, so that no writer sees the repository unsealed.
+        if settings.sealed {
+            seal::seal(&meta, settings.algorithm)?;
+        }
+        File::open(&meta)?.sync_all()?;
+        if let Err(error) = directory.set_permissions(PermissionsExt::from_mode(0o700)) {
+            tracing::warn!("{}: cannot make it private: {error}", escaped_path(path));
+        }
+        // Of several creators at once, one wins and the others use its repository.
+        match meta.persist_noclobber(path.join(META)) {
+            Err(_) if Self::exists_at(path) => return Ok(false),
+            persisted => persisted.map_err(|failed| failed.error)?,
+        }
+        for folder in [OBJECTS, REFS] {
+            std::fs::create_dir_all(path.join(folder))?;
+        }
+        directory.sync_all()?;
+        Ok(true)
     }
 
     pub(crate) fn path(&self) -> &Path {
