@@ -11,6 +11,7 @@ pub(crate) mod pins;
 #[cfg(feature = "remote")]
 pub(crate) mod remote;
 pub(crate) mod repository;
+mod seal;
 pub(crate) mod transaction;
 pub(crate) mod verity;
 

@@ -37,6 +37,11 @@ pub(crate) trait Backend: Send + Sync {
         None
     }
 
+    /// Fails if the store requires fs-verity, and the object lacks it.
+    fn check_seal(&self, _id: &ObjectId, _size: u64) -> Result<()> {
+        Ok(())
+    }
+
     /// Drops damaged local copies of the object, and says whether that makes a retry worthwhile.
     fn discard_damaged(&self, _id: &ObjectId) -> bool {
         false
@@ -140,9 +145,11 @@ impl Objects {
         })
     }
 
-    /// Checks the whole object, trusting no hash file, and returns its size.
+    /// Checks the whole object, trusting no hash file, and that it has fs-verity if it must. Returns its size.
     pub(crate) fn check(&self, id: &ObjectId) -> Result<u64> {
-        self.leaves(id).map(|(size, _)| size)
+        let (size, _) = self.leaves(id)?;
+        self.0.backend.check_seal(id, size).with_context(|| subject(id))?;
+        Ok(size)
     }
 
     /// The object's size and leaves, computed from all of its bytes and checked.

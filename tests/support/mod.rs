@@ -6,6 +6,7 @@
 
 pub mod archive;
 pub mod servers;
+pub mod vm;
 pub mod wasm;
 
 use std::collections::BTreeMap;

@@ -16,8 +16,7 @@ use super::{HASHES, OBJECTS, open_file};
 use crate::atomic::{self, Access, Durability};
 use crate::error::{Error, Result, ensure, error};
 use crate::escape::escaped_path;
-use crate::store::{Backend, ObjectId};
-use crate::sys;
+use crate::store::{Backend, ObjectId, seal};
 
 pub(super) struct LocalBackend {
     pub(super) directory: Arc<OwnedFd>,
@@ -71,7 +70,16 @@ impl Backend for LocalBackend {
         if sealed && !self.sealed {
             return None;
         }
-        self.open(id, size).ok().filter(|file| !sealed || sys::measure_verity(file).is_some_and(|d| d == id.bytes()))
+        self.open(id, size).ok().filter(|file| !sealed || seal::is_sealed_as(file, id))
+    }
+
+    fn check_seal(&self, id: &ObjectId, size: u64) -> Result<()> {
+        ensure!(
+            !self.sealed || seal::is_sealed_as(&self.open(id, size)?, id),
+            Damaged,
+            "it lacks the fs-verity that this repository requires"
+        );
+        Ok(())
     }
 
     fn keep_hashes(&self, id: &ObjectId, hash_file: &[u8]) {

@@ -11,10 +11,9 @@ use rustix::fs::{AtFlags, Mode, OFlags};
 
 use super::{Staged, Transaction, hashes_name};
 use crate::error::{Context, Result};
-use crate::store::ObjectId;
 use crate::store::repository::{HASHES, OBJECTS};
 use crate::store::verity::{self, BLOCK, SMALL_OBJECT};
-use crate::sys;
+use crate::store::{ObjectId, seal};
 
 /// An object up to this size is hashed before any of it is written.
 const HELD_BYTES: usize = 2 << 20;
@@ -242,14 +241,12 @@ impl Transaction<'_> {
 
         let sealed = self.repository.is_sealed();
         let existing = self.existing(OBJECTS, &id);
-        let intact = |file: &File| data.equals(file) && (!sealed || sys::measure_verity(file).is_some());
+        let intact = |file: &File| data.equals(file) && (!sealed || seal::is_sealed_as(file, &id));
         let mut staged = Staged { data: !existing.as_ref().is_some_and(intact), hashes: false };
         if staged.data {
             data.keep(self, &id.to_string())?;
             if sealed {
-                let file = File::open(self.staging.path().join(id.to_string()))?;
-                sys::enable_verity(&file, id.algorithm().number())
-                    .context("it requires fs-verity, which cannot be enabled")?;
+                seal::seal(&self.staging.path().join(id.to_string()), id.algorithm())?;
             }
         }
         if let Some(hashes) = hashes.filter(|ours| !self.existing(HASHES, &id).is_some_and(|file| ours.equals(&file))) {
