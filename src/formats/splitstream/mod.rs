@@ -48,12 +48,14 @@ impl ContentType {
     pub(crate) const CONFIG: Self = Self(*b"ociconfg");
     pub(crate) const MANIFEST: Self = Self(*b"ocimanif");
     pub(crate) const FILE: Self = Self(*b"mpkgfile");
+    /// A plain file that could be read as a package, and was asked not to be.
+    pub(crate) const RAW: Self = Self(*b"mpkgrawf");
     pub(crate) const PROGRAM: Self = Self(*b"mpkgexec");
     pub(crate) const WASM: Self = Self(*b"mpkgwasm");
     pub(crate) const PACKAGE: Self = Self(*b"mpkgmidn");
 
-    pub(crate) const ALL: [Self; 7] =
-        [Self::LAYER, Self::CONFIG, Self::MANIFEST, Self::FILE, Self::PROGRAM, Self::WASM, Self::PACKAGE];
+    pub(crate) const ALL: [Self; 8] =
+        [Self::LAYER, Self::CONFIG, Self::MANIFEST, Self::FILE, Self::RAW, Self::PROGRAM, Self::WASM, Self::PACKAGE];
 
     /// How the stream's name in `streams/` begins. Its content's digest follows.
     pub(crate) fn name_prefix(self) -> &'static str {
@@ -61,6 +63,7 @@ impl ContentType {
             Self::LAYER => "oci-layer-",
             Self::CONFIG => "oci-config-",
             Self::MANIFEST => "oci-manifest-",
+            Self::RAW => "raw-",
             Self::PROGRAM => "program-",
             Self::WASM => "wasm-",
             Self::PACKAGE => "miden-",
@@ -179,6 +182,7 @@ impl Stream {
             Some(ContentType::WASM) => Kind::Wasm,
             Some(ContentType::PACKAGE) => Kind::Package,
             Some(ContentType::FILE | ContentType::PROGRAM | ContentType::CONFIG | ContentType::MANIFEST) => Kind::File,
+            Some(ContentType::RAW) => Kind::File,
             // The first block decides for all but an empty tar, and needs no object of a split tar.
             _ => match Kind::of(&self.head(tar::BLOCK as u64)?) {
                 Kind::File if self.size <= super::HEAD_BYTES => Kind::of(&self.head(self.size)?),
