@@ -3,6 +3,7 @@
 //! This file reads headers and reference tables. docs/formats.md has the layouts.
 
 mod frames;
+mod relink;
 mod walker;
 mod writer;
 
