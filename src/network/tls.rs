@@ -1,0 +1,165 @@
+//! Which servers' certificates are trusted.
+//!
+//! rustls's own verifier cannot be made on a machine without certificates, even for plain HTTP, and
+//! refuses what `openssl req -x509` makes, because that marks a server's certificate as an authority.
+
+use std::error::Error as StdError;
+use std::sync::{Arc, OnceLock};
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
+use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+
+use crate::error::{Result, error};
+
+/// The default trusts the system's certificates, or those in `SSL_CERT_FILE` and `SSL_CERT_DIR`.
+#[derive(Default)]
+pub(crate) struct Tls {
+    /// Trusted as well.
+    pub(crate) authorities: Vec<CertificateDer<'static>>,
+    pub(crate) identity: Option<Identity>,
+    /// Accept any server.
+    pub(crate) unverified: bool,
+}
+
+/// A client's certificate, for servers that ask for one.
+pub(crate) struct Identity {
+    pub(crate) chain: Vec<CertificateDer<'static>>,
+    pub(crate) key: PrivateKeyDer<'static>,
+}
+
+impl Tls {
+    pub(super) fn into_config(self) -> Result<ClientConfig> {
+        let provider = CryptoProvider::get_default().expect("networking has started");
+        let verifier = Verifier {
+            extra: self.authorities,
+            trusted: OnceLock::new(),
+            algorithms: provider.signature_verification_algorithms,
+            unverified: self.unverified,
+        };
+        let builder = ClientConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()
+            .map_err(|cause| error!(Unsupported, "cannot start TLS: {cause}"))?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier));
+        match self.identity {
+            None => Ok(builder.with_no_client_auth()),
+            Some(Identity { chain, key }) => builder
+                .with_client_auth_cert(chain, key)
+                .map_err(|cause| error!(Refused, "the client certificate cannot be used: {cause}")),
+        }
+    }
+}
+
+/// The TLS failure behind a client's error, if there is one.
+pub(crate) fn tls_error<'e>(error: &'e (dyn StdError + 'static)) -> Option<&'e rustls::Error> {
+    let cause_of = |error: &&'e (dyn StdError + 'static)| match error.downcast_ref::<std::io::Error>() {
+        // Its `source` would skip the error that it wraps.
+        Some(wrapper) => wrapper.get_ref().map(|inner| inner as &(dyn StdError + 'static)),
+        None => (*error).source(),
+    };
+    std::iter::successors(Some(error), cause_of).find_map(|cause| cause.downcast_ref())
+}
+
+#[derive(Debug)]
+struct Verifier {
+    extra: Vec<CertificateDer<'static>>,
+    /// Loaded at the first handshake.
+    trusted: OnceLock<Trusted>,
+    algorithms: WebPkiSupportedAlgorithms,
+    unverified: bool,
+}
+
+#[derive(Debug)]
+struct Trusted {
+    certificates: Vec<CertificateDer<'static>>,
+    roots: RootCertStore,
+}
+
+impl Trusted {
+    fn load(extra: &[CertificateDer<'static>]) -> Self {
+        let system = rustls_native_certs::load_native_certs();
+        let certificates = [&system.certs, extra].concat();
+        if certificates.is_empty() {
+            let cause = system.errors.first().map(|cause| format!(" ({cause})")).unwrap_or_default();
+            crate::report::warn_once(format_args!(
+                "no certificate is trusted{cause}; install ca-certificates, or set SSL_CERT_FILE"
+            ));
+        }
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(certificates.iter().cloned());
+        Self { certificates, roots }
+    }
+}
+
+/// Whether all that is wrong with a certificate is who issued it. Its dates are checked before that.
+fn is_about_issuer(error: &rustls::Error) -> bool {
+    match error {
+        rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer) => true,
+        rustls::Error::InvalidCertificate(CertificateError::Other(other)) => {
+            matches!(other.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
+        }
+        _ => false,
+    }
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        _ocsp_response: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        if self.unverified {
+            return Ok(ServerCertVerified::assertion());
+        }
+        let trusted = self.trusted.get_or_init(|| Trusted::load(&self.extra));
+        let parsed = ParsedCertificate::try_from(certificate)?;
+        match verify_server_cert_signed_by_trust_anchor(
+            &parsed,
+            &trusted.roots,
+            intermediates,
+            now,
+            self.algorithms.all,
+        ) {
+            // A certificate that is itself trusted needs no issuer.
+            Err(error) if is_about_issuer(&error) && trusted.certificates.contains(certificate) => {}
+            chained => chained?,
+        }
+        verify_server_name(&parsed, name)?;
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        if self.unverified {
+            return Ok(HandshakeSignatureValid::assertion());
+        }
+        verify_tls12_signature(message, certificate, signature, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        if self.unverified {
+            return Ok(HandshakeSignatureValid::assertion());
+        }
+        verify_tls13_signature(message, certificate, signature, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}
