@@ -2,24 +2,40 @@
 //!
 //! Documents are stored as the bytes that came, so nothing else in them needs to parse.
 
-use std::collections::BTreeMap;
-use std::fmt;
-use std::str::FromStr;
+mod checked;
+mod names;
+mod origin;
+mod platform;
 
+use std::collections::BTreeMap;
+
+use serde::de::{Error as _, IgnoredAny};
 use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::value::RawValue;
+
+pub(crate) use checked::Checked;
+pub(crate) use names::{TAGS, image_name, image_path, layer_name, tag_ref};
+pub(crate) use origin::Origin;
+pub use platform::Platform;
 
 use crate::digest::Sha256Digest;
-use crate::error::{Error, Result, bail, ensure, error};
-use crate::escape::escaped;
+use crate::error::{Result, ensure, error};
 use crate::limits;
 
+pub(crate) const INDEX_TYPE: &str = "application/vnd.oci.image.index.v1+json";
 pub(crate) const MANIFEST_TYPE: &str = "application/vnd.oci.image.manifest.v1+json";
 pub(crate) const CONFIG_TYPE: &str = "application/vnd.oci.image.config.v1+json";
 pub(crate) const LAYER_TYPE: &str = "application/vnd.oci.image.layer.v1.tar";
+pub(crate) const DOCKER_INDEX_TYPE: &str = "application/vnd.docker.distribution.manifest.list.v2+json";
+pub(crate) const DOCKER_MANIFEST_TYPE: &str = "application/vnd.docker.distribution.manifest.v2+json";
+pub(crate) const DOCKER_CONFIG_TYPE: &str = "application/vnd.docker.container.image.v1+json";
+/// Annotations in a layout's index: an image's whole name, and its name or only its tag.
+pub(crate) const FULL_NAME: &str = "io.containerd.image.name";
+pub(crate) const REF_NAME: &str = "org.opencontainers.image.ref.name";
+/// An annotation: the name of the file that a layer was made from.
+pub(crate) const TITLE: &str = "org.opencontainers.image.title";
 /// An annotation: the digest that a manifest had before it was given OCI media types.
 pub(crate) const SOURCE_DIGEST: &str = "mpkgfs.source.digest";
-/// Where image tags are among the refs.
-pub(crate) const TAGS: &[u8] = b"oci/";
 
 /// Go writes an empty list as `null`.
 fn null_as_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(deserializer: D) -> Result<T, D::Error> {
@@ -35,19 +51,71 @@ pub(crate) struct Descriptor {
     pub(crate) size: u64,
     #[serde(default, skip_serializing)]
     pub(crate) platform: Option<Platform>,
-    #[serde(default, skip_serializing, deserialize_with = "null_as_default")]
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty", deserialize_with = "null_as_default")]
     pub(crate) annotations: BTreeMap<String, String>,
+    #[serde(default, skip_serializing)]
+    pub(crate) artifact_type: Option<String>,
 }
 
 impl Descriptor {
     pub(crate) fn new(media_type: &str, digest: Sha256Digest, size: u64) -> Self {
-        Self { media_type: media_type.to_owned(), digest, size, platform: None, annotations: BTreeMap::new() }
+        let media_type = media_type.to_owned();
+        Self { media_type, digest, size, platform: None, annotations: BTreeMap::new(), artifact_type: None }
+    }
+
+    /// What a layout's index calls the image: a whole name, or only a tag.
+    pub(crate) fn image_name(&self) -> Option<&str> {
+        match (self.annotations.get(FULL_NAME), self.annotations.get(REF_NAME)) {
+            // `export` gives a short name in both ways: as it was, and as docker completes it.
+            (Some(full), Some(short)) if short.contains(':') && full.ends_with(&format!("/{short}")) => Some(short),
+            (full, short) => full.or(short).map(String::as_str),
+        }
+    }
+
+    pub(crate) fn is_index(&self) -> bool {
+        self.media_type.contains(".index.") || self.media_type.contains(".list.")
+    }
+
+    /// Or an index. Only reading it tells, if it has no type.
+    pub(crate) fn may_be_manifest(&self) -> bool {
+        let is_named = |word| self.media_type.contains(word);
+        self.media_type.is_empty() || self.is_index() || is_named("image.manifest") || is_named("distribution.manifest")
+    }
+
+    /// Each family of tools has a type of its own for this.
+    pub(crate) fn is_wasm(&self) -> bool {
+        self.media_type == "application/wasm" || self.media_type.ends_with("+wasm")
+    }
+
+    fn may_be_tar(&self) -> bool {
+        let is_named = |word| self.media_type.contains(word);
+        matches!(&*self.media_type, "" | "application/octet-stream") || (is_named("tar") && !is_named("wasm"))
     }
 }
 
 #[derive(Deserialize)]
 pub(crate) struct Index {
+    #[serde(deserialize_with = "known_hashes")]
     pub(crate) manifests: Vec<Descriptor>,
+}
+
+/// An entry that is named by another hash than SHA-256 must not stop the others.
+fn known_hashes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Descriptor>, D::Error> {
+    #[derive(Deserialize)]
+    struct Named {
+        digest: String,
+    }
+    let mut known = Vec::new();
+    for entry in null_as_default::<_, Vec<&RawValue>>(deserializer)? {
+        let Named { digest } = serde_json::from_str(entry.get()).map_err(D::Error::custom)?;
+        match digest.split_once(':') {
+            Some((hash @ ("sha384" | "sha512" | "blake3"), _)) => {
+                crate::report::warn_once(format_args!("an entry of the index is passed over: its digest is {hash}"));
+            }
+            _ => known.push(serde_json::from_str(entry.get()).map_err(D::Error::custom)?),
+        }
+    }
+    Ok(known)
 }
 
 #[derive(Serialize, Deserialize)]
@@ -59,6 +127,46 @@ pub(crate) struct Manifest {
     pub(crate) config: Descriptor,
     #[serde(default, deserialize_with = "null_as_default")]
     pub(crate) layers: Vec<Descriptor>,
+    /// Present in what is about another manifest, as a signature is.
+    #[serde(default, skip_serializing)]
+    pub(crate) subject: Option<IgnoredAny>,
+}
+
+pub(crate) fn is_image_config(media_type: &str) -> bool {
+    matches!(media_type, CONFIG_TYPE | DOCKER_CONFIG_TYPE)
+}
+
+impl Manifest {
+    pub(crate) fn new(config: Descriptor, layers: Vec<Descriptor>) -> Self {
+        Self { schema_version: 2, media_type: Some(MANIFEST_TYPE.to_owned()), config, layers, subject: None }
+    }
+
+    /// If not, it is an artifact, whatever its config says.
+    pub(crate) fn may_be_image(&self) -> bool {
+        self.config.size > "{}".len() as u64 && self.layers.iter().all(Descriptor::may_be_tar)
+    }
+
+    /// If so, a config that does not fit the layers is a fault. ORAS gives files a tar's type, but also a title.
+    pub(crate) fn claims_to_be_image(&self) -> bool {
+        let is_plain_tar =
+            |layer: &Descriptor| layer.media_type.contains("tar") && !layer.annotations.contains_key(TITLE);
+        is_image_config(&self.config.media_type) && self.layers.iter().all(is_plain_tar)
+    }
+}
+
+/// Docker's first manifest format has no config, and no digests of uncompressed layers.
+pub(crate) fn refuse_first_schema(json: &[u8]) -> Result<()> {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Versioned {
+        schema_version: u32,
+    }
+    ensure!(
+        !serde_json::from_slice(json).is_ok_and(|Versioned { schema_version }| schema_version == 1),
+        Unsupported,
+        "its manifest is of Docker's retired schema 1; `skopeo copy docker://IMAGE oci:FOLDER` converts it for import"
+    );
+    Ok(())
 }
 
 #[derive(Deserialize)]
@@ -95,7 +203,7 @@ impl Config {
 }
 
 /// An entry of the `manifest.json` that `docker save` writes.
-#[derive(Deserialize)]
+#[derive(Serialize, Deserialize)]
 #[serde(rename_all = "PascalCase")]
 pub(crate) struct DockerImage {
     pub(crate) config: String,
@@ -103,126 +211,4 @@ pub(crate) struct DockerImage {
     pub(crate) repo_tags: Vec<String>,
     #[serde(default, deserialize_with = "null_as_default")]
     pub(crate) layers: Vec<String>,
-}
-
-/// An operating system and processor, written `linux/arm64` or `linux/arm/v7`.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-pub struct Platform {
-    #[serde(default)]
-    os: String,
-    #[serde(default)]
-    architecture: String,
-    #[serde(default)]
-    variant: Option<String>,
-}
-
-/// OCI uses Go's names.
-fn go_architecture(name: &str) -> &str {
-    match name {
-        "x86_64" => "amd64",
-        "x86" | "i386" | "i686" => "386",
-        "aarch64" => "arm64",
-        "powerpc64" if cfg!(target_endian = "little") => "ppc64le",
-        "loongarch64" => "loong64",
-        other => other,
-    }
-}
-
-impl Platform {
-    pub(crate) fn host() -> Self {
-        Self { os: "linux".to_owned(), architecture: go_architecture(std::env::consts::ARCH).to_owned(), variant: None }
-    }
-
-    fn variant(&self) -> &str {
-        match (self.variant.as_deref(), self.architecture.as_str()) {
-            (None | Some(""), "amd64") => "v1",
-            (None | Some(""), "arm64") => "v8",
-            (None | Some(""), "arm") => "v7",
-            (variant, _) => variant.unwrap_or_default(),
-        }
-    }
-
-    /// How well `offered` meets this wish: 0 is best, and `None` is not at all.
-    pub(crate) fn distance_to(&self, offered: &Self) -> Option<u8> {
-        let same_variant = self.variant() == offered.variant();
-        let fits = self.os == offered.os && self.architecture == offered.architecture;
-        (fits && (same_variant || self.variant.is_none())).then_some(u8::from(!same_variant))
-    }
-}
-
-impl FromStr for Platform {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let (os, architecture, variant) = match text.split('/').collect::<Vec<_>>()[..] {
-            [os, architecture] => (os, architecture, None),
-            [os, architecture, variant] => (os, architecture, Some(variant.to_owned())),
-            _ => bail!(Refused, "\"{}\" is not of the form linux/arm64 or linux/arm/v7", escaped(text)),
-        };
-        Ok(Self { os: os.to_owned(), architecture: go_architecture(architecture).to_owned(), variant })
-    }
-}
-
-impl fmt::Display for Platform {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", escaped(&self.os), escaped(&self.architecture))?;
-        self.variant.iter().try_for_each(|variant| write!(f, "/{}", escaped(variant)))
-    }
-}
-
-/// `demo` is `demo:latest`.
-fn with_tag(image: &str) -> String {
-    let last = image.rsplit('/').next().unwrap_or(image);
-    if last.contains([':', '@']) { image.to_owned() } else { format!("{image}:latest") }
-}
-
-/// The name of the ref that tags `image`.
-pub(crate) fn tag_ref(image: &str) -> Result<Vec<u8>> {
-    // The form that a mount shows is accepted too.
-    let typed = match image.rsplit_once('@') {
-        Some((name, tag)) if !tag.contains([':', '/']) => format!("{name}:{tag}"),
-        _ => image.to_owned(),
-    };
-    let image = &typed;
-    let name = [TAGS, with_tag(image).replace('%', "%25").replace('/', "%2F").as_bytes()].concat();
-    // These would share a path with another name.
-    let is_ambiguous = image.contains(',') || image.replace("@sha256:", "").contains('@');
-    let usable = !is_ambiguous
-        && !image.is_empty()
-        && !image.starts_with(['@', ':'])
-        && !image.ends_with([':', '/'])
-        && image_path(&name).is_some();
-    ensure!(usable, Refused, "\"{}\" cannot name an image: use the form NAME:TAG", escaped(image));
-    Ok(name)
-}
-
-/// Where the image that a ref tags appears under `images/`. `None` if the ref is no usable tag.
-pub(crate) fn image_path(ref_name: &[u8]) -> Option<Vec<u8>> {
-    let encoded = str::from_utf8(ref_name.strip_prefix(TAGS)?).ok()?;
-    let image = with_tag(&encoded.replace("%2F", "/").replace("%25", "%"));
-    // overlayfs and podman take `:` and `,` as separators.
-    let path = image.replace("@sha256:", "@sha256-").replace(':', "@").replace(',', "_").into_bytes();
-    crate::store::repository::check_ref_name(&path).is_ok().then_some(path)
-}
-
-/// The name of an image's layer under `layers/` and `files/`.
-pub(crate) fn layer_name(diff_id: &Sha256Digest) -> String {
-    format!("sha256-{}", diff_id.hex())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn image_names_become_paths_without_separators() {
-        let path = |image| String::from_utf8(image_path(&tag_ref(image).unwrap()).unwrap()).unwrap();
-        assert_eq!(path("demo:1"), "demo@1");
-        assert_eq!(path("example.test:5000/a/b"), "example.test@5000/a/b@latest");
-        assert_eq!(path("a%2Fb@sha256:00"), "a%2Fb@sha256-00");
-        assert_eq!(image_path(b"oci/a,b").unwrap(), b"a_b@latest");
-        assert_eq!(tag_ref("demo@1").unwrap(), b"oci/demo:1");
-        assert_eq!(tag_ref("a/b:1").unwrap(), b"oci/a%2Fb:1");
-        assert!(["../x:1", "", "a//b", "a:", "a,b"].iter().all(|image| tag_ref(image).is_err()));
-    }
 }

@@ -273,6 +273,7 @@ impl ImageFiles {
         let layers = store_layers(streams, &config, &blobs, false, |position| Ok(Box::new(files[position].reader())))?;
         let manifest = Manifest {
             schema_version: 2,
+            subject: None,
             media_type: Some(oci::MANIFEST_TYPE.to_owned()),
             config: Descriptor::new(oci::CONFIG_TYPE, digest, config.len() as u64),
             layers: layers.iter().map(|layer| Descriptor::new(oci::LAYER_TYPE, layer.digest, layer.size)).collect(),
