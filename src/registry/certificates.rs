@@ -1,0 +1,53 @@
+//! A registry's own authorities and our certificate for it, from `certs.d`.
+
+use std::path::{Path, PathBuf};
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+use super::places;
+use crate::error::{Context, Result, error};
+use crate::network::{Identity, Tls};
+
+fn usual_folders(host: &str) -> Vec<PathBuf> {
+    let mut folders = places::under_config("containers/certs.d");
+    folders.extend(places::under_config("docker/certs.d"));
+    folders.extend(["/etc/containers/certs.d".into(), "/etc/docker/certs.d".into()]);
+    folders.iter().map(|folder| folder.join(host)).collect()
+}
+
+/// `folder` replaces the usual ones.
+pub(super) fn for_host(host: &str, folder: Option<&Path>) -> Result<Tls> {
+    if let Some(named) = folder {
+        std::fs::read_dir(named).at_path(named)?;
+    }
+    let mut tls = Tls::default();
+    for folder in folder.map_or_else(|| usual_folders(host), |folder| vec![folder.to_owned()]) {
+        for file in places::files_in(&folder, "crt")? {
+            match certificates_in(&file) {
+                Ok(certificates) => tls.authorities.extend(certificates),
+                Err(error) => crate::report::warn_once(error),
+            }
+        }
+        if tls.identity.is_none()
+            && let Some(file) = places::files_in(&folder, "cert")?.first()
+        {
+            tls.identity = Some(Identity { chain: certificates_in(file)?, key: key_in(&file.with_extension("key"))? });
+        }
+    }
+    Ok(tls)
+}
+
+fn certificates_in(file: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let pem = std::fs::read(file).at_path(file)?;
+    match CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>() {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        _ => Err(error!(Damaged, "it holds no certificate in PEM form")).at_path(file),
+    }
+}
+
+fn key_in(file: &Path) -> Result<PrivateKeyDer<'static>> {
+    let pem = std::fs::read(file).at_path(file)?;
+    let key = PrivateKeyDer::from_pem_slice(&pem);
+    key.map_err(|_| error!(Damaged, "it holds no unencrypted private key in PEM form")).at_path(file)
+}

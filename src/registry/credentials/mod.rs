@@ -1,0 +1,105 @@
+//! Finds a registry's credentials where `podman login` and `docker login` leave them.
+
+mod file;
+mod helper;
+
+use std::path::{Path, PathBuf};
+
+use self::file::{AuthFile, Kept};
+use super::places;
+use super::reference::Reference;
+use super::settings::AUTH_FILES;
+use crate::error::{Context, Result};
+
+#[derive(Clone, PartialEq)]
+#[cfg_attr(test, derive(Debug))]
+pub(super) enum Login {
+    Password {
+        user: String,
+        password: String,
+    },
+    /// Exchanged for tokens by OAuth 2.
+    IdentityToken(String),
+    /// Sent to the registry as it is.
+    RegistryToken(String),
+}
+
+pub(super) struct Keyring {
+    /// Replaces the usual files.
+    file: Option<PathBuf>,
+    /// From registries.conf.
+    helpers: Vec<String>,
+}
+
+/// In the order that podman reads them.
+fn usual_files() -> Vec<PathBuf> {
+    let runtime = match places::variable("XDG_RUNTIME_DIR") {
+        Some(runtime) => runtime.join("containers"),
+        None => format!("/run/containers/{}", rustix::process::getuid().as_raw()).into(),
+    };
+    let docker = places::variable("DOCKER_CONFIG").or_else(|| places::under_home(".docker"));
+    let mut files = Vec::from_iter(places::variable("REGISTRY_AUTH_FILE"));
+    files.push(runtime.join("auth.json"));
+    files.extend(places::under_config("containers/auth.json"));
+    files.extend(docker.map(|docker| docker.join("config.json")));
+    files.extend(places::under_home(".dockercfg"));
+    files
+}
+
+fn read_named(path: &Path) -> Result<AuthFile> {
+    AuthFile::parse(&std::fs::read(path).at_path(path)?).at_path(path)
+}
+
+impl Keyring {
+    pub(super) fn new(file: Option<PathBuf>, helpers: Vec<String>) -> Result<Self> {
+        if let Some(path) = &file {
+            read_named(path)?;
+        }
+        Ok(Self { file, helpers })
+    }
+
+    /// What the first place that knows the registry has for `image`, best first. Empty if none knows it.
+    pub(super) fn logins(&self, image: &Reference) -> Result<Vec<Login>> {
+        if let Some(path) = &self.file {
+            return logins_in(&read_named(path)?, image).at_path(path);
+        }
+        for helper in &self.helpers {
+            let found = match helper.as_str() {
+                AUTH_FILES => usual_logins(image),
+                helper => Vec::from_iter(helper::ask(helper, image.host())),
+            };
+            if !found.is_empty() {
+                return Ok(found);
+            }
+        }
+        Ok(Vec::new())
+    }
+}
+
+fn usual_logins(image: &Reference) -> Vec<Login> {
+    let in_file = |path: &Path| match places::read_if_present(path)? {
+        Some(json) => AuthFile::parse(&json).and_then(|file| logins_in(&file, image)).at_path(path),
+        None => Ok(Vec::new()),
+    };
+    for path in usual_files() {
+        match in_file(&path) {
+            Ok(found) if found.is_empty() => {}
+            Ok(found) => return found,
+            // A later file may have them, or the image may be public.
+            Err(error) => crate::report::warn_once(format_args!("{error}; it is passed over")),
+        }
+    }
+    Vec::new()
+}
+
+fn logins_in(file: &AuthFile, image: &Reference) -> Result<Vec<Login>> {
+    let mut logins = Vec::new();
+    for kept in file.find(image)? {
+        match kept {
+            Kept::Here(login) => logins.push(login),
+            Kept::ByHelper { helper, server } => logins.extend(helper::ask(&helper, &server)),
+        }
+    }
+    logins.dedup();
+    Ok(logins)
+}

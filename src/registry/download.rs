@@ -1,0 +1,100 @@
+//! A blob's bytes, taken up again where they stopped if the connection breaks.
+
+use std::io::{self, Read};
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes};
+use http::header::{CONTENT_RANGE, RANGE};
+use http::{HeaderMap, HeaderValue, StatusCode};
+use reqwest::Response;
+
+use super::failure::{Attempt, Failure};
+use super::session::Session;
+use crate::digest::Sha256Digest;
+use crate::error::{Result, error};
+use crate::formats::oci::Checked;
+use crate::network::block_on;
+
+/// A blob from a registry. Its last read fails unless it matched its digest.
+pub(crate) type Download = Checked<Transfer>;
+
+pub(crate) struct Transfer {
+    session: Arc<Session>,
+    digest: Sha256Digest,
+    size: Option<u64>,
+    response: Option<Response>,
+    /// Where in the blob the response's next byte is. A server that ignores ranges starts again from 0.
+    position: u64,
+    received: u64,
+    unread: Bytes,
+}
+
+/// The first byte of `Content-Range: bytes FIRST-LAST/SIZE`.
+fn range_start(response: &Response) -> Option<u64> {
+    let range = response.headers().get(CONTENT_RANGE)?.to_str().ok()?;
+    range.strip_prefix("bytes")?.split('-').next()?.trim().parse().ok()
+}
+
+impl Transfer {
+    /// Without a `size`, the registry's word is taken for it.
+    pub(super) fn start(session: Arc<Session>, digest: Sha256Digest, size: Option<u64>) -> Result<Download> {
+        let mut transfer =
+            Self { session, digest, size, response: None, position: 0, received: 0, unread: Bytes::new() };
+        let response = transfer.session.clone().with_retries(|| transfer.connect())?;
+        let size = size.or(response.content_length());
+        Ok(Checked::new(Self { size, response: Some(response), ..transfer }, digest, size))
+    }
+
+    fn connect(&mut self) -> Attempt<Response> {
+        let mut headers = HeaderMap::new();
+        if self.received > 0 {
+            headers.insert(RANGE, HeaderValue::try_from(format!("bytes={}-", self.received)).expect("it is ASCII"));
+        }
+        let response = self.session.get(&format!("blobs/{}", self.digest), &headers)?;
+        self.position = match response.status() {
+            StatusCode::PARTIAL_CONTENT => range_start(&response).unwrap_or(self.received),
+            _ => 0,
+        };
+        if self.position > self.received {
+            return Err(Failure::Passing(error!(Io, "the registry sent another range than was asked for"), None));
+        }
+        Ok(response)
+    }
+
+    /// The next bytes that are new, or none at the end.
+    fn receive(&mut self) -> Attempt<Bytes> {
+        let mut response = match self.response.take() {
+            Some(response) => response,
+            None => self.connect()?,
+        };
+        while let Some(mut piece) = block_on(response.chunk())? {
+            let repeated = (self.received - self.position).min(piece.len() as u64);
+            self.position += piece.len() as u64;
+            piece.advance(repeated as usize);
+            if !piece.is_empty() {
+                self.received = self.position;
+                self.response = Some(response);
+                return Ok(piece);
+            }
+        }
+        if let Some(size) = self.size {
+            return Err(Failure::Passing(
+                error!(Io, "the download ended after {} of {size} bytes", self.received),
+                None,
+            ));
+        }
+        self.size = Some(self.received);
+        Ok(Bytes::new())
+    }
+}
+
+impl Read for Transfer {
+    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
+        if self.unread.is_empty() && self.size.is_none_or(|size| self.received < size) {
+            self.unread = self.session.clone().with_retries(|| self.receive())?;
+        }
+        let length = buf.len().min(self.unread.len());
+        self.unread.copy_to_slice(&mut buf[..length]);
+        Ok(length)
+    }
+}

@@ -1,0 +1,191 @@
+//! Requests to one repository of one registry, with whatever authorization it asks for.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use http::header::{ACCEPT, AUTHORIZATION};
+use http::{HeaderMap, HeaderValue, StatusCode};
+use parking_lot::Mutex;
+use reqwest::{Client, Response};
+use url::Url;
+
+use super::challenge::Challenge;
+use super::credentials::Keyring;
+use super::failure::{ATTEMPTS, Attempt, Failure, read_body, with_retries};
+use super::reference::{DOCKER_HUB, Reference};
+use super::settings::Endpoint;
+use super::{Options, certificates};
+use crate::digest::Sha256Digest;
+use crate::error::{Result, ensure, error};
+use crate::formats::oci;
+use crate::limits;
+use crate::network::{self, Tls, block_on};
+
+/// A mirror that cannot be reached is soon left for the next place.
+const MIRROR_ATTEMPTS: u32 = 2;
+const MANIFEST_TYPES: [&str; 4] =
+    [oci::INDEX_TYPE, oci::MANIFEST_TYPE, oci::DOCKER_INDEX_TYPE, oci::DOCKER_MANIFEST_TYPE];
+
+pub(super) struct Session {
+    client: Client,
+    /// `SCHEME://HOST/v2/`.
+    base: Url,
+    location: Reference,
+    keyring: Arc<Keyring>,
+    /// Held while a token is fetched, so that several downloads wait for one token.
+    access: Mutex<Access>,
+    /// Once a request has succeeded, a refusal is taken for a token that has expired.
+    admitted: AtomicBool,
+    failed: AtomicBool,
+}
+
+#[derive(Default)]
+struct Access {
+    challenge: Option<Challenge>,
+    /// `None` until the challenge is answered, and again once the answer is refused.
+    header: Option<HeaderValue>,
+    /// Which of the logins to use, if there are several.
+    refusals: usize,
+}
+
+/// Docker Hub's registry is not at its name.
+fn server_of(host: &str) -> &str {
+    if host == DOCKER_HUB { "registry-1.docker.io" } else { host }
+}
+
+impl Session {
+    /// Finds out whether the registry is there, how to speak to it, and what it asks for.
+    pub(super) fn open(endpoint: &Endpoint, options: &Options, keyring: Arc<Keyring>) -> Result<Self> {
+        let host = endpoint.location.host();
+        let insecure = options.tls_verify.map_or(endpoint.insecure, |verify| !verify);
+        let tls = Tls { unverified: insecure, ..certificates::for_host(host, options.cert_dir.as_deref())? };
+        let client = network::client(tls)?.read_timeout(3 * network::SILENCE).build();
+        let client = client.map_err(|cause| Failure::from(cause).into_error())?;
+
+        let ping =
+            |scheme: &str| block_on(async { client.get(format!("{scheme}://{}/v2/", server_of(host))).send().await });
+        let greet = || {
+            let mut scheme = if options.plain_http { "http" } else { "https" };
+            let response = match ping(scheme) {
+                Ok(response) => response,
+                Err(cause) if scheme == "https" && insecure => {
+                    tracing::debug!("{}; trying plain HTTP", network::describe(&cause));
+                    scheme = "http";
+                    ping(scheme)?
+                }
+                Err(cause) => return Err(cause.into()),
+            };
+            if network::is_passing(response.status()) {
+                return Err(Failure::of("the registry", response));
+            }
+            Ok((scheme, response))
+        };
+        let (scheme, greeting) = with_retries(if endpoint.is_mirror { MIRROR_ATTEMPTS } else { ATTEMPTS }, greet)?;
+        let base = format!("{scheme}://{}/v2/", server_of(host)).parse();
+        let session = Self {
+            client,
+            base: base.map_err(|cause| error!(Refused, "{host} is no host: {cause}"))?,
+            location: endpoint.location.clone(),
+            keyring,
+            access: Mutex::default(),
+            admitted: AtomicBool::new(false),
+            failed: AtomicBool::new(false),
+        };
+        session.access.lock().challenge = session.challenge_in(&greeting);
+        Ok(session)
+    }
+
+    /// Only the registry itself may ask for our credentials, and not a server that it redirects to.
+    fn challenge_in(&self, response: &Response) -> Option<Challenge> {
+        let url = response.url();
+        if response.status() != StatusCode::UNAUTHORIZED || url.origin() != self.base.origin() {
+            return None;
+        }
+        Challenge::among(response.headers(), url)
+    }
+
+    fn authorization(&self) -> Attempt<Option<HeaderValue>> {
+        let mut access = self.access.lock();
+        if let (Some(challenge), None) = (&access.challenge, &access.header) {
+            // They are looked up each time, since a helper's password can expire too.
+            let logins = self.keyring.logins(&self.location)?;
+            let login = logins.get(access.refusals % logins.len().max(1));
+            access.header = challenge.answer(&self.client, login, self.location.path())?;
+        }
+        Ok(access.header.clone())
+    }
+
+    fn send(&self, path: &str, headers: &HeaderMap) -> Attempt<Response> {
+        let authorization = self.authorization()?;
+        let mut request =
+            self.client.get(format!("{}{}/{path}", self.base, self.location.path())).headers(headers.clone());
+        if let Some(header) = &authorization {
+            request = request.header(AUTHORIZATION, header);
+        }
+        let response = block_on(async { request.send().await })?;
+        if response.status().is_success() {
+            self.admitted.store(true, Relaxed);
+            return Ok(response);
+        }
+        let challenge = self.challenge_in(&response);
+        let failure = Failure::of("the registry", response);
+        let mut access = self.access.lock();
+        // Another download may have renewed the token meanwhile.
+        if matches!(failure, Failure::Denied(_)) && access.header == authorization {
+            access.header = None;
+            access.challenge = challenge.or(access.challenge.take());
+        }
+        Err(failure)
+    }
+
+    /// One attempt at `path` within the repository. A refusal is answered with the next login or a new token.
+    pub(super) fn get(&self, path: &str, headers: &HeaderMap) -> Attempt<Response> {
+        let was_challenged = self.access.lock().challenge.is_some();
+        let mut outcome = self.send(path, headers);
+        // Some registries greet anyone, and ask only at the first real request.
+        if !was_challenged && matches!(outcome, Err(Failure::Denied(_))) {
+            outcome = self.send(path, headers);
+        }
+        if matches!(outcome, Err(Failure::Denied(_))) {
+            if !self.admitted.load(Relaxed) {
+                self.access.lock().refusals += 1;
+            }
+            outcome = self.send(path, headers);
+        }
+        match outcome {
+            Err(Failure::Denied(error)) if self.admitted.load(Relaxed) => Err(Failure::Passing(error, None)),
+            outcome => outcome,
+        }
+    }
+
+    pub(super) fn with_retries<T>(&self, attempt: impl FnMut() -> Attempt<T>) -> Result<T> {
+        let outcome = with_retries(ATTEMPTS, attempt);
+        self.failed.fetch_or(outcome.is_err(), Relaxed);
+        outcome
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        self.failed.load(Relaxed)
+    }
+
+    /// The manifest or index with this digest, or else the one that the session was opened for.
+    pub(super) fn manifest(&self, digest: Option<Sha256Digest>) -> Result<Vec<u8>> {
+        let version = digest.map_or_else(|| self.location.version(), |digest| digest.to_string());
+        let accepted = HeaderValue::try_from(MANIFEST_TYPES.join(", ")).expect("media types are ASCII");
+        let headers = HeaderMap::from_iter([(ACCEPT, accepted)]);
+        let (manifest, announced) = self.with_retries(|| {
+            let response = self.get(&format!("manifests/{version}"), &headers)?;
+            let announced = response.headers().get("docker-content-digest");
+            let announced = announced.and_then(|header| header.to_str().ok()?.parse().ok());
+            Ok((read_body(response, "its manifest", limits::JSON_BYTES)?, announced))
+        })?;
+        oci::refuse_first_schema(&manifest)?;
+        let found = Sha256Digest::of(&manifest);
+        ensure!(
+            digest.or(self.location.digest()).or(announced).is_none_or(|expected| expected == found),
+            Damaged,
+            "its manifest does not match its digest: it hashes to {found}"
+        );
+        Ok(manifest)
+    }
+}

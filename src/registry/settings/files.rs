@@ -1,0 +1,115 @@
+//! Reads `registries.conf` and the files that amend it, in podman's order.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+use super::{Rule, Settings, docker};
+use crate::error::{Context, Result, ensure, error};
+use crate::escape::escaped;
+use crate::registry::places;
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "kebab-case")]
+struct File {
+    unqualified_search_registries: Option<Vec<String>>,
+    credential_helpers: Option<Vec<String>>,
+    short_name_mode: Option<String>,
+    aliases: BTreeMap<String, String>,
+    registry: Vec<Rule>,
+    registries: FirstVersion,
+}
+
+/// The format's first version has three lists.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct FirstVersion {
+    search: List,
+    insecure: List,
+    block: List,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct List {
+    registries: Vec<String>,
+}
+
+/// Later ones overrule earlier ones.
+fn paths() -> Result<Vec<PathBuf>> {
+    let named = places::variable("CONTAINERS_REGISTRIES_CONF").or_else(|| places::variable("REGISTRIES_CONFIG_PATH"));
+    let own = places::under_config("containers/registries.conf").into_iter().find(|path| path.exists());
+    let mut folders = places::under_config("containers/registries.conf.d");
+    let main = match (named, own) {
+        (None, Some(own)) => own,
+        (named, _) => {
+            folders.push("/etc/containers/registries.conf.d".into());
+            if let Some(named) = &named {
+                named.metadata().at_path(named)?;
+            }
+            named.unwrap_or_else(|| "/etc/containers/registries.conf".into())
+        }
+    };
+    let mut paths = vec![main];
+    for folder in folders.iter().rev() {
+        paths.extend(places::files_in(folder, "conf")?);
+    }
+    // podman notes here which registry its user chose for a short name.
+    let cache =
+        if rustix::process::geteuid().is_root() { Some("/var/cache".into()) } else { places::under_home(".cache") };
+    paths.extend(cache.map(|cache| cache.join("containers/short-name-aliases.conf")));
+    Ok(paths)
+}
+
+impl Settings {
+    pub(in crate::registry) fn load() -> Result<Self> {
+        let mut settings = Self { docker: docker::Daemon::load(), ..Self::default() };
+        for path in paths()? {
+            if let Some(text) = places::read_if_present(&path)? {
+                settings.amend(&String::from_utf8_lossy(&text)).at_path(&path)?;
+            }
+        }
+        Ok(settings)
+    }
+
+    pub(super) fn amend(&mut self, text: &str) -> Result<()> {
+        let file: File = toml::from_str(text).map_err(|cause| {
+            let before = text.bytes().take(cause.span().map_or(0, |span| span.start));
+            let line = before.filter(|&byte| byte == b'\n').count() + 1;
+            error!(Damaged, "it is malformed at line {line}: {}", escaped(cause.message()))
+        })?;
+        if let Some(search) = file.unqualified_search_registries {
+            self.search = search;
+        }
+        if let Some(helpers) = file.credential_helpers {
+            self.credential_helpers = helpers;
+        }
+        if let Some(mode) = file.short_name_mode {
+            self.enforcing = mode == "enforcing";
+        }
+        self.aliases.extend(file.aliases);
+        // Within one file, the first table for a prefix counts.
+        for mut rule in file.registry.into_iter().rev() {
+            let prefix = if rule.prefix.is_empty() { &rule.location } else { &rule.prefix };
+            rule.prefix = prefix.trim_end_matches('/').to_owned();
+            ensure!(!rule.prefix.is_empty(), Damaged, "a [[registry]] table has neither a prefix nor a location");
+            self.rules.insert(rule.prefix.clone(), rule);
+        }
+
+        let FirstVersion { search, insecure, block } = file.registries;
+        self.search.extend(search.registries);
+        for host in insecure.registries {
+            self.rule_of(&host).insecure = true;
+        }
+        for host in block.registries {
+            self.rule_of(&host).blocked = true;
+        }
+        Ok(())
+    }
+
+    fn rule_of(&mut self, host: &str) -> &mut Rule {
+        let prefix = host.trim_end_matches('/').to_owned();
+        self.rules.entry(prefix.clone()).or_insert_with(|| Rule { prefix, ..Rule::default() })
+    }
+}
