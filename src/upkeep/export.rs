@@ -1,0 +1,138 @@
+//! `export`: an image as a tar that is both an OCI layout and what `docker save` writes.
+//!
+//! The store has no compressed layers, so the manifest names the plain ones. The config, and
+//! with it the image's id, is as it came.
+
+use std::collections::HashSet;
+use std::io::{self, BufWriter, Read, Write};
+
+use serde_json::{Value, json};
+use tar::Header;
+
+use crate::content::Content;
+use crate::digest::Sha256Digest;
+use crate::error::{Context, Result, error};
+use crate::escape::escaped;
+use crate::formats::oci::{self, Checked, Descriptor, DockerImage};
+use crate::progress;
+use crate::registry::Reference;
+use crate::source::Item;
+use crate::source::kinds::image::Image;
+
+const BUFFER_BYTES: usize = 256 << 10;
+const BLOCK: u64 = crate::formats::tar::BLOCK as u64;
+
+fn blob_path(digest: &Sha256Digest) -> String {
+    format!("blobs/sha256/{}", digest.hex())
+}
+
+/// The manifest with `layers` for its own. One that has them already keeps its bytes, and so its digest.
+fn with_layers(manifest: &[u8], layers: &[Descriptor]) -> Result<Vec<u8>> {
+    let listed = serde_json::from_slice::<oci::Manifest>(manifest)?.layers;
+    if listed.iter().map(|layer| layer.digest).eq(layers.iter().map(|layer| layer.digest)) {
+        return Ok(manifest.to_vec());
+    }
+    let mut fields: serde_json::Map<String, Value> = serde_json::from_slice(manifest)?;
+    fields.insert("mediaType".into(), oci::MANIFEST_TYPE.into());
+    fields.insert("layers".into(), serde_json::to_value(layers)?);
+    if let Some(Value::Object(config)) = fields.get_mut("config") {
+        config.insert("mediaType".into(), oci::CONFIG_TYPE.into());
+    }
+    Ok(serde_json::to_vec(&fields)?)
+}
+
+/// Gives the index's entry the image's name, and returns the tags for `docker load`.
+fn name_entry(entry: &mut Descriptor, name: &str) -> Vec<String> {
+    let Ok(reference) = name.parse::<Reference>() else {
+        tracing::warn!("the archive has no name for the image, since podman and docker would refuse {}", escaped(name));
+        return Vec::new();
+    };
+    entry.annotations.insert(oci::REF_NAME.into(), name.into());
+    entry.annotations.insert(oci::FULL_NAME.into(), reference.as_docker_names_it());
+    if name.contains('@') { Vec::new() } else { vec![name.to_owned()] }
+}
+
+/// Errors of `out` come back as they are, so it should name itself in them.
+pub(crate) fn export(item: &Item, out: &mut dyn Write) -> Result<()> {
+    let name = oci::image_name(&item.name).unwrap_or_default();
+    let _hold = item.hold().ok_or_else(|| error!(NotFound, "{}: it has been removed", escaped(&name)))?;
+    let image = Image::open(&item.open()?).context(escaped(&name))?;
+    let layers = item.layers()?;
+    let mut listed = Vec::new();
+    for ((diff_id, _), layer) in image.layers.iter().zip(&layers) {
+        let size = layer.summary().with_context(|| format!("layer {diff_id}"))?.size;
+        listed.push(Descriptor::new(oci::LAYER_TYPE, *diff_id, size));
+    }
+
+    let manifest = with_layers(&image.manifest, &listed).context(escaped(&name))?;
+    let mut entry = Descriptor::new(oci::MANIFEST_TYPE, Sha256Digest::of(&manifest), manifest.len() as u64);
+    let for_docker = DockerImage {
+        config: blob_path(&Sha256Digest::of(&image.config)),
+        repo_tags: name_entry(&mut entry, &name),
+        layers: listed.iter().map(|layer| blob_path(&layer.digest)).collect(),
+    };
+    let index = json!({"schemaVersion": 2, "mediaType": oci::INDEX_TYPE, "manifests": [entry]});
+
+    let mut archive = Archive(BufWriter::with_capacity(BUFFER_BYTES, out));
+    archive.add_bytes("oci-layout", br#"{"imageLayoutVersion":"1.0.0"}"#)?;
+    archive.add_bytes("index.json", &serde_json::to_vec(&index)?)?;
+    archive.add_bytes("manifest.json", &serde_json::to_vec(&[&for_docker])?)?;
+    archive.add_bytes(&blob_path(&entry.digest), &manifest)?;
+    archive.add_bytes(&for_docker.config, &image.config)?;
+    let mut written = HashSet::new();
+    for (descriptor, layer) in listed.iter().zip(&layers) {
+        if written.insert(descriptor.digest) {
+            let shown = format!("layer {}", descriptor.digest);
+            archive.add_layer(descriptor, &layer.original().context(&shown)?, &shown)?;
+        }
+    }
+    archive.finish()
+}
+
+/// A tar whose members have no owner and no time, so that one image always gives the same bytes.
+struct Archive<W>(W);
+
+impl<W: Write> Archive<W> {
+    fn add(&mut self, path: &str, size: u64, fill: impl FnOnce(&mut W) -> Result<()>) -> Result<()> {
+        let mut header = Header::new_gnu();
+        header.set_path(path)?;
+        header.set_entry_type(tar::EntryType::Regular);
+        header.set_size(size);
+        header.set_mode(0o644);
+        header.set_uid(0);
+        header.set_gid(0);
+        header.set_cksum();
+        self.0.write_all(header.as_bytes())?;
+        fill(&mut self.0)?;
+        self.zeros(size.next_multiple_of(BLOCK) - size)
+    }
+
+    fn zeros(&mut self, count: u64) -> Result<()> {
+        io::copy(&mut io::repeat(0).take(count), &mut self.0)?;
+        Ok(())
+    }
+
+    fn add_bytes(&mut self, path: &str, bytes: &[u8]) -> Result<()> {
+        self.add(path, bytes.len() as u64, |out| Ok(out.write_all(bytes)?))
+    }
+
+    fn add_layer(&mut self, descriptor: &Descriptor, content: &Content, shown: &str) -> Result<()> {
+        let Descriptor { digest, size, .. } = *descriptor;
+        let bar = progress::bar(format!("layer {}", &digest.hex()[..12]), Some(size));
+        let mut input = bar.wrap_read(Checked::new(content.reader(), digest, Some(size)));
+        let mut buffer = vec![0; BUFFER_BYTES];
+        self.add(&blob_path(&digest), size, |out| {
+            loop {
+                match input.read(&mut buffer).context(shown)? {
+                    0 => return Ok(()),
+                    read => out.write_all(&buffer[..read])?,
+                }
+            }
+        })
+    }
+
+    fn finish(mut self) -> Result<()> {
+        self.zeros(2 * BLOCK)?;
+        Ok(self.0.flush()?)
+    }
+}
