@@ -39,6 +39,7 @@ mod limits;
 mod network;
 mod parallel;
 mod progress;
+mod registry;
 mod report;
 mod source;
 mod store;

@@ -49,6 +49,8 @@ pub(crate) const JSON_BYTES: u64 = 16 * MIB;
 pub(crate) const IMAGE_LAYERS: usize = 1024;
 pub(crate) const INDEX_DEPTH: usize = 8;
 pub(crate) const INDEX_MANIFESTS: usize = 10_000;
+/// The answer of a token server or a credential helper.
+pub(crate) const TOKEN_BYTES: u64 = MIB;
 
 // Wasm.
 pub(crate) const WASM_BYTES: u64 = 4 * GIB;

@@ -1,6 +1,7 @@
 //! What audits a store, changes its names, or sends it out: info, fsck, rm, gc and push.
 
 pub(crate) mod details;
+pub(crate) mod export;
 pub(crate) mod fsck;
 pub(crate) mod gc;
 pub(crate) mod info;

@@ -119,6 +119,14 @@ impl<'r> Transaction<'r> {
         self.state.lock().ids.contains(id)
     }
 
+    /// The object's file, if this transaction has written it.
+    pub(crate) fn staged_file(&self, id: &ObjectId) -> Result<Option<File>> {
+        match File::open(self.staging.path().join(id.to_string())) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
+            opened => opened.map(Some).at_path(self.repository.path()),
+        }
+    }
+
     /// What was added since the last call.
     pub(crate) fn take_added(&self) -> Added {
         std::mem::take(&mut self.state.lock().added)
@@ -209,7 +217,7 @@ impl<'r> Transaction<'r> {
 
     fn publish(&self, state: &mut State) -> Result<()> {
         state.writeback = None;
-        if state.refs.is_empty() {
+        if state.refs.is_empty() && state.streams.is_empty() {
             return Ok(());
         }
         let few = state.staged.len() + state.streams.len() + state.refs.len() <= FEW_FILES;
