@@ -1,7 +1,9 @@
 //! gzip, zstd, xz and bzip2, told by content, with any number of members.
 
 use std::io::{self, BufRead, BufReader, Read};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::tar::BLOCK;
 use crate::error::{Error, Result, ensure, error};
 use crate::limits;
 
@@ -13,15 +15,53 @@ pub(crate) enum Compression {
     Bzip2,
 }
 
+/// The longest of the magic numbers.
+const MAGIC_BYTES: usize = 6;
+const ZSTD_WINDOW_LOGS: (u32, u32) = (10, if usize::BITS == 64 { 31 } else { 30 });
+
+// The two limits that a user can set. They hold for the process, as its other limits do. 0 is unset.
+static MAX_INFLATED: AtomicU64 = AtomicU64::new(0);
+static MAX_WINDOW: AtomicU64 = AtomicU64::new(0);
+
+/// Puts the user's limits in place of ours.
+pub(crate) fn set_limits(inflated: Option<u64>, window: Option<u64>) {
+    MAX_INFLATED.store(inflated.map_or(0, |bytes| bytes.max(1)), Relaxed);
+    MAX_WINDOW.store(window.map_or(0, |bytes| bytes.max(1)), Relaxed);
+}
+
 /// The most that `compressed` bytes may inflate to.
 pub(crate) fn inflation_limit(compressed: u64) -> u64 {
-    limits::IMPORT_ALLOWANCE_BYTES.saturating_add(compressed.saturating_mul(limits::IMPORT_RATIO))
+    match MAX_INFLATED.load(Relaxed) {
+        0 => limits::IMPORT_ALLOWANCE_BYTES.saturating_add(compressed.saturating_mul(limits::IMPORT_RATIO)),
+        chosen => chosen,
+    }
+}
+
+/// Fails if `inflated` is over a `limit` from [`inflation_limit`].
+pub(crate) fn check_inflation(inflated: u64, limit: u64) -> Result<()> {
+    ensure!(
+        inflated <= limit,
+        TooLarge,
+        "it inflates past the limit of {limit} bytes; if it is no bomb, raise that with --max-inflated"
+    );
+    Ok(())
+}
+
+fn window_limit() -> u64 {
+    match MAX_WINDOW.load(Relaxed) {
+        0 => limits::DECOMPRESSOR_BYTES,
+        chosen => chosen,
+    }
 }
 
 impl Compression {
     pub(crate) fn of(head: &[u8]) -> Option<Self> {
+        // A tar begins with a name, which can spell any magic number.
+        Self::by_magic(head).filter(|_| !super::tar::recognises(head))
+    }
+
+    fn by_magic(head: &[u8]) -> Option<Self> {
         match head {
-            _ if super::tar::recognises(head) => None,
             [0x1f, 0x8b, 8, ..] => Some(Self::Gzip),
             // The second is a skippable frame.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
@@ -43,8 +83,9 @@ impl Compression {
     }
 
     pub(crate) fn decoder<R: Read>(self, input: R) -> Result<Decoder<R>> {
-        let input = BufReader::with_capacity(128 << 10, Counted { input, count: 0 });
-        Ok(Decoder { compression: self, member: Some(Member::new(self, input)?), inflated: 0 })
+        let rest = BufReader::with_capacity(128 << 10, Counted { input, count: 0 });
+        let member = Member::new(self, io::Cursor::new(Vec::new()).chain(rest))?;
+        Ok(Decoder { compression: self, member: Some(member), inflated: 0, final_zeros: 0, shown: None })
     }
 }
 
@@ -73,7 +114,8 @@ impl<R: Read> Read for Counted<R> {
     }
 }
 
-type Input<R> = BufReader<Counted<R>>;
+/// A member's magic number, if that has been looked at, and all after it.
+type Input<R> = io::Chain<io::Cursor<Vec<u8>>, BufReader<Counted<R>>>;
 
 enum Member<R> {
     Gzip(Box<flate2::bufread::GzDecoder<Input<R>>>),
@@ -88,11 +130,12 @@ impl<R: Read> Member<R> {
             Compression::Gzip => Self::Gzip(Box::new(flate2::bufread::GzDecoder::new(input))),
             Compression::Zstd => {
                 let mut decoder = zstd::Decoder::with_buffer(input)?.single_frame();
-                decoder.window_log_max(limits::DECOMPRESSOR_BYTES.ilog2())?;
+                decoder.window_log_max(window_limit().ilog2().clamp(ZSTD_WINDOW_LOGS.0, ZSTD_WINDOW_LOGS.1))?;
                 Self::Zstd(decoder)
             }
             Compression::Xz => {
-                let stream = liblzma::stream::Stream::new_stream_decoder(limits::DECOMPRESSOR_BYTES, 0)?;
+                // liblzma counts its own tables too.
+                let stream = liblzma::stream::Stream::new_stream_decoder(window_limit().saturating_add(1 << 20), 0)?;
                 Self::Xz(liblzma::bufread::XzDecoder::new_stream(input, stream))
             }
             Compression::Bzip2 => Self::Bzip2(bzip2::bufread::BzDecoder::new(input)),
@@ -107,7 +150,7 @@ impl<R: Read> Member<R> {
             Self::Xz(decoder) => (decoder.read(buf)?, decoder.get_ref()),
             Self::Bzip2(decoder) => (decoder.read(buf)?, decoder.get_ref()),
         };
-        Ok((read, input.get_ref().count))
+        Ok((read, input.get_ref().1.get_ref().count))
     }
 
     fn into_input(self) -> Input<R> {
@@ -125,45 +168,80 @@ pub(crate) struct Decoder<R> {
     compression: Compression,
     member: Option<Member<R>>,
     inflated: u64,
+    /// How many zeros the output ends with so far, counted up to about a block.
+    final_zeros: usize,
+    shown: Option<String>,
+}
+
+/// Tar programs pad compressed output with zeros.
+fn skip_zeros(input: &mut impl BufRead) -> io::Result<()> {
+    loop {
+        match input.fill_buf()?.iter().take_while(|&&byte| byte == 0).count() {
+            0 => return Ok(()),
+            zeros => input.consume(zeros),
+        }
+    }
 }
 
 impl<R: Read> Decoder<R> {
-    fn inflate(&mut self, buf: &mut [u8]) -> Result<usize> {
-        let name = self.compression.name();
-        let explain = |error: io::Error| match error.get_ref().is_some_and(|inner| inner.is::<Error>()) {
-            true => error.into(),
-            false if error.to_string().contains("memory") => error!(
+    /// What a warning is to call the input. Errors leave that to the caller.
+    pub(crate) fn named(self, shown: &str) -> Self {
+        Self { shown: Some(shown.to_owned()), ..self }
+    }
+
+    fn explain(compression: Compression, error: io::Error) -> Error {
+        let name = compression.name();
+        if error.get_ref().is_some_and(|inner| inner.is::<Error>()) {
+            return error.into();
+        }
+        // The zstd crate keeps only the text of its errors.
+        if error.to_string().contains("memory") {
+            let limit = window_limit();
+            return error!(
                 TooLarge,
-                "its {name} window is over the limit of {} bytes; decompress it first",
-                limits::DECOMPRESSOR_BYTES
-            ),
-            false => error!(Damaged, "its {name} data is damaged or truncated: {error}"),
-        };
+                "its {name} window is over the limit of {limit} bytes; raise that with --max-window, such as 2G"
+            );
+        }
+        error!(Damaged, "its {name} data is damaged or truncated: {error}")
+    }
+
+    fn inflate(&mut self, buf: &mut [u8]) -> Result<usize> {
         while let Some(member) = self.member.as_mut().filter(|_| !buf.is_empty()) {
-            let (read, compressed) = member.read(buf).map_err(explain)?;
-            if read > 0 {
-                self.inflated += read as u64;
-                let limit = inflation_limit(compressed);
-                ensure!(
-                    self.inflated <= limit,
-                    TooLarge,
-                    "it inflates past the limit of {limit} bytes; decompress it first if it is no bomb"
-                );
-                return Ok(read);
+            let (read, compressed) = member.read(buf).map_err(|error| Self::explain(self.compression, error))?;
+            if read == 0 {
+                self.start_next_member()?;
+                continue;
             }
-            let mut input = self.member.take().expect("it was just read").into_input();
-            // Tar programs pad compressed output with zeros.
-            loop {
-                let buffered = input.fill_buf()?;
-                match buffered.iter().take_while(|&&byte| byte == 0).count() {
-                    0 if buffered.is_empty() => return Ok(0),
-                    0 => break,
-                    zeros => input.consume(zeros),
-                }
-            }
-            self.member = Some(Member::new(self.compression, input).map_err(explain)?);
+            self.inflated += read as u64;
+            check_inflation(self.inflated, inflation_limit(compressed))?;
+            let zeros = buf[..read].iter().rev().take(BLOCK).take_while(|&&byte| byte == 0).count();
+            self.final_zeros = if zeros == read { self.final_zeros.min(BLOCK) + zeros } else { zeros };
+            return Ok(read);
         }
         Ok(0)
+    }
+
+    fn start_next_member(&mut self) -> Result<()> {
+        let (_, mut rest) = self.member.take().expect("it was just read").into_input().into_inner();
+        skip_zeros(&mut rest)?;
+        let mut magic = Vec::new();
+        (&mut rest).take(MAGIC_BYTES as u64).read_to_end(&mut magic)?;
+        if magic.is_empty() {
+            return Ok(());
+        }
+        // Before the block of zeros that ends a tar, what follows can only be a member, however damaged.
+        if self.final_zeros < BLOCK || Compression::by_magic(&magic) == Some(self.compression) {
+            let member = Member::new(self.compression, io::Cursor::new(magic).chain(rest));
+            self.member = Some(member.map_err(|error| Self::explain(self.compression, error))?);
+            return Ok(());
+        }
+        let limit = limits::TAR_TRAILING_BYTES;
+        let count = magic.len() as u64 + io::copy(&mut rest.take(limit), &mut io::sink())?;
+        ensure!(count <= limit, TooLarge, "over {limit} bytes follow its compressed data");
+        let subject = self.shown.as_ref().map(|shown| format!("{shown}: ")).unwrap_or_default();
+        let message = format!("{subject}{count} bytes after the {} data are left out", self.compression.name());
+        crate::report::warn_once(message);
+        Ok(())
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use nix::unistd::{Group, User};
+
 use super::{BLOCK, until_nul};
 use crate::error::{Result, error};
 use crate::limits;
@@ -16,6 +18,8 @@ const CHECKSUM: Range<usize> = 148..156;
 const TYPE_FLAG: usize = 156;
 const LINK: Range<usize> = 157..257;
 const MAGIC: Range<usize> = 257..265;
+const OWNER_NAME: Range<usize> = 265..297;
+const GROUP_NAME: Range<usize> = 297..329;
 const DEVICE_MAJOR: Range<usize> = 329..337;
 const DEVICE_MINOR: Range<usize> = 337..345;
 const PREFIX: Range<usize> = 345..500;
@@ -92,12 +96,18 @@ impl Header<'_> {
         number(&self.0[MODE], "mode").map(|mode: i128| (mode & 0o7777) as u16)
     }
 
+    /// GNU tar reads an id only if it does not know the name, so some archives have rubbish there.
+    fn id(&self, id: Range<usize>, name: Range<usize>, what: &str, look_up: fn(&str) -> Option<u32>) -> Result<i128> {
+        let by_name = || look_up(str::from_utf8(until_nul(&self.0[name])).ok()?).map(i128::from);
+        number(&self.0[id], what).or_else(|error| by_name().ok_or(error))
+    }
+
     pub(super) fn uid(&self) -> Result<i128> {
-        number(&self.0[UID], "owner")
+        self.id(UID, OWNER_NAME, "owner", |name| Some(User::from_name(name).ok()??.uid.as_raw()))
     }
 
     pub(super) fn gid(&self) -> Result<i128> {
-        number(&self.0[GID], "group")
+        self.id(GID, GROUP_NAME, "group", |name| Some(Group::from_name(name).ok()??.gid.as_raw()))
     }
 
     pub(super) fn mtime(&self) -> Result<i64> {
@@ -105,6 +115,10 @@ impl Header<'_> {
     }
 
     pub(super) fn device(&self) -> Result<(u64, u64)> {
+        // A v7 header ends before these fields.
+        if !self.0[MAGIC].starts_with(b"ustar") {
+            return Ok((0, 0));
+        }
         Ok((number(&self.0[DEVICE_MAJOR], "device number")?, number(&self.0[DEVICE_MINOR], "device number")?))
     }
 }

@@ -7,6 +7,7 @@ mod acl;
 mod header;
 mod pax;
 mod sparse;
+pub(crate) mod writer;
 
 use header::Header;
 use pax::Records;
@@ -91,12 +92,14 @@ fn is_zero(bytes: &[u8]) -> bool {
     bytes.iter().all(|&byte| byte == 0)
 }
 
-fn decimal<T: std::str::FromStr>(text: &[u8]) -> Option<T> {
-    str::from_utf8(text).ok()?.parse().ok()
-}
-
 fn until_nul(bytes: &[u8]) -> &[u8] {
     &bytes[..memchr::memchr(0, bytes).unwrap_or(bytes.len())]
+}
+
+/// A number in a PAX record or a sparse map. C ends it at a NUL, and takes `-0` for 0.
+fn decimal<T: TryFrom<i128>>(text: &[u8]) -> Option<T> {
+    let number: i128 = str::from_utf8(until_nul(text)).ok()?.parse().ok()?;
+    T::try_from(number).ok()
 }
 
 /// What the headers before an entry's own said about it.
@@ -115,24 +118,25 @@ pub(crate) struct Scanner<'i, I> {
     /// Records that hold for all later entries.
     global: Vec<u8>,
     entries: usize,
+    /// A header that has been read, and how much of it there was.
+    ahead: Option<([u8; BLOCK], usize)>,
 }
 
 impl<'i, I: Input> Scanner<'i, I> {
     pub(crate) fn new(input: &'i mut I) -> Self {
-        Self { input, position: 0, global: Vec::new(), entries: 0 }
+        Self { input, position: 0, global: Vec::new(), entries: 0, ahead: None }
     }
 
     /// The next entry, with its data passed over. `None` at the first block of zeros or the end.
     pub(crate) fn next_entry(&mut self) -> Result<Option<Entry>> {
-        let start = self.position;
+        let start = self.position - self.ahead.as_ref().map_or(0, |(_, read)| *read as u64);
         self.scan_entry().with_context(|| format!("tar entry at byte {start}"))
     }
 
     fn scan_entry(&mut self) -> Result<Option<Entry>> {
         let mut extensions = Extensions::default();
         loop {
-            let mut block = [0; BLOCK];
-            let read = self.read(&mut block)?;
+            let (block, read) = self.next_block()?;
             if block == [0; BLOCK] {
                 let dangling =
                     extensions.long_name.is_some() || extensions.long_link.is_some() || !extensions.pax.is_empty();
@@ -200,10 +204,13 @@ impl<'i, I: Input> Scanner<'i, I> {
                 b'4' => header.device().map(|(major, minor)| EntryKind::BlockDevice(major, minor))?,
                 b'5' => EntryKind::Directory,
                 b'6' => EntryKind::Fifo,
-                flag => {
-                    let file = self.file(header, &records)?;
-                    if flag == b'D' || path.ends_with(b"/") { EntryKind::Directory } else { file }
+                // Its data is the list of names that an incremental dump keeps.
+                b'D' => self.file(header, &records).map(|_| EntryKind::Directory)?,
+                0 | b'0' | b'7' if path.ends_with(b"/") => {
+                    self.pass_directory_data(records.size.map_or_else(|| header.size(), Ok)?)?;
+                    EntryKind::Directory
                 }
+                _ => self.file(header, &records)?,
             };
             let (mut permissions, mut xattrs) = (header.permissions()?, std::mem::take(&mut records.xattrs));
             acl::add_to(&mut xattrs, &mut permissions, records.access_acl.take(), records.default_acl.take());
@@ -232,6 +239,9 @@ impl<'i, I: Input> Scanner<'i, I> {
                 self.read_map_block(block)
             })?;
             Some(map)
+        } else if let Some(real_size) = records.sparse.size_without_map().filter(|_| size > 0) {
+            size = real_size;
+            None
         } else {
             records.sparse.to_map()?
         };
@@ -239,6 +249,30 @@ impl<'i, I: Input> Scanner<'i, I> {
         let offset = self.position;
         self.pass_data(size)?;
         Ok(EntryKind::File { offset, size, sparse })
+    }
+
+    /// For a file whose name ends in `/`, GNU tar makes a directory and expects the next header at
+    /// once, whatever the size says. Where there is none it complains, and there the size was meant.
+    fn pass_directory_data(&mut self, size: u64) -> Result<()> {
+        if size == 0 {
+            return Ok(());
+        }
+        let (block, read) = self.next_block()?;
+        if read < BLOCK || is_zero(&block) || Header(&block).checksum_matches() {
+            self.ahead = Some((block, read));
+            return Ok(());
+        }
+        self.pass_data(size.saturating_sub(BLOCK as u64))
+    }
+
+    /// The next block, filled up with zeros, and how much of it the archive has.
+    fn next_block(&mut self) -> Result<([u8; BLOCK], usize)> {
+        if let Some(ahead) = self.ahead.take() {
+            return Ok(ahead);
+        }
+        let mut block = [0; BLOCK];
+        let read = self.read(&mut block)?;
+        Ok((block, read))
     }
 
     fn read(&mut self, buf: &mut [u8]) -> Result<usize> {

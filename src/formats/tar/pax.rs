@@ -1,12 +1,12 @@
 //! PAX extended headers: records of the form `LENGTH KEY=VALUE\n`.
 
 use super::sparse::SparseRecords;
-use super::{Xattrs, decimal, is_zero, until_nul};
+use super::{Xattrs, decimal, until_nul};
 use crate::error::{Result, ensure, error};
 use crate::escape::escaped;
 use crate::limits;
 
-const XATTR_PREFIX: &[u8] = b"SCHILY.xattr.";
+pub(super) const XATTR_PREFIX: &[u8] = b"SCHILY.xattr.";
 
 /// What the records say in place of an entry's header.
 #[derive(Default)]
@@ -24,19 +24,40 @@ pub(super) struct Records {
     pub(super) sparse: SparseRecords,
 }
 
-/// Calls `visit` with each whole record, its key and its value.
-fn for_each_record(mut text: &[u8], mut visit: impl FnMut(&[u8], &[u8], &[u8]) -> Result<()>) -> Result<()> {
-    while !is_zero(text) {
-        let split = || {
-            let space = memchr::memchr(b' ', text)?;
-            let (record, rest) = text.split_at_checked(decimal(&text[..space])?)?;
-            let pair = record.get(space + 1..)?.strip_suffix(b"\n")?;
-            let equals = memchr::memchr(b'=', pair)?;
-            Some((record, &pair[..equals], &pair[equals + 1..], rest))
-        };
-        let (record, key, value, rest) = split().ok_or_else(|| error!(Damaged, "a PAX record is malformed"))?;
-        visit(record, key, value)?;
-        text = rest;
+fn skip_blanks(text: &[u8]) -> &[u8] {
+    &text[text.iter().take_while(|byte| matches!(byte, b' ' | b'\t')).count()..]
+}
+
+/// The digits at the start of `text`, and what follows them.
+fn split_digits(text: &[u8]) -> (&[u8], &[u8]) {
+    text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count())
+}
+
+struct Record<'t> {
+    whole: &'t [u8],
+    key: &'t [u8],
+    value: &'t [u8],
+}
+
+/// GNU tar allows any number of blanks around the length.
+fn first_record(text: &[u8]) -> Option<Record<'_>> {
+    let (length, after_length) = split_digits(skip_blanks(text));
+    let key_start = text.len() - skip_blanks(after_length).len();
+    if key_start == text.len() - after_length.len() {
+        return None;
+    }
+    let whole = text.get(..decimal(length)?)?;
+    let pair = whole.get(key_start..)?.strip_suffix(b"\n")?;
+    let equals = memchr::memchr(b'=', pair)?;
+    Some(Record { whole, key: &pair[..equals], value: &pair[equals + 1..] })
+}
+
+/// A NUL where a record should begin ends them.
+fn for_each_record(mut text: &[u8], mut visit: impl FnMut(Record) -> Result<()>) -> Result<()> {
+    while !matches!(skip_blanks(text), [] | [0, ..]) {
+        let record = first_record(text).ok_or_else(|| error!(Damaged, "a PAX record is malformed"))?;
+        text = &text[record.whole.len()..];
+        visit(record)?;
     }
     Ok(())
 }
@@ -44,9 +65,9 @@ fn for_each_record(mut text: &[u8], mut visit: impl FnMut(&[u8], &[u8], &[u8]) -
 /// The records of a global header that can bear on later entries.
 pub(super) fn inheritable(text: &[u8]) -> Result<Vec<u8>> {
     let mut kept = Vec::new();
-    for_each_record(text, |record, key, _| {
-        if matches!(key, b"path" | b"linkpath" | b"uid" | b"gid" | b"mtime") || key.starts_with(b"SCHILY.") {
-            kept.extend_from_slice(record);
+    for_each_record(text, |Record { whole, key, .. }| {
+        if matches!(key, b"path" | b"linkpath" | b"size" | b"uid" | b"gid" | b"mtime") || key.starts_with(b"SCHILY.") {
+            kept.extend_from_slice(whole);
         }
         Ok(())
     })?;
@@ -59,16 +80,18 @@ pub(super) fn inheritable(text: &[u8]) -> Result<Vec<u8>> {
     Ok(kept)
 }
 
+/// GNU tar ignores whatever follows the number, such as the exponent that Python writes for a tiny one.
 fn parse_time(text: &[u8]) -> Option<(i64, u32)> {
-    let (whole, fraction) = str::from_utf8(text).ok().map(|text| text.split_once('.').unwrap_or((text, "")))?;
-    let seconds: i64 = whole.parse().ok()?;
-    fraction.bytes().all(|byte| byte.is_ascii_digit()).then_some(())?;
-    let nanos = fraction.bytes().chain([b'0'; 9]).take(9).fold(0, |nanos, digit| nanos * 10 + u32::from(digit - b'0'));
-    if !whole.starts_with('-') {
+    let sign = usize::from(matches!(text, [b'-' | b'+', ..]));
+    let (digits, rest) = split_digits(&text[sign..]);
+    let seconds: i64 = decimal(&text[..sign + digits.len()])?;
+    let (fraction, _) = split_digits(rest.strip_prefix(b".").unwrap_or_default());
+    let nanos = fraction.iter().chain(&[b'0'; 9]).take(9).fold(0, |nanos, digit| nanos * 10 + u32::from(digit - b'0'));
+    if !text.starts_with(b"-") {
         return Some((seconds, nanos));
     }
     // Before 1970 the fraction counts backwards, and rounding goes towards the past.
-    match nanos + u32::from(fraction.bytes().skip(9).any(|digit| digit != b'0')) {
+    match nanos + u32::from(fraction.iter().skip(9).any(|&digit| digit != b'0')) {
         0 => Some((seconds, 0)),
         nanos => Some((seconds.checked_sub(1)?, 1_000_000_000 - nanos)),
     }
@@ -93,7 +116,7 @@ impl Records {
     pub(super) fn parse(global: &[u8], own: &[u8]) -> Result<Self> {
         let mut records = Self::default();
         for text in [global, own] {
-            for_each_record(text, |_, key, value| {
+            for_each_record(text, |Record { key, value, .. }| {
                 records
                     .set(key, value)
                     .ok_or_else(|| error!(Damaged, "the PAX record {} has a bad value", escaped(key)))
@@ -147,6 +170,13 @@ mod tests {
         assert_eq!(parse_time(b"-0.25"), Some((-1, 750_000_000)));
         assert_eq!(parse_time(b"-1.9999999999"), Some((-2, 0)));
         assert_eq!(parse_time(b"-7"), Some((-7, 0)));
-        assert_eq!(parse_time(b"1.x"), None);
+    }
+
+    #[test]
+    fn a_time_ends_at_the_first_byte_that_is_no_part_of_it() {
+        assert_eq!(parse_time(b"1e-05"), Some((1, 0)));
+        assert_eq!(parse_time(b"1.5.3"), Some((1, 500_000_000)));
+        assert_eq!(parse_time(b"1.x"), Some((1, 0)));
+        assert_eq!(parse_time(b"x1"), None);
     }
 }

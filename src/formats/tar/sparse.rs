@@ -57,6 +57,11 @@ impl SparseRecords {
         Ok(SparseMap { size, numbers, padded: false })
     }
 
+    /// A real size that comes with no map. GNU tar takes it for the size of an ordinary file.
+    pub(super) fn size_without_map(&self) -> Option<u64> {
+        self.size.filter(|&size| self.numbers.is_empty() && size <= limits::FILE_BYTES)
+    }
+
     /// The map of versions 0.0 and 0.1, if the entry is sparse.
     pub(super) fn to_map(&self) -> Result<Option<SparseMap>> {
         (self.size.is_some() || !self.numbers.is_empty()).then(|| self.with_numbers(self.numbers.clone())).transpose()
