@@ -1,0 +1,362 @@
+//! The items of a folder, or of a single file: those that can be served where they lie.
+//!
+//! A new name shows in its directory's change time, and only that directory is read again. A
+//! change in place shows in the file alone. So files that changed lately, and may still be being
+//! written, are looked at every time, and all others in turn.
+
+mod passed_over;
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use rustix::fs::{AtFlags, Dir, FileType, OFlags};
+
+use super::item::{Item, Items};
+use super::origin::{Origin, Urgency};
+use super::place::Place;
+use crate::content::Content;
+use crate::error::{Context, ErrorKind, Result, bail, ensure};
+use crate::escape::escaped_path;
+use crate::formats::compression::Compression;
+use crate::formats::{HEAD_BYTES, Kind, wasm};
+use crate::report::warn_once;
+use crate::store::loose::{Folder, Identity};
+use passed_over::{Reason, Reporter, Tally};
+
+/// For how long after a change a file is looked at every time, and how many such files there may be.
+const RECENT_TIME: Duration = Duration::from_secs(60);
+const RECENT_FILES: usize = 256;
+/// Looking at the others in turn may take this fraction of the time, and this long at once.
+const ROUND_SHARE: u32 = 20;
+const ROUND_STEP: Duration = Duration::from_millis(20);
+
+/// What a file was when it was last looked at.
+struct Seen {
+    path: PathBuf,
+    /// As its directory lists it.
+    inode: u64,
+    /// `None` if it could not be read.
+    identity: Option<Identity>,
+    found: std::result::Result<Arc<Item>, Reason>,
+}
+
+#[derive(Default)]
+struct Directory {
+    /// Its change time when it was read. `None` if another change could have got the same time.
+    read_at: Option<(i64, i64)>,
+    files: HashMap<OsString, Seen>,
+    subdirectories: HashSet<OsString>,
+}
+
+struct Listed {
+    name: OsString,
+    inode: u64,
+    is_directory: bool,
+}
+
+pub(super) struct FolderScan {
+    folder: Folder,
+    /// The one file to show, if the source is a file.
+    only: Option<PathBuf>,
+    verify: bool,
+    /// Empty until the first scan.
+    directories: HashMap<PathBuf, Directory>,
+    /// The modification time of each file that changed lately, and when that was noticed.
+    recent: HashMap<PathBuf, ((i64, i64), Instant)>,
+    /// The files whose turn is still to come, and when the last had theirs.
+    round: Vec<PathBuf>,
+    stepped: Instant,
+    /// The items differ from those of the last scan.
+    changed: bool,
+    /// The top cannot be read.
+    failure: Option<crate::Error>,
+    reporter: Option<Reporter>,
+}
+
+fn now() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+fn age_of((seconds, nanos): (i64, i64)) -> Duration {
+    now().abs_diff(Duration::new(seconds.max(0) as u64, nanos as u32))
+}
+
+/// Whether the filesystem's clock has moved on since `time`.
+fn is_settled(time: &(i64, i64)) -> bool {
+    age_of(*time) >= Duration::from_millis(if time.1 == 0 { 2000 } else { 20 })
+}
+
+impl Origin for FolderScan {
+    fn may_have_changed(&mut self, urgency: Urgency) -> bool {
+        self.update(urgency);
+        self.changed || self.failure.is_some()
+    }
+
+    fn scan(&mut self, _: &Items) -> Result<Items> {
+        if self.directories.is_empty() {
+            self.update(Urgency::Miss);
+        }
+        if let Some(failure) = self.failure.take() {
+            return Err(failure);
+        }
+        self.changed = false;
+        let found = self.files().filter_map(|seen| Some((&seen.path, seen.found.as_ref().ok()?)));
+        // A file under its own name comes before a split file that would take that name.
+        let (plain, mut split): (Vec<_>, Vec<_>) =
+            found.partition(|(path, item)| path.as_os_str().as_bytes() == item.name);
+        let mut items: Items = plain.into_iter().map(|(_, item)| (item.name.clone(), item.clone())).collect();
+        split.sort_by_key(|(path, _)| *path);
+        for (path, item) in split {
+            let inside = [&item.name[..], b"/"].concat();
+            if items.contains_key(&item.name)
+                || items.range(inside.clone()..).next().is_some_and(|(name, _)| name.starts_with(&inside))
+            {
+                warn_once(format_args!("{} is not shown: another file or folder has its name", escaped_path(path)));
+            } else {
+                items.insert(item.name.clone(), item.clone());
+            }
+        }
+        Ok(items)
+    }
+}
+
+impl FolderScan {
+    pub(super) fn new(folder: Folder, only: Option<PathBuf>, verify: bool) -> Self {
+        Self {
+            folder,
+            reporter: only.is_none().then(Reporter::default),
+            only,
+            verify,
+            directories: HashMap::new(),
+            recent: HashMap::new(),
+            round: Vec::new(),
+            stepped: Instant::now(),
+            changed: false,
+            failure: None,
+        }
+    }
+
+    /// For an image layout, whose files are shown as its images and not passed over.
+    pub(super) fn silently(self) -> Self {
+        Self { reporter: None, ..self }
+    }
+
+    fn files(&self) -> impl Iterator<Item = &Seen> {
+        self.directories.values().flat_map(|directory| directory.files.values())
+    }
+
+    fn update(&mut self, urgency: Urgency) {
+        let recent: Vec<_> = self.recent.keys().cloned().collect();
+        let is_first = self.directories.is_empty();
+        let mut pending: Vec<_> = (self.directories.iter())
+            .filter(|(path, known)| known.read_at.is_none() || known.read_at != self.folder.change_time(path))
+            .map(|(path, _)| path.clone())
+            .collect();
+        // From the top down, so that one that is gone has been forgotten before its turn.
+        pending.sort_unstable_by(|a, b| b.cmp(a));
+        pending.extend(is_first.then(PathBuf::new));
+        while let Some(path) = pending.pop() {
+            if path.as_os_str().is_empty() || self.directories.contains_key(&path) {
+                self.read_again(&path, &mut pending);
+            }
+        }
+        for path in &recent {
+            self.look_again(path);
+        }
+        if !is_first {
+            self.go_round(urgency);
+        }
+
+        self.recent.retain(|_, (_, noticed)| noticed.elapsed() < RECENT_TIME);
+        if self.recent.len() > RECENT_FILES {
+            let mut newest: Vec<_> = self.recent.drain().collect();
+            newest.select_nth_unstable_by_key(RECENT_FILES, |(_, (modified, _))| std::cmp::Reverse(*modified));
+            self.recent = newest.into_iter().take(RECENT_FILES).collect();
+        }
+        self.report();
+    }
+
+    /// Looks at the next few files for changes in place, or at all of them if it is urgent.
+    fn go_round(&mut self, urgency: Urgency) {
+        if self.round.is_empty() || urgency == Urgency::Now {
+            self.round = self.files().map(|seen| seen.path.clone()).collect();
+        }
+        let (started, allowed) = (Instant::now(), (self.stepped.elapsed() / ROUND_SHARE).min(ROUND_STEP));
+        while (urgency == Urgency::Now || started.elapsed() < allowed)
+            && let Some(path) = self.round.pop()
+        {
+            self.look_again(&path);
+        }
+        self.stepped = Instant::now();
+    }
+
+    fn report(&mut self) {
+        if !self.reporter.as_ref().is_some_and(Reporter::is_due) {
+            return;
+        }
+        let mut tally = Tally::default();
+        for seen in self.files() {
+            if let Err(reason) = seen.found {
+                tally.add(reason, &seen.path);
+            }
+        }
+        if let Some(reporter) = &mut self.reporter {
+            reporter.say(&tally);
+        }
+    }
+
+    /// Symlinks to directories are not followed.
+    fn list(&self, path: &Path) -> Result<Vec<Listed>> {
+        if let Some(only) = &self.only {
+            return Ok(vec![Listed { name: only.into(), inode: 0, is_directory: false }]);
+        }
+        let mut reader =
+            Dir::new(self.folder.open_at(&Path::new(".").join(path), OFlags::RDONLY | OFlags::DIRECTORY)?)?;
+        let mut entries = Vec::new();
+        while let Some(entry) = reader.read() {
+            let entry = entry?;
+            let name = OsStr::from_bytes(entry.file_name().to_bytes());
+            let is_directory = match entry.file_type() {
+                FileType::Unknown => rustix::fs::statat(reader.fd()?, name, AtFlags::SYMLINK_NOFOLLOW)
+                    .is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode).is_dir()),
+                known => known.is_dir(),
+            };
+            if name != "." && name != ".." && !(is_directory && path.join(name).ends_with("blobs/sha256")) {
+                entries.push(Listed { name: name.to_owned(), inode: entry.ino(), is_directory });
+            }
+        }
+        Ok(entries)
+    }
+
+    /// Adds the directories that are new in it to `pending`.
+    fn read_again(&mut self, path: &Path, pending: &mut Vec<PathBuf>) {
+        let mut now = Directory { read_at: self.folder.change_time(path).filter(is_settled), ..Directory::default() };
+        let entries = match self.list(path) {
+            Ok(entries) => entries,
+            Err(error) if path.as_os_str().is_empty() => return self.failure = Some(error),
+            Err(error) => {
+                if error.kind() != ErrorKind::NotFound {
+                    warn_once(format_args!("{} is passed over: {error}", escaped_path(path)));
+                }
+                now.read_at = None;
+                Vec::new()
+            }
+        };
+        let mut before = self.directories.remove(path).unwrap_or_default();
+        now.files.reserve(before.files.len());
+        for Listed { name, inode, is_directory } in entries {
+            if is_directory {
+                if !before.subdirectories.remove(&name) {
+                    self.directories.insert(path.join(&name), Directory::default());
+                    pending.push(path.join(&name));
+                }
+                now.subdirectories.insert(name);
+                continue;
+            }
+            let seen = match before.files.remove(&name) {
+                Some(seen) if seen.inode == inode && self.only.is_none() => seen,
+                earlier => self.look_at(path.join(&name), inode, earlier),
+            };
+            now.files.insert(name, seen);
+        }
+        self.directories.insert(path.to_owned(), now);
+
+        let mut gone = vec![(path.to_owned(), before)];
+        while let Some((path, directory)) = gone.pop() {
+            for seen in directory.files.values() {
+                self.note_change(seen);
+            }
+            for path in directory.subdirectories.iter().map(|name| path.join(name)) {
+                gone.extend(self.directories.remove_entry(&path));
+            }
+        }
+    }
+
+    fn look_again(&mut self, path: &Path) {
+        let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else { return };
+        let earlier = self.directories.get_mut(parent).and_then(|directory| directory.files.remove_entry(name));
+        let Some((name, earlier)) = earlier else { return };
+        let seen = self.look_at(path.to_owned(), earlier.inode, Some(earlier));
+        self.directories.get_mut(parent).expect("it was just found").files.insert(name, seen);
+    }
+
+    /// `seen` has come or gone.
+    fn note_change(&mut self, seen: &Seen) {
+        self.changed |= seen.found.is_ok();
+        if let Some(reporter) = self.reporter.as_mut().filter(|_| seen.found.is_err()) {
+            reporter.outdated = true;
+        }
+    }
+
+    fn look_at(&mut self, path: PathBuf, inode: u64, earlier: Option<Seen>) -> Seen {
+        let identity = self.folder.identity(&path);
+        let earlier = match earlier {
+            Some(seen) if seen.identity.is_some() && seen.identity == identity.clone().ok() => {
+                return Seen { inode, ..seen };
+            }
+            other => other,
+        };
+        if let Ok(Identity { modified, .. }) = identity
+            && age_of(modified) < RECENT_TIME
+        {
+            self.recent.insert(path.clone(), (modified, Instant::now()));
+        }
+        let (identity, found) = match identity.and_then(|identity| Ok((identity, self.recognise(&path, identity)?))) {
+            Ok((identity, found)) => (Some(identity), found),
+            // A dangling link, a special file, or one that changed just now.
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Refused | ErrorKind::Damaged) => {
+                (None, Err(Reason::NotRegular))
+            }
+            Err(error) => {
+                warn_once(error.within(escaped_path(&path)));
+                (None, Err(Reason::Unreadable))
+            }
+        };
+        let seen = Seen { path, inode, identity, found };
+        if earlier
+            .as_ref()
+            .is_none_or(|earlier| earlier.found.is_ok() || earlier.found.as_ref().err() != seen.found.as_ref().err())
+        {
+            self.note_change(&seen);
+            if let Some(earlier) = &earlier {
+                self.note_change(earlier);
+            }
+        }
+        seen
+    }
+
+    fn recognise(&self, path: &Path, identity: Identity) -> Result<std::result::Result<Arc<Item>, Reason>> {
+        let file = Arc::new(self.folder.file_as(path, identity));
+        let head = Content::from(file.clone()).head(HEAD_BYTES).context("cannot read it")?;
+        let name = path.as_os_str().as_bytes();
+        let name = match Kind::of(&head) {
+            Kind::File if Compression::of(&head).is_some() => return Ok(Err(Reason::Compressed)),
+            Kind::File => return Ok(Err(Reason::Unknown)),
+            Kind::Wasm if wasm::is_split(&head) => wasm::spliced_name(name),
+            _ => name.to_vec(),
+        };
+        let place = Place::Loose { file, folder: self.folder.clone(), path: path.to_owned(), verify: self.verify };
+        Ok(Ok(Item::new(name, place, None)))
+    }
+}
+
+pub(super) fn check_servable(folder: &Folder, name: &Path) -> Result<()> {
+    let head = Content::new(folder.file(name)?).head(HEAD_BYTES)?;
+    if let Some(compression) = Compression::of(&head) {
+        bail!(
+            Unsupported,
+            "it is compressed with {}, so it cannot be served in place; use `mpkgfs import`",
+            compression.name()
+        );
+    }
+    ensure!(
+        Kind::of(&head) != Kind::File,
+        Unsupported,
+        "it is not a tar, a Wasm binary or a Miden package; `mpkgfs import` takes any file"
+    );
+    Ok(())
+}
