@@ -12,11 +12,25 @@ pub(crate) fn enable() {
 
 /// A bar that counts bytes, and clears itself when dropped.
 pub(crate) fn bar(label: impl ToString, total: Option<u64>) -> ProgressBar {
-    let Some(bars) = BARS.get() else { return ProgressBar::hidden() };
     let template = match total {
         Some(_) => "{msg:24!} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec}",
         None => "{msg:24!} {bytes} {bytes_per_sec}",
     };
+    show(label, total, template)
+}
+
+/// Like [`bar`], for things that are counted one by one.
+pub(crate) fn counter(label: impl ToString, total: usize) -> ProgressBar {
+    show(label, Some(total as u64), "{msg:24!} {wide_bar} {human_pos}/{human_len}")
+}
+
+/// Whether anyone sees a bar. A total that takes work is worth finding only then.
+pub(crate) fn is_shown() -> bool {
+    BARS.get().is_some_and(|bars| !bars.is_hidden())
+}
+
+fn show(label: impl ToString, total: Option<u64>, template: &str) -> ProgressBar {
+    let Some(bars) = BARS.get() else { return ProgressBar::hidden() };
     let bar = bars.add(total.map_or_else(ProgressBar::no_length, ProgressBar::new));
     bar.set_style(ProgressStyle::with_template(template).expect("the templates are valid"));
     bar.with_message(label.to_string()).with_finish(ProgressFinish::AndClear)
