@@ -5,6 +5,7 @@ use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 
 use crate::error::{Context, Result};
+use crate::interrupt::Unfinished;
 
 /// Who may read the file, and the folders that are made for it.
 #[derive(Clone, Copy)]
@@ -37,6 +38,7 @@ pub(crate) fn write(
     DirBuilder::new().recursive(true).mode(mode).create(&folder).at_path(path)?;
     let permissions = Permissions::from_mode(mode & 0o666);
     let mut file = tempfile::Builder::new().permissions(permissions).tempfile_in(&folder).at_path(path)?;
+    let _unfinished = Unfinished::at(file.path());
     fill(file.as_file_mut())?;
     if durability == Durability::Synced {
         file.as_file().sync_all().at_path(path)?;

@@ -35,6 +35,7 @@ mod fuse;
 #[doc(hidden)]
 pub mod fuzz;
 mod ingest;
+mod interrupt;
 mod limits;
 mod network;
 mod parallel;

@@ -123,7 +123,7 @@ impl Source {
             Some(repository) => {
                 let objects = objects_of(&repository, options);
                 stores.repository = Some((repository.clone(), objects.clone()));
-                Catalog::new((scan, Refs::new(repository, objects)), stores)
+                Catalog::new((scan.silently(), Refs::new(repository, objects)), stores)
             }
         };
         Self { catalog, location: Location::Loose(folder) }

@@ -1,4 +1,4 @@
-//! What audits a store, changes its names, or sends it out: info, fsck, rm, gc and push.
+//! What audits a store, changes its names, or sends it out: info, fsck, rm, tag, gc and push.
 
 pub(crate) mod details;
 pub(crate) mod export;
@@ -10,3 +10,4 @@ mod kinds;
 pub(crate) mod push;
 mod reach;
 pub(crate) mod remove;
+pub(crate) mod tag;

@@ -20,7 +20,8 @@ mod walk;
 
 pub(crate) use kinds::check_directory;
 pub use metadata::{FileType, Metadata};
+pub(crate) use naming::{Want, check_file_name};
 pub use node::Node;
 pub(crate) use node::{Attributes, Effort, Volume};
-pub(crate) use section::{Section, path_of};
+pub(crate) use section::{Section, path_of, path_of_ref};
 pub(crate) use unpack::leaves_tree;

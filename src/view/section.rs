@@ -3,6 +3,7 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
+use crate::escape::spelled;
 use crate::formats::{Kind, oci};
 use crate::source::{Item, Items, Snapshot};
 
@@ -34,7 +35,7 @@ impl Section {
 
     /// The path of `name` in this section, for a report.
     pub(crate) fn path_to(self, name: &[u8]) -> String {
-        format!("{}/{}", self.name(), String::from_utf8_lossy(name))
+        format!("{}/{}", self.name(), spelled(name))
     }
 
     /// Where an item of this kind is a directory.
@@ -99,8 +100,13 @@ impl Section {
 
 /// Where a mount shows an item: under `files/`, or under `images/`.
 pub(crate) fn path_of(item: &Item) -> String {
-    match oci::image_path(&item.name) {
-        Some(path) if item.is_tag() => Section::Images.path_to(&path),
-        _ => Section::Files.path_to(&item.name),
+    if item.is_tag() { path_of_ref(&item.name) } else { Section::Files.path_to(&item.name) }
+}
+
+/// Like [`path_of`], for the item that a ref names.
+pub(crate) fn path_of_ref(name: &[u8]) -> String {
+    match oci::image_path(name) {
+        Some(path) => Section::Images.path_to(&path),
+        None => Section::Files.path_to(name),
     }
 }

@@ -24,6 +24,7 @@ use super::repository::{
 use super::{IdSet, ObjectId};
 use crate::error::{Context, Result, ensure};
 use crate::escape::{escaped, escaped_path};
+use crate::interrupt::{self, Unfinished};
 
 /// Up to this many files are synced one by one, which does not wait for other programs' writes.
 const FEW_FILES: usize = 24;
@@ -73,6 +74,7 @@ pub(crate) struct Transaction<'r> {
     staging: tempfile::TempDir,
     folder: File,
     state: Mutex<State>,
+    _unfinished: Unfinished,
     _lock: Lock,
 }
 
@@ -97,7 +99,8 @@ impl<'r> Transaction<'r> {
             writeback: None,
         };
         let folder = File::open(staging.path()).at_path(staging.path())?;
-        Ok(Self { repository, staging, folder, state: Mutex::new(state), _lock: lock })
+        let _unfinished = Unfinished::at(staging.path());
+        Ok(Self { repository, staging, folder, state: Mutex::new(state), _unfinished, _lock: lock })
     }
 
     pub(crate) fn repository(&self) -> &'r Repository {
@@ -150,12 +153,7 @@ impl<'r> Transaction<'r> {
         let clashes = kind_of(path).is_some_and(FileType::is_dir)
             || path.ancestors().skip(1).any(|above| kind_of(above).is_some_and(|kind| !kind.is_dir()))
             || self.state.lock().refs.iter().any(|(other, _)| nests(other, name) || nests(name, other));
-        ensure!(
-            !clashes,
-            Refused,
-            "the name {} would be both a file and a folder; choose another with --name",
-            escaped(name)
-        );
+        ensure!(!clashes, Refused, "the name {} would be both a file and a folder", escaped(name));
         Ok(())
     }
 
@@ -168,6 +166,23 @@ impl<'r> Transaction<'r> {
 
     pub(crate) fn remove_ref(&self, name: &[u8]) {
         self.state.lock().refs.push((name.to_vec(), None));
+    }
+
+    /// The refs that the commit will point at something other than they lead to now.
+    pub(crate) fn replaced_refs(&self) -> Vec<Vec<u8>> {
+        let state = self.state.lock();
+        let staged: BTreeMap<_, _> = state.streams.iter().map(|(name, id)| (name, *id)).collect();
+        let resolve =
+            |folder: &str, name: &[u8]| self.repository.resolve(&Path::new(folder).join(OsStr::from_bytes(name))).ok();
+        let mut replaced = Vec::new();
+        for (name, stream) in &state.refs {
+            if let (Some(stream), Some(old)) = (stream, resolve(REFS, name))
+                && staged.get(stream).copied().or_else(|| resolve(STREAMS, stream.as_bytes())) != Some(old)
+            {
+                replaced.push(name.clone());
+            }
+        }
+        replaced
     }
 
     pub(crate) fn savepoint(&self) -> Savepoint {
@@ -212,7 +227,8 @@ impl<'r> Transaction<'r> {
     }
 
     pub(crate) fn commit(self) -> Result<()> {
-        self.publish(&mut self.state.lock()).context("cannot finish writing").at_path(self.repository.path())
+        let published = interrupt::put_off(|| self.publish(&mut self.state.lock()));
+        published.context("cannot finish writing").at_path(self.repository.path())
     }
 
     fn publish(&self, state: &mut State) -> Result<()> {
@@ -221,6 +237,7 @@ impl<'r> Transaction<'r> {
             return Ok(());
         }
         let few = state.staged.len() + state.streams.len() + state.refs.len() <= FEW_FILES;
+        let bar = crate::progress::counter("writing to disk", state.staged.len());
         let objects = || state.ids.table().iter().zip(&state.staged);
         if few {
             for (id, _) in objects().filter(|(_, staged)| staged.data) {
@@ -239,6 +256,7 @@ impl<'r> Transaction<'r> {
             if staged.hashes {
                 self.move_into_place(&hashes_name(&id), &Path::new(HASHES).join(id.path()))?;
             }
+            bar.inc(1);
             // Shared objects too: another import may not have synced their names yet.
             if few {
                 touched.insert(place);
