@@ -34,6 +34,11 @@ impl Directory {
         self.real.join(path).symlink_metadata().is_ok()
     }
 
+    /// Also true of a link to one.
+    pub(super) fn is_directory(&self, path: &str) -> bool {
+        self.real.join(path).is_dir()
+    }
+
     /// A directory from someone else must not be able to pack the user's private files.
     fn resolve(&self, path: &str) -> Result<PathBuf> {
         let real = self.real.join(path).canonicalize()?;

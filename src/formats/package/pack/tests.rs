@@ -297,6 +297,57 @@ fn what_the_wit_imports_must_be_a_dependency_at_a_matching_version() {
 }
 
 #[test]
+fn what_the_wit_exports_of_another_package_must_be_a_dependency_too() {
+    let with = |dependency: &str| {
+        let draft = Draft::new(&format!("[dependencies]\n{dependency}"));
+        draft.put("component.wit", IMPORTS_MATH.replace("import", "export")).put("deps/math.wit", MATH_WIT).pack()
+    };
+    with("math = '1.1'").unwrap();
+    assert_fails(with(""), "it exports acme:math@1.2.0, so [dependencies] needs");
+    assert_fails(with("math = '9.0.0'"), "manifest.toml:6: the version 9.0.0 does not match acme:math@1.2.0");
+}
+
+#[test]
+fn a_compiled_component_may_export_an_interface_that_the_manifest_does_not_list() {
+    let with = |dependency: &str| {
+        let draft = Draft::new(&format!("[dependencies]\n{dependency}"));
+        let component = r#"(component (instance $ops) (export "acme:math/ops@1.2.0" (instance $ops)))"#;
+        draft.remove("component.wit").put("component.wat", component).pack()
+    };
+    with("").unwrap();
+    assert_fails(with("math = '9.0.0'"), "the version 9.0.0 does not match acme:math@1.2.0");
+}
+
+#[test]
+fn the_files_of_a_folder_in_deps_are_one_package() {
+    const OPS: &str = "interface ops { use types.{number}; double: func(x: number) -> number; }";
+    const TYPES: &str = "package acme:math@1.2.0;\ninterface types { type number = u32; }";
+    let draft = || {
+        let draft = Draft::new("[dependencies]\nmath = '1.2.0'");
+        draft.put("component.wit", IMPORTS_MATH);
+        draft
+    };
+    let expected = draft().put("deps/math.wit", format!("{TYPES}\n{OPS}")).pack().unwrap();
+
+    let split = draft();
+    split.put("deps/math/ops.wit", OPS).put("deps/math/types.wit", TYPES);
+    split.put("deps/math/README.md", "Not WIT.").put("deps/math/._ops.wit", [0, 5, 22, 7]);
+    assert!(split.pack().unwrap() == expected);
+    split.put("deps/other/all.wit", "package acme:other;").put("deps/other/deps/math/types.wit", TYPES);
+    assert!(split.pack().unwrap() == expected);
+    assert_fails(split.put("deps/math/ops.wit", "\ninterface ops { oops }").pack(), "deps/math/ops.wit:2:");
+
+    let linked = draft();
+    linked.put("wit/ops.wit", OPS).put("wit/types.wit", TYPES).put("deps/README.md", "");
+    symlink("../wit", linked.0.path().join("deps/math")).unwrap();
+    assert!(linked.pack().unwrap() == expected);
+
+    let mixed = draft();
+    mixed.put("deps/all/math.wit", format!("{TYPES}\n{OPS}")).put("deps/all/other.wit", "package acme:other;");
+    assert!(mixed.pack().unwrap() == expected);
+}
+
+#[test]
 fn a_vendored_package_supplies_its_wit_and_is_checked_against_its_digest() {
     let with = |digest: &[u8]| {
         let digest = hex::encode(digest);

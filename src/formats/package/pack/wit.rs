@@ -1,22 +1,29 @@
 //! The package's WIT, from whichever of its three forms the directory has, and
 //! its agreement with `[dependencies]`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
+use std::slice;
 
 use wit_parser::decoding::{self, DecodedWasm};
-use wit_parser::{InterfaceId, PackageName, Resolve, UnresolvedPackageGroup, WorldId, WorldItem};
+use wit_parser::{InterfaceId, PackageName, Resolve, SourceMap, UnresolvedPackageGroup, WorldItem};
 
 use super::directory::Directory;
 use super::manifest::Authored;
 use crate::error::{Context, Error, Result, bail};
 use crate::escape::escaped;
 use crate::formats::package::guard::malformed;
+use crate::formats::package::names::Dependency;
 use crate::formats::package::wit::{self, PATH as BINARY};
 use crate::limits::package::WIT_BYTES;
 
 const WAT: &str = "component.wat";
 const WIT: &str = "component.wit";
+const DEPS: &str = "deps";
+const IMPORTS: &str = "imports";
+const EXPORTS: &str = "exports";
+/// What `wit-parser` gives as the place of a fault that has none.
+const NOWHERE: &str = "<unknown>";
 
 /// The binary component. `vendored` holds the components of the vendored packages, by path.
 pub(super) fn read(directory: &Directory, authored: &Authored, vendored: &[(String, Vec<u8>)]) -> Result<Vec<u8>> {
@@ -31,8 +38,13 @@ pub(super) fn read(directory: &Directory, authored: &Authored, vendored: &[(Stri
     let path = directory.show(path);
     wit::validate(&component).context(&path)?;
     let decoded = decoding::decode(&component).map_err(malformed).context(&path)?;
-    for import in imported_packages(&decoded) {
-        check_import(import, authored, &path)?;
+    for (package, verb) in other_packages(&decoded) {
+        // A compiled component does not record its own package, so what it exports may be its own.
+        let may_be_own = verb == EXPORTS && matches!(decoded, DecodedWasm::Component(..));
+        if may_be_own && listed_as(package, authored).next().is_none() {
+            continue;
+        }
+        check_listed(package, verb, authored, &path)?;
     }
     Ok(component)
 }
@@ -50,16 +62,8 @@ fn assemble(directory: &Directory) -> Result<Vec<u8>> {
 
 /// Packages that the text uses may be nested in it, lie in `deps/`, or be vendored.
 fn compile(directory: &Directory, vendored: &[(String, Vec<u8>)]) -> Result<Vec<u8>> {
-    let main = parse(directory, WIT)?;
-    let (mut texts, mut binaries) = (Vec::new(), Vec::new());
-    for path in directory.files_below("deps")? {
-        if path.ends_with(".wit") {
-            texts.push(parse(directory, &path)?);
-        } else if path.ends_with(".wasm") {
-            let component = directory.read(&path, WIT_BYTES)?;
-            binaries.push((path, component));
-        }
-    }
+    let main = parse(directory, &[WIT.into()])?;
+    let Deps { texts, binaries } = read_deps(directory)?;
     let in_text: BTreeSet<_> = (texts.iter().chain([&main]))
         .flat_map(|group| group.nested.iter().chain([&group.main]))
         .map(|package| package.name.clone())
@@ -80,42 +84,133 @@ fn compile(directory: &Directory, vendored: &[(String, Vec<u8>)]) -> Result<Vec<
     wit_component::encode(&resolve, package, false).map_err(malformed).with_context(|| directory.show(WIT))
 }
 
-fn parse(directory: &Directory, path: &str) -> Result<UnresolvedPackageGroup> {
-    UnresolvedPackageGroup::parse(path, &directory.read_text(path)?)
-        .map_err(|(sources, cause)| located(&sources.render_location(cause.kind().span()), &cause, directory))
+#[derive(Default)]
+struct Deps {
+    texts: Vec<UnresolvedPackageGroup>,
+    /// Components, by path.
+    binaries: Vec<(String, Vec<u8>)>,
+}
+
+/// A file in `deps/` is a package, and so are the `.wit` files of a folder in it.
+fn read_deps(directory: &Directory) -> Result<Deps> {
+    let mut paths = Vec::new();
+    for entry in directory.visible_entries(DEPS)? {
+        if directory.is_directory(&entry) {
+            paths.extend(directory.files_below(&entry)?);
+        } else {
+            paths.push(entry);
+        }
+    }
+    let (mut deps, mut folders) = (Deps::default(), BTreeMap::<_, Vec<_>>::new());
+    // Editors and archivers leave hidden files with the same endings.
+    for path in paths.into_iter().filter(|path| !path.contains("/.")) {
+        if path.ends_with(".wasm") {
+            let component = directory.read(&path, WIT_BYTES)?;
+            deps.binaries.push((path, component));
+        } else if path.ends_with(".wit") {
+            match path.rsplit_once('/') {
+                Some((folder, _)) if folder != DEPS => {
+                    folders.entry((folder.matches('/').count(), folder.to_owned())).or_default().push(path);
+                }
+                _ => deps.texts.push(parse(directory, &[path])?),
+            }
+        }
+    }
+    for ((depth, _), paths) in &folders {
+        for group in parse_folder(directory, paths)? {
+            // A folder that was copied in may bring its own `deps/`, with what is here already.
+            let is_copy = *depth > 1 && deps.texts.iter().any(|other| other.main.name == group.main.name);
+            if !is_copy {
+                deps.texts.push(group);
+            }
+        }
+    }
+    Ok(deps)
+}
+
+/// The files of a folder are one package, unless they name several: then each file is one.
+fn parse_folder(directory: &Directory, paths: &[String]) -> Result<Vec<UnresolvedPackageGroup>> {
+    let together = match parse(directory, paths) {
+        Ok(package) => return Ok(vec![package]),
+        Err(error) => error,
+    };
+    let apart: Result<Vec<_>> = paths.iter().map(|path| parse(directory, slice::from_ref(path))).collect();
+    match apart {
+        Ok(groups) if groups.iter().map(|group| &group.main.name).collect::<BTreeSet<_>>().len() == groups.len() => {
+            Ok(groups)
+        }
+        _ => Err(together),
+    }
+}
+
+/// The one package that `paths` hold between them.
+fn parse(directory: &Directory, paths: &[String]) -> Result<UnresolvedPackageGroup> {
+    let mut sources = SourceMap::new();
+    for path in paths {
+        sources.push_str(path, directory.read_text(path)?);
+    }
+    sources.parse().map_err(|(sources, cause)| {
+        let place = sources.render_location(cause.kind().span());
+        located(if place == NOWHERE { &paths[0] } else { &place }, &cause, directory)
+    })
 }
 
 fn located(place: &str, cause: &impl std::fmt::Display, directory: &Directory) -> Error {
-    malformed(cause).within(directory.show(if place == "<unknown>" { WIT } else { place }))
+    malformed(cause).within(directory.show(if place == NOWHERE { WIT } else { place }))
 }
 
-/// The other packages whose interfaces the component's own worlds import or its own interfaces use.
-fn imported_packages(decoded: &DecodedWasm) -> BTreeSet<&PackageName> {
+/// The other packages whose interfaces the component imports or exports, and the word for which it does.
+/// To use a type of an interface is to import it.
+fn other_packages(decoded: &DecodedWasm) -> BTreeMap<&PackageName, &'static str> {
     let (resolve, own) = (decoded.resolve(), decoded.package());
-    let imports_of = |world: &WorldId| {
-        resolve.worlds[*world].imports.values().filter_map(|item| match item {
-            WorldItem::Interface { id, .. } => Some(*id),
-            _ => None,
-        })
+    let mut others = BTreeMap::new();
+    let mut add = |interface: InterfaceId, verb| {
+        if let Some(package) = resolve.interfaces[interface].package.filter(|&package| package != own) {
+            others.entry(&resolve.packages[package].name).or_insert(verb);
+        }
     };
-    let package = &resolve.packages[own];
-    let used = package.interfaces.values().flat_map(|&id| resolve.interface_direct_deps(id));
-    (package.worlds.values().flat_map(imports_of).chain(used))
-        .filter_map(|id: InterfaceId| resolve.interfaces[id].package.filter(|&package| package != own))
-        .map(|package| &resolve.packages[package].name)
-        .collect()
+    for &world in resolve.packages[own].worlds.values() {
+        let world = &resolve.worlds[world];
+        for (items, verb) in [(&world.imports, IMPORTS), (&world.exports, EXPORTS)] {
+            for item in items.values() {
+                if let WorldItem::Interface { id, .. } = item {
+                    add(*id, verb);
+                }
+            }
+        }
+    }
+    for &interface in resolve.packages[own].interfaces.values() {
+        for used in resolve.interface_direct_deps(interface) {
+            add(used, IMPORTS);
+        }
+    }
+    others
 }
 
-fn check_import(import: &PackageName, authored: &Authored, path: &str) -> Result<()> {
-    let qualified = format!("{}/{}", import.namespace, import.name);
-    let version = import.version.as_ref().map(ToString::to_string);
-    let mut named = authored.dependencies().filter(|(d, _)| d.name == qualified || d.name == import.name).peekable();
+/// The dependencies that stand for `package`, and where each is in the manifest.
+fn listed_as<'a>(
+    package: &'a PackageName,
+    authored: &'a Authored,
+) -> impl Iterator<Item = (&'a Dependency, &'a String)> {
+    let qualified = qualified(package);
+    authored
+        .dependencies()
+        .filter(move |(dependency, _)| dependency.name == qualified || dependency.name == package.name)
+}
+
+fn qualified(package: &PackageName) -> String {
+    format!("{}/{}", package.namespace, package.name)
+}
+
+fn check_listed(package: &PackageName, verb: &str, authored: &Authored, path: &str) -> Result<()> {
+    let version = package.version.as_ref().map(ToString::to_string);
+    let mut named = listed_as(package, authored).peekable();
     let Some(&(first, line)) = named.peek() else {
-        let version = version.as_deref().unwrap_or("*");
-        bail!(Damaged, "{path}: it imports {import}, so [dependencies] needs `\"{qualified}\" = \"{version}\"`");
+        let (qualified, version) = (qualified(package), version.as_deref().unwrap_or("*"));
+        bail!(Damaged, "{path}: it {verb} {package}, so [dependencies] needs `\"{qualified}\" = \"{version}\"`");
     };
     if !named.any(|(dependency, _)| version.as_ref().is_none_or(|version| dependency.accepts_version(version))) {
-        bail!(Damaged, "{line}: the version {} does not match {import}, which {path} imports", escaped(&first.version));
+        bail!(Damaged, "{line}: the version {} does not match {package}, which {path} {verb}", escaped(&first.version));
     }
     Ok(())
 }
