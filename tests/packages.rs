@@ -188,22 +188,6 @@ fn the_core_library_mounts_and_packs_as_an_mpkg_with_the_same_code() {
 }
 
 #[test]
-fn a_masp_of_another_version_is_a_plain_file_and_both_versions_are_named() {
-    let scratch = Scratch::new();
-    let mut bytes = fs::read(fixture("packages/math.masp")).unwrap();
-    bytes[5] = 7;
-    scratch.write("folder/later.masp", &bytes);
-    let warning = scratch.run("import repo folder/later.masp").stderr;
-    assert!(warning.contains("7.0.0") && warning.contains("4.0.0"), "{warning}");
-    for source in ["repo", "folder"] {
-        let mount = scratch.mount(source);
-        assert_eq!(mount.read("files/later.masp"), bytes);
-        assert!(names(mount.path("packages")).is_empty());
-        assert!(source == "repo" || mount.log().contains("7.0.0"), "{}", mount.log());
-    }
-}
-
-#[test]
 fn an_assembled_program_runs_from_its_mounted_file() {
     const SOURCE: &str = r#"
         adv_map FACTOR = [6]

@@ -8,6 +8,9 @@ use std::sync::{Arc, LazyLock};
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use crate::content::{Content, ReadAt};
+use crate::error::Result;
+
 const CAPACITY_BYTES: usize = 16 << 20;
 const ENTRY_BYTES: usize = 96;
 
@@ -47,5 +50,34 @@ impl Owner {
             blocks.bytes -= ENTRY_BYTES + oldest.len();
         }
         block
+    }
+}
+
+/// A file of `size` bytes, which `build` makes whenever they are read and not in the cache.
+pub(super) fn rebuilt(size: usize, build: impl Fn() -> Result<Vec<u8>> + Send + Sync + 'static) -> Content {
+    Content::new(Rebuilt { build, size: size as u64, cached: Mutex::new(Owner::new()) })
+}
+
+struct Rebuilt<Build> {
+    build: Build,
+    size: u64,
+    /// Locked so that readers who arrive together build the file once.
+    cached: Mutex<Owner>,
+}
+
+impl<Build: Fn() -> Result<Vec<u8>> + Send + Sync> ReadAt for Rebuilt<Build> {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
+        let cached = self.cached.lock();
+        let bytes = match cached.get(0) {
+            Some(bytes) => bytes,
+            None => cached.put(0, &(self.build)()?),
+        };
+        drop(cached);
+        buf.copy_from_slice(&bytes[offset as usize..][..buf.len()]);
+        Ok(())
     }
 }

@@ -22,7 +22,7 @@ pub(crate) use names::{Dependency, PackageId};
 pub use pack::pack;
 
 use crate::content::Content;
-use crate::error::{Context, Result, ensure, error};
+use crate::error::{Context, Error, ErrorKind, Result, ensure, error};
 use crate::escape::escaped;
 use crate::limits::package as limits;
 
@@ -49,6 +49,21 @@ pub(crate) fn identify(file: &Content) -> Result<PackageId> {
     if holds_masp(file)? { masp::identify(file) } else { mpkg::identify(file) }
 }
 
+/// Why this build cannot read `file`, if it is a masp and the cause is its version or that of its MAST.
+/// Such a file is not damaged, and counts as a plain one.
+pub(crate) fn unknown_version(file: &Content) -> Option<Error> {
+    if !holds_masp(file).ok()? {
+        return None;
+    }
+    masp::release_of(file).err().filter(|error| error.kind() == ErrorKind::Unsupported)
+}
+
+/// Whether `file` is a masp of a version that this build reads, and mpkgfs 0.1.0 stored as a plain file.
+pub(crate) fn was_unknown_version(file: &Content) -> bool {
+    holds_masp(file).unwrap_or(false)
+        && masp::release_of(file).is_ok_and(|release| release.mast.number != mast::Version::V3.number)
+}
+
 /// Checks both signatures of an mpkg in one pass. A masp has none.
 pub(crate) fn check_signatures(file: &Content) -> Result<()> {
     if holds_masp(file)? { Ok(()) } else { mpkg::checked_digest(file).map(drop) }
@@ -59,6 +74,8 @@ pub(crate) struct Package {
     pub(crate) id: PackageId,
     /// `0x…`, as a dependency names it.
     pub(crate) digest: String,
+    /// Another digest that names it: two Miden releases write masp 6, and compute it differently.
+    pub(crate) earlier_digest: Option<String>,
     pub(crate) metadata: Vec<(&'static str, String)>,
     pub(crate) dependencies: Vec<Dependency>,
     /// Sorted by path. Paths are relative and safe, and none is another's directory.
@@ -95,6 +112,11 @@ impl Package {
         Ok(())
     }
 
+    /// Whether a dependency that asks for `digest` means this package.
+    pub(crate) fn has_digest(&self, digest: &str) -> bool {
+        self.digest == digest || self.earlier_digest.as_deref() == Some(digest)
+    }
+
     /// The copy of `dependency` that this package carries, unchecked.
     pub(crate) fn vendored(&self, dependency: &Dependency) -> Option<Content> {
         if !dependency.vendored {
@@ -109,8 +131,12 @@ impl Package {
         let expected = || format!("{}{}.mpkg", dependency.vendor_prefix(), dependency.version);
         let file = self.vendored(dependency).ok_or_else(|| error!(Damaged, "{} is missing", escaped(&expected())))?;
         let id = identify(&file)?;
-        let digest = if holds_masp(&file)? { Self::decode(&file)?.digest } else { mpkg::checked_digest(&file)? };
-        dependency.check_against(&id, &digest)
+        if !holds_masp(&file)? {
+            return dependency.check_against(&id, &mpkg::checked_digest(&file)?);
+        }
+        let package = Self::decode(&file)?;
+        let asked = dependency.digest.as_ref().filter(|digest| package.has_digest(digest));
+        dependency.check_against(&id, asked.unwrap_or(&package.digest))
     }
 
     fn file(&self, path: &str) -> Option<&Content> {

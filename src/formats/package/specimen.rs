@@ -7,7 +7,7 @@ use miden_core::mast::MastForest;
 use miden_core::serde::Serializable;
 
 use super::manifest::{Extras, Manifest, Target};
-use super::mast::{self, Root, WireReader};
+use super::mast::{self, Code, Root, Version, WireReader};
 use super::mpkg::Parts;
 use super::{Package, PackageId};
 use crate::content::{Content, Splicer};
@@ -55,6 +55,16 @@ pub(super) fn read_forest(bytes: &[u8]) -> Result<MastForest> {
     mast::read(&mut WireReader::new(bytes))
 }
 
+/// A forest of any version.
+pub(super) fn read_code(bytes: &[u8]) -> Result<Code> {
+    let mut reader = WireReader::new(bytes);
+    let number = mast::peek_version(&reader)?;
+    let version = [Version::V2, Version::V3, Version::V4, Version::V5].into_iter().find(|it| it.number == number);
+    let code = Code::read(&mut reader, version.unwrap())?;
+    assert!(reader.rest().is_empty());
+    Ok(code)
+}
+
 pub(super) fn files(package: &Package) -> BTreeMap<String, Vec<u8>> {
     package.files.iter().map(|(path, file)| (path.clone(), file.read_all(u64::MAX).unwrap())).collect()
 }
@@ -94,7 +104,11 @@ pub(super) fn survives(bytes: &[u8]) -> bool {
     for (path, file) in &package.files {
         super::names::check_path(path).unwrap();
         match file.read_all(u64::MAX) {
-            Ok(bytes) if path.starts_with("lib/") => assert_eq!(read_forest(&bytes).unwrap().num_procedures(), 1),
+            Ok(bytes) if path.starts_with("lib/0x") => {
+                let code = read_code(&bytes).unwrap();
+                assert_eq!(code.root_count(), 1);
+                assert!(code.has_root(Root(hex::decode(&path[6..70]).unwrap().try_into().unwrap())));
+            }
             Ok(_) => {}
             Err(error) => assert!(!is_whole, "{path}: {error}"),
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Request, StoredItem, Storer};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
-use crate::error::{ErrorKind, Result, ensure};
+use crate::error::{Result, ensure};
 use crate::escape::escaped;
 use crate::formats::Kind;
 use crate::formats::package::{self, Package};
@@ -35,13 +35,11 @@ impl Packages {
     }
 
     fn store_package(&mut self, streams: &Streams, content: &Content, name: &[u8], force: bool) -> Result<StoredItem> {
-        let package = match Package::decode(content) {
-            Err(error) if error.kind() == ErrorKind::Unsupported && package::is_masp(&content.head(8)?) => {
-                tracing::warn!("{}: {error}; it will appear in files/ only", escaped(name));
-                return Ok(StoredItem::new(streams.store_whole(content, ContentType::FILE, Vec::new())?, Kind::File));
-            }
-            decoded => decoded?,
-        };
+        if let Some(error) = package::unknown_version(content) {
+            tracing::warn!("{}: {error}; it will appear in files/ only", escaped(name));
+            return Ok(StoredItem::new(streams.store_whole(content, ContentType::FILE, Vec::new())?, Kind::File));
+        }
+        let package = Package::decode(content)?;
         package.check_files()?;
         let (id, digest) = (package.id.to_string(), content.sha256()?);
         let rivals = self.rivals(&id, digest)?;

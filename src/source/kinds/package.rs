@@ -2,10 +2,11 @@
 
 use super::Reader;
 use crate::content::Content;
-use crate::error::{ErrorKind, Result};
+use crate::error::Result;
 use crate::escape::escaped;
 use crate::formats::Kind;
 use crate::formats::package::{self, Package};
+use crate::formats::splitstream::ContentType;
 use crate::report::warn_once;
 use crate::source::{Opened, Summary};
 
@@ -13,17 +14,24 @@ pub(super) struct Packages;
 
 impl Reader for Packages {
     fn complete(&self, summary: &mut Summary, opened: &Opened, name: &[u8]) -> Result<()> {
-        match package::identify(&opened.content()?) {
+        let content = opened.content()?;
+        let content_type = content_type(opened);
+        let identified = match package::identify(&content) {
+            // Import has seen the version of the MAST, which is in an object of its own.
+            Ok(id) if content_type == Some(ContentType::PACKAGE) => Ok(id),
+            identified => match package::unknown_version(&content) {
+                Some(error) => {
+                    warn_once(error.within(escaped(name)));
+                    summary.kind = Kind::File;
+                    return Ok(());
+                }
+                None => identified,
+            },
+        };
+        match identified {
             Ok(id) => summary.package = Some(id.to_string()),
-            // A package from a later toolchain is still a file.
-            Err(error) if error.kind() == ErrorKind::Unsupported && package::is_masp(&opened.content()?.head(8)?) => {
-                warn_once(error.within(escaped(name)));
-                summary.kind = Kind::File;
-            }
             // The draft dialect cannot mark a damaged package that was stored as a plain file.
-            Err(_) if matches!(opened, Opened::Stream(_, stream) if stream.content_type().is_none()) => {
-                summary.kind = Kind::File
-            }
+            Err(_) if content_type.is_none() && matches!(opened, Opened::Stream(..)) => summary.kind = Kind::File,
             Err(error) => return Err(error),
         }
         Ok(())
@@ -35,6 +43,29 @@ impl Reader for Packages {
             package::check_signatures(content)?;
         }
         opened.content()
+    }
+}
+
+/// Makes a package of a plain file that is one: a masp that was stored before mpkgfs could read its version.
+/// The first read of an object hashes all of it, so only a file that is named like a masp is looked at.
+pub(super) fn recognise_stored_file(summary: &mut Summary, opened: &Opened, name: &[u8]) {
+    if content_type(opened) != Some(ContentType::FILE) || !name.ends_with(b".masp") {
+        return;
+    }
+    // What was stored as a plain file was never checked, so a fault in it is no damage to the store.
+    let Ok(content) = opened.content() else { return };
+    if package::was_unknown_version(&content)
+        && let Ok(package) = Package::decode(&content)
+        && package.check_files().is_ok()
+    {
+        (summary.kind, summary.package) = (Kind::Package, Some(package.id.to_string()));
+    }
+}
+
+fn content_type(opened: &Opened) -> Option<ContentType> {
+    match opened {
+        Opened::Stream(_, stream) => stream.content_type(),
+        Opened::Loose { .. } => None,
     }
 }
 

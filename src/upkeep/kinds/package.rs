@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::Auditor;
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::formats::package::{Dependency, Package};
 use crate::source::kinds::package::decode;
 use crate::source::{Item, Snapshot};
@@ -27,48 +27,68 @@ impl Auditor for Packages {
             // `kind` says that it is a package, so the package's own kind needs another key.
             details.facts.insert(if key == "kind" { "package_kind" } else { key }, value);
         }
+        if let Some(digest) = package.earlier_digest {
+            details.facts.insert("older_digest", digest);
+        }
         details.facts.extend([("name", package.id.name), ("version", package.id.version), ("digest", package.digest)]);
         Ok(())
     }
 }
 
+/// `expanded` has the packages whose dependencies are in the tree already.
 fn below(package: &Package, snapshot: &Snapshot, expanded: &mut HashSet<String>, depth: usize) -> Vec<Resolved> {
-    if depth >= DEPTH || !expanded.insert(package.digest.clone()) {
+    // The digest of a masp may cover only its code, which another package can have too.
+    if depth >= DEPTH || !expanded.insert(format!("{} {}", package.id, package.digest)) {
         return Vec::new();
     }
-    let resolve_one = |dependency: &Dependency| {
-        let fits = |found: &Package| dependency.digest.as_ref().is_none_or(|digest| *digest == found.digest);
-        let mut candidates = candidates(package, dependency, snapshot);
-        // The one that fits, or else the first, to say what is wrong with it.
-        let first = candidates.next();
-        let best = match first {
-            Some(Ok(ref found)) if fits(found) => first,
-            _ => candidates.find(|other| other.as_ref().is_ok_and(fits)).or(first),
-        };
-        let status = match &best {
-            None => "missing",
-            Some(Err(_)) => "damaged",
-            Some(Ok(found)) if found.id.name != dependency.name || !is_version(dependency, &found.id.version) => {
-                "missing"
-            }
-            Some(Ok(found)) if !fits(found) => "wrong digest",
-            Some(Ok(_)) if dependency.vendored => "vendored",
-            Some(Ok(_)) => "found",
-        };
-        let found = best.and_then(Result::ok);
-        Resolved {
+    let mut tree = Vec::new();
+    for dependency in &package.dependencies {
+        let best = best_candidate(package, dependency, snapshot);
+        let mut resolved = Resolved {
             name: dependency.name.clone(),
             version: dependency.version.clone(),
             digest: dependency.digest.clone(),
-            status,
-            package: found.as_ref().map(|found| found.id.to_string()),
-            dependencies: found
-                .filter(fits)
-                .map(|found| below(&found, snapshot, expanded, depth + 1))
-                .unwrap_or_default(),
+            status: status(dependency, best.as_ref()),
+            package: None,
+            dependencies: Vec::new(),
+        };
+        if let Some(Ok(found)) = best {
+            resolved.package = Some(found.id.to_string());
+            if has_digest(dependency, &found) {
+                resolved.dependencies = below(&found, snapshot, expanded, depth + 1);
+            }
         }
-    };
-    package.dependencies.iter().map(resolve_one).collect()
+        tree.push(resolved);
+    }
+    tree
+}
+
+/// The one that has the digest, or else the first, to say what is wrong with it.
+fn best_candidate(package: &Package, dependency: &Dependency, snapshot: &Snapshot) -> Option<Result<Package>> {
+    let mut first = None;
+    for candidate in candidates(package, dependency, snapshot) {
+        if candidate.as_ref().is_ok_and(|found| has_digest(dependency, found)) {
+            return Some(candidate);
+        }
+        first.get_or_insert(candidate);
+    }
+    first
+}
+
+fn status(dependency: &Dependency, candidate: Option<&Result<Package>>) -> &'static str {
+    match candidate {
+        None => "missing",
+        Some(Err(error)) if error.kind() == ErrorKind::Unsupported => "unknown format",
+        Some(Err(_)) => "damaged",
+        Some(Ok(found)) if found.id.name != dependency.name || !is_version(dependency, &found.id.version) => "missing",
+        Some(Ok(found)) if !has_digest(dependency, found) => "wrong digest",
+        Some(Ok(_)) if dependency.vendored => "vendored",
+        Some(Ok(_)) => "found",
+    }
+}
+
+fn has_digest(dependency: &Dependency, found: &Package) -> bool {
+    dependency.digest.as_ref().is_none_or(|digest| found.has_digest(digest))
 }
 
 fn is_version(dependency: &Dependency, version: &str) -> bool {

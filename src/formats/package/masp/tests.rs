@@ -1,13 +1,24 @@
+//! Version 4 against the crates of Miden VM 0.23, which the tests can link.
+
+use std::collections::BTreeSet;
+use std::num::NonZeroU16;
 use std::sync::Arc;
 
-use miden_assembly::Assembler;
-use miden_assembly::ast::types::{CallConv, FunctionType, Type};
+use miden_assembly::ast::types::{
+    AddressSpace, ArrayType, CallConv, EnumType, FunctionType, NameAndType, PointerType, StructType, Type, TypeRepr,
+    Variant,
+};
+use miden_assembly::ast::{Module, ModuleKind};
+use miden_assembly::{Assembler, DefaultSourceManager, PathBuf};
+use miden_core::prettier::PrettyPrint;
+use miden_core::serde::{Deserializable, Serializable};
 use miden_core_lib::CoreLibrary;
-use miden_mast_package::{Package as Masp, PackageManifest, Section};
+use miden_mast_package::{Package as Masp, PackageExport, PackageManifest, Section, SectionId, TargetType};
 
 use super::super::specimen::{self, MATH, MATH_MASP, assert_fails, decode, files, read_forest};
 use super::*;
 use crate::error::ErrorKind;
+use crate::limits::package::{EXPORT_TYPE_BYTES, EXPORT_TYPE_DEPTH};
 
 fn math() -> Masp {
     Masp::read_from_bytes(MATH_MASP).unwrap()
@@ -25,14 +36,106 @@ fn with_first_export(edit: impl FnOnce(&mut miden_mast_package::ProcedureExport)
     decode(&masp.to_bytes())
 }
 
+fn on_one_line(item: &impl ToString) -> String {
+    item.to_string().split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+fn random_type(rng: &mut fastrand::Rng, depth: usize) -> Type {
+    use Type::{F64, Felt, I1, I8, I16, I32, I64, I128, U8, U16, U32, U64, U128, U256};
+    let integers = [I8, U8, I16, U16, I32, U32, I64, U64, I128, U128];
+    let name = |rng: &mut fastrand::Rng| Arc::<str>::from("n".repeat(rng.usize(1..20)));
+    let mut inner = || random_type(&mut rng.fork(), depth - 1);
+    if depth == 0 {
+        return rng.choice([&integers[..], &[I1, U256, F64, Felt]].concat()).unwrap();
+    }
+    let mut members = vec![inner(), inner(), inner()];
+    let first = members[0].clone();
+    members.truncate(rng.usize(..=3));
+    match rng.u8(..7) {
+        0 => {
+            let addrspace = rng.choice([AddressSpace::Byte, AddressSpace::Element]).unwrap();
+            Type::Ptr(Arc::new(PointerType { addrspace, pointee: first }))
+        }
+        1 => Type::Array(Arc::new(ArrayType { ty: random_type(rng, 0), len: rng.usize(..20) })),
+        2 => Type::Ptr(Arc::new(PointerType { addrspace: AddressSpace::Byte, pointee: Type::List(Arc::new(first)) })),
+        3 => {
+            let abi = rng.choice([CallConv::Fast, CallConv::C, CallConv::Wasm, CallConv::ComponentModel]).unwrap();
+            let results = members.split_off(members.len() / 2);
+            Type::Function(Arc::new(FunctionType::new(abi, members, results)))
+        }
+        4 => {
+            let variant = |(index, ty)| Variant {
+                name: format!("V{index}").into(),
+                value: rng.bool().then_some(ty),
+                discriminant_value: rng.bool().then_some(10 * index as u128),
+            };
+            let variants: Vec<_> = members.into_iter().enumerate().map(variant).collect();
+            Type::Enum(Arc::new(EnumType::new(name(rng), rng.choice(integers).unwrap(), variants).unwrap()))
+        }
+        _ => {
+            let bytes = NonZeroU16::new(16).unwrap();
+            let layouts = [TypeRepr::Default, TypeRepr::Align(bytes), TypeRepr::Packed(bytes), TypeRepr::BigEndian];
+            let field = |ty| NameAndType { name: rng.bool().then(|| name(rng)), ty };
+            let fields: Vec<_> = members.into_iter().map(field).collect();
+            let (name, layout) = (rng.bool().then(|| name(rng)), rng.choice(layouts).unwrap());
+            Type::Struct(Arc::new(StructType::from_parts(name, layout, fields)))
+        }
+    }
+}
+
 #[test]
-fn the_version_that_we_read_is_the_one_that_the_crate_writes() {
-    assert_eq!(math().to_bytes()[MAGIC.len()..][..3], VERSION);
-    let mut bytes = MATH_MASP.to_vec();
-    bytes[MAGIC.len()] = 9;
-    let error = identify(&bytes.into()).unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::Unsupported);
-    assert_fails::<()>(Err(error), "version 9.0.0, and this build reads 4.0.0");
+fn types_print_as_miden_prints_them() {
+    let mut rng = fastrand::Rng::with_seed(4);
+    for round in 0..1000 {
+        let ty = random_type(&mut rng, round % 4);
+        assert_eq!(types::read_type(&mut WireReader::new(&ty.to_bytes())).unwrap(), on_one_line(&ty));
+    }
+}
+
+#[test]
+fn paths_are_spelled_as_miden_spells_them() {
+    let paths = ["a", "::a::b", r#"::"a"::"b-c""#, r#""x:y/z@1.0.0"::"a::b"::c"#, "$exec::$main", "::$kernel::f"];
+    for path in paths {
+        let bytes = [&(path.len() as u16).to_le_bytes(), path.as_bytes()].concat();
+        let expected = PathBuf::read_from_bytes(&bytes).unwrap();
+        assert_eq!(values::read_path(&mut WireReader::new(&bytes)).unwrap(), expected.as_str());
+    }
+}
+
+#[test]
+fn constants_and_attributes_print_as_miden_prints_them() {
+    let long = format!("@long({})\npub proc wide add end", ["\"argument\""; 9].join(", "));
+    let source = [include_str!("../../../../tests/fixtures/masp/source/shapes.masm"), &long].concat();
+    let sources = Arc::new(DefaultSourceManager::default());
+    let module = Module::parser(ModuleKind::Library).parse_str("shapes", source, sources.clone()).unwrap();
+    let library = Assembler::new(sources).assemble_library([module]).unwrap();
+    let masp = Masp::from_library("shapes".into(), "1.0.0".parse().unwrap(), TargetType::Library, library, []);
+    let package = decode(&masp.to_bytes()).unwrap();
+    assert_eq!(package.digest, masp.digest().to_hex());
+    let exports = table(&package, "exports.toml");
+    assert_eq!(exports.len(), masp.manifest.num_exports());
+    for export in masp.manifest.exports() {
+        let (key, expected): (_, toml::Value) = match export {
+            PackageExport::Procedure(procedure) if procedure.attributes.is_empty() => {
+                ("root", procedure.digest.to_hex().into())
+            }
+            PackageExport::Procedure(procedure) => {
+                ("attributes", procedure.attributes.iter().map(ToString::to_string).collect::<Vec<_>>().into())
+            }
+            PackageExport::Constant(constant) => ("value", constant.value.to_pretty_string().into()),
+            PackageExport::Type(named) => ("definition", on_one_line(&named.ty).into()),
+        };
+        assert_eq!(exports[export.path().as_str()][key], expected);
+    }
+}
+
+#[test]
+fn the_deepest_type_prints_and_a_deeper_one_is_refused() {
+    // A struct without a name, whose one field has none either.
+    let nested = |depth| [[17, 0, 0, 1, 0].repeat(depth), vec![15]].concat();
+    let read = |depth| super::super::guard::contained(|| types::read_type(&mut WireReader::new(&nested(depth))));
+    assert_eq!(read(EXPORT_TYPE_DEPTH).unwrap().matches("struct").count(), EXPORT_TYPE_DEPTH);
+    assert_eq!(read(EXPORT_TYPE_DEPTH + 1).unwrap_err().kind(), ErrorKind::TooLarge);
 }
 
 #[test]
@@ -81,7 +184,6 @@ fn the_longest_signature_prints_and_a_longer_one_is_refused() {
     };
     assert!(files(&with_parameters(EXPORT_TYPE_BYTES - 8).unwrap())["exports.toml"].len() > EXPORT_TYPE_BYTES);
     assert_fails(with_parameters(EXPORT_TYPE_BYTES), "over the limit");
-    assert_fails(with_parameters(EXPORT_TYPE_BYTES + 1), "exceeds budget");
 }
 
 #[test]

@@ -19,24 +19,37 @@ pub(super) struct AdviceUse {
 }
 
 impl AdviceUse {
-    pub(super) fn new(forest: &MastForest) -> Self {
+    pub(super) fn none() -> Self {
         // 0 and 1 have operations of their own, so they are never pushed.
-        let mut usage = Self { may_look_up: false, constants: [0, 1].into_iter().collect() };
+        Self { may_look_up: false, constants: [0, 1].into_iter().collect() }
+    }
+
+    pub(super) fn new(forest: &MastForest) -> Self {
+        let mut usage = Self::none();
         for node in forest.nodes() {
+            if usage.may_look_up {
+                break;
+            }
             match node {
                 MastNode::Block(block) => usage.add_block(block.operations()),
-                // Code that is not here may look up anything.
-                MastNode::Dyn(_) | MastNode::External(_) => usage.may_look_up = true,
+                MastNode::Dyn(_) | MastNode::External(_) => usage.add_other_code(),
                 _ => {}
-            }
-            if usage.may_look_up {
-                return Self { may_look_up: true, constants: HashSet::new() };
             }
         }
         usage
     }
 
-    fn add_block<'a>(&mut self, operations: impl Iterator<Item = &'a Operation>) {
+    /// Once this holds, more code changes nothing.
+    pub(super) fn may_look_up(&self) -> bool {
+        self.may_look_up
+    }
+
+    /// Code that is not here may look up anything.
+    pub(super) fn add_other_code(&mut self) {
+        self.may_look_up = true;
+    }
+
+    pub(super) fn add_block<'a>(&mut self, operations: impl IntoIterator<Item = &'a Operation>) {
         let mut pushed = None;
         for operation in operations {
             match operation {
@@ -58,17 +71,13 @@ impl AdviceUse {
         self.may_look_up || key.iter().all(|element| self.constants.contains(&element.as_canonical_u64()))
     }
 
-    /// The entries for `tree`, which was cut from the forest that `self` and `all` belong to.
-    pub(super) fn needed_by(&self, tree: &MastForest, all: &AdviceMap, budget: &mut Budget) -> Result<AdviceMap> {
+    /// The entries for a tree that was cut from the forest that `self` and `all` belong to.
+    pub(super) fn needed_by(&self, tree: &Self, all: &AdviceMap, budget: &mut Budget) -> Result<AdviceMap> {
         let mut needed = AdviceMap::default();
-        if all.is_empty() {
-            return Ok(needed);
-        }
-        let usage = Self::new(tree);
         for (key, values) in all.iter() {
             budget.spend(size_of::<Word>())?;
             // An entry that no root uses is there for callers, and any root may be the one that they load.
-            if usage.may_use(key) || !self.may_use(key) {
+            if tree.may_use(key) || !self.may_use(key) {
                 budget.spend(4 * size_of::<Word>() + size_of_val(&**values))?;
                 needed.insert(*key, values.clone());
             }

@@ -1,10 +1,17 @@
 //! A package's code: a MAST forest from untrusted bytes, and `lib/` with one
-//! self-contained forest for each root.
+//! self-contained forest for each root. `miden-core` reads the version that an
+//! mpkg holds, and [`table`] the others that a masp may hold.
 
 mod advice;
+mod block;
+mod code;
 mod graft;
+mod hash;
+mod subset;
+mod table;
 #[cfg(test)]
 mod tests;
+mod version;
 mod wire;
 
 use std::collections::BTreeMap;
@@ -15,21 +22,28 @@ use miden_core::Word;
 use miden_core::mast::{MastForest, MastNode, MastNodeExt, MastNodeId};
 use miden_core::operations::{AssemblyOp, DebugVarInfo};
 use miden_core::serde::Serializable;
-use parking_lot::Mutex;
 
+pub(super) use code::Code;
 pub(super) use graft::{Budget, Grafter};
-pub(super) use wire::{MAGIC, WireReader, read, screen};
+pub(super) use version::{Version, dotted};
+pub(super) use wire::{HEADER_BYTES, MAGIC, WireReader, peek_version, read};
 
 use self::advice::AdviceUse;
-use super::cache::Owner;
+use super::cache;
 use super::names::digest_text;
-use crate::content::{Content, ReadAt};
+use crate::content::Content;
 use crate::error::{Context, Result, ensure};
 use crate::limits::package::MAST_COPIED_NODES;
 
 /// The digest of a procedure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Root(pub(super) [u8; 32]);
+
+impl Root {
+    fn path(self) -> String {
+        format!("lib/{self}.mast")
+    }
+}
 
 impl From<Word> for Root {
     fn from(word: Word) -> Self {
@@ -59,6 +73,12 @@ fn distinct_roots(forest: &MastForest) -> BTreeMap<Root, MastNodeId> {
         }
     }
     roots
+}
+
+fn check_copied_nodes(count: usize) -> Result<()> {
+    let limit = MAST_COPIED_NODES;
+    ensure!(count <= limit, TooLarge, "the nodes of all files in lib/ are over the limit of {limit}");
+    Ok(())
 }
 
 /// A valid forest in canonical form: roots in the order of their digests, nothing unreachable and nothing twice.
@@ -110,7 +130,7 @@ impl Forest {
     }
 
     /// Counting is far quicker than copying, so a forest over the limit is refused at once.
-    fn check_copied_nodes(&self) -> Result<()> {
+    fn check_size_of_files(&self) -> Result<()> {
         let mut last_seen_from = vec![None; self.forest.nodes().len()];
         let mut count = 0;
         for &root in self.roots.values() {
@@ -121,21 +141,20 @@ impl Forest {
                     self.forest[id].append_children_to(&mut pending);
                 }
             }
-            let limit = MAST_COPIED_NODES;
-            ensure!(count <= limit, TooLarge, "the nodes of all files in lib/ are over the limit of {limit}");
+            check_copied_nodes(count)?;
         }
         Ok(())
     }
 
     /// The files of `lib/`. Each is built once here to learn its size, and again when it is read.
     pub(super) fn into_files(self) -> Result<Vec<(String, Content)>> {
-        self.check_copied_nodes()?;
+        self.check_size_of_files()?;
         let cutter = Arc::new(Cutter { advice: AdviceUse::new(&self.forest), forest: self.forest });
         let mut budget = Budget::for_files();
-        let file = |(root, id)| {
-            let size = cutter.cut(id, &mut budget).context("giving each MAST root a file")?.len() as u64;
-            let file = RootFile { cutter: cutter.clone(), id, size, cached: Mutex::new(Owner::new()) };
-            Ok((format!("lib/{root}.mast"), Content::new(file)))
+        let file = |(root, id): (Root, MastNodeId)| {
+            let size = cutter.cut(id, &mut budget).context("giving each MAST root a file")?.len();
+            let cutter = cutter.clone();
+            Ok((root.path(), cache::rebuilt(size, move || cutter.cut(id, &mut Budget::for_files()))))
         };
         self.roots.into_iter().map(file).collect()
     }
@@ -151,32 +170,9 @@ impl Cutter {
         let mut grafter = Grafter::new(budget);
         grafter.add_roots(&self.forest, [root])?;
         let mut tree = grafter.finish();
-        *tree.advice_map_mut() = self.advice.needed_by(&tree, self.forest.advice_map(), budget)?;
+        if !self.forest.advice_map().is_empty() {
+            *tree.advice_map_mut() = self.advice.needed_by(&AdviceUse::new(&tree), self.forest.advice_map(), budget)?;
+        }
         Ok(tree.to_bytes())
-    }
-}
-
-struct RootFile {
-    cutter: Arc<Cutter>,
-    id: MastNodeId,
-    size: u64,
-    /// Locked so that readers who arrive together build the file once.
-    cached: Mutex<Owner>,
-}
-
-impl ReadAt for RootFile {
-    fn size(&self) -> u64 {
-        self.size
-    }
-
-    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
-        let cached = self.cached.lock();
-        let bytes = match cached.get(0) {
-            Some(bytes) => bytes,
-            None => cached.put(0, &self.cutter.cut(self.id, &mut Budget::for_files())?),
-        };
-        drop(cached);
-        buf.copy_from_slice(&bytes[offset as usize..][..buf.len()]);
-        Ok(())
     }
 }

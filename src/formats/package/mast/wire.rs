@@ -2,20 +2,26 @@
 //! forest declares, but not what it shares: a block or a string that is named a
 //! million times is copied a million times. So the bytes are screened first.
 
+use std::cell::Cell;
+
 use miden_core::Word;
 use miden_core::advice::AdviceMap;
 use miden_core::mast::{MastForest, MastNodeEntry, UntrustedMastForest};
 use miden_core::operations::Operation;
-use miden_core::serde::{ByteReader, Deserializable, DeserializationError, Serializable};
+use miden_core::serde::{ByteReader, Deserializable, DeserializationError};
 
+use super::version::{Version, dotted};
 use crate::error::{Error, Result, ensure, error};
 use crate::formats::package::guard::malformed;
 use crate::limits::package::{MAST_BYTES, MAST_NODES, MAST_ROOTS, MAST_TEXT_BYTES};
 
 pub(in crate::formats::package) const MAGIC: &[u8; 4] = b"MAST";
-const VERSION_AT: std::ops::Range<usize> = 5..8;
-const STRIPPED: u8 = 0x01;
-const HASHLESS: u8 = 0x02;
+/// The magic, flags and version.
+pub(in crate::formats::package) const HEADER_BYTES: usize = 8;
+/// The forest has no debug info.
+pub(super) const STRIPPED: u8 = 0x01;
+/// The forest has no digests but those of its external nodes.
+pub(super) const HASHLESS: u8 = 0x02;
 const DIGEST_BYTES: usize = 32;
 
 impl From<DeserializationError> for Error {
@@ -32,16 +38,15 @@ impl From<DeserializationError> for Error {
 pub(in crate::formats::package) struct WireReader<'a> {
     bytes: &'a [u8],
     position: usize,
-    /// From this position on, lists of bytes, and lists allocated up front, have at most this many items.
-    short_lists: (usize, usize),
+    ran_out: Cell<bool>,
 }
 
 impl<'a> WireReader<'a> {
     pub(in crate::formats::package) fn new(bytes: &'a [u8]) -> Self {
-        Self { bytes, position: 0, short_lists: (0, usize::MAX) }
+        Self { bytes, position: 0, ran_out: Cell::new(false) }
     }
 
-    fn at(bytes: &'a [u8], position: usize) -> Self {
+    pub(in crate::formats::package) fn at(bytes: &'a [u8], position: usize) -> Self {
         Self::new(bytes.get(position..).unwrap_or_default())
     }
 
@@ -49,8 +54,13 @@ impl<'a> WireReader<'a> {
         self.position
     }
 
-    pub(in crate::formats::package) fn shorten_lists(&mut self, from: usize, items: usize) {
-        self.short_lists = (from, items);
+    pub(in crate::formats::package) fn rest(&self) -> &'a [u8] {
+        &self.bytes[self.position..]
+    }
+
+    /// Whether a read has asked for more bytes than there are.
+    pub(in crate::formats::package) fn ran_out(&self) -> bool {
+        self.ran_out.get()
     }
 
     /// Says so if a read failed only because the bytes were cut off at the limit.
@@ -62,16 +72,46 @@ impl<'a> WireReader<'a> {
         }
     }
 
-    fn take(&mut self, length: usize) -> Result<&'a [u8], DeserializationError> {
+    pub(in crate::formats::package) fn take(&mut self, length: usize) -> Result<&'a [u8], DeserializationError> {
         self.check_eor(length)?;
         self.position += length;
         Ok(&self.bytes[self.position - length..self.position])
     }
 
     /// A count, and that many items of a fixed size.
-    fn list(&mut self, item_bytes: usize) -> Result<&'a [u8], DeserializationError> {
+    pub(super) fn list(&mut self, item_bytes: usize) -> Result<&'a [u8], DeserializationError> {
         let count = self.read_usize()?;
         self.take(count.saturating_mul(item_bytes))
+    }
+
+    pub(in crate::formats::package) fn text(&mut self) -> Result<&'a str> {
+        str::from_utf8(self.list(1)?).map_err(malformed)
+    }
+
+    pub(in crate::formats::package) fn count(&mut self, what: &str, limit: u64) -> Result<usize> {
+        let count = self.read_usize()?;
+        ensure!(count as u64 <= limit, TooLarge, "{count} {what} is over the limit of {limit}");
+        Ok(count)
+    }
+
+    /// A count, and that many items. Room is made for each only once it has been read.
+    pub(in crate::formats::package) fn each<T>(
+        &mut self,
+        mut item: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut items = Vec::new();
+        for _ in 0..self.read_usize()? {
+            items.push(item(self)?);
+        }
+        Ok(items)
+    }
+
+    /// A flag, and the item if the flag is set.
+    pub(in crate::formats::package) fn optional<T>(
+        &mut self,
+        item: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<Option<T>> {
+        if self.read_bool()? { item(self).map(Some) } else { Ok(None) }
     }
 
     fn skip_list<T: Deserializable>(&mut self) -> Result<usize, DeserializationError> {
@@ -86,7 +126,8 @@ impl ByteReader for WireReader<'_> {
     }
 
     fn peek_u8(&self) -> Result<u8, DeserializationError> {
-        self.bytes.get(self.position).copied().ok_or(DeserializationError::UnexpectedEOF)
+        self.check_eor(1)?;
+        Ok(self.bytes[self.position])
     }
 
     fn read_slice(&mut self, length: usize) -> Result<&[u8], DeserializationError> {
@@ -98,19 +139,28 @@ impl ByteReader for WireReader<'_> {
     }
 
     fn check_eor(&self, length: usize) -> Result<(), DeserializationError> {
-        (length <= self.bytes.len() - self.position).then_some(()).ok_or(DeserializationError::UnexpectedEOF)
+        if length > self.rest().len() {
+            self.ran_out.set(true);
+            return Err(DeserializationError::UnexpectedEOF);
+        }
+        Ok(())
     }
 
     fn has_more_bytes(&self) -> bool {
         self.position < self.bytes.len()
     }
 
-    fn max_alloc(&self, item_bytes: usize) -> usize {
-        // `item_bytes` is often a size in memory, which is more than the item takes here.
-        let remaining = self.bytes.len() - self.position;
-        let (from, items) = self.short_lists;
-        if item_bytes == 1 && self.position >= from { remaining.min(items) } else { remaining }
+    fn max_alloc(&self, _item_bytes: usize) -> usize {
+        // That is often a size in memory, which is more than the item takes here.
+        self.rest().len()
     }
+}
+
+/// The version of the forest that `reader` is at.
+pub(in crate::formats::package) fn peek_version(reader: &WireReader) -> Result<[u8; 3]> {
+    let [magic @ .., _flags, major, minor, patch] = reader.clone().read_array::<HEADER_BYTES>()?;
+    ensure!(magic == *MAGIC, Damaged, "it does not begin with `MAST`");
+    Ok([major, minor, patch])
 }
 
 /// Reads one forest and recomputes its digests. The reader stops where the forest ends.
@@ -119,30 +169,27 @@ pub(in crate::formats::package) fn read(reader: &mut WireReader) -> Result<MastF
 }
 
 /// Reads one forest that is within the limits, leaving its digests unchecked.
-pub(in crate::formats::package) fn screen(reader: &mut WireReader) -> Result<UntrustedMastForest> {
+fn screen(reader: &mut WireReader) -> Result<UntrustedMastForest> {
     screen_sharing(&mut reader.clone())
         .and_then(|()| Ok(UntrustedMastForest::read_from(reader)?))
         .map_err(|error| reader.explain(error))
 }
 
 fn screen_sharing(reader: &mut WireReader) -> Result<()> {
-    let header = reader.take(VERSION_AT.end)?;
-    ensure!(header.starts_with(MAGIC), Damaged, "it does not begin with `MAST`");
-    let (flags, found, ours) = (header[MAGIC.len()], &header[VERSION_AT], &MastForest::new().to_bytes()[VERSION_AT]);
-    let dotted = |version: &[u8]| format!("{}.{}.{}", version[0], version[1], version[2]);
+    let (found, ours) = (peek_version(reader)?, Version::V3.number);
     ensure!(
         found == ours,
         Unsupported,
-        "its format is version {}, and this build reads {}",
+        "its format is version {}, and this build reads {} in an mpkg",
         dotted(found),
         dotted(ours)
     );
+    let flags = reader.take(HEADER_BYTES)?[MAGIC.len()];
 
     let (internal, external) = (reader.read_usize()?, reader.read_usize()?);
     let nodes = internal.saturating_add(external);
     ensure!(nodes <= MAST_NODES, TooLarge, "{nodes} nodes is over the limit of {MAST_NODES}");
-    let roots = reader.read_usize()?;
-    ensure!(roots <= MAST_ROOTS, TooLarge, "{roots} roots is over the limit of {MAST_ROOTS}");
+    let roots = reader.count("roots", MAST_ROOTS as u64)?;
     reader.take(roots * size_of::<u32>())?;
 
     let blocks = reader.list(1)?;
@@ -157,10 +204,14 @@ fn screen_sharing(reader: &mut WireReader) -> Result<()> {
     reader.take(DIGEST_BYTES * if flags & HASHLESS == 0 { nodes } else { external })?;
     AdviceMap::read_from(reader)?;
     if flags & STRIPPED == 0 {
-        skip_to_assembly_ops(reader)?;
-        screen_assembly_ops(reader)?;
+        screen_debug_info(reader)?;
     }
     Ok(())
+}
+
+pub(super) fn screen_debug_info(reader: &mut WireReader) -> Result<()> {
+    skip_to_assembly_ops(reader)?;
+    screen_assembly_ops(reader)
 }
 
 fn block_length(block: &mut WireReader) -> Result<usize> {

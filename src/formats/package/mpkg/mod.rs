@@ -61,7 +61,8 @@ pub(super) fn decode(file: &Content) -> Result<Package> {
     let members = etc::read(file, cursor.position).context("the zip of etc/")?;
     etc::check_extras(manifest.extras, members.iter().map(|member| member.path.as_str()))?;
 
-    let (metadata, memory) = (manifest.metadata("mpkg", forest.root_count()), forest.memory());
+    let (mut metadata, memory) = (manifest.metadata("mpkg", forest.root_count()), forest.memory());
+    metadata.push(("verified", "both signatures, the WIT, and every MAST digest".into()));
     let (mut files, mut parts) = (forest.into_files()?, vec![mast_range]);
     files.push(manifest.file()?);
     for (path, range) in slices {
@@ -73,7 +74,8 @@ pub(super) fn decode(file: &Content) -> Result<Package> {
         parts.push(member.stored_at);
     }
     let digest = names::digest_text(&header.package_signature);
-    Ok(Package { id: manifest.id, digest, metadata, dependencies: manifest.dependencies, files, parts, memory })
+    let Manifest { id, dependencies, .. } = manifest;
+    Ok(Package { id, digest, earlier_digest: None, metadata, dependencies, files, parts, memory })
 }
 
 fn target(header: &Header) -> Result<Target> {

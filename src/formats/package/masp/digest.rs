@@ -1,0 +1,73 @@
+//! The digest by which other packages name a masp. The file does not hold it,
+//! and each version computes it in its own way.
+
+use miden_core::Word;
+use miden_core::serde::ByteWriter;
+
+use super::header::Header;
+use super::release::DigestOf;
+use super::sections::Section;
+use super::tables::Listed;
+use crate::content::Content;
+use crate::error::{Result, ensure};
+use crate::formats::package::mast::Code;
+use crate::limits::package::MAST_BYTES;
+
+/// The only section that a digest covers.
+const METADATA: &str = "account_component_metadata";
+
+/// The parts of one file, from which its digest is made.
+pub(super) struct Parts<'a> {
+    pub(super) file: &'a Content,
+    pub(super) header: &'a Header,
+    pub(super) code: &'a Code,
+    pub(super) listed: &'a Listed,
+    /// What `listed` was read from.
+    pub(super) listed_bytes: &'a [u8],
+    pub(super) sections: &'a [Section],
+}
+
+pub(super) struct Digests {
+    pub(super) current: Word,
+    /// What an earlier release that wrote the same version would compute.
+    pub(super) earlier: Option<Word>,
+}
+
+impl Parts<'_> {
+    pub(super) fn digests(&self) -> Result<Digests> {
+        let release = self.header.release;
+        let exports = release.mast.hasher.sorted_words(self.listed.procedures.values().copied().collect());
+        Ok(match (release.digest_of, self.code.commitment()) {
+            (DigestOf::Exports, _) | (_, None) => Digests { current: exports, earlier: None },
+            (DigestOf::ForestOrExports, Some(forest)) => Digests { current: forest, earlier: Some(exports) },
+            (DigestOf::CodeAndManifest, Some(forest)) => {
+                Digests { current: self.of_code_and_manifest(exports, forest)?, earlier: None }
+            }
+        })
+    }
+
+    fn of_code_and_manifest(&self, exports: Word, forest: Word) -> Result<Word> {
+        let Header { release, id, kind, .. } = self.header;
+        let hasher = release.mast.hasher;
+        let code = hasher.bytes(&[&b"miden.package.code.v1"[..], &exports.as_bytes(), &forest.as_bytes()].concat());
+
+        let mut bytes = b"miden.package.dependency.v1".to_vec();
+        bytes.write(code);
+        bytes.write(&id.name);
+        bytes.write(&id.version);
+        bytes.write_u8(kind.tag());
+        bytes.write_bytes(self.listed_bytes);
+
+        let covered: Vec<_> = self.sections.iter().filter(|section| section.name == METADATA).collect();
+        let size: u64 = covered.iter().map(|section| section.data.end - section.data.start).sum();
+        ensure!(size <= MAST_BYTES, TooLarge, "`{METADATA}` has {size} bytes, which is over the limit of {MAST_BYTES}");
+        bytes.write_usize(covered.len());
+        for section in covered {
+            let data = self.file.slice(section.data.clone())?.read_all(MAST_BYTES)?;
+            bytes.write(&section.name);
+            bytes.write_usize(data.len());
+            bytes.write_bytes(&data);
+        }
+        Ok(hasher.bytes(&bytes))
+    }
+}

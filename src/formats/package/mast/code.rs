@@ -1,0 +1,98 @@
+//! The forest of a masp, of any version that is read: its roots, and the `lib/`
+//! that shows it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use miden_core::Word;
+use miden_core::mast::MastNodeExt;
+
+use super::table::NodeTable;
+use super::version::{Layout, Version};
+use super::wire::{self, WireReader};
+use super::{Forest, Root, subset};
+use crate::content::Content;
+use crate::error::{ErrorKind, Result};
+
+const WHOLE_PATH: &str = "lib/forest.mast";
+
+/// A forest whose digests have all been computed again.
+pub(in crate::formats::package) struct Code {
+    /// By the node's id in the file.
+    root_nodes: BTreeMap<u32, Word>,
+    roots: BTreeSet<Root>,
+    form: Form,
+}
+
+enum Form {
+    Native(Box<Forest>),
+    Table(NodeTable),
+}
+
+pub(in crate::formats::package) struct Lib {
+    pub(in crate::formats::package) files: Vec<(String, Content)>,
+    /// Which files there are, and why, as `info` says it.
+    pub(in crate::formats::package) description: String,
+    pub(in crate::formats::package) memory: usize,
+}
+
+impl Code {
+    /// The reader is at a forest of `version`, and stops where that ends.
+    pub(in crate::formats::package) fn read(reader: &mut WireReader, version: Version) -> Result<Self> {
+        let (root_nodes, form): (BTreeMap<u32, Word>, _) = if version.layout == Layout::Native {
+            let forest = wire::read(reader)?;
+            let roots = forest.procedure_roots().iter().map(|&id| (id.into(), forest[id].digest())).collect();
+            (roots, Form::Native(Box::new(Forest::new(&forest)?)))
+        } else {
+            let table = NodeTable::read(reader, version).map_err(|error| reader.explain(error))?;
+            (table.roots.iter().map(|&id| (id, table.nodes[id as usize].digest)).collect(), Form::Table(table))
+        };
+        Ok(Self { roots: root_nodes.values().map(|&digest| digest.into()).collect(), root_nodes, form })
+    }
+
+    /// The digest of a node, if it is a root.
+    pub(in crate::formats::package) fn root_at(&self, node: u32) -> Option<Word> {
+        self.root_nodes.get(&node).copied()
+    }
+
+    pub(in crate::formats::package) fn has_root(&self, root: Root) -> bool {
+        self.roots.contains(&root)
+    }
+
+    pub(in crate::formats::package) fn root_count(&self) -> usize {
+        self.roots.len()
+    }
+
+    /// One digest for the whole forest, which versions from 0.0.4 on have.
+    pub(in crate::formats::package) fn commitment(&self) -> Option<Word> {
+        match &self.form {
+            Form::Table(table) if table.version.layout == Layout::Bare => Some(table.commitment()),
+            _ => None,
+        }
+    }
+
+    /// `serialized` is what this was read from.
+    pub(in crate::formats::package) fn into_lib(self, serialized: Content) -> Result<Lib> {
+        let split = |memory, files| Lib { files, description: "one file for each root".into(), memory };
+        let whole = |memory, file, reason: &str| Lib {
+            files: vec![(WHOLE_PATH.into(), file)],
+            description: format!("the whole forest in one file: {reason}"),
+            memory,
+        };
+        match self.form {
+            Form::Native(forest) => Ok(split(forest.memory(), forest.into_files()?)),
+            Form::Table(table) if table.version.layout == Layout::Interleaved => {
+                Ok(whole(0, serialized, "this MAST version is not split"))
+            }
+            Form::Table(table) => {
+                let table = Arc::new(table);
+                match subset::root_files(&table) {
+                    Err(error) if error.kind() == ErrorKind::TooLarge => {
+                        Ok(whole(table.memory(), subset::whole_file(table), &error.to_string()))
+                    }
+                    files => Ok(split(table.memory(), files?)),
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! The encodings of a MAST forest that are read, and what sets them apart.
+
+use super::hash::Hasher;
+
+/// How a forest lays out its nodes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Layout {
+    /// Each node with its digest, and then debug info.
+    Interleaved,
+    /// What our `miden-core` reads and writes.
+    Native,
+    /// Nodes, then digests. Debug info is left to the package.
+    Bare,
+}
+
+#[derive(Clone, Copy)]
+pub(in crate::formats::package) struct Version {
+    pub(in crate::formats::package) number: [u8; 3],
+    pub(in crate::formats::package) hasher: Hasher,
+    pub(super) layout: Layout,
+}
+
+impl Version {
+    pub(in crate::formats::package) const V2: Self =
+        Self { number: [0, 0, 2], hasher: Hasher::EarlyPoseidon2, layout: Layout::Interleaved };
+    pub(in crate::formats::package) const V3: Self =
+        Self { number: [0, 0, 3], hasher: Hasher::Poseidon2, layout: Layout::Native };
+    pub(in crate::formats::package) const V4: Self =
+        Self { number: [0, 0, 4], hasher: Hasher::Poseidon2, layout: Layout::Bare };
+    pub(in crate::formats::package) const V5: Self =
+        Self { number: [0, 0, 5], hasher: Hasher::Eidos, layout: Layout::Bare };
+}
+
+pub(in crate::formats::package) fn dotted([major, minor, patch]: [u8; 3]) -> String {
+    format!("{major}.{minor}.{patch}")
+}
