@@ -90,6 +90,7 @@ pub(crate) mod package {
     pub(crate) const EXPORTS: usize = 100_000;
     /// The serialized type of one export of a masp.
     pub(crate) const EXPORT_TYPE_BYTES: usize = 16 * KIB as usize;
+    pub(crate) const EXPORT_TYPE_DEPTH: usize = 128;
     pub(crate) const ZIP_MEMBERS: u64 = 100_000;
     /// The zip's directory and its members' headers.
     pub(crate) const ZIP_INDEX_BYTES: u64 = 64 * MIB;

@@ -20,7 +20,7 @@ pub(crate) struct Resolved {
     pub(crate) name: String,
     pub(crate) version: String,
     pub(crate) digest: Option<String>,
-    /// `found`, `vendored`, `missing`, `wrong digest` or `damaged`.
+    /// `found`, `vendored`, `missing`, `wrong digest`, `unknown format` or `damaged`.
     pub(crate) status: &'static str,
     /// The `name@version` that was looked at.
     pub(crate) package: Option<String>,
