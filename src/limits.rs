@@ -62,6 +62,15 @@ pub(crate) const WASM_PARTS: u64 = 2_000_000;
 /// Custom sections' names and data segments' headers in one module or component.
 pub(crate) const WASM_HEADER_BYTES: u64 = 64 * MIB;
 
+// Recorded starts.
+/// Of one layer or other item.
+pub(crate) const RECORD_BYTES: u64 = 256 * MIB;
+pub(crate) const RECORD_RANGES: usize = 65_536;
+/// What one mount notes in all.
+pub(crate) const RECORDING_BYTES: u64 = 4 * GIB;
+/// What is held in memory for a reader that has yet to come.
+pub(crate) const READ_AHEAD_BYTES: u64 = 64 * MIB;
+
 // Remote stores.
 pub(crate) const CATALOGUE_BYTES: u64 = 256 * MIB;
 pub(crate) const MAP_BYTES: u64 = GIB;

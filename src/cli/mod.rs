@@ -13,6 +13,7 @@ mod output;
 mod pack;
 #[cfg(feature = "remote")]
 mod push;
+mod record;
 mod source;
 mod upkeep;
 mod values;
@@ -63,6 +64,8 @@ enum Command {
     Browse(browse::Command),
     #[command(flatten)]
     Upkeep(upkeep::Command),
+    #[command(flatten)]
+    Record(record::Command),
     #[cfg(feature = "miden")]
     #[command(flatten)]
     Pack(pack::Command),
@@ -123,6 +126,7 @@ fn run(command: Command, mount_options: MountOptions) -> Result<ExitCode> {
         #[cfg(feature = "remote")]
         Command::Push(command) => return push::run(command),
         Command::Browse(command) => return browse::run(command),
+        Command::Record(command) => return record::run(command),
         Command::Upkeep(command) => return upkeep::run(command),
         #[cfg(feature = "miden")]
         Command::Pack(command) => return pack::run(command),

@@ -8,6 +8,7 @@ mod meta;
 mod meter;
 mod objects;
 pub(crate) mod pins;
+pub(crate) mod record;
 #[cfg(feature = "remote")]
 pub(crate) mod remote;
 pub(crate) mod repository;

@@ -10,10 +10,12 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use super::record::{self, Record};
 use super::verity::{self, BLOCK, SMALL_OBJECT};
 use super::{HashAlgorithm, ObjectId};
 use crate::cached::{Cached, Weigh};
 use crate::error::{Context, Error, ErrorKind, Result, ensure, error};
+use crate::report::warn_once;
 
 /// A hash file up to this size is kept in memory. A larger one is read a block at a time.
 const RESIDENT_HASH_BYTES: u64 = 16 << 10;
@@ -54,6 +56,14 @@ pub(crate) trait Backend: Send + Sync {
 
     /// Offers a hash file that had to be computed.
     fn keep_hashes(&self, _id: &ObjectId, _hash_file: &[u8]) {}
+
+    /// The recorded start of a stream, if it has one.
+    fn record(&self, _stream: &ObjectId) -> Result<Option<Record>> {
+        Ok(None)
+    }
+
+    /// Says that the stream's recorded start is about to be read.
+    fn begin_start(&self, _stream: &ObjectId) {}
 }
 
 /// The levels of an object's tree that were checked against its id.
@@ -120,8 +130,23 @@ impl Objects {
         self.0.backend.file(id, size, self.0.verify)
     }
 
+    /// The stream's recorded start. It is only a hint, so one that cannot be read counts as none.
+    pub(crate) fn record(&self, stream: &ObjectId) -> Option<Record> {
+        self.0.backend.record(stream).unwrap_or_else(|error| {
+            warn_once(format_args!("{}: {error}; this recorded start is not used", record::path_of(stream)));
+            None
+        })
+    }
+
+    pub(crate) fn begin_start(&self, stream: &ObjectId) {
+        self.0.backend.begin_start(stream);
+    }
+
     /// Fills `buf` from `offset` of an object of `size` bytes. The range lies within it.
     pub(crate) fn read(&self, id: &ObjectId, size: u64, buf: &mut [u8], offset: u64) -> Result<()> {
+        if record::intercept(id, size, self.0.verify, buf, offset) {
+            return Ok(());
+        }
         self.with_retry(id, || {
             if !self.0.verify {
                 return self.0.backend.read(id, size, buf, offset);

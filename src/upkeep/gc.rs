@@ -11,6 +11,7 @@ use crate::content::Content;
 use crate::error::{Context, Result, ensure, error};
 use crate::escape::escaped_path;
 use crate::formats::oci;
+use crate::store::record::RECORDS;
 use crate::store::repository::{HASHES, IMAGES, OBJECTS, Repository, STAGING_PREFIX, STREAMS};
 use crate::store::{IdSet, ObjectId, Objects};
 
@@ -58,7 +59,7 @@ pub(crate) fn gc(path: &Path, dry_run: bool) -> Result<GcReport> {
     if report.removed_streams > 0 && !dry_run {
         std::fs::File::open(path.join(STREAMS)).and_then(|streams| streams.sync_all()).at_path(path)?;
     }
-    for folder in [OBJECTS, HASHES] {
+    for folder in [OBJECTS, HASHES, RECORDS] {
         for id in repository.object_ids(folder)? {
             let id = id?;
             let is_live = live.contains(&id);

@@ -9,5 +9,6 @@ mod kinds;
 #[cfg(feature = "remote")]
 pub(crate) mod push;
 mod reach;
+pub(crate) mod record;
 pub(crate) mod remove;
 pub(crate) mod tag;

@@ -16,6 +16,7 @@ use super::{HASHES, OBJECTS, open_file};
 use crate::atomic::{self, Access, Durability};
 use crate::error::{Error, Result, ensure, error};
 use crate::escape::escaped_path;
+use crate::store::record::{self, Record};
 use crate::store::{Backend, ObjectId, seal};
 
 pub(super) struct LocalBackend {
@@ -80,6 +81,13 @@ impl Backend for LocalBackend {
             "it lacks the fs-verity that this repository requires"
         );
         Ok(())
+    }
+
+    fn record(&self, stream: &ObjectId) -> Result<Option<Record>> {
+        match open_file(&*self.directory, record::path_of(stream)) {
+            Err(Errno::NOENT) => Ok(None),
+            file => Record::read(file?).map(Some),
+        }
     }
 
     fn keep_hashes(&self, id: &ObjectId, hash_file: &[u8]) {
