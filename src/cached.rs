@@ -121,6 +121,10 @@ impl<T: Weigh> Drop for Cell<T> {
     }
 }
 
+pub(crate) fn total_bytes() -> usize {
+    TOTAL_BYTES.load(Relaxed)
+}
+
 /// Evicts idle values, oldest first, while the budget is exceeded.
 pub(crate) fn keep_to_budget() {
     let now = now_millis();

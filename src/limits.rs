@@ -70,6 +70,9 @@ pub(crate) const RECORD_RANGES: usize = 65_536;
 pub(crate) const RECORDING_BYTES: u64 = 4 * GIB;
 /// What is held in memory for a reader that has yet to come.
 pub(crate) const READ_AHEAD_BYTES: u64 = 64 * MIB;
+// Mounts.
+/// One line of what a daemon says of itself.
+pub(crate) const STATUS_BYTES: u64 = GIB;
 
 // Remote stores.
 pub(crate) const CATALOGUE_BYTES: u64 = 256 * MIB;

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::num::NonZeroUsize;
 use std::sync::LazyLock;
+use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -10,11 +11,17 @@ use parking_lot::Mutex;
 use crate::digest::Sha256Digest;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+/// A mount runs for months, and its latest errors should be those that still happen.
+const SAID_AGAIN_AFTER: Duration = Duration::from_secs(3600);
 
 pub(crate) fn warn_once(message: impl Display) {
-    static SAID: LazyLock<Mutex<LruCache<Sha256Digest, ()>>> = LazyLock::new(|| Mutex::new(LruCache::new(REMEMBERED)));
+    static SAID: LazyLock<Mutex<LruCache<Sha256Digest, Instant>>> =
+        LazyLock::new(|| Mutex::new(LruCache::new(REMEMBERED)));
     let message = message.to_string();
-    if SAID.lock().put(Sha256Digest::of(message.as_bytes()), ()).is_none() {
+    let (key, mut said) = (Sha256Digest::of(message.as_bytes()), SAID.lock());
+    if said.get(&key).is_none_or(|at| at.elapsed() > SAID_AGAIN_AFTER) {
+        said.put(key, Instant::now());
+        drop(said);
         tracing::warn!("{message}");
     }
 }

@@ -74,7 +74,11 @@ fn a_damaged_stream_spoils_no_listing_and_stops_gc() {
     for damage in DAMAGES {
         damage(&stream);
         let (mount, objects) = (scratch.mount("repo"), scratch.objects("repo"));
-        scratch.shell(&format!("ls -lR {}", mount.point.display()));
+        // With any size, a read somewhere would end without an error.
+        let listed = scratch.attempt_shell(&format!("ls -lR {}", mount.point.display())).failed_with(&["files/a.tar"]);
+        assert!(listed.stderr.lines().count() == 1 && listed.text().contains(" other\n"), "{}", listed.stderr);
+        assert_eio(mount.path("files/a.tar").metadata());
+        assert_eio(fs::File::open(mount.path("files/a.tar")));
         assert_eq!(names(mount.path("files")), ["a.tar", "other"]);
         assert_eio(mount.try_read("files/a.tar"));
         assert_eio(mount.try_read("layers/a.tar/small"));

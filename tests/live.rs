@@ -90,7 +90,7 @@ fn the_daemon_stays_flat_over_thousands_of_imports_and_removals() {
     scratch.shell("mpkgfs init repo; mkdir in");
     let mount = scratch.mount("repo");
     let pins = || {
-        fs::read_dir(format!("/proc/{}/fdinfo", mount.daemon.id()))
+        fs::read_dir(format!("/proc/{}/fdinfo", mount.server().as_raw_pid()))
             .unwrap()
             .filter_map(|fd| fs::read_to_string(fd.ok()?.path()).ok())
             .any(|info| info.contains("OFDLCK"))

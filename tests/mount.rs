@@ -10,8 +10,6 @@ use rustix::process::{Pid, Signal, kill_process};
 use support::archive::Tar;
 use support::*;
 
-const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
-
 fn scratch_with_repository() -> Scratch {
     let scratch = Scratch::new();
     scratch.write(
@@ -20,14 +18,6 @@ fn scratch_with_repository() -> Scratch {
     );
     scratch.shell("mpkgfs import repo a.tar; mkdir mnt");
     scratch
-}
-
-/// Runs `script` in a mount namespace of its own, where anyone may open /dev/fuse, as on most systems.
-fn with_open_device(scratch: &Scratch, script: &str) -> Outcome {
-    let setup = "mkdir dev bin; mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
-        cp \"$(command -v mpkgfs)\" bin/; PATH=$PWD/bin:$PATH; chown -R nobody repo mnt; trap 'umount -ql mnt || true' EXIT";
-    scratch.write("script", format!("{setup}\n{script}"));
-    scratch.attempt_shell("unshare --mount bash -euo pipefail script")
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::fmt::Write as _;
 use std::fs::File;
 use std::io::Write;
+use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::sync::OnceLock;
 
 use clap::ValueEnum;
@@ -13,7 +14,7 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use crate::escape::escaped;
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(super) enum LogLevel {
     Off,
     Error,
@@ -25,6 +26,8 @@ pub(super) enum LogLevel {
 pub(super) enum Destination {
     File(File),
     System,
+    /// A server's messages go to its holder.
+    Holder,
 }
 
 /// Unset means standard error.
@@ -48,6 +51,12 @@ pub(super) fn redirect(destination: Destination) {
     let _ = DESTINATION.set(destination);
 }
 
+/// Whether syslog or the journal is there to take a line.
+pub(super) fn system_log_listens() -> bool {
+    const SOCKET: &str = "/dev/log";
+    UnixDatagram::unbound().and_then(|socket| socket.connect(SOCKET)).is_ok() || UnixStream::connect(SOCKET).is_ok()
+}
+
 /// A message that cannot be written has nowhere else to go.
 fn write(level: Level, message: &str) {
     let (priority, label) = match level {
@@ -62,6 +71,7 @@ fn write(level: Level, message: &str) {
     match DESTINATION.get() {
         None => crate::progress::suspend(|| _ = std::io::stderr().write_all(line.as_bytes())),
         Some(Destination::File(file)) => _ = (&*file).write_all(line.as_bytes()),
+        Some(Destination::Holder) => crate::daemon::server::forward_log(level, &message.to_string()),
         Some(Destination::System) => crate::sys::syslog(priority, &message.to_string()),
     }
 }

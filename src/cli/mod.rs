@@ -26,7 +26,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::daemon::MountOptions;
+use crate::daemon::{self, MountOptions};
 use crate::error::{Context, ErrorKind, Result};
 use log::LogLevel;
 use mount::fstab;
@@ -92,6 +92,11 @@ fn parse(arguments: &[OsString]) -> Cli {
 
 /// The whole of the `mpkgfs` program.
 pub fn main() -> ExitCode {
+    if std::env::args_os().skip(1).eq([daemon::SERVER_ARGUMENT]) {
+        log::start(Some(LogLevel::Debug));
+        log::redirect(log::Destination::Holder);
+        return daemon::server::run().into();
+    }
     let Some(mut arguments) = fstab::from_helper_call(std::env::args_os().collect()) else { return ExitCode::SUCCESS };
     let (mut cli, mut mount_options) = (parse(&arguments), MountOptions::default());
     if let Command::Mount(mount::Command::Mount(mount)) = &cli.command {

@@ -71,7 +71,11 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
                 removed.iter().map(|path| format!("removed {}", escaped(path))).collect()
             })?;
         }
-        Command::Gc { repo, dry_run, output } => output.print(&gc::gc(&repo, dry_run)?, collected)?,
+        Command::Gc { repo, dry_run, output } => {
+            let mut report = gc::gc(&repo, dry_run)?;
+            report.kept_for = super::mount::users_of(&repo, &report.pinned);
+            output.print(&report, collected)?;
+        }
         Command::Fsck { source, output } => {
             // It is the server that is being checked, so nothing may come from an earlier fetch.
             let scratch = crate::store::repository::is_url(&source.source).then(tempfile::tempdir).transpose()?;
@@ -109,6 +113,9 @@ fn collected(report: &GcReport) -> Vec<String> {
     if report.streams_in_use > 0 {
         lines.push(format!("kept {} still in use by a mount", counted(report.streams_in_use, "removed stream")));
     }
+    lines.extend(
+        report.kept_for.iter().map(|user| format!("  {} uses {}", escaped(&user.mountpoint), escaped(&user.item))),
+    );
     lines
 }
 

@@ -4,11 +4,12 @@
 //! attributes, and the kernel may keep whatever cannot change for as long as it likes.
 
 use std::cell::RefCell;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use fuser::{
     AccessFlags, Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
@@ -16,14 +17,15 @@ use fuser::{
     ReplyXattr, Request,
 };
 
-use super::inodes::{Inodes, Slot};
-use super::passthrough::Passthrough;
-use super::readahead::Readahead;
+use super::ledger::Header;
+use super::slot::Slot;
+use super::state::State;
+use super::{Audience, attributes};
 use crate::error::{Error, Result};
 use crate::limits;
 use crate::report::warn_once;
-use crate::source::Source;
-use crate::view::{Attributes, Effort, FileType, Metadata, Node};
+use crate::sys::handover::reply_with_backing_file;
+use crate::view::{Attributes, Effort, Metadata, Node};
 
 const FOREVER: Duration = Duration::from_secs(1 << 31);
 /// For what can change. With the watcher's period, a change shows within a second.
@@ -34,58 +36,15 @@ const DOTS: u64 = 2;
 const ENTRY_BYTES: usize = 152;
 
 pub(super) struct Filesystem {
-    pub(super) source: Arc<Source>,
-    pub(super) inodes: Arc<Inodes>,
-    pub(super) readahead: Arc<Readahead>,
-    pub(super) passthrough: Option<Passthrough>,
-    /// The kernel checks other users against modes and ACLs, so no attribute may be a guess.
-    pub(super) shared: bool,
-    pub(super) kernel_checks: bool,
-    pub(super) declines_open: bool,
-    pub(super) declines_opendir: bool,
+    state: Arc<State>,
+    passes_through: bool,
+    declines_open: bool,
+    declines_opendir: bool,
 }
 
 fn io_error(error: Error) -> Errno {
     warn_once(error);
     Errno::EIO
-}
-
-fn file_attr(inode: u64, metadata: &Metadata) -> FileAttr {
-    let seconds = Duration::from_secs(metadata.mtime.unsigned_abs());
-    let whole = if metadata.mtime < 0 {
-        SystemTime::UNIX_EPOCH.checked_sub(seconds)
-    } else {
-        SystemTime::UNIX_EPOCH.checked_add(seconds)
-    };
-    let time = whole
-        .and_then(|whole| whole.checked_add(Duration::from_nanos(metadata.mtime_nanos.into())))
-        .unwrap_or(SystemTime::UNIX_EPOCH);
-    let (major, minor) = metadata.device;
-    FileAttr {
-        ino: INodeNo(inode),
-        size: metadata.size,
-        blocks: metadata.allocated.div_ceil(512),
-        atime: time,
-        mtime: time,
-        ctime: time,
-        crtime: time,
-        kind: match metadata.file_type {
-            FileType::File => fuser::FileType::RegularFile,
-            FileType::Directory => fuser::FileType::Directory,
-            FileType::Symlink => fuser::FileType::Symlink,
-            FileType::CharDevice => fuser::FileType::CharDevice,
-            FileType::BlockDevice => fuser::FileType::BlockDevice,
-            FileType::Fifo => fuser::FileType::NamedPipe,
-        },
-        perm: metadata.permissions,
-        nlink: metadata.links,
-        uid: metadata.uid,
-        gid: metadata.gid,
-        // The kernel's 32-bit encoding.
-        rdev: (minor & 0xff) | (major << 8) | ((minor & !0xff) << 12),
-        blksize: 4096,
-        flags: 0,
-    }
 }
 
 fn reply_xattr(reply: ReplyXattr, room: u32, value: &[u8]) {
@@ -106,20 +65,40 @@ macro_rules! attempt {
     };
 }
 
+/// How long the kernel may keep a name in this directory.
+fn name_lifetime(directory: &Node) -> Duration {
+    match &directory.volume {
+        volume if volume.is_volatile() => Duration::ZERO,
+        volume if volume.is_live() => BRIEFLY,
+        _ => FOREVER,
+    }
+}
+
 impl Filesystem {
+    pub(super) fn new(state: Arc<State>) -> Self {
+        Self { state, passes_through: false, declines_open: false, declines_opendir: false }
+    }
+
     /// Runs one request. A reply that is dropped unsent, as by a panic, answers EIO.
-    fn serve(&self, INodeNo(inode): INodeNo, request: impl FnOnce(&Arc<Slot>, Node)) {
-        let outcome = catch_unwind(AssertUnwindSafe(|| match self.inodes.get(inode) {
-            Some((slot, index)) => request(&slot, slot.node(index)),
-            None => tracing::error!("the kernel asked for inode {inode}, which it had forgotten"),
+    fn serve(&self, request: &Request, INodeNo(inode): INodeNo, answer: impl FnOnce(&Arc<Slot>, Node)) {
+        let _turn = self.state.shift.turn(request);
+        let outcome = catch_unwind(AssertUnwindSafe(move || {
+            let Some((slot, index)) = self.state.inodes.get(inode) else {
+                return tracing::error!("the kernel asked for inode {inode}, which it had forgotten");
+            };
+            match slot.node(index) {
+                Ok(node) => answer(&slot, node),
+                Err(error) => warn_once(error),
+            }
         }));
         if outcome.is_err() {
             tracing::error!("a request for inode {inode} failed unexpectedly and was answered with EIO");
         }
     }
 
+    /// When the kernel checks other users against modes and ACLs, no attribute may be a guess.
     fn effort(&self) -> Effort {
-        if self.shared { Effort::Exact } else { Effort::Moderate }
+        if self.state.settings.audience == Audience::Owner { Effort::Moderate } else { Effort::Exact }
     }
 
     /// The attributes, and how long the kernel may keep them.
@@ -128,148 +107,154 @@ impl Filesystem {
         Ok((metadata, if settled { FOREVER } else { BRIEFLY }))
     }
 
-    fn list(
-        &self,
-        slot: &Slot,
-        directory: &Node,
-        inode: u64,
-        offset: u64,
-        reply: &mut ReplyDirectoryPlus,
-    ) -> Result<()> {
+    fn attr(&self, inode: u64, metadata: &Metadata) -> FileAttr {
+        attributes::shown(&self.state.settings, inode, metadata)
+    }
+
+    fn xattrs(&self, inode: INodeNo, node: &Node) -> Result<Vec<(OsString, Vec<u8>)>> {
+        let mut xattrs = node.xattrs_with(self.effort())?;
+        if attributes::is_gate(&self.state.settings, inode.0) {
+            xattrs.retain(|(name, _)| name != "system.posix_acl_access");
+        }
+        Ok(xattrs)
+    }
+
+    fn list(&self, slot: &Slot, directory: &Node, offset: u64, reply: &mut ReplyDirectoryPlus) -> Result<()> {
+        let inodes = &self.state.inodes;
         if offset < DOTS {
             // The kernel takes only the number and the type of these two.
-            let metadata = directory.attributes(Effort::Listing)?.metadata;
-            let dots = [(1, ".", inode), (2, "..", self.inodes.parent(slot, directory).unwrap_or(inode))];
+            let (metadata, inode) =
+                (directory.attributes(Effort::Listing)?.metadata, inodes.number(slot, directory.index));
+            let dots = [(1, ".", inode), (2, "..", inodes.parent(slot, directory).unwrap_or(inode))];
             for (next, name, inode) in dots.into_iter().skip(offset as usize) {
-                _ = reply.add(INodeNo(inode), next, name, &Duration::ZERO, &file_attr(inode, &metadata), Generation(0));
+                _ = reply.add(INodeNo(inode), next, name, &Duration::ZERO, &self.attr(inode, &metadata), Generation(0));
             }
         }
-        let (is_live, mut added) = (directory.volume.is_live(), false);
+        let mut added = false;
         let listed = directory.list_after(offset.saturating_sub(DOTS), |name, cookie, child| {
             let Attributes { metadata, settled } = child.attributes(Effort::Listing)?;
-            let ttl = match (settled, is_live) {
-                (false, _) => Duration::ZERO,
-                (true, true) if directory.volume.is_volatile() => Duration::ZERO,
-                (true, true) => BRIEFLY,
-                (true, false) => FOREVER,
-            };
             // An entry that does not fit must not count as looked up.
             if reply.remaining_capacity() < (ENTRY_BYTES + name.len()).next_multiple_of(8) {
                 return Ok(false);
             }
-            let child = self.inodes.acquire((slot, inode), name, &child);
+            let inode = inodes.acquire((slot, directory), name, &child)?;
+            // With no lifetime, the kernel asks again before it uses a guess, or the size of an unknown file.
+            let lifetime = if settled { name_lifetime(directory) } else { Duration::ZERO };
+            let (name, attr) = (OsStr::from_bytes(name), self.attr(inode, &metadata));
             added = true;
-            Ok(!reply.add(
-                INodeNo(child),
-                cookie + DOTS,
-                OsStr::from_bytes(name),
-                &ttl,
-                &file_attr(child, &metadata),
-                Generation(0),
-            ))
+            Ok(!reply.add(INodeNo(inode), cookie + DOTS, name, &lifetime, &attr, Generation(0)))
         });
         // What was counted has to reach the kernel. The next request meets the error again.
         if added { Ok(()) } else { listed }
     }
-}
 
-impl fuser::Filesystem for Filesystem {
-    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        let offered = config.capabilities();
+    /// What the first server of a mount asks the kernel for.
+    fn wanted(&self, offered: InitFlags) -> InitFlags {
+        let settings = &self.state.settings;
         let mut wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
             // Makes the kernel drop a cached listing when its directory's time has moved.
             | InitFlags::FUSE_AUTO_INVAL_DATA;
         // Without --allow-other too: a container's users come in through overlayfs.
-        wanted.set(InitFlags::FUSE_POSIX_ACL, self.kernel_checks);
-        if self.passthrough.is_some() && !offered.contains(InitFlags::FUSE_PASSTHROUGH) {
+        wanted.set(InitFlags::FUSE_POSIX_ACL, settings.kernel_checks);
+        wanted.set(InitFlags::FUSE_ALLOW_IDMAP, settings.is_privileged && settings.audience == Audience::Everyone);
+        wanted.set(InitFlags::FUSE_PASSTHROUGH, settings.passthrough);
+        if settings.passthrough && !offered.contains(InitFlags::FUSE_PASSTHROUGH) {
             tracing::warn!("--passthrough is off: this kernel does not offer it (Linux 6.9 and later do)");
-            self.passthrough = None;
         }
-        if self.passthrough.is_some() {
-            wanted |= InitFlags::FUSE_PASSTHROUGH;
+        wanted & offered
+    }
+}
+
+impl fuser::Filesystem for Filesystem {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        let (offered, recorded) = (config.capabilities(), self.state.ledger.word(Header::Agreed));
+        if recorded.load(Relaxed) == 0 {
+            recorded.store(self.wanted(offered).bits(), Relaxed);
+        }
+        let agreed = InitFlags::from_bits_retain(recorded.load(Relaxed));
+        self.passes_through = agreed.contains(InitFlags::FUSE_PASSTHROUGH);
+        if self.passes_through {
             // At 2, overlayfs would refuse to mount on top.
             let _ = config.set_max_stack_depth(1);
         }
         config
-            .add_capabilities(wanted & offered)
+            .add_capabilities(agreed)
             .map_err(|flags| std::io::Error::other(format!("the kernel refuses {flags:?}")))?;
         let _ = config.set_max_background(256);
         // It bounds reads too. One of this size stays in a core's cache from disk to hash to kernel.
         let _ = config.set_max_write(256 << 10);
-        self.declines_open = offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT) && self.passthrough.is_none();
+        self.declines_open = offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT) && !self.passes_through;
         self.declines_opendir = offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         if name.len() > limits::NAME_BYTES {
             return reply.error(Errno::ENAMETOOLONG);
         }
-        self.serve(parent, |slot, directory| {
-            let is_live = directory.volume.is_live();
-            let adopted = || self.inodes.adopted(parent.0, name.as_bytes());
-            let Some(child) = attempt!(reply, directory.lookup(name)).or_else(adopted) else {
-                if is_live {
+        let State { inodes, adoption, .. } = &*self.state;
+        self.serve(request, parent, |slot, directory| {
+            if let Some(orphan) = adoption.find(parent.0, name.as_bytes()) {
+                let metadata = attempt!(reply, orphan.node(0).and_then(|root| self.stat(&root))).0;
+                let Some(inode) = inodes.acquire_again(&orphan) else { return reply.error(Errno::ENOENT) };
+                return reply.entry(&BRIEFLY, &self.attr(inode, &metadata), Generation(0));
+            }
+            let Some(child) = attempt!(reply, directory.lookup(name)) else {
+                if directory.volume.is_live() {
                     return reply.error(Errno::ENOENT);
                 }
                 // Inode 0 lets the kernel remember that the name is missing.
                 let metadata = attempt!(reply, directory.attributes(Effort::Listing)).metadata;
-                return reply.entry(&FOREVER, &file_attr(0, &metadata), Generation(0));
+                return reply.entry(&FOREVER, &self.attr(0, &metadata), Generation(0));
             };
             let (metadata, ttl) = attempt!(reply, self.stat(&child));
-            let inode = self.inodes.acquire((slot, parent.0), name.as_bytes(), &child);
-            reply.entry_with_ttls(
-                &ttl,
-                if directory.volume.is_volatile() {
-                    &Duration::ZERO
-                } else if is_live {
-                    &BRIEFLY
-                } else {
-                    &FOREVER
-                },
-                &file_attr(inode, &metadata),
-                Generation(0),
-            );
+            let inode = attempt!(reply, inodes.acquire((slot, &directory), name.as_bytes(), &child));
+            reply.entry_with_ttls(&ttl, &name_lifetime(&directory), &self.attr(inode, &metadata), Generation(0));
         });
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
-        self.inodes.forget(inode.0, lookups);
+        self.state.inodes.forget(inode.0, lookups);
     }
 
-    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(inode, |_, node| {
+    fn getattr(&self, request: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.serve(request, inode, |_, node| {
             let (metadata, ttl) = attempt!(reply, self.stat(&node));
-            reply.attr(&ttl, &file_attr(inode.0, &metadata));
+            reply.attr(&ttl, &self.attr(inode.0, &metadata));
         });
     }
 
     /// Asked only when the kernel leaves permissions to us: the one user may read everything.
-    fn access(&self, _: &Request, inode: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
-        self.serve(inode, |_, node| {
+    fn access(&self, request: &Request, inode: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
+        self.serve(request, inode, |_, node| {
             let (metadata, _) = attempt!(reply, self.stat(&node));
             let runs = metadata.is_directory() || metadata.permissions & 0o111 != 0;
             if runs || !mask.contains(AccessFlags::X_OK) { reply.ok() } else { reply.error(Errno::EACCES) }
         });
     }
 
-    fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
-        self.serve(inode, |_, node| {
+    fn readlink(&self, request: &Request, inode: INodeNo, reply: ReplyData) {
+        self.serve(request, inode, |_, node| {
             let target = attempt!(reply, node.read_link());
             reply.data(target.as_os_str().as_bytes());
         });
     }
 
-    fn open(&self, _: &Request, inode: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, inode: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
         if self.declines_open {
             return reply.error(Errno::ENOSYS);
         }
-        self.serve(inode, |_, node| {
-            match self.passthrough.as_ref().and_then(|passthrough| passthrough.open(inode.0, &node, &reply)) {
-                Some(backing) => reply.opened_passthrough(FileHandle(0), FopenFlags::FOPEN_NOFLUSH, &backing),
-                None => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH),
+        self.serve(request, inode, |_, node| {
+            let cached = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
+            if !self.passes_through {
+                return reply.opened(FileHandle(0), cached);
+            }
+            let opened = attempt!(reply, self.state.passthrough.open(inode.0, &node, &reply));
+            match opened.backing {
+                Some(id) => reply_with_backing_file(reply, opened.handle, FopenFlags::FOPEN_NOFLUSH, id),
+                None => reply.opened(FileHandle(opened.handle), cached),
             }
         });
     }
@@ -280,21 +265,22 @@ impl fuser::Filesystem for Filesystem {
 
     fn release(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.passthrough.iter().for_each(|passthrough| passthrough.release(inode.0));
+        let _turn = self.state.shift.turn(request);
+        self.state.passthrough.release(inode.0, handle.0);
         reply.ok();
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -304,18 +290,19 @@ impl fuser::Filesystem for Filesystem {
         reply: ReplyData,
     ) {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        self.serve(inode, |slot, node| {
-            self.readahead.note_read(slot, &node);
+        self.serve(request, inode, |slot, node| {
+            self.state.readahead.note_read(slot, &node);
             BUFFER.with_borrow_mut(|buffer| {
                 buffer.resize(buffer.len().max(size as usize), 0);
                 let length = attempt!(reply, node.read_at(&mut buffer[..size as usize], offset));
+                self.state.count_served(length);
                 reply.data(&buffer[..length]);
             });
         });
     }
 
-    fn lseek(&self, _: &Request, inode: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        self.serve(inode, |_, node| {
+    fn lseek(&self, request: &Request, inode: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        self.serve(request, inode, |_, node| {
             let size = attempt!(reply, self.stat(&node)).0.size;
             let Some(offset) = u64::try_from(offset).ok().filter(|&offset| offset < size) else {
                 return reply.error(Errno::ENXIO);
@@ -339,16 +326,28 @@ impl fuser::Filesystem for Filesystem {
         }
     }
 
-    fn readdirplus(&self, _: &Request, inode: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
-        self.serve(inode, |slot, directory| {
-            attempt!(reply, self.list(slot, &directory, inode.0, offset, &mut reply));
+    fn readdirplus(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        self.serve(request, inode, |slot, directory| {
+            attempt!(reply, self.list(slot, &directory, offset, &mut reply));
             reply.ok();
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         const BLOCK: u32 = 4096;
-        let (bytes, files) = self.source.usage();
+        let _turn = self.state.shift.turn(request);
+        // This is how `mount` and `unmount` tell, and the server is about to exit.
+        if !self.state.supervisor.is_alive() {
+            return reply.error(Errno::ENOTCONN);
+        }
+        let (bytes, files) = self.state.source.usage();
         reply.statfs(
             bytes.div_ceil(BLOCK.into()).max(1),
             0,
@@ -361,9 +360,9 @@ impl fuser::Filesystem for Filesystem {
         );
     }
 
-    fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        self.serve(inode, |_, node| {
-            match attempt!(reply, node.xattrs_with(self.effort())).into_iter().find(|(key, _)| key == name) {
+    fn getxattr(&self, request: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        self.serve(request, inode, |_, node| {
+            match attempt!(reply, self.xattrs(inode, &node)).into_iter().find(|(key, _)| key == name) {
                 Some((_, value)) => reply_xattr(reply, room, &value),
                 None => reply.error(Errno::ENODATA),
             }
@@ -371,13 +370,13 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
-        self.serve(inode, |_, node| {
-            let xattrs = attempt!(reply, node.xattrs_with(self.effort()));
-            // Only root could read these, and other filesystems do not list them to others.
-            let names = xattrs
-                .iter()
-                .map(|(name, _)| name.as_bytes())
-                .filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
+        self.serve(request, inode, |_, node| {
+            let xattrs = attempt!(reply, self.xattrs(inode, &node));
+            // Only the machine's root could read `trusted.*`, and other filesystems do not list it to others.
+            // A mount that can be idmapped is not told who asks, and overlayfs must see it.
+            let is_trusted = self.state.settings.is_privileged && request.uid().is_none_or(|uid| uid == 0);
+            let names = xattrs.iter().map(|(name, _)| name.as_bytes());
+            let names = names.filter(|name| is_trusted || !name.starts_with(b"trusted."));
             reply_xattr(reply, room, &names.flat_map(|name| name.iter().copied().chain([0])).collect::<Vec<_>>());
         });
     }

@@ -1,15 +1,26 @@
 //! Inode numbers, and what the kernel knows of them.
 //!
 //! A number is 38 bits of a volume's identity and 24 bits of a node's index in it, so it is
-//! the same at every mount and needs no table entry. Lookups are counted by volume: when
-//! the kernel has forgotten them all, the volume goes, with its memory and its pin.
+//! the same at every mount and needs no table entry. A regular file of a stored tar belongs to
+//! that layer's own volume, whichever tree it is found in, and so is one inode in all of them.
+//!
+//! Lookups are counted by volume: when the kernel has forgotten them all, the volume goes, with
+//! its memory and its pin. A server that dies can leave a count too high, and never too low.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 
+use super::Supervisor;
+use super::ledger::{Entry, Header, Ledger};
+use super::slot::{Placement, Slot, Standing};
+use crate::digest::Sha256Digest;
+use crate::error::Result;
+use crate::source::Catalog;
 use crate::view::{Node, Volume};
 
 pub(super) const ROOT: u64 = 1;
@@ -18,164 +29,227 @@ const INDEX_BITS: u32 = crate::limits::TREE_NODES.ilog2();
 const VOLUME_NUMBERS: u64 = 1 << (62 - INDEX_BITS);
 const SHARDS: u64 = 64;
 
-/// One bit for each node of a volume.
-#[derive(Default)]
-pub(super) struct NodeFlags(OnceLock<Box<[AtomicU64]>>);
-
-impl NodeFlags {
-    fn word(&self, index: u32) -> Option<(&AtomicU64, u64)> {
-        Some((self.0.get()?.get(index as usize / 64)?, 1 << (index % 64)))
-    }
-
-    pub(super) fn get(&self, index: u32) -> bool {
-        self.word(index).is_some_and(|(word, bit)| word.load(Relaxed) & bit != 0)
-    }
-
-    pub(super) fn set(&self, node: &Node) {
-        if self.0.get().is_none()
-            && let Some(nodes) = node.volume.loaded_len()
-        {
-            self.0.get_or_init(|| (0..nodes.div_ceil(64)).map(|_| 0.into()).collect());
-        }
-        self.word(node.index).inspect(|(word, bit)| _ = word.fetch_or(*bit, Relaxed));
-    }
-
-    fn clear(&self, index: u32) {
-        self.word(index).inspect(|(word, bit)| _ = word.fetch_and(!bit, Relaxed));
-    }
-}
-
-/// A name in a directory that can change, by the directory's inode.
-pub(super) type Placement = (u64, Vec<u8>);
-
-/// A volume that the kernel knows.
-pub(super) struct Slot {
-    number: u64,
-    pub(super) volume: Arc<Volume>,
-    lookups: AtomicU64,
-    placement: Option<Placement>,
-    /// Nodes that the kernel has an inode for.
-    pub(super) known: NodeFlags,
-    /// Files whose start has been read or pushed since.
-    pub(super) started: NodeFlags,
-}
-
-impl Slot {
-    pub(super) fn node(&self, index: u32) -> Node {
-        Node { volume: self.volume.clone(), index }
-    }
-}
+type Shard = HashMap<u64, Arc<Slot>>;
 
 pub(super) struct Inodes {
-    shards: Vec<RwLock<HashMap<u64, Arc<Slot>>>>,
-    /// The volume number and the index of the top of the mount.
-    top: (u64, u32),
+    ledger: Arc<Ledger>,
+    supervisor: Arc<dyn Supervisor>,
+    shards: Vec<RwLock<Shard>>,
     /// The volume that each changeable name was last answered with.
-    answers: Mutex<HashMap<Placement, u64>>,
-    /// Directories whose name was withdrawn while the kernel still knew them.
+    answers: Mutex<HashMap<Placement, Arc<Slot>>>,
+    /// The numbers of the volumes that stand as orphans.
     orphans: Mutex<HashSet<u64>>,
-    /// The name under which the top directory has one of the orphans for a moment.
-    adoption: Mutex<Option<(Vec<u8>, Node)>>,
     released: AtomicBool,
 }
 
+/// The name under which the supervisor keeps the loose file that a volume shows.
+fn descriptor_name(number: u64) -> String {
+    format!("file-{number}")
+}
+
+fn split(inode: u64) -> (u64, u32) {
+    (inode >> INDEX_BITS, (inode % (1 << INDEX_BITS)) as u32)
+}
+
+/// The number that the volume has, or should get. After a collision, the next free one in the same shard serves.
+fn number_in(shard: &Shard, identity: &Sha256Digest) -> u64 {
+    let is_usable = |number: &u64| {
+        *number != 0 && shard.get(number).is_none_or(|slot| slot.identity == *identity && !slot.is_outdated())
+    };
+    let mut candidates = (0..).map(|step| (preferred_number(identity) + step * SHARDS) % VOLUME_NUMBERS);
+    candidates.find(is_usable).expect("the numbers outnumber the volumes")
+}
+
+fn preferred_number(identity: &Sha256Digest) -> u64 {
+    u64::from_le_bytes(*identity.0.first_chunk().expect("a digest is longer")) % VOLUME_NUMBERS
+}
+
 impl Inodes {
-    pub(super) fn new(top: &Node) -> Self {
-        let shards = (0..SHARDS).map(|_| RwLock::default()).collect();
-        let mut inodes = Self {
-            shards,
-            top: (0, 0),
-            answers: Mutex::default(),
-            orphans: Mutex::default(),
-            adoption: Mutex::default(),
-            released: false.into(),
-        };
-        inodes.top = (inodes.acquire_volume(&top.volume, None).number, top.index);
-        inodes
+    pub(super) fn new(ledger: Arc<Ledger>, supervisor: Arc<dyn Supervisor>) -> Self {
+        let (answers, orphans, released) = Default::default();
+        Self {
+            ledger,
+            supervisor,
+            shards: (0..SHARDS).map(|_| RwLock::default()).collect(),
+            answers,
+            orphans,
+            released,
+        }
     }
 
-    fn shard(&self, number: u64) -> &RwLock<HashMap<u64, Arc<Slot>>> {
+    /// For the first server of a mount.
+    pub(super) fn set_top(&self, top: &Node) -> Result<()> {
+        let slot = self.acquire_volume(top.volume.identity(), || top.volume.clone(), None)?;
+        slot.introduce(top.index)?;
+        self.ledger.word(Header::Top).store((slot.number << INDEX_BITS) | u64::from(top.index), Relaxed);
+        Ok(())
+    }
+
+    /// For a later server. It reads no entry's record, so requests can be served at once.
+    pub(super) fn inherit(&self, entries: Vec<Entry>, catalog: &Arc<Catalog>, descriptors: &mut HashMap<String, File>) {
+        for entry in entries {
+            let descriptor = descriptors.remove(&descriptor_name(entry.key()));
+            let slot = Slot::inherit(entry, catalog.clone(), descriptor);
+            self.shard(slot.number).write().insert(slot.number, Arc::new(slot));
+        }
+    }
+
+    /// Pins what the inherited volumes need, and takes up watching their names.
+    pub(super) fn secure_inheritance(&self) {
+        for slot in self.slots().into_iter().filter(|slot| slot.is_inherited()) {
+            if let Some(Err(error)) = slot.secure() {
+                crate::report::warn_once(error);
+            }
+            let placement = slot.placement().cloned();
+            // The shard's lock keeps it from being forgotten meanwhile.
+            let shard = self.shard(slot.number).read();
+            if !shard.get(&slot.number).is_some_and(|current| Arc::ptr_eq(current, &slot)) {
+                continue;
+            }
+            let mut answers = self.answers.lock();
+            let is_answer = slot.stands(Standing::Answered)
+                && placement.is_some_and(|placement| {
+                    Arc::ptr_eq(answers.entry(placement).or_insert_with(|| slot.clone()), &slot)
+                });
+            if !is_answer && !slot.stands(Standing::Fixed) {
+                self.orphan(&slot);
+            }
+        }
+    }
+
+    fn shard(&self, number: u64) -> &RwLock<Shard> {
         &self.shards[(number % SHARDS) as usize]
     }
 
+    fn top(&self) -> u64 {
+        self.ledger.word(Header::Top).load(Relaxed)
+    }
+
+    pub(super) fn is_top(&self, slot: &Slot) -> bool {
+        split(self.top()).0 == slot.number
+    }
+
     pub(super) fn number(&self, slot: &Slot, index: u32) -> u64 {
-        if (slot.number, index) == self.top { ROOT } else { (slot.number << INDEX_BITS) | u64::from(index) }
+        let inode = (slot.number << INDEX_BITS) | u64::from(index);
+        if inode == self.top() { ROOT } else { inode }
     }
 
     pub(super) fn get(&self, inode: u64) -> Option<(Arc<Slot>, u32)> {
-        let (number, index) =
-            if inode == ROOT { self.top } else { (inode >> INDEX_BITS, (inode % (1 << INDEX_BITS)) as u32) };
+        let (number, index) = split(if inode == ROOT { self.top() } else { inode });
         Some((self.shard(number).read().get(&number)?.clone(), index))
+    }
+
+    pub(super) fn slots(&self) -> Vec<Arc<Slot>> {
+        self.shards.iter().flat_map(|shard| shard.read().values().cloned().collect::<Vec<_>>()).collect()
     }
 
     /// The inode of the directory above, where that is known.
     pub(super) fn parent(&self, slot: &Slot, node: &Node) -> Option<u64> {
-        let is_top = (slot.number, node.index) == self.top;
-        let within = || node.parent_index().map(|parent| self.number(slot, parent));
-        (!is_top).then(|| within().or_else(|| Some(slot.placement.as_ref()?.0)))?
+        if self.number(slot, node.index) == ROOT {
+            return None;
+        }
+        match node.parent_index() {
+            Some(parent) => Some(self.number(slot, parent)),
+            None => Some(slot.placement()?.parent),
+        }
     }
 
-    /// Counts one lookup of `child`, found as `name` in the directory with inode `parent`.
-    pub(super) fn acquire(&self, (slot, parent): (&Slot, u64), name: &[u8], child: &Node) -> u64 {
-        if Arc::ptr_eq(&slot.volume, &child.volume) {
-            slot.lookups.fetch_add(1, Relaxed);
-            slot.known.set(child);
-            return self.number(slot, child.index);
+    /// Counts one lookup of `child`, found as `name` in `directory`, and returns its inode.
+    pub(super) fn acquire(&self, (slot, directory): (&Slot, &Node), name: &[u8], child: &Node) -> Result<u64> {
+        if let Some(file) = child.shared_file() {
+            let layer = self.acquire_volume(file.layer.identity(), || file.volume(), None)?;
+            return self.introduce(&layer, file.index);
         }
-        let placement = (parent, name.to_vec());
-        let own = self.acquire_volume(&child.volume, Some(placement.clone()));
-        if slot.volume.is_live() && self.adopted(parent, name).is_none() {
-            let earlier = self.answers.lock().insert(placement, own.number);
-            let mut orphans = self.orphans.lock();
-            orphans.extend(earlier);
-            orphans.remove(&own.number);
+        if Arc::ptr_eq(&directory.volume, &child.volume) {
+            slot.lookups().fetch_add(1, Relaxed);
+            return self.introduce(slot, child.index);
         }
-        self.number(&own, child.index)
+        let placement = Placement { parent: self.number(slot, directory.index), name: name.to_vec() };
+        let own = self.acquire_volume(child.volume.identity(), || child.volume.clone(), Some(&placement))?;
+        if directory.volume.is_live() {
+            let mut answers = self.answers.lock();
+            if let Some(earlier) = answers.insert(placement, own.clone()).filter(|earlier| !Arc::ptr_eq(earlier, &own))
+            {
+                self.orphan(&earlier);
+            }
+            if own.stands(Standing::Orphan) {
+                self.orphans.lock().remove(&own.number);
+            }
+            own.set_standing(Standing::Answered);
+        }
+        Ok(self.number(&own, child.index))
     }
 
-    fn acquire_volume(&self, volume: &Arc<Volume>, placement: Option<Placement>) -> Arc<Slot> {
-        let preferred =
-            u64::from_le_bytes(*volume.identity().0.first_chunk().expect("a digest is longer")) % VOLUME_NUMBERS;
-        let mut shard = self.shard(preferred).write();
-        // After a collision, the next free number in the same shard serves.
-        let usable = |number: &u64| {
-            *number != 0 && shard.get(number).is_none_or(|slot| slot.volume.identity() == volume.identity())
+    /// Counts one more lookup of the root of a volume that is known, under a name that is none of its own.
+    pub(super) fn acquire_again(&self, slot: &Arc<Slot>) -> Option<u64> {
+        let shard = self.shard(slot.number).read();
+        shard.get(&slot.number).filter(|current| Arc::ptr_eq(current, slot))?.lookups().fetch_add(1, Relaxed);
+        Some(self.number(slot, 0))
+    }
+
+    fn introduce(&self, slot: &Slot, index: u32) -> Result<u64> {
+        let inode = self.number(slot, index);
+        slot.introduce(index).inspect_err(|_| self.forget(inode, 1))?;
+        Ok(inode)
+    }
+
+    fn acquire_volume(
+        &self,
+        identity: &Sha256Digest,
+        volume: impl FnOnce() -> Arc<Volume>,
+        placement: Option<&Placement>,
+    ) -> Result<Arc<Slot>> {
+        let count_known = |shard: &Shard| {
+            let slot = shard.get(&number_in(shard, identity))?;
+            slot.lookups().fetch_add(1, Relaxed);
+            Some(slot.clone())
         };
-        let number = (0..)
-            .map(|step| (preferred + step * SHARDS) % VOLUME_NUMBERS)
-            .find(usable)
-            .expect("the numbers outnumber the volumes");
-        let slot = shard.entry(number).or_insert_with(|| {
-            let (known, started) = Default::default();
-            Arc::new(Slot { number, volume: volume.clone(), lookups: 0.into(), placement, known, started })
-        });
-        slot.lookups.fetch_add(1, Relaxed);
-        slot.clone()
+        let shard = self.shard(preferred_number(identity));
+        if let Some(slot) = count_known(&shard.read()) {
+            return Ok(slot);
+        }
+        let mut shard = shard.write();
+        if let Some(slot) = count_known(&shard) {
+            return Ok(slot);
+        }
+        let (number, volume) = (number_in(&shard, identity), volume());
+        if let Some(file) = volume.loose_descriptor() {
+            self.supervisor.keep(&descriptor_name(number), file.as_fd());
+        }
+        let slot = Arc::new(Slot::new(&self.ledger, number, volume, placement.cloned())?);
+        shard.insert(number, slot.clone());
+        Ok(slot)
     }
 
     pub(super) fn forget(&self, inode: u64, lookups: u64) {
         let Some((slot, index)) = self.get(inode).filter(|_| inode != ROOT) else { return };
         slot.known.clear(index);
         slot.started.clear(index);
-        if slot.lookups.fetch_sub(lookups, Relaxed) != lookups {
+        let before = slot.lookups().fetch_update(Relaxed, Relaxed, |count| Some(count.saturating_sub(lookups)));
+        if before.is_ok_and(|count| count <= lookups) {
+            self.release(&slot, 0);
+        }
+    }
+
+    /// Lets the volume go, unless a lookup has changed its count from `lookups`.
+    pub(super) fn release(&self, slot: &Arc<Slot>, lookups: u64) {
+        let mut shard = self.shard(slot.number).write();
+        if slot.lookups().load(Relaxed) != lookups
+            || !shard.get(&slot.number).is_some_and(|current| Arc::ptr_eq(current, slot))
+        {
             return;
         }
-        let mut shard = self.shard(slot.number).write();
-        // A lookup may have come between, and its own forget too.
-        if slot.lookups.load(Relaxed) == 0 && shard.get(&slot.number).is_some_and(|current| Arc::ptr_eq(current, &slot))
+        shard.remove(&slot.number);
+        slot.vacate();
+        let mut answers = self.answers.lock();
+        if let Some(placement) = slot.placement()
+            && answers.get(placement).is_some_and(|answer| Arc::ptr_eq(answer, slot))
         {
-            shard.remove(&slot.number);
-            let mut answers = self.answers.lock();
-            if let Some(placement) =
-                slot.placement.as_ref().filter(|placement| answers.get(*placement) == Some(&slot.number))
-            {
-                answers.remove(placement);
-            }
-            drop((answers, shard));
-            self.orphans.lock().remove(&slot.number);
-            slot.volume.unload();
-            self.released.store(true, Relaxed);
+            answers.remove(placement);
         }
+        self.orphans.lock().remove(&slot.number);
+        self.supervisor.release(&descriptor_name(slot.number));
+        self.released.store(true, Relaxed);
     }
 
     /// Whether a volume has gone since the last call.
@@ -183,43 +257,30 @@ impl Inodes {
         self.released.swap(false, Relaxed)
     }
 
-    /// The changeable names that the kernel may have cached.
-    pub(super) fn placements(&self) -> Vec<Placement> {
-        self.answers.lock().keys().cloned().collect()
+    /// The changeable names that the kernel may have cached, and what they were answered with.
+    pub(super) fn answers(&self) -> Vec<(Placement, Arc<Slot>)> {
+        self.answers.lock().iter().map(|(placement, slot)| (placement.clone(), slot.clone())).collect()
     }
 
-    /// Withdraws the last answer for a name unless `current` is the same, and says whether it did.
-    pub(super) fn withdraw_unless(&self, placement: &Placement, current: Option<&Node>) -> bool {
-        let Some(number) = self.answers.lock().get(placement).copied() else { return false };
-        let answered = self.shard(number).read().get(&number).map(|slot| *slot.volume.identity());
-        if answered.as_ref() == current.map(|node| node.volume.identity()) {
-            return false;
-        }
+    /// Withdraws an answer unless there has been another since, and says whether it did.
+    pub(super) fn withdraw(&self, placement: &Placement, slot: &Arc<Slot>) -> bool {
         let mut answers = self.answers.lock();
-        let withdrawn = answers.get(placement) == Some(&number) && answers.remove(placement).is_some();
-        drop(answers);
-        self.orphans.lock().extend(withdrawn.then_some(number));
-        withdrawn
+        let is_latest = answers.get(placement).is_some_and(|answer| Arc::ptr_eq(answer, slot));
+        if is_latest {
+            answers.remove(placement);
+            self.orphan(slot);
+        }
+        is_latest
     }
 
-    /// The roots of the volumes that no name leads to any more.
-    pub(super) fn orphans(&self) -> Vec<Node> {
-        let numbers = std::mem::take(&mut *self.orphans.lock());
-        let slots: Vec<_> =
-            numbers.into_iter().filter_map(|number| self.shard(number).read().get(&number).cloned()).collect();
-        self.orphans.lock().extend(slots.iter().map(|slot| slot.number));
-        slots.iter().map(|slot| slot.node(0)).collect()
+    fn orphan(&self, slot: &Slot) {
+        slot.set_standing(Standing::Orphan);
+        self.orphans.lock().insert(slot.number);
     }
 
-    /// Runs `during` while the top directory has `orphan` as `name`.
-    pub(super) fn with_adopted(&self, name: &[u8], orphan: Node, during: impl FnOnce()) {
-        *self.adoption.lock() = Some((name.to_vec(), orphan));
-        during();
-        *self.adoption.lock() = None;
-    }
-
-    pub(super) fn adopted(&self, parent: u64, name: &[u8]) -> Option<Node> {
-        let adoption = (parent == ROOT).then(|| self.adoption.lock())?;
-        adoption.as_ref().filter(|(adopted_as, _)| adopted_as == name).map(|(_, orphan)| orphan.clone())
+    /// The volumes that no name leads to any more.
+    pub(super) fn orphans(&self) -> Vec<Arc<Slot>> {
+        let numbers = self.orphans.lock().clone();
+        numbers.into_iter().filter_map(|number| self.shard(number).read().get(&number).cloned()).collect()
     }
 }

@@ -1,13 +1,70 @@
 //! A [`Source`](crate::Source) as FUSE sees it: requests, inode numbers and kernel caching.
 //! Nothing here knows a file format, a process or a signal.
 
+mod attributes;
+pub(crate) mod device;
 mod filesystem;
 mod inodes;
 mod kernel;
+mod ledger;
+mod orphans;
 mod passthrough;
 mod readahead;
-pub(crate) mod session;
+mod service;
+mod shift;
+mod slot;
+mod state;
 mod watcher;
 
-/// The names of the threads that send the kernel notifications.
-pub(crate) const NOTIFYING_THREADS: [&str; 2] = ["mpkgfs-push", "mpkgfs-watch"];
+use std::os::fd::BorrowedFd;
+use std::path::PathBuf;
+
+pub(crate) use ledger::Ledger;
+pub(crate) use service::{Beginning, Connection, ItemInUse, Service};
+
+const PUSH_THREAD: &str = "mpkgfs-push";
+const WATCH_THREAD: &str = "mpkgfs-watch";
+const COURIER_THREAD: &str = "mpkgfs-courier";
+const RETIRE_THREAD: &str = "mpkgfs-retire";
+/// The names of the threads that can be left waiting for the mount when their server is killed.
+pub(crate) const NOTIFYING_THREADS: [&str; 4] = [PUSH_THREAD, WATCH_THREAD, COURIER_THREAD, RETIRE_THREAD];
+
+/// Who may use a mount besides its owner.
+#[derive(Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Audience {
+    #[default]
+    Owner,
+    OwnerAndRoot,
+    Everyone,
+}
+
+#[derive(Default)]
+pub(crate) struct Settings {
+    /// Where it is mounted.
+    pub(crate) point: PathBuf,
+    pub(crate) threads: usize,
+    pub(crate) audience: Audience,
+    /// It is mounted with `default_permissions`.
+    pub(crate) kernel_checks: bool,
+    /// It is mounted by the machine's root, and not by that of a user namespace.
+    pub(crate) is_privileged: bool,
+    pub(crate) passthrough: bool,
+    /// The owner and the group to show for everything.
+    pub(crate) uid: Option<u32>,
+    pub(crate) gid: Option<u32>,
+}
+
+/// Whatever outlives this server, and starts the next.
+pub(crate) trait Supervisor: Send + Sync {
+    /// Asks it to hold a copy of a descriptor for later servers.
+    fn keep(&self, name: &str, descriptor: BorrowedFd);
+
+    /// Ends that, if it holds one under this name.
+    fn release(&self, name: &str);
+
+    /// This server has not died of what the last one was doing.
+    fn note_progress(&self);
+
+    fn is_alive(&self) -> bool;
+}

@@ -1,56 +1,101 @@
 //! Lets the kernel read large files straight from their objects.
+//!
+//! The kernel wants all handles of one inode to share a backing file, or to have none. So each
+//! handle is in the ledger, under a number that makes a repeated `release` harmless.
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use fuser::{BackingId, ReplyOpen};
 use parking_lot::Mutex;
 
+use super::kernel::Kernel;
+use super::ledger::{Entry, Header, Kind, Ledger};
+use crate::error::Result;
 use crate::report::warn_once;
+use crate::sys::handover::close_backing_file;
 use crate::view::Node;
 
 /// Smaller files gain more from being pushed into the page cache ahead of their reader.
 const SMALLEST_BYTES: u64 = super::readahead::LARGEST_FILE + 1;
 
-struct Opened {
-    backing: Option<Arc<BackingId>>,
-    handles: usize,
+// The cells of a handle's entry. Its key is the inode.
+const HANDLE: usize = 0;
+/// The kernel's id of the backing file, which is never 0, or 0 for none.
+const BACKING: usize = 1;
+
+pub(super) struct Opened {
+    pub(super) handle: u64,
+    pub(super) backing: Option<u32>,
 }
 
-/// By inode: the kernel wants all handles of one inode to share a backing file, or to have none.
-#[derive(Default)]
-pub(super) struct Passthrough(Mutex<HashMap<u64, Opened>>);
+pub(super) struct Passthrough {
+    ledger: Arc<Ledger>,
+    kernel: Arc<Kernel>,
+    by_inode: Mutex<HashMap<u64, Vec<Entry>>>,
+}
+
+fn backing_of(handle: &Entry) -> Option<u32> {
+    Some(handle.cell(BACKING).load(Relaxed) as u32).filter(|&id| id != 0)
+}
+
+fn register(node: &Node, reply: &ReplyOpen) -> Option<u32> {
+    let backing = reply.open_backing(node.backing_file()?).map(BackingId::into_raw);
+    if let Err(error) = &backing {
+        warn_once(format_args!("--passthrough: the kernel refuses it ({error}), so the daemon serves the reads"));
+    }
+    backing.ok()
+}
 
 impl Passthrough {
-    pub(super) fn open(&self, inode: u64, node: &Node, reply: &ReplyOpen) -> Option<Arc<BackingId>> {
-        let file = node
-            .metadata()
-            .is_ok_and(|metadata| metadata.size >= SMALLEST_BYTES)
-            .then(|| node.backing_file())
-            .flatten();
-        let mut open = self.0.lock();
-        let opened = open.entry(inode).or_insert_with(|| {
-            let refused = |error| {
-                warn_once(format_args!(
-                    "--passthrough: the kernel refuses it ({error}), so the daemon serves the reads"
-                ))
-            };
-            Opened {
-                backing: file.and_then(|file| reply.open_backing(file).map_err(refused).ok()).map(Arc::new),
-                handles: 0,
-            }
-        });
-        opened.handles += 1;
-        opened.backing.clone()
+    pub(super) fn new(ledger: Arc<Ledger>, kernel: Arc<Kernel>, inherited: Vec<Entry>) -> Self {
+        let mut by_inode = HashMap::<_, Vec<_>>::new();
+        for handle in inherited {
+            by_inode.entry(handle.key()).or_default().push(handle);
+        }
+        Self { ledger, kernel, by_inode: Mutex::new(by_inode) }
     }
 
-    pub(super) fn release(&self, inode: u64) {
-        let mut open = self.0.lock();
-        if let Some(opened) = open.get_mut(&inode) {
-            opened.handles -= 1;
-            if opened.handles == 0 {
-                open.remove(&inode);
-            }
+    pub(super) fn open(&self, inode: u64, node: &Node, reply: &ReplyOpen) -> Result<Opened> {
+        if node.metadata()?.size < SMALLEST_BYTES {
+            return Ok(Opened { handle: 0, backing: None });
+        }
+        let mut by_inode = self.by_inode.lock();
+        let handles = by_inode.entry(inode).or_default();
+        let backing = handles.first().map_or_else(|| register(node, reply), backing_of);
+        let handle = self.ledger.word(Header::LastHandle).fetch_add(1, Relaxed) + 1;
+        handles.push(self.ledger.add(Kind::Handle, inode, [handle, backing.unwrap_or(0).into(), 0, 0], &[])?);
+        Ok(Opened { handle, backing })
+    }
+
+    pub(super) fn release(&self, inode: u64, handle: u64) {
+        self.close(&mut self.by_inode.lock(), inode, |entry| entry.cell(HANDLE).load(Relaxed) == handle);
+    }
+
+    /// Closes the handles of inodes that are gone. A server that died may have counted one that the kernel never got.
+    pub(super) fn sweep(&self, is_gone: impl Fn(u64) -> bool) {
+        let mut by_inode = self.by_inode.lock();
+        let gone: Vec<_> = by_inode.keys().copied().filter(|&inode| is_gone(inode)).collect();
+        for inode in gone {
+            self.close(&mut by_inode, inode, |_| true);
+        }
+    }
+
+    fn close(&self, by_inode: &mut HashMap<u64, Vec<Entry>>, inode: u64, is_closed: impl Fn(&Entry) -> bool) {
+        let Some(handles) = by_inode.get_mut(&inode) else { return };
+        let backing = handles.first().and_then(backing_of);
+        for handle in handles.extract_if(.., |handle| is_closed(handle)) {
+            handle.withdraw();
+        }
+        if !handles.is_empty() {
+            return;
+        }
+        by_inode.remove(&inode);
+        if let Some(id) = backing
+            && let Err(error) = close_backing_file(self.kernel.device(), id)
+        {
+            tracing::debug!("cannot close a backing file: {error}");
         }
     }
 }

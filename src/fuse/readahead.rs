@@ -6,11 +6,11 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
 
-use fuser::INodeNo;
 use parking_lot::{Condvar, Mutex};
 
-use super::inodes::{Inodes, Slot};
+use super::inodes::Inodes;
 use super::kernel::Kernel;
+use super::slot::Slot;
 use crate::view::{Effort, FileType, Node};
 
 /// The kernel's own readahead serves larger files well.
@@ -47,7 +47,7 @@ impl Readahead {
         if slot.started.get(node.index) || node.index == 0 {
             return;
         }
-        slot.started.set(node);
+        slot.started.set(&node.volume, node.index);
         let (index, slot) = (node.index, Arc::downgrade(slot));
         let mut runs = self.runs.lock();
         let continues = |run: &Run| {
@@ -76,13 +76,16 @@ impl Readahead {
         loop {
             for run in runs.iter_mut().rev().filter(|run| run.bytes > 0) {
                 // An unloaded tree is not built again for a guess.
-                let Some(slot) = run.slot.upgrade().filter(|slot| slot.volume.loaded_len().is_some()) else { continue };
+                let Some(slot) = run.slot.upgrade() else { continue };
+                let Some(volume) = slot.loaded_volume().filter(|volume| volume.loaded_len().is_some()).cloned() else {
+                    continue;
+                };
                 for index in run.window.by_ref() {
                     // A listing has not shown it yet, so the kernel has no inode to store into.
                     if !slot.known.get(index) || slot.started.get(index) {
                         continue;
                     }
-                    let node = slot.node(index);
+                    let node = Node { volume: volume.clone(), index };
                     let size = node
                         .attributes(Effort::Listing)
                         .ok()
@@ -99,7 +102,7 @@ impl Readahead {
     }
 
     /// On a thread of its own: a store waits for pages that a pending read has locked.
-    pub(super) fn push_for_ever(&self, inodes: &Inodes, kernel: &Kernel) {
+    pub(super) fn push_for_ever(&self, inodes: &Inodes, kernel: &Kernel, count: impl Fn(usize)) {
         let mut buffer = vec![0; LARGEST_FILE as usize];
         loop {
             let (slot, node, size) = self.next();
@@ -107,8 +110,10 @@ impl Readahead {
             // The reader will meet any error itself.
             let read = catch_unwind(AssertUnwindSafe(|| node.read_at(bytes, 0).is_ok()));
             if read.unwrap_or(false) && !slot.started.get(node.index) {
-                kernel.notify(|notifier| notifier.store(INodeNo(inodes.number(&slot, node.index)), 0, bytes));
-                slot.started.set(&node);
+                if kernel.store(inodes.number(&slot, node.index), 0, bytes).is_ok() {
+                    count(bytes.len());
+                }
+                slot.started.set(&node.volume, node.index);
             }
         }
     }

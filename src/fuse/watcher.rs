@@ -5,77 +5,83 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::Path;
 use std::time::{Duration, Instant};
 
-use fuser::INodeNo;
-
-use super::inodes::{Inodes, ROOT};
-use super::kernel::Kernel;
+use super::orphans::Audit;
+use super::state::State;
 use crate::report::warn_once;
-use crate::source::{Location, Source, Urgency};
-use crate::view::Effort;
+use crate::source::Urgency;
 
 const PERIOD: Duration = Duration::from_millis(200);
 
 /// Shaking an orphan costs those who still use it their cached files, so it is rare unless gc waits.
 const SHAKE_PERIOD: Duration = Duration::from_secs(300);
 
-pub(super) fn watch_for_ever(source: &Source, point: &Path, inodes: &Inodes, kernel: &Kernel) {
-    let mut shaken = Instant::now();
-    let (mut seen, mut passes) = (source.catalog.changed_at(), 0u8);
+/// The second pass catches a lookup that was under way during the first.
+const PASSES: u8 = 2;
+
+struct Watcher<'s> {
+    state: &'s State,
+    /// When the names had last changed.
+    seen: Duration,
+    passes_due: u8,
+    shaken: Instant,
+    audit: Audit,
+}
+
+pub(super) fn watch_for_ever(state: &State) {
+    let seen = state.source.catalog.changed_at();
+    // An earlier server's answers may be stale already.
+    let mut watcher = Watcher { state, seen, passes_due: PASSES, shaken: Instant::now(), audit: Audit::default() };
     loop {
         std::thread::sleep(PERIOD);
         // The panic hook has logged it, and the next round may fare better.
-        let _ = catch_unwind(AssertUnwindSafe(|| {
-            if let Err(error) = source.catalog.refresh(Urgency::Routine) {
-                warn_once(error);
-            }
-            let changed = source.catalog.changed_at();
-            if std::mem::replace(&mut seen, changed) != changed {
-                // The second pass catches a lookup that was under way during the first.
-                passes = 2;
-            }
-            if passes > 0 {
-                passes -= 1;
-                withdraw_stale(inodes, kernel);
-            }
-            let gc_waits =
-                matches!(&source.location, Location::Repository(repository) if repository.pins().gc_is_waiting());
-            if gc_waits || shaken.elapsed() > SHAKE_PERIOD {
-                shaken = Instant::now();
-                shake_orphans(point, inodes, kernel);
-            }
-            crate::cached::keep_to_budget();
-            if inodes.take_released() {
-                crate::sys::release_free_memory();
-            }
-        }));
+        let _ = catch_unwind(AssertUnwindSafe(|| watcher.look()));
     }
 }
 
-fn withdraw_stale(inodes: &Inodes, kernel: &Kernel) {
-    for placement in inodes.placements() {
-        let (parent, name) = (placement.0, OsStr::from_bytes(&placement.1));
-        let Some(Ok(current)) = inodes.get(parent).map(|(slot, index)| slot.node(index).lookup(name)) else { continue };
-        if inodes.withdraw_unless(&placement, current.as_ref()) {
-            kernel.notify(|notifier| notifier.inval_entry(INodeNo(parent), name));
+impl Watcher<'_> {
+    fn look(&mut self) {
+        let State { source, inodes, kernel, .. } = self.state;
+        if let Err(error) = source.catalog.refresh(Urgency::Routine) {
+            warn_once(error);
+        }
+        let changed = source.catalog.changed_at();
+        if std::mem::replace(&mut self.seen, changed) != changed {
+            self.passes_due = PASSES;
+        }
+        if self.passes_due > 0 {
+            self.passes_due -= 1;
+            self.withdraw_stale();
+        }
+        let gc_waits = source.catalog.stores.repository().is_some_and(|repository| repository.pins().gc_is_waiting());
+        if gc_waits || self.shaken.elapsed() > SHAKE_PERIOD {
+            self.shaken = Instant::now();
+            // A held layer goes without any change to the names.
+            self.withdraw_stale();
+            self.state.adoption.shake_orphans(&self.state.settings.point, inodes, kernel);
+            self.audit.look(inodes, kernel);
+        }
+        self.state.count_fetched();
+        crate::cached::keep_to_budget();
+        if inodes.take_released() {
+            self.state.passthrough.sweep(|inode| inodes.get(inode).is_none());
+            crate::sys::release_free_memory();
         }
     }
-}
 
-/// A directory that was in use when its name went keeps its cached children after its last
-/// user has left, and they keep it. The kernel drops unused children only when a name is
-/// withdrawn, so each orphan is given a name by a lookup of our own, and loses it again.
-fn shake_orphans(point: &Path, inodes: &Inodes, kernel: &Kernel) {
-    for orphan in inodes.orphans() {
-        if !orphan.attributes(Effort::Listing).is_ok_and(|found| found.metadata.is_directory()) {
-            continue;
+    fn withdraw_stale(&self) {
+        let State { inodes, kernel, .. } = self.state;
+        for (placement, answer) in inodes.answers() {
+            let Some((parent, index)) = inodes.get(placement.parent) else { continue };
+            let Ok(current) = parent.node(index).and_then(|parent| parent.lookup(OsStr::from_bytes(&placement.name)))
+            else {
+                continue;
+            };
+            let holds = current.is_some_and(|node| *node.volume.identity() == answer.identity);
+            if !holds && inodes.withdraw(&placement, &answer) {
+                kernel.forget_name(placement.parent, &placement.name);
+            }
         }
-        let name = format!(".removed-{}", orphan.volume.identity().hex());
-        inodes.with_adopted(name.as_bytes(), orphan, || {
-            kernel.notify(|_| point.join(&name).symlink_metadata().map(drop))
-        });
-        kernel.notify(|notifier| notifier.inval_entry(INodeNo(ROOT), OsStr::new(&name)));
     }
 }

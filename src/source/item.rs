@@ -81,6 +81,17 @@ impl Item {
         self.place.hold()
     }
 
+    /// For an item that is held already, by itself or through its image, here or by an earlier process.
+    pub(crate) fn hold_again(&self) -> Hold {
+        self.place.hold_again((!self.is_layer).then_some(&self.name))
+    }
+
+    /// The same item, which outlasts its name and shares none of its attachments.
+    pub(crate) fn without_ref(&self) -> Arc<Self> {
+        let plain = Self::plain(self.name.clone(), self.place.without_ref());
+        Arc::new(Self { is_layer: self.is_layer, told: self.told.clone(), mtime: self.mtime, ..plain })
+    }
+
     pub(crate) fn open(&self) -> Result<Opened<'_>> {
         self.place.open()
     }

@@ -15,6 +15,7 @@ mod place;
 #[cfg(feature = "remote")]
 mod remote;
 mod repository;
+mod site;
 mod stores;
 mod summary;
 
@@ -34,7 +35,8 @@ pub(crate) use catalog::{Catalog, Snapshot};
 pub(crate) use item::{Item, Items};
 pub use options::SourceOptions;
 pub(crate) use origin::Urgency;
-pub(crate) use place::{Hold, Opened, Place};
+pub(crate) use place::{Hold, Opened};
+pub(crate) use site::Site;
 pub(crate) use summary::{LayerSummary, Summary};
 
 use crate::error::{Context, Result, ensure};

@@ -1,5 +1,8 @@
 //! Where an item's bytes are kept: in a store as a stream, or in a folder as a file.
 
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,7 +13,7 @@ use crate::error::Result;
 use crate::formats::splitstream::Stream;
 use crate::store::loose::{Folder, LooseFile};
 use crate::store::pins::Pin;
-use crate::store::repository::Repository;
+use crate::store::repository::{REFS, Repository};
 use crate::store::{ObjectId, Objects};
 
 /// The ref that keeps a stream in a local repository.
@@ -31,6 +34,7 @@ pub(crate) enum Keeper {
     Server,
 }
 
+#[derive(Clone)]
 pub(crate) enum Place {
     Stream { objects: Objects, id: Result<ObjectId>, keeper: Keeper },
     Loose { file: Arc<LooseFile>, folder: Folder, path: PathBuf, verify: bool },
@@ -40,6 +44,27 @@ pub(crate) enum Place {
 #[derive(Clone, Default)]
 pub(crate) struct Hold {
     _pin: Option<Arc<Pin>>,
+    loose: Option<Arc<LooseFile>>,
+}
+
+impl Hold {
+    fn of_pin(pin: Pin) -> Self {
+        Self { _pin: Some(Arc::new(pin)), loose: None }
+    }
+
+    /// Of a loose file. A copy of it holds the file for another process.
+    pub(crate) fn descriptor(&self) -> Option<Arc<File>> {
+        self.loose.as_ref()?.descriptor().ok()
+    }
+}
+
+/// Pins a stream that the ref at `link` should lead to. `None` if it no longer does.
+fn pin_named(repository: &Arc<Repository>, link: PathBuf, stream: ObjectId) -> Option<Pin> {
+    let in_repository = repository.clone();
+    let is_named = Arc::new(move || in_repository.resolve(&link).is_ok_and(|found| found == stream));
+    // In this order, a gc that no longer sees the ref is sure to see the pin.
+    let pin = repository.pins().pin_named(&stream, is_named.clone());
+    is_named().then_some(pin)
 }
 
 /// An item whose header has been read.
@@ -83,19 +108,47 @@ impl Place {
     pub(super) fn hold(&self) -> Option<Hold> {
         match self {
             Self::Stream { id: Ok(id), keeper: Keeper::Ref(Anchor { repository, link, target }), .. } => {
-                // In this order, a gc that no longer sees the ref is sure to see the pin.
+                if *target == Some(*id) {
+                    return pin_named(repository, link.clone(), *id).map(Hold::of_pin);
+                }
+                // A layer, under the ref of its image. The pin comes first here too.
                 let pin = repository.pins().pin(id);
-                (repository.resolve(link).ok() == *target).then(|| Hold { _pin: Some(Arc::new(pin)) })
+                (repository.resolve(link).ok() == *target).then(|| Hold::of_pin(pin))
             }
-            Self::Stream { id: Ok(id), keeper: Keeper::Pin(repository), .. } => {
-                Some(Hold { _pin: Some(Arc::new(repository.pins().pin(id))) })
-            }
-            Self::Stream { .. } => Some(Hold::default()),
+            Self::Stream { .. } => Some(self.hold_again(None)),
             Self::Loose { file, folder, path, .. } => {
                 let _ = file.descriptor();
-                folder.identity(path).is_ok_and(|now| now == *file.identity()).then(Hold::default)
+                folder.identity(path).is_ok_and(|now| now == *file.identity()).then(|| self.hold_again(None))
             }
         }
+    }
+
+    /// `name` is that of a ref that may still keep it, which makes the pin cheaper.
+    pub(super) fn hold_again(&self, name: Option<&[u8]>) -> Hold {
+        match self {
+            Self::Stream {
+                id: Ok(id),
+                keeper: Keeper::Pin(repository) | Keeper::Ref(Anchor { repository, .. }),
+                ..
+            } => {
+                let named =
+                    name.and_then(|name| pin_named(repository, Path::new(REFS).join(OsStr::from_bytes(name)), *id));
+                Hold::of_pin(named.unwrap_or_else(|| repository.pins().pin(id)))
+            }
+            Self::Stream { .. } => Hold::default(),
+            Self::Loose { file, .. } => Hold { _pin: None, loose: Some(file.clone()) },
+        }
+    }
+
+    /// The same place, with nothing that depends on a ref.
+    pub(super) fn without_ref(&self) -> Self {
+        let mut place = self.clone();
+        if let Self::Stream { keeper, .. } = &mut place
+            && let Keeper::Ref(anchor) = keeper
+        {
+            *keeper = Keeper::Pin(anchor.repository.clone());
+        }
+        place
     }
 
     pub(super) fn open(&self) -> Result<Opened<'_>> {

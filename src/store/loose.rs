@@ -67,13 +67,19 @@ pub(crate) struct Folder {
     resolve: ResolveFlags,
 }
 
+impl From<OwnedFd> for Folder {
+    fn from(directory: OwnedFd) -> Self {
+        Self { directory: Arc::new(directory), resolve: ResolveFlags::empty() }
+    }
+}
+
 impl Folder {
     /// Paths may lead anywhere from it.
     pub(crate) fn open(path: &Path) -> Result<Self> {
         let path = if path.as_os_str().is_empty() { Path::new(".") } else { path };
         let directory =
             rustix::fs::openat(CWD, path, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty());
-        Ok(Self { directory: Arc::new(directory.at_path(path)?), resolve: ResolveFlags::empty() })
+        directory.map(Self::from).at_path(path)
     }
 
     /// The folder that holds the file at `path`, and the file's name there.

@@ -1,21 +1,57 @@
 //! How a reader tells gc which streams it still needs, without writing to the repository.
 //!
-//! A pin is a read lock on one byte of the repository's directory, at an offset taken
-//! from the stream's id. One descriptor carries any number, and they end with the process.
+//! A pin is a read lock on one byte of the repository's directory, at an offset taken from
+//! the stream's id. One descriptor carries any number, and they last as long as it is open.
+//!
+//! The kernel keeps a file's locks in a list, so each costs as much as all before it. A reader
+//! with many pins therefore *defers* those of streams that a ref keeps anyway, and takes a seat
+//! to say so. gc calls a round, and waits until each seated reader has locked what has lost its
+//! ref and has moved its seat's lock to that round's number.
 
 use std::collections::HashMap;
-use std::os::fd::OwnedFd;
-use std::sync::Arc;
+use std::hash::{BuildHasher, RandomState};
+use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, fcntl};
 use parking_lot::Mutex;
 
 use super::ObjectId;
-use crate::error::Result;
+use crate::error::{Result, ensure};
+
+/// So many pins are locked at once, whatever keeps their streams.
+const PROMPT_PINS: usize = 1024;
+const ROUND_POLL: Duration = Duration::from_millis(50);
+const ROUND_PATIENCE: Duration = Duration::from_secs(30);
+
+/// No stream has this offset or a higher one. gc locks it while it waits for pins to go.
+const COLLECTING: i64 = 1 << 62;
+const ROUNDS: i64 = 1 << 30;
+/// gc locks the byte of its round here.
+const CALLS: Range<i64> = COLLECTING + ROUNDS..COLLECTING + 2 * ROUNDS;
+/// A seat is a run of [`ROUNDS`] bytes here.
+const SEATS: Range<i64> = COLLECTING + (1 << 61)..COLLECTING + (1 << 61) + ROUNDS * ROUNDS;
+
+/// Tells whether a ref still keeps a stream.
+pub(crate) type IsNamed = Arc<dyn Fn() -> bool + Send + Sync>;
 
 pub(crate) struct Pins {
     directory: OwnedFd,
-    counts: Mutex<HashMap<i64, usize>>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    held: HashMap<i64, Held>,
+    is_seated: bool,
+}
+
+struct Held {
+    users: usize,
+    /// `None` once it is locked.
+    deferred: Option<IsNamed>,
 }
 
 /// Keeps a stream, and all that it refers to, from gc until dropped.
@@ -24,71 +60,156 @@ pub(crate) struct Pin {
     offset: i64,
 }
 
-/// No stream has this offset. gc locks it while it waits for pins to go.
-const COLLECTING: i64 = 1 << 62;
-
 fn offset_of(stream: &ObjectId) -> i64 {
     (stream.prefix() >> 2) as i64
 }
 
-fn byte_lock(kind: libc::c_int, offset: i64) -> libc::flock {
-    libc::flock { l_type: kind as _, l_whence: libc::SEEK_SET as _, l_start: offset, l_len: 1, l_pid: 0 }
+fn random_round() -> i64 {
+    1 + (RandomState::new().hash_one(Instant::now()) % (ROUNDS as u64 - 1)) as i64
+}
+
+fn byte_lock(kind: libc::c_int, range: Range<i64>) -> libc::flock {
+    let (l_start, l_len) = (range.start, range.end - range.start);
+    libc::flock { l_type: kind as _, l_whence: libc::SEEK_SET as _, l_start, l_len, l_pid: 0 }
 }
 
 impl Pins {
     pub(super) fn new(directory: OwnedFd) -> Arc<Self> {
-        Arc::new(Self { directory, counts: Mutex::default() })
+        Arc::new(Self { directory, state: Mutex::default() })
+    }
+
+    /// A copy of it keeps the pins after this process has ended.
+    pub(crate) fn descriptor(&self) -> BorrowedFd<'_> {
+        self.directory.as_fd()
     }
 
     pub(crate) fn pin(self: &Arc<Self>, stream: &ObjectId) -> Pin {
-        self.hold(offset_of(stream))
+        self.hold(offset_of(stream), None)
+    }
+
+    /// For a stream that a ref keeps. It holds only if the caller finds the ref there afterwards.
+    pub(crate) fn pin_named(self: &Arc<Self>, stream: &ObjectId, is_named: IsNamed) -> Pin {
+        self.hold(offset_of(stream), Some(is_named))
     }
 
     /// Asks mounts, until dropped, to let go of what nobody uses any more.
     pub(crate) fn announce_gc(self: &Arc<Self>) -> Pin {
-        self.hold(COLLECTING)
+        self.hold(COLLECTING, None)
     }
 
     pub(crate) fn gc_is_waiting(&self) -> bool {
-        self.is_held(COLLECTING).unwrap_or(false)
+        self.other_lock(COLLECTING..COLLECTING + 1).is_ok_and(|lock| lock.is_some())
     }
 
-    fn hold(self: &Arc<Self>, offset: i64) -> Pin {
-        let mut counts = self.counts.lock();
-        let count = counts.entry(offset).or_default();
-        *count += 1;
-        if *count == 1 {
+    /// Whether a reader other than this one has pinned `stream`. Call [`Self::call_round`] first.
+    pub(crate) fn is_pinned(&self, stream: &ObjectId) -> Result<bool> {
+        let offset = offset_of(stream);
+        Ok(self.other_lock(offset..offset + 1)?.is_some())
+    }
+
+    /// Returns once every reader has locked the streams that it needs and that have no ref now.
+    pub(crate) fn call_round(self: &Arc<Self>) -> Result<()> {
+        let (round, started) = (random_round(), Instant::now());
+        let _call = self.hold(CALLS.start + round, None);
+        while !self.all_have_answered(round)? {
+            ensure!(
+                started.elapsed() < ROUND_PATIENCE,
+                Refused,
+                "a mount or another reader does not say what it still needs, and may be stopped; nothing was deleted"
+            );
+            std::thread::sleep(ROUND_POLL / 2);
+        }
+        Ok(())
+    }
+
+    fn all_have_answered(&self, round: i64) -> Result<bool> {
+        let mut unsearched = vec![SEATS];
+        while let Some(range) = unsearched.pop() {
+            let Some(lock) = self.other_lock(range.clone())? else { continue };
+            if lock.start % ROUNDS != round || lock.end != lock.start + 1 {
+                return Ok(false);
+            }
+            unsearched
+                .extend([range.start..lock.start, lock.end..range.end].into_iter().filter(|rest| !rest.is_empty()));
+        }
+        Ok(true)
+    }
+
+    fn hold(self: &Arc<Self>, offset: i64, is_named: Option<IsNamed>) -> Pin {
+        let mut state = self.state.lock();
+        let may_defer = is_named.is_some() && state.held.len() >= PROMPT_PINS && self.take_seat(&mut state);
+        let deferred = if may_defer { is_named } else { None };
+        let held = state.held.entry(offset).or_insert_with(|| Held { users: 0, deferred: deferred.clone() });
+        held.users += 1;
+        if deferred.is_none() && (held.users == 1 || held.deferred.take().is_some()) {
             self.set(libc::F_RDLCK, offset);
         }
         Pin { pins: self.clone(), offset }
     }
 
-    /// Whether a reader other than this one has pinned `stream`.
-    pub(crate) fn is_pinned(&self, stream: &ObjectId) -> Result<bool> {
-        self.is_held(offset_of(stream))
+    /// Says whether pins can be deferred.
+    fn take_seat(self: &Arc<Self>, state: &mut State) -> bool {
+        if !state.is_seated {
+            let (pins, seat) = (Arc::downgrade(self), SEATS.start + random_round() * ROUNDS);
+            self.set(libc::F_RDLCK, seat);
+            state.is_seated =
+                std::thread::Builder::new().name("pins".into()).spawn(move || answer_rounds(&pins, seat)).is_ok();
+            if !state.is_seated {
+                self.set(libc::F_UNLCK, seat);
+            }
+        }
+        state.is_seated
     }
 
-    fn is_held(&self, offset: i64) -> Result<bool> {
-        let mut probe = byte_lock(libc::F_WRLCK, offset);
+    fn lock_unnamed(&self) {
+        let deferred_of = |(offset, held): (&i64, &Held)| Some((*offset, held.deferred.clone()?));
+        let deferred: Vec<_> = self.state.lock().held.iter().filter_map(deferred_of).collect();
+        for (offset, _) in deferred.iter().filter(|(_, is_named)| !is_named()) {
+            if let Some(held) = self.state.lock().held.get_mut(offset) {
+                held.deferred = None;
+                self.set(libc::F_RDLCK, *offset);
+            }
+        }
+    }
+
+    /// One of the locks that others have within `range`.
+    fn other_lock(&self, range: Range<i64>) -> Result<Option<Range<i64>>> {
+        let mut probe = byte_lock(libc::F_WRLCK, range);
         fcntl(&self.directory, FcntlArg::F_OFD_GETLK(&mut probe)).map_err(std::io::Error::from)?;
-        Ok(libc::c_int::from(probe.l_type) != libc::F_UNLCK)
+        let is_locked = libc::c_int::from(probe.l_type) != libc::F_UNLCK;
+        Ok(is_locked.then(|| probe.l_start..probe.l_start.saturating_add(probe.l_len)))
     }
 
     fn set(&self, kind: libc::c_int, offset: i64) {
         // Without locks a read may meet EIO after a gc, which is better than no read at all.
-        if let Err(errno) = fcntl(&self.directory, FcntlArg::F_OFD_SETLK(&byte_lock(kind, offset))) {
+        if let Err(errno) = fcntl(&self.directory, FcntlArg::F_OFD_SETLK(&byte_lock(kind, offset..offset + 1))) {
             tracing::debug!("cannot protect open files from gc: {errno}");
+        }
+    }
+}
+
+fn answer_rounds(pins: &Weak<Pins>, seat: i64) {
+    let mut answered = 0;
+    loop {
+        std::thread::sleep(ROUND_POLL);
+        let Some(pins) = pins.upgrade() else { return };
+        let Ok(Some(call)) = pins.other_lock(CALLS) else { continue };
+        let round = call.start.rem_euclid(ROUNDS);
+        if round != answered {
+            pins.lock_unnamed();
+            pins.set(libc::F_RDLCK, seat + round);
+            pins.set(libc::F_UNLCK, seat + answered);
+            answered = round;
         }
     }
 }
 
 impl Drop for Pin {
     fn drop(&mut self) {
-        let mut counts = self.pins.counts.lock();
-        let count = counts.get_mut(&self.offset).expect("every pin is counted");
-        *count -= 1;
-        if *count == 0 {
-            counts.remove(&self.offset);
+        let mut state = self.pins.state.lock();
+        let held = state.held.get_mut(&self.offset).expect("every pin is counted");
+        held.users -= 1;
+        if held.users == 0 && state.held.remove(&self.offset).is_some_and(|held| held.deferred.is_none()) {
             self.pins.set(libc::F_UNLCK, self.offset);
         }
     }

@@ -2,6 +2,7 @@
 //! and the vector instructions that hash several blocks at once.
 #![allow(unsafe_code)]
 
+pub(crate) mod handover;
 #[cfg(target_arch = "x86_64")]
 pub(crate) mod sha_lanes;
 

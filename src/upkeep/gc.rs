@@ -30,6 +30,16 @@ pub(crate) struct GcReport {
     pub(crate) kept_for_images: u64,
     /// Streams that have no name any more, and that a mount or a reader still uses.
     pub(crate) streams_in_use: u64,
+    #[serde(skip)]
+    pub(crate) pinned: Vec<ObjectId>,
+    /// The mounts that use them, as far as the caller has found out.
+    pub(crate) kept_for: Vec<KeptFor>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct KeptFor {
+    pub(crate) mountpoint: String,
+    pub(crate) item: String,
 }
 
 pub(crate) fn gc(path: &Path, dry_run: bool) -> Result<GcReport> {
@@ -41,6 +51,9 @@ pub(crate) fn gc(path: &Path, dry_run: bool) -> Result<GcReport> {
     };
     let mut report = GcReport { dry_run, ..GcReport::default() };
     let live = mark(&repository, &mut report).map_err(|cause| {
+        if cause.kind() == crate::ErrorKind::Refused {
+            return cause.within(escaped_path(path));
+        }
         error!(
             Damaged,
             "{}: {cause}; nothing was deleted. Import the item again, or remove it with `mpkgfs rm`",
@@ -108,6 +121,8 @@ fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
         let is_image = root.name.starts_with(oci::TAGS);
         known.walk(&objects, root.stream?, is_image, &mut walked, |id, _| _ = live.insert(id)).at_path(&root.link)?;
     }
+    // After the refs were read, so that a reader sees at least the removals that we have seen.
+    repository.pins().call_round()?;
     let has_streams = repository.path().join(STREAMS).is_dir() || repository.path().join(IMAGES).is_dir();
     ensure!(
         has_streams || repository.object_ids(OBJECTS)?.next().is_none(),
@@ -115,20 +130,9 @@ fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
         "it has objects, but {STREAMS}/ is missing"
     );
 
-    // Any object may be a pinned stream: its entry in `streams/` can have been pointed elsewhere.
     let unnamed = repository.object_ids(OBJECTS)?.filter(|id| !id.as_ref().is_ok_and(|id| live.contains(id)));
-    let (mut pinned, started) = (unnamed.collect::<Result<Vec<_>>>()?, Instant::now());
-    let _announcement = repository.pins().announce_gc();
-    loop {
-        pinned = pinned
-            .into_iter()
-            .filter_map(|id| repository.pins().is_pinned(&id).map(|held| held.then_some(id)).transpose())
-            .collect::<Result<_>>()?;
-        if pinned.is_empty() || started.elapsed() > RELEASE_TIME {
-            break;
-        }
-        std::thread::sleep(RELEASE_TIME / 20);
-    }
+    let pinned = still_pinned(repository, &unnamed.collect::<Result<Vec<_>>>()?)?;
+    report.pinned = pinned.clone();
     report.streams_in_use = pinned.len() as u64;
     for id in pinned {
         match known.walk(&objects, id, true, &mut walked, |id, _| _ = live.insert(id)) {
@@ -144,6 +148,26 @@ fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
     }
     report.kept_for_images = (live.table().len() - needed) as u64;
     Ok(live)
+}
+
+/// Those of `unnamed` that readers keep, once they have had a moment to let go.
+/// Any object may be a pinned stream: its entry in `streams/` can have been pointed elsewhere.
+fn still_pinned(repository: &Repository, unnamed: &[ObjectId]) -> Result<Vec<ObjectId>> {
+    let pins = repository.pins();
+    let pinned_among = |ids: &[ObjectId]| -> Result<Vec<ObjectId>> {
+        ids.iter().filter_map(|id| pins.is_pinned(id).map(|held| held.then_some(*id)).transpose()).collect()
+    };
+    let (_announcement, started) = (pins.announce_gc(), Instant::now());
+    let mut pinned = pinned_among(unnamed)?;
+    while !pinned.is_empty() && started.elapsed() < RELEASE_TIME {
+        std::thread::sleep(RELEASE_TIME / 20);
+        pinned = pinned_among(&pinned)?;
+    }
+    // Before it let an image go, a reader may have pinned one of its layers, or a new server the image itself.
+    pinned.extend(pinned_among(unnamed)?);
+    pinned.sort_unstable();
+    pinned.dedup();
+    Ok(pinned)
 }
 
 /// A composefs image names each of its objects as `/XX/REST` in an extended attribute, which

@@ -11,7 +11,9 @@ use crate::formats::tar;
 use crate::formats::wasm::Fragments;
 
 fn node(build: impl Fn() -> Result<Tree> + Send + Sync + 'static) -> Node {
-    Node::of_tree(Vec::new(), b"", LazyTree::new(Root::InTree(None), build), Default::default())
+    Node::of_tree(Vec::new(), b"", LazyTree::new(Root::InTree(None), build), Default::default(), || {
+        Ok(super::blueprint::Recipe::Live)
+    })
 }
 
 /// One tar as a layer, or several merged.

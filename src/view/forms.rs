@@ -1,58 +1,78 @@
 //! An item as a node: as the file that was imported, or as a directory.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+pub(super) use super::blueprint::Form;
+use super::blueprint::Recipe;
 use super::kinds;
+use super::layers::Layers;
 use super::metadata::Metadata;
 use super::node::Node;
-use super::tree::{Builder, LazyTree, Root, Tree};
+use super::tree::{Builder, LazyTree, Root, SharedLayer, Tree};
 use crate::cached::Cached;
-use crate::error::Result;
-use crate::source::{Catalog, Item, Snapshot, Summary};
-
-#[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(super) enum Form {
-    File,
-    Directory,
-    /// A layer as podman keeps it, whose root is the same whatever the tar says.
-    Diff,
-}
+use crate::error::{Result, error};
+use crate::source::{Catalog, Hold, Item, Snapshot, Summary};
 
 /// Attached to an item, so that every lookup of it finds what an earlier one has built.
 #[derive(Default)]
 struct Built {
     file: Cached<Tree>,
     directory: Cached<Tree>,
+    layer: OnceLock<Option<Arc<SharedLayer>>>,
 }
 
 /// The item at `path`. `None` if the snapshot has it and the source no longer does.
-pub(super) fn node(_: &Arc<Catalog>, snapshot: &Snapshot, path: Vec<u8>, item: &Arc<Item>, form: Form) -> Option<Node> {
+pub(super) fn node(
+    catalog: &Arc<Catalog>,
+    snapshot: &Snapshot,
+    path: Vec<u8>,
+    item: &Arc<Item>,
+    form: Form,
+) -> Option<Node> {
     let hold = item.hold()?;
-    let summary = snapshot.summary(item);
-    // A stand-in is another file than the healed item, or the kernel would mix their sizes.
-    let version = [&item.version()[..], &[summary.is_ok().into()]].concat();
-    Some(Node::of_tree(path, &version, tree(item.clone(), form, summary), hold))
+    Some(held_node(catalog, path, item.clone(), form, snapshot.summary(item), hold))
 }
 
-fn tree(item: Arc<Item>, form: Form, summary: Result<Arc<Summary>>) -> LazyTree {
-    let summary = match summary {
-        Ok(summary) => summary,
+pub(super) fn held_node(
+    catalog: &Catalog,
+    path: Vec<u8>,
+    item: Arc<Item>,
+    form: Form,
+    summary: Result<Arc<Summary>>,
+    hold: Hold,
+) -> Node {
+    // A stand-in is another directory than the healed item.
+    let version = [&item.version()[..], &[summary.is_ok().into()]].concat();
+    let fault = summary.as_ref().err().map(ToString::to_string);
+    let tree = match summary {
+        Ok(summary) => tree(catalog.attachments.get(), item.clone(), form, summary),
         Err(error) => {
-            // The kernel would read an empty file without asking, and call that success.
-            let stand_in = if form == Form::File { Metadata::file(1, 0o644, 0) } else { Metadata::directory(0) };
-            return LazyTree::new(Root::Broken(stand_in), move || Err(error.clone()));
+            let root = match form {
+                Form::Directory | Form::Diff => Root::Broken(Metadata::directory(0)),
+                // With any size, some read would end there without an error.
+                _ => Root::Unknown(error.clone()),
+            };
+            LazyTree::new(root, move || Err(error.clone()))
         }
     };
+    Node::of_tree(path, &version, tree, hold, move || {
+        Ok(Recipe::Item { address: item.address(), form, fault: fault.clone() })
+    })
+}
+
+/// The volume that a stored tar's regular files belong to.
+pub(super) fn layer_files(catalog: &Catalog, item: &Item) -> Result<Node> {
+    let layer = kinds::of(crate::Kind::Tar).shared(item, &catalog.attachments.get());
+    layer.map(Node::of_layer_files).ok_or_else(|| error!(Damaged, "it is not a stored tar"))
+}
+
+fn tree(layers: Arc<Layers>, item: Arc<Item>, form: Form, summary: Arc<Summary>) -> LazyTree {
     let built = item.attachments.get::<Built>();
     match form {
         Form::File => {
             let permissions = if summary.program { 0o755 } else { 0o644 };
-            LazyTree {
-                root: Root::Known(Metadata::file(summary.size, permissions, summary.mtime)),
-                cell: built.file.clone(),
-                build: Box::new(move || Builder::single_file(item.original()?)),
-            }
+            let root = Root::Known(Metadata::file(summary.size, permissions, summary.mtime));
+            LazyTree::in_cell(root, built.file.clone(), move || Builder::single_file(item.original()?))
         }
         Form::Directory | Form::Diff => {
             let kind = kinds::of(summary.kind);
@@ -65,7 +85,10 @@ fn tree(item: Arc<Item>, form: Form, summary: Result<Arc<Summary>>) -> LazyTree 
                 }),
                 _ => kind.root(&item, &summary),
             };
-            LazyTree { root, cell: built.directory.clone(), build: Box::new(move || kind.tree(&item, &summary)) }
+            match built.layer.get_or_init(|| kind.shared(&item, &layers)) {
+                Some(layer) => LazyTree::of_layer(root, layer.clone()),
+                None => LazyTree::in_cell(root, built.directory.clone(), move || kind.tree(&item, &summary, &layers)),
+            }
         }
     }
 }

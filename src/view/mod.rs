@@ -2,26 +2,31 @@
 //!
 //! A tree is built at first use.
 
+mod blueprint;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod detached;
 pub(crate) mod extract;
 mod forms;
 mod kinds;
+mod layers;
 mod made_up;
 mod metadata;
 mod names;
 mod naming;
 mod node;
+mod revive;
 mod section;
 mod top;
 mod tree;
 mod unpack;
 mod walk;
 
+pub(crate) use blueprint::Blueprint;
 pub(crate) use kinds::check_directory;
 pub use metadata::{FileType, Metadata};
 pub(crate) use naming::{Want, check_file_name};
 pub use node::Node;
 pub(crate) use node::{Attributes, Effort, Volume};
+pub(crate) use revive::Remains;
 pub(crate) use section::{Section, path_of, path_of_ref};
 pub(crate) use unpack::leaves_tree;

@@ -13,8 +13,9 @@ use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 
-use super::metadata::Metadata;
-use super::tree::{LazyTree, ROOT, Root, Tree};
+use super::blueprint::{Blueprint, Recipe};
+use super::metadata::{FileType, Metadata};
+use super::tree::{LazyTree, ROOT, Root, SharedLayer, Tree};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, bail, error};
@@ -51,6 +52,21 @@ pub(crate) struct Volume {
     path: Vec<u8>,
     shape: Shape,
     hold: Hold,
+    recipe: Box<dyn Fn() -> Result<Recipe> + Send + Sync>,
+}
+
+/// A regular file of a stored tar, apart from the tree that it was found in.
+pub(crate) struct SharedFile {
+    pub(crate) layer: Arc<SharedLayer>,
+    /// In the layer's own tree.
+    pub(crate) index: u32,
+}
+
+impl SharedFile {
+    /// The volume of the layer's files, which keeps the layer from gc and nothing else. The caller holds the layer.
+    pub(crate) fn volume(&self) -> Arc<Volume> {
+        Node::of_layer_files(self.layer.clone()).volume
+    }
 }
 
 /// How much work to spend on the attributes of a tree's root.
@@ -86,6 +102,20 @@ impl Volume {
         &self.identity
     }
 
+    pub(crate) fn blueprint(&self) -> Result<Blueprint> {
+        Ok(Blueprint { path: self.path.clone(), recipe: (self.recipe)()? })
+    }
+
+    /// The file that it shows, if that is a loose one.
+    pub(crate) fn loose_descriptor(&self) -> Option<Arc<File>> {
+        self.hold.descriptor()
+    }
+
+    /// Equal for two builds of its tree only if they number the nodes alike. The upper half is their count.
+    pub(crate) fn layout(self: &Arc<Self>) -> Result<u64> {
+        Ok(Node { volume: self.clone(), index: ROOT }.tree()?.layout())
+    }
+
     /// Whether its entries can change.
     pub(crate) fn is_live(&self) -> bool {
         matches!(self.shape, Shape::Live(_))
@@ -104,36 +134,57 @@ impl Volume {
     /// Frees what was built for it. It is built again if needed.
     pub(crate) fn unload(&self) {
         if let Shape::Tree(lazy) = &self.shape {
-            lazy.cell.clear();
+            lazy.unload();
         }
     }
 
     /// How many nodes it has, if it is built.
     pub(crate) fn loaded_len(&self) -> Option<u32> {
         let Shape::Tree(lazy) = &self.shape else { return None };
-        lazy.cell.get().map(|tree| tree.len())
+        lazy.loaded().map(|tree| tree.len())
     }
 }
 
 impl Node {
     /// The root of a new volume. `version` tells it from others that were or will be at `path`.
-    fn volume(path: Vec<u8>, version: &[u8], shape: Shape, hold: Hold) -> Self {
+    fn volume(
+        path: Vec<u8>,
+        version: &[u8],
+        shape: Shape,
+        hold: Hold,
+        recipe: impl Fn() -> Result<Recipe> + Send + Sync + 'static,
+    ) -> Self {
         let identity = Sha256::new().chain_update(&path).chain_update([0]).chain_update(version).into();
-        Self { volume: Arc::new(Volume { identity, path, shape, hold }), index: ROOT }
+        Self { volume: Arc::new(Volume { identity, path, shape, hold, recipe: Box::new(recipe) }), index: ROOT }
     }
 
     pub(super) fn live(path: Vec<u8>, directory: impl LiveDirectory + 'static) -> Self {
-        Self::volume(path, b"", Shape::Live(Box::new(directory)), Hold::default())
+        Self::volume(path, b"", Shape::Live(Box::new(directory)), Hold::default(), || Ok(Recipe::Live))
     }
 
-    pub(super) fn of_tree(path: Vec<u8>, version: &[u8], tree: LazyTree, hold: Hold) -> Self {
-        Self::volume(path, version, Shape::Tree(Arc::new(tree)), hold)
+    pub(super) fn of_tree(
+        path: Vec<u8>,
+        version: &[u8],
+        tree: LazyTree,
+        hold: Hold,
+        recipe: impl Fn() -> Result<Recipe> + Send + Sync + 'static,
+    ) -> Self {
+        Self::volume(path, version, Shape::Tree(Arc::new(tree)), hold, recipe)
+    }
+
+    /// Its path is for messages alone: it is wherever the layer is.
+    pub(super) fn of_layer_files(layer: Arc<SharedLayer>) -> Self {
+        let (item, identity) = (layer.item(), *layer.identity());
+        let (path, hold) = ([b"layers/", &item.name[..]].concat(), item.hold_again());
+        let shape = Shape::Tree(Arc::new(LazyTree::of_layer(Root::InTree(None), layer)));
+        let recipe = Box::new(move || Ok(Recipe::Layer(item.address())));
+        Self { volume: Arc::new(Volume { identity, path, shape, hold, recipe }), index: ROOT }
     }
 
     /// Its path in the source, escaped for a message.
     pub(crate) fn shown_path(&self) -> String {
         let built = match &self.volume.shape {
-            Shape::Tree(lazy) if self.index != ROOT => lazy.cell.get(),
+            Shape::Tree(lazy) if self.index != ROOT => lazy.loaded(),
             _ => None,
         };
         let within = built.map(|tree| tree.path_of(self.index)).unwrap_or_default();
@@ -142,13 +193,26 @@ impl Node {
 
     fn tree(&self) -> Result<Arc<Tree>> {
         let Shape::Tree(lazy) = &self.volume.shape else { bail!(Refused, "{}: it is a directory", self.shown_path()) };
-        lazy.cell.get_or_build(&lazy.build).with_context(|| escaped(&self.volume.path))
+        lazy.get().with_context(|| escaped(&self.volume.path))
     }
 
     fn child(&self, tree: &Tree, index: u32) -> Self {
         let Some((path, nested)) = tree.nested(index) else { return Self { volume: self.volume.clone(), index } };
         let path = [&self.volume.path[..], b"/", path].concat();
-        Self::volume(path, &self.volume.identity.0, Shape::Tree(nested.clone()), self.volume.hold.clone())
+        let outer = self.volume.clone();
+        let recipe = move || Ok(Recipe::Nested(Box::new(outer.blueprint()?)));
+        Self::volume(path, &self.volume.identity.0, Shape::Tree(nested.clone()), self.volume.hold.clone(), recipe)
+    }
+
+    /// `None` unless it is a regular file that other trees may have too.
+    pub(crate) fn shared_file(&self) -> Option<SharedFile> {
+        let Shape::Tree(lazy) = &self.volume.shape else { return None };
+        // Without the tree, the same file could get two inodes.
+        let tree = (self.index != ROOT).then(|| lazy.get().ok()).flatten()?;
+        if tree.class(self.index).file_type != FileType::File {
+            return None;
+        }
+        Some(SharedFile { layer: lazy.layer()?.clone(), index: self.index })
     }
 
     pub(crate) fn attributes(&self, effort: Effort) -> Result<Attributes> {
@@ -164,9 +228,11 @@ impl Node {
             Shape::Tree(_) if self.index != ROOT => return Ok(settled(self.tree()?.metadata(self.index))),
             Shape::Tree(lazy) => lazy,
         };
-        Ok(match (&lazy.root, lazy.cell.get(), effort) {
+        Ok(match (&lazy.root, lazy.loaded(), effort) {
             (Root::Known(metadata) | Root::Overridden(metadata), ..) => settled(*metadata),
             (Root::Broken(metadata), ..) => passing(*metadata),
+            (Root::Unknown(_), _, Effort::Listing) => passing(Metadata::file(0, 0, 0)),
+            (Root::Unknown(error), ..) => return Err(error.clone().within(self.shown_path())),
             (Root::InTree(_), Some(tree), _) => settled(tree.metadata(ROOT)),
             (Root::InTree(_), None, Effort::Listing) => passing(Metadata::directory(0)),
             (Root::InTree(Some(preview)), None, Effort::Moderate) => match preview() {
@@ -244,6 +310,11 @@ impl Node {
             None if tree.metadata(self.index).is_directory() => Err(error!(Refused, "it is a directory")),
             None => Err(error!(Refused, "it is not a regular file")),
         };
+        if let (Err(_), Shape::Tree(lazy)) = (&outcome, &self.volume.shape)
+            && let Some(layer) = lazy.layer()
+        {
+            layer.note_failure();
+        }
         outcome.with_context(|| self.shown_path())
     }
 
@@ -296,7 +367,7 @@ impl Node {
         let Shape::Tree(lazy) = &self.volume.shape else { return Ok(Vec::new()) };
         let tree = match &lazy.root {
             Root::InTree(_) | Root::Overridden(_) if self.index != ROOT => Some(self.tree()?),
-            Root::InTree(Some(preview)) if effort != Effort::Exact => lazy.cell.get().or_else(preview),
+            Root::InTree(Some(preview)) if effort != Effort::Exact => lazy.loaded().or_else(preview),
             Root::InTree(_) | Root::Overridden(_) => self.tree().ok(),
             _ => None,
         };

@@ -24,6 +24,8 @@ use sha2::{Digest, Sha256};
 
 pub const MPKGFS: &str = env!("CARGO_BIN_EXE_mpkgfs");
 
+pub const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
+
 pub fn fixture(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(path)
 }
@@ -249,6 +251,8 @@ impl Scratch {
         let mut mount = Mount { daemon: command.spawn().unwrap(), point, log };
         eventually("the mount appears", || mount.daemon.try_wait().unwrap().is_some() || is_mounted(&mount.point));
         assert!(is_mounted(&mount.point), "{}", mount.log());
+        // It is in the table a moment before it answers.
+        let _ = rustix::fs::statfs(&mount.point);
         mount
     }
 
@@ -294,6 +298,14 @@ impl Drop for Scratch {
     }
 }
 
+/// Runs `script` in a mount namespace of its own, where anyone may open /dev/fuse, as on most systems.
+pub fn with_open_device(scratch: &Scratch, script: &str) -> Outcome {
+    let setup = "mkdir dev bin; mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
+        cp \"$(command -v mpkgfs)\" bin/; PATH=$PWD/bin:$PATH; chown -R nobody repo mnt; trap 'umount -ql mnt || true' EXIT";
+    scratch.write("script", format!("{setup}\n{script}"));
+    scratch.attempt_shell("unshare --mount bash -euo pipefail script")
+}
+
 /// Flips one bit of a file in place.
 pub fn flip(path: impl AsRef<Path>, offset: u64) {
     use std::os::unix::fs::FileExt;
@@ -330,9 +342,25 @@ impl Mount {
         fs::read_to_string(&self.log).unwrap()
     }
 
-    /// A number from one of the daemon's files under /proc, such as `io` and `rchar`.
+    pub fn status(&self) -> serde_json::Value {
+        Outcome::of(Command::new(MPKGFS).args(["status", "--json"]).arg(&self.point)).succeeded().json()[0].take()
+    }
+
+    /// The process that answers requests. `daemon` is its holder.
+    pub fn server(&self) -> rustix::process::Pid {
+        rustix::process::Pid::from_raw(self.status()["server_pid"].as_i64().unwrap() as i32).unwrap()
+    }
+
+    /// Kills the server, and returns once the holder has started another.
+    pub fn kill_server(&self) {
+        let server = self.server();
+        rustix::process::kill_process(server, rustix::process::Signal::KILL).unwrap();
+        eventually("another server is started", || self.server() != server);
+    }
+
+    /// A number from one of the server's files under /proc, such as `io` and `rchar`.
     pub fn statistic(&self, file: &str, key: &str) -> u64 {
-        let text = fs::read_to_string(format!("/proc/{}/{file}", self.daemon.id())).unwrap();
+        let text = fs::read_to_string(format!("/proc/{}/{file}", self.server().as_raw_pid())).unwrap();
         text.lines()
             .find_map(|line| line.strip_prefix(key)?.strip_prefix(':')?.split_whitespace().next()?.parse().ok())
             .unwrap()

@@ -1,20 +1,25 @@
-//! `mount` and `unmount`.
+//! `mount`, `unmount`, `status` and `reload`.
 
 pub(super) mod fstab;
+mod status;
 
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Args, Subcommand, ValueHint};
 
 use super::log::{self, Destination};
+use super::output::Output;
 use super::source::SourceArguments;
 use super::values::parse_seconds;
-use crate::daemon::mountpoint::{self, Manner};
-use crate::daemon::{self, Detached, MountOptions};
+use crate::daemon::{self, Detached, Manner, MountOptions};
 use crate::error::{Context, Result};
+use crate::fuse::Audience;
 use crate::source::SourceOptions;
+use crate::store::ObjectId;
+use crate::upkeep::gc::KeptFor;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -24,7 +29,7 @@ pub(super) enum Command {
     #[command(
         after_help = "Examples:\n  mpkgfs mount repo/ /mnt\n  mpkgfs mount repo/ /mnt --root images/debian@12/rootfs"
     )]
-    Mount(Mount),
+    Mount(Box<Mount>),
     /// Remove a mount, also one whose daemon died
     #[command(visible_alias = "umount", after_help = "Example:\n  mpkgfs unmount /mnt")]
     Unmount {
@@ -36,6 +41,23 @@ pub(super) enum Command {
         /// Detach it and end the daemon; open files fail
         #[arg(short, long, conflicts_with = "lazy")]
         force: bool,
+    },
+    /// Show this user's mounts, or one: its processes, traffic, items in use and latest errors
+    #[command(after_help = "Examples:\n  mpkgfs status\n  mpkgfs status /mnt --json")]
+    Status {
+        #[arg(value_hint = ValueHint::DirPath)]
+        mountpoint: Option<PathBuf>,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Have a mount served by the mpkgfs that is now installed, while programs go on using it
+    ///
+    /// That is the program now at the path from which the mount was started. Returns once it
+    /// answers. If it cannot start, the earlier one goes on and this command fails.
+    #[command(after_help = "Example:\n  mpkgfs reload /mnt")]
+    Reload {
+        #[arg(value_hint = ValueHint::DirPath)]
+        mountpoint: PathBuf,
     },
 }
 
@@ -51,6 +73,18 @@ pub(super) struct Mount {
     /// Let other users in; the kernel then enforces owners, modes and ACLs
     #[arg(long)]
     pub(super) allow_other: bool,
+    /// Let root in too; the kernel then enforces owners, modes and ACLs
+    #[arg(long, conflicts_with = "allow_other")]
+    pub(super) allow_root: bool,
+    /// Show this user as the owner of everything
+    #[arg(long, value_name = "UID", value_parser = clap::value_parser!(u32).range(..i64::from(u32::MAX)))]
+    pub(super) uid: Option<u32>,
+    /// Show this group as the group of everything
+    #[arg(long, value_name = "GID", value_parser = clap::value_parser!(u32).range(..i64::from(u32::MAX)))]
+    pub(super) gid: Option<u32>,
+    /// Remove the mount even if the daemon is killed
+    #[arg(long)]
+    pub(super) auto_unmount: bool,
     /// Mount only this path of the source
     #[arg(long, value_name = "PATH")]
     pub(super) root: Option<PathBuf>,
@@ -77,54 +111,71 @@ pub(super) struct Mount {
 pub(super) fn run(command: Command, mount_options: MountOptions) -> Result<ExitCode> {
     match command {
         Command::Mount(arguments) => return mount(&arguments, mount_options),
-        Command::Unmount { mountpoint, lazy, force } => {
-            mountpoint::unmount(
-                &mountpoint,
-                if force {
-                    Manner::Forced
-                } else if lazy {
-                    Manner::Lazy
-                } else {
-                    Manner::Plain
-                },
-            )?;
+        Command::Unmount { mountpoint, force: true, .. } => daemon::unmount(&mountpoint, Manner::Forced)?,
+        Command::Unmount { mountpoint, lazy: true, .. } => daemon::unmount(&mountpoint, Manner::Lazy)?,
+        Command::Unmount { mountpoint, .. } => daemon::unmount(&mountpoint, Manner::Plain)?,
+        Command::Reload { mountpoint } => daemon::status::reload(&mountpoint)?,
+        Command::Status { mountpoint, output } => {
+            let mounts = match mountpoint {
+                Some(mountpoint) => vec![daemon::status::of_mount(&mountpoint)?],
+                None => daemon::status::of_own_mounts(),
+            };
+            output.print(&mounts[..], status::lines)?;
         }
     }
     Ok(ExitCode::SUCCESS)
 }
 
+/// The mounts of a repository that use any of these streams.
+pub(super) fn users_of(repository: &Path, streams: &[ObjectId]) -> Vec<KeptFor> {
+    if streams.is_empty() {
+        return Vec::new();
+    }
+    let (repository, mut users) = (repository.metadata().ok().map(|meta| (meta.dev(), meta.ino())), Vec::new());
+    for mount in daemon::status::of_reachable_mounts() {
+        let Some(server) = mount.server.filter(|server| server.repository == repository) else { continue };
+        for item in server.items.into_iter().filter(|item| item.stream.is_some_and(|stream| streams.contains(&stream)))
+        {
+            users.push(KeptFor { mountpoint: mount.holder.mountpoint.clone(), item: item.path });
+        }
+    }
+    users
+}
+
 fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
-    let Mount { allow_other, passthrough, refresh, .. } = *mount;
-    let options = MountOptions {
-        root: mount.root.clone(),
-        allow_other,
-        passthrough,
-        threads: mount.threads.map(usize::from),
-        ..options
+    let Mount { passthrough, refresh, uid, gid, auto_unmount, .. } = *mount;
+    let audience = match (mount.allow_other, mount.allow_root) {
+        (true, _) => Audience::Everyone,
+        (_, true) => Audience::OwnerAndRoot,
+        _ => Audience::Owner,
     };
-    let source_options = SourceOptions {
-        refresh,
-        held: mount.held.as_ref().map(std::path::absolute).transpose()?,
-        ..mount.source.options()
-    };
+    let (root, threads) = (mount.root.clone().map(Into::into), mount.threads.map(usize::from));
+    let debug = tracing::enabled!(tracing::Level::DEBUG);
+    let options = MountOptions { root, audience, passthrough, threads, uid, gid, auto_unmount, debug, ..options };
     if !mount.foreground {
         crate::sys::close_inherited_descriptors();
     }
-    let log_file = mount
-        .log_file
-        .as_ref()
-        .map(|path| std::fs::File::options().create(true).append(true).open(path).at_path(path))
-        .transpose()?;
+    let open_log = |path| std::fs::File::options().create(true).append(true).open(path).at_path(path);
+    let log_file = mount.log_file.as_ref().map(open_log).transpose()?;
     let parent = match (!mount.foreground).then(daemon::detach).transpose()? {
         Some(Detached::Parent { mounted }) => return Ok(if mounted { ExitCode::SUCCESS } else { ExitCode::FAILURE }),
         Some(Detached::Daemon(parent)) => Some(parent),
         None => None,
     };
     let ready = || {
-        if let Some(destination) = log_file.map(Destination::File).or(parent.is_some().then_some(Destination::System)) {
-            log::redirect(destination);
+        if let Some(file) = log_file {
+            log::redirect(Destination::File(file));
+        } else if parent.is_some() {
+            if !log::system_log_listens() {
+                tracing::warn!(
+                    "this machine has no system log, so the mount's log goes nowhere; \
+                     --log-file keeps it, and `mpkgfs status` shows the latest errors"
+                );
+            }
+            log::redirect(Destination::System);
         }
-        parent.map_or(Ok(()), daemon::Parent::release)
+        parent.map_or(Ok(()), |parent| parent.release())
     };
-    daemon::run(&mount.source.source, &mount.mountpoint, &source_options, &options, ready).map(|()| ExitCode::SUCCESS)
+    let source_options = || Ok(SourceOptions { refresh, held: mount.held.clone(), ..mount.source.options() });
+    daemon::mount(&mount.source.source, &mount.mountpoint, source_options, options, ready).map(|()| ExitCode::SUCCESS)
 }

@@ -9,13 +9,14 @@ use crate::formats::oci;
 use crate::formats::splitstream::{Sizes, Stream};
 use crate::source::kinds::image::Image;
 use crate::source::{Item, Summary};
+use crate::view::layers::Layers;
 use crate::view::tree::{Builder, LazyTree, Root, Tree};
 use crate::view::unpack::{Style, Unpacker};
 
 pub(super) struct Images;
 
 impl Directory for Images {
-    fn tree(&self, item: &Arc<Item>, summary: &Summary) -> Result<Tree> {
+    fn tree(&self, item: &Arc<Item>, summary: &Summary, _: &Layers) -> Result<Tree> {
         let (image, path) = (Image::open(&item.open()?)?, oci::image_path(&item.name).unwrap_or_default());
         let mut builder = Builder::new(summary.mtime)?;
         builder.add_file(b"manifest.json", Content::from(image.manifest.clone()))?;

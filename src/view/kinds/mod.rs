@@ -8,14 +8,20 @@ pub(super) mod wasm;
 
 use std::sync::Arc;
 
+use super::layers::Layers;
 use super::metadata::Metadata;
-use super::tree::{Root, Tree};
+use super::tree::{Root, SharedLayer, Tree};
 use crate::error::{Result, error};
 use crate::formats::Kind;
 use crate::source::{Item, Summary};
 
 pub(super) trait Directory: Sync {
-    fn tree(&self, item: &Arc<Item>, summary: &Summary) -> Result<Tree>;
+    fn tree(&self, item: &Arc<Item>, summary: &Summary, layers: &Layers) -> Result<Tree>;
+
+    /// Its tree as all that show the same bytes share it, if they do.
+    fn shared(&self, _item: &Item, _layers: &Layers) -> Option<Arc<SharedLayer>> {
+        None
+    }
 
     /// How to learn the attributes of the tree's root without building it.
     fn root(&self, _item: &Arc<Item>, summary: &Summary) -> Root {
@@ -26,14 +32,14 @@ pub(super) trait Directory: Sync {
 struct NoDirectory;
 
 impl Directory for NoDirectory {
-    fn tree(&self, _: &Arc<Item>, _: &Summary) -> Result<Tree> {
+    fn tree(&self, _: &Arc<Item>, _: &Summary, _: &Layers) -> Result<Tree> {
         Err(error!(Unsupported, "this mpkgfs cannot show it as a directory"))
     }
 }
 
 pub(super) fn of(kind: Kind) -> &'static dyn Directory {
     match kind {
-        Kind::Tar => &tar::Layers,
+        Kind::Tar => &tar::Tars,
         Kind::Wasm => &wasm::Binaries,
         Kind::Image => &image::Images,
         #[cfg(feature = "miden")]
@@ -45,5 +51,5 @@ pub(super) fn of(kind: Kind) -> &'static dyn Directory {
 /// Fails if the item cannot be shown as a directory.
 pub(crate) fn check_directory(item: &Arc<Item>) -> Result<()> {
     let summary = item.summary()?;
-    of(summary.kind).tree(item, &summary).map(drop)
+    of(summary.kind).tree(item, &summary, &Layers::default()).map(drop)
 }

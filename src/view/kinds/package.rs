@@ -6,12 +6,13 @@ use super::Directory;
 use crate::error::Result;
 use crate::source::kinds::package;
 use crate::source::{Item, Summary};
+use crate::view::layers::Layers;
 use crate::view::tree::{Builder, Tree};
 
 pub(super) struct Packages;
 
 impl Directory for Packages {
-    fn tree(&self, item: &Arc<Item>, summary: &Summary) -> Result<Tree> {
+    fn tree(&self, item: &Arc<Item>, summary: &Summary, _: &Layers) -> Result<Tree> {
         let package = package::decode(&item.open()?)?;
         let mut builder = Builder::new(summary.mtime)?;
         builder.add_weight(package.memory);

@@ -7,22 +7,22 @@ use crate::error::Result;
 use crate::formats::splitstream::Sizes;
 use crate::source::kinds::tar;
 use crate::source::{Item, Summary};
-use crate::view::tree::{Root, Tree};
+use crate::view::layers::Layers;
+use crate::view::tree::{Root, SharedLayer, Tree};
 use crate::view::unpack::{self, Style, Unpacker};
 
 /// A tar up to this size is indexed to answer a `stat` of its root.
 const QUICK_TAR_BYTES: u64 = 4 << 20;
 
-pub(super) struct Layers;
+pub(super) struct Tars;
 
-impl Directory for Layers {
-    fn tree(&self, item: &Arc<Item>, _: &Summary) -> Result<Tree> {
-        let opened = item.open()?;
-        Sizes::try_both(|sizes| {
-            let mut unpacker = Unpacker::new(Style::Layer, &item.name)?;
-            unpacker.add_layer(|visit| tar::scan(&opened, sizes, visit))?;
-            unpacker.finish()
-        })
+impl Directory for Tars {
+    fn tree(&self, item: &Arc<Item>, _: &Summary, _: &Layers) -> Result<Tree> {
+        index(item)
+    }
+
+    fn shared(&self, item: &Item, layers: &Layers) -> Option<Arc<SharedLayer>> {
+        layers.of(item, index)
     }
 
     fn root(&self, item: &Arc<Item>, summary: &Summary) -> Root {
@@ -32,6 +32,15 @@ impl Directory for Layers {
         let (item, guess) = (item.clone(), OnceLock::new());
         Root::InTree(Some(Box::new(move || guess.get_or_init(|| preview(&item).ok().map(Arc::new)).clone())))
     }
+}
+
+fn index(item: &Item) -> Result<Tree> {
+    let opened = item.open()?;
+    Sizes::try_both(|sizes| {
+        let mut unpacker = Unpacker::new(Style::Layer, &item.name)?;
+        unpacker.add_layer(|visit| tar::scan(&opened, sizes, visit))?;
+        unpacker.finish()
+    })
 }
 
 fn preview(item: &Item) -> Result<Tree> {

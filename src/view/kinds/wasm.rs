@@ -11,6 +11,7 @@ use crate::error::Result;
 use crate::formats::wasm::{self, Binary, Fragments, PartKind, Payload};
 use crate::source::kinds::wasm::fragments;
 use crate::source::{Item, Summary};
+use crate::view::layers::Layers;
 use crate::view::metadata::Metadata;
 use crate::view::tree::{Builder, LazyTree, Root, Tree};
 
@@ -23,7 +24,7 @@ const UNSAFE: &AsciiSet = &CONTROLS.add(b'/').add(b'%').add(b'~');
 pub(super) struct Binaries;
 
 impl Directory for Binaries {
-    fn tree(&self, item: &Arc<Item>, summary: &Summary) -> Result<Tree> {
+    fn tree(&self, item: &Arc<Item>, summary: &Summary, _: &Layers) -> Result<Tree> {
         let opened = item.open()?;
         top_tree(&opened.content()?, fragments(&opened)?, summary.mtime)
     }

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::Tree;
+use super::shared::SharedLayer;
 use crate::cached::Cached;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::view::metadata::Metadata;
 
 /// The tree that a tar's first entry alone would make.
@@ -19,16 +20,63 @@ pub(in crate::view) enum Root {
     Overridden(Metadata),
     /// The item cannot be read, and this stands in for it.
     Broken(Metadata),
+    /// It is a file whose size cannot be known, for this reason.
+    Unknown(Error),
 }
 
 pub(in crate::view) struct LazyTree {
     pub(in crate::view) root: Root,
-    pub(in crate::view) cell: Cached<Tree>,
-    pub(in crate::view) build: Box<dyn Fn() -> Result<Tree> + Send + Sync>,
+    supply: Supply,
+}
+
+enum Supply {
+    Own { cell: Cached<Tree>, build: Box<dyn Fn() -> Result<Tree> + Send + Sync> },
+    Shared(Arc<SharedLayer>),
 }
 
 impl LazyTree {
     pub(in crate::view) fn new(root: Root, build: impl Fn() -> Result<Tree> + Send + Sync + 'static) -> Self {
-        Self { root, cell: Cached::default(), build: Box::new(build) }
+        Self::in_cell(root, Cached::default(), build)
+    }
+
+    /// `cell` may have the tree already.
+    pub(in crate::view) fn in_cell(
+        root: Root,
+        cell: Cached<Tree>,
+        build: impl Fn() -> Result<Tree> + Send + Sync + 'static,
+    ) -> Self {
+        Self { root, supply: Supply::Own { cell, build: Box::new(build) } }
+    }
+
+    pub(in crate::view) fn of_layer(root: Root, layer: Arc<SharedLayer>) -> Self {
+        Self { root, supply: Supply::Shared(layer) }
+    }
+
+    pub(in crate::view) fn layer(&self) -> Option<&Arc<SharedLayer>> {
+        match &self.supply {
+            Supply::Own { .. } => None,
+            Supply::Shared(layer) => Some(layer),
+        }
+    }
+
+    pub(in crate::view) fn get(&self) -> Result<Arc<Tree>> {
+        match &self.supply {
+            Supply::Own { cell, build } => cell.get_or_build(build),
+            Supply::Shared(layer) => layer.tree(),
+        }
+    }
+
+    pub(in crate::view) fn loaded(&self) -> Option<Arc<Tree>> {
+        match &self.supply {
+            Supply::Own { cell, .. } => cell.get(),
+            Supply::Shared(layer) => layer.loaded(),
+        }
+    }
+
+    /// A shared tree goes with its last user, or when memory is short.
+    pub(in crate::view) fn unload(&self) {
+        if let Supply::Own { cell, .. } = &self.supply {
+            cell.clear();
+        }
     }
 }

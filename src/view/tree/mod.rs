@@ -5,13 +5,15 @@
 
 mod builder;
 mod lazy;
+mod shared;
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub(super) use builder::Builder;
 pub(super) use lazy::{LazyTree, Root};
+pub(super) use shared::SharedLayer;
 
 use super::metadata::{FileType, Metadata};
 use crate::cached::Weigh;
@@ -70,6 +72,7 @@ pub(super) struct Tree {
     nested: Vec<(Vec<u8>, Arc<LazyTree>)>,
     /// Memory that the fields' lengths do not show.
     extra_weight: usize,
+    layout: OnceLock<u64>,
 }
 
 impl Tree {
@@ -152,6 +155,26 @@ impl Tree {
     pub(super) fn link_target(&self, node: u32) -> Option<&[u8]> {
         self.inode_of_type(node, FileType::Symlink)
             .map(|inode| &self.strings[inode.offset as usize..][..inode.size as usize])
+    }
+
+    /// The number of nodes, above a checksum of which name each has and how large it is.
+    pub(super) fn layout(&self) -> u64 {
+        *self.layout.get_or_init(|| {
+            let (mut checksum, mut record) = (flate2::Crc::new(), Vec::new());
+            for (directory, inode) in (0..).zip(&self.inodes) {
+                record.extend_from_slice(&inode.size.to_le_bytes());
+                for (name, node) in self.children(directory, 0) {
+                    record.extend_from_slice(name);
+                    record.extend_from_slice(&node.to_le_bytes());
+                }
+                if record.len() > 16 << 10 {
+                    checksum.update(&record);
+                    record.clear();
+                }
+            }
+            checksum.update(&record);
+            (u64::from(self.len()) << 32) | u64::from(checksum.sum())
+        })
     }
 
     /// The first path to `node`, each name with a `/` before it. For messages.

@@ -1,0 +1,156 @@
+//! What the holder and a server say to each other: JSON in packets, some with descriptors.
+//!
+//! After a reload the holder is of an earlier release than its server. So each side passes over
+//! a message or a field that it does not know, and [`VERSION`] goes up only when that will not do.
+
+use std::fs::File;
+use std::io::{self, IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+use rustix::io::Errno;
+use rustix::net::sockopt::{Timeout, set_socket_timeout};
+use rustix::net::{
+    AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage,
+    SendFlags, SocketFlags, SocketType,
+};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::plan::Plan;
+
+pub(super) const VERSION: u32 = 1;
+/// The one argument with which the holder starts a server.
+pub(crate) const SERVER_ARGUMENT: &str = "--serve-for-holder";
+/// The kernel takes up to 253 in one packet.
+pub(super) const DESCRIPTORS_AT_ONCE: usize = 200;
+const PACKET_BYTES: usize = 128 << 10;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum ToServer {
+    /// With a descriptor for each name: what earlier servers had the holder keep.
+    Kept(Vec<String>),
+    /// Get ready, and disturb nothing: another server may be at work.
+    Prepare { version: u32, plan: Box<Plan>, is_first: bool },
+    /// With the device, and a descriptor of it for requests. No other server is at work.
+    Serve,
+    /// With a client's socket, on which to write a line of status.
+    Report,
+    /// With a client's socket, to close once all that has to be remembered is written down.
+    Save,
+    /// Exit. With `drain`, another server is to follow.
+    Retire { drain: bool },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum ToHolder {
+    /// The source as the mount table should show it, and how far the kernel should read ahead.
+    Prepared {
+        source: String,
+        read_ahead_kb: u32,
+    },
+    Serving,
+    /// It has not died of what the last one was doing.
+    Progress,
+    /// With a descriptor.
+    Keep(String),
+    Release(String),
+    /// It may come with a descriptor, to close once the line is written.
+    Log {
+        level: String,
+        message: String,
+    },
+    /// The source has been made anew, and another server should open it.
+    Renew,
+    /// It is about to exit for this reason.
+    Failed(String),
+    /// It is about to exit, since the mount is gone.
+    Ended,
+}
+
+pub(super) struct Channel(OwnedFd);
+
+pub(super) enum Received<M> {
+    Message(M, Vec<File>),
+    /// None has come, or one that this release does not know.
+    Nothing,
+    Closed,
+}
+
+impl Channel {
+    /// The holder's end, and the server's. A server that does not listen cannot hold the holder up for long.
+    pub(super) fn pair() -> io::Result<(Self, OwnedFd)> {
+        let (ours, theirs) =
+            rustix::net::socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
+        set_socket_timeout(&ours, Timeout::Send, Some(Duration::from_secs(5)))?;
+        Ok((Self(ours), theirs))
+    }
+
+    pub(super) fn send(&self, message: &impl Serialize, descriptors: &[BorrowedFd]) -> io::Result<()> {
+        self.send_with(message, descriptors, SendFlags::empty())
+    }
+
+    /// Fails if the other side is not keeping up.
+    pub(super) fn offer(&self, message: &impl Serialize, descriptors: &[BorrowedFd]) -> io::Result<()> {
+        self.send_with(message, descriptors, SendFlags::DONTWAIT)
+    }
+
+    fn send_with(&self, message: &impl Serialize, descriptors: &[BorrowedFd], flags: SendFlags) -> io::Result<()> {
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(DESCRIPTORS_AT_ONCE))];
+        let mut ancillary = SendAncillaryBuffer::new(&mut space);
+        if !descriptors.is_empty() {
+            ancillary.push(SendAncillaryMessage::ScmRights(descriptors));
+        }
+        let json = serde_json::to_vec(message)?;
+        let send =
+            || rustix::net::sendmsg(&self.0, &[IoSlice::new(&json)], &mut ancillary, flags | SendFlags::NOSIGNAL);
+        Ok(rustix::io::retry_on_intr(send).map(drop)?)
+    }
+
+    pub(super) fn receive<M: DeserializeOwned>(&self, flags: RecvFlags) -> Received<M> {
+        let mut packet = [0; PACKET_BYTES];
+        match receive_with_descriptors(self.0.as_fd(), &mut packet, flags) {
+            // The kernel says this once of a peer that left messages unread. Its own may still be there.
+            Err(Errno::AGAIN | Errno::CONNRESET) => Received::Nothing,
+            Ok((0, _)) | Err(_) => Received::Closed,
+            Ok((length, descriptors)) => match serde_json::from_slice(&packet[..length]) {
+                Ok(message) => Received::Message(message, descriptors),
+                Err(_) => Received::Nothing,
+            },
+        }
+    }
+}
+
+pub(super) fn receive_with_descriptors(
+    socket: BorrowedFd,
+    buf: &mut [u8],
+    flags: RecvFlags,
+) -> rustix::io::Result<(usize, Vec<File>)> {
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(DESCRIPTORS_AT_ONCE))];
+    let mut ancillary = RecvAncillaryBuffer::new(&mut space);
+    let receive =
+        || rustix::net::recvmsg(socket, &mut [IoSliceMut::new(buf)], &mut ancillary, flags | RecvFlags::CMSG_CLOEXEC);
+    let length = rustix::io::retry_on_intr(receive)?.bytes;
+    let mut descriptors = Vec::new();
+    for message in ancillary.drain() {
+        if let RecvAncillaryMessage::ScmRights(rights) = message {
+            descriptors.extend(rights.map(File::from));
+        }
+    }
+    Ok((length, descriptors))
+}
+
+impl From<OwnedFd> for Channel {
+    fn from(socket: OwnedFd) -> Self {
+        Self(socket)
+    }
+}
+
+impl AsFd for Channel {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

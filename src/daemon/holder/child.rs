@@ -1,0 +1,218 @@
+//! A server as the holder sees it: a process to start, to talk to, and to see die.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal;
+use rustix::fs::{Mode, OFlags};
+
+use super::kept::Kept;
+use crate::daemon::channel::{Channel, DESCRIPTORS_AT_ONCE, SERVER_ARGUMENT, ToServer, VERSION};
+use crate::daemon::plan::Plan;
+use crate::daemon::systemd;
+use crate::error::{Context, Result};
+
+/// A later server reads no item to get ready.
+const START_TIME: Duration = Duration::from_secs(30);
+/// Longer than a server takes to wind up and hand over.
+const RETIRE_TIME: Duration = Duration::from_secs(35);
+/// A killed thread that the scheduler has not run for this long is not waited for.
+const DYING_TIME: Duration = Duration::from_secs(5);
+/// In a task's flags: it is exiting.
+const PF_EXITING: u64 = 4;
+
+/// A program that can be started whatever has become of its path.
+#[derive(Clone)]
+pub(super) struct Program(Rc<File>);
+
+impl Program {
+    pub(super) fn open(path: &Path) -> Result<Self> {
+        let file = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).at_path(path)?;
+        Ok(Self(Rc::new(file.into())))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    Preparing,
+    Prepared,
+    Starting,
+    Serving,
+    Retiring,
+}
+
+pub(super) struct Server {
+    pub(super) program: Program,
+    pub(super) channel: Channel,
+    pub(super) stage: Stage,
+    /// When it is killed if it is still at this stage.
+    pub(super) deadline: Option<Instant>,
+    /// Who waits for it to answer.
+    pub(super) clients: Vec<UnixStream>,
+    /// Why it is about to exit, in its own words or in ours.
+    pub(super) failure: Option<String>,
+    pub(super) has_made_progress: bool,
+    /// Its descriptor for requests. Closing our copy before they are sent again would fail them.
+    pub(super) requests: Option<File>,
+    process: Child,
+    /// The end of what it has written to its standard error.
+    last_words: Vec<u8>,
+    /// The [`Kept::additions`] that it has been sent.
+    sent: u64,
+}
+
+/// What is known of a server that has died.
+pub(super) struct Death {
+    pub(super) cause: String,
+    /// A signal from elsewhere ended it, and nothing that it did itself.
+    pub(super) was_killed: bool,
+}
+
+impl Server {
+    /// Its standard input is the channel. Its standard output is a pipe that ends when it dies.
+    pub(super) fn start(program: &Program, plan: &Plan, kept: &Kept, is_first: bool) -> Result<Self> {
+        let (channel, theirs) = Channel::pair()?;
+        // A script's interpreter opens this path again, so the descriptor has to survive the exec.
+        let inherited = rustix::io::fcntl_dupfd_cloexec(&*program.0, 3)?;
+        rustix::io::fcntl_setfd(&inherited, rustix::io::FdFlags::empty())?;
+        let mut command = Command::new(format!("/proc/self/fd/{}", inherited.as_raw_fd()));
+        command.arg0("mpkgfs").arg(SERVER_ARGUMENT).env_remove(systemd::SOCKET_VARIABLE);
+        let process = command.stdin(theirs).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        drop(command);
+        let mut server = Self {
+            process: process.context("cannot start a server")?,
+            program: program.clone(),
+            channel,
+            stage: Stage::Preparing,
+            deadline: (!is_first).then(|| Instant::now() + START_TIME),
+            clients: Vec::new(),
+            failure: None,
+            has_made_progress: false,
+            requests: None,
+            last_words: Vec::new(),
+            sent: 0,
+        };
+        for pipe in server.pipes() {
+            rustix::io::ioctl_fionbio(pipe, true)?;
+        }
+        server.instruct(kept, &ToServer::Prepare { version: VERSION, plan: Box::new(plan.clone()), is_first }, &[]);
+        Ok(server)
+    }
+
+    pub(super) fn pid(&self) -> u32 {
+        self.process.id()
+    }
+
+    pub(super) fn pipes(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.process.stdout.iter().map(AsFd::as_fd).chain(self.process.stderr.iter().map(AsFd::as_fd))
+    }
+
+    /// Sends the kept descriptors that it lacks, and then `message`.
+    fn instruct(&mut self, kept: &Kept, message: &ToServer, descriptors: &[BorrowedFd]) {
+        let send = || {
+            for batch in kept.since(self.sent).chunks(DESCRIPTORS_AT_ONCE) {
+                let (names, descriptors): (Vec<_>, Vec<_>) = batch.iter().cloned().unzip();
+                self.channel.send(&ToServer::Kept(names), &descriptors)?;
+            }
+            self.channel.send(message, descriptors)
+        };
+        match send() {
+            Ok(()) => self.sent = kept.additions(),
+            // It has died, which its pipe will show.
+            Err(error) if matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => {}
+            Err(error) => self.kill(format!("it takes no instructions: {error}")),
+        }
+    }
+
+    pub(super) fn serve(&mut self, kept: &Kept, device: &File) -> Result<()> {
+        let requests = crate::fuse::device::clone(device).or_else(|_| device.try_clone())?;
+        (self.stage, self.deadline) = (Stage::Starting, Some(Instant::now() + START_TIME));
+        self.instruct(kept, &ToServer::Serve, &[device.as_fd(), requests.as_fd()]);
+        self.requests = Some(requests);
+        Ok(())
+    }
+
+    pub(super) fn retire(&mut self, drain: bool) {
+        (self.stage, self.deadline) = (Stage::Retiring, Some(Instant::now() + RETIRE_TIME));
+        self.instruct(&Kept::default(), &ToServer::Retire { drain }, &[]);
+    }
+
+    pub(super) fn kill(&mut self, reason: String) {
+        self.failure.get_or_insert(reason);
+        self.deadline = None;
+        let _ = self.process.kill();
+    }
+
+    /// Reads what its pipes have. One thread of it alone holds its standard output, which therefore
+    /// ends even if another thread can never exit.
+    pub(super) fn has_died(&mut self) -> bool {
+        let mut buf = [0; 1024];
+        while let Some(Ok(read)) = self.process.stderr.as_mut().map(|pipe| pipe.read(&mut buf)) {
+            self.last_words.extend_from_slice(&buf[..read]);
+            self.last_words.drain(..self.last_words.len().saturating_sub(buf.len()));
+            if read == 0 {
+                self.process.stderr = None;
+            }
+        }
+        self.process.stdout.as_mut().is_none_or(|pipe| matches!(pipe.read(&mut buf), Ok(0)))
+    }
+
+    /// The fields of a `stat` in /proc that follow the name, so that the third is at 0.
+    fn stat_fields(path: &Path) -> Vec<String> {
+        let stat = std::fs::read_to_string(path.join("stat")).unwrap_or_default();
+        stat.rsplit_once(") ").map(|(_, rest)| rest.split_whitespace().map(str::to_owned).collect()).unwrap_or_default()
+    }
+
+    /// A thread that was killed can still take one request on its way out, unless it waits beyond signals.
+    fn some_thread_can_run(&self) -> bool {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.pid())).into_iter().flatten().flatten();
+        threads.map(|thread| Self::stat_fields(&thread.path())).any(|fields| {
+            let is_exiting =
+                fields.get(6).and_then(|flags| flags.parse::<u64>().ok()).is_none_or(|flags| flags & PF_EXITING != 0);
+            !is_exiting && fields[0] != "D"
+        })
+    }
+
+    /// After [`Self::has_died`]: waits until it can do nothing more. The process may remain for a while.
+    pub(super) fn await_stillness(&mut self) -> Death {
+        let started = Instant::now();
+        while self.some_thread_can_run() && started.elapsed() < DYING_TIME {
+            // It may only have closed its standard output.
+            if started.elapsed() > DYING_TIME / 5 {
+                let _ = self.process.kill();
+            }
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        self.has_died();
+        // The 52nd field has the exit status before the process can be reaped.
+        let recorded =
+            Self::stat_fields(Path::new(&format!("/proc/{}", self.pid()))).get(49).and_then(|code| code.parse().ok());
+        let status =
+            self.process.try_wait().ok().flatten().or(recorded.filter(|&code| code != 0).map(ExitStatus::from_raw));
+        let signal = status.and_then(|status| Signal::try_from(status.signal()?).ok());
+        let mut cause = match (signal, status.and_then(|status| status.code())) {
+            (Some(Signal::SIGKILL), _) => "it was ended by SIGKILL, perhaps for want of memory".to_owned(),
+            (Some(signal), _) => format!("it was ended by {signal}"),
+            (None, Some(code)) => format!("it exited with status {code}"),
+            (None, None) => "it ended".to_owned(),
+        };
+        let last_words = String::from_utf8_lossy(&self.last_words);
+        if !last_words.trim().is_empty() {
+            cause = format!("{cause}, and said: {}", last_words.split_whitespace().collect::<Vec<_>>().join(" "));
+        }
+        let is_own_doing =
+            signal.map_or(status.is_some_and(|status| !status.success()), |signal| signal != Signal::SIGKILL);
+        Death { was_killed: !is_own_doing, cause }
+    }
+
+    pub(super) fn into_process(self) -> Child {
+        self.process
+    }
+}

@@ -1,0 +1,213 @@
+//! The holder: the process that mounts, keeps the connection to the kernel open, and sees to it that
+//! one server is at work. It reads no source, so little can go wrong in it.
+
+mod child;
+mod kept;
+mod succession;
+
+use std::fs::File;
+use std::io::Read;
+use std::os::fd::AsFd;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use nix::sys::signalfd::SignalFd;
+use rustix::event::{PollFd, PollFlags, Timespec};
+
+use super::channel::ToServer;
+use super::control::{self, Request};
+use super::plan::Plan;
+use super::signals::{stop_signals, take_signal};
+use super::status::HolderStatus;
+use super::table::Mounted;
+use super::unmount::{self, Manner};
+use super::{attach, systemd};
+use crate::error::{Context, Result, error};
+use crate::escape::escaped_path;
+use crate::fuse::device;
+use crate::sys;
+use succession::{Outcome, Succession};
+
+/// After a signal, programs with open files get this long.
+const GRACE: Duration = Duration::from_secs(2);
+
+struct Holder {
+    signals: SignalFd,
+    servers: Succession,
+    mounted: Mounted,
+    device: File,
+    listener: UnixListener,
+    /// As the mount table shows it.
+    source: String,
+    /// When a signal's grace ends.
+    stop_at: Option<Instant>,
+}
+
+/// Waits until one of `descriptors` or a server has something to say, or until a deadline.
+fn wait(servers: &Succession, descriptors: &[&dyn AsFd], deadline: Option<Instant>) -> Result<()> {
+    let all = descriptors.iter().map(|descriptor| descriptor.as_fd()).chain(servers.descriptors());
+    let mut polled: Vec<_> = all.map(|descriptor| PollFd::from_borrowed_fd(descriptor, PollFlags::IN)).collect();
+    let deadline = deadline.into_iter().chain(servers.deadline()).min();
+    let timeout =
+        deadline.and_then(|deadline| Timespec::try_from(deadline.saturating_duration_since(Instant::now())).ok());
+    Ok(rustix::io::retry_on_intr(|| rustix::event::poll(&mut polled, timeout.as_ref())).map(drop)?)
+}
+
+/// Mounts, calls `ready`, and has the mount served until it is removed or a signal comes.
+pub(super) fn run(plan: Plan, ready: impl FnOnce() -> Result<()>) -> Result<()> {
+    let (signals, at, point) = (stop_signals()?, plan.at.clone(), Path::new(&plan.point).to_owned());
+    let options = plan.options.clone();
+    let mut servers = Succession::begin(plan)?;
+    let prepared = loop {
+        wait(&servers, &[&signals], None)?;
+        if let Some(signal) = take_signal(&signals) {
+            return Err(error!(Io, "ended by {signal} before it had mounted"));
+        }
+        if let Some(prepared) = servers.await_first()? {
+            break prepared;
+        }
+    };
+
+    let source = options.name.clone().unwrap_or(prepared.source);
+    let device = attach::attach(&source, &point, &options).at_path(&at)?;
+    let mounted = Mounted::at(&point).ok_or_else(|| error!(NotFound, "the mount is not in /proc/self/mountinfo"));
+    let reachable =
+        mounted.and_then(|mounted| Ok((control::listen(&mounted).context("cannot listen for commands")?, mounted)));
+    let (listener, mounted) =
+        reachable.inspect_err(|_| _ = unmount::unmount_now(&point, Manner::Forced)).at_path(&at)?;
+    let mut holder = Holder { signals, servers, mounted, device, listener, source, stop_at: None };
+    let mut has_begun = false;
+    let outcome = holder.hold(|holder| {
+        // Only root may raise it. Others keep the kernel's 128 KiB.
+        let _ = std::fs::write(
+            format!("/sys/class/bdi/{}/read_ahead_kb", holder.mounted.device),
+            prepared.read_ahead_kb.to_string(),
+        );
+        ready()?;
+        if options.auto_unmount {
+            unmount_after_us(&holder.mounted)?;
+        }
+        has_begun = true;
+        systemd::notify("READY=1");
+        tracing::debug!("{}: mounted", escaped_path(&point));
+        Ok(())
+    });
+    if !has_begun {
+        holder.detach_mount();
+    }
+    holder.finish();
+    outcome.at_path(&at)
+}
+
+/// Leaves a process that removes the mount when this one has ended, however it ends.
+fn unmount_after_us(mounted: &Mounted) -> Result<()> {
+    let (mut reader, writer) = std::io::pipe()?;
+    if sys::fork().context("auto_unmount")?.is_some() {
+        std::mem::forget(writer);
+        return Ok(());
+    }
+    // It must hold neither the device nor the channel. It never returns to their owners.
+    let _ = sys::handover::keep_only_in_this_thread(reader.as_fd());
+    // Whatever is opened next would become a standard stream.
+    let _placeholders = [(); 3].map(|()| File::open("/dev/null"));
+    let _ = reader.read(&mut [0]);
+    if mounted.is_there() {
+        let _ = unmount::remove(mounted, Manner::Forced);
+    }
+    std::process::exit(0)
+}
+
+impl Holder {
+    /// `begun` is called when the first server answers.
+    fn hold(&mut self, begun: impl FnOnce(&Self) -> Result<()>) -> Result<()> {
+        let mut begun = Some(begun);
+        loop {
+            match self.servers.advance(&self.device)? {
+                Outcome::Ended => return Ok(()),
+                Outcome::Serving => begun.take().map_or(Ok(()), |begun| begun(self))?,
+                Outcome::Changing => {}
+            }
+            if self.stop_at.is_some_and(|stop_at| Instant::now() >= stop_at) {
+                return Ok(());
+            }
+            wait(&self.servers, &[&self.signals, &self.listener], self.stop_at)?;
+            if let Some(signal) = take_signal(&self.signals)
+                && self.stop_at.is_none()
+            {
+                tracing::info!("{}: unmounting on {signal}", escaped_path(&self.mounted.path));
+                systemd::notify("STOPPING=1");
+                self.detach_mount();
+                self.stop_at = Some(Instant::now() + GRACE);
+            }
+            if let Some((request, client)) = control::accept(&self.listener) {
+                // A server that has just died must not be reported as the one at work.
+                if self.servers.advance(&self.device)? == Outcome::Ended {
+                    return Ok(());
+                }
+                self.answer(request, client);
+            }
+        }
+    }
+
+    fn answer(&mut self, request: Request, client: UnixStream) {
+        match request {
+            Request::Status => {
+                let (mountpoint, source) = (self.mounted.path.to_string_lossy().into_owned(), self.source.clone());
+                let (pid, holder_version) = (std::process::id(), env!("CARGO_PKG_VERSION").to_owned());
+                control::write_line(
+                    &client,
+                    &HolderStatus { mountpoint, source, pid, holder_version, ..self.servers.status() },
+                );
+                self.servers.pass_on(&ToServer::Report, client);
+            }
+            Request::Save => {
+                control::write_line(&client, &self.servers.has_something_to_save());
+                self.servers.pass_on(&ToServer::Save, client);
+            }
+            Request::Reload => self.servers.reload(client),
+            Request::Abort => {
+                self.stop_at = Some(Instant::now());
+                // The client waits for the end of this process.
+                std::mem::forget(client);
+            }
+        }
+    }
+
+    /// Takes the mount out of the table, unless another has taken its place. The call itself is left
+    /// to a thread, since it waits for the last reads, and so perhaps for another server.
+    fn detach_mount(&self) {
+        if !self.mounted.is_there() {
+            return;
+        }
+        let path = self.mounted.path.clone();
+        let detach = move || {
+            if let Err(error) = unmount::unmount_now(&path, Manner::Lazy) {
+                tracing::error!("{}: {error}", escaped_path(&path));
+            }
+        };
+        let (started, detaching) = (Instant::now(), std::thread::Builder::new().spawn(detach));
+        while detaching.as_ref().is_ok_and(|thread| !thread.is_finished())
+            && self.mounted.is_there()
+            && started.elapsed() < GRACE
+        {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    /// Ends the servers. One that was killed may be unable to exit until its requests are answered, and
+    /// would keep the connection open and its readers waiting.
+    fn finish(self) {
+        let Self { mut servers, device, listener, .. } = self;
+        drop(listener);
+        servers.dismiss();
+        while servers.any_lives(&device) {
+            if wait(&servers, &[], None).is_err() {
+                break;
+            }
+        }
+        let started = Instant::now();
+        // An error means that the connection has ended, which does as well.
+        let _ = device::refuse_requests(&device, || servers.reap() || started.elapsed() > GRACE);
+    }
+}

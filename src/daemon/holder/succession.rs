@@ -1,0 +1,357 @@
+//! One server after another: when to start one, when it may take over, and when to give up.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::Child;
+use std::time::{Duration, Instant, SystemTime};
+
+use rustix::net::RecvFlags;
+
+use super::child::{Death, Program, Server, Stage};
+use super::kept::Kept;
+use crate::daemon::channel::{Received, ToHolder, ToServer};
+use crate::daemon::control::write_line;
+use crate::daemon::plan::Plan;
+use crate::daemon::status::{HolderStatus, Incident};
+use crate::error::{Result, bail, ensure, error};
+use crate::fuse::device;
+use crate::sys;
+
+/// Servers that die in a row without getting anywhere use this up: 5 that fail by themselves, or 20 that are killed.
+const PATIENCE: u32 = 20;
+const COST_OF_A_FAILURE: u32 = 4;
+const REMEMBERED_INCIDENTS: usize = 32;
+/// How often to try to reap a server that could not exit when it died.
+const REAP_PERIOD: Duration = Duration::from_millis(100);
+
+#[derive(PartialEq, Eq)]
+pub(super) enum Outcome {
+    Serving,
+    Changing,
+    /// The mount is gone.
+    Ended,
+}
+
+/// What the first server has found out about the source.
+pub(super) struct Prepared {
+    pub(super) source: String,
+    pub(super) read_ahead_kb: u32,
+}
+
+pub(super) struct Succession {
+    /// The one that has the requests.
+    active: Option<Server>,
+    /// The one that is to have them next.
+    next: Option<Server>,
+    unreaped: Vec<Child>,
+    memory: Memory,
+    plan: Plan,
+    /// Where the holder was started from, and so where an upgrade appears.
+    installed: PathBuf,
+    /// The program of the last server that worked.
+    proven: Option<Program>,
+    /// Clients that want a reload, which begins when no other change is under way.
+    waiting: Vec<UnixStream>,
+    lost_patience: u32,
+    restarts: u64,
+    reloads: u64,
+}
+
+/// What servers have told the holder.
+#[derive(Default)]
+struct Memory {
+    kept: Kept,
+    incidents: VecDeque<Incident>,
+    prepared: Option<Prepared>,
+    wants_renewal: bool,
+    has_ended: bool,
+}
+
+impl Memory {
+    fn log(&mut self, level: &str, message: String) {
+        match level {
+            "ERROR" => tracing::error!("{message}"),
+            "WARN" => tracing::warn!("{message}"),
+            "INFO" => return tracing::info!("{message}"),
+            _ => return tracing::debug!("{message}"),
+        }
+        self.incidents.retain(|earlier| earlier.message != message);
+        if self.incidents.len() == REMEMBERED_INCIDENTS {
+            self.incidents.pop_front();
+        }
+        self.incidents
+            .push_back(Incident { time: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(), message });
+    }
+
+    /// Takes in all that the server has said, and says whether it has died.
+    fn hear(&mut self, server: &mut Server) -> bool {
+        // In this order, its last messages are not missed.
+        let has_died = server.has_died();
+        self.read_messages(server);
+        if server.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+            server.kill("it took too long".to_owned());
+        }
+        has_died
+    }
+
+    fn read_messages(&mut self, server: &mut Server) {
+        while let Received::Message(message, mut descriptors) = server.channel.receive(RecvFlags::DONTWAIT) {
+            match message {
+                ToHolder::Prepared { source, read_ahead_kb } => {
+                    (server.stage, server.deadline) = (Stage::Prepared, None);
+                    self.prepared = Some(Prepared { source, read_ahead_kb });
+                }
+                ToHolder::Serving if server.stage == Stage::Starting => {
+                    (server.stage, server.deadline) = (Stage::Serving, None)
+                }
+                ToHolder::Serving => {}
+                ToHolder::Progress => server.has_made_progress = true,
+                ToHolder::Keep(name) => {
+                    if let Some(descriptor) = descriptors.pop() {
+                        self.kept.insert(name, descriptor);
+                    }
+                }
+                ToHolder::Release(name) => self.kept.remove(&name),
+                ToHolder::Log { level, message } => self.log(&level, message),
+                ToHolder::Renew => self.wants_renewal = true,
+                ToHolder::Failed(cause) => server.failure = Some(cause),
+                ToHolder::Ended => self.has_ended = true,
+            }
+        }
+    }
+}
+
+impl Succession {
+    /// Starts the first server, from the very program that is running.
+    pub(super) fn begin(plan: Plan) -> Result<Self> {
+        let (own, memory) = (Path::new("/proc/self/exe"), Memory::default());
+        Ok(Self {
+            active: None,
+            next: Some(Server::start(&Program::open(own)?, &plan, &memory.kept, true)?),
+            unreaped: Vec::new(),
+            installed: sys::handover::program_path().map_or_else(std::env::current_exe, Ok)?,
+            proven: None,
+            waiting: Vec::new(),
+            memory,
+            plan,
+            lost_patience: 0,
+            restarts: 0,
+            reloads: 0,
+        })
+    }
+
+    fn servers(&self) -> impl Iterator<Item = &Server> {
+        self.active.iter().chain(&self.next)
+    }
+
+    /// Those to wait on.
+    pub(super) fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.servers().flat_map(|server| server.pipes().chain([server.channel.as_fd()]))
+    }
+
+    /// When there is something to do though nothing has been said.
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        let reaping = (!self.unreaped.is_empty()).then(|| Instant::now() + REAP_PERIOD);
+        self.servers().filter_map(|server| server.deadline).chain(reaping).min()
+    }
+
+    /// `None` while the first server is still opening the source.
+    pub(super) fn await_first(&mut self) -> Result<Option<Prepared>> {
+        if let Some(mut first) = self.next.take_if(|first| self.memory.hear(first)) {
+            let death = first.await_stillness();
+            let cause = first.failure.take().unwrap_or_else(|| format!("the server did not start: {}", death.cause));
+            self.unreaped.push(first.into_process());
+            bail!(Io, "{cause}");
+        }
+        Ok(self.memory.prepared.take())
+    }
+
+    /// Takes in what the servers have said and done, and makes the next move. An error means that it has given up.
+    pub(super) fn advance(&mut self, device: &File) -> Result<Outcome> {
+        self.reap();
+        let died_active = self.active.take_if(|server| self.memory.hear(server));
+        let died_next = self.next.take_if(|server| self.memory.hear(server));
+        for server in died_active.into_iter().chain(died_next) {
+            self.mourn(server, device)?;
+        }
+        if self.memory.has_ended {
+            return Ok(Outcome::Ended);
+        }
+        if let Some(active) = self.active.as_mut().filter(|active| active.stage == Stage::Serving) {
+            self.proven = Some(active.program.clone());
+            if !active.clients.is_empty() {
+                self.reloads += 1;
+                tracing::info!("reloaded: the server is now process {}", active.pid());
+            }
+            for client in active.clients.drain(..) {
+                write_line(client, &Ok::<(), String>(()));
+            }
+        }
+        self.start_next_if_wanted()?;
+        if self.next.as_ref().is_some_and(|next| next.stage == Stage::Prepared) {
+            match &mut self.active {
+                Some(active) if active.stage == Stage::Serving => active.retire(true),
+                Some(_) => {}
+                None => {
+                    self.active = self.next.take();
+                    self.active.as_mut().expect("it was just put there").serve(&self.memory.kept, device)?;
+                }
+            }
+        }
+        Ok(if self.is_serving() { Outcome::Serving } else { Outcome::Changing })
+    }
+
+    fn is_serving(&self) -> bool {
+        self.active.as_ref().is_some_and(|active| active.stage == Stage::Serving)
+    }
+
+    fn start_next_if_wanted(&mut self) -> Result<()> {
+        let Some(proven) = self.proven.clone().filter(|_| self.next.is_none()) else { return Ok(()) };
+        if self.active.is_none() || (self.is_serving() && std::mem::take(&mut self.memory.wants_renewal)) {
+            // A machine that is short of memory or of processes may have some again in a moment.
+            while self.next.is_none() {
+                match Server::start(&proven, &self.plan, &self.memory.kept, false) {
+                    Ok(server) => self.next = Some(server),
+                    Err(error) => {
+                        self.lose_patience(COST_OF_A_FAILURE, &error.to_string())?;
+                        std::thread::sleep(REAP_PERIOD);
+                    }
+                }
+            }
+        } else if self.is_serving() && !self.waiting.is_empty() {
+            let clients = std::mem::take(&mut self.waiting);
+            match Program::open(&self.installed)
+                .and_then(|program| Server::start(&program, &self.plan, &self.memory.kept, false))
+            {
+                Ok(server) => self.next.insert(server).clients = clients,
+                Err(error) => self.refuse_reload(clients, &error.to_string()),
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes sure that the requests that a dead server had taken are not lost.
+    fn bury(&mut self, server: &mut Server, device: &File) -> Death {
+        let mut death = server.await_stillness();
+        self.memory.read_messages(server);
+        // Where the kernel cannot send them again, closing the descriptor fails them.
+        if let Some(requests) = server.requests.take() {
+            let _ = device::resend(device);
+            drop(requests);
+        }
+        if let Some(cause) = server.failure.take() {
+            death = Death { cause, was_killed: false };
+        }
+        death
+    }
+
+    fn mourn(&mut self, mut server: Server, device: &File) -> Result<()> {
+        let Death { cause, was_killed } = self.bury(&mut server, device);
+        let (clients, stage, has_made_progress) =
+            (std::mem::take(&mut server.clients), server.stage, server.has_made_progress);
+        let pid = server.pid();
+        self.unreaped.push(server.into_process());
+        if has_made_progress {
+            self.lost_patience = 0;
+        }
+        if stage == Stage::Retiring || self.memory.has_ended {
+            return Ok(());
+        }
+        if !clients.is_empty() {
+            self.refuse_reload(clients, &cause);
+            return Ok(());
+        }
+        ensure!(self.proven.is_some(), Io, "the server did not start: {cause}");
+        if self.active.is_some() {
+            self.memory.log("WARN", format!("a second server did not start, and the first goes on: {cause}"));
+            return Ok(());
+        }
+        if !has_made_progress {
+            self.lose_patience(if was_killed { 1 } else { COST_OF_A_FAILURE }, &cause)?;
+        }
+        self.restarts += 1;
+        self.memory.log("WARN", format!("the server (process {pid}) has died, and another takes over: {cause}"));
+        Ok(())
+    }
+
+    fn lose_patience(&mut self, cost: u32, cause: &str) -> Result<()> {
+        self.lost_patience += cost;
+        if self.lost_patience < PATIENCE {
+            return Ok(());
+        }
+        Err(error!(
+            Io,
+            "giving up, since one server after another dies; readers get errors from now on. The last one: {cause}"
+        ))
+    }
+
+    fn refuse_reload(&mut self, clients: Vec<UnixStream>, cause: &str) {
+        let message =
+            format!("{} did not take over, and the earlier program goes on: {cause}", self.installed.display());
+        for client in clients {
+            write_line(client, &Err::<(), _>(&message));
+        }
+        self.memory.log("ERROR", message);
+    }
+
+    pub(super) fn reload(&mut self, client: UnixStream) {
+        self.waiting.push(client);
+    }
+
+    /// The one that is at work, or soon will be.
+    fn current(&self) -> Option<&Server> {
+        self.active.as_ref().or(self.next.as_ref())
+    }
+
+    /// Gives a client to the server. If it cannot take it, the client sees the connection end.
+    pub(super) fn pass_on(&self, message: &ToServer, client: UnixStream) {
+        if let Some(server) = self.current() {
+            let _ = server.channel.offer(message, &[client.as_fd()]);
+        }
+    }
+
+    pub(super) fn has_something_to_save(&self) -> bool {
+        self.plan.options.record
+    }
+
+    pub(super) fn status(&self) -> HolderStatus {
+        HolderStatus {
+            server_pid: self.current().map(Server::pid),
+            restarts: self.restarts,
+            reloads: self.reloads,
+            errors: self.memory.incidents.iter().cloned().collect(),
+            ..HolderStatus::default()
+        }
+    }
+
+    /// Has all servers exit, with none to follow.
+    pub(super) fn dismiss(&mut self) {
+        for server in self.active.iter_mut().chain(&mut self.next) {
+            match server.stage {
+                Stage::Serving | Stage::Starting => server.retire(false),
+                Stage::Retiring => {}
+                Stage::Preparing | Stage::Prepared => server.kill(String::new()),
+            }
+        }
+    }
+
+    /// After [`Self::dismiss`].
+    pub(super) fn any_lives(&mut self, device: &File) -> bool {
+        let died_active = self.active.take_if(|server| self.memory.hear(server));
+        let died_next = self.next.take_if(|server| self.memory.hear(server));
+        for mut server in died_active.into_iter().chain(died_next) {
+            self.bury(&mut server, device);
+            self.unreaped.push(server.into_process());
+        }
+        self.current().is_some()
+    }
+
+    /// Says whether every dead server has exited.
+    pub(super) fn reap(&mut self) -> bool {
+        self.unreaped.retain_mut(|process| matches!(process.try_wait(), Ok(None)));
+        self.unreaped.is_empty()
+    }
+}

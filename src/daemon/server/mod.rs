@@ -1,0 +1,256 @@
+//! A server: the process that answers a mount's requests for as long as its holder wants.
+
+mod link;
+mod opening;
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use nix::sys::signalfd::SignalFd;
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::net::RecvFlags;
+use rustix::process::Signal;
+
+pub(crate) use link::forward_log;
+
+use super::channel::{Received, ToHolder, ToServer, VERSION};
+use super::control::write_line;
+use super::signals::stop_signals;
+use super::status::ServerStatus;
+use crate::error::{Context, Result, bail, ensure, error};
+use crate::fuse::{Beginning, Connection, Ledger, Service, Supervisor};
+use crate::report::warn_once;
+use crate::source::{Location, Site, Source};
+use crate::sys;
+use link::Link;
+
+const READ_AHEAD_KB: u32 = 4096;
+/// A page fault reads this much around itself too, which over a network is mostly waste.
+const REMOTE_READ_AHEAD_KB: u32 = 1024;
+/// A server that has lived this long has taken every request that the last one left.
+const SETTLING_TIME: Duration = Duration::from_millis(100);
+const TICK: Duration = Duration::from_millis(250);
+
+// The names of descriptors that the holder keeps.
+const LEDGER: &str = "ledger";
+const PINS_PREFIX: &str = "pins-";
+
+struct Server {
+    link: Arc<Link>,
+    source: Arc<Source>,
+    site: Site,
+    service: Service,
+    signals: SignalFd,
+    has_asked_for_renewal: bool,
+}
+
+/// The whole life of a server. Returns its exit status.
+pub(crate) fn run() -> u8 {
+    let Ok(link) = Link::open() else { return 1 };
+    match prepare_and_serve(&link) {
+        Ok(()) => 0,
+        Err(error) => {
+            link.say(&ToHolder::Failed(error.to_string()));
+            1
+        }
+    }
+}
+
+/// Leaves standard output to one thread that does nothing else. That thread dies with the process
+/// even when another cannot, and so the holder sees the pipe end.
+fn start_lifeline() -> Result<()> {
+    let (sender, has_own_table) = mpsc::channel();
+    std::thread::Builder::new().name("mpkgfs-lifeline".into()).spawn(move || {
+        let _ = sender.send(sys::handover::keep_only_in_this_thread(rustix::stdio::stdout()).is_ok());
+        loop {
+            std::thread::park();
+        }
+    })?;
+    if has_own_table.recv() == Ok(true) {
+        rustix::stdio::dup2_stdout(rustix::stdio::stderr())?;
+    }
+    // Programs that a server runs must not inherit the channel. Reading this end of a pipe only fails.
+    Ok(rustix::stdio::dup2_stdin(rustix::stdio::stderr())?)
+}
+
+/// The next instruction. What the holder has kept goes into `kept`, and clients that come too early into `early`.
+fn next_instruction(
+    link: &Link,
+    kept: &mut HashMap<String, File>,
+    early: &mut Vec<(ToServer, Vec<File>)>,
+) -> Result<(ToServer, Vec<File>)> {
+    loop {
+        match link.channel.receive(RecvFlags::empty()) {
+            Received::Message(ToServer::Kept(names), descriptors) => {
+                ensure!(names.len() == descriptors.len(), Io, "it may not open as many files as the mount has open");
+                names.iter().for_each(|name| link.note_kept(name));
+                kept.extend(names.into_iter().zip(descriptors));
+            }
+            Received::Message(message @ (ToServer::Report | ToServer::Save), client) => early.push((message, client)),
+            Received::Message(message, descriptors) => return Ok((message, descriptors)),
+            Received::Nothing => {}
+            Received::Closed => bail!(Io, "the holder is gone"),
+        }
+    }
+}
+
+fn prepare_and_serve(link: &Arc<Link>) -> Result<()> {
+    // Until it serves, a server can be killed with no harm, and may be waiting for a URL.
+    rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
+    let _ = rustix::thread::set_name(c"mpkgfs");
+    sys::keep_heaps_small();
+    let signals = stop_signals()?;
+    start_lifeline()?;
+
+    let (mut kept, mut early) = (HashMap::new(), Vec::new());
+    let (ToServer::Prepare { version, plan, is_first }, _) = next_instruction(link, &mut kept, &mut early)? else {
+        bail!(Unsupported, "the holder did not say what to serve");
+    };
+    ensure!(
+        version == VERSION,
+        Unsupported,
+        "the holder speaks version {version}, and this mpkgfs {VERSION}; unmount, and mount again"
+    );
+    link.sends_debug.store(plan.options.debug, Relaxed);
+    let (source, site, top, ledger) = if is_first {
+        let (source, site, top) = opening::open_first(&plan, &**link)?;
+        let ledger = Ledger::create()?;
+        link.keep(LEDGER, ledger.file().as_fd());
+        (source, site, Some(top), ledger)
+    } else {
+        let ledger =
+            Ledger::open(kept.remove(LEDGER).ok_or_else(|| error!(Damaged, "the holder has lost the ledger"))?)?;
+        let (source, site) = opening::open_again(&plan, &mut kept)?;
+        (source, site, None, ledger)
+    };
+    let (source, is_remote) = (Arc::new(source), site.is_url());
+    let settings = opening::settings(&plan, &source, is_first);
+    let shown = match &source.location {
+        Location::Remote(url) => url.clone(),
+        _ => site.path.to_string_lossy().into_owned(),
+    };
+    link.say(&ToHolder::Prepared {
+        source: shown,
+        read_ahead_kb: if is_remote { REMOTE_READ_AHEAD_KB } else { READ_AHEAD_KB },
+    });
+
+    let (ToServer::Serve, descriptors) = next_instruction(link, &mut kept, &mut early)? else { return Ok(()) };
+    let [device, requests] = descriptors.try_into().map_err(|_| error!(Io, "the holder did not send the device"))?;
+    rustix::process::set_parent_process_death_signal(None)?;
+    // Signals from a terminal are the holder's to act on.
+    let _ = rustix::process::setsid();
+    std::env::set_current_dir("/")?;
+    let earlier_pins: Vec<_> = kept.keys().filter(|name| name.starts_with(PINS_PREFIX)).cloned().collect();
+    if let Some(repository) = source.catalog.stores.repository() {
+        let unused = (0..).map(|number| format!("{PINS_PREFIX}{number}")).find(|name| !earlier_pins.contains(name));
+        link.keep(&unused.expect("the numbers do not end"), repository.pins().descriptor());
+    }
+    let (ended, has_ended) = mpsc::channel();
+    let (wake, mut waker) = std::io::pipe()?;
+    let on_end = move |outcome| _ = ended.send(outcome).map(|()| std::io::Write::write(&mut waker, &[0]));
+    let beginning = top.map_or(Beginning::Inherited(&mut kept), Beginning::New);
+    let service = Service::start(
+        source.clone(),
+        settings,
+        link.clone(),
+        ledger,
+        Connection { device, requests },
+        beginning,
+        on_end,
+    )?;
+    link.say(&ToHolder::Serving);
+
+    service.secure_inheritance();
+    // The rest are the earlier pins, and files that the kernel forgot while this server got ready.
+    drop(kept);
+    for name in earlier_pins {
+        link.release(&name);
+    }
+    let mut server = Server { link: link.clone(), source, site, service, signals, has_asked_for_renewal: false };
+    for (message, descriptors) in early {
+        server.attend(&message, descriptors);
+    }
+    let wants_successor = server.serve(&wake);
+    server.service.wind_up();
+    if let Ok(outcome) = has_ended.try_recv() {
+        outcome.context("serving stopped")?;
+        link.say(&ToHolder::Ended);
+    } else if wants_successor {
+        server.service.hand_over();
+    }
+    Ok(())
+}
+
+impl Server {
+    /// Returns when it is time to exit, and says whether another server is to follow.
+    fn serve(&mut self, mount_ended: &std::io::PipeReader) -> bool {
+        let (started, mut timeout) = (Instant::now(), SETTLING_TIME);
+        loop {
+            let mut polled = [self.link.channel.as_fd(), self.signals.as_fd(), mount_ended.as_fd()]
+                .map(|descriptor| PollFd::from_borrowed_fd(descriptor, PollFlags::IN));
+            let _ = rustix::event::poll(&mut polled, Timespec::try_from(timeout).ok().as_ref());
+            let [_, is_signalled, has_ended] = polled.map(|polled| !polled.revents().is_empty());
+            if has_ended || is_signalled {
+                return !has_ended;
+            }
+            match self.link.channel.receive(RecvFlags::DONTWAIT) {
+                Received::Message(ToServer::Retire { drain }, _) => return drain,
+                Received::Message(message, descriptors) => self.attend(&message, descriptors),
+                Received::Nothing => self.follow_source(),
+                Received::Closed => return false,
+            }
+            if started.elapsed() >= SETTLING_TIME {
+                self.service.report_progress();
+                timeout = TICK;
+            }
+        }
+    }
+
+    fn attend(&self, message: &ToServer, mut descriptors: Vec<File>) {
+        match (message, descriptors.pop()) {
+            (ToServer::Report, Some(client)) => write_line(client, &self.status()),
+            (ToServer::Save, _client) => self.service.save(),
+            _ => {}
+        }
+    }
+
+    fn status(&self) -> ServerStatus {
+        let (served_bytes, fetched_bytes) = self.service.served_and_fetched();
+        let repository = self
+            .source
+            .catalog
+            .stores
+            .repository()
+            .and_then(|repository| rustix::fs::fstat(repository.directory()).ok());
+        ServerStatus {
+            repository: repository.map(|stat| (stat.st_dev as _, stat.st_ino as _)),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            served_bytes,
+            fetched_bytes,
+            index_bytes: crate::cached::total_bytes() as u64,
+            cache: self.source.catalog.stores.meter.as_ref().map(|meter| meter.cache_use()),
+            items: self.service.items_in_use(),
+        }
+    }
+
+    /// A source that was deleted and made again is another directory, which a new server opens.
+    fn follow_source(&mut self) {
+        if self.has_asked_for_renewal {
+            return;
+        }
+        match self.source.replacement(&self.site) {
+            Ok(None) => {}
+            Ok(Some(directory)) => {
+                tracing::warn!("{} has been made anew, and the mount follows it", self.site.shown());
+                opening::replace_directory(&directory, &*self.link);
+                self.link.say(&ToHolder::Renew);
+                self.has_asked_for_renewal = true;
+            }
+            Err(error) => warn_once(error),
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! A server gets ready: it opens the source, or the one that earlier servers had, and checks the mount point.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::Write;
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use rustix::process::Resource;
+
+use crate::daemon::plan::Plan;
+use crate::error::{Context, Result, bail, ensure, error};
+use crate::fuse::{Settings, Supervisor};
+use crate::parallel;
+use crate::source::{Location, Site, Source};
+use crate::store::repository::{OBJECTS, Repository, STREAMS};
+use crate::view::{FileType, Node};
+
+/// A thread that waits for a server serves nobody else, so a remote mount has many.
+const REMOTE_THREADS: usize = 64;
+
+// The names of descriptors that the holder keeps.
+const SITE: &str = "site";
+const DIRECTORY: &str = "source";
+
+/// Opens the source as it was typed, and finds the top of the mount.
+pub(super) fn open_first(plan: &Plan, supervisor: &dyn Supervisor) -> Result<(Source, Site, Node)> {
+    let source = Source::open(&plan.source, &plan.source_options())?;
+    let top = match &plan.options.root {
+        Some(root) => source.resolve(root)?,
+        None => source.root(),
+    };
+    if plan.options.root.is_some() && top.metadata()?.is_directory() {
+        top.list_after(0, |_, _, _| Ok(false))?;
+    }
+    check_mountpoint(plan, &source, &top).at_path(&plan.at)?;
+    let site = source.site(Path::new(&plan.source))?;
+    let mut note = File::from(rustix::fs::memfd_create("mpkgfs-site", rustix::fs::MemfdFlags::CLOEXEC)?);
+    note.write_all(&serde_json::to_vec(&site)?)?;
+    supervisor.keep(SITE, note.as_fd());
+    if let Some(directory) = source.directory() {
+        supervisor.keep(DIRECTORY, directory);
+    }
+    Ok((source, site, top))
+}
+
+/// Opens what earlier servers had open, even if the mount covers it or it has been moved.
+pub(super) fn open_again(plan: &Plan, kept: &mut HashMap<String, File>) -> Result<(Source, Site)> {
+    let note = kept.remove(SITE).ok_or_else(|| error!(Damaged, "the holder has lost the source"))?;
+    let mut json = vec![0; note.metadata()?.len() as usize];
+    note.read_exact_at(&mut json, 0)?;
+    let site = serde_json::from_slice(&json)?;
+    Ok((Source::reopen(&site, kept.remove(DIRECTORY).map(Into::into), &plan.source_options())?, site))
+}
+
+/// Has later servers open this directory as the source.
+pub(super) fn replace_directory(directory: &File, supervisor: &dyn Supervisor) {
+    supervisor.keep(DIRECTORY, directory.as_fd());
+}
+
+/// Fails if the mount could not work at its mount point, or would hide what it serves.
+fn check_mountpoint(plan: &Plan, source: &Source, top: &Node) -> Result<()> {
+    let point = Path::new(&plan.point);
+    match top.metadata()?.file_type {
+        FileType::Directory => ensure!(point.is_dir(), Refused, "the mount point is not a directory"),
+        FileType::File => {
+            ensure!(point.is_file(), Refused, "--root names a file, so the mount point must be a file too")
+        }
+        _ => bail!(Refused, "--root must name a directory or a file"),
+    }
+    if let Location::Repository(repository) = &source.location {
+        let inside = |part| repository.path().join(part).canonicalize().is_ok_and(|part| point.starts_with(part));
+        ensure!(
+            ![OBJECTS, STREAMS, "cache"].into_iter().any(inside),
+            Refused,
+            "the mount point is inside the repository's own folders; choose another"
+        );
+    }
+    let is_itself = Path::new(&plan.source).canonicalize().is_ok_and(|source| source == point);
+    ensure!(
+        is_itself || !Repository::exists_at(point) || !source.catalog.snapshot()?.all.is_empty(),
+        Refused,
+        "it is a repository, and the source has nothing to show; are the arguments swapped? The source comes first"
+    );
+    let cache = plan.source_options().cache.map(|cache| cache.canonicalize().unwrap_or(cache));
+    ensure!(
+        !cache.is_some_and(|cache| cache.starts_with(point)),
+        Refused,
+        "the mount would hide the cache; put the cache elsewhere with --cache"
+    );
+    Ok(())
+}
+
+fn passthrough_obstacle(source: &Source, verify: bool) -> Option<&'static str> {
+    let privileged = rustix::thread::capabilities(None)
+        .is_ok_and(|sets| sets.effective.contains(rustix::thread::CapabilitySet::SYS_ADMIN));
+    match &source.location {
+        Location::Repository(_) if !privileged => Some("it needs CAP_SYS_ADMIN"),
+        Location::Repository(repository) if verify && !repository.is_sealed() => {
+            Some("without fs-verity in the repository it would serve unchecked bytes; add --verify off to accept that")
+        }
+        Location::Repository(_) => None,
+        _ => Some("it needs a local repository"),
+    }
+}
+
+/// Each thread holds one descriptor at a time, or two with a remote source.
+fn thread_count(source: &Source, asked: Option<usize>) -> usize {
+    let usual = match source.location {
+        Location::Remote(_) => REMOTE_THREADS,
+        _ => (2 * parallel::cores()).clamp(4, 16),
+    };
+    let descriptors = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    asked.unwrap_or(usual).min((descriptors.saturating_sub(20) / 4).max(1) as usize)
+}
+
+fn is_in_user_namespace() -> bool {
+    let map = std::fs::read_to_string("/proc/self/uid_map");
+    map.is_ok_and(|map| !map.split_whitespace().eq(["0", "0", "4294967295"]))
+}
+
+/// `is_first` decides whether to say why something that was asked for is off.
+pub(super) fn settings(plan: &Plan, source: &Source, is_first: bool) -> Settings {
+    let options = &plan.options;
+    let obstacle = passthrough_obstacle(source, plan.source_options().verify);
+    if let Some(obstacle) = obstacle.filter(|_| options.passthrough && is_first) {
+        tracing::warn!("--passthrough is off: {obstacle}");
+    }
+    Settings {
+        point: plan.point.clone().into(),
+        threads: thread_count(source, options.threads),
+        audience: options.audience(),
+        kernel_checks: options.kernel_checks(),
+        is_privileged: rustix::process::geteuid().is_root() && !is_in_user_namespace(),
+        passthrough: options.passthrough && obstacle.is_none(),
+        uid: options.uid,
+        gid: options.gid,
+    }
+}

@@ -1,0 +1,19 @@
+//! The signals that ask a daemon to stop, as something to poll.
+
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+
+use crate::error::Result;
+
+/// Call it before any thread is started, so that all inherit the mask.
+pub(super) fn stop_signals() -> Result<SignalFd> {
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
+    let descriptor = signals
+        .thread_block()
+        .and_then(|()| SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC));
+    Ok(descriptor.map_err(std::io::Error::from)?)
+}
+
+pub(super) fn take_signal(signals: &SignalFd) -> Option<Signal> {
+    Signal::try_from(signals.read_signal().ok()??.ssi_signo as i32).ok()
+}

@@ -1,0 +1,100 @@
+//! `status` and `reload`: what a mount says of itself, and the commands' side of asking.
+
+use std::path::Path;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::control::{ANSWER_TIME, Client, Request};
+use super::table::Mounted;
+use crate::error::{Context, Result, error};
+use crate::escape::escaped_path;
+use crate::fuse::ItemInUse;
+use crate::store::CacheUse;
+
+/// Longer than the holder gives two servers to change places.
+const RELOAD_TIME: Duration = Duration::from_secs(180);
+
+#[derive(Serialize)]
+pub(crate) struct Status {
+    #[serde(flatten)]
+    pub(crate) holder: HolderStatus,
+    /// `None` if the server did not answer in time.
+    #[serde(flatten)]
+    pub(crate) server: Option<ServerStatus>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct HolderStatus {
+    pub(crate) mountpoint: String,
+    pub(crate) source: String,
+    pub(crate) pid: u32,
+    pub(crate) server_pid: Option<u32>,
+    /// Servers that were started because one had died.
+    pub(crate) restarts: u64,
+    pub(crate) reloads: u64,
+    pub(crate) holder_version: String,
+    /// The latest warnings and errors, oldest first.
+    pub(crate) errors: Vec<Incident>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Incident {
+    /// In seconds since 1970.
+    pub(crate) time: u64,
+    pub(crate) message: String,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct ServerStatus {
+    pub(crate) version: String,
+    pub(crate) served_bytes: u64,
+    pub(crate) fetched_bytes: u64,
+    /// Trees and block hashes in memory.
+    pub(crate) index_bytes: u64,
+    pub(crate) cache: Option<CacheUse>,
+    /// The device and inode of a local repository, which are the same in every mount namespace.
+    pub(crate) repository: Option<(u64, u64)>,
+    pub(crate) items: Vec<ItemInUse>,
+}
+
+fn read_status(mut client: Client) -> Result<Status> {
+    let holder = client.read(ANSWER_TIME).map_err(|_| error!(Io, "its daemon does not answer; it may be stopped"))?;
+    Ok(Status { holder, server: client.read(ANSWER_TIME).ok() })
+}
+
+fn status_of(mounted: &Mounted) -> Result<Status> {
+    read_status(Client::required(mounted, Request::Status)?)
+}
+
+pub(crate) fn of_mount(path: &Path) -> Result<Status> {
+    status_of(&Mounted::named(path)?).at_path(path)
+}
+
+/// This user's mounts. One that cannot be asked gets a warning.
+pub(crate) fn of_own_mounts() -> Vec<Status> {
+    let mut statuses = Vec::new();
+    for mounted in Mounted::all().iter().filter(|mounted| mounted.owner == rustix::process::getuid().as_raw()) {
+        match status_of(mounted) {
+            Ok(status) => statuses.push(status),
+            Err(error) => tracing::warn!("{}: {error}", escaped_path(&mounted.path)),
+        }
+    }
+    statuses
+}
+
+/// Every mount that will answer, those that are detached or in other mount namespaces too.
+pub(crate) fn of_reachable_mounts() -> Vec<Status> {
+    let clients: Vec<_> = Client::all(Request::Status).collect();
+    clients.into_iter().filter_map(|client| read_status(client).ok()).collect()
+}
+
+/// Has the server replaced by the program that is now where the mount was started from.
+pub(crate) fn reload(path: &Path) -> Result<()> {
+    let mut client = Client::required(&Mounted::named(path)?, Request::Reload).at_path(path)?;
+    let outcome: Result<(), String> =
+        client.read(RELOAD_TIME).unwrap_or_else(|_| Err("its daemon did not answer".to_owned()));
+    outcome.map_err(|cause| error!(Io, "{cause}")).at_path(path)
+}

@@ -1,0 +1,65 @@
+//! A node's attributes as the kernel is told them.
+
+use std::time::{Duration, SystemTime};
+
+use fuser::{FileAttr, INodeNo};
+
+use super::inodes::ROOT;
+use super::{Audience, Settings};
+use crate::view::{FileType, Metadata};
+
+/// With the owner that the mount was asked to show.
+pub(super) fn shown(settings: &Settings, inode: u64, metadata: &Metadata) -> FileAttr {
+    let mut attr = file_attr(inode, metadata);
+    attr.uid = settings.uid.unwrap_or(attr.uid);
+    attr.gid = settings.gid.unwrap_or(attr.gid);
+    // The kernel serves what it has cached without asking, so only it can keep other users out.
+    if is_gate(settings, inode) {
+        attr.uid = rustix::process::getuid().as_raw();
+        attr.perm &= 0o700;
+    }
+    attr
+}
+
+/// Whether the inode's permissions are all that keeps everyone but the owner and root out of the mount.
+pub(super) fn is_gate(settings: &Settings, inode: u64) -> bool {
+    inode == ROOT && settings.audience == Audience::OwnerAndRoot
+}
+
+fn file_attr(inode: u64, metadata: &Metadata) -> FileAttr {
+    let seconds = Duration::from_secs(metadata.mtime.unsigned_abs());
+    let whole = if metadata.mtime < 0 {
+        SystemTime::UNIX_EPOCH.checked_sub(seconds)
+    } else {
+        SystemTime::UNIX_EPOCH.checked_add(seconds)
+    };
+    let time = whole
+        .and_then(|whole| whole.checked_add(Duration::from_nanos(metadata.mtime_nanos.into())))
+        .unwrap_or(SystemTime::UNIX_EPOCH);
+    let (major, minor) = metadata.device;
+    FileAttr {
+        ino: INodeNo(inode),
+        size: metadata.size,
+        blocks: metadata.allocated.div_ceil(512),
+        atime: time,
+        mtime: time,
+        ctime: time,
+        crtime: time,
+        kind: match metadata.file_type {
+            FileType::File => fuser::FileType::RegularFile,
+            FileType::Directory => fuser::FileType::Directory,
+            FileType::Symlink => fuser::FileType::Symlink,
+            FileType::CharDevice => fuser::FileType::CharDevice,
+            FileType::BlockDevice => fuser::FileType::BlockDevice,
+            FileType::Fifo => fuser::FileType::NamedPipe,
+        },
+        perm: metadata.permissions,
+        nlink: metadata.links,
+        uid: metadata.uid,
+        gid: metadata.gid,
+        // The kernel's 32-bit encoding.
+        rdev: (minor & 0xff) | (major << 8) | ((minor & !0xff) << 12),
+        blksize: 4096,
+        flags: 0,
+    }
+}

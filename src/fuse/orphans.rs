@@ -1,0 +1,75 @@
+//! Gets the kernel to let go of volumes that no name leads to, so that gc can have their items.
+//!
+//! A directory that was in use when its name went keeps its cached children after its last user
+//! has left, and they keep it. The kernel drops unused children only when a name is withdrawn,
+//! so each orphan is given a name by a lookup of our own, and loses it again.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+
+use super::inodes::{Inodes, ROOT};
+use super::kernel::Kernel;
+use super::slot::{Slot, Standing};
+use crate::view::Effort;
+
+/// The name under which the top directory has an orphan for a moment.
+#[derive(Default)]
+pub(super) struct Adoption(Mutex<Option<(String, Arc<Slot>)>>);
+
+impl Adoption {
+    pub(super) fn find(&self, parent: u64, name: &[u8]) -> Option<Arc<Slot>> {
+        if parent != ROOT {
+            return None;
+        }
+        let adoption = self.0.lock();
+        adoption.as_ref().filter(|(adopted_as, _)| adopted_as.as_bytes() == name).map(|(_, orphan)| orphan.clone())
+    }
+
+    pub(super) fn shake_orphans(&self, point: &Path, inodes: &Inodes, kernel: &Kernel) {
+        for orphan in inodes.orphans() {
+            let root = orphan.node(0).and_then(|root| root.attributes(Effort::Listing));
+            if !root.is_ok_and(|root| root.metadata.is_directory()) {
+                continue;
+            }
+            let name = format!(".removed-{}", orphan.identity.hex());
+            let path = point.join(&name);
+            *self.0.lock() = Some((name.clone(), orphan));
+            // It fails if the mount has been moved or covered, and then the kernel's own pace has to do.
+            let _ = kernel.visit_mount(move || path.symlink_metadata().map(drop));
+            *self.0.lock() = None;
+            kernel.forget_name(ROOT, name.as_bytes());
+        }
+    }
+}
+
+/// Finds inherited volumes whose count is too high: a server died with a lookup counted and not
+/// answered, or with a `forget` taken and not counted.
+#[derive(Default)]
+pub(super) struct Audit {
+    /// The counts of the volumes that the kernel did not have at the last look, by number.
+    absent: HashMap<u64, u64>,
+}
+
+impl Audit {
+    /// It takes two looks to let a volume go, since an answer can be on its way to the kernel during one.
+    pub(super) fn look(&mut self, inodes: &Inodes, kernel: &Kernel) {
+        let absent_before = std::mem::take(&mut self.absent);
+        let is_suspect =
+            |slot: &Arc<Slot>| slot.is_inherited() && !slot.stands(Standing::Answered) && !inodes.is_top(slot);
+        for slot in inodes.slots().into_iter().filter(is_suspect) {
+            let lookups = slot.lookups().load(Relaxed);
+            if (0..slot.node_bound()).any(|index| kernel.has_inode(inodes.number(&slot, index))) {
+                continue;
+            }
+            if absent_before.get(&slot.number) == Some(&lookups) {
+                inodes.release(&slot, lookups);
+            } else {
+                self.absent.insert(slot.number, lookups);
+            }
+        }
+    }
+}

@@ -1,0 +1,254 @@
+//! Starts serving a mount, new or inherited, and stops again.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixDatagram;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use fuser::{InitFlags, MountOption, Session, SessionACL};
+use serde::{Deserialize, Serialize};
+
+use super::device::REQUEST_BYTES;
+use super::filesystem::Filesystem;
+use super::inodes::Inodes;
+use super::kernel::Kernel;
+use super::ledger::{Entry, Header, Kind, Ledger};
+use super::passthrough::Passthrough;
+use super::shift::Shift;
+use super::slot::Standing;
+use super::state::State;
+use super::{Audience, PUSH_THREAD, RETIRE_THREAD, Settings, Supervisor, WATCH_THREAD, watcher};
+use crate::error::{Context, Result, error};
+use crate::source::Source;
+use crate::store::ObjectId;
+use crate::view::Node;
+
+/// A message to the kernel can wait for a read, and that for a slow server.
+const NOTIFYING_PATIENCE: Duration = Duration::from_secs(20);
+/// How long a server that leaves goes on with its requests, if the next one would get them too, and if not.
+const SHORT_DRAIN: Duration = Duration::from_millis(50);
+const LONG_DRAIN: Duration = Duration::from_secs(10);
+
+/// Two descriptors of `/dev/fuse`.
+pub(crate) struct Connection {
+    pub(crate) device: File,
+    /// This server's own, for its requests.
+    pub(crate) requests: File,
+}
+
+pub(crate) enum Beginning<'d> {
+    /// The mount is new, and this is its top.
+    New(Node),
+    /// The ledger has all but these: what the supervisor kept, of which the service takes its own.
+    Inherited(&'d mut HashMap<String, File>),
+}
+
+/// An item of which the kernel has an inode: it is open, or it was and is still cached.
+#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct ItemInUse {
+    pub(crate) path: String,
+    pub(crate) stream: Option<ObjectId>,
+    /// Its name has gone, or has been given to something else.
+    pub(crate) removed: bool,
+}
+
+pub(crate) struct Service {
+    state: Arc<State>,
+    can_resend: bool,
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
+    std::thread::Builder::new().name(name.to_owned()).spawn(work).map(drop).context("cannot start a thread")
+}
+
+fn take_kind(entries: &mut Vec<Entry>, kind: Kind) -> Vec<Entry> {
+    entries.extract_if(.., |entry| entry.is(kind)).collect()
+}
+
+/// The flags of `struct fuse_init_in`, whose upper half came with Linux 5.17.
+fn offered_in(init: &[u8]) -> InitFlags {
+    let half = |at: usize| init.get(at..).and_then(<[u8]>::first_chunk).map_or(0, |bytes| u32::from_ne_bytes(*bytes));
+    InitFlags::from_bits_retain(u64::from(half(52)) | (u64::from(half(56)) << 32))
+}
+
+impl Service {
+    /// Returns once requests are being answered. `ended` is called when the mount is gone.
+    pub(crate) fn start(
+        source: Arc<Source>,
+        settings: Settings,
+        supervisor: Arc<dyn Supervisor>,
+        ledger: Arc<Ledger>,
+        Connection { device, mut requests }: Connection,
+        beginning: Beginning,
+        ended: impl FnOnce(io::Result<()>) + Send + 'static,
+    ) -> Result<Self> {
+        let (inodes, mut entries) = (Inodes::new(ledger.clone(), supervisor.clone()), ledger.inherit()?);
+        let is_new = matches!(beginning, Beginning::New(_));
+        let init = match beginning {
+            Beginning::New(top) => {
+                inodes.set_top(&top)?;
+                let mut request = vec![0; REQUEST_BYTES];
+                let length = requests.read(&mut request).context("the kernel did not greet us")?;
+                ledger.add(Kind::Init, 0, [0; 4], &request[..length])?
+            }
+            Beginning::Inherited(descriptors) => {
+                inodes.inherit(take_kind(&mut entries, Kind::Volume), &source.catalog, descriptors);
+                take_kind(&mut entries, Kind::Init).pop().ok_or_else(|| error!(Damaged, "the mount never began"))?
+            }
+        };
+        let init = init.payload(usize::MAX);
+        let can_resend = offered_in(&init).contains(InitFlags::FUSE_HAS_RESEND);
+        let kernel = Arc::new(Kernel::new(device, can_resend)?);
+        let state = Arc::new(State {
+            passthrough: Passthrough::new(ledger.clone(), kernel.clone(), take_kind(&mut entries, Kind::Handle)),
+            shift: Shift::new(supervisor.clone()),
+            adoption: Default::default(),
+            readahead: Default::default(),
+            counted_fetched: 0.into(),
+            source,
+            settings,
+            supervisor,
+            ledger,
+            kernel,
+            inodes,
+        });
+
+        let session = greet(&state, &init, requests, is_new).context("cannot agree with the kernel")?;
+        spawn("session", move || ended(session.run()))?;
+        let (pushing, watching) = (state.clone(), state.clone());
+        spawn(PUSH_THREAD, move || {
+            let State { readahead, inodes, kernel, .. } = &*pushing;
+            readahead.push_for_ever(inodes, kernel, |bytes| pushing.count_served(bytes));
+        })?;
+        spawn(WATCH_THREAD, move || watcher::watch_for_ever(&watching))?;
+        Ok(Self { state, can_resend })
+    }
+
+    /// Pins all that earlier servers had pinned for the kernel. Theirs must stay until it returns.
+    pub(crate) fn secure_inheritance(&self) {
+        self.state.inodes.secure_inheritance();
+    }
+
+    /// For a server that has been up for a while, and may have had no request.
+    pub(crate) fn report_progress(&self) {
+        self.state.shift.report_progress();
+    }
+
+    /// Bytes of files that the kernel was given, and bytes that came from a URL, under all servers so far.
+    pub(crate) fn served_and_fetched(&self) -> (u64, u64) {
+        self.state.count_fetched();
+        let word = |word| self.state.ledger.word(word).load(Relaxed);
+        (word(Header::ServedBytes), word(Header::FetchedBytes))
+    }
+
+    pub(crate) fn items_in_use(&self) -> Vec<ItemInUse> {
+        let mut items = Vec::new();
+        for slot in self.state.inodes.slots() {
+            let Ok(blueprint) = slot.blueprint() else { continue };
+            let Some(address) = blueprint.address() else { continue };
+            if !blueprint.is_nested() || self.state.inodes.is_top(&slot) {
+                let path = String::from_utf8_lossy(&blueprint.path).into_owned();
+                items.push(ItemInUse { path, stream: address.stream(), removed: slot.stands(Standing::Orphan) });
+            }
+        }
+        // A layer's files are a volume beside its directories, which tell whether it was removed.
+        items.sort_by(|a, b| (&a.path, a.stream, b.removed).cmp(&(&b.path, b.stream, a.removed)));
+        items.dedup_by(|a, b| (&a.path, a.stream) == (&b.path, b.stream));
+        items
+    }
+
+    /// Writes down what the mount has to remember, as before it is unmounted.
+    pub(crate) fn save(&self) {
+        self.state.count_fetched();
+    }
+
+    /// Makes it safe to exit. Requests are still answered.
+    pub(crate) fn wind_up(&self) {
+        self.state.kernel.fall_silent(NOTIFYING_PATIENCE);
+        self.save();
+    }
+
+    /// After [`Self::wind_up`]: answers the requests that were taken, and leaves the rest to the next server.
+    pub(crate) fn hand_over(&self) {
+        let (state, deadline) =
+            (self.state.clone(), Instant::now() + if self.can_resend { SHORT_DRAIN } else { LONG_DRAIN });
+        let is_done =
+            move |state: &State| state.shift.stopped_threads() >= state.settings.threads || Instant::now() > deadline;
+        state.shift.end();
+        // A thread that waits for a request can stop only after one.
+        let _ = spawn(
+            RETIRE_THREAD,
+            move || while !is_done(&state) && state.kernel.nudge(&state.settings.point).is_ok() {},
+        );
+        while !is_done(&self.state) {
+            std::thread::sleep(Duration::from_micros(500));
+        }
+    }
+}
+
+/// fuser begins every session by waiting for the kernel's first request, which comes only once.
+/// So it gets that request through a socket, whose descriptor then becomes the real one.
+fn greet(state: &Arc<State>, init: &[u8], mut requests: File, is_new: bool) -> Result<Session<Filesystem>> {
+    let mut config = fuser::Config::default();
+    config.n_threads = Some(state.settings.threads);
+    config.acl = if state.settings.audience == Audience::Owner { SessionACL::Owner } else { SessionACL::All };
+    if state.settings.kernel_checks {
+        config.mount_options.push(MountOption::DefaultPermissions);
+    }
+    let (ours, theirs) = UnixDatagram::pair()?;
+    ours.send(init)?;
+    let session = Session::from_fd(Filesystem::new(state.clone()), theirs.into(), config.acl, config)?;
+    if is_new {
+        let mut reply = [0; 512];
+        let length = ours.recv(&mut reply)?;
+        requests.write_all(&reply[..length])?;
+    }
+    crate::sys::handover::replace_descriptor(session.as_fd(), requests.as_fd())?;
+    Ok(session)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::fd::{AsRawFd, BorrowedFd};
+
+    use rustix::mount::{MountFlags, UnmountFlags};
+
+    use super::*;
+    use crate::content::Content;
+    use crate::source::SourceOptions;
+
+    struct Nobody;
+
+    impl Supervisor for Nobody {
+        fn keep(&self, _: &str, _: BorrowedFd) {}
+        fn release(&self, _: &str) {}
+        fn note_progress(&self) {}
+        fn is_alive(&self) -> bool {
+            true
+        }
+    }
+
+    #[test]
+    fn a_panic_in_one_request_answers_eio_and_the_only_thread_lives() {
+        let (empty, point) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let files = vec![("bad", Content::lazy(9, || panic!("on purpose"))), ("good", b"good".to_vec().into())];
+        let source = Arc::new(Source::open(empty.path(), &SourceOptions::default()).unwrap());
+        let device = crate::fuse::device::open().unwrap();
+        let options = format!("fd={},rootmode=40000,user_id=0,group_id=0", device.as_raw_fd());
+        let options = std::ffi::CString::new(options).unwrap();
+        rustix::mount::mount("test", point.path(), "fuse", MountFlags::RDONLY, options.as_c_str()).unwrap();
+        let connection = Connection { requests: device.try_clone().unwrap(), device };
+        let settings = Settings { point: point.path().to_owned(), threads: 1, ..Settings::default() };
+        let top = Beginning::New(crate::view::detached::of_files(files));
+        Service::start(source, settings, Arc::new(Nobody), Ledger::create().unwrap(), connection, top, drop).unwrap();
+
+        let outcomes =
+            ["bad", "good"].map(|name| std::fs::read(point.path().join(name)).map_err(|error| error.raw_os_error()));
+        rustix::mount::unmount(point.path(), UnmountFlags::DETACH).unwrap();
+        assert_eq!(outcomes, [Err(Some(libc::EIO)), Ok(b"good".to_vec())]);
+    }
+}

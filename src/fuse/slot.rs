@@ -1,0 +1,245 @@
+//! A volume that the kernel knows, with its entry in the ledger.
+//!
+//! A slot that an earlier server left has only the entry at first. Its volume is made again when it is needed.
+
+use std::fs::File;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::ledger::{Entry, Kind, Ledger};
+use crate::digest::Sha256Digest;
+use crate::error::{Context, Result, ensure};
+use crate::escape::escaped;
+use crate::source::Catalog;
+use crate::view::{Blueprint, Node, Remains, Volume};
+
+// The cells of a volume's entry. Its key is the volume's number, and its payload the identity and then a `Record`.
+const LOOKUPS: usize = 0;
+/// The number of nodes above a checksum of their names and sizes, or 0 while only the root is known.
+const LAYOUT: usize = 1;
+/// A [`Standing`].
+const STANDING: usize = 2;
+const IDENTITY_BYTES: usize = 32;
+
+/// One bit for each node of a volume.
+#[derive(Default)]
+pub(super) struct NodeFlags(OnceLock<Box<[AtomicU64]>>);
+
+impl NodeFlags {
+    fn word(&self, index: u32) -> Option<(&AtomicU64, u64)> {
+        Some((self.0.get()?.get(index as usize / 64)?, 1 << (index % 64)))
+    }
+
+    pub(super) fn get(&self, index: u32) -> bool {
+        self.word(index).is_some_and(|(word, bit)| word.load(Relaxed) & bit != 0)
+    }
+
+    pub(super) fn set(&self, volume: &Volume, index: u32) {
+        if self.0.get().is_none()
+            && let Some(nodes) = volume.loaded_len()
+        {
+            self.0.get_or_init(|| (0..nodes.div_ceil(64)).map(|_| 0.into()).collect());
+        }
+        if let Some((word, bit)) = self.word(index) {
+            word.fetch_or(bit, Relaxed);
+        }
+    }
+
+    pub(super) fn clear(&self, index: u32) {
+        if let Some((word, bit)) = self.word(index) {
+            word.fetch_and(!bit, Relaxed);
+        }
+    }
+}
+
+/// A name in a directory, by the directory's inode.
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(super) struct Placement {
+    pub(super) parent: u64,
+    #[serde(with = "crate::byte_string")]
+    pub(super) name: Vec<u8>,
+}
+
+/// What leads to a volume.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standing {
+    /// A name that cannot change, or several.
+    Fixed = 0,
+    /// A name that can change, and that was last answered with it.
+    Answered = 1,
+    /// Nothing any more: its name was withdrawn while the kernel still knew it.
+    Orphan = 2,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    blueprint: Blueprint,
+    placement: Option<Placement>,
+}
+
+pub(super) struct Slot {
+    pub(super) number: u64,
+    pub(super) identity: Sha256Digest,
+    entry: Entry,
+    volume: OnceLock<Arc<Volume>>,
+    placement: OnceLock<Option<Placement>>,
+    inheritance: Option<Inheritance>,
+    /// Nodes that the kernel has an inode for.
+    pub(super) known: NodeFlags,
+    /// Files whose start has been read or pushed since.
+    pub(super) started: NodeFlags,
+}
+
+struct Inheritance {
+    catalog: Arc<Catalog>,
+    descriptor: Mutex<Option<File>>,
+    remains: OnceLock<Result<Remains>>,
+    /// Whether our tree numbers its nodes as the earlier server's did.
+    layout_agrees: OnceLock<bool>,
+}
+
+impl Slot {
+    /// With one lookup counted.
+    pub(super) fn new(
+        ledger: &Arc<Ledger>,
+        number: u64,
+        volume: Arc<Volume>,
+        placement: Option<Placement>,
+    ) -> Result<Self> {
+        let (identity, record) = (*volume.identity(), Record { blueprint: volume.blueprint()?, placement });
+        let mut payload = identity.0.to_vec();
+        serde_json::to_writer(&mut payload, &record)?;
+        let entry = ledger.add(Kind::Volume, number, [1, 0, Standing::Fixed as u64, 0], &payload)?;
+        let (known, started) = Default::default();
+        Ok(Self {
+            number,
+            identity,
+            entry,
+            volume: volume.into(),
+            placement: record.placement.into(),
+            inheritance: None,
+            known,
+            started,
+        })
+    }
+
+    /// `descriptor` is that of the loose file that the volume shows.
+    pub(super) fn inherit(entry: Entry, catalog: Arc<Catalog>, descriptor: Option<File>) -> Self {
+        let identity = Sha256Digest(entry.payload(IDENTITY_BYTES).try_into().unwrap_or_default());
+        let (remains, layout_agrees) = Default::default();
+        let inheritance = Some(Inheritance { catalog, descriptor: Mutex::new(descriptor), remains, layout_agrees });
+        let (volume, placement, known, started) = Default::default();
+        Self { number: entry.key(), identity, entry, volume, placement, inheritance, known, started }
+    }
+
+    pub(super) fn is_inherited(&self) -> bool {
+        self.inheritance.is_some()
+    }
+
+    fn record(&self) -> Result<Record> {
+        let payload = self.entry.payload(usize::MAX);
+        serde_json::from_slice(payload.get(IDENTITY_BYTES..).unwrap_or_default()).context("the mount's ledger")
+    }
+
+    pub(super) fn blueprint(&self) -> Result<Blueprint> {
+        Ok(self.record()?.blueprint)
+    }
+
+    /// Where the kernel first found it.
+    pub(super) fn placement(&self) -> Option<&Placement> {
+        self.placement.get_or_init(|| self.record().ok()?.placement).as_ref()
+    }
+
+    /// Keeps an inherited volume's item from gc, from now on. It reads no item.
+    pub(super) fn secure(&self) -> Option<&Result<Remains>> {
+        let Inheritance { catalog, descriptor, remains, .. } = self.inheritance.as_ref()?;
+        Some(remains.get_or_init(|| Remains::new(catalog, self.blueprint()?, descriptor.lock().take())))
+    }
+
+    /// `None` while an inherited one has not been needed.
+    pub(super) fn loaded_volume(&self) -> Option<&Arc<Volume>> {
+        self.volume.get()
+    }
+
+    pub(super) fn volume(&self) -> Result<&Arc<Volume>> {
+        if let Some(volume) = self.volume.get() {
+            return Ok(volume);
+        }
+        let (inheritance, remains) =
+            self.inheritance.as_ref().zip(self.secure()).expect("any other slot has its volume");
+        let revived = remains.as_ref().map_err(Clone::clone)?.revive(&inheritance.catalog)?;
+        Ok(self.volume.get_or_init(|| revived.volume))
+    }
+
+    pub(super) fn node(&self, index: u32) -> Result<Node> {
+        let volume = self.volume()?.clone();
+        if index != 0 {
+            self.check_layout()?;
+        }
+        Ok(Node { volume, index })
+    }
+
+    /// A release that numbered the nodes in another way would serve one file for another.
+    fn check_layout(&self) -> Result<()> {
+        let Some(Inheritance { layout_agrees, .. }) = &self.inheritance else { return Ok(()) };
+        if layout_agrees.get().is_none() {
+            let recorded = self.entry.cell(LAYOUT).load(Relaxed);
+            let _ = layout_agrees.set(recorded == 0 || recorded == self.volume()?.layout()?);
+        }
+        ensure!(
+            !self.is_outdated(),
+            Unsupported,
+            "{}: this mpkgfs lays it out differently than the one that opened it; open it again",
+            escaped(&self.blueprint()?.path)
+        );
+        Ok(())
+    }
+
+    /// It cannot be served any more, so a new lookup must give other inodes.
+    pub(super) fn is_outdated(&self) -> bool {
+        self.inheritance.as_ref().is_some_and(|inheritance| inheritance.layout_agrees.get() == Some(&false))
+    }
+
+    /// Call it before the kernel is told of node `index`.
+    pub(super) fn introduce(&self, index: u32) -> Result<()> {
+        if index == 0 {
+            return Ok(());
+        }
+        self.check_layout()?;
+        let volume = self.volume()?;
+        if self.entry.cell(LAYOUT).load(Relaxed) == 0 {
+            self.entry.cell(LAYOUT).store(volume.layout()?, Relaxed);
+        }
+        self.known.set(volume, index);
+        Ok(())
+    }
+
+    /// No node that the kernel knows has this index or a higher one.
+    pub(super) fn node_bound(&self) -> u32 {
+        ((self.entry.cell(LAYOUT).load(Relaxed) >> 32) as u32).max(1)
+    }
+
+    /// Of all its nodes together.
+    pub(super) fn lookups(&self) -> &AtomicU64 {
+        self.entry.cell(LOOKUPS)
+    }
+
+    pub(super) fn stands(&self, standing: Standing) -> bool {
+        self.entry.cell(STANDING).load(Relaxed) == standing as u64
+    }
+
+    pub(super) fn set_standing(&self, standing: Standing) {
+        self.entry.cell(STANDING).store(standing as u64, Relaxed);
+    }
+
+    /// The kernel has forgotten it.
+    pub(super) fn vacate(&self) {
+        self.entry.withdraw();
+        if let Some(volume) = self.volume.get() {
+            volume.unload();
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Where a source was found, so that another process can open the same one, whatever its path leads to by then.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::options::SourceOptions;
+use super::{Location, Source};
+use crate::error::{Result, bail, ensure, error};
+use crate::escape::escaped_path;
+use crate::store::loose::Folder;
+use crate::store::repository::{Repository, STREAMS};
+
+/// A later release reads this when it takes over a mount.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Site {
+    /// Absolute, or a URL with its credentials.
+    pub(crate) path: OsString,
+    /// Where the source's directory was. For a single file, that is the folder that holds it.
+    directory: OsString,
+    kind: SiteKind,
+}
+
+#[derive(PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum SiteKind {
+    Repository,
+    Folder,
+    /// With the file's name.
+    File(OsString),
+    Url,
+}
+
+impl Site {
+    pub(crate) fn is_url(&self) -> bool {
+        self.kind == SiteKind::Url
+    }
+
+    /// Of a local source.
+    pub(crate) fn shown(&self) -> String {
+        escaped_path(Path::new(&self.directory)).to_string()
+    }
+}
+
+/// Where an open directory is now. Asking touches no path, and so no mount that covers it.
+fn whereabouts(directory: BorrowedFd) -> Result<PathBuf> {
+    Ok(std::fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd()))?)
+}
+
+impl Source {
+    /// `None` for a URL.
+    pub(crate) fn directory(&self) -> Option<BorrowedFd<'_>> {
+        match &self.location {
+            Location::Repository(repository) => Some(repository.directory()),
+            Location::Loose(folder) => Some(folder.directory().as_fd()),
+            Location::Remote(_) => None,
+        }
+    }
+
+    /// `location` is what it has just been opened from.
+    pub(crate) fn site(&self, location: &Path) -> Result<Site> {
+        let Some(directory) = self.directory() else {
+            return Ok(Site { path: location.into(), directory: OsString::new(), kind: SiteKind::Url });
+        };
+        let kind = match (&self.location, location.file_name()) {
+            (Location::Repository(_), _) => SiteKind::Repository,
+            (_, Some(name)) if !location.is_dir() => SiteKind::File(name.into()),
+            _ => SiteKind::Folder,
+        };
+        Ok(Site { path: location.canonicalize()?.into(), directory: whereabouts(directory)?.into(), kind })
+    }
+
+    /// Reads no name. `directory` is the earlier source's [`Self::directory`].
+    pub(crate) fn reopen(site: &Site, directory: Option<OwnedFd>, options: &SourceOptions) -> Result<Self> {
+        if site.is_url() {
+            return super::remote::open(&site.path.to_string_lossy(), options);
+        }
+        let directory = directory.ok_or_else(|| error!(NotFound, "{}: it is open no more", site.shown()))?;
+        if site.kind == SiteKind::Repository {
+            let repository = Repository::reopen(directory.as_fd(), Path::new(&site.path))?;
+            return Ok(Self::of_repository(Arc::new(repository), options));
+        }
+        let imported = options.imported.as_deref().map(Repository::open).transpose()?.map(Arc::new);
+        Ok(match &site.kind {
+            SiteKind::File(name) => Self::of_folder(Folder::from(directory), Some(name.into()), imported, options),
+            _ => Self::of_folder(Folder::from(directory).within_one_mount(), None, imported, options),
+        })
+    }
+
+    /// The directory that has taken the place of ours, which was deleted. An error says that ours
+    /// is no longer where it was, and that nothing has to be done about it yet.
+    pub(crate) fn replacement(&self, site: &Site) -> Result<Option<File>> {
+        let Some(ours) = self.directory() else { return Ok(None) };
+        let (now, path) = (whereabouts(ours)?, Path::new(&site.directory));
+        if now == path {
+            return Ok(None);
+        }
+        if rustix::fs::fstat(ours)?.st_nlink > 0 {
+            bail!(
+                NotFound,
+                "{} has been moved to {}, which the mount goes on showing",
+                site.shown(),
+                escaped_path(&now)
+            );
+        }
+        let is_back = path.is_dir()
+            && (site.kind != SiteKind::Repository || path.join(STREAMS).is_dir() && Repository::open(path).is_ok());
+        ensure!(is_back, NotFound, "{} has been deleted; the mount will follow if it is made again", site.shown());
+        Ok(Some(File::open(path)?))
+    }
+}

@@ -1,0 +1,60 @@
+//! What it takes to make a volume again in another process, whatever has become of its name.
+//!
+//! A later release reads these when it takes over a mount, so variants and fields may be added, and none changed.
+
+use serde::{Deserialize, Serialize};
+
+use crate::source::Address;
+
+/// How an item is shown.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Form {
+    File,
+    Directory,
+    /// A layer as podman keeps it, whose root is the same whatever the tar says.
+    Diff,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Blueprint {
+    #[serde(with = "crate::byte_string")]
+    pub(crate) path: Vec<u8>,
+    pub(super) recipe: Recipe,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Recipe {
+    /// Whatever live directory is at the path.
+    Live,
+    Item {
+        address: Address,
+        form: Form,
+        /// Why it could not be read, if this only stands in for it.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        fault: Option<String>,
+    },
+    /// The files of a layer, as all the trees that have the layer share them.
+    Layer(Address),
+    /// A tree within this one, at the rest of the path.
+    Nested(Box<Blueprint>),
+    Bytes(#[serde(with = "crate::byte_string")] Vec<u8>),
+    Symlink(#[serde(with = "crate::byte_string")] Vec<u8>),
+}
+
+impl Blueprint {
+    /// The item that it keeps from gc.
+    pub(crate) fn address(&self) -> Option<&Address> {
+        match &self.recipe {
+            Recipe::Item { address, .. } | Recipe::Layer(address) => Some(address),
+            Recipe::Nested(outer) => outer.address(),
+            _ => None,
+        }
+    }
+
+    /// Whether it is only a part of another volume's item.
+    pub(crate) fn is_nested(&self) -> bool {
+        matches!(self.recipe, Recipe::Nested(_))
+    }
+}

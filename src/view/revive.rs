@@ -1,0 +1,110 @@
+//! Makes a volume again from its [`Blueprint`].
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::{Arc, OnceLock};
+
+use super::blueprint::{Blueprint, Recipe};
+use super::node::{LiveDirectory, Node, Visit};
+use super::{forms, made_up, top};
+use crate::digest::Sha256Digest;
+use crate::error::{Context, Result, error};
+use crate::escape::escaped;
+use crate::source::{Catalog, Hold, Item};
+
+/// A volume that another process has left, whose item is kept from gc and has not been read yet.
+pub(crate) struct Remains {
+    pub(crate) blueprint: Blueprint,
+    item: Option<(Arc<Item>, Hold)>,
+}
+
+impl Remains {
+    /// `descriptor` is that of the loose file that the volume shows, if it was kept.
+    pub(crate) fn new(catalog: &Catalog, blueprint: Blueprint, descriptor: Option<File>) -> Result<Self> {
+        let item = blueprint.address().map(|address| catalog.stores.reopen(address, descriptor)).transpose()?;
+        Ok(Self { blueprint, item: item.map(|item| (item.clone(), item.hold_again())) })
+    }
+
+    /// The root of the volume.
+    pub(crate) fn revive(&self, catalog: &Arc<Catalog>) -> Result<Node> {
+        self.make(catalog, &self.blueprint).with_context(|| escaped(&self.blueprint.path))
+    }
+
+    fn make(&self, catalog: &Arc<Catalog>, Blueprint { path, recipe }: &Blueprint) -> Result<Node> {
+        let item = || self.item.clone().expect("a recipe with an address has an item");
+        Ok(match recipe {
+            Recipe::Live => Node::live(
+                path.clone(),
+                ByPath { catalog: catalog.clone(), path: path.clone(), found: OnceLock::new() },
+            ),
+            Recipe::Item { form, fault, .. } => {
+                let (item, hold) = item();
+                let summary = match fault {
+                    Some(fault) => Err(error!(Damaged, "{fault}")),
+                    None => Ok(item.summary()?),
+                };
+                forms::held_node(catalog, path.clone(), item, *form, summary, hold)
+            }
+            Recipe::Layer(_) => forms::layer_files(catalog, &item().0)?,
+            Recipe::Nested(outer) => {
+                let within = path.get(outer.path.len()..).unwrap_or_default();
+                descend(self.make(catalog, outer)?, within)?
+                    .ok_or_else(|| error!(NotFound, "its item has it no more"))?
+            }
+            Recipe::Bytes(bytes) => made_up::file(path.clone(), bytes.clone().into(), &Sha256Digest::of(bytes)),
+            Recipe::Symlink(target) => made_up::symlink(path.clone(), target.clone()),
+        })
+    }
+}
+
+fn descend(mut node: Node, path: &[u8]) -> Result<Option<Node>> {
+    for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
+        let Some(child) = node.lookup(OsStr::from_bytes(name))? else { return Ok(None) };
+        node = child;
+    }
+    Ok(Some(node))
+}
+
+/// A live directory that is empty for as long as the source has none at its path.
+struct ByPath {
+    catalog: Arc<Catalog>,
+    path: Vec<u8>,
+    found: OnceLock<Node>,
+}
+
+impl ByPath {
+    fn directory(&self) -> Result<Option<&Node>> {
+        if self.found.get().is_none()
+            && let Some(node) = descend(top::node(&self.catalog), &self.path)?
+            && node.volume.is_live()
+        {
+            let _ = self.found.set(node);
+        }
+        Ok(self.found.get())
+    }
+}
+
+impl LiveDirectory for ByPath {
+    fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    fn is_volatile(&self) -> bool {
+        self.found.get().is_none_or(|node| node.volume.is_volatile())
+    }
+
+    fn lookup(&self, name: &[u8]) -> Result<Option<Node>> {
+        match self.directory()? {
+            Some(directory) => directory.lookup(OsStr::from_bytes(name)),
+            None => Ok(None),
+        }
+    }
+
+    fn list_after(&self, cookie: u64, visit: Visit) -> Result<()> {
+        match self.directory()? {
+            Some(directory) => directory.list_after(cookie, visit),
+            None => Ok(()),
+        }
+    }
+}
