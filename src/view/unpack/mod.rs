@@ -1,22 +1,25 @@
-//! Tar entries become a tree. Alone, a tar gives what GNU tar extracts, with its whiteouts
-//! in the form that overlayfs reads. Stacked, layers give what `umoci unpack` gives.
+//! Tar entries become a tree, in the [`Style`] of the program that would otherwise unpack them.
 
+mod audit;
 mod paths;
+mod warnings;
 mod whiteouts;
-
-use std::collections::BTreeSet;
 
 use super::metadata::FileType;
 use super::tree::{Builder, Class, ROOT, Tree};
 use crate::content::Content;
 use crate::error::Result;
-use crate::escape::escaped;
 use crate::formats::tar::{Entry, EntryKind, SparseMap};
 use crate::limits;
-use crate::report::warn_once;
+pub(crate) use audit::{Audit, audit_images};
 pub(crate) use paths::leaves_tree;
+use warnings::Warnings;
+use whiteouts::Whiteouts;
+pub(crate) use whiteouts::is_opaque_mark;
 
-const WARNINGS_PER_TREE: usize = 20;
+/// Go, which the engines are written in, counts nanoseconds in 63 bits.
+const ENGINE_SECONDS: std::ops::RangeInclusive<i64> = 0..=i64::MAX / 1_000_000_000;
+const CAPABILITIES: &[u8] = b"security.capability";
 const XATTR_VALUE_BYTES: usize = 64 << 10;
 /// A tar's own attributes must not steer a union filesystem on top of it.
 const UNION_XATTRS: [&str; 5] = [
@@ -29,9 +32,11 @@ const UNION_XATTRS: [&str; 5] = [
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Style {
-    /// One tar.
+    /// A tar by itself, as GNU tar extracts it, with its whiteouts in the form that overlayfs reads.
+    Archive,
+    /// One layer of an image, as podman unpacks it for overlayfs.
     Layer,
-    /// An image's layers, merged.
+    /// An image's layers, merged as `umoci unpack` does.
     Merged,
 }
 
@@ -41,7 +46,6 @@ type Kept<T> = std::result::Result<T, &'static str>;
 pub(super) struct Unpacker<'n> {
     builder: Builder,
     style: Style,
-    name: &'n [u8],
     /// Counts from 1.
     layer: u16,
     source: u32,
@@ -52,12 +56,13 @@ pub(super) struct Unpacker<'n> {
     /// How many more directories may be made that no entry names.
     implied_allowance: usize,
     root_cleared_by: u16,
-    /// For a layer: each whiteout's directory, slot and time.
-    whiteouts: Vec<(u32, usize, (i64, u32))>,
-    opaque: BTreeSet<u32>,
-    /// For a layer: the slots of directories that are named like whiteouts.
-    reserved: Vec<usize>,
-    warnings: usize,
+    /// Empty for merged layers, whose whiteouts are carried out at once.
+    whiteouts: Whiteouts,
+    /// In an audit, the one node that stands for all but directories and symlinks.
+    any_file: Option<u32>,
+    /// The directories that no entry has named so far.
+    unnamed: hashbrown::HashSet<u32>,
+    warnings: Warnings<'n>,
 }
 
 fn implied_directory() -> Class {
@@ -65,8 +70,8 @@ fn implied_directory() -> Class {
 }
 
 /// The root of a tar's tree, going by its first entry alone.
-pub(super) fn preview(first: Option<Entry>) -> Result<Tree> {
-    let mut unpacker = Unpacker::new(Style::Layer, b"")?;
+pub(super) fn preview(style: Style, first: Option<Entry>) -> Result<Tree> {
+    let mut unpacker = Unpacker::new(style, b"")?;
     if let Some(root) = first.filter(|entry| paths::components(&entry.path).next().is_none()) {
         _ = unpacker.add_entry(b"", root)?;
     }
@@ -81,17 +86,16 @@ impl<'n> Unpacker<'n> {
         Ok(Self {
             builder,
             style,
-            name,
             layer: 0,
             source: 0,
             sparse: Vec::new(),
             last_folder: None,
             implied_allowance: limits::IMPLIED_DIRECTORIES,
             root_cleared_by: 0,
-            whiteouts: Vec::new(),
-            opaque: BTreeSet::new(),
-            reserved: Vec::new(),
-            warnings: 0,
+            whiteouts: Whiteouts::default(),
+            any_file: None,
+            unnamed: hashbrown::HashSet::new(),
+            warnings: Warnings::about(name),
         })
     }
 
@@ -100,17 +104,8 @@ impl<'n> Unpacker<'n> {
         &mut self,
         scan: impl FnOnce(&mut dyn FnMut(Entry) -> Result<()>) -> Result<Content>,
     ) -> Result<()> {
-        self.layer += 1;
-        self.last_folder = None;
-        self.source = self.builder.add_source(Vec::new().into());
-        let archive = scan(&mut |mut entry| {
-            let path = std::mem::take(&mut entry.path);
-            self.implied_allowance += 1;
-            if let Err(reason) = self.add_entry(&path, entry)? {
-                self.warn_dropped(&path, reason);
-            }
-            Ok(())
-        })?;
+        self.begin_layer();
+        let archive = scan(&mut |entry| self.add(entry))?;
         for (source, offset, map) in self.sparse.drain(..) {
             self.builder.replace_source(source, map.expand(&archive, offset)?);
             self.builder.mark_sparse(source, &map);
@@ -121,6 +116,7 @@ impl<'n> Unpacker<'n> {
 
     pub(super) fn finish(mut self) -> Result<Tree> {
         self.place_whiteouts()?;
+        self.warnings.conclude();
         let tree = self.builder.finish();
         if tree.len() > 50_000 {
             crate::sys::release_free_memory();
@@ -128,17 +124,19 @@ impl<'n> Unpacker<'n> {
         Ok(tree)
     }
 
-    fn warn_dropped(&mut self, path: &[u8], reason: &str) {
-        self.warnings += 1;
-        match self.warnings {
-            ..=WARNINGS_PER_TREE => {
-                warn_once(format_args!("{}: {} is left out: {reason}", escaped(self.name), escaped(path)))
-            }
-            count if count == WARNINGS_PER_TREE + 1 => {
-                warn_once(format_args!("{}: more entries are left out", escaped(self.name)))
-            }
-            _ => {}
+    fn begin_layer(&mut self) {
+        self.layer += 1;
+        self.last_folder = None;
+        self.source = self.builder.add_source(Vec::new().into());
+    }
+
+    fn add(&mut self, mut entry: Entry) -> Result<()> {
+        let path = std::mem::take(&mut entry.path);
+        self.implied_allowance += 1;
+        if let Err(reason) = self.add_entry(&path, entry)? {
+            self.warnings.add(&path, format_args!("is left out: {reason}"));
         }
+        Ok(())
     }
 
     fn file_type(&self, node: u32) -> FileType {
@@ -153,7 +151,7 @@ impl<'n> Unpacker<'n> {
             let settable = match &name[..] {
                 b"system.posix_acl_access" => file_type != FileType::Symlink,
                 b"system.posix_acl_default" => file_type == FileType::Directory,
-                b"security.selinux" => self.style == Style::Layer,
+                b"security.selinux" => self.style == Style::Archive,
                 _ if within("user.") => matches!(file_type, FileType::File | FileType::Directory),
                 _ => within("security.") || within("trusted."),
             };
@@ -164,14 +162,43 @@ impl<'n> Unpacker<'n> {
         Class { file_type, permissions, uid: entry.uid, gid: entry.gid, xattrs }
     }
 
-    /// GNU tar adds to the attributes that the directory has, and umoci replaces them.
+    /// GNU tar and the engines add to the attributes that the directory has, and umoci replaces them.
     fn restate_directory(&mut self, node: u32, mut entry: Entry) -> Result<()> {
         let mut class = self.class(FileType::Directory, &mut entry);
-        let earlier = self.builder.tree().class(node).xattrs.iter().filter(|_| self.style == Style::Layer);
-        for (name, value) in earlier.filter(|(name, _)| !name.starts_with(b"system.")) {
-            class.xattrs.entry(name.clone()).or_insert_with(|| value.clone());
+        if self.style != Style::Merged {
+            self.keep_xattrs(node, &mut class);
         }
-        self.builder.restate(node, class, entry.mtime)
+        self.unnamed.remove(&node);
+        self.builder.restate(node, class, self.mtime(&entry))
+    }
+
+    /// An engine applies a hard link's own header to the file, which GNU tar and umoci do not.
+    fn restate_linked(&mut self, node: u32, mut entry: Entry) -> Result<()> {
+        let earlier = self.builder.tree().metadata(node);
+        let mut class = self.class(earlier.file_type, &mut entry);
+        let names_capabilities = class.xattrs.contains_key(CAPABILITIES);
+        self.keep_xattrs(node, &mut class);
+        // A change of owner clears them.
+        if (class.uid, class.gid) != (earlier.uid, earlier.gid) && !names_capabilities {
+            class.xattrs.remove(CAPABILITIES);
+        }
+        let is_symlink = earlier.file_type == FileType::Symlink;
+        let mtime = if is_symlink { (earlier.mtime, earlier.mtime_nanos) } else { self.mtime(&entry) };
+        self.builder.restate(node, class, mtime)
+    }
+
+    /// Adds the attributes of `node` that `class` lacks, except ACLs, which go with the mode.
+    fn keep_xattrs(&self, node: u32, class: &mut Class) {
+        for (name, value) in &self.builder.tree().class(node).xattrs {
+            if !name.starts_with(b"system.") && !class.xattrs.contains_key(name) {
+                class.xattrs.insert(name.clone(), value.clone());
+            }
+        }
+    }
+
+    fn mtime(&self, entry: &Entry) -> (i64, u32) {
+        let is_bounded = self.style == Style::Layer && !matches!(entry.kind, EntryKind::Symlink(_));
+        if is_bounded && !ENGINE_SECONDS.contains(&entry.mtime.0) { (0, 0) } else { entry.mtime }
     }
 
     fn add_entry(&mut self, path: &[u8], entry: Entry) -> Result<Kept<()>> {
@@ -215,13 +242,20 @@ impl<'n> Unpacker<'n> {
                 if is_directory {
                     return self.restate_directory(old, entry).map(Ok);
                 }
-                if self.style == Style::Layer && self.builder.filled_slots(old).next().is_some() {
+                if self.style == Style::Archive && self.builder.filled_slots(old).next().is_some() {
                     return Ok(Err("a directory with entries is in its place"));
                 }
             }
             self.last_folder = None;
+        } else if self.style == Style::Layer {
+            self.replace_whiteout(at, &path, is_directory);
         }
-        let node = linked.map_or_else(|| self.make_node(entry, parent), Ok)?;
+        let node = match (linked, self.any_file) {
+            (Some(node), None) if self.style == Style::Layer => self.restate_linked(node, entry).map(|()| node)?,
+            (Some(node), _) => node,
+            (None, Some(node)) if !matches!(entry.kind, EntryKind::Directory | EntryKind::Symlink(_)) => node,
+            (None, _) => self.make_node(entry, parent)?,
+        };
         self.builder.slot(at).set(Some(node));
         Ok(Ok(()))
     }
@@ -235,7 +269,7 @@ impl<'n> Unpacker<'n> {
             EntryKind::Directory => FileType::Directory,
             EntryKind::Fifo => FileType::Fifo,
         };
-        let (class, mtime) = (self.class(file_type, &mut entry), entry.mtime);
+        let (class, mtime) = (self.class(file_type, &mut entry), self.mtime(&entry));
         match entry.kind {
             EntryKind::File { offset, size, sparse: None } => {
                 self.builder.file(class, mtime, self.source, offset, size)

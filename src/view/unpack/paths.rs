@@ -10,12 +10,14 @@ use crate::view::metadata::FileType;
 use crate::view::tree::ROOT;
 
 const LEAVES_TREE: &str = "its path would leave the tree";
+pub(super) const BELOW_WHITEOUT: &str = "a whiteout is where its directory should be";
+const SET_GROUP_ID: u16 = 0o2000;
 
 pub(super) fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b"."))
 }
 
-/// Whether `layers/` leaves out an entry for its path alone. GNU tar refuses any `..`.
+/// Whether a tar by itself leaves out an entry for its path alone. GNU tar refuses any `..`.
 pub(crate) fn leaves_tree(path: &[u8]) -> bool {
     components(path).any(|part| part == b"..")
 }
@@ -31,9 +33,10 @@ impl Unpacker<'_> {
         let mut normal = Vec::with_capacity(path.len());
         for part in components(path) {
             if part == b".." {
-                if self.style == Style::Layer || normal.is_empty() {
+                if self.style == Style::Archive {
                     return Err(LEAVES_TREE);
                 }
+                // In an image, the top is its own parent.
                 normal.truncate(split(&normal).0.len());
             } else if part.len() > limits::NAME_BYTES {
                 return Err("a name in its path is longer than 255 bytes");
@@ -69,9 +72,11 @@ impl Unpacker<'_> {
         let parent = self.walk(folder, false)?.ok().map(|trail| trail.last().map_or(ROOT, |&(_, node)| node));
         let node =
             parent.and_then(|parent| self.builder.find(parent, name)).and_then(|at| self.builder.slot(at).node());
-        Ok(node
-            .filter(|&node| self.file_type(node) != FileType::Directory)
-            .ok_or("its link's target is no file that came before it"))
+        let missing = match self.style {
+            Style::Layer => "its link's target is not in its own layer, and overlayfs cannot link to a lower layer",
+            Style::Archive | Style::Merged => "its link's target is no file that came before it",
+        };
+        Ok(node.filter(|&node| self.file_type(node) != FileType::Directory).ok_or(missing))
     }
 
     /// The slots and nodes of the directories from the root down to `folder`.
@@ -93,7 +98,7 @@ impl Unpacker<'_> {
                 Some((_, node, FileType::Symlink)) => {
                     let target = self.builder.tree().link_target(node).unwrap_or_default();
                     // GNU tar makes such links last, so that nothing is written through them.
-                    if self.style == Style::Layer && (target.starts_with(b"/") || leaves_tree(target)) {
+                    if self.style == Style::Archive && (target.starts_with(b"/") || leaves_tree(target)) {
                         return Ok(Err("its path goes through a symlink that could leave the tree"));
                     }
                     // Each part counts, which bounds the work for one entry.
@@ -111,29 +116,38 @@ impl Unpacker<'_> {
                     return Ok(Err("a file is where its directory should be"));
                 }
                 // GNU tar does not make what a dangling symlink points to.
-                _ if !create || (self.style == Style::Layer && matches!(name, Cow::Owned(_))) => {
-                    return Ok(Err("its directory is missing"));
+                _ if !create || (self.style == Style::Archive && matches!(name, Cow::Owned(_))) => {
+                    let is_whiteout = self.builder.find(parent, &name).is_some_and(|at| self.is_whiteout(at));
+                    return Ok(Err(if is_whiteout { BELOW_WHITEOUT } else { "its directory is missing" }));
                 }
-                _ => {
-                    let limit = limits::IMPLIED_DIRECTORIES;
-                    ensure!(
-                        self.implied_allowance > 0,
-                        TooLarge,
-                        "its paths imply over {limit} more directories than it has entries"
-                    );
-                    self.implied_allowance -= 1;
-                    let (at, node) = (
-                        self.builder.find_or_add(parent, &name)?,
-                        self.builder.directory(implied_directory(), (0, 0), parent)?,
-                    );
-                    self.builder.slot(at).set(Some(node));
-                    if self.style == Style::Layer && name.starts_with(super::whiteouts::PREFIX) {
-                        self.reserved.push(at);
-                    }
-                    trail.push((at, node));
-                }
+                _ => trail.push(self.imply_directory(parent, &name)?),
             }
         }
         Ok(Ok(trail))
+    }
+
+    /// Makes a directory that a path needs and no entry has named. Returns its slot and node.
+    fn imply_directory(&mut self, parent: u32, name: &[u8]) -> Result<(usize, u32)> {
+        let limit = limits::IMPLIED_DIRECTORIES;
+        ensure!(
+            self.implied_allowance > 0,
+            TooLarge,
+            "its paths imply over {limit} more directories than it has entries"
+        );
+        self.implied_allowance -= 1;
+        let mut class = implied_directory();
+        if self.style == Style::Layer {
+            class.permissions |= self.builder.tree().class(parent).permissions & SET_GROUP_ID;
+        }
+        let at = self.builder.find_or_add(parent, name)?;
+        let node = self.builder.directory(class, (0, 0), parent)?;
+        self.builder.slot(at).set(Some(node));
+        if self.style == Style::Layer {
+            self.unnamed.insert(node);
+        }
+        if self.style != Style::Merged && name.starts_with(super::whiteouts::PREFIX) {
+            self.whiteouts.reserved.push(at);
+        }
+        Ok((at, node))
     }
 }

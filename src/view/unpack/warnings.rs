@@ -1,0 +1,48 @@
+//! What is said about the entries of one tree: the first few in full, and how many more there are.
+
+use std::fmt::Arguments;
+
+use crate::escape::escaped;
+use crate::report::warn_once;
+
+const IN_FULL: usize = 20;
+
+pub(super) struct Warnings<'n> {
+    /// `None` when another pass over the same entries does the warning.
+    subject: Option<&'n [u8]>,
+    count: usize,
+}
+
+impl<'n> Warnings<'n> {
+    pub(super) fn about(subject: &'n [u8]) -> Self {
+        Self { subject: Some(subject), count: 0 }
+    }
+
+    pub(super) fn none() -> Self {
+        Self { subject: None, count: 0 }
+    }
+
+    /// `finding` goes on from the path, as in "is left out".
+    pub(super) fn add(&mut self, path: &[u8], finding: Arguments) {
+        let Some(subject) = self.subject else { return };
+        self.count += 1;
+        let message = format_args!("{}: {} {finding}", escaped(subject), escaped(path));
+        if self.count <= IN_FULL {
+            warn_once(message);
+        } else {
+            tracing::debug!("{message}");
+        }
+    }
+
+    pub(super) fn conclude(&mut self) {
+        let more = std::mem::take(&mut self.count).saturating_sub(IN_FULL);
+        if let Some(subject) = self.subject
+            && more > 0
+        {
+            warn_once(format_args!(
+                "{}: {more} more entries are left out or changed; --log-level debug names them",
+                escaped(subject)
+            ));
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! An image's `layers/`, stacked by overlayfs, against the layers that podman unpacks for itself.
+
+mod support;
+
+use support::archive::{Layout, Tar};
+use support::podman::Podman;
+use support::*;
+use tar::EntryType;
+
+fn random_layer(rng: &mut fastrand::Rng) -> Vec<u8> {
+    // overlayfs refuses the same directory twice.
+    let mut tar = Tar::new().file("unique", random_bytes(rng.u64(..), 8));
+    let mut last_file = "unique".to_owned();
+    for _ in 0..rng.usize(2..9) {
+        let folder: String = (0..rng.usize(..3)).map(|_| ["a/", "b/", "l/", "a/../", "../"][rng.usize(..5)]).collect();
+        let any = ["a", "b", "l", "f"][rng.usize(..4)];
+        let (owner, time) = (rng.u32(..3).to_string(), ["-5", "1.5", "99999999999"][rng.usize(..3)]);
+        let value = [rng.alphabetic() as u8];
+        let attribute = ["SCHILY.xattr.user.m", "SCHILY.xattr.user.n"][rng.usize(..2)];
+        let records = [("uid", owner.as_bytes()), ("mtime", time.as_bytes()), (attribute, &value[..])];
+        tar = match rng.u8(..16) {
+            0..4 => {
+                last_file = format!("{folder}f");
+                tar.pax(&records).file(&last_file, random_bytes(rng.u64(..), rng.usize(..200)))
+            }
+            4 => tar.file(&format!("{folder}{any}"), "replaces anything"),
+            5..8 => tar.pax(&records).directory(&format!("{folder}{any}"), [0o700, 0o1777, 0o2750][rng.usize(..3)]),
+            8 | 9 => tar.symlink(&format!("{folder}l"), ["a", "/b", "../a", "/"][rng.usize(..4)]),
+            10 => tar.pax(&records).entry(EntryType::Link, &format!("{folder}h"), &last_file, 0o600, &[]),
+            11..15 => tar.file(&format!("{folder}.wh.{any}"), ""),
+            _ => tar.file(&format!("{folder}.wh..wh..opq"), ""),
+        };
+    }
+    tar.finish()
+}
+
+fn files(paths: &[&str]) -> Vec<u8> {
+    let add = |tar: Tar, path: &&str| if path.ends_with('/') { tar.directory(path, 0o755) } else { tar.file(path, "") };
+    paths.iter().fold(Tar::new(), add).finish()
+}
+
+/// Sets `$lower` to the layers of `mnt/images/NAME@t`, highest first.
+fn lower(name: &str) -> String {
+    format!("lower=$(ls -vrd mnt/images/{name}@t/layers/* | xargs realpath | paste -sd:)")
+}
+
+/// Returns false if podman refuses the image.
+fn assert_as_podman_unpacks(scratch: &Scratch, podman: &Podman, name: &str, layers: &[Vec<u8>]) -> bool {
+    Layout(&scratch.path(name)).image("t", layers);
+    scratch.run(&format!("import repo {name}"));
+    let pulled = podman.attempt(&format!("podman pull -q oci:{name}:t"));
+    if pulled.code != Some(0) {
+        return false;
+    }
+    // overlayfs lists a whiteout that hides nothing, and cannot stat it. A copy has all else.
+    podman.shell(&format!(
+        "copy() {{ ! {{ cp -a $1 $2 2>&1 || true; }} | grep -v 'cannot stat.*No such file' >&2; }}
+         {}; mkdir {name}/{{top,up,work}}; mount -t overlay -o lowerdir=$lower,upperdir={name}/up,workdir={name}/work x {name}/top
+         copy {name}/top {name}/ours; copy $(podman image mount {}) {name}/theirs",
+        lower(name),
+        pulled.text().trim()
+    ));
+    assert_same_tree(scratch.path(format!("{name}/ours")), scratch.path(format!("{name}/theirs")));
+    true
+}
+
+fn podman_beside_a_mount(scratch: &Scratch) -> Podman<'_> {
+    let podman = Podman::new(scratch);
+    podman.shell("mpkgfs init repo; mkdir mnt; mpkgfs mount repo mnt");
+    podman
+}
+
+#[test]
+fn generated_stacks_show_what_podmans_own_layers_show() {
+    let scratch = Scratch::new();
+    let podman = podman_beside_a_mount(&scratch);
+    let stacks = std::env::var("MPKGFS_STACKS").map_or(60, |count| count.parse().unwrap());
+    let mut compared = 0;
+    for seed in 0..stacks {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let layers: Vec<_> = (0..rng.usize(2..4)).map(|_| random_layer(&mut rng)).collect();
+        compared += u64::from(assert_as_podman_unpacks(&scratch, &podman, &format!("s{seed}"), &layers));
+    }
+    assert!(compared > stacks / 3, "podman accepted only {compared}");
+}
+
+#[test]
+fn odd_layers_show_what_podmans_own_show() {
+    let scratch = Scratch::new();
+    let podman = podman_beside_a_mount(&scratch);
+    let base = Tar::new().directory("d", 0o1777).file("d/e/old", "").file("d/old", "").symlink("l", "d").finish();
+    let cases = [
+        ("below", files(&[".wh.d", "d/.wh.old", "d/e/.wh.old"])),
+        ("again", files(&[".wh.d", "d/.wh.old", "d/", "d/new"])),
+        ("top", files(&[".wh..wh..opq", "new"])),
+        ("implied", files(&["d/new", "l/new"])),
+        ("replaced", files(&["d/new", "d"])),
+        ("dots", files(&["x/../new", "../up"])),
+        ("through", Tar::new().directory("x", 0o2755).symlink("abs", "/x").file("abs/y/new", "").finish()),
+        ("device", Tar::new().entry(EntryType::Char, "l", "", 0o644, &[]).finish()),
+    ];
+    for (name, layer) in cases {
+        assert!(assert_as_podman_unpacks(&scratch, &podman, name, &[base.clone(), layer]), "{name}");
+    }
+}
+
+#[test]
+fn a_directory_is_gone_when_its_whiteout_follows_those_of_its_entries() {
+    let scratch = Scratch::new();
+    Layout(&scratch.path("app")).image("t", &[files(&["d/old", "kept"]), files(&["d/.wh.old", ".wh.d"])]);
+    let podman = podman_beside_a_mount(&scratch);
+    let stack =
+        format!("mpkgfs import repo app >&2; {}; mkdir top; mount -t overlay -o lowerdir=$lower x top", lower("app"));
+    assert_eq!(podman.shell(&format!("{stack}; ls top")), "kept\n");
+}
+
+#[test]
+fn an_upper_directory_means_the_same_to_every_kind_of_overlay() {
+    let scratch = Scratch::new();
+    Layout(&scratch.path("app")).image("t", &[files(&["d/", "d/old"]), files(&["d/", "d/.wh..wh..opq", "d/kept"])]);
+    let podman = podman_beside_a_mount(&scratch);
+    scratch.run("import repo app");
+    let overlays = ["mount -t overlay x -o ", "mount -t overlay x -o userxattr,", "fuse-overlayfs -o "];
+    for writer in overlays {
+        for reader in overlays {
+            let listing = podman.shell(&format!(
+                "{}; cd $(mktemp -dp .); mkdir up top w1 w2; options=lowerdir=$lower,upperdir=$PWD/up,workdir=$PWD
+                 {writer}$options/w1 top; touch top/d/new; umount top; {reader}$options/w2 top; ls top/d",
+                lower("app")
+            ));
+            assert_eq!(listing, "kept\nnew\n", "{writer} and then {reader}");
+        }
+    }
+}
+
+#[test]
+fn import_reports_what_no_stack_can_show() {
+    let scratch = Scratch::new();
+    let base = Tar::new().directory("tmp", 0o1777).file("usr/lib/a", "").file("d/old", "").symlink("lib", "usr/lib");
+    let base = base.finish();
+    let opaque = Tar::new().pax(&[("SCHILY.xattr.trusted.overlay.opaque", b"y")]).directory("d", 0o755);
+    let cases = [
+        (Tar::new().hard_link("b", "usr/lib/a").finish(), "b is left out: its link's target is not in its own layer"),
+        (files(&["tmp/x"]), "tmp has mode 0755 and owner 0:0 under overlayfs, not mode 1777"),
+        (files(&["lib/x"]), "lib is a directory in a container"),
+        (files(&["lib/.wh.a"]), "lib is a directory in a container"),
+        (files(&[".wh..wh..opq"]), ".wh..wh..opq hides nothing"),
+        (files(&[".wh.d", "d/"]), "d keeps the lower layers' entries"),
+        (Tar::new().entry(EntryType::Char, "zero", "", 0o644, &[]).finish(), "zero is a device 0:0"),
+        (opaque.finish(), "d loses its attribute trusted.overlay.opaque"),
+        (files(&[&"n".repeat(256)]), "n is left out: a name in its path is longer"),
+    ];
+    let import = |layer: Vec<u8>| {
+        Layout(&scratch.path("app")).image("t", &[base.clone(), files(&["between"]), layer]);
+        scratch.run("import repo app").stderr
+    };
+    for (layer, finding) in cases {
+        let said = import(layer);
+        assert!(said.contains(finding) && said.contains("app@t, layer 2") && said.lines().count() == 1, "{said}");
+    }
+    assert_eq!(import(files(&["usr/lib/b", "tmp/", "tmp/x", "lib/", "d/.wh..wh..opq", "new/.wh.x"])), "");
+}
