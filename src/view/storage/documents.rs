@@ -1,0 +1,137 @@
+//! An image's manifest and config, as podman will read them.
+//!
+//! `podman images` fails as a whole on one document that does not fit its types. So the fields that it
+//! knows are declared here with those types, though few of them are used.
+
+use std::collections::BTreeMap;
+
+use chrono::{DateTime, FixedOffset};
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer};
+
+use crate::content::Content;
+use crate::digest::Sha256Digest;
+use crate::error::{Context, Result, ensure};
+use crate::formats::oci::{self, Descriptor};
+
+type Texts = Option<Vec<Option<String>>>;
+type Labels = Option<BTreeMap<String, Option<String>>>;
+type Set = Option<BTreeMap<String, Option<BTreeMap<String, serde::de::IgnoredAny>>>>;
+
+/// RFC 3339, as strictly as Go reads it.
+struct Time(DateTime<FixedOffset>);
+
+impl<'de> Deserialize<'de> for Time {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        let is_strict = text.is_ascii() && !text.contains([' ', 't', 'z']) && text.get(17..19) != Some("60");
+        match DateTime::parse_from_rfc3339(&text) {
+            Ok(time) if is_strict => Ok(Self(time)),
+            _ => Err(D::Error::custom(format_args!("{text:?} is not a time such as 2024-02-03T04:05:06Z"))),
+        }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Manifest {
+    schema_version: u32,
+    media_type: Option<String>,
+    config: Descriptor,
+    layers: Option<Vec<Descriptor>>,
+    annotations: Labels,
+}
+
+#[derive(Deserialize)]
+#[expect(dead_code, reason = "parsing them is the check")]
+struct Config {
+    created: Option<Time>,
+    author: Option<String>,
+    #[serde(rename = "os.version")]
+    os_version: Option<String>,
+    #[serde(rename = "os.features")]
+    os_features: Texts,
+    config: Option<Execution>,
+    rootfs: RootFs,
+    history: Option<Vec<Option<Step>>>,
+}
+
+#[derive(Deserialize)]
+#[expect(dead_code, reason = "parsing it is the check")]
+struct RootFs {
+    r#type: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+#[expect(dead_code, reason = "parsing them is the check")]
+struct Execution {
+    user: Option<String>,
+    exposed_ports: Set,
+    env: Texts,
+    entrypoint: Texts,
+    cmd: Texts,
+    volumes: Set,
+    working_dir: Option<String>,
+    labels: Labels,
+    stop_signal: Option<String>,
+    args_escaped: Option<bool>,
+}
+
+#[derive(Deserialize)]
+#[expect(dead_code, reason = "parsing them is the check")]
+struct Step {
+    created: Option<Time>,
+    created_by: Option<String>,
+    author: Option<String>,
+    comment: Option<String>,
+    empty_layer: Option<bool>,
+}
+
+/// A manifest or a config.
+#[derive(Clone)]
+pub(super) struct Document {
+    pub(super) digest: Sha256Digest,
+    pub(super) content: Content,
+}
+
+impl Document {
+    pub(super) fn of(bytes: Vec<u8>) -> Self {
+        Self { digest: Sha256Digest::of(&bytes), content: bytes.into() }
+    }
+}
+
+pub(super) struct Documents {
+    pub(super) manifest: Document,
+    pub(super) config: Document,
+    /// The digest that the registry knows the manifest by, which differs if it was converted.
+    pub(super) registry_digest: Sha256Digest,
+    pub(super) created: Option<DateTime<FixedOffset>>,
+    /// Each layer as the registry has it, lowest first.
+    pub(super) blobs: Vec<Descriptor>,
+}
+
+impl Documents {
+    pub(super) fn parse(manifest: Vec<u8>, config: Vec<u8>, layers: usize) -> Result<Self> {
+        let parsed: Manifest = serde_json::from_slice(&manifest).context("its manifest")?;
+        let created = serde_json::from_slice::<Config>(&config).context("its config")?.created;
+        let blobs = parsed.layers.unwrap_or_default();
+        let has_known_types = match parsed.media_type.as_deref() {
+            None | Some("" | oci::MANIFEST_TYPE) => parsed.config.media_type == oci::CONFIG_TYPE,
+            Some(other) => other == "application/vnd.docker.distribution.manifest.v2+json",
+        };
+        ensure!(parsed.schema_version == 2 && has_known_types, Unsupported, "its manifest is not of a container image");
+        ensure!(blobs.len() == layers, Damaged, "its manifest has {} layers and its config {layers}", blobs.len());
+        ensure!(blobs.iter().all(|blob| i64::try_from(blob.size).is_ok()), Damaged, "a layer's size is out of range");
+
+        let source = parsed.annotations.unwrap_or_default().remove(oci::SOURCE_DIGEST).flatten();
+        let manifest = Document::of(manifest);
+        Ok(Self {
+            registry_digest: source.and_then(|digest| digest.parse().ok()).unwrap_or(manifest.digest),
+            manifest,
+            config: Document::of(config),
+            created: created.map(|time| time.0),
+            blobs,
+        })
+    }
+}

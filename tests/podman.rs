@@ -1,0 +1,298 @@
+//! `containers-storage/`, as real podman uses it.
+
+mod support;
+
+use serde_json::json;
+use support::archive::{Layout, Tar, host_architecture};
+use support::podman::{Podman, busybox_layer, write_image};
+use support::servers::{Proxy, Server};
+use support::*;
+
+const NAMES: &str = "podman images --format '{{.Repository}}:{{.Tag}}' | sort";
+
+/// Too large for a copy of it to go unnoticed in podman's own store.
+fn data() -> Vec<u8> {
+    random_bytes(1, 1_200_000)
+}
+
+fn app_layers() -> Vec<Vec<u8>> {
+    let lower = Tar::new().directory("./", 0o700).file("message", "hidden").file("d/old", "").file("data", data());
+    let owned = Tar::new().pax(&[("uid", b"1000"), ("gid", b"2000")]).file("message", "world");
+    let opaque = owned.pax(&[("SCHILY.xattr.trusted.note", b"x")]).directory("d", 0o755).file("d/.wh..wh..opq", "");
+    vec![busybox_layer(), lower.finish(), opaque.file("d/kept", "").finish()]
+}
+
+/// `repo` has the layout `app` as `app:1`.
+fn scratch_with_app() -> Scratch {
+    let scratch = Scratch::new();
+    write_image(&scratch, "app", &app_layers());
+    scratch.run("import repo app --name app:1");
+    scratch
+}
+
+fn import_message(scratch: &Scratch, name: &str, message: &str) {
+    write_image(scratch, "other", &[busybox_layer(), Tar::new().file("message", message).finish()]);
+    scratch.run(&format!("import repo other --name {name}"));
+}
+
+#[track_caller]
+fn assert_nothing_copied(podman: &Podman) {
+    let bytes: u64 = podman.shell("du -sbx own | cut -f1").trim().parse().unwrap();
+    assert!(bytes < 1_000_000, "podman's own store has {bytes} bytes");
+}
+
+/// The layers among the blobs that were asked for since the last call.
+fn fetched_layers(proxy: &Proxy, scratch: &Scratch, layout: &str) -> usize {
+    let is_layer = |name: &String| !scratch.read(format!("{layout}/blobs/sha256/{name}")).starts_with(b"{");
+    let layers: Vec<_> = names(scratch.path(layout).join("blobs/sha256")).into_iter().filter(is_layer).collect();
+    let log = proxy.take_log();
+    assert!(log.iter().any(|(head, _)| head.contains("/manifests/")), "the registry was not asked at all");
+    log.iter().filter(|(head, _)| head.starts_with("GET") && layers.iter().any(|layer| head.contains(layer))).count()
+}
+
+#[test]
+fn an_image_runs_by_name_with_its_config_and_nothing_is_copied() {
+    let scratch = scratch_with_app();
+    let podman = Podman::over(&scratch, "repo");
+    assert_eq!(podman.shell(NAMES), "localhost/app:1\n");
+    assert_eq!(podman.shell("podman run --rm app:1"), "hello world\n");
+    assert_eq!(podman.shell("podman inspect -f '{{.Created}}' app:1"), "2024-02-03 04:05:06 +0000 UTC\n");
+    let look = "podman run --rm --user 1234 app:1 sh -c 'stat -c \"%a %u:%g\" / /message; ls /d'";
+    assert_eq!(podman.shell(look), "555 0:0\n644 1000:2000\nkept\n");
+    assert_eq!(podman.shell("podman tag app:1 mine:2; podman run --rm mine:2"), "hello world\n");
+    assert_nothing_copied(&podman);
+}
+
+#[test]
+fn podman_and_buildah_build_on_an_image_without_copying_it() {
+    let scratch = scratch_with_app();
+    let podman = Podman::over(&scratch, "repo");
+    scratch.write("context/Containerfile", "FROM app:1\nRUN echo built > /message && touch /d/new\n");
+    podman.shell("podman build --isolation chroot -t built context");
+    assert_eq!(podman.shell("podman run --rm built; podman run --rm built ls /d"), "hello built\nkept\nnew\n");
+    podman.shell(
+        "work=$(buildah from app:1); echo again > $(buildah mount $work)/message; buildah commit --rm $work by-hand",
+    );
+    assert_eq!(podman.shell("podman run --rm by-hand"), "hello again\n");
+    assert_nothing_copied(&podman);
+}
+
+#[test]
+fn save_and_push_give_the_layers_bit_for_bit() {
+    let scratch = Scratch::new();
+    let mut layers = app_layers();
+    layers.extend([vec![0; 1024], layers[1].clone()]);
+    write_image(&scratch, "app", &layers);
+    scratch.run("import repo app --name app:1");
+    let (registry, podman) = (Server::registry(&scratch, "", ""), Podman::over(&scratch, "repo"));
+    assert_eq!(podman.shell("podman run --rm app:1"), "hello hidden\n");
+    let pushed = format!("127.0.0.1:{}/app:1", registry.port);
+    podman.shell(&format!("podman save -o saved.tar app:1; podman push app:1 {pushed}"));
+    scratch.run("import from-save saved.tar");
+    scratch.run(&format!("pull from-push {pushed} --plain-http"));
+    for layer in layers {
+        for repository in ["from-save", "from-push"] {
+            assert!(scratch.run(&format!("cat {repository} files/sha256-{}", sha256(&layer))).stdout == layer);
+        }
+    }
+    assert_nothing_copied(&podman);
+}
+
+#[test]
+fn podman_pulls_no_layer_that_the_store_has_however_it_is_compressed() {
+    let scratch = scratch_with_app();
+    let registry = Server::registry(&scratch, "", "");
+    let proxy = Proxy::new(&registry);
+    let (direct, counted) = (format!("127.0.0.1:{}", registry.port), format!("127.0.0.1:{}", proxy.port));
+    let mut layers = app_layers();
+    layers.push(Tar::new().file("message", "newer").finish());
+    write_image(&scratch, "newer", &layers);
+    scratch.shell("skopeo copy -q --dest-compress-format zstd oci:app:t dir:plain --dest-decompress; skopeo copy -q --dest-compress-format zstd dir:plain oci:zstd:t");
+    scratch.run("import repo zstd --name zstd:1");
+    let podman = Podman::over(&scratch, "repo");
+    for (layout, missing, message) in [("app", 0, "world"), ("zstd", 0, "world"), ("newer", 1, "newer")] {
+        scratch.shell(&format!(
+            "skopeo copy -q --preserve-digests --dest-tls-verify=false oci:{layout}:t docker://{direct}/{layout}:1"
+        ));
+        assert_eq!(
+            podman.shell(&format!("podman run --rm --pull always {counted}/{layout}:1")),
+            format!("hello {message}\n")
+        );
+        assert_eq!(fetched_layers(&proxy, &scratch, layout), missing, "{layout}");
+    }
+    assert_nothing_copied(&podman);
+}
+
+#[test]
+fn an_image_that_mpkgfs_pulled_runs_by_tag_and_by_digest_with_the_registry_gone() {
+    let scratch = Scratch::new();
+    write_image(&scratch, "app", &app_layers());
+    let registry = Server::registry(&scratch, "", "");
+    let mut references = Vec::new();
+    for (name, format) in [("oci", "oci"), ("docker", "v2s2")] {
+        let repository = format!("127.0.0.1:{}/{name}", registry.port);
+        let copy = format!("skopeo copy -q --format {format} --digestfile digest --dest-tls-verify=false oci:app:t");
+        let digest = scratch.shell(&format!("{copy} docker://{repository}:1; cat digest"));
+        references.extend([format!("{repository}:1"), format!("{repository}@{digest}")]);
+    }
+    for reference in &references {
+        scratch.run(&format!("pull repo {reference} --plain-http"));
+    }
+    drop(registry);
+    let podman = Podman::over(&scratch, "repo");
+    for reference in references {
+        assert_eq!(podman.shell(&format!("podman run --rm {reference}")), "hello world\n");
+    }
+}
+
+#[test]
+fn images_get_the_names_that_podman_tag_gives() {
+    let scratch = scratch_with_app();
+    let good =
+        ["a/b:1", "docker.io/c:1", "index.docker.io/d/e", "X.test:5/f__g--h.i:_V", "localhost/j:1", "j:1", "k.l:1"];
+    let bad = ["Upper:1", "a..b:1", "a___b:1", "a-:1", "a:.1", "a+b:1", "x.test:port/a:1", "-x.test/a:1", "é:1"];
+    for name in good.iter().chain(&bad) {
+        scratch.run(&format!("import repo app --name={name}"));
+    }
+    let podman = Podman::over(&scratch, "repo");
+    let ours = podman.shell(NAMES);
+    assert!(String::from_utf8_lossy(&scratch.read("mount.log")).contains("podman does not get the name Upper:1"));
+
+    podman.shell("mpkgfs unmount mnt; id=$(podman pull -q oci:app:t); podman untag $id; podman tag $id app:1");
+    podman.shell(&format!("podman tag app:1 {}", good.join(" ")));
+    for name in bad {
+        assert_ne!(podman.attempt(&format!("podman tag -- app:1 {name}")).code, Some(0), "{name}");
+    }
+    assert_eq!(ours, podman.shell(NAMES));
+}
+
+#[test]
+fn a_damaged_image_spoils_no_other() {
+    let scratch = scratch_with_app();
+    let (layout, layers) = (Layout(&scratch.path("odd")), [Tar::new().file("f", "").finish()]);
+    let oddities = [
+        json!({"created": "yesterday"}),
+        json!({"created": "2024-02-03 04:05:06Z"}),
+        json!({"config": {"Env": "A=1"}}),
+        json!({"config": {"Labels": {"a": 1}}}),
+        json!({"history": [{"created": 5}]}),
+    ];
+    for (number, oddity) in oddities.iter().enumerate() {
+        let mut config = Layout::config(&layers, host_architecture());
+        config.as_object_mut().unwrap().extend(oddity.as_object().unwrap().clone());
+        layout.index(vec![("t", layout.manifest(&layers, &config))]);
+        scratch.run(&format!("import repo odd --name odd:{number}"));
+    }
+    layout.image("t", &[]);
+    scratch.run("import repo odd --name empty:1");
+    import_message(&scratch, "flipped:1", "lost");
+    flip(scratch.object("repo", &scratch.run("cat repo images/flipped@1/config.json").stdout), 10);
+
+    let podman = Podman::over(&scratch, "repo");
+    assert_eq!(podman.shell(NAMES), "localhost/app:1\nlocalhost/empty:1\n");
+    assert_eq!(podman.shell("podman run --rm app:1"), "hello world\n");
+    let log = String::from_utf8(scratch.read("mount.log")).unwrap();
+    assert!(log.contains("flipped") && log.contains("yesterday"), "{log}");
+    import_message(&scratch, "flipped:1", "lost");
+    eventually("the healed image is listed", || podman.shell(NAMES).contains("flipped"));
+}
+
+#[test]
+fn a_service_sees_imports_and_removals_and_a_running_container_sees_neither() {
+    let scratch = scratch_with_app();
+    let podman = Podman::over(&scratch, "repo");
+    podman.shell("podman system service --time 0 unix:///run/podman.sock & podman run -d --name busy app:1 sleep 1000");
+    let listed = || podman.attempt(&NAMES.replace("podman", "podman --url unix:///run/podman.sock")).text();
+    eventually("the service answers", || listed() == "localhost/app:1\n");
+
+    import_message(&scratch, "other:1", "first");
+    eventually("the service lists the import", || listed() == "localhost/app:1\nlocalhost/other:1\n");
+    import_message(&scratch, "other:1", "second");
+    let run = "podman --url unix:///run/podman.sock run --rm other:1";
+    eventually("the service runs the replacement", || podman.shell(run) == "hello second\n");
+
+    scratch.shell("mpkgfs rm repo images/app@1; mpkgfs gc repo");
+    eventually("the service forgets the removed image", || listed() == "localhost/other:1\n");
+    assert_eq!(podman.shell("podman exec busy sha256sum /data"), format!("{}  /data\n", sha256(data())));
+    podman.shell("podman rm --force --time 0 busy");
+}
+
+#[test]
+fn what_was_made_from_a_removed_image_works_again_once_it_is_back() {
+    let scratch = scratch_with_app();
+    let podman = Podman::over(&scratch, "repo");
+    podman.shell("podman run --name stopped app:1 touch /mine; podman commit stopped built");
+    scratch.run("rm repo images/app@1");
+    eventually("the image is gone", || podman.attempt("podman image exists app:1").code == Some(1));
+    assert_ne!(podman.attempt("podman start --attach stopped").code, Some(0));
+    assert_ne!(podman.attempt("podman run --rm --pull never built").code, Some(0));
+    scratch.run("import repo app --name app:1");
+    eventually("the image is back", || podman.attempt("podman image exists app:1").code == Some(0));
+    assert_eq!(podman.shell("podman start --attach stopped; podman run --rm built ls /mine"), "/mine\n");
+}
+
+#[test]
+fn podman_runs_while_the_mount_is_down() {
+    let scratch = scratch_with_app();
+    let podman = Podman::over(&scratch, "repo");
+    write_image(&scratch, "own-image", &[Tar::new().file("message", "own").finish(), busybox_layer()]);
+    assert_eq!(podman.shell("mpkgfs unmount mnt; podman run --rm oci:own-image:t"), "hello own\n");
+    assert_eq!(podman.shell("mpkgfs mount repo mnt; podman run --rm app:1"), "hello world\n");
+}
+
+#[test]
+fn from_a_url_a_listing_fetches_no_file_data_and_a_run_only_what_it_reads() {
+    let scratch = Scratch::new();
+    let mut layers = app_layers();
+    layers.push(Tar::new().file("unread", random_bytes(2, 12_000_000)).finish());
+    write_image(&scratch, "app", &layers);
+    scratch.shell("mpkgfs import repo app --name app:1; mpkgfs push repo www");
+    let server = Server::nginx(&scratch, "");
+    let proxy = Proxy::new(&server);
+    let fetched = || proxy.take_log().iter().map(|(_, bytes)| bytes).sum::<usize>();
+    let podman = Podman::over(&scratch, &proxy.url());
+    assert_eq!(podman.shell(NAMES), "localhost/app:1\n");
+    podman.shell("ls -l mnt/containers-storage/{*,overlay-images/*,overlay/*}");
+    assert!(fetched() < 50_000);
+    assert_eq!(podman.shell("podman run --rm app:1"), "hello world\n");
+    assert!(fetched() < 6_000_000);
+    assert_nothing_copied(&podman);
+}
+
+#[test]
+fn rootless_podman_runs_and_builds_through_the_commands_of_the_user_unit() {
+    let scratch = scratch_with_app();
+    let podman = Podman::new(&scratch);
+    let unit = include_str!("../systemd/user/mpkgfs-podman@.service");
+    let setting = |key: &str| {
+        let value = unit.lines().find_map(|line| line.strip_prefix(key)).unwrap().trim_start_matches('-');
+        value.replace("%h", "$HOME").replace("%i", "images").replace("/usr/local/bin/", "")
+    };
+    let start =
+        format!("OPTIONS=; {}; {}; {}", setting("Environment="), setting("ExecStartPre="), setting("ExecStart="));
+    let configure = |more: &str| {
+        let store = scratch.path("rootless/.local/share/mpkgfs-podman/images/containers-storage");
+        let text =
+            format!("[storage]\ndriver = 'overlay'\n[storage.options]\nadditionalimagestores = [{store:?}]\n{more}");
+        podman.rootless(&format!(
+            "mkdir -p .config/containers; cat > .config/containers/storage.conf <<'END'\n{text}\nEND"
+        ));
+    };
+    configure("");
+    podman.rootless(&format!("mpkgfs import .local/share/mpkgfs/images ../app --name app:1; {start}"));
+    let look = "podman run --rm app:1 sh -c 'stat -c %u:%g /message; touch /d/new; ls /d'";
+    assert_eq!(podman.rootless(look), "1000:2000\nkept\nnew\n");
+    assert_eq!(podman.rootless("podman run --rm --user 1234 app:1"), "hello world\n");
+    scratch.write("context/Containerfile", "FROM app:1\nRUN echo built > /message\n");
+    let built = podman.rootless(
+        "podman build --isolation chroot -t built ../context >&2; podman run --rm built; podman rmi built >&2",
+    );
+    assert_eq!(built, "hello built\n");
+    let bytes: u64 =
+        podman.rootless("podman unshare du -sbx .local/share/containers | cut -f1").trim().parse().unwrap();
+    assert!(bytes < 1_000_000, "{bytes}");
+
+    configure("[storage.options.overlay]\nmount_program = '/usr/bin/fuse-overlayfs'");
+    assert_eq!(podman.rootless(look), "1000:2000\nkept\nnew\n");
+    assert_eq!(podman.rootless(&format!("{}; {NAMES}", setting("ExecStop="))), "");
+}
