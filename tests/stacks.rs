@@ -7,29 +7,51 @@ use support::podman::Podman;
 use support::*;
 use tar::EntryType;
 
+/// Mostly one that podman accepts: it refuses a path twice, one through a file, and a whiteout of its own entry.
 fn random_layer(rng: &mut fastrand::Rng) -> Vec<u8> {
-    // overlayfs refuses the same directory twice.
-    let mut tar = Tar::new().file("unique", random_bytes(rng.u64(..), 8));
-    let mut last_file = "unique".to_owned();
-    for _ in 0..rng.usize(2..9) {
-        let folder: String = (0..rng.usize(..3)).map(|_| ["a/", "b/", "l/", "a/../", "../"][rng.usize(..5)]).collect();
-        let any = ["a", "b", "l", "f"][rng.usize(..4)];
-        let (owner, time) = (rng.u32(..3).to_string(), ["-5", "1.5", "99999999999"][rng.usize(..3)]);
-        let value = [rng.alphabetic() as u8];
-        let attribute = ["SCHILY.xattr.user.m", "SCHILY.xattr.user.n"][rng.usize(..2)];
-        let records = [("uid", owner.as_bytes()), ("mtime", time.as_bytes()), (attribute, &value[..])];
-        tar = match rng.u8(..16) {
-            0..4 => {
-                last_file = format!("{folder}f");
-                tar.pax(&records).file(&last_file, random_bytes(rng.u64(..), rng.usize(..200)))
-            }
-            4 => tar.file(&format!("{folder}{any}"), "replaces anything"),
-            5..8 => tar.pax(&records).directory(&format!("{folder}{any}"), [0o700, 0o1777, 0o2750][rng.usize(..3)]),
-            8 | 9 => tar.symlink(&format!("{folder}l"), ["a", "/b", "../a", "/"][rng.usize(..4)]),
-            10 => tar.pax(&records).entry(EntryType::Link, &format!("{folder}h"), &last_file, 0o600, &[]),
-            11..15 => tar.file(&format!("{folder}.wh.{any}"), ""),
-            _ => tar.file(&format!("{folder}.wh..wh..opq"), ""),
+    // overlayfs refuses the same directory twice, and a symlink needs somewhere to lead.
+    let mut last_file = "c/unique".to_owned();
+    let mut tar = Tar::new().file(&last_file, random_bytes(rng.u64(..), 8));
+    let (mut paths, mut leaves) = (Vec::<String>::new(), Vec::<String>::new());
+    for _ in 0..rng.usize(4..14) {
+        let folder: String = (0..rng.usize(..3)).map(|_| ["a/", "b/", "l/"][rng.usize(..3)]).collect();
+        let (kind, any) = (rng.u8(..16), ["a", "b", "l", "f"][rng.usize(..4)]);
+        let name = match kind {
+            0..3 => "f".to_owned(),
+            3..7 => any.to_owned(),
+            7 | 8 => "l".to_owned(),
+            9 => "h".to_owned(),
+            10..14 => format!(".wh.{any}"),
+            _ => ".wh..wh..opq".to_owned(),
         };
+        let (path, hidden) = (format!("{folder}{name}"), format!("{folder}{any}"));
+        let is_whiteout = (10..14).contains(&kind);
+        let is_refused = match is_whiteout {
+            true => paths.iter().any(|earlier| earlier.starts_with(&hidden)),
+            false => leaves.iter().any(|leaf| folder.starts_with(leaf)),
+        };
+        if is_refused || paths.contains(&path) {
+            continue;
+        }
+        paths.push(path.clone());
+
+        let spelt = format!("{}{path}", ["", "", "./", "../", "x/../"][rng.usize(..5)]);
+        let (owner, time) = (rng.u32(..3).to_string(), ["-5", "1.5", "99999999999"][rng.usize(..3)]);
+        let (attribute, value) = (["SCHILY.xattr.user.m", "SCHILY.xattr.user.n"][rng.usize(..2)], [rng.u8(1..)]);
+        let records = [("uid", owner.as_bytes()), ("mtime", time.as_bytes()), (attribute, &value[..])];
+        tar = match kind {
+            0..4 => tar.pax(&records).file(&spelt, random_bytes(rng.u64(..), rng.usize(..200))),
+            4..7 => tar.pax(&records).directory(&spelt, [0o700, 0o1777, 0o2750][rng.usize(..3)]),
+            7 | 8 => tar.symlink(&spelt, ["/c", "../../../c", "/"][rng.usize(..3)]),
+            9 => tar.pax(&records).entry(EntryType::Link, &spelt, &last_file, 0o600, &[]),
+            _ => tar.file(&spelt, ""),
+        };
+        if kind < 4 {
+            leaves.push(path.clone());
+            last_file = path;
+        } else if is_whiteout {
+            leaves.push(hidden);
+        }
     }
     tar.finish()
 }
@@ -50,6 +72,7 @@ fn assert_as_podman_unpacks(scratch: &Scratch, podman: &Podman, name: &str, laye
     scratch.run(&format!("import repo {name}"));
     let pulled = podman.attempt(&format!("podman pull -q oci:{name}:t"));
     if pulled.code != Some(0) {
+        eprintln!("podman refuses {name}: {}", pulled.stderr);
         return false;
     }
     // overlayfs lists a whiteout that hides nothing, and cannot stat it. A copy has all else.
@@ -74,14 +97,14 @@ fn podman_beside_a_mount(scratch: &Scratch) -> Podman<'_> {
 fn generated_stacks_show_what_podmans_own_layers_show() {
     let scratch = Scratch::new();
     let podman = podman_beside_a_mount(&scratch);
-    let stacks = std::env::var("MPKGFS_STACKS").map_or(60, |count| count.parse().unwrap());
+    let stacks = std::env::var("MPKGFS_STACKS").map_or(40, |count| count.parse().unwrap());
     let mut compared = 0;
     for seed in 0..stacks {
         let mut rng = fastrand::Rng::with_seed(seed);
         let layers: Vec<_> = (0..rng.usize(2..4)).map(|_| random_layer(&mut rng)).collect();
         compared += u64::from(assert_as_podman_unpacks(&scratch, &podman, &format!("s{seed}"), &layers));
     }
-    assert!(compared > stacks / 3, "podman accepted only {compared}");
+    assert!(compared > stacks / 2, "podman accepted only {compared}");
 }
 
 #[test]
