@@ -86,7 +86,7 @@ impl State {
 }
 
 fn name_of(image: &Item) -> String {
-    String::from_utf8_lossy(&image.name[oci::TAGS.len()..]).replace("%2F", "/").replace("%25", "%")
+    oci::image_name(&image.name).unwrap_or_default()
 }
 
 fn read_image(item: &Item) -> Result<Reading> {
