@@ -25,7 +25,7 @@ fn the_mount_is_read_only_private_and_of_our_type() {
     let scratch = scratch_with_repository();
     // The pipe ends only if the daemon has let go of it.
     scratch.shell("mpkgfs mount repo mnt 7>&1 | timeout 30 cat");
-    assert_eq!(names(scratch.path("mnt")), ["files", "images", "layers", "packages", "wasm"]);
+    assert_eq!(names(scratch.path("mnt")), ["containers-storage", "files", "images", "layers", "packages", "wasm"]);
     let table = scratch.shell("findmnt -no FSTYPE,SOURCE,VFS-OPTIONS mnt");
     assert!(table.starts_with(&format!("fuse.mpkgfs {} ro,nosuid,nodev", scratch.path("repo").display())), "{table}");
     let writes = [

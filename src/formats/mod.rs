@@ -6,6 +6,7 @@ pub(crate) mod oci;
 pub(crate) mod package;
 pub(crate) mod splitstream;
 pub(crate) mod tar;
+pub(crate) mod tar_split;
 pub(crate) mod wasm;
 
 use serde::{Deserialize, Serialize};

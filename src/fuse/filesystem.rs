@@ -25,7 +25,7 @@ use crate::error::{Error, Result};
 use crate::limits;
 use crate::report::warn_once;
 use crate::sys::handover::reply_with_backing_file;
-use crate::view::{Attributes, Effort, Metadata, Node};
+use crate::view::{Attributes, Effort, Metadata, Node, is_opaque_mark};
 
 const FOREVER: Duration = Duration::from_secs(1 << 31);
 /// For what can change. With the watcher's period, a change shows within a second.
@@ -375,7 +375,7 @@ impl fuser::Filesystem for Filesystem {
             // Only the machine's root could read `trusted.*`, and other filesystems do not list it to others.
             // A mount that can be idmapped is not told who asks, and overlayfs must see it.
             let is_trusted = self.state.settings.is_privileged && request.uid().is_none_or(|uid| uid == 0);
-            let names = xattrs.iter().map(|(name, _)| name.as_bytes());
+            let names = xattrs.iter().map(|(name, _)| name.as_bytes()).filter(|name| !is_opaque_mark(name));
             let names = names.filter(|name| is_trusted || !name.starts_with(b"trusted."));
             reply_xattr(reply, room, &names.flat_map(|name| name.iter().copied().chain([0])).collect::<Vec<_>>());
         });

@@ -14,6 +14,8 @@ pub(super) enum Form {
     Directory,
     /// A layer as podman keeps it, whose root is the same whatever the tar says.
     Diff,
+    /// What podman makes a layer's tar from.
+    TarSplit,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -19,7 +19,7 @@ fn node(build: impl Fn() -> Result<Tree> + Send + Sync + 'static) -> Node {
 /// One tar as a layer, or several merged.
 pub(crate) fn of_tars(tars: Vec<Content>) -> Node {
     node(move || {
-        let mut unpacker = Unpacker::new(if tars.len() == 1 { Style::Layer } else { Style::Merged }, b"")?;
+        let mut unpacker = Unpacker::new(if tars.len() == 1 { Style::Archive } else { Style::Merged }, b"")?;
         for archive in &tars {
             unpacker
                 .add_layer(|visit| tar::for_each_entry(&mut Cursor::new(archive), visit).map(|()| archive.clone()))?;

@@ -11,6 +11,7 @@ use super::node::Node;
 use super::tree::{Builder, LazyTree, Root, SharedLayer, Tree};
 use crate::cached::Cached;
 use crate::error::{Result, error};
+use crate::formats::tar_split;
 use crate::source::{Catalog, Hold, Item, Snapshot, Summary};
 
 /// Attached to an item, so that every lookup of it finds what an earlier one has built.
@@ -18,6 +19,7 @@ use crate::source::{Catalog, Hold, Item, Snapshot, Summary};
 struct Built {
     file: Cached<Tree>,
     directory: Cached<Tree>,
+    tar_split: Cached<Tree>,
     layer: OnceLock<Option<Arc<SharedLayer>>>,
 }
 
@@ -50,7 +52,7 @@ pub(super) fn held_node(
             let root = match form {
                 Form::Directory | Form::Diff => Root::Broken(Metadata::directory(0)),
                 // With any size, some read would end there without an error.
-                _ => Root::Unknown(error.clone()),
+                Form::File | Form::TarSplit => Root::Unknown(error.clone()),
             };
             LazyTree::new(root, move || Err(error.clone()))
         }
@@ -73,6 +75,10 @@ fn tree(layers: Arc<Layers>, item: Arc<Item>, form: Form, summary: Arc<Summary>)
             let permissions = if summary.program { 0o755 } else { 0o644 };
             let root = Root::Known(Metadata::file(summary.size, permissions, summary.mtime));
             LazyTree::in_cell(root, built.file.clone(), move || Builder::single_file(item.original()?))
+        }
+        Form::TarSplit => {
+            let root = Root::Known(Metadata::file(tar_split::size_for(summary.size), 0o644, summary.mtime));
+            LazyTree::in_cell(root, built.tar_split.clone(), move || Builder::single_file(tar_split::of(item.original()?)))
         }
         Form::Directory | Form::Diff => {
             let kind = kinds::of(summary.kind);

@@ -5,6 +5,7 @@
 #![allow(dead_code, reason = "each test program uses a part")]
 
 pub mod archive;
+pub mod podman;
 pub mod registry;
 pub mod servers;
 pub mod vm;

@@ -37,12 +37,16 @@ impl Directory for Tars {
 fn index(item: &Item) -> Result<Tree> {
     let opened = item.open()?;
     Sizes::try_both(|sizes| {
-        let mut unpacker = Unpacker::new(Style::Layer, &item.name)?;
+        let mut unpacker = Unpacker::new(style(item), &item.name)?;
         unpacker.add_layer(|visit| tar::scan(&opened, sizes, visit))?;
         unpacker.finish()
     })
 }
 
+fn style(item: &Item) -> Style {
+    if item.is_layer { Style::Layer } else { Style::Archive }
+}
+
 fn preview(item: &Item) -> Result<Tree> {
-    unpack::preview(tar::first_entry(&item.open()?)?)
+    unpack::preview(style(item), tar::first_entry(&item.open()?)?)
 }
