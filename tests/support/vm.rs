@@ -59,7 +59,7 @@ impl Guest {
         // Emulated even where there is KVM, which can hang inside another virtual machine.
         let hardware = "-accel tcg -cpu max -m 1024 -nodefaults -nic none -display none -no-reboot \
             -serial file:console.log -serial unix:agent.sock \
-            -device nvme,serial=test -device nvme-ns,drive=root,nsid=1 -device nvme-ns,drive=work,nsid=2 \
+            -device nvme,serial=root,drive=root -device virtio-blk-pci,drive=work \
             -drive id=work,if=none,format=raw,cache=unsafe,file=work.img";
         let root = format!("id=root,if=none,format=raw,snapshot=on,file={}", machine.join("root.img").display());
         // A busy host must not look like a broken timer or a hung service.
