@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use clap::{Subcommand, ValueEnum};
 
 use crate::error::Result;
+use crate::store::repository::Settings;
 use crate::store::{HashAlgorithm, StreamFormat};
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -25,7 +26,7 @@ pub(super) enum Dialect {
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Make an empty repository
-    #[command(after_help = "Example:\n  mpkgfs init repo/ --hash sha512")]
+    #[command(after_help = "Examples:\n  mpkgfs init repo/ --hash sha512\n  mpkgfs init repo/ --verity")]
     Init {
         repo: PathBuf,
         /// The hash that names objects
@@ -34,13 +35,16 @@ pub(super) enum Command {
         /// The splitstream dialect to write
         #[arg(long, default_value = "current")]
         stream_format: Dialect,
+        /// Have the kernel check every read of the stored data, with fs-verity (ext4, f2fs or btrfs)
+        #[arg(long)]
+        verity: bool,
     },
 }
 
 pub(super) fn run(command: Command) -> Result<ExitCode> {
     match command {
-        Command::Init { repo, hash, stream_format } => {
-            let hash = match hash {
+        Command::Init { repo, hash, stream_format, verity } => {
+            let algorithm = match hash {
                 Hash::Sha256 => HashAlgorithm::Sha256,
                 Hash::Sha512 => HashAlgorithm::Sha512,
             };
@@ -48,7 +52,7 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
                 Dialect::Current => StreamFormat::Current,
                 Dialect::Draft => StreamFormat::Draft,
             };
-            crate::ingest::init(&repo, hash, stream_format)?;
+            crate::ingest::init_with(&repo, Settings { algorithm, stream_format, sealed: verity })?;
         }
     }
     Ok(ExitCode::SUCCESS)

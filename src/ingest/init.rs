@@ -5,24 +5,32 @@ use std::sync::Arc;
 
 use crate::error::{Result, ensure};
 use crate::escape::escaped_path;
-use crate::store::repository::Repository;
+use crate::store::repository::{Repository, Settings};
 use crate::store::{HashAlgorithm, StreamFormat};
 
 /// Makes an empty repository at `path`, which must be missing or an empty folder.
 ///
 /// A repository that is there already is accepted if it has the same hash and format.
 pub fn init(path: &Path, hash: HashAlgorithm, stream_format: StreamFormat) -> Result<()> {
-    if !Repository::create(path, hash, stream_format)? {
-        let existing = Repository::open(path)?;
-        let same =
-            existing.algorithm() == hash && existing.stream_format().is_none_or(|format| format == stream_format);
-        ensure!(
-            same,
-            Refused,
-            "{}: it is a repository already, with another hash or stream format",
-            escaped_path(path)
-        );
+    init_with(path, Settings { algorithm: hash, stream_format, sealed: false })
+}
+
+pub(crate) fn init_with(path: &Path, settings: Settings) -> Result<()> {
+    if Repository::create_with(path, settings)? {
+        return Ok(());
     }
+    let (existing, shown) = (Repository::open(path)?, escaped_path(path));
+    let same_format = existing.stream_format().is_none_or(|format| format == settings.stream_format);
+    ensure!(
+        existing.algorithm() == settings.algorithm && same_format,
+        Refused,
+        "{shown}: it is a repository already, with another hash or stream format"
+    );
+    ensure!(
+        existing.is_sealed() || !settings.sealed,
+        Refused,
+        "{shown}: it is a repository already, without fs-verity; make a new one and import into that"
+    );
     Ok(())
 }
 
