@@ -1,6 +1,6 @@
 //! `fsck`: checks every object, stream, ref, signature and digest, and says whom each fault hurts.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::Serialize;
+use sha2::{Digest, Sha256};
 
 use super::kinds;
 use super::reach::KnownStreams;
@@ -16,7 +17,7 @@ use crate::error::{Error, Result, ensure};
 use crate::formats::splitstream::{ContentType, Stream};
 use crate::formats::{Kind, wasm};
 use crate::source::{Item, Location, Source};
-use crate::store::repository::{OBJECTS, STREAMS};
+use crate::store::repository::{OBJECTS, Repository, STREAMS};
 use crate::store::{ObjectId, Objects};
 use crate::view::{Section, path_of};
 use crate::{parallel, progress};
@@ -56,58 +57,118 @@ fn paths_of(item: &Item) -> Vec<String> {
 
 pub(crate) fn fsck(source: &Source) -> Result<FsckReport> {
     let repository = match &source.location {
-        Location::Repository(repository) => Some(repository),
+        Location::Repository(repository) => Some(&**repository),
         _ => None,
     };
-    let _lock = repository.map(|repository| repository.lock_shared()).transpose()?;
+    let _lock = repository.map(Repository::lock_shared).transpose()?;
     let (snapshot, known, faults) = (source.catalog.snapshot()?, KnownStreams::of_source(source)?, Faults::default());
     let items: Vec<_> = snapshot.all.values().cloned().collect();
+    // A wrong path, or a disk that failed to mount, must not pass for a sound store.
+    ensure!(
+        !items.is_empty() || !matches!(source.location, Location::Loose(_)),
+        Refused,
+        "nothing to check: the folder is not a repository, and holds no tar, Wasm binary or package"
+    );
     let threads = if matches!(source.location, Location::Remote(_)) { 8 } else { parallel::cores() };
 
-    // In the order of the items, which is the order of a remote store's packs.
-    let (mut objects, mut seen): (Vec<(ObjectId, Objects)>, _) = (Vec::new(), std::collections::HashSet::new());
-    let mut note = |id: &ObjectId, store: &Objects| objects.extend(seen.insert(*id).then(|| (*id, store.clone())));
-    for item in &items {
+    let objects = all_objects(&items, repository, &known)?;
+    if let Some(repository) = repository {
+        for name in repository.stream_names()? {
+            if let Err(problem) = repository.resolve(&Path::new(STREAMS).join(name)) {
+                faults.add(&problem, []);
+            }
+        }
+    }
+    let CheckedObjects { sound_bytes, bad } = check_objects(&objects, threads)?;
+    for problem in bad.values() {
+        faults.add(problem, []);
+    }
+
+    let with_layers: Vec<_> = items.iter().chain(snapshot.image_layers().values()).cloned().collect();
+    let total = with_layers.iter().map(|item| declared_bytes(item)).fold(0, u64::saturating_add);
+    let bar = progress::bar("checking items", Some(total));
+    parallel::try_map(&with_layers, threads, |item| {
+        let mut uncounted = declared_bytes(item);
+        let mut advance = |bytes: u64| {
+            bar.inc(bytes.min(uncounted));
+            uncounted = uncounted.saturating_sub(bytes);
+        };
+        let mut hit = BTreeSet::new();
+        let walked = known.walk_item(item, |id, _| hit.extend(bad.contains_key(id).then_some(*id)));
+        for id in &hit {
+            faults.add(&bad[id], paths_of(item));
+        }
+        if hit.is_empty()
+            && let Err(problem) = walked.and_then(|()| check_content(item, &mut advance))
+        {
+            let images = snapshot.images_with_layer(&item.name).map(|image| path_of(image));
+            faults.add(&problem, paths_of(item).into_iter().chain(images));
+        }
+        bar.inc(uncounted);
+        Ok(())
+    })?;
+
+    let faults = faults.0.into_inner().into_iter().map(|(problem, affects)| Fault { problem, affects }).collect();
+    Ok(FsckReport { items: items.len(), objects: objects.len(), bytes: sound_bytes, faults })
+}
+
+/// Each with its store, in the order of the items, which is the order of a remote store's packs.
+fn all_objects(
+    items: &[Arc<Item>],
+    repository: Option<&Repository>,
+    known: &KnownStreams,
+) -> Result<Vec<(ObjectId, Objects)>> {
+    let (mut objects, mut seen) = (Vec::new(), HashSet::new());
+    let mut note = |id: &ObjectId, store: &Objects| {
+        if seen.insert(*id) {
+            objects.push((*id, store.clone()));
+        }
+    };
+    for item in items {
         if let Some(Ok((store, _))) = item.stored() {
-            // The second walk reports a failure.
+            // The check of the item reports a failure.
             let _ = known.walk_item(item, |id, _| note(id, store));
         }
     }
     if let Some(repository) = repository {
         let store = repository.objects(true, None);
-        repository.object_ids(OBJECTS)?.try_for_each(|id| id.map(|id| note(&id, &store)))?;
-        known.0.iter().for_each(|id| note(id, &store));
-        for name in repository.stream_names()? {
-            repository.resolve(&Path::new(STREAMS).join(name)).err().inspect(|problem| faults.add(problem, []));
+        for id in repository.object_ids(OBJECTS)? {
+            note(&id?, &store);
+        }
+        for id in &known.0 {
+            note(id, &store);
         }
     }
-    let bar = progress::bar("checking objects", None);
-    let outcomes =
-        parallel::try_map(&objects, threads, |(id, store)| Ok(store.check(id).inspect(|size| bar.inc(*size))))?;
-    let bytes = outcomes.iter().flatten().sum();
-    let bad: HashMap<_, _> =
-        objects.iter().zip(outcomes).filter_map(|((id, _), outcome)| Some((*id, outcome.err()?))).collect();
-    bad.values().for_each(|problem| faults.add(problem, []));
+    Ok(objects)
+}
 
-    let layers: Vec<_> = snapshot.image_layers().values().cloned().collect();
-    let check = |item: &Arc<Item>| {
-        let mut hit = BTreeSet::new();
-        let walked = known.walk_item(item, |id, _| hit.extend(bad.contains_key(id).then_some(*id)));
-        hit.iter().for_each(|id| faults.add(&bad[id], paths_of(item)));
-        if hit.is_empty()
-            && let Err(problem) = walked.and_then(|()| check_content(item, !snapshot.all.contains_key(&item.name)))
-        {
-            faults.add(
-                &problem,
-                paths_of(item).into_iter().chain(snapshot.images_with_layer(&item.name).map(|image| path_of(image))),
-            );
+struct CheckedObjects {
+    sound_bytes: u64,
+    bad: HashMap<ObjectId, Error>,
+}
+
+fn check_objects(objects: &[(ObjectId, Objects)], threads: usize) -> Result<CheckedObjects> {
+    // The check reports an object whose size cannot be had.
+    let size_of = |(id, store): &(ObjectId, Objects)| store.size(id).unwrap_or(0);
+    let bar = progress::bar("checking objects", Some(objects.iter().map(size_of).fold(0, u64::saturating_add)));
+    let outcomes = parallel::try_map(objects, threads, |object @ (id, store)| {
+        let outcome = store.check(id);
+        bar.inc(size_of(object));
+        Ok(outcome)
+    })?;
+    let mut checked = CheckedObjects { sound_bytes: 0, bad: HashMap::new() };
+    for ((id, _), outcome) in objects.iter().zip(outcomes) {
+        match outcome {
+            Ok(size) => checked.sound_bytes += size,
+            Err(problem) => _ = checked.bad.insert(*id, problem),
         }
-        Ok(())
-    };
-    parallel::try_map(&[&items[..], &layers].concat(), threads, check)?;
+    }
+    Ok(checked)
+}
 
-    let faults = faults.0.into_inner().into_iter().map(|(problem, affects)| Fault { problem, affects }).collect();
-    Ok(FsckReport { items: items.len(), objects: objects.len(), bytes, faults })
+/// The item's share of the progress bar. An image's bytes are counted with its layers.
+fn declared_bytes(item: &Item) -> u64 {
+    if item.is_tag() { 0 } else { item.summary().map_or(0, |summary| summary.size) }
 }
 
 fn is_draft(item: &Item) -> bool {
@@ -130,12 +191,18 @@ fn named_digest(item: &Item) -> Option<Sha256Digest> {
 }
 
 /// What the objects' digests do not vouch for.
-fn check_content(item: &Arc<Item>, is_image_layer: bool) -> Result<()> {
-    let expected = match is_image_layer {
+fn check_content(item: &Arc<Item>, advance: &mut impl FnMut(u64)) -> Result<()> {
+    let expected = match item.is_layer {
         true => str::from_utf8(&item.name).ok().and_then(|name| Sha256Digest::from_hex(name.rsplit('-').next()?)),
         false => named_digest(item),
     };
-    let found = item.stored_form()?.sha256()?;
+    let mut hasher = Sha256::new();
+    item.stored_form()?.for_each_piece(|piece| {
+        hasher.update(piece);
+        advance(piece.len() as u64);
+        Ok(())
+    })?;
+    let found = Sha256Digest::from(hasher);
     if let Some(expected) = expected {
         ensure!(found == expected, Damaged, "its content hashes to {found}, where its name says {expected}");
     }
