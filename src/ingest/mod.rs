@@ -14,5 +14,6 @@ mod streams;
 
 pub use import::import;
 pub use init::init;
+pub(crate) use init::init_with;
 pub use options::ImportOptions;
 pub use report::{ImportReport, Imported};
