@@ -10,12 +10,13 @@ use std::thread::JoinHandle;
 
 use nix::sys::signal::{SigSet, Signal, raise};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::error::Result;
 
-/// An interruption locks this for good, which stops every thread that would go on to publish or to exit.
+// An interruption locks both for good, which stops every thread that would go on to publish or to exit.
+static LAST_STEPS: RwLock<()> = RwLock::new(());
 static UNFINISHED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
 
 /// Until it is dropped, an interruption removes its path.
@@ -37,9 +38,9 @@ impl Drop for Unfinished {
     }
 }
 
-/// Runs a last step that is better finished than cut short. It must not make or drop an [`Unfinished`].
+/// Runs a last step that is better finished than cut short.
 pub(crate) fn put_off<T>(step: impl FnOnce() -> T) -> T {
-    let _paths = UNFINISHED.lock();
+    let _under_way = LAST_STEPS.read_recursive();
     step()
 }
 
@@ -100,6 +101,7 @@ fn wait(arrivals: &SignalFd, stopped: &PipeReader) -> Option<Signal> {
 }
 
 fn clean_up_and_end(signal: Signal) -> ! {
+    let _no_steps = LAST_STEPS.write();
     let paths = UNFINISHED.lock();
     for path in paths.iter() {
         // Other threads go on adding files until their folder is gone.

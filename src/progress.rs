@@ -24,11 +24,6 @@ pub(crate) fn counter(label: impl ToString, total: usize) -> ProgressBar {
     show(label, Some(total as u64), "{msg:24!} {wide_bar} {human_pos}/{human_len}")
 }
 
-/// Whether anyone sees a bar. A total that takes work is worth finding only then.
-pub(crate) fn is_shown() -> bool {
-    BARS.get().is_some_and(|bars| !bars.is_hidden())
-}
-
 fn show(label: impl ToString, total: Option<u64>, template: &str) -> ProgressBar {
     let Some(bars) = BARS.get() else { return ProgressBar::hidden() };
     let bar = bars.add(total.map_or_else(ProgressBar::no_length, ProgressBar::new));
