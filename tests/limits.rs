@@ -106,6 +106,28 @@ fn explosive_tars_are_refused() {
 }
 
 #[test]
+fn the_limits_on_decompression_name_the_flags_that_raise_them() {
+    let scratch = Scratch::new();
+    scratch.write("a.tar", Tar::new().file("zeros", vec![0; 3 << 20]).finish());
+    scratch.shell("zstd --long=30 < a.tar > long.tar.zst; gzip -k a.tar; xz -k a.tar");
+    for command in ["import repo", "ls"] {
+        scratch.attempt(&format!("{command} long.tar.zst")).failed_with(&["long.tar.zst", "--max-window"]);
+        scratch.run(&format!("{command} long.tar.zst --max-window 1G"));
+        scratch.attempt(&format!("{command} a.tar.xz --max-window 1M")).failed_with(&["--max-window"]);
+        scratch.run(&format!("{command} a.tar.xz --max-window 8M"));
+        scratch.attempt(&format!("{command} a.tar.gz --max-inflated 2M")).failed_with(&["--max-inflated"]);
+        scratch.run(&format!("{command} a.tar.gz --max-inflated 4M"));
+    }
+    assert!(scratch.run("cat repo files/long.tar").stdout == scratch.read("a.tar"));
+
+    // Past the usual limit at its header. With the limit raised, it is read, and turns out to be cut short.
+    let header = Tar::new().pax(&[("size", b"1000000000000")]).file("zeros", "").unfinished();
+    scratch.write("huge.tar.gz", archive::gzip(&header));
+    scratch.attempt("import repo huge.tar.gz").failed_with(&["--max-inflated"]);
+    scratch.attempt("import repo huge.tar.gz --max-inflated 1T").failed_with(&["truncated"]);
+}
+
+#[test]
 fn explosive_wasm_is_refused() {
     let scratch = Scratch::new();
     let deep = (0..2000).fold(COMPONENT.to_vec(), |inner, _| [COMPONENT, &section(4, &inner)].concat());

@@ -113,6 +113,95 @@ fn odd_archives_extract_alike_and_come_back_bit_for_bit() {
     }
 }
 
+/// A header block with no data after it, whatever its size says.
+fn bare_header(kind: EntryType, path: &str, size: u64, edit: impl FnOnce(&mut [u8; 512])) -> Vec<u8> {
+    let mut header = tar::Header::new_ustar();
+    header.as_mut_bytes().copy_from_slice(&Tar::new().entry(kind, path, "", 0o755, &[]).unfinished());
+    header.set_size(size);
+    edit(header.as_mut_bytes());
+    header.set_cksum();
+    header.as_bytes().to_vec()
+}
+
+#[test]
+fn odd_numbers_and_records_that_gnu_tar_takes_in_silence_extract_alike() {
+    let scratch = Scratch::new();
+    let mut tar = Tar::new();
+    let values: [(&str, &[u8]); 9] = [
+        ("mtime", b"1e-05"),
+        ("mtime", b"12.5x"),
+        ("mtime", b"1.2.3"),
+        ("mtime", b"5 "),
+        ("mtime", b"-0"),
+        ("uid", b"-0"),
+        ("gid", b"5\0x"),
+        ("size", b"002\0"),
+        ("GNU.sparse.size", b"2"),
+    ];
+    for (number, record) in values.into_iter().enumerate() {
+        tar = tar.pax(&[record]).file(&format!("value{number}"), "hi");
+    }
+    let bodies = [" 13 mtime=55\n", "13  mtime=55\n", "12\tmtime=55\n", "12 mtime=55\n\0junk", "12 mtime=55\n  "];
+    for (number, body) in bodies.iter().enumerate() {
+        tar = tar.entry(EntryType::XHeader, "pax", "", 0, body.as_bytes()).file(&format!("body{number}"), "hi");
+    }
+    let v7_device = bare_header(EntryType::Block, "v7-device", 0, |block| {
+        block[257..265].fill(0);
+        block[329..333].copy_from_slice(b"junk");
+    });
+    let sized_by_global = Tar::new().entry(EntryType::XGlobalHeader, "g", "", 0, b"10 size=1\n").file("cut", "hi");
+    scratch.write("odd.tar", [tar.unfinished(), v7_device, sized_by_global.finish()].concat());
+    assert_eq!(scratch.attempt_shell("mkdir silent; tar -C silent -xf odd.tar").succeeded().stderr, "");
+    assert_like_gnu_tar(&scratch, "odd.tar");
+
+    let named_owner = bare_header(EntryType::Regular, "f", 0, |block| {
+        block[108..115].fill(b'z');
+        block[265..271].copy_from_slice(b"daemon");
+    });
+    scratch.write("owner.tar", [named_owner, vec![0; 1024]].concat());
+    let owners =
+        scratch.shell("tar -xf owner.tar; mpkgfs extract owner.tar layers/owner.tar/f ours; stat -c %U f ours");
+    assert_eq!(owners, "daemon\ndaemon\n");
+}
+
+#[test]
+fn a_directory_entry_with_a_size_swallows_nothing() {
+    let scratch = Scratch::new();
+    let mut bytes = Vec::new();
+    for (number, (flag, size)) in [(b'0', 1), (0, 5000), (b'7', 512), (b'5', 1)].into_iter().enumerate() {
+        bytes.extend(bare_header(EntryType::Regular, &format!("d{number}/"), size, |block| block[156] = flag));
+        bytes.extend(Tar::new().file(&format!("d{number}/next"), random_bytes(1, 700)).unfinished());
+    }
+    bytes.extend(bare_header(EntryType::Regular, "last/", 9000, |_| {}));
+    scratch.write("sized.tar", [bytes, vec![0; 1024]].concat());
+    assert_like_gnu_tar(&scratch, "sized.tar");
+    assert_eq!(names(scratch.path("gnu-sized.tar")).len(), 5);
+
+    // GNU tar complains of these, and then finds the next header too.
+    let with_data = Tar::new().file("short/", "x").file("long/", random_bytes(2, 3000)).file("next", "1");
+    scratch.write("data.tar", with_data.finish());
+    assert_like_gnu_tar(&scratch, "data.tar");
+    assert_eq!(names(scratch.path("gnu-data.tar")), ["long", "next", "short"]);
+}
+
+#[test]
+fn bytes_after_the_compressed_data_are_left_out_with_a_warning() {
+    let scratch = Scratch::new();
+    scratch.write("a.tar", Tar::new().file("x", random_bytes(1, 50_000)).finish());
+    scratch.write("first", Tar::new().file("x", "1").unfinished());
+    for program in ["gzip", "zstd", "xz", "bzip2"] {
+        for (tail, count) in [(r"\n", 1), (r"\0\0a signature", 11)] {
+            scratch.shell(&format!("{{ {program} < a.tar; printf '{tail}'; }} > a.bin"));
+            let warning = scratch.run("import repo a.bin").stderr;
+            assert!(warning.contains(&format!("a.bin: {count} bytes after the {program} data")), "{warning}");
+            assert!(scratch.run("cat repo files/a.bin").stdout == scratch.read("a.tar"));
+        }
+        // Before the tar has ended, they are a member that lost its magic number.
+        scratch.shell(&format!("{{ {program} < first; {program} < a.tar | tail -c +2; }} > b.bin"));
+        scratch.attempt("import repo b.bin").failed_with(&["b.bin", "damaged"]);
+    }
+}
+
 #[test]
 fn entries_that_would_leave_the_tree_are_dropped_with_a_warning() {
     let scratch = Scratch::new();

@@ -1,31 +1,35 @@
 //! `import`.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Subcommand;
 use indicatif::HumanBytes as Bytes;
 
 use super::output::{Output, counted, finish};
+use super::source::{InflationArguments, check_repository_first};
 use super::usage_error;
-use crate::error::Result;
-use crate::escape::escaped;
+use crate::error::{Result, ensure};
+use crate::escape::{escaped, escaped_path};
 use crate::formats::oci::Platform;
 use crate::ingest::{self, ImportOptions, Imported};
+use crate::interrupt::Watch;
+use crate::store::repository::{Repository, STAGING_PREFIX};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Store files, making the repository if need be
     ///
     /// Tars, OCI images, Wasm binaries and Miden packages are split by their structure, and any
-    /// other file is stored whole. A compressed tar is stored decompressed. A name that exists is replaced.
+    /// other file is stored whole. A compressed tar is stored decompressed, and a directory as a tar.
+    /// A name that exists is replaced.
     #[command(
         after_help = "Examples:\n  mpkgfs import repo/ rootfs.tar app.wasm hello.mpkg\n  docker save debian:12 | mpkgfs import repo/ -"
     )]
     Import {
         repo: PathBuf,
-        /// Files or OCI layouts; - is standard input
+        /// Files, directories or OCI layouts; - is standard input
         #[arg(required = true, value_name = "FILE")]
         files: Vec<PathBuf>,
         /// The name for a single input; NAME:TAG for an image
@@ -44,22 +48,42 @@ pub(super) enum Command {
         #[arg(long, value_name = "DIR")]
         store: Option<PathBuf>,
         #[command(flatten)]
+        inflation: InflationArguments,
+        #[command(flatten)]
         output: Output,
     },
 }
 
 pub(super) fn run(command: Command) -> Result<ExitCode> {
     match command {
-        Command::Import { repo, files, name, platform, force, raw, store, output } => {
+        Command::Import { repo, files, name, platform, force, raw, store, inflation, output } => {
             if name.is_some() && files.len() > 1 {
                 usage_error("--name can be given with one FILE only");
             }
+            check_order(&repo, &files)?;
+            inflation.apply();
+            let _watch = Watch::start()?;
             let report =
                 ingest::import(&repo, &files, &ImportOptions { name, platform, force, raw, fragments: store })?;
             report.failures.iter().for_each(|failure| tracing::error!("{failure}"));
-            finish(report.failures.is_empty(), output.print(&report.imported[..], imported))
+            finish(report.failures.is_empty(), output.report(&report.imported[..], imported))
         }
     }
+}
+
+fn check_order(repo: &Path, files: &[PathBuf]) -> Result<()> {
+    check_repository_first(repo, files)?;
+    let is_ours =
+        |name: OsString| name == "lost+found" || name.as_encoded_bytes().starts_with(STAGING_PREFIX.as_bytes());
+    let is_full = repo.read_dir().is_ok_and(|entries| entries.flatten().any(|entry| !is_ours(entry.file_name())));
+    let last_is_new = files.last().is_some_and(|last| last != Path::new("-") && !last.exists());
+    ensure!(
+        !is_full || !last_is_new || Repository::exists_at(repo),
+        Refused,
+        "{}: it is neither a repository nor empty; the arguments may be swapped: the repository comes first",
+        escaped_path(repo)
+    );
+    Ok(())
 }
 
 pub(super) fn imported(items: &[Imported]) -> Vec<String> {

@@ -1,14 +1,28 @@
 //! Where results go: standard output as text or JSON, or a file.
 
-use std::io::{BufWriter, Write};
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use clap::Args;
 use serde::Serialize;
 
 use crate::atomic::{self, Access, Durability};
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
+use crate::escape::escaped_path;
+use crate::interrupt::Watch;
+
+pub(super) const STANDARD_OUTPUT: &str = "standard output";
+
+static QUIET: AtomicBool = AtomicBool::new(false);
+
+/// From now on, [`Output::report`] prints no text.
+pub(super) fn be_quiet() {
+    QUIET.store(true, Relaxed);
+}
 
 #[derive(Args, Clone, Copy)]
 pub(super) struct Output {
@@ -21,8 +35,13 @@ impl Output {
     /// Prints `value` as JSON, or the lines that `text` makes of it.
     pub(super) fn print<T: Serialize + ?Sized>(self, value: &T, text: impl FnOnce(&T) -> Vec<String>) -> Result<()> {
         let lines = if self.json { vec![serde_json::to_string_pretty(value)?] } else { text(value) };
-        let mut out = BufWriter::new(std::io::stdout().lock());
-        lines.iter().try_for_each(|line| writeln!(out, "{line}")).and_then(|()| out.flush()).context("standard output")
+        let mut out = BufWriter::new(io::stdout().lock());
+        lines.iter().try_for_each(|line| writeln!(out, "{line}")).and_then(|()| out.flush()).context(STANDARD_OUTPUT)
+    }
+
+    /// Like [`Self::print`], for an account of what was done, which `--quiet` leaves out.
+    pub(super) fn report<T: Serialize + ?Sized>(self, value: &T, text: impl FnOnce(&T) -> Vec<String>) -> Result<()> {
+        if QUIET.load(Relaxed) && !self.json { Ok(()) } else { self.print(value, text) }
     }
 }
 
@@ -38,19 +57,67 @@ pub(super) fn finish(succeeded: bool, printed: Result<()>) -> Result<ExitCode> {
     if succeeded { printed.map(|()| ExitCode::SUCCESS) } else { Ok(ExitCode::FAILURE) }
 }
 
-/// Unbuffered, since large pieces gain nothing from a search for line ends.
-pub(super) fn stdout() -> Result<std::fs::File> {
-    Ok(std::os::fd::AsFd::as_fd(&std::io::stdout()).try_clone_to_owned()?.into())
+/// A file that data is written to. Its failures carry its own name, so that no input is blamed for them.
+///
+/// It is unbuffered, since large pieces gain nothing from a search for line ends.
+pub(super) struct Destination {
+    file: File,
+    shown: String,
+    failure: Option<Error>,
+}
+
+impl Destination {
+    fn new(file: File, shown: impl ToString) -> Self {
+        Self { file, shown: shown.to_string(), failure: None }
+    }
+
+    pub(super) fn is_file(&self) -> bool {
+        self.file.metadata().is_ok_and(|meta| meta.is_file())
+    }
+
+    /// Why a write failed, if one has.
+    pub(super) fn failure(&self) -> Option<Error> {
+        self.failure.clone()
+    }
+
+    fn fill(mut self, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
+        let outcome = fill(&mut self);
+        self.failure.map_or(outcome, Err)
+    }
+}
+
+impl Write for Destination {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match self.file.write(bytes) {
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => {
+                Err(self.failure.insert(Error::from(error).within(&self.shown)).clone().into())
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub(super) fn stdout() -> Result<Destination> {
+    let descriptor = io::stdout().as_fd().try_clone_to_owned().context(STANDARD_OUTPUT)?;
+    Ok(Destination::new(descriptor.into(), STANDARD_OUTPUT))
 }
 
 /// Writes a file whole or not at all. `-` is standard output, and a device or a pipe is written in place.
 pub(super) fn write_output(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
     if path == Path::new("-") {
-        return fill(&mut stdout()?);
+        return stdout()?.fill(fill);
     }
+    let shown = escaped_path(path);
     if path.metadata().is_ok_and(|meta| !meta.is_file()) {
-        return fill(&mut std::fs::File::options().write(true).open(path).at_path(path)?);
+        return Destination::new(File::options().write(true).open(path).at_path(path)?, shown).fill(fill);
     }
-    let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-    atomic::write(&path, Access::Usual, Durability::Unsynced, |file| fill(file))
+    let _watch = Watch::start()?;
+    let place = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+    atomic::write(&place, Access::Usual, Durability::Unsynced, |file| {
+        Destination::new(file.try_clone().at_path(path)?, shown).fill(fill)
+    })
 }

@@ -4,6 +4,8 @@ use std::collections::HashSet;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use super::directory::DirectoryTar;
+use super::finish::{commit, sweep_abandoned};
 use super::image::archive::{self, ImageFiles};
 use super::init::open_or_create;
 use super::input::Input;
@@ -14,10 +16,11 @@ use super::streams::Streams;
 use crate::error::{Context, Error, ErrorKind, Result, bail, ensure, error};
 use crate::escape::{escaped, escaped_path};
 use crate::formats::compression::{Compression, decompressed_name};
-use crate::formats::{Kind, oci, wasm};
-use crate::view::Section;
+use crate::formats::{Kind, wasm};
+use crate::store::repository::Repository;
+use crate::view::{Section, check_file_name};
 
-/// Imports files, image layouts and, for `-`, standard input. Creates the repository if need be.
+/// Imports files, directories, image layouts and, for `-`, standard input. Creates the repository if need be.
 ///
 /// A name that exists is replaced. An error means that nothing is known to be imported.
 pub fn import(repository: &Path, inputs: &[PathBuf], options: &ImportOptions) -> Result<ImportReport> {
@@ -33,6 +36,7 @@ pub fn import(repository: &Path, inputs: &[PathBuf], options: &ImportOptions) ->
     }
 
     let repository = open_or_create(repository)?;
+    sweep_abandoned(&repository);
     let mut importer = Importer {
         streams: Streams::begin(&repository)?,
         options,
@@ -52,7 +56,7 @@ pub fn import(repository: &Path, inputs: &[PathBuf], options: &ImportOptions) ->
             }
         }
     }
-    importer.streams.transaction.commit()?;
+    commit(importer.streams)?;
     Ok(report)
 }
 
@@ -68,7 +72,7 @@ struct Importer<'r> {
 fn suggest_raw(error: Error) -> Error {
     match error.kind() {
         ErrorKind::Damaged | ErrorKind::Unsupported => {
-            Error::new(error.kind(), format_args!("{error} (--raw stores any file as it is)"))
+            Error::new(error.kind(), format_args!("{error} (`import --raw` stores any file as it is)"))
         }
         _ => error,
     }
@@ -77,18 +81,11 @@ fn suggest_raw(error: Error) -> Error {
 impl Importer<'_> {
     fn import(&mut self, path: Option<&Path>, shown: &str) -> Result<Vec<Imported>> {
         if let Some(folder) = path.filter(|path| path.is_dir()) {
-            let files = ImageFiles::in_folder(folder)?;
-            let files = files.ok_or_else(|| {
-                error!(
-                    Refused,
-                    "it is a folder but no OCI layout; import a tar of it, or use `mpkgfs pack` for a package"
-                )
-            })?;
-            return self.import_images(&files, path);
+            return self.import_directory(folder, shown);
         }
         let mut input = Input::open(path, shown)?;
         if !self.options.raw {
-            input = input.decompressed().map_err(suggest_raw)?;
+            input = input.decompressed(shown).map_err(suggest_raw)?;
         }
         let kind = if self.options.raw { Kind::File } else { Kind::of(&input.head) };
         if kind == Kind::Tar {
@@ -100,14 +97,34 @@ impl Importer<'_> {
                 return self.import_images(&files, path);
             }
         }
-        let name = self.name_for(&input, kind)?;
-        let imported = self.import_file(input, kind, &name, shown).map_err(suggest_raw)?;
-        self.names.insert(name);
-        Ok(vec![imported])
+        tracing::debug!("{shown}: its kind is {}", kind.name());
+        let name = self.name_for(path, &input, kind)?;
+        Ok(vec![self.import_file(input, kind, &name, shown).map_err(suggest_raw)?])
     }
 
-    fn name_for(&self, input: &Input, kind: Kind) -> Result<Vec<u8>> {
-        let name = match (&self.options.name, input.path.and_then(Path::file_name).map(OsStrExt::as_bytes)) {
+    fn import_directory(&mut self, folder: &Path, shown: &str) -> Result<Vec<Imported>> {
+        ensure!(
+            !Repository::exists_at(folder),
+            Refused,
+            "it is a repository; `mpkgfs extract` copies items out of one"
+        );
+        let files = if self.options.raw { None } else { ImageFiles::in_folder(folder)? };
+        if let Some(files) = files {
+            return self.import_images(&files, Some(folder));
+        }
+        if folder.join("manifest.toml").is_file() && folder.join("lib").is_dir() {
+            tracing::info!("{shown}: it is stored as a tar; `mpkgfs pack` makes a package of a directory");
+        }
+        let tar = DirectoryTar::open(folder, self.streams.transaction.repository().path(), shown)?;
+        let input = Input::generated(Box::new(tar))?;
+        // `.` has no name of its own.
+        let named = if folder.file_name().is_some() { folder.to_owned() } else { folder.canonicalize()? };
+        let name = self.name_for(Some(&named), &input, Kind::Tar)?;
+        Ok(vec![self.import_file(input, Kind::Tar, &name, shown)?])
+    }
+
+    fn name_for(&self, path: Option<&Path>, input: &Input, kind: Kind) -> Result<Vec<u8>> {
+        let name = match (&self.options.name, path.and_then(Path::file_name).map(OsStrExt::as_bytes)) {
             (Some(name), _) => name.as_bytes().to_vec(),
             (None, None) => bail!(Refused, "it has no name; give it one with --name"),
             (None, Some(name)) if input.compression.is_some() => decompressed_name(name),
@@ -120,17 +137,8 @@ impl Importer<'_> {
             Refused,
             "an earlier input is named {shown} too; import this one alone, with --name"
         );
-        ensure!(
-            ![&name[..], b"/"].concat().starts_with(oci::TAGS),
-            Refused,
-            "the name {shown} is kept for image tags; choose another with --name"
-        );
-        ensure!(
-            ![&name[..], b"/"].concat().starts_with(crate::store::repository::HELD.as_bytes()),
-            Refused,
-            "the name {shown} is kept for the layers of containers; choose another with --name"
-        );
-        self.streams.transaction.check_ref(&name)?;
+        let usable = check_file_name(&name).and_then(|()| self.streams.transaction.check_ref(&name));
+        usable.map_err(|error| error!(Refused, "{error} (--name gives it another)"))?;
         Ok(name)
     }
 
@@ -139,6 +147,7 @@ impl Importer<'_> {
         let request = Request { streams: &self.streams, options: self.options, name, shown };
         let item = self.storers.store(kind, input, &request)?;
         self.streams.transaction.set_ref(name, &item.stream.name)?;
+        self.names.insert(name.to_vec());
         let added = self.streams.transaction.take_added();
         Ok(Imported { path: Section::Files.path_to(name), kind: item.kind, size: item.size, decompressed, added })
     }

@@ -1,13 +1,14 @@
 //! One input of an import: a file or a pipe, with its first bytes at hand.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::path::Path;
 
 use super::feed::{Reader, peek, read_up_to};
 use super::streams::Streams;
 use crate::content::Content;
-use crate::error::Result;
+use crate::error::{Context, Result};
+use crate::escape::escaped_path;
 use crate::formats::compression::Compression;
 use crate::formats::{HEAD_BYTES, Kind};
 use crate::progress;
@@ -15,6 +16,7 @@ use crate::store::loose::Folder;
 
 /// How much compressed input may be read to see whether it holds a tar.
 const PROBE_BYTES: u64 = 16 << 20;
+const COPY_BYTES: usize = 256 << 10;
 
 pub(super) struct Input<'p> {
     pub(super) path: Option<&'p Path>,
@@ -55,18 +57,25 @@ impl<'p> Input<'p> {
         Ok(Self { path, size, compression: None, head, reader })
     }
 
+    /// A tar that is being made as it is read.
+    pub(super) fn generated(tar: Reader) -> Result<Self> {
+        let (head, reader) = peek(tar)?;
+        Ok(Self { path: None, size: None, compression: None, head, reader })
+    }
+
     /// A compressed tar becomes the tar. Any other compressed file stays as it is.
-    pub(super) fn decompressed(mut self) -> Result<Self> {
+    pub(super) fn decompressed(mut self, shown: &str) -> Result<Self> {
         let Some(compression) = Compression::of(&self.head) else { return Ok(self) };
         let mut recorded = Recorded { input: &mut self.reader, copy: Vec::new() };
         let mut head = vec![0; HEAD_BYTES as usize];
-        let read = read_up_to(&mut compression.decoder((&mut recorded).take(PROBE_BYTES))?, &mut head)?;
+        let read = read_up_to(&mut compression.decoder((&mut recorded).take(PROBE_BYTES))?.named(shown), &mut head)?;
         head.truncate(read);
         let reader = io::Cursor::new(recorded.copy).chain(self.reader);
         if Kind::of(&head) != Kind::Tar {
             return Ok(Self { reader: Box::new(reader), ..self });
         }
-        Ok(Self { reader: Box::new(compression.decoder(reader)?), compression: Some(compression), head, ..self })
+        let reader = Box::new(compression.decoder(reader)?.named(shown));
+        Ok(Self { reader, compression: Some(compression), head, ..self })
     }
 
     /// The file itself, if the input is a plain regular file.
@@ -84,7 +93,11 @@ impl<'p> Input<'p> {
             return Ok(content);
         }
         let mut copy = streams.transaction.scratch_file()?;
-        io::copy(&mut self.reader, &mut copy)?;
+        let repository = escaped_path(streams.transaction.repository().path());
+        let mut block = vec![0; COPY_BYTES];
+        while let read @ 1.. = read_up_to(&mut self.reader, &mut block)? {
+            copy.write_all(&block[..read]).with_context(|| format!("cannot write to {repository}"))?;
+        }
         let content = Content::scratch(copy)?;
         self.reader = Box::new(content.reader());
         Ok(content)

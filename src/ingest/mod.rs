@@ -1,6 +1,9 @@
 //! What comes into a repository: `init`, `import` and `pull`.
 
+pub(crate) mod cache;
+mod directory;
 mod feed;
+mod finish;
 mod image;
 mod import;
 mod init;

@@ -1,9 +1,9 @@
 //! Stores a tar with each member's data as an object, and its headers inline.
 
 use super::{Request, StoredItem, Storer};
-use crate::error::{Result, ensure, error};
+use crate::error::{Result, error};
 use crate::escape::escaped;
-use crate::formats::compression::inflation_limit;
+use crate::formats::compression::{check_inflation, inflation_limit};
 use crate::formats::splitstream::ContentType;
 use crate::formats::{Kind, tar};
 use crate::ingest::feed::{Feed, Reader};
@@ -64,12 +64,7 @@ impl tar::Input for TarSplitter<'_> {
     }
 
     fn pass_data(&mut self, length: u64) -> Result<u64> {
-        let most = self.most;
-        ensure!(
-            self.pending.size.saturating_add(length) <= most,
-            TooLarge,
-            "it inflates past the limit of {most} bytes; decompress it first if it is no bomb"
-        );
+        check_inflation(self.pending.size.saturating_add(length), self.most)?;
         if length <= INLINE_MEMBER_BYTES {
             return self.feed.pass(length, |bytes| self.pending.inline(bytes));
         }

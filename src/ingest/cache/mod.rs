@@ -1,0 +1,232 @@
+//! Sources that cannot be served where they lie: compressed tars, image layouts and image archives.
+//!
+//! Each is imported once into a repository of its own in the cache. The repository's name is made
+//! from the source's path and its state, so a source that has changed is imported anew.
+
+mod space;
+
+use std::fs::Metadata;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use indicatif::HumanBytes;
+
+use super::image::archive::ImageFiles;
+use super::import::import;
+use super::input::Input;
+use super::options::ImportOptions;
+use crate::content::Content;
+use crate::digest::Sha256Digest;
+use crate::error::{Context, Result, ensure, error};
+use crate::escape::escaped_path;
+use crate::formats::compression::Compression;
+use crate::formats::oci::Platform;
+use crate::formats::{HEAD_BYTES, Kind};
+use crate::interrupt::Watch;
+use crate::store::loose::Folder;
+use crate::store::repository::{Repository, is_url};
+use space::Entry;
+
+const IMPORTS: &str = "imports";
+/// Of each half of an entry's name.
+const KEY_DIGITS: usize = 32;
+/// A layout's images change only if one of these does: the rest is named by its digest.
+const LAYOUT_STATE: [&str; 4] = [".", "index.json", "manifest.json", "blobs/sha256"];
+
+/// Why a source has to be imported.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Need {
+    /// Nothing of it can be shown otherwise.
+    Compressed,
+    /// It can be shown as a tar or a folder, but not as images.
+    Images,
+}
+
+impl Need {
+    /// `None` also for a path that cannot be read, which opening it as a source will explain.
+    pub(crate) fn of(path: &Path) -> Option<Self> {
+        if is_url(path) || Repository::exists_at(path) {
+            return None;
+        }
+        if path.is_dir() {
+            return ImageFiles::in_folder(path).ok()?.map(|_| Self::Images);
+        }
+        let (folder, name) = Folder::holding(path).ok()?;
+        let content = Content::new(folder.file(&name).ok()?);
+        let head = content.head(HEAD_BYTES).ok()?;
+        if Compression::of(&head).is_some() {
+            return Some(Self::Compressed);
+        }
+        (Kind::of(&head) == Kind::Tar && ImageFiles::in_archive(&content).is_some()).then_some(Self::Images)
+    }
+}
+
+pub(crate) struct CacheOptions {
+    pub(crate) folder: Option<PathBuf>,
+    pub(crate) limit: u64,
+    pub(crate) platform: Option<Platform>,
+}
+
+/// A source's repository in the cache, which stays there until this is dropped.
+pub(crate) struct CachedImport {
+    /// Absolute, since a daemon leaves its working directory.
+    source: PathBuf,
+    /// As the user gave it.
+    given: PathBuf,
+    options: CacheOptions,
+    place: PathBuf,
+    /// `None` only while this is dropped.
+    entry: Option<Entry>,
+}
+
+fn imports_folder(chosen: Option<&Path>) -> Result<PathBuf> {
+    let usual = || {
+        let base = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+        Some(base.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("mpkgfs"))
+    };
+    let folder = chosen.map(Path::to_owned).or_else(usual);
+    let folder = folder.ok_or_else(|| error!(Refused, "there is no home for a cache; name a folder with --cache"))?;
+    Ok(std::path::absolute(folder)?.join(IMPORTS))
+}
+
+/// A second change within one tick of the filesystem's clock would leave no trace, so the tick is waited out.
+fn wait_until_settled(meta: &Metadata) {
+    let tick = Duration::from_millis(if meta.ctime_nsec() == 0 { 2000 } else { 20 });
+    let changed = SystemTime::UNIX_EPOCH + Duration::new(meta.ctime().max(0) as u64, meta.ctime_nsec() as u32);
+    if let Ok(age) = changed.elapsed() {
+        std::thread::sleep(tick.saturating_sub(age));
+    }
+}
+
+/// The name of the entry for `source` as it is now: a hash of which source it is, and one of its state.
+fn entry_name(source: &Path, platform: Option<&Platform>) -> Result<String> {
+    let files =
+        if source.is_dir() { LAYOUT_STATE.map(|name| source.join(name)).to_vec() } else { vec![source.to_owned()] };
+    let mut state = Vec::new();
+    for meta in files.iter().filter_map(|file| file.metadata().ok()) {
+        wait_until_settled(&meta);
+        let fields =
+            [meta.ino() as i64, meta.len() as i64, meta.mtime(), meta.mtime_nsec(), meta.ctime(), meta.ctime_nsec()];
+        state.extend(fields.into_iter().flat_map(i64::to_le_bytes));
+    }
+    ensure!(!state.is_empty(), NotFound, "it is gone");
+    let platform = platform.map(Platform::to_string).unwrap_or_default();
+    let which = [source.as_os_str().as_bytes(), b"\0", platform.as_bytes()].concat();
+    let [which, state] = [which, state].map(|bytes| Sha256Digest::of(&bytes).hex());
+    Ok(format!("{}-{}", &which[..KEY_DIGITS], &state[..KEY_DIGITS]))
+}
+
+impl CachedImport {
+    /// Imports `source` unless the cache has it as it is now.
+    pub(crate) fn open(source: &Path, need: Need, options: CacheOptions) -> Result<Self> {
+        let absolute = std::path::absolute(source).at_path(source)?;
+        let name = entry_name(&absolute, options.platform.as_ref()).at_path(source)?;
+        let place = imports_folder(options.folder.as_deref()).at_path(source)?.join(name);
+        let hold = || {
+            let explain = |cause| error!(Io, "cannot use the cache: {cause}; name another with --cache");
+            Entry::hold(&place).map_err(explain).at_path(source)
+        };
+        let complete = if place.is_dir() { Some(hold()?) } else { None };
+        let complete = complete.filter(|entry| entry.size().is_some() && Repository::open(&place).is_ok());
+        let is_new = complete.is_none();
+        if is_new && need == Need::Compressed {
+            check_holds_tar(source).at_path(source)?;
+        }
+        if is_new {
+            space::remove_unused(&place);
+        }
+        let entry = Some(complete.map_or_else(hold, Ok)?);
+        let cached = Self { source: absolute, given: source.to_owned(), options, place, entry };
+        if is_new {
+            // What the source was before makes room for what it is now.
+            cached.trim();
+            cached.import()?;
+        }
+        cached.entry().mark_used();
+        cached.trim();
+        if let Some(size) = cached.entry().size().filter(|&size| is_new && size > cached.options.limit) {
+            let (source, size) = (escaped_path(source), HumanBytes(size));
+            tracing::warn!(
+                "{source}: it takes {size} in the cache, over --cache-size, so it stays only while it is in use"
+            );
+        }
+        Ok(cached)
+    }
+
+    fn entry(&self) -> &Entry {
+        self.entry.as_ref().expect("it is held until the drop")
+    }
+
+    pub(crate) fn repository(&self) -> &Path {
+        self.entry().path()
+    }
+
+    /// False if someone has deleted a part of it. It reads no data.
+    pub(crate) fn looks_whole(&self) -> bool {
+        self.entry().has_its_size()
+    }
+
+    /// Imports the source into the same repository, which mends whatever is damaged there.
+    pub(crate) fn heal(&self) -> Result<()> {
+        self.check_unchanged()?;
+        tracing::warn!("{}: its copy in the cache may be damaged, and is made again", escaped_path(&self.given));
+        self.import()
+    }
+
+    fn check_unchanged(&self) -> Result<()> {
+        let now = entry_name(&self.source, self.options.platform.as_ref()).at_path(&self.given)?;
+        ensure!(
+            self.place.ends_with(now),
+            Io,
+            "{}: it changed while it was read; try again",
+            escaped_path(&self.given)
+        );
+        Ok(())
+    }
+
+    fn import(&self) -> Result<()> {
+        tracing::debug!("importing {} into {}", escaped_path(&self.given), escaped_path(&self.place));
+        let _watch = Watch::start()?;
+        let options = ImportOptions { platform: self.options.platform.clone(), ..ImportOptions::default() };
+        // A file that is called `-` is not standard input.
+        let input = if self.given == Path::new("-") { self.source.clone() } else { self.given.clone() };
+        if let Some(failure) = import(&self.place, &[input], &options)?.failures.pop() {
+            return Err(failure);
+        }
+        self.check_unchanged()?;
+        self.entry().mark_complete()
+    }
+
+    fn trim(&self) {
+        let which = |entry: &Path| entry.file_name().map(|name| name.as_bytes()[..KEY_DIGITS].to_vec());
+        let is_earlier_state = |entry: &Path| entry != self.place && which(entry) == which(&self.place);
+        // Another state is the later one if the source has changed since this was opened.
+        let is_current = self.check_unchanged().is_ok();
+        let folder = self.place.parent().expect("it is in the cache");
+        space::trim(
+            folder,
+            self.options.limit,
+            |entry| if is_current { is_earlier_state(entry) } else { entry == self.place },
+        );
+    }
+}
+
+impl Drop for CachedImport {
+    fn drop(&mut self) {
+        self.entry = None;
+        self.trim();
+    }
+}
+
+fn check_holds_tar(source: &Path) -> Result<()> {
+    let shown = escaped_path(source).to_string();
+    let input = Input::open(Some(source), &shown)?.decompressed(&shown)?;
+    ensure!(
+        input.compression.is_some(),
+        Unsupported,
+        "it is compressed, but holds no tar; decompress it, or store it as it is with `mpkgfs import`"
+    );
+    Ok(())
+}

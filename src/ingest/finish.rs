@@ -1,0 +1,39 @@
+//! The end of an import or a pull: its commit, and what one that never got there has left.
+
+use std::fs::File;
+
+use super::streams::Streams;
+use crate::error::Result;
+use crate::escape::{escaped, escaped_path};
+use crate::store::repository::{Repository, STAGING_PREFIX, open_directory};
+use crate::view::path_of_ref;
+
+/// Commits, and says which names now mean something else.
+pub(super) fn commit(streams: Streams) -> Result<()> {
+    let replaced = streams.transaction.replaced_refs();
+    streams.transaction.commit()?;
+    for name in replaced {
+        tracing::info!("{} is replaced; gc frees what it was before", escaped(&path_of_ref(&name)));
+    }
+    Ok(())
+}
+
+/// Removes the staging folders of writers that were killed. That is certain only while there is no
+/// other writer, and otherwise they are left to the next import or to gc.
+pub(super) fn sweep_abandoned(repository: &Repository) {
+    let mut found = repository.list(".").unwrap_or_default();
+    found.retain(|(name, kind)| kind.is_dir() && name.as_encoded_bytes().starts_with(STAGING_PREFIX.as_bytes()));
+    if found.is_empty() || repository.check_writable().is_err() {
+        return;
+    }
+    let Ok(lock) = open_directory(repository.directory(), ".").map(File::from) else { return };
+    if lock.try_lock().is_err() {
+        return;
+    }
+    for (name, _) in found {
+        let path = repository.path().join(name);
+        if std::fs::remove_dir_all(&path).is_ok() {
+            tracing::info!("removed {}, which an interrupted import had left", escaped_path(&path));
+        }
+    }
+}
