@@ -1,5 +1,6 @@
-//! `info`, `rm`, `gc` and `fsck`.
+//! `info`, `rm`, `tag`, `gc` and `fsck`.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -8,7 +9,7 @@ use indicatif::HumanBytes as Bytes;
 
 use super::browse::listing::{listed, long_line};
 use super::output::{Output, counted, finish};
-use super::source::SourceArguments;
+use super::source::{SourceArguments, check_repository_first};
 use crate::error::Result;
 use crate::escape::escaped;
 use crate::source::{Source, SourceOptions};
@@ -17,7 +18,8 @@ use crate::upkeep::fsck::{self, FsckReport};
 use crate::upkeep::gc::{self, GcReport};
 use crate::upkeep::info::{self, ItemInfo, StoreInfo};
 use crate::upkeep::remove;
-use crate::view::Effort;
+use crate::upkeep::tag::{self, Tagged};
+use crate::view::{Effort, Want};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -26,18 +28,38 @@ pub(super) enum Command {
     Info {
         #[command(flatten)]
         source: SourceArguments,
-        /// An item, as a mount shows it
+        /// An item: its name, or its path in a mount
         path: Option<PathBuf>,
         #[command(flatten)]
         output: Output,
     },
     /// Remove items; gc frees their space
-    #[command(after_help = "Example:\n  mpkgfs rm repo/ files/rootfs.tar images/demo@1")]
+    #[command(
+        after_help = "Examples:\n  mpkgfs rm repo/ rootfs.tar demo:1\n  mpkgfs rm -r repo/ images/registry.example"
+    )]
     Rm {
         repo: PathBuf,
-        /// Items, as a mount shows them
+        /// Items: their names, or their paths in a mount
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
+        /// Take a folder of items too, and remove all that are below it
+        #[arg(short, visible_short_alias = 'R', long)]
+        recursive: bool,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Give an item another name as well
+    ///
+    /// No data is copied. A name that exists is replaced.
+    #[command(
+        after_help = "Examples:\n  mpkgfs tag repo/ app:1.2 app:stable\n  mpkgfs tag repo/ rootfs.tar base/v1.tar"
+    )]
+    Tag {
+        repo: PathBuf,
+        /// An item: its name, or its path in a mount
+        old: PathBuf,
+        /// NAME:TAG for an image, and otherwise a name under files/
+        new: OsString,
         #[command(flatten)]
         output: Output,
     },
@@ -65,16 +87,26 @@ pub(super) enum Command {
 
 pub(super) fn run(command: Command) -> Result<ExitCode> {
     match command {
-        Command::Info { source, path, output } => show_info(&source.open()?, path.as_deref(), output)?,
-        Command::Rm { repo, paths, output } => {
-            output.print(&remove::remove(&repo, &paths)?, |removed| {
+        Command::Info { source, path, output } => {
+            let opened = source.open_before(path.as_slice())?;
+            let shown = opened.healing(|opened| show_info(opened, path.as_deref(), output));
+            shown.map_err(|error| source.explain_order(path.as_slice(), error))?;
+        }
+        Command::Tag { repo, old, new, output } => {
+            check_repository_first(&repo, &[old.clone(), new.clone().into()])?;
+            output.report(&tag::tag(&repo, &old, &new)?, tagged)?;
+        }
+        Command::Rm { repo, paths, recursive, output } => {
+            check_repository_first(&repo, &paths)?;
+            output.report(&remove::remove(&repo, &paths, recursive)?, |removed| {
                 removed.iter().map(|path| format!("removed {}", escaped(path))).collect()
             })?;
         }
         Command::Gc { repo, dry_run, output } => {
             let mut report = gc::gc(&repo, dry_run)?;
             report.kept_for = super::mount::users_of(&repo, &report.pinned);
-            output.print(&report, collected)?;
+            // The report is all that a dry run is for.
+            if dry_run { output.print(&report, collected)? } else { output.report(&report, collected)? }
         }
         Command::Fsck { source, output } => {
             // It is the server that is being checked, so nothing may come from an earlier fetch.
@@ -82,18 +114,25 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
             let cache = scratch.as_ref().map(|scratch| scratch.path().to_owned());
             let options = SourceOptions { verify: true, cache, cache_size: 512 << 20, ..source.options() };
             let report = fsck::fsck(&Source::open(&source.source, &options)?)?;
-            return finish(report.faults.is_empty(), output.print(&report, checked));
+            let sound = report.faults.is_empty();
+            return finish(sound, if sound { output.report(&report, checked) } else { output.print(&report, checked) });
         }
     }
     Ok(ExitCode::SUCCESS)
 }
 
 fn show_info(source: &Source, path: Option<&Path>, output: Output) -> Result<()> {
-    match path {
-        None => output.print(&info::store_info(source)?, store),
-        Some(path) if source.item(path).is_ok() => output.print(&info::item_info(source, path)?, item),
-        Some(path) => output.print(&listed(path.as_os_str(), &source.lookup(path)?, Effort::Exact)?, long_line),
+    let Some(path) = path else { return output.print(&info::store_info(source)?, store) };
+    let full = source.full_path(path, Want::File)?;
+    if source.item_at(&full)?.is_some() {
+        return output.print(&info::item_info(source, path)?, item);
     }
+    output.print(&listed(full.as_os_str(), &source.lookup(&full)?, Effort::Exact)?, long_line)
+}
+
+fn tagged(report: &Tagged) -> Vec<String> {
+    let replaced = if report.replaced { ", which replaces another item of that name" } else { "" };
+    vec![format!("{} is now also {}{replaced}", escaped(&report.from), escaped(&report.path))]
 }
 
 fn collected(report: &GcReport) -> Vec<String> {

@@ -5,24 +5,58 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::reach::KnownStreams;
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, ensure};
 use crate::escape::{escaped, escaped_path};
-use crate::source::{Source, SourceOptions};
+use crate::source::{Item, Source, SourceOptions};
 use crate::store::repository::{Repository, STREAMS};
-use crate::view::{Section, path_of};
+use crate::view::{Section, Want, path_of};
+
+/// Adds the items at and below `path`. An image's layers go with their image, and are not among them.
+fn add_items_under(source: &Source, path: &Path, items: &mut Vec<(Section, Arc<Item>)>) -> Result<()> {
+    if let Some((section, item)) = source.item_at(path)? {
+        items.extend((!item.is_layer).then_some((section, item)));
+    } else if is_folder_of_items(source, path) {
+        for (name, _) in source.lookup(path)?.entries()? {
+            add_items_under(source, &path.join(name), items)?;
+        }
+    }
+    Ok(())
+}
+
+/// The top is none: too many slips give `.` or an empty word.
+fn is_folder_of_items(source: &Source, path: &Path) -> bool {
+    let mut parts = path.iter().filter(|part| *part != "/" && *part != ".");
+    parts.next().is_some_and(|first| Section::named(first.as_encoded_bytes()).is_some())
+        && parts.all(|part| part != "..")
+        && source.lookup(path).is_ok_and(|node| node.volume.is_live())
+}
+
+/// The items that the user means by `typed`.
+fn items_named(source: &Source, typed: &Path, recursive: bool) -> Result<Vec<(Section, Arc<Item>)>> {
+    let path = source.full_path(typed, Want::File)?;
+    if !is_folder_of_items(source, &path) {
+        return Ok(vec![source.item(typed)?]);
+    }
+    ensure!(recursive, Refused, "{}: it is a folder of items; -r removes them all", escaped_path(typed));
+    let mut items = Vec::new();
+    add_items_under(source, &path, &mut items)?;
+    Ok(items)
+}
 
 /// Returns the paths that were removed. If one of `paths` is wrong, none is.
-pub(crate) fn remove(repository: &Path, paths: &[PathBuf]) -> Result<Vec<String>> {
+pub(crate) fn remove(repository: &Path, paths: &[PathBuf], recursive: bool) -> Result<Vec<String>> {
     let repository = Arc::new(Repository::open(repository)?);
     repository.check_writable()?;
     let _lock = repository.lock_shared()?;
     let source = Source::of_repository(repository.clone(), &SourceOptions::default());
     let snapshot = source.catalog.snapshot()?;
 
-    let mut doomed = BTreeMap::new();
+    let (mut named, mut doomed) = (Vec::new(), BTreeMap::new());
     for path in paths {
-        let (section, item) = source.item(path)?;
-        if !snapshot.all.get(&item.name).is_some_and(|named| Arc::ptr_eq(named, &item)) {
+        named.extend(items_named(&source, path, recursive)?.into_iter().map(|found| (path, found)));
+    }
+    for (path, (section, item)) in named {
+        if item.is_layer {
             let images: Vec<_> = snapshot.images_with_layer(&item.name).map(|image| path_of(image)).collect();
             bail!(
                 Refused,
@@ -44,7 +78,8 @@ pub(crate) fn remove(repository: &Path, paths: &[PathBuf]) -> Result<Vec<String>
         doomed.insert(item.name.clone(), item);
     }
 
-    for item in doomed.values() {
+    let bar = crate::progress::counter("removing", doomed.len());
+    for item in bar.wrap_iter(doomed.values()) {
         repository.remove_ref(&item.anchor().expect("it is in a repository").link)?;
     }
     // Without meta.json, a stream that lost its last ref would appear under its own name.

@@ -7,27 +7,93 @@
 use std::collections::HashMap;
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{DirBuilderExt, FileExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
+use indicatif::ProgressBar;
 use rustix::fs::{AtFlags, CWD, Mode, Timespec, Timestamps, XattrFlags};
 
-use super::{FileType, Metadata, Node};
-use crate::digest::Sha256Digest;
-use crate::error::{Context, Result, ensure};
+use super::metadata::{FileType, Metadata};
+use super::node::Node;
+use crate::error::{Context, Error, Result, ensure};
 use crate::escape::{escaped, escaped_path};
+use crate::interrupt::{self, Unfinished};
+use crate::progress;
 use crate::report::warn_once;
+use crate::source::Source;
 
-struct Extraction {
-    /// The first copy of each file that has several names.
-    linked: HashMap<(Sha256Digest, u32), PathBuf>,
-    as_root: bool,
+/// One name of the copy.
+struct Step {
+    node: Node,
+    /// From the top of the copy.
+    path: PathBuf,
+    /// The earlier name of the same file.
+    link_to: Option<PathBuf>,
 }
 
-/// `destination` becomes `node`. It must not exist, or be an empty directory for a directory.
-pub(crate) fn extract(node: &Node, destination: &Path) -> Result<()> {
-    let is_directory = node.metadata()?.is_directory();
+/// What to make, parents first.
+#[derive(Default)]
+struct Plan {
+    steps: Vec<Step>,
+    bytes: u64,
+}
+
+/// Unlike `join`, it adds no `/` for an empty path.
+fn under(top: &Path, path: &Path) -> PathBuf {
+    top.iter().chain(path).collect()
+}
+
+/// Whether `node` is a link of our own making, such as an image's to a layer, to something outside the copy.
+fn would_dangle(node: &Node, metadata: &Metadata, path: &Path) -> Result<bool> {
+    if metadata.file_type != FileType::Symlink || node.volume.is_tar() {
+        return Ok(false);
+    }
+    let climbs = node.read_link()?.components().take_while(|part| *part == Component::ParentDir).count();
+    Ok(climbs >= path.iter().count().max(1))
+}
+
+impl Plan {
+    /// Adds `top`, which is at `start` in a copy of the source's `origin`.
+    fn add_tree(&mut self, source: &Source, origin: &Path, top: Node, start: PathBuf) -> Result<()> {
+        let (mut pending, mut linked) = (vec![(top, start)], HashMap::new());
+        while let Some((node, path)) = pending.pop() {
+            let metadata = node.metadata()?;
+            if would_dangle(&node, &metadata, &path)? {
+                self.add_tree(source, origin, source.resolve(under(origin, &path))?, path)?;
+                continue;
+            }
+            let mut link_to = None;
+            if metadata.is_directory() {
+                pending.extend(node.entries()?.into_iter().rev().map(|(name, child)| (child, path.join(name))));
+            } else if metadata.links > 1 {
+                let first = linked.entry((*node.volume.identity(), node.index)).or_insert_with(|| path.clone());
+                link_to = Some(first.clone()).filter(|first| *first != path);
+            }
+            if metadata.file_type == FileType::File && link_to.is_none() {
+                self.bytes = self.bytes.saturating_add(metadata.allocated);
+            }
+            self.steps.push(Step { node, path, link_to });
+        }
+        Ok(())
+    }
+}
+
+struct Extraction<'d> {
+    /// Where the copy is made.
+    copy: PathBuf,
+    destination: &'d Path,
+    as_root: bool,
+    bar: ProgressBar,
+}
+
+/// `destination` becomes the source's `path`. It must not exist, or be an empty directory for a directory.
+pub(crate) fn extract(source: &Source, path: &Path, destination: &Path) -> Result<()> {
+    // `images/x/layers/0` means the layer, and a link to a file means the link.
+    let top = match source.resolve(path) {
+        Ok(node) if node.metadata()?.is_directory() => node,
+        _ => source.lookup(path)?,
+    };
     let existing = fs::symlink_metadata(destination).ok();
-    let fills_empty = is_directory
+    let fills_empty = top.metadata()?.is_directory()
         && existing.as_ref().is_some_and(fs::Metadata::is_dir)
         && fs::read_dir(destination).at_path(destination)?.next().is_none();
     ensure!(
@@ -36,105 +102,110 @@ pub(crate) fn extract(node: &Node, destination: &Path) -> Result<()> {
         "{}: it exists already; name a new path",
         escaped_path(destination)
     );
+    let mut plan = Plan::default();
+    plan.add_tree(source, path, top, PathBuf::new())?;
 
     // An existing directory may be a mount point or someone's working directory, so it stays.
     let beside = if fills_empty { destination } else { destination.parent().unwrap_or(Path::new(".")) };
     let beside = Path::new(".").join(beside);
-    fs::create_dir_all(&beside).at_path(&beside)?;
+    fs::create_dir_all(&beside).at_path(destination)?;
     let staging =
         tempfile::Builder::new().prefix(".extracting-").permissions(Permissions::from_mode(0o700)).tempdir_in(&beside);
-    let staging = staging.at_path(&beside)?;
-    let copy = staging.path().join("copy");
-    let mut extraction = Extraction { linked: HashMap::new(), as_root: rustix::process::geteuid().is_root() };
-    let mut directories = extraction.copy_tree(node, &copy)?;
-    if fills_empty {
-        for entry in fs::read_dir(&copy).at_path(destination)? {
-            let name = entry.at_path(destination)?.file_name();
-            fs::rename(copy.join(&name), destination.join(&name)).at_path(destination)?;
+    // Its own message names the temporary path.
+    let staging = staging.map_err(|error| std::io::Error::from(error.kind())).at_path(destination)?;
+    let _unfinished = Unfinished::at(staging.path());
+    let extraction = Extraction {
+        copy: staging.path().join("copy"),
+        destination,
+        as_root: rustix::process::geteuid().is_root(),
+        bar: progress::bar(escaped_path(destination), Some(plan.bytes)),
+    };
+    for step in &plan.steps {
+        extraction.make(step)?;
+    }
+    interrupt::put_off(|| {
+        extraction.move_into_place(fills_empty).at_path(destination)?;
+        drop(staging);
+        // Last and from the bottom up, since a directory's mode may forbid what came before.
+        for Step { node, path, .. } in plan.steps.iter().rev() {
+            if node.metadata()?.is_directory() {
+                let path = under(destination, path);
+                extraction.restore_attributes(node, &path).at_path(&path)?;
+            }
         }
-    } else {
-        fs::rename(&copy, destination).at_path(destination)?;
-    }
-    drop(staging);
-    // Last and from the bottom up, since a directory's mode may forbid what came before.
-    while let Some((node, path)) = directories.pop() {
-        let path = destination.join(path.strip_prefix(&copy).unwrap_or(&path));
-        extraction.restore_attributes(&node, &node.metadata()?, &path).at_path(&path)?;
-    }
-    Ok(())
+        Ok(())
+    })
 }
 
-impl Extraction {
-    /// Returns the directories, parents first.
-    fn copy_tree(&mut self, top: &Node, path: &Path) -> Result<Vec<(Node, PathBuf)>> {
-        let (mut pending, mut directories) = (vec![(top.clone(), path.to_owned())], Vec::new());
-        while let Some((node, path)) = pending.pop() {
-            let metadata = node.metadata()?;
-            if metadata.is_directory() {
-                fs::DirBuilder::new().mode(0o700).create(&path).with_context(|| node.shown_path())?;
-                pending.extend(node.entries()?.into_iter().rev().map(|(name, child)| (child, path.join(name))));
-                directories.push((node, path));
-            } else {
-                let content = (metadata.file_type == FileType::File).then(|| node.content()).transpose()?;
-                self.copy_leaf(&node, &metadata, content, &path).with_context(|| node.shown_path())?;
-            }
+impl Extraction<'_> {
+    fn move_into_place(&self, fills_empty: bool) -> std::io::Result<()> {
+        if !fills_empty {
+            return fs::rename(&self.copy, self.destination);
         }
-        Ok(directories)
+        for entry in fs::read_dir(&self.copy)? {
+            let name = entry?.file_name();
+            fs::rename(self.copy.join(&name), self.destination.join(&name))?;
+        }
+        Ok(())
     }
 
-    fn copy_leaf(
-        &mut self,
-        node: &Node,
-        metadata: &Metadata,
-        content: Option<crate::content::Content>,
-        path: &Path,
-    ) -> Result<()> {
-        let key = (*node.volume.identity(), node.index);
-        if let Some(first) = self.linked.get(&key) {
-            return Ok(fs::hard_link(first, path)?);
-        }
-        if let Some(content) = content {
-            let file = File::create_new(path)?;
-            let mut offset = 0;
-            while let Some(data) = node.data_after(offset)? {
-                offset = data.start;
-                content.slice(data)?.for_each_piece(|piece| {
-                    file.write_all_at(piece, offset)?;
-                    offset += piece.len() as u64;
+    /// A failure to write names the path that the user asked for, and a failure to read the source's.
+    fn make(&self, Step { node, path, link_to }: &Step) -> Result<()> {
+        let (place, shown) = (under(&self.copy, path), under(self.destination, path));
+        tracing::debug!("extracting {}", escaped_path(&shown));
+        let metadata = node.metadata()?;
+        if let Some(first) = link_to {
+            return match fs::hard_link(under(&self.copy, first), &place) {
+                // A device that was left out.
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound && metadata.file_type != FileType::File => {
                     Ok(())
-                })?;
-            }
-            file.set_len(metadata.size)?;
-        } else if metadata.file_type == FileType::Symlink {
-            std::os::unix::fs::symlink(node.read_link()?, path)?;
-        } else {
-            let kind = match metadata.file_type {
-                FileType::CharDevice => rustix::fs::FileType::CharacterDevice,
-                FileType::BlockDevice => rustix::fs::FileType::BlockDevice,
-                _ => rustix::fs::FileType::Fifo,
-            };
-            match rustix::fs::mknodat(
-                CWD,
-                path,
-                kind,
-                Mode::empty(),
-                rustix::fs::makedev(metadata.device.0, metadata.device.1),
-            ) {
-                Err(rustix::io::Errno::PERM) => {
-                    tracing::warn!("{} is left out: only root can make devices", node.shown_path());
-                    return Ok(());
                 }
-                made => made?,
+                linked => linked.at_path(&shown),
+            };
+        }
+        match metadata.file_type {
+            FileType::Directory => return fs::DirBuilder::new().mode(0o700).create(&place).at_path(&shown),
+            FileType::File => self.copy_data(node, metadata.size, &place, &shown)?,
+            FileType::Symlink => std::os::unix::fs::symlink(node.read_link()?, &place).at_path(&shown)?,
+            special => {
+                let kind = match special {
+                    FileType::CharDevice => rustix::fs::FileType::CharacterDevice,
+                    FileType::BlockDevice => rustix::fs::FileType::BlockDevice,
+                    _ => rustix::fs::FileType::Fifo,
+                };
+                let device = rustix::fs::makedev(metadata.device.0, metadata.device.1);
+                match rustix::fs::mknodat(CWD, &place, kind, Mode::empty(), device) {
+                    Err(rustix::io::Errno::PERM) => {
+                        tracing::warn!("{} is left out: only root can make devices", node.shown_path());
+                        return Ok(());
+                    }
+                    made => made.at_path(&shown)?,
+                }
             }
         }
-        if metadata.links > 1 {
-            self.linked.insert(key, path.to_owned());
+        self.restore_attributes(node, &place).at_path(&shown)
+    }
+
+    fn copy_data(&self, node: &Node, size: u64, place: &Path, shown: &Path) -> Result<()> {
+        let (content, file) = (node.content()?, File::create_new(place).at_path(shown)?);
+        let (mut offset, mut write_failed) = (0, false);
+        while let Some(data) = node.data_after(offset)? {
+            offset = data.start;
+            let copied = content.slice(data)?.for_each_piece(|piece| {
+                let written = file.write_all_at(piece, offset);
+                write_failed = written.is_err();
+                offset += piece.len() as u64;
+                self.bar.inc(piece.len() as u64);
+                written.map_err(Error::from)
+            });
+            copied.with_context(|| if write_failed { escaped_path(shown).to_string() } else { node.shown_path() })?;
         }
-        self.restore_attributes(node, metadata, path)
+        file.set_len(size).at_path(shown)
     }
 
     /// The owner comes first, because changing it clears setuid bits and capabilities.
-    fn restore_attributes(&self, node: &Node, metadata: &Metadata, path: &Path) -> Result<()> {
+    fn restore_attributes(&self, node: &Node, path: &Path) -> Result<()> {
+        let metadata = node.metadata()?;
         let owned = self.as_root && std::os::unix::fs::lchown(path, Some(metadata.uid), Some(metadata.gid)).is_ok();
         for (name, value) in node.xattrs()? {
             if let Err(errno) = rustix::fs::lsetxattr(path, &name, &value, XattrFlags::empty()) {
@@ -147,11 +218,7 @@ impl Extraction {
             fs::set_permissions(path, Permissions::from_mode(u32::from(metadata.permissions) & mask))?;
         }
         let time = Timespec { tv_sec: metadata.mtime, tv_nsec: metadata.mtime_nanos.into() };
-        Ok(rustix::fs::utimensat(
-            CWD,
-            path,
-            &Timestamps { last_access: time, last_modification: time },
-            AtFlags::SYMLINK_NOFOLLOW,
-        )?)
+        let times = Timestamps { last_access: time, last_modification: time };
+        Ok(rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)?)
     }
 }

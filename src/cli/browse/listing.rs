@@ -1,19 +1,30 @@
 //! The lines of `ls`.
 
-use std::ffi::OsStr;
-use std::path::Path;
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
 
+use chrono::{DateTime, Datelike, Local};
 use serde::Serialize;
 
 use crate::cli::output::Output;
 use crate::error::Result;
-use crate::escape::{escaped, escaped_path};
+use crate::escape::{escaped, escaped_path, spelled};
 use crate::source::Source;
 use crate::view::{Effort, FileType, Node};
+
+#[derive(Clone, Copy)]
+pub(super) struct Style {
+    pub(super) long: bool,
+    pub(super) recursive: bool,
+    pub(super) output: Output,
+}
 
 #[derive(Serialize)]
 pub(in crate::cli) struct Listed {
     name: String,
+    /// From the top of the source, in a recursive listing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    path: Option<String>,
     #[serde(rename = "type")]
     file_type: FileType,
     size: u64,
@@ -50,31 +61,87 @@ fn mode_letters(file_type: FileType, permissions: u16) -> String {
     letters
 }
 
+/// In the local zone. A time that has no year of four digits is shown in seconds.
+fn date(mtime: i64) -> String {
+    match DateTime::from_timestamp(mtime, 0).filter(|time| (1..9999).contains(&time.year())) {
+        Some(time) => time.with_timezone(&Local).format("%Y-%m-%d %H:%M").to_string(),
+        None => mtime.to_string(),
+    }
+}
+
 pub(in crate::cli) fn listed(name: &OsStr, node: &Node, effort: Effort) -> Result<Listed> {
     let crate::Metadata { file_type, size, permissions, uid, gid, mtime, .. } = node.attributes(effort)?.metadata;
     let target = (file_type == FileType::Symlink).then(|| node.read_link()).transpose()?;
     let shown = escaped(name.as_encoded_bytes()).to_string();
     let arrow = target.as_ref().map(|target| format!(" -> {}", escaped_path(target))).unwrap_or_default();
-    let long = format!("{} {uid:>5} {gid:>5} {size:>12} {shown}{arrow}", mode_letters(file_type, permissions));
-    let (name, target) =
-        (name.to_string_lossy().into_owned(), target.map(|target| target.to_string_lossy().into_owned()));
-    Ok(Listed { name, file_type, size, mode: format!("{permissions:04o}"), uid, gid, mtime, target, shown, long })
+    let (letters, date) = (mode_letters(file_type, permissions), date(mtime));
+    let long = format!("{letters} {uid:>5} {gid:>5} {size:>12} {date:>16} {shown}{arrow}");
+    let (name, mode) = (spelled(name.as_encoded_bytes()), format!("{permissions:04o}"));
+    let target = target.map(|target| spelled(target.as_os_str().as_encoded_bytes()));
+    Ok(Listed { name, path: None, file_type, size, mode, uid, gid, mtime, target, shown, long })
 }
 
 pub(in crate::cli) fn long_line(entry: &Listed) -> Vec<String> {
     vec![entry.long.clone()]
 }
 
-pub(in crate::cli) fn list(source: &Source, path: &Path, long: bool, output: Output) -> Result<()> {
-    let effort = if long || output.json { Effort::Moderate } else { Effort::Listing };
+fn is_directory(node: &Node) -> bool {
+    node.attributes(Effort::Listing).is_ok_and(|found| found.metadata.is_directory())
+}
+
+impl Style {
+    fn describe(self, entries: &[(OsString, Node)]) -> Result<Vec<Listed>> {
+        let effort = if self.long || self.output.json { Effort::Moderate } else { Effort::Listing };
+        entries.iter().map(|(name, node)| listed(name, node, effort)).collect()
+    }
+
+    fn print(self, heading: &[String], entries: &[Listed]) -> Result<()> {
+        let lines = entries.iter().map(|entry| if self.long { &entry.long } else { &entry.shown });
+        self.output.print(entries, |_| heading.iter().chain(lines).cloned().collect())
+    }
+}
+
+/// Returns whether all of it could be listed.
+pub(super) fn list(source: &Source, path: &Path, style: Style) -> Result<bool> {
     let node = source.lookup(path)?;
-    let is_directory = |node: &Node| node.attributes(Effort::Listing).is_ok_and(|found| found.metadata.is_directory());
     let entries = match source.resolve(path).ok().filter(is_directory) {
+        Some(directory) if style.recursive => return list_tree(directory, path, style),
         Some(directory) => directory.entries()?,
         None => vec![(path.file_name().unwrap_or_default().to_owned(), node)],
     };
-    let entries: Vec<_> = entries.iter().map(|(name, node)| listed(name, node, effort)).collect::<Result<_>>()?;
-    output.print(&entries, |entries| {
-        entries.iter().map(|entry| if long { &entry.long } else { &entry.shown }.clone()).collect()
-    })
+    style.print(&[], &style.describe(&entries)?).map(|()| true)
+}
+
+/// Text has a heading for each directory, as with ls(1). JSON is one array. Symlinks are not followed.
+fn list_tree(top: Node, path: &Path, style: Style) -> Result<bool> {
+    let (mut pending, mut all, mut complete) = (vec![(path.components().collect::<PathBuf>(), top)], Vec::new(), true);
+    let mut heading = Vec::new();
+    while let Some((path, directory)) = pending.pop() {
+        let (described, entries) =
+            match directory.entries().and_then(|entries| Ok((style.describe(&entries)?, entries))) {
+                Ok(found) => found,
+                // Nothing has been printed for the top, so the caller can still mend the source and try again.
+                Err(error) if heading.is_empty() => return Err(error),
+                Err(error) => {
+                    tracing::error!("{error}");
+                    complete = false;
+                    continue;
+                }
+            };
+        heading.push(format!("{}:", escaped_path(if path == Path::new("") { Path::new(".") } else { &path })));
+        if style.output.json {
+            for (entry, (name, _)) in described.into_iter().zip(&entries) {
+                all.push(Listed { path: Some(spelled(path.join(name).as_os_str().as_encoded_bytes())), ..entry });
+            }
+        } else {
+            style.print(&heading, &described)?;
+        }
+        heading = vec![String::new()];
+        let below = entries.into_iter().rev().filter(|(_, node)| is_directory(node));
+        pending.extend(below.map(|(name, node)| (path.join(name), node)));
+    }
+    if style.output.json {
+        style.print(&[], &all)?;
+    }
+    Ok(complete)
 }

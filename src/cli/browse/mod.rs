@@ -2,64 +2,182 @@
 
 pub(super) mod listing;
 
-use std::path::PathBuf;
+use std::ffi::OsStr;
+use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Subcommand;
 
-use super::output::{Output, stdout};
+use super::output::{Destination, Output, finish, stdout};
 use super::source::SourceArguments;
-use crate::error::Result;
-use crate::view;
+use crate::error::{Context, Error, ErrorKind, Result, bail, error};
+use crate::escape::escaped_path;
+use crate::formats::Kind;
+use crate::interrupt::Watch;
+use crate::progress;
+use crate::source::{Location, Source};
+use crate::view::{self, Section, Want, path_of};
+use listing::Style;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// List a directory of a source, without mounting
-    #[command(after_help = "Example:\n  mpkgfs ls -l repo/ layers/rootfs.tar/etc")]
+    #[command(
+        after_help = "Examples:\n  mpkgfs ls -l repo/ layers/rootfs.tar/etc\n  mpkgfs ls -R rootfs.tar.gz layers"
+    )]
     Ls {
         #[command(flatten)]
         source: SourceArguments,
-        /// As a mount shows it [default: the top]
+        /// As a mount shows it, or from an item's name on [default: the top]
         path: Option<PathBuf>,
-        /// Show modes, owners and sizes
+        /// Show modes, owners, sizes and dates
         #[arg(short, long)]
         long: bool,
+        /// List the directories below it too
+        #[arg(short = 'R', long)]
+        recursive: bool,
         #[command(flatten)]
         output: Output,
     },
-    /// Write a file of a source to standard output
-    #[command(after_help = "Example:\n  mpkgfs cat repo/ packages/hello@0.1.0/manifest.toml")]
+    /// Write files of a source to standard output
+    #[command(
+        after_help = "Examples:\n  mpkgfs cat repo/ packages/hello@0.1.0/manifest.toml\n  mpkgfs cat repo/ app:1/rootfs/etc/passwd"
+    )]
     Cat {
         #[command(flatten)]
         source: SourceArguments,
-        /// As a mount shows it
-        path: PathBuf,
+        /// As a mount shows them, or from an item's name on
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
     },
     /// Copy a file or a directory of a source to disk
-    #[command(after_help = "Example:\n  mpkgfs extract repo/ packages/hello@0.1.0 hello/")]
+    #[command(
+        after_help = "Examples:\n  mpkgfs extract repo/ packages/hello@0.1.0 hello/\n  mpkgfs extract hello.mpkg"
+    )]
     Extract {
         #[command(flatten)]
         source: SourceArguments,
-        /// As a mount shows it
-        path: PathBuf,
-        /// Becomes PATH; it must be new, or an empty folder
-        dest: PathBuf,
+        /// As a mount shows it, or from an item's name on [default: the contents of the source's only item]
+        path: Option<PathBuf>,
+        /// Becomes PATH; it must be new, or an empty folder [default: the last part of PATH; NAME@VERSION for a package]
+        dest: Option<PathBuf>,
     },
 }
 
 pub(super) fn run(command: Command) -> Result<ExitCode> {
     match command {
-        Command::Ls { source, path, long, output } => {
-            listing::list(&source.open()?, &path.unwrap_or_default(), long, output)?
+        Command::Ls { source: arguments, path, long, recursive, output } => {
+            let typed = [path.unwrap_or_default()];
+            let source = arguments.open_before(&typed)?;
+            let listed = source.healing(|source| {
+                let path = source.full_path(&typed[0], if recursive { Want::Directory } else { Want::File })?;
+                listing::list(source, &path, Style { long, recursive, output })
+            });
+            finish(listed.map_err(|error| arguments.explain_order(&typed, error))?, Ok(()))
         }
-        Command::Cat { source, path } => source.open()?.resolve(path)?.write_to(&mut stdout()?)?,
-        Command::Extract { source, path, dest } => {
-            let source = source.open()?;
-            // `images/x/layers/0` means the layer, and a link to a file means the link.
-            let node =
-                source.resolve(&path).ok().filter(|node| node.metadata().is_ok_and(|metadata| metadata.is_directory()));
-            view::extract::extract(&node.map_or_else(|| source.lookup(&path), Ok)?, &dest)?;
+        Command::Cat { source, paths } => cat(&source, &paths),
+        Command::Extract { source: arguments, path, dest } => {
+            let _watch = Watch::start()?;
+            let source = arguments.open_before(path.as_slice())?;
+            let extracted = source.healing(|source| extract(source, path.as_deref(), dest.as_deref()));
+            extracted.map_err(|error| arguments.explain_order(path.as_slice(), error))?;
+            Ok(ExitCode::SUCCESS)
         }
     }
-    Ok(ExitCode::SUCCESS)
+}
+
+/// Like cat(1), it goes on after a path that fails.
+fn cat(arguments: &SourceArguments, paths: &[PathBuf]) -> Result<ExitCode> {
+    let (source, mut out, mut succeeded) = (arguments.open_before(paths)?, stdout()?, true);
+    for path in paths {
+        let mut written = 0;
+        let outcome = source.healing(|source| write_rest(source, path, &mut written, &mut out));
+        if let Some(failure) = out.failure() {
+            return if failure.kind() == ErrorKind::BrokenPipe { finish(succeeded, Ok(())) } else { Err(failure) };
+        }
+        if let Err(error) = outcome {
+            tracing::error!("{}", arguments.explain_order(paths, error));
+            succeeded = false;
+        }
+    }
+    finish(succeeded, Ok(()))
+}
+
+/// Writes the file from byte `written` on, and counts along.
+fn write_rest(source: &Source, typed: &Path, written: &mut u64, out: &mut Destination) -> Result<()> {
+    let node = source.resolve(source.full_path(typed, Want::File)?)?;
+    let content = node.content()?;
+    // A bar would get among the text that a terminal or a pager shows.
+    let bar = if out.is_file() {
+        progress::bar(escaped_path(typed), Some(content.size()))
+    } else {
+        indicatif::ProgressBar::hidden()
+    };
+    let copied = content.slice(*written..content.size())?.for_each_piece(|piece| {
+        out.write_all(piece)?;
+        *written += piece.len() as u64;
+        bar.set_position(*written);
+        Ok(())
+    });
+    copied.with_context(|| node.shown_path())
+}
+
+/// The tree of the one item that the source has. An image archive counts as its image.
+fn only_tree(source: &Source) -> Result<PathBuf> {
+    let snapshot = source.catalog.snapshot()?;
+    let is_archive = matches!(source.location, Location::Loose(_)) && !snapshot.images.is_empty();
+    let items = if is_archive { &snapshot.images } else { &snapshot.all };
+    let Some(item) = items.values().next().filter(|_| items.len() == 1) else {
+        bail!(Refused, "the source has {} items; give the PATH to extract", items.len());
+    };
+    let path = path_of(item);
+    source.full_path(Path::new(path.strip_prefix("files/").unwrap_or(&path)), Want::Directory)
+}
+
+/// Where `path` goes if the user does not say.
+fn default_destination(source: &Source, path: &Path) -> Result<PathBuf> {
+    let name = path.file_name().ok_or_else(|| error!(Refused, "this path has no name; give a DEST for it"))?;
+    Ok(match source.item_at(path)? {
+        // The tar itself may lie under its name.
+        Some((Section::Layers, _)) => {
+            let stem = name.as_bytes().strip_suffix(b".tar").filter(|stem| !matches!(*stem, b"" | b"." | b".."));
+            stem.map_or(name, OsStr::from_bytes).into()
+        }
+        _ => name.into(),
+    })
+}
+
+/// Someone who gives a file and a folder has left out the PATH between them.
+fn explain_missing_path(source: &Source, typed: &Path, error: Error) -> Error {
+    match only_tree(source) {
+        Ok(tree) if error.kind() == ErrorKind::NotFound && !error.to_string().ends_with('?') => {
+            let (tree, typed) = (escaped_path(&tree), escaped_path(typed));
+            error!(NotFound, "{error}; if it is the destination, put the PATH before it: {tree} {typed}")
+        }
+        _ => error,
+    }
+}
+
+fn extract(source: &Source, typed: Option<&Path>, destination: Option<&Path>) -> Result<()> {
+    let path = match (typed, destination) {
+        (None, _) => only_tree(source)?,
+        (Some(typed), Some(_)) => source.full_path(typed, Want::File)?,
+        (Some(typed), None) => {
+            let path =
+                source.full_path(typed, Want::File).map_err(|error| explain_missing_path(source, typed, error))?;
+            let item = source.item_at(&path)?;
+            let is_package =
+                item.is_some_and(|(_, item)| item.summary().is_ok_and(|summary| summary.kind == Kind::Package));
+            if is_package { source.full_path(typed, Want::Directory)? } else { path }
+        }
+    };
+    if let Some(destination) = destination {
+        return view::extract::extract(source, &path, destination);
+    }
+    let destination = default_destination(source, &path)?;
+    view::extract::extract(source, &path, &destination)?;
+    tracing::info!("{} is extracted to {}", escaped_path(&path), escaped_path(&destination));
+    Ok(())
 }
