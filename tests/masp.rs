@@ -172,3 +172,13 @@ fn what_an_earlier_mpkgfs_stored_as_a_plain_file_opens_as_a_package() {
     assert_eq!(names(scratch.mount("repo").path("packages")), ["app@1.2.0", "shapes@1.2.0"]);
     scratch.run("fsck repo");
 }
+
+#[test]
+fn a_masp_that_is_imported_raw_stays_a_plain_file() {
+    let scratch = Scratch::new();
+    scratch.write("shapes.masp", package("0.36.3", "shapes"));
+    scratch.run("import repo --raw shapes.masp");
+    assert_eq!(scratch.run("ls repo packages").text(), "");
+    assert_eq!(scratch.run("cat repo files/shapes.masp").stdout, package("0.36.3", "shapes"));
+    scratch.run("fsck repo");
+}
