@@ -13,7 +13,13 @@ impl Storer for Files {
     fn store(&mut self, input: Input, request: &Request) -> Result<StoredItem> {
         let ambiguous = request.streams.format == StreamFormat::Draft && wasm::is_split(&input.head);
         ensure!(!ambiguous, Refused, "a repository of draft streams cannot tell raw split Wasm from Wasm to splice");
-        let content_type = if is_program(&input.head) { ContentType::PROGRAM } else { ContentType::FILE };
+        let content_type = match &input.head {
+            // Otherwise it would pass for a masp that an earlier mpkgfs could not read.
+            #[cfg(feature = "miden")]
+            head if crate::formats::package::is_masp(head) => ContentType::RAW,
+            head if is_program(head) => ContentType::PROGRAM,
+            _ => ContentType::FILE,
+        };
         Ok(StoredItem::new(request.streams.store_plain(input.reader, content_type)?, Kind::File))
     }
 }
