@@ -78,7 +78,9 @@ fn tree(layers: Arc<Layers>, item: Arc<Item>, form: Form, summary: Arc<Summary>)
         }
         Form::TarSplit => {
             let root = Root::Known(Metadata::file(tar_split::size_for(summary.size), 0o644, summary.mtime));
-            LazyTree::in_cell(root, built.tar_split.clone(), move || Builder::single_file(tar_split::of(item.original()?)))
+            LazyTree::in_cell(root, built.tar_split.clone(), move || {
+                Builder::single_file(tar_split::of(item.original()?))
+            })
         }
         Form::Directory | Form::Diff => {
             let kind = kinds::of(summary.kind);
