@@ -7,6 +7,7 @@ use std::io::Read;
 use crate::content::Content;
 use crate::error::{Result, error};
 use crate::formats::compression::Compression;
+use crate::formats::delta::{self, FrameStore};
 use crate::formats::splitstream::{Sizes, Stream};
 use crate::formats::wasm::{self, Fragments};
 use crate::formats::{oci, tar};
@@ -107,6 +108,27 @@ pub fn wasm(data: &[u8]) -> bool {
     true
 }
 
+/// A recipe, over frames that all inflate to the same bytes. Also any bytes as a binary and,
+/// with their halves swapped, as the next one, both of which must come back.
+pub fn delta(data: &[u8]) -> bool {
+    let (mut library, mut store) = (delta::Library::default(), delta::MemoryStore::default());
+    let (front, back) = data.split_at(data.len() / 2);
+    for binary in [data.to_vec(), [back, front, data].concat()] {
+        let header = delta::Header { size: binary.len() as u64, digest: crate::Sha256Digest::of(&binary) };
+        let encoder = delta::Encoder::new(&mut library, &mut store).unwrap();
+        let recipe = encoder.encode(&binary.clone().into(), header).unwrap();
+        let (recipe, store) =
+            (delta::Recipe::parse(&recipe.to_bytes().into(), recipe.objects()).unwrap(), store.clone());
+        assert!(recipe.into_content(move |id| store.open(id)).read_all(u64::MAX).unwrap() == binary);
+    }
+
+    let objects = (0..8).filter_map(|byte| ObjectId::from_bytes(&[byte; 32]));
+    let Ok(recipe) = delta::Recipe::parse(&data.to_vec().into(), objects) else { return false };
+    library.add_recipe(&recipe);
+    let frame = Content::from(zstd::bulk::compress(&[7; 1024], 1).unwrap());
+    recipe.into_content(move |_| Ok(frame.clone())).head(1 << 20).is_ok()
+}
+
 /// An mpkg, signed again so that mutations reach the parsers, or a masp.
 #[cfg(feature = "miden")]
 pub fn package(data: &[u8]) -> bool {
@@ -152,10 +174,11 @@ mod tests {
     #[test]
     fn seeds_and_findings_and_their_mutations_never_panic() {
         type Target = fn(&[u8]) -> bool;
-        let targets: [(&str, Target); 6] = [
+        let targets: [(&str, Target); 7] = [
             ("tar", super::tar),
             ("splitstream", super::splitstream),
             ("wasm", super::wasm),
+            ("delta", super::delta),
             ("package", super::package),
             ("remote", super::remote),
             ("image", super::image),

@@ -3,12 +3,14 @@
 use std::ops::Range;
 use std::path::Path;
 
+use parking_lot::Mutex;
 use tempfile::SpooledTempFile;
 
 use super::feed::{Feed, Reader};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::Result;
+use crate::formats::delta::Library;
 use crate::formats::splitstream::{ContentType, Link, Stream, StreamWriter};
 use crate::store::repository::{Repository, STREAMS};
 use crate::store::transaction::{ObjectWriter, Transaction};
@@ -29,6 +31,8 @@ pub(super) struct Streams<'r> {
     pub(super) transaction: Transaction<'r>,
     pub(super) format: StreamFormat,
     pub(super) objects: Objects,
+    /// Read from the repository when the first Wasm binary comes.
+    pub(super) wasm_frames: Mutex<Option<Library>>,
 }
 
 /// A stream that is being written.
@@ -49,7 +53,8 @@ impl<'r> Streams<'r> {
             let stream = Stream::open(&objects, &repository.resolve(&Path::new(STREAMS).join(first)).ok()?).ok()?;
             stream.content_type().is_none().then_some(StreamFormat::Draft)
         };
-        Ok(Self { format: repository.stream_format().or_else(observed).unwrap_or_default(), transaction, objects })
+        let format = repository.stream_format().or_else(observed).unwrap_or_default();
+        Ok(Self { format, transaction, objects, wasm_frames: Mutex::default() })
     }
 
     pub(super) fn pending(&self) -> Result<Pending<'_>> {

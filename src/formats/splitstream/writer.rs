@@ -56,8 +56,7 @@ impl<S: Read + Write + Seek> StreamWriter<S> {
 
     pub(crate) fn external(&mut self, id: &ObjectId, size: u64) -> Result<()> {
         self.end_inline();
-        let (index, _) = self.objects.insert(id);
-        ensure!((index as u64) < limits::STREAM_REFS, TooLarge, "it needs over {} objects", limits::STREAM_REFS);
+        let index = self.keep(id)?;
         match self.format {
             StreamFormat::Current => self.chunks.extend_from_slice(&(index as i64).to_le_bytes()),
             StreamFormat::Draft => self.chunks.extend([&[0; 8], id.bytes()].into_iter().flatten()),
@@ -66,13 +65,20 @@ impl<S: Read + Write + Seek> StreamWriter<S> {
         self.compress_frames(false)
     }
 
+    /// Lists an object, which keeps it alive whether or not a chunk uses it. Returns its index.
+    pub(crate) fn keep(&mut self, id: &ObjectId) -> Result<usize> {
+        let (index, _) = self.objects.insert(id);
+        ensure!((index as u64) < limits::STREAM_REFS, TooLarge, "it needs over {} objects", limits::STREAM_REFS);
+        Ok(index)
+    }
+
     /// The link's name ends with a digest, which is all that the draft keeps of it.
     pub(crate) fn link(&mut self, link: Link) -> Result<()> {
         self.links.insert(link.name, link.target);
         ensure!(
             self.links.len() as u64 <= limits::STREAM_LINKS,
             TooLarge,
-            "it needs over {} fragments",
+            "it needs over {} links",
             limits::STREAM_LINKS
         );
         Ok(())

@@ -9,7 +9,7 @@ mod split;
 
 use std::ops::Range;
 
-pub(crate) use parse::{check_version, spliced_size};
+pub(crate) use parse::{check_size, check_version, spliced_size};
 pub(crate) use splice::Fragments;
 pub(crate) use split::{check_depth, digest, split};
 

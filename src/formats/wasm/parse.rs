@@ -50,7 +50,7 @@ pub(crate) fn spliced_size(form: &Content) -> Result<u64> {
     check_size(total)
 }
 
-pub(super) fn check_size(size: u64) -> Result<u64> {
+pub(crate) fn check_size(size: u64) -> Result<u64> {
     ensure!(
         size <= limits::WASM_BYTES,
         TooLarge,

@@ -1,17 +1,21 @@
-//! Stores a Wasm binary as its split form, with each fragment as an object.
+//! Stores a Wasm binary as a recipe, over the frames that the repository has and as few new ones as will do.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::path::Path;
 
 use super::{Request, StoredItem, Storer};
 use crate::content::Content;
-use crate::error::Result;
-use crate::formats::splitstream::{ContentType, Link};
-use crate::formats::{Kind, wasm};
+use crate::digest::Sha256Digest;
+use crate::error::{Result, ensure};
+use crate::formats::delta::{self, Encoder, FrameStore, Header, Library, Recipe};
+use crate::formats::splitstream::{ContentType, Link, Stream};
+use crate::formats::{HEAD_BYTES, Kind, wasm};
 use crate::ingest::input::Input;
 use crate::ingest::streams::{Stored, Streams};
-use crate::source::kinds::wasm::loose_fragments;
+use crate::source::kinds::wasm::{loose_fragments, recipe_in};
+use crate::store::ObjectId;
 use crate::store::loose::Folder;
+use crate::store::repository::STREAMS;
 use crate::store::transaction::ObjectWriter;
 
 pub(super) struct Binaries;
@@ -21,37 +25,128 @@ impl Storer for Binaries {
         let beside = input.path.and_then(Path::parent).unwrap_or(Path::new(""));
         let store = Folder::open(request.options.fragments.as_deref().unwrap_or(beside))?;
         let whole = loose_fragments(&store, Path::new(""), true).splice(&input.random_access(request.streams)?)?;
-        Ok(StoredItem { stream: store_wasm(request.streams, &whole)?, kind: Kind::Wasm, size: whole.size() })
+        Ok(StoredItem::new(store_wasm(request.streams, &whole)?, Kind::Wasm))
     }
 }
 
-/// The stream holds the split form, and links each fragment by its digest.
+/// The frames of the repository and of the import in progress.
+struct Frames<'s> {
+    streams: &'s Streams<'s>,
+    object: ObjectWriter<'s>,
+    written: HashSet<ObjectId>,
+}
+
+impl FrameStore for Frames<'_> {
+    fn open(&self, id: &ObjectId) -> Result<Content> {
+        match self.streams.transaction.staged_file(id) {
+            Some(file) => Content::scratch(file),
+            None => Content::object(&self.streams.objects, id),
+        }
+    }
+
+    fn put(&mut self, frame: &[u8]) -> Result<ObjectId> {
+        self.object.append(frame)?;
+        let id = self.object.finish()?;
+        self.written.insert(id);
+        Ok(id)
+    }
+}
+
+impl Frames<'_> {
+    /// Passes the recipe's older frames through the transaction, which counts them as
+    /// shared and makes sure that they are on disk before the item is named.
+    fn adopt(&mut self, recipe: &Recipe) -> Result<()> {
+        for id in recipe.objects() {
+            if !self.written.contains(&id) {
+                self.put(&delta::read_frame(&self.open(&id)?)?)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn stored_recipe(streams: &Streams, id: &ObjectId) -> Option<Recipe> {
+    recipe_in(&Stream::open(&streams.objects, id).ok()?).ok()?
+}
+
+/// The frames of every item. One that was removed is left out, or gc could never free it.
+/// So is one that cannot be read: that is for fsck to report.
+fn load_library(streams: &Streams) -> Result<Library> {
+    let repository = streams.transaction.repository();
+    let (mut library, mut names) = (Library::default(), repository.stream_names()?);
+    names.retain(|name| name.as_encoded_bytes().starts_with(delta::STREAM_PREFIX.as_bytes()));
+    if names.is_empty() {
+        return Ok(library);
+    }
+    let named: HashSet<_> = repository.refs()?.0.into_iter().filter_map(|found| found.stream.ok()).collect();
+    for name in names {
+        if let Ok(id) = repository.resolve(&Path::new(STREAMS).join(name))
+            && named.contains(&id)
+            && let Some(recipe) = stored_recipe(streams, &id)
+        {
+            library.add_recipe(&recipe);
+        }
+    }
+    Ok(library)
+}
+
+/// A binary has one stream for each set of links.
+fn stream_name(digest: &Sha256Digest, links: &[Link]) -> String {
+    let mut name = format!("{}{digest}", delta::STREAM_PREFIX);
+    if !links.is_empty() {
+        let listed: String = links.iter().map(|link| format!("{} {}\n", link.name, link.target)).collect();
+        name += &format!("-{}", Sha256Digest::of(listed.as_bytes()).hex());
+    }
+    name
+}
+
+/// What is returned has the size and the digest of the binary, not of its recipe.
 pub(in crate::ingest) fn store_wasm(streams: &Streams, whole: &Content) -> Result<Stored> {
+    store_wasm_with(streams, whole, Vec::new())
+}
+
+/// Like [`store_wasm`], with links that the stream keeps alive and that reading ignores.
+pub(in crate::ingest) fn store_wasm_with(streams: &Streams, whole: &Content, links: Vec<Link>) -> Result<Stored> {
     wasm::check_version(whole)?;
-    // A section can hold the very bytes of a nested binary's canonical form, and so share its
-    // digest. Then only the canonical form serves both.
-    let mut kinds = HashMap::new();
-    let mut shares_digest = false;
-    wasm::split(whole, wasm::DEFAULT_INLINE_BELOW, &mut |digest, _, nested| {
-        shares_digest |= *kinds.entry(digest).or_insert(nested) != nested;
-        Ok(())
-    })?;
-    let (mut object, mut links) = (ObjectWriter::new(&streams.transaction), Vec::new());
-    let inline_below = if shares_digest { 0 } else { wasm::DEFAULT_INLINE_BELOW };
-    let mut seen = HashSet::new();
-    let form = wasm::split(whole, inline_below, &mut |digest, fragment, nested| {
-        if !seen.insert(digest) {
-            return Ok(());
-        }
-        if nested && !shares_digest {
-            let mut stream = streams.pending()?.writer;
-            fragment.for_each_piece(|piece| stream.inline(piece))?;
-            stream.finish(ContentType::WASM, &mut object)?;
-        } else {
-            fragment.write_to(&mut object)?;
-        }
-        links.push(Link { name: digest.to_string(), target: object.finish()? });
-        Ok(())
-    })?;
-    streams.store_whole(&form, ContentType::WASM, links)
+    ensure!(!wasm::is_split(&whole.head(8)?), Refused, "it is split; `mpkgfs wasm splice` makes it whole");
+    wasm::check_size(whole.size())?;
+    let header = Header { size: whole.size(), digest: wasm::digest(whole)? };
+    let name = stream_name(&header.digest, &links);
+    let stored = |name, id| Stored { name, id, digest: header.digest, size: header.size };
+    let mut frames = Frames { streams, object: ObjectWriter::new(&streams.transaction), written: HashSet::new() };
+
+    let mut cached = streams.wasm_frames.lock();
+    let library = match &mut *cached {
+        Some(library) => library,
+        None => cached.insert(load_library(streams)?),
+    };
+    if let Ok(id) = streams.transaction.repository().resolve(&Path::new(STREAMS).join(&name))
+        && let Some(recipe) = stored_recipe(streams, &id).filter(|recipe| recipe.header == header)
+        && streams.objects.check(&id).is_ok()
+        && Encoder::new(library, &mut frames)?.heal(whole, &recipe)?
+    {
+        frames.adopt(&recipe)?;
+        return Ok(stored(name, id));
+    }
+    let recipe = Encoder::new(library, &mut frames)?.encode(whole, header)?;
+    frames.adopt(&recipe)?;
+    let id = write_recipe(streams, &recipe, links, &mut frames.object)?;
+    streams.transaction.set_stream(&name, id);
+    Ok(stored(name, id))
+}
+
+fn write_recipe(streams: &Streams, recipe: &Recipe, links: Vec<Link>, object: &mut ObjectWriter) -> Result<ObjectId> {
+    let content = Content::from(recipe.to_bytes());
+    // The draft dialect tells a stream's kind from its first bytes, and a tar can begin with any.
+    ensure!(Kind::of(&content.head(HEAD_BYTES)?) == Kind::Wasm, Unsupported, "its recipe would be taken for a tar");
+    let mut writer = streams.pending()?.writer;
+    content.for_each_piece(|piece| writer.inline(piece))?;
+    for id in recipe.objects() {
+        writer.keep(&id)?;
+    }
+    for link in links {
+        writer.link(link)?;
+    }
+    writer.finish(ContentType::WASM, object)?;
+    object.finish()
 }

@@ -1,11 +1,13 @@
-//! Wasm binaries: a split form, and the fragments that make it whole.
+//! Wasm binaries: a recipe and its frames, or a split form and its fragments.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 
 use super::Reader;
 use crate::content::Content;
 use crate::error::{Context, Result, error};
+use crate::formats::delta::{self, Header, Recipe};
 use crate::formats::splitstream::Stream;
 use crate::formats::wasm::{self, Fragments};
 use crate::source::{Opened, Summary};
@@ -15,14 +17,61 @@ pub(super) struct Binaries;
 
 impl Reader for Binaries {
     fn complete(&self, summary: &mut Summary, opened: &Opened, _: &[u8]) -> Result<()> {
+        if let Opened::Stream(_, stream) = opened
+            && let Some(header) = header_in(stream)?
+        {
+            summary.size = header.size;
+            return Ok(());
+        }
         summary.size = wasm::spliced_size(&opened.content()?)?;
         Ok(())
     }
 
     fn original(&self, opened: &Opened, summary: &Summary) -> Result<Content> {
+        if let Some(whole) = assembled(opened)? {
+            return Ok(whole);
+        }
         let form = opened.content()?;
         Ok(fragments(opened)?.splice_lazily(summary.size, move || Ok(form.clone())))
     }
+}
+
+fn header_in(stream: &Stream) -> Result<Option<Header>> {
+    let head = stream.head(delta::HEADER_BYTES)?;
+    if !delta::recognises(&head) {
+        return Ok(None);
+    }
+    Header::parse(&head).map(Some)
+}
+
+/// `None` for a stream of format version 1, which holds a split form.
+pub(crate) fn recipe_in(stream: &Stream) -> Result<Option<Recipe>> {
+    if header_in(stream)?.is_none() {
+        return Ok(None);
+    }
+    let tables = stream.tables()?;
+    // The draft dialect lists what links lead to among the objects.
+    let linked: HashSet<_> = tables.links.iter().map(|link| link.target).collect();
+    Recipe::parse(&stream.content()?, tables.objects.iter().filter(|id| !linked.contains(id))).map(Some)
+}
+
+pub(crate) fn recipe(opened: &Opened) -> Result<Option<Recipe>> {
+    match opened {
+        Opened::Stream(_, stream) => recipe_in(stream),
+        Opened::Loose { .. } => Ok(None),
+    }
+}
+
+/// The whole binary, if it is stored as a recipe.
+fn assembled(opened: &Opened) -> Result<Option<Content>> {
+    let (&Opened::Stream(objects, _), Some(recipe)) = (opened, recipe(opened)?) else { return Ok(None) };
+    let objects = objects.clone();
+    Ok(Some(recipe.into_content(move |id| Content::object(&objects, id))))
+}
+
+/// The binary, whole or split. If it is split, [`fragments`] has the rest.
+pub(crate) fn form(opened: &Opened) -> Result<Content> {
+    assembled(opened)?.map_or_else(|| opened.content(), Ok)
 }
 
 pub(crate) fn fragments(opened: &Opened) -> Result<Arc<Fragments>> {

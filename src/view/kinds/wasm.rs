@@ -9,7 +9,7 @@ use super::Directory;
 use crate::content::Content;
 use crate::error::Result;
 use crate::formats::wasm::{self, Binary, Fragments, PartKind, Payload};
-use crate::source::kinds::wasm::fragments;
+use crate::source::kinds::wasm::{form, fragments};
 use crate::source::{Item, Summary};
 use crate::view::layers::Layers;
 use crate::view::metadata::Metadata;
@@ -26,7 +26,7 @@ pub(super) struct Binaries;
 impl Directory for Binaries {
     fn tree(&self, item: &Arc<Item>, summary: &Summary, _: &Layers) -> Result<Tree> {
         let opened = item.open()?;
-        top_tree(&opened.content()?, fragments(&opened)?, summary.mtime)
+        top_tree(&form(&opened)?, fragments(&opened)?, summary.mtime)
     }
 }
 

@@ -1,0 +1,129 @@
+//! Decompresses frames when they are needed, and keeps the last few.
+
+use std::borrow::Cow;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use zstd::zstd_safe::{self, DCtx};
+
+use super::{Extent, Frame, Recipe};
+use crate::content::{Content, ReadAt};
+use crate::error::{Context, Result, ensure, error};
+use crate::limits;
+use crate::store::ObjectId;
+
+/// Enough for two readers to go through a chain without decompressing a base twice.
+const FRAMES_PER_BINARY: NonZeroUsize = NonZeroUsize::new(24).unwrap();
+
+pub(super) type Bytes = Arc<Vec<u8>>;
+/// Opens the object that a frame is.
+pub(super) type Open<'o> = &'o dyn Fn(&ObjectId) -> Result<Content>;
+
+pub(super) struct Decoder {
+    /// A frame's own lock is held while it is decompressed, so that readers share the work.
+    /// Bases come before their frames, so these locks are always taken in one order.
+    recent: Mutex<LruCache<usize, Arc<Mutex<Option<Bytes>>>>>,
+}
+
+/// The zstd prefix that these bases make.
+pub(super) fn joined(bases: &[Bytes]) -> Cow<'_, [u8]> {
+    match bases {
+        [only] => Cow::Borrowed(only),
+        _ => Cow::Owned(bases.iter().map(|base| &base[..]).collect::<Vec<_>>().concat()),
+    }
+}
+
+/// The bytes of a frame's object, still compressed.
+pub(crate) fn read_frame(frame: &Content) -> Result<Vec<u8>> {
+    frame.read_all(zstd::compress_bound(limits::DELTA_FRAME_BYTES) as u64)
+}
+
+fn decompress(stored: &[u8], prefix: &[u8], size: usize) -> Result<Vec<u8>> {
+    let bad = |code| error!(Damaged, "bad zstd data: {}", zstd_safe::get_error_name(code));
+    let (mut context, mut bytes) = (DCtx::create(), Vec::with_capacity(size));
+    context.ref_prefix(prefix).map_err(bad)?;
+    context.decompress(&mut bytes, stored).map_err(bad)?;
+    ensure!(bytes.len() == size, Damaged, "it inflates to {} bytes where {size} were declared", bytes.len());
+    Ok(bytes)
+}
+
+impl Decoder {
+    pub(super) fn keeping(frames: NonZeroUsize) -> Self {
+        Self { recent: Mutex::new(LruCache::new(frames)) }
+    }
+
+    /// A failure is not kept, so an object that has been healed is picked up.
+    pub(super) fn frame(&self, frames: &[Frame], number: usize, open: Open) -> Result<Bytes> {
+        let slot = self.recent.lock().get_or_insert(number, Arc::default).clone();
+        let mut slot = slot.lock();
+        if let Some(bytes) = &*slot {
+            return Ok(bytes.clone());
+        }
+        let frame = &frames[number];
+        let bases = self.frames(frames, &frame.bases, open)?;
+        let stored = read_frame(&open(&frame.object)?)?;
+        let bytes = decompress(&stored, &joined(&bases), frame.size)
+            .with_context(|| format!("object {}", frame.object.path()))?;
+        Ok(slot.insert(Arc::new(bytes)).clone())
+    }
+
+    pub(super) fn frames(&self, frames: &[Frame], numbers: &[usize], open: Open) -> Result<Vec<Bytes>> {
+        numbers.iter().map(|&number| self.frame(frames, number, open)).collect()
+    }
+}
+
+/// The binary that a recipe makes.
+struct Assembled<F> {
+    recipe: Recipe,
+    /// Where each extent starts in the binary.
+    starts: Vec<u64>,
+    decoder: Decoder,
+    open: F,
+}
+
+impl Recipe {
+    /// Where each extent starts in the binary.
+    pub(super) fn starts(&self) -> Vec<u64> {
+        let (mut starts, mut position) = (Vec::with_capacity(self.extents.len()), 0);
+        for extent in &self.extents {
+            starts.push(position);
+            position += extent.range.len() as u64;
+        }
+        starts
+    }
+
+    /// The binary. A read opens only the objects that its own range needs.
+    pub(crate) fn into_content(self, open: impl Fn(&ObjectId) -> Result<Content> + Send + Sync + 'static) -> Content {
+        let decoder = Decoder::keeping(FRAMES_PER_BINARY);
+        Content::new(Assembled { starts: self.starts(), recipe: self, decoder, open })
+    }
+}
+
+impl<F: Fn(&ObjectId) -> Result<Content> + Send + Sync> ReadAt for Assembled<F> {
+    fn size(&self) -> u64 {
+        self.recipe.header.size
+    }
+
+    fn fill(&self, mut buf: &mut [u8], offset: u64) -> Result<()> {
+        let mut index = self.starts.partition_point(|&start| start <= offset) - 1;
+        let mut within = (offset - self.starts[index]) as usize;
+        while !buf.is_empty() {
+            let Extent { frame, range } = &self.recipe.extents[index];
+            let bytes = self.decoder.frame(&self.recipe.frames, *frame, &self.open)?;
+            let (part, rest) = buf.split_at_mut(buf.len().min(range.len() - within));
+            part.copy_from_slice(&bytes[range.start + within..][..part.len()]);
+            (buf, index, within) = (rest, index + 1, 0);
+        }
+        Ok(())
+    }
+
+    fn memory(&self) -> usize {
+        let Recipe { frames, extents, .. } = &self.recipe;
+        let inflated: usize = frames.iter().map(|frame| frame.size).sum();
+        let lists: usize = frames.iter().map(|frame| size_of_val(&*frame.bases) + size_of_val(&*frame.sketch)).sum();
+        let tables = size_of_val(&**frames) + lists + size_of_val(&**extents) + size_of_val(&*self.starts);
+        tables + inflated.min(FRAMES_PER_BINARY.get() * limits::DELTA_FRAME_BYTES)
+    }
+}
