@@ -1,7 +1,9 @@
 //! Split Wasm in files: the binary in one, and its fragments in `blobs/sha256/` of a store folder.
+//!
+//! A `binary` of `-` is standard input.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{self, Read, Write};
 use std::path::Path;
 
 use crate::atomic::{self, Access, Durability};
@@ -10,21 +12,38 @@ use crate::digest::Sha256Digest;
 use crate::error::{Context, Result};
 use crate::formats::wasm;
 pub use crate::formats::wasm::DEFAULT_INLINE_BELOW;
+use crate::limits;
 use crate::source::kinds::wasm::loose_fragments;
 use crate::store::loose::Folder;
 
+fn is_stdin(path: &Path) -> bool {
+    path == Path::new("-")
+}
+
+/// How messages name an input.
+fn shown(path: &Path) -> &Path {
+    if is_stdin(path) { Path::new("standard input") } else { path }
+}
+
+/// A pipe cannot be read at an offset.
+fn copy_of(pipe: impl Read) -> Result<Content> {
+    let mut copy = tempfile::tempfile()?;
+    wasm::check_size(io::copy(&mut pipe.take(limits::WASM_BYTES + 1), &mut copy)?)?;
+    Content::scratch(copy)
+}
+
 fn open(path: &Path) -> Result<Content> {
     let open = || -> Result<Content> {
-        if std::fs::metadata(path)?.is_file() {
-            let (folder, name) = Folder::holding(path)?;
-            return Ok(Content::new(folder.file(&name)?));
+        if is_stdin(path) {
+            return copy_of(io::stdin());
         }
-        // A pipe cannot be read at an offset.
-        let mut copy = tempfile::tempfile()?;
-        std::io::copy(&mut File::open(path)?, &mut copy)?;
-        Content::scratch(copy)
+        if !std::fs::metadata(path)?.is_file() {
+            return copy_of(File::open(path)?);
+        }
+        let (folder, name) = Folder::holding(path)?;
+        Ok(Content::new(folder.file(&name)?))
     };
-    open().at_path(path)
+    open().at_path(shown(path))
 }
 
 fn spliced(form: &Content, store: &Path) -> Result<Content> {
@@ -37,14 +56,14 @@ fn spliced(form: &Content, store: &Path) -> Result<Content> {
 
 /// The digest that a binary has whole, partly split and canonical. No fragment is read.
 pub fn digest(binary: &Path) -> Result<Sha256Digest> {
-    wasm::digest(&open(binary)?).at_path(binary)
+    wasm::digest(&open(binary)?).at_path(shown(binary))
 }
 
 /// Writes the original of `binary` to `out`, from the fragments under `store`.
 ///
 /// A binary that is not split passes through. After an error, `out` may have a part.
 pub fn splice(binary: &Path, store: &Path, out: &mut dyn Write) -> Result<()> {
-    spliced(&open(binary)?, store).and_then(|whole| whole.write_to(out)).at_path(binary)
+    spliced(&open(binary)?, store).and_then(|whole| whole.write_to(out)).at_path(shown(binary))
 }
 
 /// Writes the split form of `binary` to `out`, and its fragments under `store`.
@@ -56,14 +75,14 @@ pub fn split(binary: &Path, store: &Path, inline_below: u64, out: &mut dyn Write
     let has_own = beside.join("blobs/sha256").is_dir() || !store.is_dir();
     // Read from a copy, since the fragments that are written may replace those that are read.
     let form = open(binary)?;
-    let mut whole = spliced(&form, if has_own { beside } else { store }).at_path(binary)?;
+    let mut whole = spliced(&form, if has_own { beside } else { store }).at_path(shown(binary))?;
     if wasm::is_split(&form.head(8)?) {
         let mut copy = tempfile::tempfile()?;
-        whole.write_to(&mut copy).at_path(binary)?;
+        whole.write_to(&mut copy).at_path(shown(binary))?;
         whole = Content::scratch(copy)?;
     }
     // Faults of the binary come out before anything is written.
-    wasm::digest(&whole).at_path(binary)?;
+    wasm::digest(&whole).at_path(shown(binary))?;
     let mut keep = |digest, fragment: Content, _| {
         let path = store.join(wasm::blob_path(&digest));
         // What hashes to its name is what other binaries may need, byte for byte.

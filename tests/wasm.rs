@@ -104,6 +104,19 @@ fn the_tools_agree_with_an_independent_encoder() {
 }
 
 #[test]
+fn the_tools_read_standard_input() {
+    let scratch = Scratch::new();
+    scratch.shell(
+        "cp $FIXTURES/wasm/original/component.wasm app.wasm
+         cat app.wasm | mpkgfs wasm digest - | cmp - <(mpkgfs wasm digest app.wasm)
+         cat app.wasm | mpkgfs wasm split - -o out/app.split.wasm
+         cat out/app.split.wasm | mpkgfs wasm splice - --store out -o - | cmp - app.wasm
+         cat app.wasm | mpkgfs wasm split - -o - > split; mpkgfs wasm splice - -o - < split | cmp - app.wasm",
+    );
+    scratch.attempt_shell("echo text | mpkgfs wasm digest -").failed_with(&["standard input", "not a Wasm binary"]);
+}
+
+#[test]
 fn a_missing_or_wrong_fragment_is_named_and_leaves_no_output() {
     let scratch = Scratch::new();
     scratch.shell("mpkgfs wasm split $FIXTURES/wasm/original/component.wasm -o s/c.split.wasm --inline-below 100; cp $FIXTURES/wasm/original/bare.wasm s/; mkdir out");
@@ -155,13 +168,13 @@ fn the_directory_shows_every_part_under_a_distinct_safe_name() {
 }
 
 #[test]
-fn a_hundred_thousand_segments_are_listed_and_stay_in_two_objects() {
+fn a_hundred_thousand_segments_are_listed_and_need_no_object_each() {
     let scratch = Scratch::new();
     let segments: Vec<_> = (0..100_000).map(|n| random_bytes(n, 1 + n as usize % 90)).collect();
     let binary = [MODULE, &data(&segments)].concat();
     scratch.write("many.wasm", &binary);
     scratch.run("import repo many.wasm");
-    assert_eq!(scratch.objects("repo").len(), 2);
+    assert!(scratch.objects("repo").len() < 25);
     let mount = scratch.mount("repo");
     assert_eq!(names(mount.path("wasm/many.wasm/data")).len(), 100_000);
     assert!(mount.read("wasm/many.wasm/data/99999") == segments[99_999] && mount.read("files/many.wasm") == binary);

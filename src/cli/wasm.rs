@@ -26,6 +26,7 @@ pub(super) enum Wasm {
     /// Print the digest that all forms of a binary share
     #[command(after_help = "Example:\n  mpkgfs wasm digest app.wasm")]
     Digest {
+        /// The binary; - is standard input
         file: PathBuf,
         /// Accepted and not needed: a digest reads no fragment
         #[arg(long, hide = true)]
@@ -37,11 +38,12 @@ pub(super) enum Wasm {
 
 #[derive(Args)]
 pub(super) struct WasmFiles {
+    /// The binary; - is standard input
     pub(super) file: PathBuf,
     /// The file to write; - is standard output
     #[arg(short, long, value_name = "OUT")]
     pub(super) output: PathBuf,
-    /// The folder with blobs/sha256/ [default: the split file's folder]
+    /// The folder with blobs/sha256/ [default: the split file's folder; for -, the current one]
     #[arg(long, value_name = "DIR")]
     pub(super) store: Option<PathBuf>,
 }
