@@ -153,13 +153,21 @@ fn any_one_object_of_a_delta_can_be_lost_and_its_import_mends_it() {
     }
 }
 
+#[test]
+fn fsck_notices_a_stream_that_leads_to_another_binary() {
+    let scratch = two_builds("");
+    scratch.shell("cd repo/streams/refs; ln -sf $(readlink $(readlink old)) $(readlink new)");
+    let report = scratch.attempt("fsck repo").text();
+    assert!(report.contains("where its name says") && report.contains("files/new"), "{report}");
+    scratch.shell("mpkgfs import repo new; mpkgfs fsck repo; mpkgfs cat repo files/new | cmp - new");
+}
+
 /// A reader of format version 1 takes a stream that begins as split Wasm for a split form.
 #[test]
 fn a_recipe_cannot_be_taken_for_a_binary() {
     let scratch = two_builds("");
     scratch.shell("cfsctl --repo repo cat refs/new > recipe");
-    for command in ["wasm splice recipe -o out", "import repo recipe", "cat recipe files/recipe"] {
-        scratch.attempt(command).failed_with(&[]);
+    for command in ["wasm splice recipe -o out", "wasm digest recipe", "import repo recipe"] {
+        scratch.attempt(command).failed_with(&["its Wasm version, 02000044, is unknown"]);
     }
-    scratch.attempt("wasm digest recipe").failed_with(&["version", "unknown"]);
 }

@@ -1,6 +1,6 @@
 //! Decompresses frames when they are needed, and keeps the last few.
 
-use std::borrow::Cow;
+use std::cell::RefCell;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::limits;
 use crate::store::ObjectId;
 
 /// Enough for two readers to go through a chain without decompressing a base twice.
-const FRAMES_PER_BINARY: NonZeroUsize = NonZeroUsize::new(24).unwrap();
+const FRAMES_PER_BINARY: NonZeroUsize = NonZeroUsize::new(16).unwrap();
 
 pub(super) type Bytes = Arc<Vec<u8>>;
 /// Opens the object that a frame is.
@@ -27,12 +27,23 @@ pub(super) struct Decoder {
     recent: Mutex<LruCache<usize, Arc<Mutex<Option<Bytes>>>>>,
 }
 
-/// The zstd prefix that these bases make.
-pub(super) fn joined(bases: &[Bytes]) -> Cow<'_, [u8]> {
-    match bases {
-        [only] => Cow::Borrowed(only),
-        _ => Cow::Owned(bases.iter().map(|base| &base[..]).collect::<Vec<_>>().concat()),
+thread_local! {
+    /// Kept, since a daemon gives freed memory back at once and would fault it in for every frame.
+    static PREFIX: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Calls `with` on the zstd prefix that these bases make.
+pub(super) fn with_prefix<T>(bases: &[Bytes], with: impl FnOnce(&[u8]) -> T) -> T {
+    if let [only] = bases {
+        return with(only);
     }
+    PREFIX.with_borrow_mut(|prefix| {
+        prefix.clear();
+        for base in bases {
+            prefix.extend_from_slice(base);
+        }
+        with(prefix)
+    })
 }
 
 /// The bytes of a frame's object, still compressed.
@@ -64,7 +75,7 @@ impl Decoder {
         let frame = &frames[number];
         let bases = self.frames(frames, &frame.bases, open)?;
         let stored = read_frame(&open(&frame.object)?)?;
-        let bytes = decompress(&stored, &joined(&bases), frame.size)
+        let bytes = with_prefix(&bases, |prefix| decompress(&stored, prefix, frame.size))
             .with_context(|| format!("object {}", frame.object.path()))?;
         Ok(slot.insert(Arc::new(bytes)).clone())
     }

@@ -14,7 +14,7 @@ use hashbrown::HashMap;
 use lru::LruCache;
 use zstd::zstd_safe::{self, CCtx, CParameter};
 
-use super::decoder::{Bytes, Decoder, joined};
+use super::decoder::{Bytes, Decoder, with_prefix};
 use super::sampling::{self, Sample};
 use super::{Extent, Frame, Header, Library, Recipe, depth_above};
 use crate::content::Content;
@@ -254,7 +254,8 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
 
     fn compress(&mut self, bytes: &[u8], bases: &[Bytes]) -> Result<Vec<u8>> {
         let mut stored = Vec::with_capacity(zstd::compress_bound(bytes.len()));
-        self.context.compress_with_prefix(&mut stored, bytes, &joined(bases)).map_err(zstd_failure)?;
+        with_prefix(bases, |prefix| self.context.compress_with_prefix(&mut stored, bytes, prefix))
+            .map_err(zstd_failure)?;
         Ok(stored)
     }
 
