@@ -38,7 +38,7 @@ struct Frames<'s> {
 
 impl FrameStore for Frames<'_> {
     fn open(&self, id: &ObjectId) -> Result<Content> {
-        match self.streams.transaction.staged_file(id) {
+        match self.streams.transaction.staged_file(id)? {
             Some(file) => Content::scratch(file),
             None => Content::object(&self.streams.objects, id),
         }
