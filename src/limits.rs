@@ -73,6 +73,19 @@ pub(crate) const READ_AHEAD_BYTES: u64 = 64 * MIB;
 // Mounts.
 /// One line of what a daemon says of itself.
 pub(crate) const STATUS_BYTES: u64 = GIB;
+// Stored Wasm. These are part of the format: the writer keeps to them too.
+/// One frame, decompressed.
+pub(crate) const DELTA_FRAME_BYTES: usize = 256 * KIB as usize;
+/// The frames that one frame is compressed against.
+pub(crate) const DELTA_BASES: usize = 4;
+/// The longest chain of bases.
+pub(crate) const DELTA_DEPTH: usize = 2;
+/// The hashes by which one frame is found.
+pub(crate) const DELTA_SKETCH: usize = 32;
+pub(crate) const DELTA_FRAMES: usize = 1 << 19;
+pub(crate) const DELTA_EXTENTS: usize = 1 << 20;
+/// No two extents in a row are shorter.
+pub(crate) const DELTA_SHORT_EXTENT_BYTES: usize = 512;
 
 // Remote stores.
 pub(crate) const CATALOGUE_BYTES: u64 = 256 * MIB;

@@ -1,6 +1,7 @@
 //! Byte layouts: bytes in, values out, and back. Nothing here knows FUSE or the CLI.
 
 pub(crate) mod compression;
+pub(crate) mod delta;
 pub(crate) mod oci;
 #[cfg(feature = "miden")]
 pub(crate) mod package;

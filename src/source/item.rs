@@ -124,7 +124,7 @@ impl Item {
         Ok(image.layers.iter().map(item).collect())
     }
 
-    /// What is stored: for Wasm, the split form.
+    /// What is stored: for Wasm, a recipe or a split form.
     pub(crate) fn stored_form(&self) -> Result<Content> {
         self.open()?.content()
     }
