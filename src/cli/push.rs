@@ -14,7 +14,8 @@ use crate::error::Result;
 pub(super) enum Command {
     /// Publish a repository to S3, or to a folder for a web server
     ///
-    /// Uploads what is missing, and prints the digest of the new catalogue. S3 takes the usual AWS_* variables.
+    /// Uploads what is missing, and prints the digest of the new catalogue. S3 takes the usual AWS_* variables
+    /// and the profiles in ~/.aws.
     #[command(after_help = "Examples:\n  mpkgfs push repo/ s3://bucket/store\n  mpkgfs push repo/ /srv/www/store")]
     Push {
         repo: PathBuf,
@@ -48,6 +49,9 @@ fn pushed(report: &crate::store::remote::publish::PushReport) -> Vec<String> {
         Bytes(report.uploaded_bytes),
         report.present_objects
     )];
+    if report.recorded_items > 0 {
+        lines.push(format!("{} with a recorded start", counted(report.recorded_items as u64, "item")));
+    }
     if report.other_items > 0 {
         lines.push(format!(
             "kept {} that this repository lacks; --prune withdraws them",

@@ -6,9 +6,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::reach::{KnownStreams, Role};
+use super::record::records_of;
 use crate::error::{Context, Result};
 use crate::escape::escaped;
 use crate::source::{Item, Source, SourceOptions};
+use crate::store::record::{Record, Span};
 use crate::store::remote::publish::{Publication, PushOptions, PushReport, publish};
 use crate::store::repository::Repository;
 use crate::view::path_of;
@@ -31,17 +33,27 @@ pub(crate) fn push(repository: &Path, destination: &OsStr, options: &PushOptions
 }
 
 fn describe(item: &Item, known: &KnownStreams) -> Result<Publication> {
-    let (summary, (_, stream)) = (item.summary()?, item.stored().expect("it is in a repository")?);
+    let (summary, (objects, stream)) = (item.summary()?, item.stored().expect("it is in a repository")?);
     let (mut structure, mut data) = (Vec::new(), Vec::new());
     known.walk_item(item, |id, role| if role == Role::Structure { &mut structure } else { &mut data }.push(*id))?;
     let mut seen = HashSet::new();
     structure.retain(|id| seen.insert(*id));
     data.retain(|id| seen.insert(*id));
+    let mut records = Vec::new();
+    for (stream, record) in records_of(item) {
+        let is_true =
+            |span: &Span| seen.contains(&span.id) && objects.size(&span.id).is_ok_and(|size| size == span.object_size);
+        let record = Record::new(record.ranges.into_iter().filter(is_true));
+        if !record.ranges.is_empty() {
+            records.push((stream, record));
+        }
+    }
     Ok(Publication {
         name: item.name.clone(),
         stream,
         summary: serde_json::value::to_raw_value(&*summary)?,
         structure,
         data,
+        records,
     })
 }

@@ -5,11 +5,13 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::client::ATTEMPTS;
 use super::fetcher::{Fetcher, as_io};
-use super::layout::{self, CHUNK_BYTES, Chunk, MAPS, Map, PACK_BYTES, Pack, Piece};
+use super::layout::{self, CHUNK_BYTES, Chunk, MAPS, Map, PACK_BYTES, Pack, Piece, chunks_of};
+use super::start::Starts;
 use crate::cached::{Cached, Weigh, now_millis};
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure, error};
 use crate::limits;
+use crate::store::record::Record;
 use crate::store::{Backend, ObjectId};
 
 /// A chunk's use is written to the cache at most this often.
@@ -34,19 +36,14 @@ pub(super) struct Loaded {
     packs: Vec<PackUse>,
     /// With the index of each one's pack. Sorted by id and number.
     pieces: Vec<(Piece, usize)>,
+    starts: Starts,
     touch_due: AtomicU64,
 }
 
 impl Weigh for Loaded {
     fn weight(&self) -> usize {
-        size_of_val(&*self.pieces) + 1024 * self.packs.len()
+        size_of_val(&*self.pieces) + 1024 * self.packs.len() + self.starts.weight()
     }
-}
-
-/// A bit for each chunk that the range of a pack touches.
-fn chunks_of(offset: u64, length: u64) -> u32 {
-    let chunks = offset / CHUNK_BYTES..if length == 0 { 0 } else { (offset + length).div_ceil(CHUNK_BYTES) };
-    chunks.fold(0, |bits, chunk| bits | (1 << chunk))
 }
 
 /// True at most once in `period` milliseconds.
@@ -65,12 +62,16 @@ impl Loaded {
             packs.push(PackUse { pack: Arc::new(pack), relevant, read: 0.into(), touch_due });
         }
         pieces.sort_unstable_by(|(a, _), (b, _)| (&a.id, a.number).cmp(&(&b.id, b.number)));
-        Self { packs, pieces, touch_due: 0.into() }
+        Self { packs, pieces, starts: Starts::new(map.starts), touch_due: 0.into() }
     }
 
     fn piece(&self, id: &ObjectId, number: u64) -> Result<&(Piece, usize)> {
         let found = self.pieces.binary_search_by(|(piece, _)| (&piece.id, piece.number).cmp(&(id, number)));
         found.map(|at| &self.pieces[at]).map_err(|_| error!(NotFound, "it is not in the item's map"))
+    }
+
+    fn pieces_of(&self, id: &ObjectId) -> impl Iterator<Item = &(Piece, usize)> {
+        (0..).map_while(|number| self.piece(id, number).ok())
     }
 }
 
@@ -98,8 +99,15 @@ impl RemoteBackend {
             let ((piece, pack), within) = (loaded.piece(id, offset / PACK_BYTES)?, offset % PACK_BYTES);
             ensure!(within < piece.len(), Damaged, "it is shorter than its map says");
             let (at, length) = (piece.offset + within, (piece.len() - within).min(buf.len() as u64));
+            let chunk = (at / CHUNK_BYTES) as usize;
+            let is_cached = || self.fetcher.cache.file(&loaded.packs[*pack].pack.chunks[chunk].1).is_some();
+            let copied = loaded.starts.read(&self.fetcher, id, buf, offset, is_cached);
+            if copied > 0 {
+                (offset, buf) = (offset + copied as u64, &mut buf[copied..]);
+                continue;
+            }
             self.read_ahead(&loaded, piece, *pack, chunks_of(at, length));
-            let (chunk, pack) = ((at / CHUNK_BYTES) as usize, &loaded.packs[*pack]);
+            let pack = &loaded.packs[*pack];
             let (part, rest) = buf.split_at_mut(length.min(CHUNK_BYTES - at % CHUNK_BYTES) as usize);
             self.fetcher.read(&pack.pack, chunk, part, at % CHUNK_BYTES)?;
             if is_due(&pack.touch_due[chunk], TOUCH_MILLIS) {
@@ -153,8 +161,13 @@ impl RemoteBackend {
         let ahead = if streak == 0 { u32::from(count > 1) } else { 1 << streak.min(4) };
         let window = ((1u64 << (needed.ilog2() + 1 + ahead)) - 1) >> first << first;
         // Programs and libraries are mapped, and then read all over in no order.
-        let is_whole_wanted = (layout::LARGE_OBJECT + 1..=PACK_BYTES).contains(&piece.object_size)
-            && (count > 1 || piece.object_size <= PACK_BYTES / 2);
+        // A start has brought what is usually read of one, so there it takes more to show that.
+        let reads_needed = match loaded.starts.brings(&piece.id) {
+            true => 3,
+            false => 1 + u32::from(piece.object_size > PACK_BYTES / 2),
+        };
+        let is_whole_wanted =
+            (layout::LARGE_OBJECT + 1..=PACK_BYTES).contains(&piece.object_size) && count >= reads_needed;
         self.fetcher.prefetch(&here.pack, within & if is_whole_wanted { u32::MAX } else { window as u32 });
         if let Some((pack, bits)) = after.filter(|_| streak >= 3) {
             self.fetcher.prefetch(&loaded.packs[pack].pack, bits & (window >> here.pack.chunks.len()) as u32);
@@ -187,12 +200,26 @@ impl Backend for RemoteBackend {
 
     fn discard_damaged(&self, id: &ObjectId) -> bool {
         let Ok(loaded) = self.load() else { return false };
-        for (piece, pack) in (0..).map_while(|number| loaded.piece(id, number).ok()) {
-            let (bits, chunks) = (chunks_of(piece.offset, piece.len()), &loaded.packs[*pack].pack.chunks);
-            for (_, Chunk(_, digest)) in chunks.iter().enumerate().filter(|(chunk, _)| bits & (1 << chunk) != 0) {
+        for (piece, pack) in loaded.pieces_of(id) {
+            for digest in loaded.packs[*pack].pack.chunks_in(chunks_of(piece.offset, piece.len())) {
                 self.fetcher.cache.checked(digest);
             }
         }
+        loaded.starts.discard_damaged(&self.fetcher, id);
         true
+    }
+
+    fn record(&self, stream: &ObjectId) -> Result<Option<Record>> {
+        // A map that cannot be had is reported by the read that needs it.
+        Ok(self.load().ok().and_then(|loaded| loaded.starts.record(stream).cloned()))
+    }
+
+    fn begin_start(&self, stream: &ObjectId) {
+        let Ok(loaded) = self.load() else { return };
+        // Nothing can be read before the stream is, so it goes first.
+        for (piece, pack) in loaded.pieces_of(stream) {
+            self.fetcher.prefetch(&loaded.packs[*pack].pack, chunks_of(piece.offset, piece.len()));
+        }
+        loaded.starts.begin(&self.fetcher, stream);
     }
 }

@@ -58,17 +58,20 @@ impl Fetcher {
         Arc::new(Self { client, cache, fetched: 0.into(), flights: Mutex::default(), in_background: 0.into() })
     }
 
+    /// Reads part of a chunk if it is in the cache, and says whether it was.
+    pub(super) fn read_cached(&self, pack: &Pack, chunk: usize, buf: &mut [u8], offset: u64) -> bool {
+        self.cache.file(&pack.chunks[chunk].1).is_some_and(|file| file.read_exact_at(buf, offset).is_ok())
+    }
+
     /// Reads part of a chunk.
     pub(super) fn read(&self, pack: &Arc<Pack>, chunk: usize, buf: &mut [u8], offset: u64) -> Result<()> {
         let Chunk(_, digest) = &pack.chunks[chunk];
-        let from_cache =
-            |buf: &mut [u8]| self.cache.file(digest).filter(|file| file.read_exact_at(buf, offset).is_ok());
-        if from_cache(buf).is_some() {
+        if self.read_cached(pack, chunk, buf, offset) {
             return Ok(());
         }
         let mut flights = self.flights.lock();
         // A flight leaves the table only after its chunk is in the cache.
-        if from_cache(buf).is_some() {
+        if self.read_cached(pack, chunk, buf, offset) {
             return Ok(());
         }
         let runs = self.claim(&mut flights, pack, 1 << chunk, Some(chunk));
@@ -85,10 +88,10 @@ impl Fetcher {
         Ok(())
     }
 
-    /// Starts fetching the chunks whose bits are set in `wanted`, as far as there is room.
-    pub(super) fn prefetch(self: &Arc<Self>, pack: &Arc<Pack>, wanted: u32) {
+    /// Starts fetching the chunks whose bits are set in `wanted`, if there is room. Says whether there was.
+    pub(super) fn prefetch(self: &Arc<Self>, pack: &Arc<Pack>, wanted: u32) -> bool {
         if self.in_background.load(Relaxed) >= BACKGROUND_REQUESTS {
-            return;
+            return false;
         }
         let runs = self.claim(&mut self.flights.lock(), pack, wanted, None);
         for run in runs {
@@ -102,6 +105,7 @@ impl Fetcher {
                 self.in_background.fetch_sub(1, Relaxed);
             }
         }
+        true
     }
 
     /// Registers flights for the wanted chunks that are neither cached nor on their way.

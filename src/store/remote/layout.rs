@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure, error};
+use crate::store::record::Record;
 use crate::store::{ObjectId, verity};
 
 pub(super) const VERSION: u32 = 1;
@@ -55,6 +56,16 @@ pub(super) struct CatalogueItem {
 pub(super) struct Map {
     pub(super) version: u32,
     pub(super) packs: Vec<Pack>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) starts: Vec<Start>,
+}
+
+/// The recorded start of one of an item's streams, and the packs that hold copies of what it reads.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Start {
+    pub(super) stream: ObjectId,
+    pub(super) record: Record,
+    pub(super) packs: Vec<Pack>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -67,6 +78,17 @@ pub(super) struct Pack {
     pub(super) structure: bool,
     pub(super) chunks: Vec<Chunk>,
     pub(super) pieces: Vec<Piece>,
+    /// What the pack of a start holds in place of pieces, end to end.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) excerpts: Vec<Excerpt>,
+}
+
+/// A range of an object's blob.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(super) struct Excerpt {
+    pub(super) id: ObjectId,
+    pub(super) offset: u64,
+    pub(super) length: u64,
 }
 
 /// Its stored size, and the digest of its uncompressed bytes.
@@ -108,7 +130,17 @@ pub(super) fn piece_count(id: &ObjectId, object_size: u64) -> u64 {
     (hash_file_bytes(id, object_size) + object_size).div_ceil(PACK_BYTES).max(1)
 }
 
+/// A bit for each chunk that the range of a pack touches.
+pub(super) fn chunks_of(offset: u64, length: u64) -> u32 {
+    let chunks = offset / CHUNK_BYTES..if length == 0 { 0 } else { (offset + length).div_ceil(CHUNK_BYTES) };
+    chunks.fold(0, |bits, chunk| bits | (1 << chunk))
+}
+
 impl Piece {
+    pub(super) fn excerpt(&self) -> Excerpt {
+        Excerpt { id: self.id, offset: self.number * PACK_BYTES, length: self.len() }
+    }
+
     pub(super) fn len(&self) -> u64 {
         (hash_file_bytes(&self.id, self.object_size) + self.object_size - self.number * PACK_BYTES).min(PACK_BYTES)
     }
@@ -117,6 +149,12 @@ impl Piece {
 impl Pack {
     pub(super) fn chunk_len(&self, chunk: usize) -> u64 {
         (self.size - chunk as u64 * CHUNK_BYTES).min(CHUNK_BYTES)
+    }
+
+    /// The digests of the chunks whose bits are set.
+    pub(super) fn chunks_in(&self, bits: u32) -> impl Iterator<Item = &Sha256Digest> {
+        let numbered = self.chunks.iter().enumerate();
+        numbered.filter(move |(chunk, _)| bits & (1 << chunk) != 0).map(|(_, Chunk(_, digest))| digest)
     }
 
     /// Where a chunk starts in the stored pack.
@@ -130,7 +168,9 @@ impl Pack {
                 && piece.number < piece_count(&piece.id, piece.object_size)
                 && piece.offset.checked_add(piece.len()).is_some_and(|end| end <= self.size)
         };
+        let copied = self.excerpts.iter().try_fold(0u64, |total, excerpt| total.checked_add(excerpt.length));
         self.size <= PACK_BYTES
+            && copied.is_some_and(|copied| copied <= self.size)
             && self.chunks.len() as u64 == self.size.div_ceil(CHUNK_BYTES)
             && self.chunks.iter().all(|Chunk(stored, _)| (1..=STORED_CHUNK_BYTES).contains(stored))
             && self.pieces.iter().all(holds)
@@ -139,8 +179,15 @@ impl Pack {
 
 impl Map {
     pub(super) fn parse(stored: &[u8]) -> Result<Self> {
-        let map: Self = decode(stored, crate::limits::MAP_BYTES)?;
+        let mut map: Self = decode(stored, crate::limits::MAP_BYTES)?;
         ensure!(map.packs.iter().all(Pack::is_consistent), Damaged, "its sizes and offsets do not agree");
+        map.starts.retain(|start| {
+            let is_usable = start.record.check().is_ok() && start.packs.iter().all(Pack::is_consistent);
+            if !is_usable {
+                crate::report::warn_once(format_args!("the recorded start of stream {} is unusable", start.stream));
+            }
+            is_usable
+        });
         Ok(map)
     }
 }

@@ -10,6 +10,7 @@ mod fetcher;
 mod layout;
 pub(crate) mod publish;
 mod s3;
+mod start;
 mod target;
 mod transport;
 

@@ -7,16 +7,20 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use serde::Serialize;
 
 use super::layout::{
-    self, CHUNK_BYTES, CatalogueItem, Chunk, INDEXES, MAPS, Map, PACK_BYTES, PACKS, Pack, Piece, VERSION,
+    self, CHUNK_BYTES, CatalogueItem, Chunk, Excerpt, INDEXES, MAPS, Map, PACK_BYTES, PACKS, Pack, Piece, Start,
+    VERSION,
 };
+use super::start;
 use super::target::Target;
 use crate::digest::Sha256Digest;
 use crate::error::{ErrorKind, Result, ensure};
+use crate::store::record::Record;
 use crate::store::{ObjectId, Objects};
 use crate::{parallel, progress};
 
 const UPLOADS_AT_ONCE: usize = 6;
 const REQUESTS_AT_ONCE: usize = 16;
+const EMPTY_SKIPPABLE_FRAME: &[u8] = b"\x50\x2a\x4d\x18\0\0\0\0";
 const NAME_ESCAPES: &AsciiSet = &CONTROLS.add(b'%');
 
 pub(crate) struct Publication {
@@ -27,6 +31,8 @@ pub(crate) struct Publication {
     pub(crate) structure: Vec<ObjectId>,
     /// The rest, in the order of the tar.
     pub(crate) data: Vec<ObjectId>,
+    /// The recorded starts of its streams. They name only its own objects, at their true sizes.
+    pub(crate) records: Vec<(ObjectId, Record)>,
 }
 
 pub(crate) struct PushOptions {
@@ -45,6 +51,8 @@ pub(crate) struct PushReport {
     pub(crate) uploaded_bytes: u64,
     pub(crate) uploaded_objects: usize,
     pub(crate) present_objects: usize,
+    /// Items that have a recorded start.
+    pub(crate) recorded_items: usize,
 }
 
 /// The packs that the remote has, and where each piece is in them.
@@ -52,6 +60,8 @@ pub(crate) struct PushReport {
 struct Holdings {
     packs: Vec<Pack>,
     pieces: HashMap<(ObjectId, u64), (usize, usize)>,
+    /// The packs of recorded starts, by what they hold.
+    copies: HashMap<Vec<Excerpt>, Pack>,
 }
 
 impl Holdings {
@@ -85,6 +95,10 @@ impl Holdings {
     }
 
     fn add(&mut self, pack: Pack) {
+        if !pack.excerpts.is_empty() {
+            self.copies.insert(pack.excerpts.clone(), pack);
+            return;
+        }
         for (at, piece) in pack.pieces.iter().enumerate() {
             self.pieces.entry((piece.id, piece.number)).or_insert((self.packs.len(), at));
         }
@@ -96,7 +110,7 @@ impl Holdings {
         let (mut packs, mut positions) = (Vec::new(), HashMap::new());
         for id in item.structure.iter().chain(&item.data) {
             for &(pack, at) in (0..).map_while(|number| self.pieces.get(&(*id, number))) {
-                let Pack { name, size, structure, chunks, pieces } = &self.packs[pack];
+                let Pack { name, size, structure, chunks, pieces, .. } = &self.packs[pack];
                 let position = *positions.entry(pack).or_insert_with(|| {
                     packs.push(Pack {
                         name: *name,
@@ -104,13 +118,33 @@ impl Holdings {
                         structure: *structure,
                         chunks: chunks.clone(),
                         pieces: Vec::new(),
+                        excerpts: Vec::new(),
                     });
                     packs.len() - 1
                 });
                 packs[position].pieces.push(pieces[at]);
             }
         }
-        Map { version: VERSION, packs }
+        let start = |(stream, record): &(ObjectId, Record)| {
+            let packs = start::lay_out(record).iter().map(|excerpts| self.copies[excerpts].clone()).collect();
+            Start { stream: *stream, record: record.clone(), packs }
+        };
+        Map { version: VERSION, packs, starts: item.records.iter().map(start).collect() }
+    }
+}
+
+/// What a pack that is yet to be uploaded holds.
+enum Plan {
+    Pieces { pieces: Vec<Piece>, structure: bool },
+    Start(Vec<Excerpt>),
+}
+
+impl Plan {
+    fn excerpts(&self) -> Vec<Excerpt> {
+        match self {
+            Self::Pieces { pieces, .. } => pieces.iter().map(Piece::excerpt).collect(),
+            Self::Start(excerpts) => excerpts.clone(),
+        }
     }
 }
 
@@ -156,13 +190,19 @@ pub(crate) fn publish(
             uploaded_objects += usize::from(added > 0);
         }
     }
-    let planned: Vec<_> = [(structure, true), (small, false), (large, false)]
-        .into_iter()
-        .flat_map(|(lane, is_structure)| lane.0.into_iter().map(move |pieces| (pieces, is_structure)))
-        .collect();
-    let bar = progress::bar("uploading", Some(planned.iter().flat_map(|(pieces, _)| pieces).map(Piece::len).sum()));
-    let packs = parallel::try_map(&planned, UPLOADS_AT_ONCE, |(pieces, structure)| {
-        upload(&target, objects, pieces, *structure).inspect(|pack| bar.inc(pack.size))
+    let mut planned = Vec::new();
+    for (Lane(packs), structure) in [(structure, true), (small, false), (large, false)] {
+        planned.extend(packs.into_iter().map(|pieces| Plan::Pieces { pieces, structure }));
+    }
+    let copies = items.iter().flat_map(|item| &item.records).flat_map(|(_, record)| start::lay_out(record));
+    let missing: HashSet<_> = copies.filter(|excerpts| !holdings.copies.contains_key(excerpts)).collect();
+    planned.extend(missing.into_iter().map(Plan::Start));
+    let total = planned.iter().flat_map(Plan::excerpts).map(|excerpt| excerpt.length).sum();
+    let bar = progress::bar("uploading", Some(total));
+    let packs = parallel::try_map(&planned, UPLOADS_AT_ONCE, |plan| {
+        let pack = upload(&target, objects, plan)?;
+        bar.inc(pack.size);
+        Ok(pack)
     })?;
     let uploaded_bytes = packs.iter().map(|pack| pack.stored_offset(pack.chunks.len())).sum();
     packs.into_iter().for_each(|pack| holdings.add(pack));
@@ -211,22 +251,29 @@ pub(crate) fn publish(
         uploaded_bytes,
         uploaded_objects,
         present_objects,
+        recorded_items: items.iter().filter(|item| !item.records.is_empty()).count(),
     })
 }
 
 /// Every byte is checked on its way out, so damage here never becomes damage there.
-fn upload(target: &Target, objects: &Objects, pieces: &[Piece], structure: bool) -> Result<Pack> {
-    let mut raw = vec![0; pieces.iter().map(Piece::len).sum::<u64>() as usize];
-    for piece in pieces {
-        let mut buf = &mut raw[piece.offset as usize..][..piece.len() as usize];
-        let (start, hash_bytes) = (piece.number * PACK_BYTES, layout::hash_file_bytes(&piece.id, piece.object_size));
-        if start < hash_bytes {
-            let hash_file = objects.hash_file(&piece.id, piece.object_size)?;
-            let hashes;
-            (hashes, buf) = buf.split_at_mut(buf.len().min((hash_bytes - start) as usize));
-            hashes.copy_from_slice(&hash_file[start as usize..][..hashes.len()]);
-        }
-        objects.read(&piece.id, piece.object_size, buf, start.saturating_sub(hash_bytes))?;
+fn read_excerpt(objects: &Objects, Excerpt { id, offset, length }: Excerpt, out: &mut Vec<u8>) -> Result<()> {
+    let (end, size) = (out.len() + length as usize, objects.size(&id)?);
+    let hash_bytes = layout::hash_file_bytes(&id, size);
+    let is_within = offset + length <= hash_bytes + size;
+    ensure!(is_within, Damaged, "object {}: it has shrunk during the push", id.path());
+    if offset < hash_bytes {
+        let hash_file = objects.hash_file(&id, size)?;
+        out.extend_from_slice(&hash_file[offset as usize..hash_bytes.min(offset + length) as usize]);
+    }
+    let start = out.len();
+    out.resize(end, 0);
+    objects.read(&id, size, &mut out[start..], offset.saturating_sub(hash_bytes))
+}
+
+fn upload(target: &Target, objects: &Objects, plan: &Plan) -> Result<Pack> {
+    let mut raw = Vec::with_capacity(PACK_BYTES as usize);
+    for excerpt in plan.excerpts() {
+        read_excerpt(objects, excerpt, &mut raw)?;
     }
     let (mut compressor, mut stored, mut chunks) = (zstd::bulk::Compressor::new(3)?, Vec::new(), Vec::new());
     for chunk in raw.chunks(CHUNK_BYTES as usize) {
@@ -234,12 +281,20 @@ fn upload(target: &Target, objects: &Objects, pieces: &[Piece], structure: bool)
         chunks.push(Chunk(frame.len() as u64, Sha256Digest::of(chunk)));
         stored.extend_from_slice(&frame);
     }
-    let pack =
-        Pack { name: Sha256Digest::of(&stored), size: raw.len() as u64, structure, chunks, pieces: pieces.to_vec() };
+    let (structure, pieces, excerpts) = match plan {
+        Plan::Pieces { pieces, structure } => (*structure, pieces.clone(), Vec::new()),
+        Plan::Start(excerpts) => {
+            // A start may read just what a pack of pieces holds, and the two must not share a name and an index.
+            stored.extend_from_slice(EMPTY_SKIPPABLE_FRAME);
+            chunks.last_mut().expect("no excerpt is empty").0 += EMPTY_SKIPPABLE_FRAME.len() as u64;
+            (false, Vec::new(), excerpts.clone())
+        }
+    };
+    let pack = Pack { name: Sha256Digest::of(&stored), size: raw.len() as u64, structure, chunks, pieces, excerpts };
     target.put(&layout::key(PACKS, &pack.name), stored)?;
     target.put(
         &layout::key(INDEXES, &pack.name),
-        layout::encode(&Map { version: VERSION, packs: vec![pack.clone()] })?,
+        layout::encode(&Map { version: VERSION, packs: vec![pack.clone()], starts: Vec::new() })?,
     )?;
     Ok(pack)
 }

@@ -1,0 +1,207 @@
+//! A recorded start in a pushed store: copies of the recorded ranges, end to end in packs of their own.
+//!
+//! Every byte stays in its usual pack too, which is where a reader goes that does not know of
+//! starts, or finds a copy damaged.
+
+use std::collections::HashSet;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::fetcher::Fetcher;
+use super::layout::{self, CHUNK_BYTES, Chunk, Excerpt, PACK_BYTES, Pack, Start};
+use crate::report::warn_once;
+use crate::store::ObjectId;
+use crate::store::record::{Record, Span};
+use crate::store::verity::{self, BLOCK, SMALL_OBJECT};
+
+/// A hash file up to this size is copied whole.
+const WHOLE_HASH_BYTES: u64 = 64 << 10;
+/// How many packs are on their way at once: the one that is being read, and those after it.
+const PACKS_AHEAD: usize = 3;
+
+/// The parts of an object's blob that a checked read of `span` needs.
+fn blob_ranges(span: &Span) -> Vec<Range<u64>> {
+    let block = BLOCK as u64;
+    if span.object_size <= SMALL_OBJECT {
+        return Vec::from([0..span.object_size; 1]);
+    }
+    let (leaves, branches) = verity::hash_file_layout(span.id.algorithm(), span.object_size);
+    let (hashes, blocks) = (leaves + branches, span.offset / block..span.range().end.div_ceil(block));
+    let data = hashes + blocks.start * block..hashes + span.object_size.min(blocks.end * block);
+    if hashes <= WHOLE_HASH_BYTES {
+        return vec![0..hashes, data];
+    }
+    let per_block = block / span.id.algorithm().digest_bytes() as u64;
+    let covering = blocks.start / per_block * block..leaves.min(blocks.end.div_ceil(per_block) * block);
+    vec![leaves..hashes, covering, data]
+}
+
+/// What each pack of a start holds, in the order of the record.
+pub(super) fn lay_out(record: &Record) -> Vec<Vec<Excerpt>> {
+    let (mut packs, mut room, mut seen) = (Vec::<Vec<Excerpt>>::new(), 0, HashSet::new());
+    for span in &record.ranges {
+        for mut range in blob_ranges(span).into_iter().filter(|range| seen.insert((span.id, range.clone()))) {
+            while !range.is_empty() {
+                if room == 0 {
+                    packs.push(Vec::new());
+                    room = PACK_BYTES;
+                }
+                let (pack, length) =
+                    (packs.last_mut().expect("there is room in one"), room.min(range.end - range.start));
+                match pack.last_mut() {
+                    Some(last) if last.id == span.id && last.offset + last.length == range.start => {
+                        last.length += length
+                    }
+                    _ => pack.push(Excerpt { id: span.id, offset: range.start, length }),
+                }
+                (range.start, room) = (range.start + length, room - length);
+            }
+        }
+    }
+    packs
+}
+
+struct LoadedStart {
+    stream: ObjectId,
+    record: Record,
+    /// Each with whether all of it has been asked for.
+    packs: Vec<(Arc<Pack>, AtomicBool)>,
+    /// Whether its copies are worth fetching: it has begun, and none has failed.
+    is_on: AtomicBool,
+}
+
+/// Where an excerpt is.
+#[derive(Clone, Copy)]
+struct Location {
+    start: usize,
+    pack: usize,
+    offset: u64,
+}
+
+/// The recorded starts of one item.
+#[derive(Default)]
+pub(super) struct Starts {
+    starts: Vec<LoadedStart>,
+    /// Sorted by object and offset.
+    excerpts: Vec<(Excerpt, Location)>,
+}
+
+impl Starts {
+    pub(super) fn new(stored: Vec<Start>) -> Self {
+        let (mut starts, mut excerpts) = (Vec::new(), Vec::new());
+        for Start { stream, record, mut packs } in stored {
+            for (number, pack) in packs.iter_mut().enumerate() {
+                let mut location = Location { start: starts.len(), pack: number, offset: 0 };
+                for excerpt in std::mem::take(&mut pack.excerpts) {
+                    excerpts.push((excerpt, location));
+                    location.offset += excerpt.length;
+                }
+            }
+            let packs = packs.into_iter().map(|pack| (Arc::new(pack), false.into())).collect();
+            starts.push(LoadedStart { stream, record, packs, is_on: false.into() });
+        }
+        excerpts.sort_by_key(|(excerpt, _)| (excerpt.id, excerpt.offset));
+        Self { starts, excerpts }
+    }
+
+    pub(super) fn weight(&self) -> usize {
+        let records: usize = self.starts.iter().map(|start| size_of_val(&*start.record.ranges)).sum();
+        records + size_of_val(&*self.excerpts)
+    }
+
+    fn of(&self, stream: &ObjectId) -> Option<&LoadedStart> {
+        self.starts.iter().find(|start| start.stream == *stream)
+    }
+
+    pub(super) fn record(&self, stream: &ObjectId) -> Option<&Record> {
+        self.of(stream).map(|start| &start.record)
+    }
+
+    /// Sends for the first packs of a stream's start. Reading from one sends for those after it.
+    pub(super) fn begin(&self, fetcher: &Arc<Fetcher>, stream: &ObjectId) {
+        let Some(start) = self.of(stream) else { return };
+        for (_, is_asked_for) in &start.packs {
+            is_asked_for.store(false, Relaxed);
+        }
+        start.is_on.store(true, Relaxed);
+        start.fetch_from(fetcher, 0);
+    }
+
+    fn excerpts_of(&self, id: &ObjectId) -> &[(Excerpt, Location)] {
+        let rest = &self.excerpts[self.excerpts.partition_point(|(excerpt, _)| excerpt.id < *id)..];
+        &rest[..rest.partition_point(|(excerpt, _)| excerpt.id == *id)]
+    }
+
+    /// Whether a start that has begun brings some of the object.
+    pub(super) fn brings(&self, id: &ObjectId) -> bool {
+        self.excerpts_of(id).first().is_some_and(|(_, location)| self.starts[location.start].is_on.load(Relaxed))
+    }
+
+    /// Reads the beginning of `buf` from a copy of `offset` in an object's blob, and returns how much.
+    /// Returns 0 if the usual pack is the better place, which `is_at_hand` says is in the cache.
+    pub(super) fn read(
+        &self,
+        fetcher: &Arc<Fetcher>,
+        id: &ObjectId,
+        buf: &mut [u8],
+        offset: u64,
+        is_at_hand: impl FnOnce() -> bool,
+    ) -> usize {
+        let excerpts = self.excerpts_of(id);
+        let before = excerpts[..excerpts.partition_point(|(excerpt, _)| excerpt.offset <= offset)].last();
+        let Some((excerpt, location)) = before.filter(|(excerpt, _)| offset - excerpt.offset < excerpt.length) else {
+            return 0;
+        };
+        let (start, within) = (&self.starts[location.start], offset - excerpt.offset);
+        let (pack, at) = (&start.packs[location.pack].0, location.offset + within);
+        let (chunk, is_on) = ((at / CHUNK_BYTES) as usize, start.is_on.load(Relaxed));
+        let length = (excerpt.length - within).min(CHUNK_BYTES - at % CHUNK_BYTES).min(buf.len() as u64) as usize;
+        if is_on {
+            start.fetch_from(fetcher, location.pack);
+        }
+        if fetcher.read_cached(pack, chunk, &mut buf[..length], at % CHUNK_BYTES) {
+            return length;
+        }
+        if !is_on || is_at_hand() {
+            return 0;
+        }
+        match fetcher.read(pack, chunk, &mut buf[..length], at % CHUNK_BYTES) {
+            Ok(()) => length,
+            Err(error) => {
+                warn_once(format_args!("{error}; going on without the recorded start"));
+                start.is_on.store(false, Relaxed);
+                0
+            }
+        }
+    }
+
+    /// Removes the cached copies of an object that are damaged.
+    pub(super) fn discard_damaged(&self, fetcher: &Fetcher, id: &ObjectId) {
+        let mut chunks = HashSet::new();
+        for (excerpt, location) in self.excerpts_of(id) {
+            let pack = &self.starts[location.start].packs[location.pack].0;
+            chunks.extend(pack.chunks_in(layout::chunks_of(location.offset, excerpt.length)));
+        }
+        for digest in chunks {
+            fetcher.cache.checked(digest);
+        }
+    }
+}
+
+impl LoadedStart {
+    fn fetch_from(&self, fetcher: &Arc<Fetcher>, first: usize) {
+        for (pack, is_asked_for) in self.packs.iter().skip(first).take(PACKS_AHEAD) {
+            if is_asked_for.load(Relaxed) {
+                continue;
+            }
+            if !fetcher.prefetch(pack, u32::MAX) {
+                return;
+            }
+            is_asked_for.store(true, Relaxed);
+            for Chunk(_, digest) in &pack.chunks {
+                fetcher.cache.touch(digest, false);
+            }
+        }
+    }
+}
