@@ -8,6 +8,7 @@ use serde::Serialize;
 use super::details::Details;
 use super::kinds;
 use super::reach::KnownStreams;
+use super::record::{self, RecordSize};
 use crate::error::{Context, Result};
 use crate::escape::escaped_path;
 use crate::formats::Kind;
@@ -45,6 +46,8 @@ pub(crate) struct ItemSizes {
     pub(crate) exclusive_bytes: u64,
     /// `logical_bytes` less `exclusive_bytes`.
     pub(crate) saved_bytes: i128,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) recorded_start: Option<RecordSize>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) error: Option<String>,
 }
@@ -100,6 +103,7 @@ impl Usage {
             stored_bytes: shared_bytes + exclusive_bytes,
             shared_bytes,
             exclusive_bytes,
+            recorded_start: record::size_of(item),
             error: summary.err().map(|error| error.to_string()),
         }
     }
