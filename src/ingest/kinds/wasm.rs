@@ -8,7 +8,7 @@ use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure};
 use crate::formats::delta::{self, Encoder, FrameStore, Header, Library, Recipe};
-use crate::formats::splitstream::{ContentType, Link, Stream};
+use crate::formats::splitstream::{ContentType, Stream};
 use crate::formats::{HEAD_BYTES, Kind, wasm};
 use crate::ingest::input::Input;
 use crate::ingest::streams::{Stored, Streams};
@@ -69,12 +69,18 @@ fn stored_recipe(streams: &Streams, id: &ObjectId) -> Option<Recipe> {
     recipe_in(&Stream::open(&streams.objects, id).ok()?).ok()?
 }
 
+/// Spares opening the streams whose names tell of another kind. A pulled binary's name tells of none.
+fn may_hold_recipe(stream_name: &str) -> bool {
+    let is_draft_name = Sha256Digest::from_hex(stream_name).is_some();
+    !is_draft_name && !ContentType::ALL.iter().any(|kind| stream_name.starts_with(kind.name_prefix()))
+}
+
 /// The frames of every item. One that was removed is left out, or gc could never free it.
 /// So is one that cannot be read: that is for fsck to report.
 fn load_library(streams: &Streams) -> Result<Library> {
     let repository = streams.transaction.repository();
     let (mut library, mut names) = (Library::default(), repository.stream_names()?);
-    names.retain(|name| name.as_encoded_bytes().starts_with(delta::STREAM_PREFIX.as_bytes()));
+    names.retain(|name| name.to_str().is_some_and(may_hold_recipe));
     if names.is_empty() {
         return Ok(library);
     }
@@ -90,28 +96,12 @@ fn load_library(streams: &Streams) -> Result<Library> {
     Ok(library)
 }
 
-/// A binary has one stream for each set of links.
-fn stream_name(digest: &Sha256Digest, links: &[Link]) -> String {
-    let mut name = format!("{}{digest}", delta::STREAM_PREFIX);
-    if !links.is_empty() {
-        let listed: String = links.iter().map(|link| format!("{} {}\n", link.name, link.target)).collect();
-        name += &format!("-{}", Sha256Digest::of(listed.as_bytes()).hex());
-    }
-    name
-}
-
 /// What is returned has the size and the digest of the binary, not of its recipe.
-pub(in crate::ingest) fn store_wasm(streams: &Streams, whole: &Content) -> Result<Stored> {
-    store_wasm_with(streams, whole, Vec::new())
-}
-
-/// Like [`store_wasm`], with links that the stream keeps alive and that reading ignores.
-pub(in crate::ingest) fn store_wasm_with(streams: &Streams, whole: &Content, links: Vec<Link>) -> Result<Stored> {
+fn store_wasm(streams: &Streams, whole: &Content) -> Result<Stored> {
     wasm::check_version(whole)?;
-    ensure!(!wasm::is_split(&whole.head(8)?), Refused, "it is split; `mpkgfs wasm splice` makes it whole");
     wasm::check_size(whole.size())?;
     let header = Header { size: whole.size(), digest: wasm::digest(whole)? };
-    let name = stream_name(&header.digest, &links);
+    let name = format!("{}{}", delta::STREAM_PREFIX, header.digest);
     let stored = |name, id| Stored { name, id, digest: header.digest, size: header.size };
     let mut frames = Frames { streams, object: ObjectWriter::new(&streams.transaction), written: HashSet::new() };
 
@@ -130,12 +120,12 @@ pub(in crate::ingest) fn store_wasm_with(streams: &Streams, whole: &Content, lin
     }
     let recipe = Encoder::new(library, &mut frames)?.encode(whole, header)?;
     frames.adopt(&recipe)?;
-    let id = write_recipe(streams, &recipe, links, &mut frames.object)?;
+    let id = write_recipe(streams, &recipe, &mut frames.object)?;
     streams.transaction.set_stream(&name, id);
     Ok(stored(name, id))
 }
 
-fn write_recipe(streams: &Streams, recipe: &Recipe, links: Vec<Link>, object: &mut ObjectWriter) -> Result<ObjectId> {
+fn write_recipe(streams: &Streams, recipe: &Recipe, object: &mut ObjectWriter) -> Result<ObjectId> {
     let content = Content::from(recipe.to_bytes());
     // The draft dialect tells a stream's kind from its first bytes, and a tar can begin with any.
     ensure!(Kind::of(&content.head(HEAD_BYTES)?) == Kind::Wasm, Unsupported, "its recipe would be taken for a tar");
@@ -143,9 +133,6 @@ fn write_recipe(streams: &Streams, recipe: &Recipe, links: Vec<Link>, object: &m
     content.for_each_piece(|piece| writer.inline(piece))?;
     for id in recipe.objects() {
         writer.keep(&id)?;
-    }
-    for link in links {
-        writer.link(link)?;
     }
     writer.finish(ContentType::WASM, object)?;
     object.finish()

@@ -1,6 +1,5 @@
 //! Wasm binaries: a recipe and its frames, or a split form and its fragments.
 
-use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -49,10 +48,7 @@ pub(crate) fn recipe_in(stream: &Stream) -> Result<Option<Recipe>> {
     if header_in(stream)?.is_none() {
         return Ok(None);
     }
-    let tables = stream.tables()?;
-    // The draft dialect lists what links lead to among the objects.
-    let linked: HashSet<_> = tables.links.iter().map(|link| link.target).collect();
-    Recipe::parse(&stream.content()?, tables.objects.iter().filter(|id| !linked.contains(id))).map(Some)
+    Recipe::parse(&stream.content()?, stream.tables()?.objects.iter()).map(Some)
 }
 
 pub(crate) fn recipe(opened: &Opened) -> Result<Option<Recipe>> {

@@ -17,7 +17,7 @@ fn named_digest(item: &Item) -> Option<Sha256Digest> {
     let anchor = item.anchor()?;
     let target = rustix::fs::readlinkat(anchor.repository.directory(), &anchor.link, Vec::new()).ok()?;
     let name = target.to_str().ok()?.rsplit('/').next()?;
-    name.strip_prefix(delta::STREAM_PREFIX)?.split('-').next()?.parse().ok()
+    name.strip_prefix(delta::STREAM_PREFIX)?.parse().ok()
 }
 
 impl Auditor for Binaries {
