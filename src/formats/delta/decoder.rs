@@ -18,13 +18,14 @@ use crate::store::ObjectId;
 const FRAMES_PER_BINARY: NonZeroUsize = NonZeroUsize::new(16).unwrap();
 
 pub(super) type Bytes = Arc<Vec<u8>>;
+type Slot = Arc<Mutex<Option<Bytes>>>;
 /// Opens the object that a frame is.
 pub(super) type Open<'o> = &'o dyn Fn(&ObjectId) -> Result<Content>;
 
 pub(super) struct Decoder {
     /// A frame's own lock is held while it is decompressed, so that readers share the work.
     /// Bases come before their frames, so these locks are always taken in one order.
-    recent: Mutex<LruCache<usize, Arc<Mutex<Option<Bytes>>>>>,
+    recent: Mutex<LruCache<usize, Slot>>,
 }
 
 thread_local! {
@@ -51,9 +52,11 @@ pub(crate) fn read_frame(frame: &Content) -> Result<Vec<u8>> {
     frame.read_all(zstd::compress_bound(limits::DELTA_FRAME_BYTES) as u64)
 }
 
-fn decompress(stored: &[u8], prefix: &[u8], size: usize) -> Result<Vec<u8>> {
+fn decompress(stored: &[u8], prefix: &[u8], size: usize, mut bytes: Vec<u8>) -> Result<Vec<u8>> {
     let bad = |code| error!(Damaged, "bad zstd data: {}", zstd_safe::get_error_name(code));
-    let (mut context, mut bytes) = (DCtx::create(), Vec::with_capacity(size));
+    bytes.clear();
+    bytes.reserve_exact(size);
+    let mut context = DCtx::create();
     context.ref_prefix(prefix).map_err(bad)?;
     context.decompress(&mut bytes, stored).map_err(bad)?;
     ensure!(bytes.len() == size, Damaged, "it inflates to {} bytes where {size} were declared", bytes.len());
@@ -65,9 +68,21 @@ impl Decoder {
         Self { recent: Mutex::new(LruCache::new(frames)) }
     }
 
+    /// The frame's slot, and the buffer of the frame that had to make room for it.
+    fn slot(&self, number: usize) -> (Slot, Vec<u8>) {
+        let mut recent = self.recent.lock();
+        if let Some(slot) = recent.get(&number) {
+            return (slot.clone(), Vec::new());
+        }
+        let slot = Slot::default();
+        let evicted = recent.push(number, slot.clone());
+        let unused = evicted.and_then(|(_, evicted)| Arc::into_inner(Arc::into_inner(evicted)?.into_inner()?));
+        (slot, unused.unwrap_or_default())
+    }
+
     /// A failure is not kept, so an object that has been healed is picked up.
     pub(super) fn frame(&self, frames: &[Frame], number: usize, open: Open) -> Result<Bytes> {
-        let slot = self.recent.lock().get_or_insert(number, Arc::default).clone();
+        let (slot, spare) = self.slot(number);
         let mut slot = slot.lock();
         if let Some(bytes) = &*slot {
             return Ok(bytes.clone());
@@ -75,7 +90,7 @@ impl Decoder {
         let frame = &frames[number];
         let bases = self.frames(frames, &frame.bases, open)?;
         let stored = read_frame(&open(&frame.object)?)?;
-        let bytes = with_prefix(&bases, |prefix| decompress(&stored, prefix, frame.size))
+        let bytes = with_prefix(&bases, |prefix| decompress(&stored, prefix, frame.size, spare))
             .with_context(|| format!("object {}", frame.object.path()))?;
         Ok(slot.insert(Arc::new(bytes)).clone())
     }
