@@ -1,6 +1,6 @@
 //! An emulated machine with systemd, fs-verity and autofs, and with no network device.
 //!
-//! `scripts/test` builds its disk, which has containerd, runc, jq and Python, and an account called `user`.
+//! `scripts/test` builds its disk, which has containerd, podman, runc, jq and Python, and an account called `user`.
 //! A boot takes a whole core for half a minute, so one test runs many scripts in one guest.
 
 use std::io::{BufRead, BufReader, Write};
