@@ -2,12 +2,75 @@
 
 import os
 import time
+from dataclasses import replace
 from pathlib import Path
 
-from .measure import FUSE_PEERS, Bench, check_same
+from .measure import Bench, check_same
+from .questions import Question
 from .shell import run, timed, warm
-from .workload import Subject, mounted, unmount
+from .workload import NO_AVX512, Subject, mounted, unmount
 
+WITH_PEERS = {name: name for name in ("mpkgfs", "composefs", "ext4", "cfsctl FUSE", "squashfuse_ll", "ratarmount")}
+
+QUESTIONS = [
+    Question(
+        "How fast are an image's files listed and read?",
+        "The Debian tree on a fresh mount: `find -printf %s` twice, and then `cat` of every file that is not empty, "
+        "twice. For mpkgfs, the first listing includes building its index of the tree.",
+        rows={
+            "first walk": "List every file, ms",
+            "walk again": "List them again, ms",
+            "first read": "Read every file, ms",
+            "read again": "Read them again, ms",
+            "first walk, caches dropped": "List every file, from disk, ms",
+            "first read, caches dropped": "Read every file, from disk, ms",
+        },
+        columns=WITH_PEERS,
+    ),
+    Question(
+        "How soon does a program start?",
+        "Mounting the Debian tree and running its Python in a chroot. The few imports are json, asyncio, ssl, sqlite3, "
+        "http.server and unittest. *Recorded* means that an earlier such start ran under `mount --record`.",
+        rows={
+            "start": "Python with a few imports, ms",
+            "start, caches dropped": "The same from disk, ms",
+            "mount and Python": "Python and its whole library, ms",
+            "mount and Python, caches dropped": "Its whole library from disk, ms",
+        },
+        columns={"mpkgfs": "mpkgfs", "mpkgfs, recorded": "mpkgfs, recorded", **WITH_PEERS},
+    ),
+    Question(
+        "How fast is a large file read?",
+        "`cat` on a fresh mount. mpkgfs keeps the Debian tree's tar as its 11,000 members and joins them as it is "
+        "read; the others hold it as one file. *Passthrough* is `--passthrough --verify off`.",
+        rows={
+            "1 GiB file": "A file of 1 GiB, ms",
+            "rootfs.tar": "The tar, ms",
+            "1 GiB file, caches dropped": "A file of 1 GiB, from disk, ms",
+            "rootfs.tar, caches dropped": "The tar, from disk, ms",
+        },
+        columns={"mpkgfs": "mpkgfs", "mpkgfs, passthrough": "mpkgfs, passthrough", **WITH_PEERS},
+    ),
+    Question(
+        "Does a small read of a large file cost more?",
+        "Opening a file on a fresh mount of mpkgfs, and reading 4 KiB from its middle.",
+        rows={"first 4 KiB, µs": "Open and read, µs"},
+        columns={"mpkgfs, 1MiB": "a file of 1 MiB", "mpkgfs, 1GiB": "a file of 1 GiB"},
+    ),
+    Question(
+        "What does checking every byte cost?",
+        "mpkgfs alone, on a fresh mount. The second column stands in for most AMD and desktop processors.",
+        rows={"first read": "Read every file of the Debian tree, ms", "1 GiB file": "Read a file of 1 GiB, ms"},
+        columns={
+            "mpkgfs": "as it comes",
+            "mpkgfs, no AVX-512": "without AVX-512",
+            "mpkgfs, SHA-512": "`init --hash sha512`",
+            "mpkgfs, verify off": "`--verify off`",
+        },
+    ),
+]
+
+FEW_IMPORTS = "import json,asyncio,ssl,sqlite3,http.server,unittest"
 IMPORT_ALL = """
 import sys
 for name in sorted(sys.stdlib_module_names - {"antigravity", "this", "idlelib", "turtledemo"}):
@@ -47,7 +110,14 @@ def check_subjects(subjects: list[Subject]) -> None:
 
 
 def tree(bench: Bench) -> None:
-    subjects = bench.workload.subjects("rootfs", bench.quick)
+    workload = bench.workload
+    subjects = [
+        workload.our_image(),
+        workload.our_image(", verify off", "--verify off"),
+        workload.our_image(", no AVX-512", environment=NO_AVX512),
+        workload.our_image(", SHA-512", hash_name="sha512"),
+        *workload.peers("rootfs", bench.quick),
+    ]
     check_subjects(subjects)
     for subject, state in bench.rounds(subjects):
         with mounted(subject) as root:
@@ -57,24 +127,45 @@ def tree(bench: Bench) -> None:
             bench.add(f"first read{state}", subject.name, timed(read_command(root)))
             if not state:
                 bench.add("read again", subject.name, timed(read_command(root)))
-    bench.within("first walk", 4)
-    bench.faster("first walk", 3, FUSE_PEERS)
-    bench.within("first read", 2.5)
-    bench.within("first read", 2, "mpkgfs, verify off")
-    bench.faster("first read", 3, FUSE_PEERS)
-    bench.within("walk again", 1.15)
-    bench.within("read again", 1.15)
+    bench.within("first walk", 1.0, peer="composefs", what="List every file, times composefs")
+    bench.within("first walk", 4, what="List every file, times ext4")
+    bench.within("walk again", 1.15, what="List them again, times ext4")
+    bench.within("first read", 1.4, peer="composefs", what="Read every file, times composefs")
+    bench.within("first read", 2.5, what="Read every file, times ext4")
+    bench.within("first read", 2, "mpkgfs, verify off", what="Read every file with `--verify off`, times ext4")
+    bench.within("read again", 1.15, what="Read them again, times ext4")
 
 
-def python(bench: Bench) -> None:
-    for subject, state in bench.rounds(bench.workload.subjects("rootfs", bench.quick)):
+def recorded(bench: Bench) -> Subject:
+    """In a repository of its own, since every later mount follows a record."""
+    workload = bench.workload
+    repository = workload.repository("rootfs-image.recorded", workload.image("rootfs"))
+    mount = f"{workload.mpkgfs} mount {repository} mnt"
+    subject = Subject("mpkgfs, recorded", mount, workload.our_image().root, repository)
+    try:
+        run(f"{mount} --record; {python_command(subject.root, FEW_IMPORTS)}; {workload.mpkgfs} unmount mnt")
+    finally:
+        unmount()
+    return subject
+
+
+def time_starts(bench: Bench, work: str, program: str, subjects: list[Subject]) -> None:
+    for subject, state in bench.rounds(subjects):
         try:
             bench.add(
-                f"mount and Python{state}", subject.name, timed(f"{subject.mount}; {python_command(subject.root)}")
+                f"{work}{state}", subject.name, timed(f"{subject.mount}; {python_command(subject.root, program)}")
             )
         finally:
             unmount()
-    bench.within("mount and Python", 2)
+
+
+def python(bench: Bench) -> None:
+    subjects = [bench.workload.our_image(), *bench.workload.peers("rootfs", bench.quick)]
+    time_starts(bench, "start", FEW_IMPORTS, [*subjects, recorded(bench)])
+    time_starts(bench, "mount and Python", IMPORT_ALL, subjects)
+    bench.within("start", 1.5, peer="composefs", what="Start Python with a few imports, times composefs")
+    bench.within("start", 1.25, "mpkgfs, recorded", "composefs", "That start when recorded, times composefs")
+    bench.within("mount and Python", 2, what="Start Python and import its whole library, times ext4")
 
 
 def first_block(path: str) -> float:
@@ -87,7 +178,16 @@ def first_block(path: str) -> float:
 
 
 def large(bench: Bench) -> None:
-    subjects = bench.workload.subjects("large", bench.quick)
+    workload = bench.workload
+    ours = workload.ours("large")
+    subjects = [
+        ours,
+        workload.ours("large", ", verify off", "--verify off"),
+        replace(ours, name="mpkgfs, no AVX-512", mount=f"{NO_AVX512} {ours.mount}"),
+        workload.ours("large", ", SHA-512", hash_name="sha512"),
+        workload.ours("large", ", passthrough", "--passthrough --verify off"),
+        *workload.peers("large", bench.quick),
+    ]
     check_subjects(subjects)
     for subject, state in bench.rounds(subjects):
         with mounted(subject) as root:
@@ -96,36 +196,11 @@ def large(bench: Bench) -> None:
             bench.add(f"1 GiB file{state}", subject.name, timed(f"cat {root}/1GiB > /dev/null"))
             bench.add(f"rootfs.tar{state}", subject.name, timed(f"cat {tar} > /dev/null"))
             run(f"cmp {tar} rootfs.tar")
-    ours = bench.workload.ours("large")
     warm(ours.backing)
     for _ in range(3 * bench.runs):
         for size in ("1MiB", "1GiB"):
             with mounted(ours) as root:
                 bench.add("first 4 KiB, µs", f"mpkgfs, {size}", first_block(f"{root}/{size}"))
-    bench.faster("1 GiB file", 2, ("squashfuse_ll",))
-    bench.faster("rootfs.tar", 2, ("squashfuse_ll",))
     speed = bench.median("1 GiB file", "ext4") / bench.median("1 GiB file", "mpkgfs, passthrough")
-    bench.at_least("1 GiB file: ext4 / mpkgfs, passthrough", speed, 0.9)
-    bench.within("first 4 KiB, µs", 3, "mpkgfs, 1GiB", "mpkgfs, 1MiB")
-
-
-def busy_and_idle_ticks() -> tuple[int, int]:
-    user, nice, system, idle, *_ = map(int, Path("/proc/stat").read_text().split()[1:9])
-    return user + nice + system, idle
-
-
-def readers(bench: Bench) -> None:
-    """The same files are read by one reader, and by two that take half each."""
-    ours = bench.workload.ours("rootfs")
-    warm(ours.backing)
-    for _ in range(bench.runs):
-        for label, joint in (("one reader", ";"), ("two readers", "&")):
-            with mounted(ours) as root:
-                run(f"find {root} -type f > list; split -n l/2 list half-")
-                read = "xargs -d '\\n' cat > /dev/null <"
-                before = busy_and_idle_ticks()
-                bench.add("two halves", f"mpkgfs, {label}", timed(f"{read} half-aa {joint} {read} half-ab; wait"))
-                busy, idle = (after - start for after, start in zip(busy_and_idle_ticks(), before, strict=True))
-                bench.add("two halves, % of all cores busy", f"mpkgfs, {label}", 100 * busy / (busy + idle))
-    gain = bench.median("two halves", "mpkgfs, one reader") / bench.median("two halves", "mpkgfs, two readers")
-    bench.at_least("two halves: one reader / two readers", gain, 1.4)
+    bench.at_least("Read 1 GiB with passthrough, share of ext4's speed", speed, 0.9)
+    bench.within("first 4 KiB, µs", 3, "mpkgfs, 1GiB", "mpkgfs, 1MiB", "Read 4 KiB of 1 GiB, times 4 KiB of 1 MiB")

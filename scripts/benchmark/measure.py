@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from .shell import drop_caches, warm
 from .workload import Subject, Workload
 
-FUSE_PEERS = ("squashfuse_ll", "cfsctl FUSE", "ratarmount")
-
 
 @dataclass(frozen=True)
 class Target:
@@ -57,15 +55,10 @@ class Bench:
     def at_least(self, what: str, value: float, bound: float) -> None:
         self.targets.append(Target(what, value, "≥", bound))
 
-    def within(self, work: str, bound: float, subject: str = "mpkgfs", peer: str = "ext4") -> None:
-        self.at_most(f"{work}: {subject} / {peer}", self.median(work, subject) / self.median(work, peer), bound)
-
-    def faster(self, work: str, bound: float, peers: tuple[str, ...]) -> None:
-        """Against the best of `peers`, if any was measured."""
-        measured = [(self.median(work, peer), peer) for peer in peers if (work, peer) in self.samples]
-        if measured:
-            best, peer = min(measured)
-            self.at_least(f"{work}: {peer} / mpkgfs", best / self.median(work, "mpkgfs"), bound)
+    def within(self, work: str, bound: float, subject: str = "mpkgfs", peer: str = "ext4", what: str = "") -> None:
+        """Holds the ratio of `subject` to `peer` to a bound."""
+        ratio = self.median(work, subject) / self.median(work, peer)
+        self.at_most(what or f"{work}: {subject}, times {peer}", ratio, bound)
 
 
 def check_same(digests: dict[str, str]) -> None:

@@ -1,6 +1,7 @@
 """The inputs, each peer's form of them, and how each peer is mounted."""
 
 import io
+import json
 import sys
 import tarfile
 from collections.abc import Callable, Iterator
@@ -9,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .shell import run
+
+NO_AVX512 = "MPKGFS_NO_AVX512=1"
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,11 @@ def mounted(subject: Subject) -> Iterator[str]:
 
 def unmount() -> None:
     run("! mountpoint -q mnt || umount mnt")
+
+
+def server_pid(mpkgfs: str) -> int:
+    """The process that serves mnt/."""
+    return int(json.loads(run(f"{mpkgfs} status mnt --json"))[0]["server_pid"])
 
 
 def write_entries(path: str, count: int, per_directory: int) -> None:
@@ -92,28 +100,34 @@ class Workload:
         mount = f"{self.mpkgfs} mount {repository} mnt {flags}"
         return Subject(f"mpkgfs{label}", mount, f"mnt/layers/{name}.tar", repository)
 
-    def subjects(self, name: str, quick: bool) -> list[Subject]:
-        tar = self.tar(name)
-        tree = self.make(f"{name}.tree", f"mkdir {name}.tree; tar --numeric-owner --xattrs -C {name}.tree -xpf {tar}")
-        squash = self.make(f"{name}.sqfs", f"mksquashfs {tree} {name}.sqfs -noI -noD -noF -noX -quiet")
-        subjects = [
-            Subject("ext4", "true", tree, tree),
-            self.ours(name),
-            self.ours(name, ", verify off", "--verify off"),
-            self.ours(name, ", SHA-512", hash_name="sha512"),
-        ]
-        if name == "large":
-            subjects.append(self.ours(name, ", passthrough", "--passthrough --verify off"))
-        if name == "large" or not quick:
-            subjects.append(Subject("squashfuse_ll", f"squashfuse_ll {squash} mnt", "mnt", squash))
-        if quick:
-            return subjects
+    def our_image(self, label: str = "", flags: str = "", environment: str = "", hash_name: str = "sha256") -> Subject:
+        """The root filesystem as an image, which is how composefs has it."""
+        repository = self.repository(f"rootfs-image.{hash_name}", self.image("rootfs"), f"--hash {hash_name}")
+        mount = f"{environment} {self.mpkgfs} mount {repository} mnt {flags}"
+        return Subject(f"mpkgfs{label}", mount, "mnt/images/rootfs.oci@1/rootfs", repository)
+
+    def unpacked(self, name: str) -> Subject:
+        recipe = f"mkdir {name}.tree; tar --numeric-owner --xattrs -C {name}.tree -xpf {self.tar(name)}"
+        tree = self.make(f"{name}.tree", recipe)
+        return Subject("ext4", "true", tree, tree)
+
+    def composefs(self, name: str, fuse: bool = False) -> Subject:
         cfsctl = f"cfsctl --repo {name}.cfs"
         store = self.make(f"{name}.cfs", f"{cfsctl} init --insecure; {cfsctl} oci pull oci:{self.image(name)}:1 image")
+        mount = f"{cfsctl} oci mount --fuse {'yes' if fuse else 'no'} image mnt"
+        return Subject("cfsctl FUSE" if fuse else "composefs", mount, "mnt", store)
+
+    def peers(self, name: str, quick: bool) -> list[Subject]:
+        """A quick run has only those that a target names."""
+        tar, unpacked = self.tar(name), self.unpacked(name)
+        peers = [self.composefs(name), unpacked]
+        if quick:
+            return peers
+        squash = self.make(f"{name}.sqfs", f"mksquashfs {unpacked.root} {name}.sqfs -noI -noD -noF -noX -quiet")
         index = self.make(f"{tar}.index", f"ratarmount --index-file {tar}.index --no-mount {tar}")
         return [
-            *subjects,
-            Subject("composefs", f"{cfsctl} oci mount --fuse no image mnt", "mnt", store),
-            Subject("cfsctl FUSE", f"{cfsctl} oci mount --fuse yes image mnt", "mnt", store),
+            *peers,
+            self.composefs(name, fuse=True),
+            Subject("squashfuse_ll", f"squashfuse_ll {squash} mnt", "mnt", squash),
             Subject("ratarmount", f"ratarmount --index-file {index} {tar} mnt", "mnt", f"{tar} {index}"),
         ]
