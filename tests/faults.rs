@@ -294,3 +294,25 @@ fn gc_stops_when_it_cannot_see_the_refs() {
         assert_eq!(scratch.objects("repo").len(), 2);
     }
 }
+
+#[test]
+fn fsck_fails_a_folder_with_nothing_to_check_but_passes_an_empty_repository() {
+    let scratch = Scratch::new();
+    scratch.shell("mkdir empty; mpkgfs init repo");
+    scratch.write("other/notes.txt", "no format that a folder shows");
+    for folder in ["empty", "other"] {
+        scratch.attempt(&format!("fsck {folder}")).failed_with(&["nothing to check", "not a repository"]);
+    }
+    assert!(scratch.run("fsck repo").text().contains("checked 0 items"));
+}
+
+#[test]
+fn fsck_shows_a_terminal_how_much_there_is_to_check() {
+    let scratch = Scratch::new();
+    scratch.write("data", random_bytes(1, 3 << 20));
+    let shown =
+        scratch.shell("mpkgfs import repo data; TERM=xterm script -qec 'stty cols 100; mpkgfs fsck repo' /dev/null");
+    for step in ["checking objects", "checking items"] {
+        assert!(shown.split('\r').any(|line| line.contains(step) && line.contains("/3.00 MiB")), "{shown}");
+    }
+}
