@@ -9,9 +9,9 @@ use url::Url;
 
 use super::credentials::Login;
 use super::failure::{Attempt, Failure, read_body};
+use super::redirect;
 use crate::error::{Result, error};
 use crate::limits;
-use crate::network::block_on;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Challenge {
@@ -81,7 +81,7 @@ impl Challenge {
                 _ => request,
             }
         };
-        let response = block_on(async { request.send().await })?;
+        let response = redirect::send(request)?;
         if !response.status().is_success() {
             return Err(Failure::of("the token server", response));
         }

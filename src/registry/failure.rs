@@ -51,7 +51,7 @@ impl From<reqwest::Error> for Failure {
                 Refused,
                 "the registry ended the handshake ({text}); it may want a client certificate"
             )),
-            _ if cause.is_redirect() || cause.is_builder() => Self::Final(Error::new(ErrorKind::Refused, text)),
+            _ if cause.is_builder() => Self::Final(Error::new(ErrorKind::Refused, text)),
             _ => Self::Passing(Error::new(ErrorKind::Io, text), None),
         }
     }

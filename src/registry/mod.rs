@@ -8,22 +8,21 @@ mod credentials;
 mod download;
 mod failure;
 mod places;
+mod redirect;
 mod reference;
+mod route;
 mod session;
 mod settings;
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 pub(crate) use self::download::Download;
 pub(crate) use self::reference::Reference;
 
-use self::credentials::Keyring;
 use self::download::Transfer;
-use self::session::Session;
-use self::settings::{Endpoint, Settings};
+use self::route::Route;
 use crate::digest::Sha256Digest;
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 /// What overrules this machine's settings.
 #[derive(Clone, Default)]
@@ -41,7 +40,7 @@ pub(crate) struct Found {
     pub(crate) name: Reference,
     /// The manifest or index that the name stands for.
     pub(crate) document: Vec<u8>,
-    session: Arc<Session>,
+    route: Route,
 }
 
 impl Found {
@@ -50,53 +49,27 @@ impl Found {
         if Sha256Digest::of(&self.document) == digest {
             return Ok(self.document.clone());
         }
-        self.session.manifest(Some(digest))
+        Ok(self.route.search(|session| session.manifest(Some(digest)))?.1)
     }
 
+    /// What a mirror lacks is asked of the places after it.
     pub(crate) fn download(&self, digest: Sha256Digest, size: u64) -> Result<Download> {
-        Transfer::start(self.session.clone(), digest, Some(size))
+        Ok(self.route.search(|session| Transfer::start(session.clone(), digest, Some(size)))?.1)
     }
 
     /// Whether a download has been given up.
     pub(crate) fn has_failed(&self) -> bool {
-        self.session.has_failed()
+        self.route.has_failed()
     }
 }
 
 pub(crate) fn find(image: &Reference, options: &Options) -> Result<Found> {
-    at_first_endpoint(image, options, |endpoint, session| {
-        Ok(Found { name: endpoint.name.clone(), document: session.manifest(None)?, session })
-    })
+    let mut route = Route::to(image, options)?;
+    let (position, document) = route.search(|session| session.manifest(None))?;
+    Ok(Found { name: route.settle_on(position), document, route })
 }
 
 /// One blob of `image`, without asking for any manifest.
 pub(crate) fn open_blob(image: &Reference, digest: Sha256Digest, options: &Options) -> Result<Download> {
-    at_first_endpoint(image, options, |_, session| Transfer::start(session, digest, None))
-}
-
-/// Tries `fetch` at each place that may have `image`. If all fail, the error tells of each.
-fn at_first_endpoint<T>(
-    image: &Reference,
-    options: &Options,
-    fetch: impl Fn(&Endpoint, Arc<Session>) -> Result<T>,
-) -> Result<T> {
-    let settings = Settings::load()?;
-    let keyring = Arc::new(Keyring::new(options.auth_file.clone(), settings.credential_helpers())?);
-    let mut failures: Vec<Error> = Vec::new();
-    for endpoint in settings.endpoints(image)? {
-        let session = Session::open(&endpoint, options, keyring.clone());
-        match session.and_then(|session| fetch(&endpoint, Arc::new(session))) {
-            Ok(fetched) => {
-                for failure in failures {
-                    tracing::info!("{failure}; {} is used instead", endpoint.location.repository());
-                }
-                return Ok(fetched);
-            }
-            Err(error) if endpoint.location == *image => failures.push(error),
-            Err(error) => failures.push(error.within(endpoint.location.repository())),
-        }
-    }
-    let last = failures.pop().expect("there is at least one endpoint");
-    let earlier: String = failures.iter().map(|failure| format!("; before that, {failure}")).rev().collect();
-    Err(Error::new(last.kind(), format_args!("{last}{earlier}")))
+    Ok(Route::to(image, options)?.search(|session| Transfer::start(session.clone(), digest, None))?.1)
 }

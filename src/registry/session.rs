@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use http::header::{ACCEPT, AUTHORIZATION};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
+use reqwest::redirect::Policy;
 use reqwest::{Client, Response};
 use url::Url;
 
@@ -14,12 +15,12 @@ use super::credentials::Keyring;
 use super::failure::{ATTEMPTS, Attempt, Failure, read_body, with_retries};
 use super::reference::{DOCKER_HUB, Reference};
 use super::settings::Endpoint;
-use super::{Options, certificates};
+use super::{Options, certificates, redirect};
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure, error};
 use crate::formats::oci;
 use crate::limits;
-use crate::network::{self, Tls, block_on};
+use crate::network::{self, Tls};
 
 /// A mirror that cannot be reached is soon left for the next place.
 const MIRROR_ATTEMPTS: u32 = 2;
@@ -59,21 +60,20 @@ impl Session {
         let host = endpoint.location.host();
         let insecure = options.tls_verify.map_or(endpoint.insecure, |verify| !verify);
         let tls = Tls { unverified: insecure, ..certificates::for_host(host, options.cert_dir.as_deref())? };
-        let client = network::client(tls)?.read_timeout(3 * network::SILENCE).build();
+        let client = network::client(tls)?.read_timeout(3 * network::SILENCE).redirect(Policy::none()).build();
         let client = client.map_err(|cause| Failure::from(cause).into_error())?;
 
-        let ping =
-            |scheme: &str| block_on(async { client.get(format!("{scheme}://{}/v2/", server_of(host))).send().await });
+        let ping = |scheme: &str| redirect::send(client.get(format!("{scheme}://{}/v2/", server_of(host))));
         let greet = || {
             let mut scheme = if options.plain_http { "http" } else { "https" };
             let response = match ping(scheme) {
                 Ok(response) => response,
                 Err(cause) if scheme == "https" && insecure => {
-                    tracing::debug!("{}; trying plain HTTP", network::describe(&cause));
+                    tracing::debug!("{}; trying plain HTTP", cause.into_error());
                     scheme = "http";
                     ping(scheme)?
                 }
-                Err(cause) => return Err(cause.into()),
+                Err(cause) => return Err(cause),
             };
             if network::is_passing(response.status()) {
                 return Err(Failure::of("the registry", response));
@@ -122,7 +122,7 @@ impl Session {
         if let Some(header) = &authorization {
             request = request.header(AUTHORIZATION, header);
         }
-        let response = block_on(async { request.send().await })?;
+        let response = redirect::send(request)?;
         if response.status().is_success() {
             self.admitted.store(true, Relaxed);
             return Ok(response);
