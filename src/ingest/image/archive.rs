@@ -1,29 +1,26 @@
-//! Images in files: an OCI layout, as a folder or a tar, and what `docker save` writes.
+//! The files of images, in a folder or a tar: an OCI layout, what `docker save` writes, or skopeo's `dir:`.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
-use super::{Blobs, choose_manifest, finish, import_manifest, store_layers};
+use super::blobs::Blobs;
 use crate::content::{Content, Cursor};
 use crate::digest::Sha256Digest;
-use crate::error::{Context, ErrorKind, Result, ensure, error};
+use crate::error::{Context, Result, error};
 use crate::escape::escaped;
-use crate::formats::compression::decompressed_name;
-use crate::formats::oci::{self, Config, Descriptor, DockerImage, Index, Manifest, Platform};
+use crate::formats::oci::{Checked, Descriptor, DockerImage, Index};
 use crate::formats::tar::{self, EntryKind};
 use crate::ingest::feed::Reader;
-use crate::ingest::report::Imported;
-use crate::ingest::streams::Streams;
 use crate::limits;
 use crate::store::loose::Folder;
 
-const FULL_NAME: &str = "io.containerd.image.name";
-const REF_NAME: &str = "org.opencontainers.image.ref.name";
 /// A tar with more entries than this that no image has is not searched further.
 const STRAY_ENTRIES: usize = 64;
 const MEMBERS: usize = 200_000;
+/// How the file `version` begins in what `skopeo copy` writes to `dir:`.
+const SKOPEO_VERSION: &[u8] = b"Directory Transport Version: ";
 
 pub(in crate::ingest) enum Member {
     File(Content),
@@ -36,7 +33,7 @@ pub(in crate::ingest) enum ImageFiles {
 }
 
 /// The path without `.`, `..` or a leading `/`.
-fn clean(path: &Path) -> PathBuf {
+pub(super) fn clean(path: &Path) -> PathBuf {
     let mut cleaned = PathBuf::new();
     for part in path.components() {
         match part {
@@ -55,7 +52,8 @@ fn as_path(bytes: &[u8]) -> &Path {
 fn belongs_to_image(path: &Path) -> bool {
     let first = path.iter().next().map(OsStr::as_bytes).unwrap_or_default();
     let first = first.strip_prefix(b"sha256:").unwrap_or(first);
-    matches!(first, b"blobs" | b"oci-layout" | b"index.json" | b"manifest.json" | b"repositories")
+    matches!(first, b"blobs" | b"oci-layout" | b"index.json" | b"manifest.json" | b"repositories" | b"version")
+        || first.starts_with(b"signature-")
         || first.get(..64).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit))
 }
 
@@ -75,38 +73,6 @@ pub(in crate::ingest) fn may_begin_so(head: &[u8]) -> bool {
     let mut input = Head(Cursor::new(&head.to_vec().into()));
     let mut scanner = tar::Scanner::new(&mut input);
     std::iter::from_fn(|| scanner.next_entry().ok()?).any(|entry| belongs_to_image(&clean(as_path(&entry.path))))
-}
-
-/// The name for an image that has none, from the file or folder that it is in.
-fn name_from(path: Option<&Path>) -> Result<String> {
-    let absolute = path.and_then(|path| std::path::absolute(path).ok()).map(|path| clean(&path));
-    let name = absolute
-        .as_deref()
-        .and_then(Path::file_name)
-        .ok_or_else(|| error!(Refused, "the image has no name; give it one with --name"))?;
-    let name = String::from_utf8_lossy(&decompressed_name(name.as_bytes())).replace([':', '@'], "-");
-    Ok(name.strip_suffix(".tar").unwrap_or(&name).to_owned())
-}
-
-/// `NAME:latest` for the first image without a name, and `NAME:1` and so on for the others.
-fn numbered_name(path: Option<&Path>, position: usize) -> Result<String> {
-    name_from(path).map(|name| if position == 0 { name } else { format!("{name}:{position}") })
-}
-
-/// Entries with one name are one image for several platforms. Those without a name come
-/// last, and are one image only as far as they state different platforms.
-fn group_by_image(entries: Vec<Descriptor>) -> Vec<(Option<String>, Vec<Descriptor>)> {
-    let (mut named, mut platforms, mut single) = (BTreeMap::<_, Vec<_>>::new(), Vec::<Descriptor>::new(), Vec::new());
-    for entry in entries {
-        match entry.annotations.get(FULL_NAME).or(entry.annotations.get(REF_NAME)) {
-            Some(name) => named.entry(Some(name.clone())).or_default().push(entry),
-            None if entry.platform.is_some() && platforms.iter().all(|other| other.platform != entry.platform) => {
-                platforms.push(entry)
-            }
-            None => single.push((None, vec![entry])),
-        }
-    }
-    named.into_iter().chain((!platforms.is_empty()).then_some((None, platforms))).chain(single).collect()
 }
 
 impl ImageFiles {
@@ -137,157 +103,78 @@ impl ImageFiles {
     }
 
     fn holds_image(&self) -> bool {
-        self.file("oci-layout").is_ok() || self.docker_images().is_some()
+        self.file("oci-layout").is_ok() || self.is_skopeos() || self.docker_images().is_some()
     }
 
-    fn file(&self, name: &str) -> Result<Content> {
+    fn is_skopeos(&self) -> bool {
+        let head = self.file("version").and_then(|file| file.head(SKOPEO_VERSION.len() as u64));
+        head.is_ok_and(|head| head == SKOPEO_VERSION) && self.file("manifest.json").is_ok()
+    }
+
+    /// The path of `name` once an archive's links are followed.
+    pub(super) fn resolve(&self, name: &str) -> PathBuf {
         let mut path = clean(Path::new(name));
+        if let Self::Archive(members) = self {
+            for _ in 0..limits::SYMLINK_HOPS {
+                let Some(Member::Link(target)) = members.get(&path) else { break };
+                path = clean(target);
+            }
+        }
+        path
+    }
+
+    pub(super) fn file(&self, name: &str) -> Result<Content> {
+        let path = self.resolve(name);
         let found = match self {
             Self::Folder(folder) => folder.file(&path).map(Content::new),
-            Self::Archive(members) => {
-                for _ in 0..limits::SYMLINK_HOPS {
-                    match members.get(&path) {
-                        Some(Member::File(content)) => return Ok(content.clone()),
-                        Some(Member::Link(target)) => path = clean(target),
-                        None => break,
-                    }
-                }
-                Err(error!(NotFound, "it is not in the archive"))
-            }
+            Self::Archive(members) => match members.get(&path) {
+                Some(Member::File(content)) => Ok(content.clone()),
+                _ => Err(error!(NotFound, "it is not in the archive")),
+            },
         };
         found.context(escaped(name))
     }
 
-    fn document(&self, name: &str) -> Result<Vec<u8>> {
+    pub(super) fn read(&self, name: &str) -> Result<Vec<u8>> {
         self.file(name)?.read_all(limits::JSON_BYTES).context(escaped(name))
     }
 
-    fn docker_images(&self) -> Option<Vec<DockerImage>> {
-        serde_json::from_slice::<Vec<_>>(&self.document("manifest.json").ok()?).ok().filter(|images| !images.is_empty())
+    pub(super) fn docker_images(&self) -> Option<Vec<DockerImage>> {
+        serde_json::from_slice::<Vec<_>>(&self.read("manifest.json").ok()?).ok().filter(|images| !images.is_empty())
     }
 
-    pub(in crate::ingest) fn import(
-        &self,
-        streams: &Streams,
-        name: Option<&str>,
-        path: Option<&Path>,
-        platform: Option<&Platform>,
-    ) -> Result<Vec<Imported>> {
-        name.map(oci::tag_ref).transpose()?;
-        let index =
-            self.document("index.json").and_then(|json| serde_json::from_slice::<Index>(&json).context("index.json"));
-        let has_full_names = index
-            .as_ref()
-            .is_ok_and(|index| index.manifests.iter().any(|entry| entry.annotations.contains_key(FULL_NAME)));
-        let one_image_only = || error!(Refused, "it holds several images, so one --name cannot serve; leave it out");
-        let mut imported = Vec::new();
-        if let Some(images) = self.docker_images().filter(|_| !has_full_names) {
-            if name.is_some() && images.len() > 1 {
-                return Err(one_image_only());
-            }
-            for (position, image) in images.iter().enumerate() {
-                let names = match name {
-                    Some(name) => vec![name.to_owned()],
-                    None if !image.repo_tags.is_empty() => image.repo_tags.clone(),
-                    None => vec![numbered_name(path, position)?],
-                };
-                imported.extend(self.import_docker(streams, image, &names, platform)?);
-            }
-            return Ok(imported);
+    /// The entries of a layout's index. skopeo's folder has its one manifest instead.
+    pub(super) fn index(&self) -> Result<Vec<Descriptor>> {
+        if self.is_skopeos() {
+            let manifest = self.read("manifest.json")?;
+            return Ok(vec![Descriptor::new("", Sha256Digest::of(&manifest), manifest.len() as u64)]);
         }
-
-        let (mut chosen, mut passed_over): (Vec<(Vec<u8>, Vec<String>)>, _) = (Vec::new(), Vec::new());
-        let (mut unnamed, listed) = (0.., index?.manifests);
-        ensure!(
-            listed.len() <= limits::INDEX_MANIFESTS,
-            TooLarge,
-            "its index lists over {} manifests",
-            limits::INDEX_MANIFESTS
-        );
-        for (given, entries) in group_by_image(listed) {
-            let manifest = match choose_manifest(self, &entries, platform) {
-                // Signatures, attestations and the like stand beside images.
-                Err(error)
-                    if error.kind() == ErrorKind::Unsupported
-                        || (error.kind() == ErrorKind::NotFound && given.is_none()) =>
-                {
-                    passed_over.push(error);
-                    continue;
-                }
-                manifest => manifest?,
-            };
-            let known = chosen.iter().position(|(other, _)| *other == manifest);
-            let full = match (name, given) {
-                (Some(_), _) | (None, None) if known.is_some() => continue,
-                (Some(name), _) => name.to_owned(),
-                (None, Some(given)) if given.contains([':', '/']) => given,
-                (None, Some(tag)) => format!("{}:{tag}", name_from(path)?),
-                (None, None) => numbered_name(path, unnamed.next().unwrap_or_default())?,
-            };
-            match known {
-                Some(at) => chosen[at].1.push(full),
-                None => chosen.push((manifest, vec![full])),
-            }
-        }
-        if chosen.is_empty() {
-            return Err(passed_over.pop().unwrap_or_else(|| error!(NotFound, "its index lists no image")));
-        }
-        passed_over.iter().for_each(|error| tracing::warn!("an entry of the index is passed over: {error}"));
-        if name.is_some() && chosen.len() > 1 {
-            return Err(one_image_only());
-        }
-        for (manifest, names) in chosen {
-            imported.extend(import_manifest(streams, self, manifest, &names)?);
-        }
-        Ok(imported)
+        Ok(serde_json::from_slice::<Index>(&self.read("index.json")?).context("index.json")?.manifests)
     }
 
-    /// The archive has no manifest of the OCI kind, so one is made up.
-    fn import_docker(
-        &self,
-        streams: &Streams,
-        image: &DockerImage,
-        names: &[String],
-        platform: Option<&Platform>,
-    ) -> Result<Vec<Imported>> {
-        let config = self.document(&image.config)?;
-        let digest = Sha256Digest::of(&config);
-        let named = image
-            .config
-            .rsplit(['/', ':'])
-            .next()
-            .and_then(|name| Sha256Digest::from_hex(name.strip_suffix(".json").unwrap_or(name)));
-        ensure!(
-            named.is_none_or(|named| named == digest),
-            Damaged,
-            "{}: it does not match its digest: it hashes to {digest}",
-            escaped(&image.config)
-        );
-        if let Some(wanted) = platform {
-            let offered = Config::parse(&config)?.platform;
-            ensure!(wanted.distance_to(&offered).is_some(), NotFound, "its image is for {offered}, not {wanted}");
+    fn blob_file(&self, digest: &Sha256Digest) -> Result<Content> {
+        let hex = digest.hex();
+        let in_layout = self.file(&format!("blobs/sha256/{hex}"));
+        if in_layout.is_ok() || !self.is_skopeos() {
+            return in_layout;
         }
-        let files: Vec<_> = image.layers.iter().map(|name| self.file(name)).collect::<Result<_>>()?;
-        let blobs: Vec<_> =
-            image.layers.iter().zip(&files).map(|(name, file)| (escaped(name).to_string(), file.size())).collect();
-        let layers = store_layers(streams, &config, &blobs, false, |position| Ok(Box::new(files[position].reader())))?;
-        let manifest = Manifest {
-            schema_version: 2,
-            subject: None,
-            media_type: Some(oci::MANIFEST_TYPE.to_owned()),
-            config: Descriptor::new(oci::CONFIG_TYPE, digest, config.len() as u64),
-            layers: layers.iter().map(|layer| Descriptor::new(oci::LAYER_TYPE, layer.digest, layer.size)).collect(),
-        };
-        finish(streams, serde_json::to_vec(&manifest)?, config, &layers, names)
+        self.file(&hex).or_else(|missing| {
+            if let Ok(manifest) = self.file(&format!("{hex}.manifest.json")) {
+                return Ok(manifest);
+            }
+            let top = self.read("manifest.json")?;
+            if Sha256Digest::of(&top) == *digest { Ok(top.into()) } else { Err(missing) }
+        })
     }
 }
 
 impl Blobs for ImageFiles {
     fn may_have(&self, descriptor: &Descriptor) -> bool {
-        self.blob(descriptor).is_ok()
+        self.blob_file(&descriptor.digest).is_ok()
     }
 
     fn blob(&self, descriptor: &Descriptor) -> Result<Reader> {
-        Ok(Box::new(self.file(&format!("blobs/sha256/{}", descriptor.digest.hex()))?.reader()))
+        let file = self.blob_file(&descriptor.digest)?;
+        Ok(Box::new(Checked::new(file.reader(), descriptor.digest, Some(descriptor.size))))
     }
 }

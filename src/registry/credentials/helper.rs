@@ -1,7 +1,9 @@
 //! Asks a `docker-credential-NAME` program.
 
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::process::{Command, Stdio};
+
+use nix::sys::signal::{SigSet, SigmaskHow};
 
 use super::Login;
 use super::file::text_field;
@@ -23,7 +25,11 @@ pub(super) fn ask(helper: &str, server: &str) -> Option<Login> {
 }
 
 fn run(program: &str, server: &str) -> Result<Option<Login>> {
-    let mut child = Command::new(program).arg("get").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+    // It would inherit the signals that we block, and Ctrl-C would not end its prompt.
+    let blocked = SigSet::empty().thread_swap_mask(SigmaskHow::SIG_SETMASK).map_err(io::Error::from)?;
+    let spawned = Command::new(program).arg("get").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
+    blocked.thread_set_mask().map_err(io::Error::from)?;
+    let mut child = spawned?;
     // A helper that has one answer need not read the question.
     let _ = child.stdin.take().expect("it is piped").write_all(server.as_bytes());
     let mut answer = Vec::new();

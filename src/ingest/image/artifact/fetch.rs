@@ -1,0 +1,82 @@
+//! Brings an artifact's layers to where they can be read at any offset.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+
+use parking_lot::Mutex;
+
+use crate::content::Content;
+use crate::digest::Sha256Digest;
+use crate::error::{Context, ErrorKind, Result, error};
+use crate::formats::oci::Descriptor;
+use crate::formats::splitstream::{ContentType, Stream};
+use crate::ingest::image::Blobs;
+use crate::ingest::image::writer::LAYERS_AT_ONCE;
+use crate::ingest::streams::Streams;
+use crate::{limits, parallel, progress};
+
+/// Checked bytes, by their digest.
+pub(in crate::ingest) type AtHand = HashMap<Sha256Digest, Content>;
+
+/// Writes at its own place in a file that other threads write to as well.
+struct Placed<'f> {
+    file: &'f File,
+    offset: u64,
+}
+
+impl Write for Placed<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.file.write_at(bytes, self.offset)?;
+        self.offset += written as u64;
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// A layer that the repository has as a plain file, or that a failed pull has left.
+fn kept(streams: &Streams, digest: &Sha256Digest) -> Option<Content> {
+    let stored = streams.existing(ContentType::FILE, digest, &[])?;
+    let content = Stream::open(&streams.objects, &stored.id).ok()?.content().ok()?;
+    (content.sha256().ok()? == *digest).then_some(content)
+}
+
+/// Adds the missing ones of `layers` to `at_hand`. They share one scratch file, since
+/// there can be more of them than a process may open files.
+pub(super) fn fetch(blobs: &impl Blobs, layers: &[Descriptor], streams: &Streams, at_hand: &mut AtHand) -> Result<()> {
+    let (mut missing, mut total) = (Vec::<(&Descriptor, u64)>::new(), 0u64);
+    for layer in layers {
+        if blobs.is_slow() && !at_hand.contains_key(&layer.digest) {
+            at_hand.extend(kept(streams, &layer.digest).map(|content| (layer.digest, content)));
+        }
+        if !at_hand.contains_key(&layer.digest) && missing.iter().all(|(other, _)| other.digest != layer.digest) {
+            missing.push((layer, total));
+            let end = total.checked_add(layer.size).filter(|end| *end <= limits::FILE_BYTES);
+            total = end.ok_or_else(|| error!(TooLarge, "its layers declare more bytes than a file can have"))?;
+        }
+    }
+
+    let (file, bar) = (streams.transaction.scratch_file()?, progress::bar("layers", Some(total)));
+    let finished = Mutex::new(Vec::new());
+    let outcome = parallel::try_map(&missing, LAYERS_AT_ONCE, |&(layer, offset)| {
+        let shown = format!("blob {}", layer.digest);
+        let mut input = bar.wrap_read(blobs.blob(layer).context(&shown)?);
+        io::copy(&mut input, &mut Placed { file: &file, offset }).context(&shown)?;
+        finished.lock().push((layer, offset));
+        Ok(())
+    });
+    let keeps_finished = blobs.is_slow() && outcome.as_ref().is_err_and(|error| error.kind() != ErrorKind::Damaged);
+    let all = Content::scratch(file)?;
+    for (layer, offset) in finished.into_inner() {
+        let content = if layer.size == 0 { Vec::new().into() } else { all.slice(offset..offset + layer.size)? };
+        if keeps_finished {
+            streams.store_whole(&content, ContentType::FILE, Vec::new())?;
+        }
+        at_hand.insert(layer.digest, content);
+    }
+    outcome.map(drop)
+}

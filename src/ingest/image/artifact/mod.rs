@@ -1,0 +1,158 @@
+//! Stores an artifact's layers as files: Wasm and packages just as loose ones are, and the rest whole.
+
+mod fetch;
+mod names;
+
+use std::collections::HashSet;
+use std::io::Read;
+
+use self::fetch::{AtHand, fetch};
+use super::blobs::Blobs;
+use super::choose::Chosen;
+use crate::content::Content;
+use crate::digest::Sha256Digest;
+use crate::error::{Context, Result, ensure};
+use crate::escape::escaped;
+use crate::formats::oci::{Descriptor, Manifest, Origin};
+use crate::formats::splitstream::{Link, Stream};
+use crate::formats::{HEAD_BYTES, Kind};
+use crate::ingest::input::Input;
+use crate::ingest::kinds::{Request, Storers};
+use crate::ingest::options::ImportOptions;
+use crate::ingest::report::Imported;
+use crate::ingest::streams::{Stored, Streams};
+use crate::limits;
+use crate::source::Source;
+use crate::store::StreamFormat;
+use crate::store::transaction::ObjectWriter;
+use crate::view::Section;
+
+pub(in crate::ingest) struct Destination<'d> {
+    pub(in crate::ingest) streams: &'d Streams<'d>,
+    pub(in crate::ingest) storers: &'d mut Storers,
+    pub(in crate::ingest) options: &'d ImportOptions,
+    /// Layers of the next artifact that need not be fetched.
+    pub(in crate::ingest) at_hand: AtHand,
+}
+
+/// A layer that has been fetched and checked.
+struct Layer<'m> {
+    descriptor: &'m Descriptor,
+    content: Content,
+    kind: Kind,
+}
+
+/// By content, since ORAS calls every file a tar.
+fn kind_of(head: &[u8]) -> Kind {
+    match Kind::of(head) {
+        kind @ (Kind::Wasm | Kind::Package) => kind,
+        _ => Kind::File,
+    }
+}
+
+/// Whether any layer is Wasm or a package.
+pub(super) fn holds_code(blobs: &impl Blobs, manifest: &Manifest) -> bool {
+    let head_of = |layer: &Descriptor| -> Result<Vec<u8>> {
+        let mut head = Vec::new();
+        blobs.blob(layer)?.take(HEAD_BYTES).read_to_end(&mut head)?;
+        Ok(head)
+    };
+    manifest.layers.iter().any(|layer| layer.is_wasm() || head_of(layer).is_ok_and(|head| kind_of(&head) != Kind::File))
+}
+
+/// Stores the layers under names that are made from `name`, in place of an earlier artifact's.
+/// `reference` is what `info` gives as their source.
+pub(in crate::ingest) fn store(
+    blobs: &impl Blobs,
+    artifact: &Chosen,
+    name: &str,
+    reference: &str,
+    destination: &mut Destination,
+) -> Result<Vec<Imported>> {
+    let Destination { streams, options, .. } = *destination;
+    let descriptors = &artifact.manifest.layers;
+    let (count, limit) = (descriptors.len(), limits::IMAGE_LAYERS);
+    ensure!(count > 0, Unsupported, "it is not a container image, and has no layers");
+    ensure!(count <= limit, TooLarge, "it has {count} layers, over the limit of {limit}");
+    let mut at_hand = std::mem::take(&mut destination.at_hand);
+    fetch(blobs, descriptors, streams, &mut at_hand)?;
+    let layers = layers_of(descriptors, &at_hand)?;
+    let names = names::of_layers(name, &layers)?;
+    let origin = Origin { reference: reference.to_owned(), digest: Sha256Digest::of(&artifact.json) };
+    remove_earlier(streams, name, &names)?;
+
+    let mut imported = Vec::new();
+    for (layer, name) in layers.iter().zip(&names) {
+        let shown = format!("blob {}", layer.descriptor.digest);
+        let request = Request { streams, options, name: name.as_bytes(), shown: &shown };
+        let input = Input::generated(Box::new(layer.content.reader()))?;
+        let item = destination.storers.store(layer.kind, input, &request).context(&shown)?;
+        streams.transaction.set_ref(name.as_bytes(), &with_origin(streams, &item.stream, &origin)?)?;
+        let (path, added) = (Section::Files.path_to(name.as_bytes()), streams.transaction.take_added());
+        imported.push(Imported { path, kind: item.kind, size: item.size, decompressed: None, added });
+    }
+    Ok(imported)
+}
+
+fn layers_of<'m>(descriptors: &'m [Descriptor], at_hand: &AtHand) -> Result<Vec<Layer<'m>>> {
+    let layer = |descriptor: &'m Descriptor| {
+        let content = at_hand[&descriptor.digest].clone();
+        let kind = kind_of(&content.head(HEAD_BYTES)?);
+        if descriptor.is_wasm() && kind != Kind::Wasm {
+            tracing::warn!("blob {} has a type of Wasm and is none; it is a plain file", descriptor.digest);
+        }
+        Ok(Layer { descriptor, content, kind })
+    };
+    descriptors.iter().map(layer).collect()
+}
+
+/// The layers of `manifest` that an earlier artifact of this name has brought, and that are intact.
+pub(in crate::ingest) fn present_layers(source: &Source, name: &str, manifest: &Manifest) -> Result<AtHand> {
+    let (stem, mut present) = (names::stem(name)?, AtHand::new());
+    for item in source.catalog.snapshot()?.files.values().filter(|item| names::is_under(&stem, &item.name)) {
+        let Ok(content) = item.original() else { continue };
+        if manifest.layers.iter().any(|layer| layer.size == content.size())
+            && let Ok(digest) = content.sha256()
+        {
+            present.insert(digest, content);
+        }
+    }
+    Ok(present)
+}
+
+/// Removes the files that an earlier artifact of this name had, and this one has not.
+fn remove_earlier(streams: &Streams, name: &str, kept: &[String]) -> Result<()> {
+    let stem = names::stem(name)?;
+    let kept: HashSet<_> = kept.iter().map(String::as_bytes).collect();
+    for found in streams.transaction.repository().refs()?.0 {
+        if !names::is_under(&stem, &found.name) || kept.contains(&found.name[..]) {
+            continue;
+        }
+        let tables = found.stream.and_then(|id| Stream::open(&streams.objects, &id)?.tables());
+        if tables.is_ok_and(|tables| Origin::among(&tables.links).is_some()) {
+            let path = Section::Files.path_to(&found.name);
+            tracing::info!("{} is removed: it was a layer of the earlier artifact", escaped(&path));
+            streams.transaction.remove_ref(&found.name);
+        }
+    }
+    Ok(())
+}
+
+/// The name of a copy of `plain` that also says where it came from. `plain` itself stays as a loose import has it.
+fn with_origin(streams: &Streams, plain: &Stored, origin: &Origin) -> Result<String> {
+    if streams.format == StreamFormat::Draft {
+        crate::report::warn_once("a repository of draft streams cannot note where an artifact came from");
+        return Ok(plain.name.clone());
+    }
+    let file = match streams.transaction.staged_file(&plain.id)? {
+        Some(staged) => Content::scratch(staged)?,
+        None => Content::object(&streams.objects, &plain.id)?,
+    };
+    let mut copy = ObjectWriter::new(&streams.transaction);
+    let link = Link { name: origin.link_name(), target: plain.id };
+    Stream::parse(&streams.objects, file)?.copy_with_link(link, &mut copy)?;
+    let id = copy.finish()?;
+    let name = format!("artifact-{id}");
+    streams.transaction.set_stream(&name, id);
+    Ok(name)
+}

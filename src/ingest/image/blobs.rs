@@ -1,0 +1,40 @@
+//! Where an image's blobs come from: a registry, a folder or an archive.
+
+use std::io::Read;
+
+use crate::error::{Context, Result, ensure};
+use crate::formats::oci::Descriptor;
+use crate::ingest::feed::Reader;
+use crate::limits;
+
+pub(in crate::ingest) trait Blobs: Sync {
+    /// The reader fails at its end unless it gave what the descriptor says.
+    fn blob(&self, descriptor: &Descriptor) -> Result<Reader>;
+
+    /// A manifest or an index, checked against its digest.
+    fn manifest(&self, descriptor: &Descriptor) -> Result<Vec<u8>> {
+        self.document(descriptor)
+    }
+
+    /// An archive can list platforms whose manifests it does not hold.
+    fn may_have(&self, _descriptor: &Descriptor) -> bool {
+        true
+    }
+
+    /// Whether a layer that the repository has is worth not reading.
+    fn is_slow(&self) -> bool {
+        false
+    }
+
+    /// A blob of JSON, whole.
+    fn document(&self, descriptor: &Descriptor) -> Result<Vec<u8>> {
+        let read = || {
+            let limit = limits::JSON_BYTES;
+            ensure!(descriptor.size <= limit, TooLarge, "it is over the limit of {limit} bytes");
+            let mut bytes = Vec::new();
+            self.blob(descriptor)?.read_to_end(&mut bytes)?;
+            Ok(bytes)
+        };
+        read().with_context(|| format!("blob {}", descriptor.digest))
+    }
+}

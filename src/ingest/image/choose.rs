@@ -1,0 +1,171 @@
+//! Chooses the one manifest to take from those that a name stands for, and tells an image from an artifact.
+
+use super::blobs::Blobs;
+use crate::error::{Context, Error, ErrorKind, Result, ensure, error};
+use crate::escape::escaped;
+use crate::formats::oci::{self, Config, Descriptor, Index, Manifest, Platform};
+use crate::limits;
+
+pub(in crate::ingest) struct Chosen {
+    /// The manifest as it came.
+    pub(in crate::ingest) json: Vec<u8>,
+    pub(in crate::ingest) manifest: Manifest,
+    pub(in crate::ingest) contents: Contents,
+}
+
+pub(in crate::ingest) enum Contents {
+    /// Layers that stack to a filesystem.
+    Image { config: Vec<u8>, platform: Platform },
+    /// Layers that are files.
+    Artifact,
+}
+
+pub(in crate::ingest) enum Choice {
+    /// An image for the platform, or an artifact.
+    Suited(Chosen),
+    /// The only image there is, when no platform was asked for.
+    Foreign(Chosen),
+    /// Nothing is damaged, and there is nothing to take. The error says why.
+    Nothing(Error),
+}
+
+impl Chosen {
+    fn read(blobs: &impl Blobs, json: Vec<u8>) -> Result<Self> {
+        oci::refuse_first_schema(&json)?;
+        let manifest: Manifest = serde_json::from_slice(&json).context("its manifest")?;
+        if !manifest.may_be_image() {
+            return Ok(Self { json, manifest, contents: Contents::Artifact });
+        }
+        let config = blobs.document(&manifest.config)?;
+        let contents = match Config::parse(&config) {
+            Ok(parsed) if manifest.claims_to_be_image() || parsed.diff_ids().len() == manifest.layers.len() => {
+                Contents::Image { config, platform: parsed.platform }
+            }
+            Ok(_) => Contents::Artifact,
+            Err(error) if error.kind() == ErrorKind::Unsupported && !manifest.claims_to_be_image() => {
+                Contents::Artifact
+            }
+            Err(error) => return Err(error),
+        };
+        Ok(Self { json, manifest, contents })
+    }
+
+    /// Says so if the image is one that this machine cannot run, or runs only as a fallback.
+    pub(in crate::ingest) fn warn_if_foreign(&self, name: &str, wanted: Option<&Platform>) {
+        let Contents::Image { platform, .. } = &self.contents else { return };
+        let name = escaped(name);
+        match wanted {
+            Some(wanted) if !wanted.has_architecture_of(platform) => {
+                tracing::warn!("{name}: the image is for {platform}, the nearest to {wanted}");
+            }
+            None if !Platform::host().has_architecture_of(platform) => {
+                tracing::warn!("{name}: the image is for {platform}, and this machine is {}", Platform::host());
+            }
+            _ => {}
+        }
+    }
+}
+
+/// A manifest that an index offers.
+struct Offer {
+    descriptor: Descriptor,
+    /// `None` for an artifact that states none.
+    platform: Option<Platform>,
+    /// It is read only if the index does not state its platform.
+    read: Option<Chosen>,
+}
+
+impl Offer {
+    fn take(self, blobs: &impl Blobs) -> Result<Chosen> {
+        match self.read {
+            Some(chosen) => Ok(chosen),
+            None => Chosen::read(blobs, blobs.manifest(&self.descriptor)?),
+        }
+    }
+}
+
+/// The manifests among `entries` and in the indexes among them, and why the last of the others is none.
+fn offers_in(blobs: &impl Blobs, entries: &[Descriptor]) -> Result<(Vec<Offer>, Option<Error>)> {
+    let mut pending: Vec<_> = entries.iter().rev().map(|descriptor| (descriptor.clone(), 0)).collect();
+    let (mut offers, mut unusable, mut visited, mut held_bytes) = (Vec::new(), None, 0, 0);
+    while let Some((descriptor, depth)) = pending.pop() {
+        ensure!(
+            visited + pending.len() <= limits::INDEX_MANIFESTS && depth <= limits::INDEX_DEPTH,
+            TooLarge,
+            "its indexes hold over {} manifests or nest over {} deep",
+            limits::INDEX_MANIFESTS,
+            limits::INDEX_DEPTH
+        );
+        visited += 1;
+        if !descriptor.may_be_manifest() {
+            unusable = Some(error!(Unsupported, "{} is no manifest's type", escaped(&descriptor.media_type)));
+            continue;
+        }
+        if descriptor.platform.is_some() && !descriptor.is_index() {
+            offers.push(Offer { platform: descriptor.platform.clone(), descriptor, read: None });
+            continue;
+        }
+        let json = blobs.manifest(&descriptor)?;
+        if let Ok(index) = serde_json::from_slice::<Index>(&json) {
+            pending.extend(index.manifests.into_iter().rev().map(|inner| (inner, depth + 1)));
+            continue;
+        }
+        match Chosen::read(blobs, json) {
+            Ok(chosen) => {
+                let (platform, config_bytes) = match &chosen.contents {
+                    Contents::Image { platform, config } => (Some(platform.clone()), config.len()),
+                    Contents::Artifact => (None, 0),
+                };
+                // Past this, reading one of them again is better than holding them all.
+                held_bytes += (chosen.json.len() + config_bytes) as u64;
+                offers.push(Offer { descriptor, platform, read: (held_bytes <= limits::JSON_BYTES).then_some(chosen) });
+            }
+            Err(error) if error.kind() == ErrorKind::Unsupported => unusable = Some(error),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok((offers, unusable))
+}
+
+/// Chooses among `entries`, and the entries of the indexes among them.
+pub(in crate::ingest) fn choose(
+    blobs: &impl Blobs,
+    entries: &[Descriptor],
+    wanted: Option<&Platform>,
+) -> Result<Choice> {
+    let (mut offers, unusable) = offers_in(blobs, entries)?;
+    offers.retain(|offer| !offer.platform.as_ref().is_some_and(Platform::is_unknown));
+    if offers.iter().any(|offer| blobs.may_have(&offer.descriptor)) {
+        offers.retain(|offer| blobs.may_have(&offer.descriptor));
+    }
+    let platform = wanted.cloned().unwrap_or_else(Platform::host);
+    let distance = |offer: &Offer| platform.distance_to(offer.platform.as_ref()?);
+    let nearest = (0..offers.len()).filter_map(|position| Some((distance(&offers[position])?, position))).min();
+    if let Some((_, position)) = nearest {
+        return Ok(Choice::Suited(offers.swap_remove(position).take(blobs)?));
+    }
+
+    let (mut images, mut artifacts): (Vec<_>, Vec<_>) = offers.into_iter().partition(|offer| offer.platform.is_some());
+    if images.len() == 1 && wanted.is_none() && blobs.may_have(&images[0].descriptor) {
+        let chosen = images.remove(0).take(blobs)?;
+        let is_artifact = matches!(chosen.contents, Contents::Artifact);
+        return Ok(if is_artifact { Choice::Suited(chosen) } else { Choice::Foreign(chosen) });
+    }
+    if !images.is_empty() {
+        let offered: Vec<_> = images.iter().flat_map(|offer| &offer.platform).map(Platform::to_string).collect();
+        let offered = offered.join(", ");
+        return Ok(Choice::Nothing(error!(
+            NotFound,
+            "it has no image for {platform}; choose one of {offered} with --platform"
+        )));
+    }
+    // What refers to another manifest is its signature or the like.
+    if artifacts.len() > 1 {
+        artifacts.retain(|offer| offer.read.as_ref().is_none_or(|chosen| chosen.manifest.subject.is_none()));
+    }
+    Ok(match artifacts.len() {
+        0 => Choice::Nothing(unusable.unwrap_or_else(|| error!(NotFound, "it holds no image"))),
+        1 => Choice::Suited(artifacts.remove(0).take(blobs)?),
+        count => Choice::Nothing(error!(Refused, "it holds {count} artifacts and no image; pull one by its digest")),
+    })
+}

@@ -1,0 +1,190 @@
+//! Stores images as cfsctl does, wherever their blobs come from, checking every digest.
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+
+use super::blobs::Blobs;
+use crate::digest::Sha256Digest;
+use crate::error::{Context, ErrorKind, Result, ensure};
+use crate::formats::Kind;
+use crate::formats::compression::{Compression, inflation_limit};
+use crate::formats::oci::{self, Config, Manifest};
+use crate::formats::splitstream::{ContentType, Link};
+use crate::ingest::feed::{Reader, peek};
+use crate::ingest::kinds::tar::store_tar;
+use crate::ingest::report::Imported;
+use crate::ingest::streams::{Stored, Streams};
+use crate::view::Section;
+use crate::{parallel, progress};
+
+pub(in crate::ingest) const LAYERS_AT_ONCE: usize = 4;
+
+/// A layer as it comes, compressed or not.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct LayerBlob {
+    /// For messages. Two with one name are the same bytes.
+    pub(super) shown: String,
+    pub(super) size: u64,
+}
+
+/// Writes the images of one source, reading a layer once however many of them have it.
+pub(in crate::ingest) struct ImageWriter<'s> {
+    streams: &'s Streams<'s>,
+    stored: Mutex<HashMap<LayerBlob, Stored>>,
+}
+
+/// Stores a layer's blob of `size` bytes. The result's digest is the layer's diff id.
+pub(in crate::ingest) fn store_blob(streams: &Streams, blob: Reader, size: u64, shown: &str) -> Result<Stored> {
+    let (head, input) = peek(blob)?;
+    match Compression::of(&head) {
+        Some(compression) => {
+            store_tar(streams, Box::new(compression.decoder(input)?.named(shown)), inflation_limit(size), shown)
+        }
+        None => store_tar(streams, input, u64::MAX, shown),
+    }
+}
+
+impl<'s> ImageWriter<'s> {
+    pub(in crate::ingest) fn new(streams: &'s Streams<'s>) -> Self {
+        Self { streams, stored: Mutex::default() }
+    }
+
+    /// Runs `write`, and undoes what it wrote if it fails.
+    pub(super) fn tentatively<T>(&self, write: impl FnOnce() -> Result<T>) -> Result<T> {
+        let (savepoint, stored) = (self.streams.transaction.savepoint(), self.stored.lock().clone());
+        let outcome = write();
+        if outcome.is_err() {
+            self.streams.transaction.roll_back(savepoint);
+            *self.stored.lock() = stored;
+        }
+        outcome
+    }
+
+    /// Stores the image of a manifest under each of `names`.
+    pub(in crate::ingest) fn store(
+        &self,
+        blobs: &impl Blobs,
+        (json, manifest): (&[u8], &Manifest),
+        config: &[u8],
+        names: &[String],
+    ) -> Result<Vec<Imported>> {
+        let blob = |layer: &oci::Descriptor| LayerBlob { shown: format!("blob {}", layer.digest), size: layer.size };
+        let listed: Vec<_> = manifest.layers.iter().map(blob).collect();
+        let open = |position: usize| blobs.blob(&manifest.layers[position]);
+        let layers = self.store_layers(config, &listed, blobs.is_slow(), open)?;
+        let is_dockers = manifest.config.media_type == oci::DOCKER_CONFIG_TYPE;
+        let json = if is_dockers { with_oci_types(json)? } else { json.to_vec() };
+        self.finish(json, config.to_vec(), &layers, names)
+    }
+
+    /// `open` reads the one of `blobs` at a position.
+    pub(super) fn store_layers(
+        &self,
+        config: &[u8],
+        blobs: &[LayerBlob],
+        skip_present: bool,
+        open: impl Fn(usize) -> Result<Reader> + Sync,
+    ) -> Result<Vec<Stored>> {
+        let config = Config::parse(config)?;
+        let diff_ids = config.diff_ids();
+        let (listed, expected) = (blobs.len(), diff_ids.len());
+        ensure!(listed == expected, Damaged, "its manifest has {listed} layers and its config {expected}");
+
+        let mut seen: HashSet<LayerBlob> = self.stored.lock().keys().cloned().collect();
+        let unread: Vec<usize> = (0..blobs.len()).filter(|&position| seen.insert(blobs[position].clone())).collect();
+        parallel::try_map(&unread, LAYERS_AT_ONCE, |&position| {
+            let (blob, diff_id) = (&blobs[position], &diff_ids[position]);
+            let present = if skip_present { self.streams.existing(ContentType::LAYER, diff_id, &[]) } else { None };
+            let stored = match present {
+                Some(present) => {
+                    tracing::info!("layer {diff_id} is present already");
+                    present
+                }
+                None => self.read_layer(blob, diff_id, || open(position)).context(&blob.shown)?,
+            };
+            self.stored.lock().insert(blob.clone(), stored);
+            Ok(())
+        })?;
+
+        let stored = self.stored.lock();
+        let layer = |(blob, diff_id): (&LayerBlob, &Sha256Digest)| {
+            check_diff_id(&stored[blob], diff_id).context(&blob.shown)?;
+            Ok(stored[blob].clone())
+        };
+        blobs.iter().zip(diff_ids).map(layer).collect()
+    }
+
+    fn read_layer(
+        &self,
+        blob: &LayerBlob,
+        diff_id: &Sha256Digest,
+        open: impl Fn() -> Result<Reader>,
+    ) -> Result<Stored> {
+        let bar = progress::bar(format!("layer {}", &diff_id.hex()[..12]), Some(blob.size));
+        match store_blob(self.streams, Box::new(bar.wrap_read(open()?)), blob.size, &blob.shown) {
+            // A wrong blob fails in the decompressor first, but its digest is the cause to name.
+            Err(error) if error.kind() == ErrorKind::Damaged => {
+                io::copy(&mut open()?, &mut io::sink())?;
+                Err(error)
+            }
+            stored => stored,
+        }
+    }
+
+    /// Stores the two documents, and the tags.
+    pub(super) fn finish(
+        &self,
+        manifest: Vec<u8>,
+        config: Vec<u8>,
+        layers: &[Stored],
+        names: &[String],
+    ) -> Result<Vec<Imported>> {
+        let streams = self.streams;
+        let mut links: Vec<_> =
+            layers.iter().map(|layer| Link { name: layer.digest.to_string(), target: layer.id }).collect();
+        let config = streams.store_whole(&config.into(), ContentType::CONFIG, links.clone())?;
+        links.push(Link { name: format!("config:{}", config.digest), target: config.id });
+        let manifest = streams.store_whole(&manifest.into(), ContentType::MANIFEST, links)?;
+        let size = layers.iter().map(|layer| layer.size).sum();
+        let tag = |name: &String| {
+            let tag = oci::tag_ref(name)?;
+            streams.transaction.set_ref(&tag, &manifest.name)?;
+            let path = Section::Images.path_to(&oci::image_path(&tag).unwrap_or_default());
+            Ok(Imported { path, kind: Kind::Image, size, decompressed: None, added: streams.transaction.take_added() })
+        };
+        names.iter().map(tag).collect()
+    }
+}
+
+fn check_diff_id(layer: &Stored, expected: &Sha256Digest) -> Result<()> {
+    ensure!(layer.digest == *expected, Damaged, "its diff id is {}, where the config says {expected}", layer.digest);
+    Ok(())
+}
+
+/// cfsctl takes an image with Docker's media types for an artifact, and finds no layers in it.
+fn with_oci_types(manifest: &[u8]) -> Result<Vec<u8>> {
+    let mut converted: serde_json::Map<String, Value> = serde_json::from_slice(manifest)?;
+    let retype = |descriptor: &mut Value, media_type: String| {
+        descriptor.as_object_mut().map(|fields| fields.insert("mediaType".into(), media_type.into()))
+    };
+    converted.get_mut("config").and_then(|config| retype(config, oci::CONFIG_TYPE.to_owned()));
+    for layer in converted.get_mut("layers").and_then(Value::as_array_mut).into_iter().flatten() {
+        let suffix = ["gzip", "zstd"]
+            .into_iter()
+            .find(|suffix| layer["mediaType"].as_str().is_some_and(|known| known.ends_with(suffix)));
+        retype(
+            layer,
+            suffix.map_or_else(|| oci::LAYER_TYPE.to_owned(), |suffix| format!("{}+{suffix}", oci::LAYER_TYPE)),
+        );
+    }
+    let digest = Sha256Digest::of(manifest);
+    tracing::info!("the Docker manifest {digest} is stored with OCI media types, and so under another digest");
+    converted.insert("mediaType".into(), oci::MANIFEST_TYPE.into());
+    if let Some(annotations) = converted.entry("annotations").or_insert_with(|| json!({})).as_object_mut() {
+        annotations.insert(oci::SOURCE_DIGEST.into(), digest.to_string().into());
+    }
+    Ok(serde_json::to_vec(&converted)?)
+}
