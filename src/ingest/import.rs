@@ -153,12 +153,7 @@ impl Importer<'_> {
     }
 
     fn import_images(&mut self, files: &ImageFiles, path: Option<&Path>) -> Result<Vec<Imported>> {
-        let name = self
-            .options
-            .name
-            .as_ref()
-            .map(|name| name.to_str().ok_or_else(|| error!(Refused, "an image's name must be UTF-8")));
-        let imported = files.import(&self.streams, name.transpose()?, path, self.options.platform.as_ref())?;
+        let imported = super::image::import(files, path, &self.streams, &mut self.storers, self.options)?;
         for Imported { path, .. } in &imported {
             ensure!(
                 self.images.insert(path.clone()),

@@ -57,9 +57,9 @@ impl<'p> Input<'p> {
         Ok(Self { path, size, compression: None, head, reader })
     }
 
-    /// A tar that is being made as it is read.
-    pub(super) fn generated(tar: Reader) -> Result<Self> {
-        let (head, reader) = peek(tar)?;
+    /// Bytes that are no file: a tar that is being made as it is read, or a layer of an artifact.
+    pub(super) fn generated(bytes: Reader) -> Result<Self> {
+        let (head, reader) = peek(bytes)?;
         Ok(Self { path: None, size: None, compression: None, head, reader })
     }
 

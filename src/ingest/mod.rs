@@ -11,7 +11,6 @@ mod input;
 mod kinds;
 mod options;
 pub(crate) mod pull;
-mod registry_auth;
 mod report;
 mod streams;
 
