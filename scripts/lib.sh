@@ -43,6 +43,11 @@ slow_tests() {
     grep -v '^#' scripts/slow-tests
 }
 
+# The Python module, which comes with no program of its own.
+need_wasmtime() {
+    "$dev_cache/python/bin/python" -c 'import wasmtime' 2>/dev/null || need_python wasmtime wasmtime==51.0.0
+}
+
 need_build_tools() {
     need_packages build-essential ca-certificates fuse3
 }
