@@ -156,12 +156,14 @@ fn odd_numbers_and_records_that_gnu_tar_takes_in_silence_extract_alike() {
 
     let named_owner = bare_header(EntryType::Regular, "f", 0, |block| {
         block[108..115].fill(b'z');
+        block[116..124].fill(b' ');
         block[265..271].copy_from_slice(b"daemon");
+        block[297..303].copy_from_slice(b"daemon");
     });
     scratch.write("owner.tar", [named_owner, vec![0; 1024]].concat());
     let owners =
-        scratch.shell("tar -xf owner.tar; mpkgfs extract owner.tar layers/owner.tar/f ours; stat -c %U f ours");
-    assert_eq!(owners, "daemon\ndaemon\n");
+        scratch.shell("tar -xf owner.tar; mpkgfs extract owner.tar layers/owner.tar/f ours; stat -c %U:%G f ours");
+    assert_eq!(owners, "daemon:daemon\ndaemon:daemon\n");
 }
 
 #[test]
@@ -218,6 +220,20 @@ fn entries_that_would_leave_the_tree_are_dropped_with_a_warning() {
     assert_eq!(warnings.matches("is left out").count(), 5, "{warnings}");
     assert_eq!(names(scratch.path("out")), ["abs", "kept", "rel"]);
     assert_eq!(names(scratch.path("")), ["a.tar", "out", "repo"]);
+}
+
+#[test]
+fn import_names_every_entry_that_the_tree_will_lack() {
+    let scratch = Scratch::new();
+    let long = "n".repeat(256);
+    let tar =
+        Tar::new().file(&long, "1").hard_link("orphan", "absent").symlink("void", "").file("f", "").file("f/x", "");
+    scratch.write("a.tar", tar.finish());
+    let said = scratch.run("import repo a.tar").stderr;
+    for path in [&long, "orphan", "void", "f/x"] {
+        assert!(said.contains(&format!("a.tar: {path} is left out")), "{path}: {said}");
+    }
+    assert_eq!(scratch.run("ls repo layers/a.tar").text(), "f\n");
 }
 
 #[test]

@@ -18,7 +18,7 @@ use crate::escape::{escaped, escaped_path};
 use crate::formats::compression::{Compression, decompressed_name};
 use crate::formats::{Kind, wasm};
 use crate::store::repository::Repository;
-use crate::view::{Section, check_file_name};
+use crate::view::{Section, audit_images, check_file_name};
 
 /// Imports files, directories, image layouts and, for `-`, standard input. Creates the repository if need be.
 ///
@@ -57,6 +57,7 @@ pub fn import(repository: &Path, inputs: &[PathBuf], options: &ImportOptions) ->
         }
     }
     commit(importer.streams)?;
+    audit_images(repository.path(), report.imported.iter().map(|item| item.path.as_str()));
     Ok(report)
 }
 

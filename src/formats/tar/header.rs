@@ -99,7 +99,11 @@ impl Header<'_> {
     /// GNU tar reads an id only if it does not know the name, so some archives have rubbish there.
     fn id(&self, id: Range<usize>, name: Range<usize>, what: &str, look_up: fn(&str) -> Option<u32>) -> Result<i128> {
         let by_name = || look_up(str::from_utf8(until_nul(&self.0[name])).ok()?).map(i128::from);
-        number(&self.0[id], what).or_else(|error| by_name().ok_or(error))
+        let field = &self.0[id];
+        if field.trim_ascii().is_empty() {
+            return Ok(by_name().unwrap_or(0));
+        }
+        number(field, what).or_else(|error| by_name().ok_or(error))
     }
 
     pub(super) fn uid(&self) -> Result<i128> {

@@ -2,7 +2,6 @@
 
 use super::{Request, StoredItem, Storer};
 use crate::error::{Result, error};
-use crate::escape::escaped;
 use crate::formats::compression::{check_inflation, inflation_limit};
 use crate::formats::splitstream::ContentType;
 use crate::formats::{Kind, tar};
@@ -10,30 +9,36 @@ use crate::ingest::feed::{Feed, Reader};
 use crate::ingest::input::Input;
 use crate::ingest::streams::{Pending, Stored, Streams};
 use crate::limits;
+use crate::view::Audit;
 
 /// A tar member up to this size stays inline. cfsctl requires exactly this.
 const INLINE_MEMBER_BYTES: u64 = 64;
 /// So much of what follows a tar's last entry stays inline.
 const INLINE_TRAILER_BYTES: u64 = 64 << 10;
-const WARNINGS_PER_TAR: usize = 20;
 
 pub(super) struct Tars;
 
 impl Storer for Tars {
     fn store(&mut self, input: Input, request: &Request) -> Result<StoredItem> {
         let most = input.compression.and(input.size).map_or(u64::MAX, inflation_limit);
-        Ok(StoredItem::new(store_tar(request.streams, input.reader, most, request.shown)?, Kind::Tar))
+        let mut audit = Audit::new(request.shown);
+        let stored = split(request.streams, input.reader, most, |entry| audit.add(entry))?;
+        audit.finish();
+        Ok(StoredItem::new(stored, Kind::Tar))
     }
 }
 
-/// `most` bounds what a compressed tar may declare, so that a bomb is refused at its header.
+/// For a layer of an image. What it leaves out depends on the layers below, so it is audited with them.
 pub(in crate::ingest) fn store_tar(streams: &Streams, input: Reader, most: u64, shown: &str) -> Result<Stored> {
+    tracing::debug!("storing {shown}");
+    split(streams, input, most, drop)
+}
+
+/// `most` bounds what a compressed tar may declare, so that a bomb is refused at its header.
+fn split(streams: &Streams, input: Reader, most: u64, mut visit: impl FnMut(tar::Entry)) -> Result<Stored> {
     let mut splitter = TarSplitter { feed: Feed::start(input)?, pending: streams.pending()?, most };
-    let mut warnings = 0..WARNINGS_PER_TAR;
     tar::for_each_entry(&mut splitter, |entry| {
-        if crate::view::leaves_tree(&entry.path) && warnings.next().is_some() {
-            tracing::warn!("{shown}: {} is left out of layers/: its path would leave the tree", escaped(&entry.path));
-        }
+        visit(entry);
         Ok(())
     })?;
     let TarSplitter { mut feed, mut pending, .. } = splitter;
