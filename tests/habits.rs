@@ -228,8 +228,11 @@ fn a_full_output_is_blamed_and_not_the_input() {
 #[test]
 fn swapped_arguments_are_called_that() {
     let scratch = scratch_with_items();
+    scratch.shell("mkdir empty");
     let before = tree(scratch.path(""));
     let commands = [
+        "mount empty repo",
+        "mount empty a.tar",
         "import a.tar repo",
         "import a.tar new",
         "import app repo",

@@ -122,6 +122,33 @@ fn layouts_and_archives_show_their_images_beside_what_they_are_as_files() {
 }
 
 #[test]
+fn a_mount_keeps_its_copy_whatever_happens_to_the_source_and_the_cache() {
+    let scratch = Scratch::new();
+    let data = random_bytes(1, 300_000);
+    scratch.write("a.tgz", gzip(&tar_with(&data)));
+    let mut mount = scratch.mount("a.tgz --cache-size 1K");
+    scratch.write("a.tgz", gzip(&tar_with("changed")));
+    assert_eq!(scratch.run("cat a.tgz a.tar/d/f --cache-size 1K").text(), "changed");
+    mount.kill_server();
+    assert!(mount.read("layers/a.tar/d/f") == data);
+
+    scratch.run(&format!("unmount {}", mount.point.display()));
+    assert!(mount.daemon.wait().unwrap().success());
+    assert!(cached(&scratch).is_empty());
+}
+
+#[test]
+fn a_layout_is_mounted_in_the_background_and_by_its_short_name() {
+    let scratch = Scratch::new();
+    Layout(&scratch.path("layout")).image("app:1", &[tar_with(random_bytes(1, 100))]);
+    scratch
+        .shell("mkdir m; mpkgfs mount layout m -o auto_unmount; test -s m/images/app@1/rootfs/d/f; mpkgfs unmount m");
+    // What a cleaner of old files leaves.
+    fs::remove_file(scratch.object(cached(&scratch)[0].to_str().unwrap(), &random_bytes(1, 100))).unwrap();
+    assert_eq!(scratch.mount("layout --root app:1/rootfs").read("d/f"), random_bytes(1, 100));
+}
+
+#[test]
 fn a_folder_says_what_it_passes_over() {
     let scratch = Scratch::new();
     scratch.write("f/shown.tar", tar_with("1"));
