@@ -43,6 +43,12 @@ struct Cli {
     /// The least severe messages to show [default: info]
     #[arg(long, global = true, value_name = "LEVEL")]
     log_level: Option<LogLevel>,
+    /// Show only errors and the data asked for: no warnings, progress or report of what was done
+    #[arg(short, long, global = true, overrides_with = "verbose")]
+    quiet: bool,
+    /// Say each step; the same as --log-level debug
+    #[arg(short, long, global = true, overrides_with = "quiet")]
+    verbose: bool,
     #[command(subcommand)]
     command: Command,
 }
@@ -107,10 +113,13 @@ pub fn main() -> ExitCode {
             arguments.splice(end..end, flags);
             cli = parse(&arguments);
         }
+    }
+    if cli.quiet {
+        output::be_quiet();
     } else {
         crate::progress::enable();
     }
-    log::start(cli.log_level);
+    log::start(cli.log_level.or(cli.quiet.then_some(LogLevel::Error)).or(cli.verbose.then_some(LogLevel::Debug)));
     match run(cli.command, mount_options) {
         Ok(code) => code,
         // Whoever closed the pipe has what they wanted.

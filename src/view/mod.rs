@@ -30,4 +30,4 @@ pub use node::Node;
 pub(crate) use node::{Attributes, Effort, Volume};
 pub(crate) use revive::Remains;
 pub(crate) use section::{Section, path_of, path_of_ref};
-pub(crate) use unpack::{Audit, audit_images, is_opaque_mark, leaves_tree};
+pub(crate) use unpack::{Audit, audit_images, is_opaque_mark};

@@ -155,6 +155,7 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
     if !mount.foreground {
         crate::sys::close_inherited_descriptors();
     }
+    mount.source.check_order(&mount.mountpoint)?;
     let open_log = |path| std::fs::File::options().create(true).append(true).open(path).at_path(path);
     let log_file = mount.log_file.as_ref().map(open_log).transpose()?;
     let parent = match (!mount.foreground).then(daemon::detach).transpose()? {
@@ -176,6 +177,12 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
         }
         parent.map_or(Ok(()), |parent| parent.release())
     };
-    let source_options = || Ok(SourceOptions { refresh, held: mount.held.clone(), ..mount.source.options() });
+    // The source's copy in the cache, if it has one, stays there for as long as this lives.
+    let mut _cached = None;
+    let source_options = || {
+        let usual;
+        (usual, _cached) = mount.source.prepare()?;
+        Ok(SourceOptions { refresh, held: mount.held.clone(), ..usual })
+    };
     daemon::mount(&mount.source.source, &mount.mountpoint, source_options, options, ready).map(|()| ExitCode::SUCCESS)
 }

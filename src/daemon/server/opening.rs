@@ -15,7 +15,7 @@ use crate::fuse::{Settings, Supervisor};
 use crate::parallel;
 use crate::source::{Location, Site, Source};
 use crate::store::repository::{OBJECTS, Repository, STREAMS};
-use crate::view::{FileType, Node};
+use crate::view::{FileType, Node, Want};
 
 /// A thread that waits for a server serves nobody else, so a remote mount has many.
 const REMOTE_THREADS: usize = 64;
@@ -28,7 +28,10 @@ const DIRECTORY: &str = "source";
 pub(super) fn open_first(plan: &Plan, supervisor: &dyn Supervisor) -> Result<(Source, Site, Node)> {
     let source = Source::open(&plan.source, &plan.source_options())?;
     let top = match &plan.options.root {
-        Some(root) => source.resolve(root)?,
+        Some(root) => {
+            let want = if Path::new(&plan.point).is_dir() { Want::Directory } else { Want::File };
+            source.resolve(source.full_path(Path::new(root), want)?)?
+        }
         None => source.root(),
     };
     if plan.options.root.is_some() && top.metadata()?.is_directory() {
