@@ -14,6 +14,7 @@ pub(crate) mod remote;
 pub(crate) mod repository;
 mod seal;
 pub(crate) mod transaction;
+mod uncached;
 pub(crate) mod verity;
 
 pub use id::HashAlgorithm;

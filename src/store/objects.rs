@@ -152,7 +152,7 @@ impl Objects {
                 return self.0.backend.read(id, size, buf, offset);
             }
             if let Some(sealed) = self.0.backend.file(id, size, true) {
-                return Ok(std::os::unix::fs::FileExt::read_exact_at(&sealed, buf, offset)?);
+                return Ok(super::uncached::read_exact_at(&sealed, buf, offset)?);
             }
             if size <= SMALL_OBJECT {
                 return self.read_span(id, size, 0..size, buf, offset, |whole| {

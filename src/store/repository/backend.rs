@@ -17,7 +17,7 @@ use crate::atomic::{self, Access, Durability};
 use crate::error::{Error, Result, ensure, error};
 use crate::escape::escaped_path;
 use crate::store::record::{self, Record};
-use crate::store::{Backend, ObjectId, seal};
+use crate::store::{Backend, ObjectId, seal, uncached};
 
 pub(super) struct LocalBackend {
     pub(super) directory: Arc<OwnedFd>,
@@ -56,7 +56,7 @@ impl Backend for LocalBackend {
     }
 
     fn read(&self, id: &ObjectId, size: u64, buf: &mut [u8], offset: u64) -> Result<()> {
-        Ok(self.open(id, size)?.read_exact_at(buf, offset)?)
+        Ok(uncached::read_exact_at(&self.open(id, size)?, buf, offset)?)
     }
 
     fn read_hashes(&self, id: &ObjectId, buf: &mut [u8], offset: u64) -> Result<()> {
