@@ -180,7 +180,11 @@ impl Succession {
         if self.memory.has_ended {
             return Ok(Outcome::Ended);
         }
-        if let Some(active) = self.active.as_mut().filter(|active| active.stage == Stage::Serving) {
+        // A new program is trusted only once it has got somewhere. The first has no other to fall back on.
+        let works = |active: &&mut Server| {
+            active.stage == Stage::Serving && (active.has_made_progress || self.proven.is_none())
+        };
+        if let Some(active) = self.active.as_mut().filter(works) {
             self.proven = Some(active.program.clone());
             if !active.clients.is_empty() {
                 self.reloads += 1;
@@ -193,7 +197,7 @@ impl Succession {
         self.start_next_if_wanted()?;
         if self.next.as_ref().is_some_and(|next| next.stage == Stage::Prepared) {
             match &mut self.active {
-                Some(active) if active.stage == Stage::Serving => active.retire(true),
+                Some(active) if active.stage == Stage::Serving && active.clients.is_empty() => active.retire(true),
                 Some(_) => {}
                 None => {
                     self.active = self.next.take();
@@ -221,7 +225,10 @@ impl Succession {
                     }
                 }
             }
-        } else if self.is_serving() && !self.waiting.is_empty() {
+        } else if self.is_serving()
+            && !self.waiting.is_empty()
+            && self.servers().all(|server| server.clients.is_empty())
+        {
             let clients = std::mem::take(&mut self.waiting);
             match Program::open(&self.installed)
                 .and_then(|program| Server::start(&program, &self.plan, &self.memory.kept, false))
