@@ -15,6 +15,7 @@ mod names;
 mod naming;
 mod node;
 mod revive;
+mod rootfs;
 mod section;
 mod storage;
 mod top;

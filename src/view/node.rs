@@ -212,7 +212,8 @@ impl Node {
         if tree.class(self.index).file_type != FileType::File {
             return None;
         }
-        Some(SharedFile { layer: lazy.layer()?.clone(), index: self.index })
+        let (layer, index) = lazy.layer().map(|layer| (layer, self.index)).or_else(|| tree.in_layer(self.index))?;
+        Some(SharedFile { layer: layer.clone(), index })
     }
 
     pub(crate) fn attributes(&self, effort: Effort) -> Result<Attributes> {

@@ -6,17 +6,17 @@ use super::Directory;
 use crate::content::Content;
 use crate::error::{Context, Result};
 use crate::formats::oci;
-use crate::formats::splitstream::{Sizes, Stream};
+use crate::formats::splitstream::Stream;
 use crate::source::kinds::image::Image;
 use crate::source::{Item, Summary};
 use crate::view::layers::Layers;
-use crate::view::tree::{Builder, LazyTree, Root, Tree};
-use crate::view::unpack::{Style, Unpacker};
+use crate::view::rootfs;
+use crate::view::tree::{Builder, LazyTree, Root, SharedLayer, Tree};
 
 pub(super) struct Images;
 
 impl Directory for Images {
-    fn tree(&self, item: &Arc<Item>, summary: &Summary, _: &Layers) -> Result<Tree> {
+    fn tree(&self, item: &Arc<Item>, summary: &Summary, layers: &Layers) -> Result<Tree> {
         let (image, path) = (Image::open(&item.open()?)?, oci::image_path(&item.name).unwrap_or_default());
         let mut builder = Builder::new(summary.mtime)?;
         builder.add_file(b"manifest.json", Content::from(image.manifest.clone()))?;
@@ -27,19 +27,27 @@ impl Directory for Images {
             let target = format!("{to_top}layers/{}", oci::layer_name(diff_id));
             builder.add_symlink(format!("layers/{position}").as_bytes(), target.as_bytes())?;
         }
+        let shared = shared_layers(item, &image, layers)?;
         let name = [b"images/", &path[..]].concat();
-        builder.add_nested(b"rootfs", LazyTree::new(Root::InTree(None), move || merge(&image, &name)))?;
+        builder.add_nested(b"rootfs", LazyTree::new(Root::InTree(None), move || merge(&image, &shared, &name)))?;
         Ok(builder.finish())
     }
 }
 
-fn merge(image: &Image, name: &[u8]) -> Result<Tree> {
-    Sizes::try_both(|sizes| {
-        let mut unpacker = Unpacker::new(Style::Merged, name)?;
-        for (diff_id, stream) in &image.layers {
-            let scan = |visit: &mut dyn FnMut(_) -> _| Stream::open(&image.objects, stream)?.scan_tar(sizes, visit);
-            unpacker.add_layer(scan).with_context(|| format!("layer {diff_id}"))?;
-        }
-        unpacker.finish()
+fn merge(image: &Image, shared: &[Option<Arc<SharedLayer>>], name: &[u8]) -> Result<Tree> {
+    rootfs::merge(shared, name, &|position, sizes, visit| {
+        let (diff_id, stream) = &image.layers[position];
+        let scanned = Stream::open(&image.objects, stream).and_then(|stream| stream.scan_tar(sizes, visit));
+        scanned.with_context(|| format!("layer {diff_id}"))
     })
+}
+
+/// The shared tree of each of the image's layers. A remote catalogue could tell of other layers than the image has.
+fn shared_layers(item: &Item, image: &Image, layers: &Layers) -> Result<Vec<Option<Arc<SharedLayer>>>> {
+    let items = item.layers()?;
+    let shared = |(position, (_, stream)): (usize, &(_, _))| {
+        let layer = items.get(position).filter(|layer| layer.address().stream() == Some(*stream))?;
+        super::of(crate::Kind::Tar).shared(layer, layers)
+    };
+    Ok(image.layers.iter().enumerate().map(shared).collect())
 }

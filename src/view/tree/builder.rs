@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
-use super::{Class, Entry, Inode, LazyTree, NESTED, ROOT, Tree};
+use super::{Class, Entry, Inode, LazyTree, NESTED, ROOT, Sparse, TarEntry, Tree};
 use crate::content::Content;
 use crate::error::{Result, ensure};
 use crate::escape::escaped;
@@ -80,6 +80,38 @@ impl Builder {
     pub(in crate::view) fn new(mtime: i64) -> Result<Self> {
         let mut builder = Self::empty(mtime);
         builder.directory(Class::own(FileType::Directory, 0o755), builder.mtime, ROOT)?;
+        Ok(builder)
+    }
+
+    /// Goes on from the tree of one tar, as if that had been unpacked here as layer 1.
+    pub(in crate::view) fn upon(lowest: &Tree) -> Result<Self> {
+        let mut builder = Self::empty(0);
+        builder.classes = lowest.classes.iter().cloned().zip(0..).collect();
+        builder.tree = Tree {
+            classes: lowest.classes.clone(),
+            sources: lowest.sources.clone(),
+            archives: lowest.archives.clone(),
+            sparse: lowest.sparse.clone(),
+            extra_weight: lowest.extra_weight,
+            ..Tree::default()
+        };
+        for (node, inode) in (0..).zip(&lowest.inodes) {
+            let mut inode = Inode { links: 0, ..*inode };
+            if let Some(target) = lowest.link_target(node) {
+                inode.offset = builder.tree.strings.len() as u64;
+                builder.tree.strings.extend_from_slice(target);
+            } else if lowest.class(node).file_type == FileType::Directory {
+                inode.offset = NONE.into();
+            }
+            builder.tree.inodes.push(inode);
+        }
+        builder.by_name = HashTable::with_capacity(lowest.entries.len());
+        for directory in 0..lowest.len() {
+            for (name, node) in lowest.children(directory, 0) {
+                let at = builder.find_or_add(directory, name)?;
+                (builder.slots[at].node, builder.slots[at].touched_by) = (node, 1);
+            }
+        }
         Ok(builder)
     }
 
@@ -166,8 +198,22 @@ impl Builder {
         self.tree.sources[source as usize] = content;
     }
 
-    pub(in crate::view) fn mark_sparse(&mut self, source: u32, map: &SparseMap) {
-        self.tree.data_ranges.insert(source, map.data_ranges());
+    /// Adds the source for a tar, whose bytes come later.
+    pub(in crate::view) fn add_archive(&mut self) -> u32 {
+        let source = self.add_source(Vec::new().into());
+        self.tree.archives.push(source);
+        source
+    }
+
+    /// `offset` is that of its data in the latest tar.
+    pub(in crate::view) fn mark_sparse(&mut self, source: u32, offset: u64, map: &SparseMap) {
+        let entry = TarEntry { archive: self.tree.archives.len() - 1, offset };
+        self.tree.sparse.insert(source, Sparse { data: map.data_ranges(), entry });
+    }
+
+    /// See [`Tree::is_as_merged`].
+    pub(in crate::view) fn mark_as_merged(&mut self) {
+        self.tree.is_as_merged = true;
     }
 
     pub(in crate::view) fn find(&self, parent: u32, name: &[u8]) -> Option<usize> {

@@ -2,8 +2,10 @@
 //!
 //! Nodes are numbered in the order of a depth-first walk by name. The numbers are the same
 //! at every build, and neighbours in number are what a reader of the tree wants next.
+//! An image's tree numbers its own nodes so, and after them all nodes of the layers that it leads into.
 
 mod builder;
+mod graft;
 mod lazy;
 mod shared;
 
@@ -12,6 +14,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 pub(super) use builder::Builder;
+pub(super) use graft::{Stratum, graft};
 pub(super) use lazy::{LazyTree, Root};
 pub(super) use shared::SharedLayer;
 
@@ -58,6 +61,30 @@ struct Entry {
     node: u32,
 }
 
+#[derive(Clone)]
+struct Sparse {
+    /// The ranges that are not holes.
+    data: Vec<Range<u64>>,
+    entry: TarEntry,
+}
+
+/// Which entry of which tar a file came from.
+#[derive(Clone, Copy)]
+struct TarEntry {
+    /// An index into `archives`.
+    archive: usize,
+    /// Of its data.
+    offset: u64,
+}
+
+/// A layer's own tree, as a part of an image's.
+struct Graft {
+    /// The number that its root has in the image's tree.
+    first: u32,
+    layer: Arc<SharedLayer>,
+    tree: Arc<Tree>,
+}
+
 #[derive(Default)]
 pub(super) struct Tree {
     inodes: Vec<Inode>,
@@ -66,30 +93,57 @@ pub(super) struct Tree {
     strings: Vec<u8>,
     classes: Vec<Class>,
     sources: Vec<Content>,
-    /// For a source that is a sparse file, the ranges that are not holes.
-    data_ranges: HashMap<u32, Vec<Range<u64>>>,
+    /// The sources that are whole tars, in the order in which they were unpacked.
+    archives: Vec<u32>,
+    /// The sources that are sparse files.
+    sparse: HashMap<u32, Sparse>,
+    /// In the order of their numbers.
+    grafts: Vec<Graft>,
+    /// For a directory of a layer that is an entry of one of our own, that one.
+    grafted_parents: HashMap<u32, u32>,
     /// Each with its path in this tree.
     nested: Vec<(Vec<u8>, Arc<LazyTree>)>,
     /// Memory that the fields' lengths do not show.
     extra_weight: usize,
+    is_as_merged: bool,
     layout: OnceLock<u64>,
 }
 
 impl Tree {
+    /// One more than the highest number of a node.
     pub(super) fn len(&self) -> u32 {
-        self.inodes.len() as u32
+        self.grafts.last().map_or(self.inodes.len() as u32, |last| last.first + last.tree.len())
     }
 
+    fn graft_of(&self, node: u32) -> Option<&Graft> {
+        self.grafts[..self.grafts.partition_point(|graft| graft.first <= node)].last()
+    }
+
+    /// The tree that has the node, and its number there.
+    fn locate(&self, node: u32) -> (&Self, u32) {
+        self.graft_of(node).map_or((self, node), |graft| (&graft.tree, node - graft.first))
+    }
+
+    /// The layer that has the node in its own tree, if it is grafted, and its number there.
+    pub(super) fn in_layer(&self, node: u32) -> Option<(&Arc<SharedLayer>, u32)> {
+        self.graft_of(node).map(|graft| (&graft.layer, node - graft.first))
+    }
+
+    /// For a node of our own.
     fn inode(&self, node: u32) -> &Inode {
         &self.inodes[node as usize]
     }
 
     pub(super) fn class(&self, node: u32) -> &Class {
-        &self.classes[self.inode(node).class as usize]
+        let (tree, node) = self.locate(node);
+        &tree.classes[tree.inode(node).class as usize]
     }
 
-    fn inode_of_type(&self, node: u32, file_type: FileType) -> Option<&Inode> {
-        (self.class(node).file_type == file_type).then(|| self.inode(node))
+    /// With the tree that has it.
+    fn inode_of_type(&self, node: u32, file_type: FileType) -> Option<(&Self, &Inode)> {
+        let (tree, node) = self.locate(node);
+        let inode = tree.inode(node);
+        (tree.classes[inode.class as usize].file_type == file_type).then_some((tree, inode))
     }
 
     fn name(&self, at: u32) -> &[u8] {
@@ -97,7 +151,8 @@ impl Tree {
     }
 
     pub(super) fn metadata(&self, node: u32) -> Metadata {
-        let (inode, class) = (self.inode(node), self.class(node));
+        let (tree, node) = self.locate(node);
+        let (inode, class) = (tree.inode(node), tree.class(node));
         let size = if class.file_type == FileType::Directory { Metadata::DIRECTORY_SIZE } else { inode.size };
         let is_device = matches!(class.file_type, FileType::CharDevice | FileType::BlockDevice);
         Metadata {
@@ -106,7 +161,7 @@ impl Tree {
             uid: class.uid,
             gid: class.gid,
             size,
-            allocated: self
+            allocated: tree
                 .data_ranges(node)
                 .map_or(size, |ranges| ranges.iter().map(|range| range.end - range.start).sum()),
             links: inode.links,
@@ -117,44 +172,68 @@ impl Tree {
     }
 
     pub(super) fn nested(&self, node: u32) -> Option<&(Vec<u8>, Arc<LazyTree>)> {
-        let inode = self.inode(node);
+        let inode = self.inodes.get(node as usize)?;
         (inode.source == NESTED).then(|| &self.nested[inode.offset as usize])
     }
 
     pub(super) fn parent(&self, directory: u32) -> Option<u32> {
-        self.inode_of_type(directory, FileType::Directory).filter(|_| directory != ROOT).map(|inode| inode.source)
+        let (_, inode) = self.inode_of_type(directory, FileType::Directory).filter(|_| directory != ROOT)?;
+        let Some(graft) = self.graft_of(directory) else { return Some(inode.source) };
+        Some(self.grafted_parents.get(&directory).copied().unwrap_or(graft.first + inode.source))
     }
 
+    /// Their names and nodes are those of the tree that has the directory.
     fn entries(&self, node: u32) -> &[Entry] {
-        let directory = self.inode_of_type(node, FileType::Directory).filter(|inode| inode.source != NESTED);
-        directory.map_or(&[], |inode| &self.entries[inode.offset as usize..][..inode.size as usize])
+        match self.inode_of_type(node, FileType::Directory) {
+            Some((tree, inode)) if inode.source != NESTED => {
+                &tree.entries[inode.offset as usize..][..inode.size as usize]
+            }
+            _ => &[],
+        }
     }
 
     pub(super) fn lookup(&self, directory: u32, name: &[u8]) -> Option<u32> {
-        let entries = self.entries(directory);
-        entries.binary_search_by(|entry| self.name(entry.name).cmp(name)).ok().map(|at| entries[at].node)
+        let ((tree, there), entries) = (self.locate(directory), self.entries(directory));
+        let at = entries.binary_search_by(|entry| tree.name(entry.name).cmp(name)).ok()?;
+        Some(directory - there + entries[at].node)
     }
 
     /// The names and nodes in a directory, from the one at position `from`.
     pub(super) fn children(&self, directory: u32, from: usize) -> impl Iterator<Item = (&[u8], u32)> {
-        self.entries(directory).get(from..).unwrap_or_default().iter().map(|entry| (self.name(entry.name), entry.node))
+        let (tree, there) = self.locate(directory);
+        let entries = self.entries(directory).get(from..).unwrap_or_default();
+        entries.iter().map(move |entry| (tree.name(entry.name), directory - there + entry.node))
     }
 
     /// A file's source, and its range there.
     pub(super) fn file(&self, node: u32) -> Option<(&Content, Range<u64>)> {
-        let inode = self.inode_of_type(node, FileType::File)?;
-        Some((&self.sources[inode.source as usize], inode.offset..inode.offset + inode.size))
+        let (tree, inode) = self.inode_of_type(node, FileType::File)?;
+        Some((&tree.sources[inode.source as usize], inode.offset..inode.offset + inode.size))
     }
 
     /// `None` unless the node is a sparse file.
     pub(super) fn data_ranges(&self, node: u32) -> Option<&[Range<u64>]> {
-        let file = self.inode_of_type(node, FileType::File).filter(|_| !self.data_ranges.is_empty())?;
-        self.data_ranges.get(&file.source).map(Vec::as_slice)
+        let (tree, file) = self.inode_of_type(node, FileType::File).filter(|(tree, _)| !tree.sparse.is_empty())?;
+        Some(&tree.sparse.get(&file.source)?.data)
+    }
+
+    /// `None` unless the node is a regular file from a tar.
+    fn entry_of(&self, node: u32) -> Option<TarEntry> {
+        let (tree, file) = self.inode_of_type(node, FileType::File)?;
+        match tree.archives.binary_search(&file.source) {
+            Ok(archive) => Some(TarEntry { archive, offset: file.offset }),
+            Err(_) => Some(tree.sparse.get(&file.source)?.entry),
+        }
     }
 
     pub(super) fn link_target(&self, node: u32) -> Option<&[u8]> {
-        self.inode_of_type(node, FileType::Symlink)
-            .map(|inode| &self.strings[inode.offset as usize..][..inode.size as usize])
+        let (tree, inode) = self.inode_of_type(node, FileType::Symlink)?;
+        Some(&tree.strings[inode.offset as usize..][..inode.size as usize])
+    }
+
+    /// Whether merging this one tar would give the same tree.
+    pub(super) fn is_as_merged(&self) -> bool {
+        self.is_as_merged
     }
 
     /// The number of nodes, above a checksum of which name each has and how large it is.
@@ -172,6 +251,7 @@ impl Tree {
                     record.clear();
                 }
             }
+            record.extend(self.grafts.iter().flat_map(|graft| graft.tree.layout().to_le_bytes()));
             checksum.update(&record);
             (u64::from(self.len()) << 32) | u64::from(checksum.sum())
         })
@@ -179,6 +259,9 @@ impl Tree {
 
     /// The first path to `node`, each name with a `/` before it. For messages.
     pub(super) fn path_of(&self, node: u32) -> Vec<u8> {
+        if let Some(graft) = self.graft_of(node) {
+            return graft.tree.path_of(node - graft.first);
+        }
         let (mut path, mut at) = (Vec::new(), ROOT);
         // The subtree that holds a node is the one with the highest number up to the node's.
         while let Some((name, child)) =

@@ -31,6 +31,16 @@ impl SharedLayer {
         Self { identity, item: Mutex::new(item.without_ref()), index, cell, latest, has_failed }
     }
 
+    /// For a test that supplies the tree itself.
+    #[cfg(test)]
+    pub(in crate::view) fn detached() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("empty.tar"), [0; 1024]).unwrap();
+        let source = crate::Source::open(folder.path(), &Default::default()).unwrap();
+        let item = source.catalog.snapshot().unwrap().all[&b"empty.tar"[..]].clone();
+        Self::new(&item, &ObjectId::from_bytes(&[0; 32]).unwrap(), |_| Ok(Tree::default()))
+    }
+
     /// Of the volume that its files belong to. No volume with a path has it.
     pub(crate) fn identity(&self) -> &Sha256Digest {
         &self.identity

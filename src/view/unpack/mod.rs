@@ -62,6 +62,8 @@ pub(super) struct Unpacker<'n> {
     any_file: Option<u32>,
     /// The directories that no entry has named so far.
     unnamed: hashbrown::HashSet<u32>,
+    /// Nothing so far would have come out otherwise in [`Style::Merged`].
+    is_as_merged: bool,
     warnings: Warnings<'n>,
 }
 
@@ -95,8 +97,14 @@ impl<'n> Unpacker<'n> {
             whiteouts: Whiteouts::default(),
             any_file: None,
             unnamed: hashbrown::HashSet::new(),
+            is_as_merged: style == Style::Layer,
             warnings: Warnings::about(name),
         })
+    }
+
+    /// Merges further layers onto the tree of the lowest, for which [`Tree::is_as_merged`] holds.
+    pub(super) fn upon(lowest: &Tree, name: &'n [u8]) -> Result<Self> {
+        Ok(Self { builder: Builder::upon(lowest)?, layer: 1, ..Self::new(Style::Merged, name)? })
     }
 
     /// `scan` passes every entry of one tar to its argument, and returns the tar.
@@ -108,7 +116,7 @@ impl<'n> Unpacker<'n> {
         let archive = scan(&mut |entry| self.add(entry))?;
         for (source, offset, map) in self.sparse.drain(..) {
             self.builder.replace_source(source, map.expand(&archive, offset)?);
-            self.builder.mark_sparse(source, &map);
+            self.builder.mark_sparse(source, offset, &map);
         }
         self.builder.replace_source(self.source, archive);
         Ok(())
@@ -117,6 +125,9 @@ impl<'n> Unpacker<'n> {
     pub(super) fn finish(mut self) -> Result<Tree> {
         self.place_whiteouts()?;
         self.warnings.conclude();
+        if self.is_as_merged {
+            self.builder.mark_as_merged();
+        }
         let tree = self.builder.finish();
         if tree.len() > 50_000 {
             crate::sys::release_free_memory();
@@ -127,13 +138,14 @@ impl<'n> Unpacker<'n> {
     fn begin_layer(&mut self) {
         self.layer += 1;
         self.last_folder = None;
-        self.source = self.builder.add_source(Vec::new().into());
+        self.source = self.builder.add_archive();
     }
 
     fn add(&mut self, mut entry: Entry) -> Result<()> {
         let path = std::mem::take(&mut entry.path);
         self.implied_allowance += 1;
         if let Err(reason) = self.add_entry(&path, entry)? {
+            self.is_as_merged = false;
             self.warnings.add(&path, format_args!("is left out: {reason}"));
         }
         Ok(())
@@ -166,6 +178,7 @@ impl<'n> Unpacker<'n> {
     fn restate_directory(&mut self, node: u32, mut entry: Entry) -> Result<()> {
         let mut class = self.class(FileType::Directory, &mut entry);
         if self.style != Style::Merged {
+            self.is_as_merged &= self.builder.tree().class(node).xattrs.is_empty();
             self.keep_xattrs(node, &mut class);
         }
         self.unnamed.remove(&node);
@@ -184,6 +197,7 @@ impl<'n> Unpacker<'n> {
         }
         let is_symlink = earlier.file_type == FileType::Symlink;
         let mtime = if is_symlink { (earlier.mtime, earlier.mtime_nanos) } else { self.mtime(&entry) };
+        self.is_as_merged &= class == *self.builder.tree().class(node) && mtime == (earlier.mtime, earlier.mtime_nanos);
         self.builder.restate(node, class, mtime)
     }
 
@@ -207,6 +221,7 @@ impl<'n> Unpacker<'n> {
             Err(reason) => return Ok(Err(reason)),
         };
         let is_directory = matches!(entry.kind, EntryKind::Directory);
+        self.is_as_merged &= self.mtime(&entry) == entry.mtime;
         if path.is_empty() {
             if !is_directory {
                 return Ok(Err("the top of the tree must be a directory"));
@@ -215,6 +230,7 @@ impl<'n> Unpacker<'n> {
         }
         let (folder, name) = paths::split(&path);
         if let Some(hidden) = name.strip_prefix(whiteouts::PREFIX) {
+            self.is_as_merged = false;
             return self.add_whiteout(folder, hidden, entry.mtime);
         }
         let linked = match &entry.kind {

@@ -138,6 +138,7 @@ impl Unpacker<'_> {
         let mut class = implied_directory();
         if self.style == Style::Layer {
             class.permissions |= self.builder.tree().class(parent).permissions & SET_GROUP_ID;
+            self.is_as_merged &= class == implied_directory() && !name.starts_with(super::whiteouts::PREFIX);
         }
         let at = self.builder.find_or_add(parent, name)?;
         let node = self.builder.directory(class, (0, 0), parent)?;
