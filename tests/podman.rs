@@ -107,7 +107,8 @@ fn podman_pulls_no_layer_that_the_store_has_however_it_is_compressed() {
     let mut layers = app_layers();
     layers.push(Tar::new().file("message", "newer").finish());
     write_image(&scratch, "newer", &layers);
-    scratch.shell("skopeo copy -q --dest-compress-format zstd oci:app:t dir:plain --dest-decompress; skopeo copy -q --dest-compress-format zstd dir:plain oci:zstd:t");
+    scratch.shell("skopeo copy -q --dest-decompress oci:app:t dir:plain");
+    scratch.shell("skopeo copy -q --dest-compress-format zstd dir:plain oci:zstd:t");
     scratch.run("import repo zstd --name zstd:1");
     let podman = Podman::over(&scratch, "repo");
     for (layout, missing, message) in [("app", 0, "world"), ("zstd", 0, "world"), ("newer", 1, "newer")] {
@@ -215,6 +216,46 @@ fn a_service_sees_imports_and_removals_and_a_running_container_sees_neither() {
     eventually("the service forgets the removed image", || listed() == "localhost/other:1\n");
     assert_eq!(podman.shell("podman exec busy sha256sum /data"), format!("{}  /data\n", sha256(data())));
     podman.shell("podman rm --force --time 0 busy");
+}
+
+#[test]
+fn a_container_keeps_running_through_kills_and_a_reload_even_once_its_image_is_gone() {
+    let scratch = Scratch::new();
+    let parts: Vec<_> = (0..4).map(|seed| random_bytes(seed, 100_000)).collect();
+    let unread = (0..4).fold(Tar::new(), |tar, number| tar.file(&format!("{number}/part"), &parts[number]));
+    write_image(&scratch, "app", &[busybox_layer(), unread.finish()]);
+    scratch.run("import repo app --name app:1");
+    import_message(&scratch, "other:1", "still here");
+    let podman = Podman::over(&scratch, "repo");
+    podman.shell("podman run -d --name busy app:1 sleep 1000");
+    let server = || podman.attempt("mpkgfs status --json mnt").json()[0]["server_pid"].clone();
+    let steps = [
+        "kill -9 $server",
+        "mpkgfs reload mnt",
+        "mpkgfs rm repo images/app@1; mpkgfs gc repo; kill -9 $server",
+        "mpkgfs reload mnt; mpkgfs gc repo",
+    ];
+    for (number, step) in steps.iter().enumerate() {
+        let before = server();
+        let read =
+            podman.shell(&format!("server={before}; {{ {step}; }} >&2; podman exec busy sha256sum /{number}/part"));
+        assert_eq!(read, format!("{}  /{number}/part\n", sha256(&parts[number])), "{step}");
+        assert_ne!(server(), before, "{step}");
+    }
+    assert_eq!(podman.shell("podman run --rm other:1"), "hello still here\n");
+}
+
+#[test]
+fn a_container_with_mapped_ids_sees_the_images_owners_and_nothing_is_copied() {
+    let scratch = scratch_with_app();
+    let podman = Podman::over(&scratch, "repo --allow-other");
+    for mapping in ["--uidmap 0:100000:65536 --gidmap 0:100000:65536", "--userns auto:size=4096"] {
+        let job = "stat -c %u:%g /bin/sh /message; touch /d/new; ls /d; cat /proc/self/uid_map";
+        let seen = podman.shell(&format!("podman run {mapping} app:1 sh -c '{job}' | xargs"));
+        assert!(seen.starts_with("0:0 1000:2000 kept new 0 ") && !seen.contains("new 0 0 "), "{mapping}: {seen}");
+    }
+    assert_eq!(podman.shell("getfattr --only-values -n trusted.note own/overlay/*/diff/d"), "xx");
+    assert_nothing_copied(&podman);
 }
 
 #[test]
