@@ -78,6 +78,23 @@ fn podman_and_buildah_build_on_an_image_without_copying_it() {
 }
 
 #[test]
+fn a_build_works_where_podman_mounts_the_image_to_find_what_changed() {
+    for options in ["mountopt = 'nodev,metacopy=on'", "mount_program = '/usr/bin/fuse-overlayfs'"] {
+        let scratch = scratch_with_app();
+        write_image(&scratch, "base", &[busybox_layer()]);
+        scratch.run("import repo base --name base:1");
+        let podman = Podman::over(&scratch, "repo");
+        podman.set_overlay_options(options);
+        for image in ["app:1", "base:1"] {
+            scratch.write("context/Containerfile", format!("FROM {image}\nRUN echo built > /message\n"));
+            podman.shell("podman build --isolation chroot -t built context");
+            assert_eq!(podman.shell("podman run --rm built"), "hello built\n", "{options}");
+        }
+        assert_nothing_copied(&podman);
+    }
+}
+
+#[test]
 fn save_and_push_give_the_layers_bit_for_bit() {
     let scratch = Scratch::new();
     let mut layers = app_layers();
@@ -122,6 +139,26 @@ fn podman_pulls_no_layer_that_the_store_has_however_it_is_compressed() {
         assert_eq!(fetched_layers(&proxy, &scratch, layout), missing, "{layout}");
     }
     assert_nothing_copied(&podman);
+}
+
+#[test]
+fn podman_fetches_a_blob_that_two_manifests_disagree_on() {
+    let scratch = Scratch::new();
+    let layers = |message: &str| [busybox_layer(), Tar::new().file("message", message).finish()];
+    write_image(&scratch, "true", &layers("true"));
+    write_image(&scratch, "false", &layers("false"));
+    let liar = Layout(&scratch.path("liar"));
+    liar.index(vec![("t", liar.manifest(&layers("true"), &Layout::config(&layers("false"), host_architecture())))]);
+    let registry = Server::registry(&scratch, "", "");
+    let proxy = Proxy::new(&registry);
+    scratch.shell(&format!(
+        "for name in true liar; do skopeo copy -q --dest-tls-verify=false oci:$name:t docker://127.0.0.1:{0}/$name; done
+         mpkgfs import repo true false; mpkgfs pull repo 127.0.0.1:{0}/liar --plain-http",
+        registry.port
+    ));
+    let podman = Podman::over(&scratch, "repo");
+    assert_eq!(podman.shell(&format!("podman run --rm 127.0.0.1:{}/true", proxy.port)), "hello true\n");
+    assert_eq!(fetched_layers(&proxy, &scratch, "true"), 1);
 }
 
 #[test]
@@ -256,6 +293,16 @@ fn a_container_with_mapped_ids_sees_the_images_owners_and_nothing_is_copied() {
     }
     assert_eq!(podman.shell("getfattr --only-values -n trusted.note own/overlay/*/diff/d"), "xx");
     assert_nothing_copied(&podman);
+}
+
+#[test]
+fn where_ids_cannot_be_mapped_a_copy_in_podmans_own_store_serves() {
+    let scratch = scratch_with_app();
+    let podman = Podman::over(&scratch, "repo");
+    let run = "podman run --rm --uidmap 0:100000:65536 app:1 stat -c %u /message";
+    assert!(podman.attempt(run).stderr.contains("create mapped mount"));
+    podman.shell("podman save -o app.tar app:1; podman --storage-opt overlay.imagestore= load -i app.tar");
+    assert_eq!(podman.shell(run), "1000\n");
 }
 
 #[test]

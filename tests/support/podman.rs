@@ -52,7 +52,7 @@ impl<'s> Podman<'s> {
             assert_eq!(podman.unshare.try_wait().unwrap(), None);
             scratch.path("ready").exists()
         });
-        podman.configure("");
+        podman.write_storage_conf("");
         podman
     }
 
@@ -60,11 +60,17 @@ impl<'s> Podman<'s> {
     pub fn over(scratch: &'s Scratch, source: &str) -> Self {
         let podman = Self::new(scratch);
         podman.shell(&format!("mkdir -p mnt/containers-storage; mpkgfs mount {source} mnt --log-file mount.log"));
-        podman.configure(&format!("additionalimagestores = [{:?}]", scratch.path("mnt/containers-storage")));
+        podman.set_overlay_options("");
         podman
     }
 
-    fn configure(&self, options: &str) {
+    /// For a podman that runs over `mnt/`.
+    pub fn set_overlay_options(&self, options: &str) {
+        let store = self.scratch.path("mnt/containers-storage");
+        self.write_storage_conf(&format!("additionalimagestores = [{store:?}]\n[storage.options.overlay]\n{options}"));
+    }
+
+    fn write_storage_conf(&self, options: &str) {
         let own = self.scratch.path("own");
         let storage = format!("[storage]\ndriver = 'overlay'\nrunroot = '/run/storage'\ngraphroot = {own:?}\n");
         let path = self.inside("/etc/containers/storage.conf");
@@ -72,7 +78,7 @@ impl<'s> Podman<'s> {
     }
 
     /// A path of the namespace, as this process reaches it.
-    pub fn inside(&self, path: impl AsRef<Path>) -> PathBuf {
+    fn inside(&self, path: impl AsRef<Path>) -> PathBuf {
         format!("/proc/{}/root{}", self.unshare.id(), self.scratch.path(path).display()).into()
     }
 

@@ -1,6 +1,6 @@
 //! Which images and layers podman is told of, under which ids, and the two lists that tell it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -90,10 +90,11 @@ impl Inventory {
             image.documents.insert(format!("manifest-{}", manifest.digest), manifest.clone());
             image.names.extend(name);
         }
+        let disputed = disputed_blobs(&layers);
         let list = |records: Vec<Value>| Document::of(Value::from(records).to_string().into_bytes());
         Self {
             images_json: list(images.iter().map(|(id, image)| image.record(id)).collect()),
-            layers_json: list(layers.iter().map(|(id, layer)| layer.record(id)).collect()),
+            layers_json: list(layers.iter().map(|(id, layer)| layer.record(id, &disputed)).collect()),
             images,
             layers,
         }
@@ -158,6 +159,18 @@ fn add_layers(layers: &mut BTreeMap<String, Layer>, tag: &Tag) -> Option<String>
     parent
 }
 
+/// A pull takes a manifest's word for a layer that is here already, and podman would take ours.
+/// So a blob that manifests give different contents is left for podman to fetch.
+fn disputed_blobs(layers: &BTreeMap<String, Layer>) -> HashSet<Sha256Digest> {
+    let (mut contents, mut disputed) = (HashMap::new(), HashSet::new());
+    for layer in layers.values() {
+        if *contents.entry(layer.blob.digest).or_insert(layer.diff_id) != layer.diff_id {
+            disputed.insert(layer.blob.digest);
+        }
+    }
+    disputed
+}
+
 impl Image {
     fn record(&self, id: &str) -> Value {
         let each = |field: fn(&Document) -> Value| -> BTreeMap<_, _> {
@@ -182,7 +195,7 @@ impl Layer {
         self.parent.is_none()
     }
 
-    fn record(&self, id: &str) -> Value {
+    fn record(&self, id: &str, disputed: &HashSet<Sha256Digest>) -> Value {
         // podman's numbers for them.
         let compression = match &self.blob.media_type {
             media_type if media_type.ends_with("gzip") => 2,
@@ -195,7 +208,7 @@ impl Layer {
             "created": self.created,
             "diff-digest": self.diff_id,
             "diff-size": self.size,
-            "compressed-diff-digest": self.blob.digest,
+            "compressed-diff-digest": Some(self.blob.digest).filter(|digest| !disputed.contains(digest)),
             "compressed-size": self.blob.size,
             "compression": compression,
         })

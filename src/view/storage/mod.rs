@@ -5,7 +5,7 @@
 //! overlay-images/IMAGE/manifest, =KEY       its manifests and its config
 //! overlay-layers/layers.json, layers.lock
 //! overlay-layers/LAYER.tar-split.gz
-//! overlay/LAYER/diff/, link, lower
+//! overlay/LAYER/diff/, link, lower, merged/
 //! overlay/l/LINK -> ../LAYER/diff
 //! ```
 
@@ -67,7 +67,7 @@ impl Folder {
             Self::Image(id) => (&[], inventory.image_files(id).unwrap_or_default().into_keys().collect()),
             Self::Layers => (&["layers.json", "layers.lock"], layers.map(|id| format!("{id}{TAR_SPLIT}")).collect()),
             Self::Overlay => (&["l"], layers.cloned().collect()),
-            Self::Layer(_) => (&["diff", "empty", "link", "lower"], Vec::new()),
+            Self::Layer(_) => (&["diff", "empty", "link", "lower", "merged"], Vec::new()),
             Self::Links => (&[], layers.map(|id| link_name(id).to_owned()).collect()),
             Self::Empty => (&[], Vec::new()),
         };
@@ -90,7 +90,9 @@ impl Folder {
             (Self::Overlay, "l") => Entry::Folder(Self::Links),
             (Self::Overlay, id) if layer(id).is_some() => Entry::Folder(Self::Layer(id.to_owned())),
             (Self::Layer(id), "diff") => Entry::Layer(layer(id)?, Form::Diff),
-            // overlayfs needs two directories, so podman mounts a lowest layer over this one.
+            // To compare a container with its image, podman 4 may mount the image here.
+            (Self::Layer(id), "merged") if layer(id).is_some() => Entry::Folder(Self::Empty),
+            // overlayfs needs two directories, so a lowest layer is stacked on this one.
             (Self::Layer(id), "empty") if layer(id)?.is_lowest() => Entry::Folder(Self::Empty),
             (Self::Layer(id), "link") if layer(id).is_some() => text(link_name(id)),
             (Self::Layer(id), "lower") => text(&inventory.lower(layer(id)?)?),
