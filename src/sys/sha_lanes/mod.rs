@@ -2,13 +2,15 @@
 //! independently, which a single-stream hasher such as `sha2` cannot exploit.
 //!
 //! A processor's features do not tell which routine is fastest on it, nor for how few blocks. So each
-//! is timed at first use, which takes a fraction of a millisecond. All give the same digests.
+//! is timed, once there is enough work to repay the fraction of a millisecond.
+//! All give the same digests.
 
 mod constants;
 mod sha_ni;
 mod vectors;
 
-use std::sync::LazyLock;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use sha2::{Digest, Sha256, Sha512};
@@ -19,9 +21,11 @@ const MOST_LANES: usize = 16;
 const ZEROS: &Block = &[0; _];
 /// The least of so many timings leaves out cold caches and interruptions.
 const TIMINGS: usize = 5;
+/// Hashing so many blocks one by one takes about as long as timing the routines.
+const UNTIMED_BLOCKS: usize = 128;
 
-pub(crate) static SHA256: LazyLock<Hasher> = LazyLock::new(|| Hasher::timed(sha256_routines(Features::allowed())));
-pub(crate) static SHA512: LazyLock<Hasher> = LazyLock::new(|| Hasher::timed(sha512_routines(Features::allowed())));
+pub(crate) static SHA256: Hasher = Hasher::new(one_block::<Sha256>, sha256_routines);
+pub(crate) static SHA512: Hasher = Hasher::new(one_block::<Sha512>, sha512_routines);
 
 /// Never claims what the processor lacks.
 #[derive(Clone, Copy)]
@@ -108,16 +112,39 @@ fn sha512_routines(features: Features) -> Vec<Routine> {
 
 /// Hashes any number of blocks, by the routines that get through them soonest.
 pub(crate) struct Hasher {
+    one_block: fn(&[&Block], &mut Vec<u8>),
+    routines: fn(Features) -> Vec<Routine>,
+    untimed_blocks: AtomicUsize,
+    plan: OnceLock<Plan>,
+}
+
+impl Hasher {
+    const fn new(one_block: fn(&[&Block], &mut Vec<u8>), routines: fn(Features) -> Vec<Routine>) -> Self {
+        Self { one_block, routines, untimed_blocks: AtomicUsize::new(0), plan: OnceLock::new() }
+    }
+
+    /// Appends the digest of each block to `out`.
+    pub(crate) fn hash<'b>(&self, mut blocks: impl Iterator<Item = &'b Block>, out: &mut Vec<u8>) {
+        while self.untimed_blocks.load(Ordering::Relaxed) < UNTIMED_BLOCKS {
+            let Some(block) = blocks.next() else { return };
+            (self.one_block)(&[block], out);
+            self.untimed_blocks.fetch_add(1, Ordering::Relaxed);
+        }
+        self.plan.get_or_init(|| Plan::timed((self.routines)(Features::allowed()))).hash(blocks, out);
+    }
+}
+
+struct Plan {
     /// The routine to begin with, when one block is left, when two are, and so on.
     first: Vec<Routine>,
 }
 
-impl Hasher {
+impl Plan {
     fn timed(routines: Vec<Routine>) -> Self {
         let timed: Vec<_> = routines.into_iter().map(|routine| (routine, routine.time())).collect();
-        let hasher = Self::fastest(&timed);
-        tracing::debug!("runs of blocks are hashed with {}", hasher.first[MOST_LANES - 1].name);
-        hasher
+        let plan = Self::fastest(&timed);
+        tracing::debug!("runs of blocks are hashed with {}", plan.first[MOST_LANES - 1].name);
+        plan
     }
 
     fn fastest(timed: &[(Routine, Duration)]) -> Self {
@@ -134,8 +161,7 @@ impl Hasher {
         Self { first }
     }
 
-    /// Appends the digest of each block to `out`.
-    pub(crate) fn hash<'b>(&self, blocks: impl Iterator<Item = &'b Block>, out: &mut Vec<u8>) {
+    fn hash<'b>(&self, blocks: impl Iterator<Item = &'b Block>, out: &mut Vec<u8>) {
         let (mut group, mut count) = ([ZEROS; MOST_LANES], 0);
         for block in blocks {
             group[count] = block;
@@ -168,10 +194,10 @@ mod tests {
         let bytes: Vec<u8> = (0..1 + 35 * size_of::<Block>()).map(|_| rng.u8(..)).collect();
         let blocks: &[Block] = bytes[1..].as_chunks().0;
         for routine in routines {
-            let hasher = Hasher::fastest(&[(routine, Duration::from_micros(1))]);
+            let plan = Plan::fastest(&[(routine, Duration::from_micros(1))]);
             for count in (0..=MOST_LANES + 1).chain([blocks.len()]) {
                 let mut digests = Vec::new();
-                hasher.hash(blocks[..count].iter(), &mut digests);
+                plan.hash(blocks[..count].iter(), &mut digests);
                 let expected: Vec<u8> = blocks[..count].iter().flat_map(|block| D::digest(block).to_vec()).collect();
                 assert_eq!(digests, expected, "{count} blocks with {}", routine.name);
             }
@@ -185,13 +211,23 @@ mod tests {
     }
 
     #[test]
+    fn no_block_is_lost_when_the_timed_routines_take_over() {
+        let blocks: Vec<Block> = (0..UNTIMED_BLOCKS + 20).map(|number| [number as u8; _]).collect();
+        let (hasher, mut digests) = (Hasher::new(one_block::<Sha256>, sha256_routines), Vec::new());
+        hasher.hash(blocks[..3].iter(), &mut digests);
+        assert!(hasher.plan.get().is_none());
+        hasher.hash(blocks[3..].iter(), &mut digests);
+        assert!(hasher.plan.get().is_some());
+        assert_eq!(digests, blocks.iter().flat_map(Sha256::digest).collect::<Vec<u8>>());
+    }
+
+    #[test]
     fn a_wide_routine_is_chosen_only_for_as_many_blocks_as_it_pays() {
         let routine =
             |name, lanes, micros| (Routine { name, lanes, run: one_block::<Sha256> }, Duration::from_micros(micros));
         let choices = |wide_micros| {
-            let hasher =
-                Hasher::fastest(&[routine("one", 1, 3), routine("two", 2, 4), routine("wide", 16, wide_micros)]);
-            [1, 2, 10, 12, 16].map(|count| hasher.first[count - 1].name)
+            let plan = Plan::fastest(&[routine("one", 1, 3), routine("two", 2, 4), routine("wide", 16, wide_micros)]);
+            [1, 2, 10, 12, 16].map(|count| plan.first[count - 1].name)
         };
         assert_eq!(choices(21), ["one", "two", "two", "wide", "wide"]);
         assert_eq!(choices(33), ["one", "two", "two", "two", "two"]);
