@@ -1,0 +1,40 @@
+//! One layer from a registry, by its blob's digest, with no image around it.
+
+use super::image::store_blob;
+use super::streams::{Stored, Streams};
+use crate::digest::Sha256Digest;
+use crate::error::Result;
+use crate::registry::{self, Reference};
+use crate::store::repository::Repository;
+
+/// Staged, so that the caller can check its diff id. If it is dropped, nothing of it stays.
+pub(crate) struct PulledLayer<'r> {
+    streams: Streams<'r>,
+    stored: Stored,
+}
+
+pub(crate) fn pull_layer<'r>(
+    repository: &'r Repository,
+    image: &Reference,
+    blob: Sha256Digest,
+    options: &registry::Options,
+) -> Result<PulledLayer<'r>> {
+    let streams = Streams::begin(repository)?;
+    let download = registry::open_blob(image, blob, options)?;
+    let size = download.size().unwrap_or(0);
+    let stored = store_blob(&streams, Box::new(download), size, &format!("blob {blob}"))?;
+    Ok(PulledLayer { streams, stored })
+}
+
+impl PulledLayer<'_> {
+    pub(crate) fn diff_id(&self) -> Sha256Digest {
+        self.stored.digest
+    }
+
+    /// Keeps it under this ref, and returns its name in `streams/`.
+    pub(crate) fn commit(self, ref_name: &str) -> Result<String> {
+        self.streams.transaction.set_ref(ref_name.as_bytes(), &self.stored.name)?;
+        self.streams.transaction.commit()?;
+        Ok(self.stored.name)
+    }
+}

@@ -1,0 +1,165 @@
+//! The record of every snapshot, in an embedded database. A change is atomic, and on disk when it returns.
+
+use std::path::Path;
+
+use redb::{DatabaseError, MultimapTableDefinition, ReadableDatabase, ReadableTable, TableDefinition};
+use serde::{Deserialize, Serialize};
+
+use super::protocol::{CHAIN_ID_LABEL, Info, InfoResponse, Kind, Labels, Timestamp, Usage};
+use crate::digest::Sha256Digest;
+use crate::error::{Context, Error, Result, ensure, error};
+use crate::escape::escaped;
+
+/// Each [`Record`] as JSON, by its name.
+const RECORDS: TableDefinition<&str, &[u8]> = TableDefinition::new("snapshots");
+/// The names of snapshots, by their parent's.
+const CHILDREN: MultimapTableDefinition<&str, &str> = MultimapTableDefinition::new("children");
+const SETTINGS: TableDefinition<&str, &str> = TableDefinition::new("settings");
+const VERSION: &str = "1";
+const CACHE_BYTES: usize = 16 << 20;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Record {
+    pub(super) name: String,
+    /// Names its directory, and stays when the snapshot is committed under another name.
+    pub(super) id: u64,
+    pub(super) kind: Kind,
+    /// Empty if it has none.
+    pub(super) parent: String,
+    pub(super) labels: Labels,
+    pub(super) created: Timestamp,
+    pub(super) updated: Timestamp,
+    /// Known once it is committed.
+    pub(super) usage: Usage,
+    /// `None` if its files are in its own directory.
+    pub(super) stored: Option<StoredLayer>,
+}
+
+/// A layer that is served from the store.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct StoredLayer {
+    pub(super) diff_id: Sha256Digest,
+    /// Whether the snapshot's own directory has corrections, which go on top of the layer.
+    pub(super) corrected: bool,
+}
+
+impl Record {
+    /// `None` unless it is an image's layer. Without the label, containerd's name for it ends in the id.
+    pub(super) fn chain_id(&self) -> Option<Sha256Digest> {
+        match self.labels.get(CHAIN_ID_LABEL) {
+            Some(label) => label.parse().ok(),
+            None => self.name.rsplit(['/', ' ']).next()?.parse().ok(),
+        }
+    }
+}
+
+impl From<Record> for InfoResponse {
+    fn from(Record { name, kind, parent, labels, created, updated, .. }: Record) -> Self {
+        let info = Info { name, parent, kind: kind.into(), created: Some(created), updated: Some(updated), labels };
+        Self { info: Some(info) }
+    }
+}
+
+pub(super) struct Database(redb::Database);
+
+fn failed(cause: impl Into<redb::Error>) -> Error {
+    error!(Io, "the snapshots' database: {}", cause.into())
+}
+
+fn decode(name: &str, json: &[u8]) -> Result<Record> {
+    serde_json::from_slice(json).with_context(|| format!("the record of snapshot {}", escaped(name)))
+}
+
+impl Database {
+    /// Makes it if need be. Only one process can have it open.
+    pub(super) fn open(path: &Path) -> Result<Self> {
+        let open = || {
+            if !path.exists() {
+                Self::create(path)?;
+            }
+            let database = match redb::Builder::new().set_cache_size(CACHE_BYTES).open(path) {
+                Ok(database) => Self(database),
+                Err(DatabaseError::DatabaseAlreadyOpen) => {
+                    return Err(error!(Refused, "another snapshotter is using it"));
+                }
+                Err(cause) => return Err(failed(cause)),
+            };
+            let version = database.setting("version", VERSION)?;
+            ensure!(version == VERSION, Unsupported, "it has version {}, from a later mpkgfs", escaped(&version));
+            Ok(database)
+        };
+        open().at_path(path)
+    }
+
+    /// Under another name first, so that a kill leaves no half-made database.
+    fn create(path: &Path) -> Result<()> {
+        let folder = path.parent().unwrap_or(path);
+        let draft = tempfile::NamedTempFile::new_in(folder)?;
+        let database = redb::Database::create(draft.path()).map_err(failed)?;
+        let transaction = database.begin_write().map_err(failed)?;
+        transaction.open_table(RECORDS).map_err(failed)?;
+        transaction.open_multimap_table(CHILDREN).map_err(failed)?;
+        transaction.commit().map_err(failed)?;
+        drop(database);
+        draft.persist_noclobber(path).map_err(|failure| failure.error)?;
+        Ok(std::fs::File::open(folder)?.sync_all()?)
+    }
+
+    /// A value that never changes: the one that is stored, or else `initial`, which is stored now.
+    pub(super) fn setting(&self, key: &str, initial: &str) -> Result<String> {
+        let transaction = self.0.begin_write().map_err(failed)?;
+        let mut settings = transaction.open_table(SETTINGS).map_err(failed)?;
+        if let Some(value) = settings.get(key).map_err(failed)? {
+            return Ok(value.value().to_owned());
+        }
+        settings.insert(key, initial).map_err(failed)?;
+        drop(settings);
+        transaction.commit().map_err(failed)?;
+        Ok(initial.to_owned())
+    }
+
+    pub(super) fn get(&self, name: &str) -> Result<Option<Record>> {
+        let transaction = self.0.begin_read().map_err(failed)?;
+        let records = transaction.open_table(RECORDS).map_err(failed)?;
+        let found = records.get(name).map_err(failed)?;
+        found.map(|json| decode(name, json.value())).transpose()
+    }
+
+    /// In the order of their names.
+    pub(super) fn all(&self) -> Result<Vec<Record>> {
+        let transaction = self.0.begin_read().map_err(failed)?;
+        let records = transaction.open_table(RECORDS).map_err(failed)?;
+        let mut all = Vec::new();
+        for entry in records.iter().map_err(failed)? {
+            let (name, json) = entry.map_err(failed)?;
+            all.push(decode(name.value(), json.value())?);
+        }
+        Ok(all)
+    }
+
+    /// The names of the snapshots that have this parent, which may be empty.
+    pub(super) fn children(&self, parent: &str) -> Result<Vec<String>> {
+        use redb::ReadableMultimapTable as _;
+        let transaction = self.0.begin_read().map_err(failed)?;
+        let children = transaction.open_multimap_table(CHILDREN).map_err(failed)?;
+        let names = children.get(parent).map_err(failed)?;
+        names.map(|name| Ok(name.map_err(failed)?.value().to_owned())).collect()
+    }
+
+    /// Takes `old` out and puts `new` in, as one step.
+    pub(super) fn replace(&self, old: Option<&Record>, new: Option<&Record>) -> Result<()> {
+        let transaction = self.0.begin_write().map_err(failed)?;
+        let mut records = transaction.open_table(RECORDS).map_err(failed)?;
+        let mut children = transaction.open_multimap_table(CHILDREN).map_err(failed)?;
+        if let Some(old) = old {
+            records.remove(&*old.name).map_err(failed)?;
+            children.remove(&*old.parent, &*old.name).map_err(failed)?;
+        }
+        if let Some(new) = new {
+            records.insert(&*new.name, &*serde_json::to_vec(new)?).map_err(failed)?;
+            children.insert(&*new.parent, &*new.name).map_err(failed)?;
+        }
+        drop((records, children));
+        transaction.commit().map_err(failed)
+    }
+}

@@ -1,0 +1,112 @@
+//! Keeps the layers that snapshots use, whatever happens to the images that they came with.
+//!
+//! A hold is a file with the layer's address, by which the mount finds it. In a repository it is
+//! also a ref, which keeps gc away even while nothing is running.
+
+use std::collections::{BTreeSet, HashSet};
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::claims::{Claim, Claims};
+use crate::atomic::{self, Access, Durability};
+use crate::digest::Sha256Digest;
+use crate::error::{Context, Result};
+use crate::formats::oci::layer_name;
+use crate::report::warn_once;
+use crate::source::Address;
+use crate::store::repository::{HELD, REFS, Repository, STREAMS};
+use crate::store::transaction::Transaction;
+
+pub(super) struct Holds {
+    addresses: PathBuf,
+    repository: Option<Arc<Repository>>,
+    /// Tells our refs from those of other snapshotters on the same repository.
+    owner: String,
+    unrecorded: Claims<Sha256Digest>,
+}
+
+fn diff_id_in(name: &OsStr) -> Option<Sha256Digest> {
+    Sha256Digest::from_hex(name.to_str()?.strip_prefix("sha256-")?)
+}
+
+impl Holds {
+    pub(super) fn new(addresses: PathBuf, repository: Option<Arc<Repository>>, owner: String) -> Self {
+        Self { addresses, repository, owner, unrecorded: Claims::new() }
+    }
+
+    /// Comes before a hold is made, and must last until a record names the layer.
+    pub(super) fn claim(&self, diff_id: Sha256Digest) -> Claim<'_, Sha256Digest> {
+        self.unrecorded.claim(diff_id)
+    }
+
+    pub(super) fn ref_name(&self, diff_id: &Sha256Digest) -> String {
+        format!("{HELD}{}/{}", self.owner, layer_name(diff_id))
+    }
+
+    /// Holds the layer that is `streams/STREAM` in the repository.
+    pub(super) fn hold_stream(&self, repository: &Repository, stream: &str, diff_id: &Sha256Digest) -> Result<Address> {
+        let resolve = || repository.resolve(&Path::new(STREAMS).join(stream));
+        let is_held = repository.resolve(&Path::new(REFS).join(self.ref_name(diff_id))).is_ok();
+        if let Err(error) = repository.check_writable() {
+            warn_once(format_args!("{error}; nothing keeps a gc elsewhere from taking layers that snapshots use"));
+        } else if !is_held {
+            let transaction = Transaction::begin(repository)?;
+            // The transaction keeps gc out, and gc removes a stream's name before its objects.
+            resolve()?;
+            transaction.set_ref(self.ref_name(diff_id).as_bytes(), stream)?;
+            transaction.commit()?;
+        }
+        let address = Address::of_layer(layer_name(diff_id).into_bytes(), resolve()?);
+        self.hold_address(&address, diff_id)?;
+        Ok(address)
+    }
+
+    pub(super) fn hold_address(&self, address: &Address, diff_id: &Sha256Digest) -> Result<()> {
+        let (path, json) = (self.addresses.join(layer_name(diff_id)), serde_json::to_vec(address)?);
+        if std::fs::read(&path).is_ok_and(|present| present == json) {
+            return Ok(());
+        }
+        atomic::write_bytes(&path, Access::Private, Durability::Synced, &json)
+    }
+
+    pub(super) fn address(&self, diff_id: &Sha256Digest) -> Result<Address> {
+        let path = self.addresses.join(layer_name(diff_id));
+        serde_json::from_slice(&std::fs::read(&path).at_path(&path)?).at_path(&path)
+    }
+
+    /// The layers that have an address.
+    pub(super) fn layers(&self) -> Result<BTreeSet<Sha256Digest>> {
+        let mut layers = BTreeSet::new();
+        for entry in std::fs::read_dir(&self.addresses).at_path(&self.addresses)? {
+            layers.extend(diff_id_in(&entry?.file_name()));
+        }
+        Ok(layers)
+    }
+
+    /// Lets go of every layer that is neither claimed nor among those that `recorded` returns.
+    pub(super) fn release_all_but(&self, recorded: impl FnOnce() -> Result<HashSet<Sha256Digest>>) -> Result<()> {
+        let claimed = self.unrecorded.freeze();
+        let mut needed = recorded()?;
+        needed.extend(claimed.iter());
+        for entry in std::fs::read_dir(&self.addresses).at_path(&self.addresses)? {
+            let entry = entry?;
+            let is_litter = match diff_id_in(&entry.file_name()) {
+                Some(diff_id) => !needed.contains(&diff_id),
+                // A file that was being written: by a call that has a claim, or by one that was killed.
+                None => claimed.is_empty(),
+            };
+            if is_litter {
+                std::fs::remove_file(entry.path()).at_path(entry.path())?;
+            }
+        }
+        let Some(repository) = &self.repository else { return Ok(()) };
+        let folder = Path::new(REFS).join(HELD).join(&self.owner);
+        for (name, _) in repository.list(&folder)? {
+            if diff_id_in(&name).is_some_and(|diff_id| !needed.contains(&diff_id)) {
+                repository.remove_ref(&folder.join(name))?;
+            }
+        }
+        Ok(())
+    }
+}

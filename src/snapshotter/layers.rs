@@ -1,0 +1,149 @@
+//! Finds the layer that containerd asks for in the source, or pulls it there.
+//!
+//! containerd names a layer by its chain id alone, so each known diff id is tried with the parent's.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use super::chain_id;
+use super::claims::Claim;
+use super::database::Record;
+use super::holds::Holds;
+use super::protocol::{BLOB_LABEL, IMAGE_LABEL, Labels, MANIFEST_LABEL};
+use crate::digest::Sha256Digest;
+use crate::error::{Context, Result, bail, ensure, error};
+use crate::escape::escaped;
+use crate::formats::splitstream::ContentType;
+use crate::ingest::pull_layer::pull_layer;
+use crate::registry;
+use crate::source::{Address, Item, Source};
+use crate::store::repository::Repository;
+
+pub(super) struct Layers {
+    pub(super) source: Source,
+    pub(super) holds: Holds,
+    /// `None` if nothing is to be pulled.
+    pub(super) registries: Option<registry::Options>,
+}
+
+/// A layer that stays for as long as this lives, and after that if a record names it.
+pub(super) struct HeldLayer<'l> {
+    pub(super) diff_id: Sha256Digest,
+    pub(super) item: Arc<Item>,
+    /// For the log.
+    pub(super) how: &'static str,
+    _claim: Claim<'l, Sha256Digest>,
+}
+
+const SERVED: &str = "served from the store";
+
+/// The names in `streams/` that may be layers, each with its content's digest.
+fn layer_streams(repository: &Repository) -> Result<Vec<(Sha256Digest, String)>> {
+    let with_digest = |name: String| {
+        let digest = match name.strip_prefix(ContentType::LAYER.name_prefix()) {
+            Some(digest) => digest.parse().ok(),
+            // The draft dialect names every stream by its digest alone.
+            None => Sha256Digest::from_hex(&name),
+        };
+        Some((digest?, name))
+    };
+    Ok(repository.stream_names()?.into_iter().filter_map(|name| with_digest(name.into_string().ok()?)).collect())
+}
+
+impl Layers {
+    /// The layer that gives the chain id `wanted` on top of `parent`. The error says why there is none.
+    pub(super) fn obtain(
+        &self,
+        wanted: Sha256Digest,
+        parent: Option<&Record>,
+        labels: &Labels,
+    ) -> Result<HeldLayer<'_>> {
+        let below = parent.map(|parent| parent.chain_id().ok_or_else(|| error!(NotFound, "its parent is no layer")));
+        let below = below.transpose()?;
+        let fits = |diff_id: &Sha256Digest| chain_id(below.as_ref(), diff_id) == wanted;
+        let Some(repository) = self.source.catalog.stores.repository() else { return self.obtain_remote(fits) };
+        if let Some((diff_id, stream)) = layer_streams(repository)?.into_iter().find(|(diff_id, _)| fits(diff_id)) {
+            let claim = self.holds.claim(diff_id);
+            return self.held(claim, &self.holds.hold_stream(repository, &stream, &diff_id)?, SERVED);
+        }
+        // Once containerd has had to unpack one layer of an image, it downloads all that follow.
+        let is_downloading = parent.is_some_and(|parent| {
+            parent.stored.is_none()
+                && labels.get(MANIFEST_LABEL).is_some_and(|own| parent.labels.get(MANIFEST_LABEL) == Some(own))
+        });
+        ensure!(!is_downloading, NotFound, "the source does not have it, and containerd is downloading it already");
+        self.pull(repository, labels, fits)
+    }
+
+    fn held<'l>(&self, claim: Claim<'l, Sha256Digest>, address: &Address, how: &'static str) -> Result<HeldLayer<'l>> {
+        let item = self.source.catalog.stores.reopen(address, None)?;
+        Ok(HeldLayer { diff_id: claim.value, item, how, _claim: claim })
+    }
+
+    fn obtain_remote(&self, fits: impl Fn(&Sha256Digest) -> bool) -> Result<HeldLayer<'_>> {
+        let mut found = self.in_catalogue(&fits)?;
+        if found.is_none()
+            && let Some(diff_id) = self.holds.layers()?.into_iter().find(&fits)
+        {
+            found = Some((diff_id, self.holds.address(&diff_id)?));
+        }
+        if found.is_none() {
+            self.source.refresh().context("cannot ask the source for new images")?;
+            found = self.in_catalogue(&fits)?;
+        }
+        let (diff_id, address) = found.ok_or_else(|| error!(NotFound, "the source does not have it"))?;
+        let claim = self.holds.claim(diff_id);
+        self.holds.hold_address(&address, &diff_id)?;
+        self.held(claim, &address, SERVED)
+    }
+
+    fn in_catalogue(&self, fits: impl Fn(&Sha256Digest) -> bool) -> Result<Option<(Sha256Digest, Address)>> {
+        let layers = self.source.catalog.snapshot()?.image_layers();
+        Ok(layers.iter().find_map(|(name, item)| {
+            let diff_id = Sha256Digest::from_hex(str::from_utf8(name.strip_prefix(b"sha256-")?).ok()?)?;
+            fits(&diff_id).then(|| (diff_id, item.address()))
+        }))
+    }
+
+    fn pull(
+        &self,
+        repository: &Repository,
+        labels: &Labels,
+        fits: impl Fn(&Sha256Digest) -> bool,
+    ) -> Result<HeldLayer<'_>> {
+        let Some(options) = &self.registries else {
+            bail!(NotFound, "the source does not have it, and --no-pull is given");
+        };
+        let (Some(image), Some(blob)) = (labels.get(IMAGE_LABEL), labels.get(BLOB_LABEL)) else {
+            bail!(
+                NotFound,
+                "the source does not have it, and the client names no image to pull it from, \
+                 as CRI does with disable_snapshot_annotations = false"
+            );
+        };
+        let attempt = || {
+            let layer = pull_layer(repository, &image.parse()?, blob.parse()?, options)?;
+            let diff_id = layer.diff_id();
+            ensure!(fits(&diff_id), Damaged, "the blob has the diff id {diff_id}, which gives another chain id");
+            let claim = self.holds.claim(diff_id);
+            let stream = layer.commit(&self.holds.ref_name(&diff_id))?;
+            self.held(claim, &self.holds.hold_stream(repository, &stream, &diff_id)?, "pulled into the repository")
+        };
+        attempt().with_context(|| format!("cannot pull it from {}", escaped(image)))
+    }
+
+    /// Makes the holds of `recorded` again where they are gone, as after a repository was restored or replaced.
+    pub(super) fn renew(&self, recorded: &HashSet<Sha256Digest>) -> Result<()> {
+        let Some(repository) = self.source.catalog.stores.repository() else { return Ok(()) };
+        let streams: HashMap<_, _> = layer_streams(repository)?.into_iter().collect();
+        for diff_id in recorded {
+            let stream = streams.get(diff_id).ok_or_else(|| error!(NotFound, "the repository does not have it"));
+            if let Err(error) = stream.and_then(|stream| self.holds.hold_stream(repository, stream, diff_id)) {
+                tracing::warn!(
+                    "snapshots use the layer {diff_id}: {error}; import its image, or remove it from containerd"
+                );
+            }
+        }
+        Ok(())
+    }
+}

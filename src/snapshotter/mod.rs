@@ -1,0 +1,84 @@
+//! A proxy snapshotter for containerd, which serves images' layers from a source.
+//!
+//! A *stored* layer is a directory of the source's mount. Any other snapshot is a directory of its
+//! own that containerd writes to, as with its overlayfs snapshotter. overlayfs stacks both kinds.
+
+mod claims;
+mod corrections;
+mod database;
+mod filter;
+mod holds;
+mod layers;
+mod mount;
+mod protocol;
+pub(crate) mod register;
+mod server;
+mod snapshots;
+mod state;
+mod usage;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use crate::digest::Sha256Digest;
+use crate::error::{Result, ensure};
+use crate::escape::escaped_path;
+use crate::registry;
+use crate::source::{Location, Source};
+use database::Database;
+use holds::Holds;
+use layers::Layers;
+use mount::SourceMount;
+use snapshots::Snapshots;
+use state::State;
+
+pub(crate) struct Options {
+    pub(crate) state: PathBuf,
+    pub(crate) address: PathBuf,
+    /// The source and its flags, as `mpkgfs mount` takes them. `None` if someone else mounts.
+    pub(crate) mount_arguments: Option<Vec<OsString>>,
+    /// `None` if missing layers are not to be pulled.
+    pub(crate) registries: Option<registry::Options>,
+}
+
+/// Serves until a signal comes. The mount stays after that.
+pub(crate) fn run(source: Source, options: Options) -> Result<()> {
+    ensure!(rustix::process::geteuid().is_root(), Refused, "the snapshotter must run as root, as containerd does");
+    ensure!(
+        !matches!(source.location, Location::Loose(_)),
+        Refused,
+        "the snapshotter's source must be a repository or a URL; `mpkgfs init` makes a repository"
+    );
+    let state = State::open(&options.state)?;
+    let database = Database::open(&state.database())?;
+    let listener = server::listen(&options.address)?;
+    let serve = || {
+        let owner = database.setting("owner", &owner_name(&state))?;
+        let holds = Holds::new(state.held(), source.catalog.stores.repository().cloned(), owner);
+        let layers = Layers { source, holds, registries: options.registries };
+        let mount = SourceMount::new(state.clone(), options.mount_arguments)?;
+        server::serve(listener, Snapshots::start(state, database, layers, mount)?, || {
+            tracing::info!("{}: serving containerd", escaped_path(&options.address));
+            crate::daemon::systemd::notify("READY=1");
+        })
+    };
+    let outcome = serve();
+    let _ = std::fs::remove_file(&options.address);
+    outcome
+}
+
+/// The same for a state directory that is wiped and made anew, so that it releases its former refs.
+fn owner_name(state: &State) -> String {
+    let machine = std::fs::read("/etc/machine-id").unwrap_or_default();
+    let parts = [&machine, rustix::system::uname().nodename().to_bytes(), state.path().as_os_str().as_bytes()].join(&0);
+    format!("containerd-{}", &Sha256Digest::of(&parts).hex()[..16])
+}
+
+/// OCI's name for a layer together with all below it.
+fn chain_id(below: Option<&Sha256Digest>, diff_id: &Sha256Digest) -> Sha256Digest {
+    match below {
+        Some(below) => Sha256Digest::of(format!("{below} {diff_id}").as_bytes()),
+        None => *diff_id,
+    }
+}

@@ -1,0 +1,54 @@
+//! The mount that stored layers are served from. It is another process, which outlives the
+//! snapshotter, so that containers keep their files through a restart.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use parking_lot::Mutex;
+
+use super::state::State;
+use crate::error::{Context, Result, bail, ensure};
+use crate::escape::escaped_path;
+
+pub(super) struct SourceMount {
+    state: State,
+    /// The source and its flags, as `mpkgfs mount` takes them. `None` if someone else is to mount.
+    arguments: Option<Vec<OsString>>,
+    program: PathBuf,
+    starting: Mutex<()>,
+}
+
+impl SourceMount {
+    pub(super) fn new(state: State, arguments: Option<Vec<OsString>>) -> Result<Self> {
+        // Now, since an upgrade makes the kernel's link lead to a deleted file.
+        let program = std::env::current_exe().context("cannot find this program")?;
+        Ok(Self { state, arguments, program, starting: Mutex::default() })
+    }
+
+    /// `statfs` is never answered from a cache, so it fails on a mount whose daemon is gone.
+    fn is_up(&self) -> bool {
+        let found = rustix::fs::statfs(self.state.mount_point().join("layers"));
+        found.is_ok_and(|found| found.f_type as i64 == libc::FUSE_SUPER_MAGIC as i64)
+    }
+
+    /// Mounts, unless that has been done.
+    pub(super) fn ensure(&self) -> Result<()> {
+        let _starting = self.starting.lock();
+        if self.is_up() {
+            return Ok(());
+        }
+        let point = self.state.mount_point();
+        let shown = escaped_path(&point);
+        let Some(arguments) = &self.arguments else {
+            bail!(Io, "{shown}: the source is not mounted there, and --no-mount leaves that to you");
+        };
+        let mut command = Command::new(&self.program);
+        command.args(["mount", "--allow-other", "--held"]).arg(self.state.held()).args(arguments).arg(&point);
+        // systemd's socket is for the snapshotter to say that it is ready.
+        let status = command.env_remove("NOTIFY_SOCKET").stdin(Stdio::null()).status().at_path(&self.program)?;
+        ensure!(status.success(), Io, "{shown}: cannot mount the source there; the message before this one says why");
+        tracing::info!("{shown}: mounted the source");
+        Ok(())
+    }
+}

@@ -1,0 +1,159 @@
+//! The messages of containerd's snapshot service, declared by hand so that building needs no protoc.
+//!
+//! The tags are those of `containerd.services.snapshots.v1`. Calls whose messages have the same
+//! fields share one type.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use prost::{Enumeration, Message};
+use serde::{Deserialize, Serialize};
+
+pub(super) const SERVICE: &str = "/containerd.services.snapshots.v1.Snapshots/";
+
+/// On a `Prepare` for a layer: the chain id that containerd will commit the snapshot as.
+pub(super) const CHAIN_ID_LABEL: &str = "containerd.io/snapshot.ref";
+/// CRI adds these three unless `disable_snapshot_annotations` is set.
+pub(super) const IMAGE_LABEL: &str = "containerd.io/snapshot/cri.image-ref";
+pub(super) const MANIFEST_LABEL: &str = "containerd.io/snapshot/cri.manifest-digest";
+pub(super) const BLOB_LABEL: &str = "containerd.io/snapshot/cri.layer-digest";
+
+pub(super) type Labels = BTreeMap<String, String>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enumeration, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Kind {
+    /// Read-only.
+    View = 1,
+    /// Writable: a container's, or a layer that is being unpacked.
+    Active = 2,
+    /// Finished, and fit to be a parent.
+    Committed = 3,
+}
+
+impl Kind {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::View => "view",
+            Self::Active => "active",
+            Self::Committed => "committed",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Message, Serialize, Deserialize)]
+pub(super) struct Timestamp {
+    #[prost(int64, tag = "1")]
+    seconds: i64,
+    #[prost(int32, tag = "2")]
+    nanos: i32,
+}
+
+impl Timestamp {
+    pub(super) fn now() -> Self {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Self { seconds: now.as_secs() as i64, nanos: now.subsec_nanos() as i32 }
+    }
+}
+
+#[derive(Message)]
+pub(super) struct Info {
+    #[prost(string, tag = "1")]
+    pub(super) name: String,
+    #[prost(string, tag = "2")]
+    pub(super) parent: String,
+    /// A [`Kind`].
+    #[prost(int32, tag = "3")]
+    pub(super) kind: i32,
+    #[prost(message, optional, tag = "4")]
+    pub(super) created: Option<Timestamp>,
+    #[prost(message, optional, tag = "5")]
+    pub(super) updated: Option<Timestamp>,
+    #[prost(btree_map = "string, string", tag = "6")]
+    pub(super) labels: Labels,
+}
+
+/// The arguments of one mount(2), which containerd makes itself.
+#[derive(Message)]
+pub(super) struct Mount {
+    #[prost(string, tag = "1")]
+    pub(super) filesystem: String,
+    #[prost(string, tag = "2")]
+    pub(super) source: String,
+    #[prost(string, repeated, tag = "4")]
+    pub(super) options: Vec<String>,
+}
+
+/// For `Prepare` and `View`.
+#[derive(Message)]
+pub(super) struct CreateRequest {
+    /// Only containerd itself reads this, to pick a snapshotter.
+    #[prost(string, tag = "1")]
+    pub(super) snapshotter: String,
+    #[prost(string, tag = "2")]
+    pub(super) key: String,
+    #[prost(string, tag = "3")]
+    pub(super) parent: String,
+    #[prost(btree_map = "string, string", tag = "4")]
+    pub(super) labels: Labels,
+}
+
+/// For `Mounts`, `Remove`, `Stat` and `Usage`.
+#[derive(Message)]
+pub(super) struct KeyRequest {
+    #[prost(string, tag = "1")]
+    pub(super) snapshotter: String,
+    #[prost(string, tag = "2")]
+    pub(super) key: String,
+}
+
+#[derive(Message)]
+pub(super) struct CommitRequest {
+    #[prost(string, tag = "2")]
+    pub(super) name: String,
+    #[prost(string, tag = "3")]
+    pub(super) key: String,
+    #[prost(btree_map = "string, string", tag = "4")]
+    pub(super) labels: Labels,
+}
+
+#[derive(Message)]
+pub(super) struct UpdateRequest {
+    #[prost(message, optional, tag = "2")]
+    pub(super) info: Option<Info>,
+    #[prost(message, optional, tag = "3")]
+    pub(super) mask: Option<FieldMask>,
+}
+
+#[derive(Clone, Message)]
+pub(super) struct FieldMask {
+    #[prost(string, repeated, tag = "1")]
+    pub(super) paths: Vec<String>,
+}
+
+#[derive(Message)]
+pub(super) struct ListRequest {
+    #[prost(string, repeated, tag = "2")]
+    pub(super) filters: Vec<String>,
+}
+
+#[derive(Message)]
+pub(super) struct MountsResponse {
+    #[prost(message, repeated, tag = "1")]
+    pub(super) mounts: Vec<Mount>,
+}
+
+/// For `Stat` and `Update`. `List` streams these too: on the wire, they are lists of one.
+#[derive(Message)]
+pub(super) struct InfoResponse {
+    #[prost(message, optional, tag = "1")]
+    pub(super) info: Option<Info>,
+}
+
+#[derive(Clone, Copy, Message, Serialize, Deserialize)]
+pub(super) struct Usage {
+    #[prost(uint64, tag = "1")]
+    pub(super) bytes: u64,
+    #[prost(uint64, tag = "2")]
+    pub(super) inodes: u64,
+}

@@ -1,0 +1,73 @@
+//! Calls to containerd, within one namespace and one lease.
+
+use std::path::Path;
+
+use http::uri::PathAndQuery;
+use prost::Message;
+use tonic::client::Grpc;
+use tonic::metadata::MetadataMap;
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Code, Request, Status};
+use tonic_prost::ProstCodec;
+
+use crate::error::{Context, Error, Result, error};
+use crate::escape::escaped;
+use crate::network;
+
+pub(super) struct Client {
+    channel: Channel,
+    headers: MetadataMap,
+}
+
+/// How containerd answered a call that it did not reject.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reply {
+    Done,
+    AlreadyExists,
+}
+
+impl Client {
+    pub(super) fn connect(socket: &Path, namespace: &str) -> Result<Self> {
+        network::start()?;
+        let failed = |cause| error!(Io, "cannot reach containerd: {}", network::describe(&cause));
+        let endpoint = Endpoint::from_shared(format!("unix:{}", socket.display())).map_err(failed).at_path(socket)?;
+        let channel = network::block_on(endpoint.connect()).map_err(failed).at_path(socket)?;
+        let mut client = Self { channel, headers: MetadataMap::new() };
+        client.set_header("containerd-namespace", namespace)?;
+        Ok(client)
+    }
+
+    pub(super) fn set_header(&mut self, name: &'static str, value: &str) -> Result<()> {
+        let parsed = value.parse().map_err(|_| error!(Refused, "\"{}\" cannot be a {name}", escaped(value)))?;
+        self.headers.insert(name, parsed);
+        Ok(())
+    }
+
+    /// Sends one message, and waits until the call has ended. On the wire, that also serves
+    /// for a call that takes and returns streams.
+    pub(super) fn call(&self, method: &'static str, message: impl Message + 'static) -> Result<Reply> {
+        let mut request = Request::new(message);
+        *request.metadata_mut() = self.headers.clone();
+        let outcome: Result<(), Status> = network::block_on(async {
+            let mut grpc = Grpc::new(self.channel.clone());
+            grpc.ready().await.map_err(|cause| Status::unavailable(network::describe(&cause)))?;
+            let (path, codec) = (PathAndQuery::from_static(method), ProstCodec::<_, ()>::default());
+            let mut answers = grpc.server_streaming(request, path, codec).await?.into_inner();
+            while answers.message().await?.is_some() {}
+            Ok(())
+        });
+        match outcome {
+            Ok(()) => Ok(Reply::Done),
+            Err(status) if status.code() == Code::AlreadyExists => Ok(Reply::AlreadyExists),
+            Err(status) => Err(explain(&status)),
+        }
+    }
+}
+
+fn explain(status: &Status) -> Error {
+    let said = escaped(status.message());
+    if status.message().contains("snapshotter not loaded") {
+        return error!(Refused, "containerd: {said}; name it under [proxy_plugins] in containerd's config.toml");
+    }
+    error!(Io, "containerd: {said}")
+}

@@ -1,0 +1,193 @@
+//! The socket, and gRPC on it: each call goes to [`Snapshots`] on a thread that may block.
+
+use std::convert::Infallible;
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, select};
+use futures_util::stream;
+use prost::Message;
+use rustix::fs::Mode;
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use tokio::signal::unix::{SignalKind, signal};
+use tonic::body::Body;
+use tonic::server::Grpc;
+use tonic::{Code, Request, Response, Status};
+use tonic_prost::ProstCodec;
+use tower_service::Service;
+
+use super::protocol::{KeyRequest, SERVICE};
+use super::snapshots::{Answer, Snapshots};
+use crate::error::{Context, Result, ensure, error};
+
+const BACKLOG: i32 = 128;
+/// After a signal, calls that are under way get this long. To cut one off is safe.
+const GRACE: Duration = Duration::from_secs(2);
+/// A failure to accept, such as a lack of descriptors, would come again at once.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// A socket that only root can connect to. One that a killed snapshotter left is replaced.
+pub(super) fn listen(address: &Path) -> Result<UnixListener> {
+    let listen = || {
+        if let Ok(found) = address.symlink_metadata() {
+            ensure!(found.file_type().is_socket(), Refused, "it exists, and is not a socket");
+            ensure!(UnixStream::connect(address).is_err(), Refused, "another program listens there");
+            std::fs::remove_file(address)?;
+        }
+        if let Some(folder) = address.parent() {
+            std::fs::DirBuilder::new().recursive(true).mode(0o755).create(folder)?;
+        }
+        let socket = rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
+        // The file takes its mode from the socket, so it is never open to others, even for a moment.
+        rustix::fs::fchmod(&socket, Mode::RUSR | Mode::WUSR)?;
+        rustix::net::bind(&socket, &SocketAddrUnix::new(address)?)?;
+        rustix::net::listen(&socket, BACKLOG)?;
+        Ok(socket.into())
+    };
+    listen().at_path(address)
+}
+
+/// Calls `ready`, and serves until SIGTERM or SIGINT.
+pub(super) fn serve(listener: UnixListener, snapshots: Snapshots, ready: impl FnOnce()) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        listener.set_nonblocking(true)?;
+        let connections = stream::unfold(tokio::net::UnixListener::from_std(listener)?, |listener| async {
+            Some((Ok::<_, Infallible>(accept(&listener).await), listener))
+        });
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        ready();
+        let server = tonic::transport::Server::builder().serve_with_incoming(Router(Arc::new(snapshots)), connections);
+        let stopped = select(Box::pin(terminate.recv()), Box::pin(interrupt.recv()));
+        match select(Box::pin(server), stopped).await {
+            futures_util::future::Either::Left((Err(cause), _)) => Err(error!(Io, "serving stopped: {cause}")),
+            _ => Ok(()),
+        }
+    });
+    runtime.shutdown_timeout(GRACE);
+    outcome
+}
+
+async fn accept(listener: &tokio::net::UnixListener) -> tokio::net::UnixStream {
+    loop {
+        match listener.accept().await {
+            Ok((connection, _)) => return connection,
+            Err(error) => crate::report::warn_once(format_args!("cannot accept a connection: {error}")),
+        }
+        tokio::time::sleep(ACCEPT_PAUSE).await;
+    }
+}
+
+#[derive(Clone)]
+struct Router(Arc<Snapshots>);
+
+impl Service<http::Request<Body>> for Router {
+    type Response = http::Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut std::task::Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
+        let call = Call { snapshots: self.0.clone(), request };
+        Box::pin(async move { Ok(call.route().await) })
+    }
+}
+
+struct Call {
+    snapshots: Arc<Snapshots>,
+    request: http::Request<Body>,
+}
+
+impl Call {
+    async fn route(self) -> http::Response<Body> {
+        match self.request.uri().path().strip_prefix(SERVICE).unwrap_or_default() {
+            "Prepare" => self.answer(Snapshots::prepare).await,
+            "View" => self.answer(Snapshots::view).await,
+            "Mounts" => self.answer_for_key(Snapshots::mounts).await,
+            "Commit" => self.answer(Snapshots::commit).await,
+            "Remove" => self.answer_for_key(Snapshots::remove).await,
+            "Stat" => self.answer_for_key(Snapshots::stat).await,
+            "Update" => self.answer(Snapshots::update).await,
+            "List" => self.answer_with_stream(Snapshots::list).await,
+            "Usage" => self.answer_for_key(Snapshots::usage).await,
+            "Cleanup" => self.answer(|snapshots, ()| Ok(snapshots.clean_up()?)).await,
+            _ => Status::unimplemented("this is not a call of containerd's snapshot service").into_http(),
+        }
+    }
+
+    async fn answer_for_key<A>(self, work: fn(&Snapshots, &str) -> Answer<A>) -> http::Response<Body>
+    where
+        A: Message + 'static,
+    {
+        self.answer(move |snapshots, request: KeyRequest| work(snapshots, &request.key)).await
+    }
+
+    async fn answer<Q, A>(self, work: impl Work<Q, A>) -> http::Response<Body>
+    where
+        Q: Message + Default + 'static,
+        A: Message + 'static,
+    {
+        let handler = Handler { snapshots: self.snapshots, work };
+        Grpc::new(ProstCodec::<A, Q>::default()).unary(handler, self.request).await
+    }
+
+    async fn answer_with_stream<Q, A>(self, work: impl Work<Q, Vec<A>>) -> http::Response<Body>
+    where
+        Q: Message + Default + 'static,
+        A: Message + 'static,
+    {
+        let work =
+            move |snapshots: &Snapshots, request| Ok(stream::iter(work(snapshots, request)?.into_iter().map(Ok)));
+        let handler = Handler { snapshots: self.snapshots, work };
+        Grpc::new(ProstCodec::<A, Q>::default()).server_streaming(handler, self.request).await
+    }
+}
+
+/// What answers a request `Q` with an `A`.
+trait Work<Q, A>: Fn(&Snapshots, Q) -> Answer<A> + Copy + Send + 'static {}
+
+impl<Q, A, F: Fn(&Snapshots, Q) -> Answer<A> + Copy + Send + 'static> Work<Q, A> for F {}
+
+struct Handler<W> {
+    snapshots: Arc<Snapshots>,
+    work: W,
+}
+
+impl<Q, A, W> Service<Request<Q>> for Handler<W>
+where
+    Q: Send + 'static,
+    A: Send + 'static,
+    W: Fn(&Snapshots, Q) -> Answer<A> + Copy + Send + 'static,
+{
+    type Response = Response<A>;
+    type Error = Status;
+    type Future = BoxFuture<'static, Result<Response<A>, Status>>;
+
+    fn poll_ready(&mut self, _: &mut std::task::Context<'_>) -> Poll<Result<(), Status>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Q>) -> Self::Future {
+        let (snapshots, work) = (self.snapshots.clone(), self.work);
+        Box::pin(async move {
+            match tokio::task::spawn_blocking(move || work(&snapshots, request.into_inner())).await {
+                Ok(Ok(answer)) => Ok(Response::new(answer)),
+                Ok(Err(refusal)) => {
+                    // The other codes are ordinary answers, which containerd acts on.
+                    if refusal.code == Code::Internal {
+                        tracing::error!("{}", refusal.message);
+                    }
+                    Err(Status::new(refusal.code, refusal.message))
+                }
+                Err(_) => Err(Status::internal("internal error; see the snapshotter's log")),
+            }
+        })
+    }
+}

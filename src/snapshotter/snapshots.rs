@@ -1,0 +1,323 @@
+//! The ten calls of containerd's snapshot service.
+//!
+//! A snapshot exists once its record does. Its directory and its layer's hold are made before
+//! that, and a clean-up removes those that no record names. So a kill at any point leaves only litter.
+
+use std::collections::HashSet;
+use std::fmt::Display;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use tonic::Code;
+
+use super::claims::{Claim, Claims};
+use super::corrections::Survey;
+use super::database::{Database, Record, StoredLayer};
+use super::filter::Filters;
+use super::layers::{HeldLayer, Layers};
+use super::mount::SourceMount;
+use super::protocol::{
+    CHAIN_ID_LABEL, CommitRequest, CreateRequest, InfoResponse, Kind, Labels, ListRequest, MountsResponse, Timestamp,
+    UpdateRequest, Usage,
+};
+use super::state::State;
+use super::usage;
+use crate::digest::Sha256Digest;
+use crate::error::{Error, Result, error};
+use crate::escape::escaped;
+use crate::limits;
+
+/// Why a call failed, with the code that containerd acts on.
+pub(super) struct Refusal {
+    pub(super) code: Code,
+    pub(super) message: String,
+}
+
+pub(super) type Answer<T> = Result<T, Refusal>;
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self { code: Code::Internal, message: error.to_string() }
+    }
+}
+
+fn refuse<T>(code: Code, name: &str, why: impl Display) -> Answer<T> {
+    Err(Refusal { code, message: format!("snapshot \"{}\" {why}", escaped(name)) })
+}
+
+/// As in containerd, a label with an empty value is no label.
+fn checked_labels(name: &str, mut labels: Labels) -> Answer<Labels> {
+    labels.retain(|_, value| !value.is_empty());
+    if labels.iter().any(|(key, value)| key.len() + value.len() > limits::SNAPSHOT_LABEL_BYTES) {
+        let why = format_args!("has a label of over {} bytes", limits::SNAPSHOT_LABEL_BYTES);
+        return refuse(Code::InvalidArgument, name, why);
+    }
+    Ok(labels)
+}
+
+pub(super) struct Snapshots {
+    state: State,
+    database: Database,
+    layers: Layers,
+    mount: SourceMount,
+    next_id: AtomicU64,
+    unrecorded: Claims<u64>,
+    /// Held from checking that a change is allowed until it is recorded, and never for slow work.
+    changing: Mutex<()>,
+    cleaning: Mutex<()>,
+}
+
+impl Snapshots {
+    /// Mends what a kill or a reboot may have left, and sees to the mount.
+    pub(super) fn start(state: State, database: Database, layers: Layers, mount: SourceMount) -> Result<Self> {
+        let recorded = database.all()?.into_iter().map(|record| record.id);
+        let next_id = recorded.chain(state.ids()?).max().map_or(1, |highest| highest + 1).into();
+        let (changing, cleaning) = Default::default();
+        let snapshots = Self { state, database, layers, mount, next_id, unrecorded: Claims::new(), changing, cleaning };
+        snapshots.layers.renew(&snapshots.stored_layers()?)?;
+        snapshots.clean_up()?;
+        snapshots.mount.ensure()?;
+        Ok(snapshots)
+    }
+
+    fn get(&self, name: &str) -> Answer<Record> {
+        self.database.get(name)?.map_or_else(|| refuse(Code::NotFound, name, "does not exist"), Ok)
+    }
+
+    fn check_free(&self, name: &str) -> Answer<()> {
+        if name.is_empty() {
+            return refuse(Code::InvalidArgument, name, "needs a name");
+        }
+        match self.database.get(name)? {
+            Some(_) => refuse(Code::AlreadyExists, name, "exists"),
+            None => Ok(()),
+        }
+    }
+
+    /// `parent` and all below it, nearest first.
+    fn ancestors(&self, parent: &str) -> Answer<Vec<Record>> {
+        let (mut ancestors, mut next) = (Vec::new(), parent.to_owned());
+        while !next.is_empty() {
+            let record = self.get(&next)?;
+            if record.kind != Kind::Committed {
+                return refuse(Code::InvalidArgument, &next, "is not committed, so it cannot be a parent");
+            }
+            if ancestors.len() == limits::IMAGE_LAYERS {
+                return refuse(Code::InvalidArgument, parent, format_args!("has over {} layers", ancestors.len()));
+            }
+            next.clone_from(&record.parent);
+            ancestors.push(record);
+        }
+        Ok(ancestors)
+    }
+
+    /// The record that `request` asks for, with an id that no directory has yet.
+    fn draft(&self, kind: Kind, request: CreateRequest) -> Answer<Draft<'_>> {
+        let CreateRequest { key: name, parent, labels, .. } = request;
+        self.check_free(&name)?;
+        let (labels, ancestors) = (checked_labels(&name, labels)?, self.ancestors(&parent)?);
+        let (id, now) = (self.new_id(), Timestamp::now());
+        let usage = Usage::default();
+        let record =
+            Record { name, id: id.value, kind, parent, labels, created: now, updated: now, usage, stored: None };
+        Ok(Draft { record, ancestors, _id: id })
+    }
+
+    fn new_id(&self) -> Claim<'_, u64> {
+        self.unrecorded.claim(self.next_id.fetch_add(1, Relaxed))
+    }
+
+    fn insert(&self, record: &Record, parent: Option<&Record>) -> Answer<()> {
+        let _changing = self.changing.lock();
+        self.check_free(&record.name)?;
+        if let Some(parent) = parent
+            && self.get(&parent.name)?.id != parent.id
+        {
+            return refuse(Code::NotFound, &parent.name, "was removed meanwhile");
+        }
+        Ok(self.database.replace(None, Some(record))?)
+    }
+
+    fn mounts_of(&self, record: &Record, ancestors: &[Record]) -> Answer<MountsResponse> {
+        if ancestors.iter().any(|ancestor| ancestor.stored.is_some()) {
+            self.mount.ensure()?;
+        }
+        Ok(MountsResponse { mounts: vec![self.state.mount(record, ancestors)] })
+    }
+
+    fn create(&self, Draft { record, ancestors, .. }: &Draft) -> Answer<MountsResponse> {
+        let mounts = self.mounts_of(record, ancestors)?;
+        self.state.create(record.id, ancestors.first(), None)?;
+        self.insert(record, ancestors.first())?;
+        Ok(mounts)
+    }
+
+    /// For a layer that the store has, this commits the snapshot at once and answers that it
+    /// exists. containerd then looks for it by its label, and downloads nothing.
+    pub(super) fn prepare(&self, request: CreateRequest) -> Answer<MountsResponse> {
+        let draft = self.draft(Kind::Active, request)?;
+        if let Some(chain_id) = draft.record.labels.get(CHAIN_ID_LABEL) {
+            match self.skip(&draft, chain_id) {
+                Ok(how) => {
+                    tracing::info!("layer {chain_id}: {how}");
+                    return refuse(Code::AlreadyExists, chain_id, "is served from the store");
+                }
+                Err(why) => tracing::info!("layer {chain_id}: left to containerd to unpack: {why}"),
+            }
+        } else if let Some(chain_id) = unpacked_under(&draft.record.name) {
+            tracing::info!("layer {chain_id}: left to containerd to unpack: the client does not offer to skip it");
+        }
+        self.create(&draft)
+    }
+
+    /// Returns what to log.
+    fn skip(&self, Draft { record, ancestors, .. }: &Draft, chain_id: &str) -> Result<String> {
+        let chain_id: Sha256Digest = chain_id.parse()?;
+        // containerd takes any snapshot with this label and parent, so a second one would be litter.
+        for sibling in self.database.children(&record.parent)? {
+            if let Some(sibling) = self.database.get(&sibling)?
+                && let Some(layer) = sibling.stored
+                && sibling.labels.get(CHAIN_ID_LABEL) == record.labels.get(CHAIN_ID_LABEL)
+            {
+                return Ok(format!("served from the store, as before (diff id {})", layer.diff_id));
+            }
+        }
+        self.mount.ensure()?;
+        let layer = self.layers.obtain(chain_id, ancestors.first(), &record.labels)?;
+        let HeldLayer { diff_id, item, how, .. } = &layer;
+        let survey = Survey::of(item)?;
+
+        // Another id than the draft's, whose directory must be unused if this fails halfway.
+        let id = self.new_id();
+        self.state.create(id.value, ancestors.first(), Some(diff_id))?;
+        let lower = self.state.lower_directories(ancestors);
+        let corrected = survey.correct(&self.state.layer(id.value), &lower, &self.state.files(id.value))?;
+        if corrected {
+            self.state.sync(id.value)?;
+        }
+        let stored = Some(StoredLayer { diff_id: *diff_id, corrected });
+        let committed = Record { id: id.value, kind: Kind::Committed, usage: survey.usage, stored, ..record.clone() };
+        self.insert(&committed, ancestors.first()).map_err(|refusal| error!(Refused, "{}", refusal.message))?;
+        Ok(format!("{how} (diff id {diff_id})"))
+    }
+
+    pub(super) fn view(&self, request: CreateRequest) -> Answer<MountsResponse> {
+        self.create(&self.draft(Kind::View, request)?)
+    }
+
+    pub(super) fn mounts(&self, key: &str) -> Answer<MountsResponse> {
+        let record = self.get(key)?;
+        if record.kind == Kind::Committed {
+            return refuse(Code::FailedPrecondition, key, "is committed; mount a view of it");
+        }
+        self.mounts_of(&record, &self.ancestors(&record.parent)?)
+    }
+
+    pub(super) fn commit(&self, CommitRequest { name, key, labels }: CommitRequest) -> Answer<()> {
+        let labels = checked_labels(&name, labels)?;
+        let check = || {
+            let active = self.get(&key)?;
+            self.check_free(&name)?;
+            if active.kind != Kind::Active {
+                return refuse(Code::FailedPrecondition, &key, "is not active");
+            }
+            Ok(active)
+        };
+        let id = check()?.id;
+        let usage = usage::measure(&self.state.files(id))?;
+        self.state.sync(id)?;
+
+        let _changing = self.changing.lock();
+        let (active, now) = (check()?, Timestamp::now());
+        if active.id != id {
+            return refuse(Code::NotFound, &key, "was removed meanwhile");
+        }
+        let committed =
+            Record { name, kind: Kind::Committed, labels, created: now, updated: now, usage, ..active.clone() };
+        Ok(self.database.replace(Some(&active), Some(&committed))?)
+    }
+
+    /// Its files and its hold stay until the clean-up, which containerd asks for next.
+    pub(super) fn remove(&self, key: &str) -> Answer<()> {
+        let _changing = self.changing.lock();
+        let record = self.get(key)?;
+        if let Some(child) = self.database.children(key)?.first() {
+            return refuse(Code::FailedPrecondition, key, format_args!("is the parent of \"{}\"", escaped(child)));
+        }
+        Ok(self.database.replace(Some(&record), None)?)
+    }
+
+    pub(super) fn stat(&self, key: &str) -> Answer<InfoResponse> {
+        Ok(self.get(key)?.into())
+    }
+
+    pub(super) fn update(&self, request: UpdateRequest) -> Answer<InfoResponse> {
+        let (info, mut fields) = (request.info.unwrap_or_default(), request.mask.unwrap_or_default().paths);
+        if fields.is_empty() {
+            fields.push("labels".to_owned());
+        }
+        let _changing = self.changing.lock();
+        let mut record = self.get(&info.name)?;
+        for field in fields {
+            if field == "labels" {
+                record.labels.clone_from(&info.labels);
+            } else if let Some(key) = field.strip_prefix("labels.") {
+                record.labels.insert(key.to_owned(), info.labels.get(key).cloned().unwrap_or_default());
+            } else {
+                let why = format_args!("can change its labels only, and not \"{}\"", escaped(&field));
+                return refuse(Code::InvalidArgument, &info.name, why);
+            }
+        }
+        record.labels = checked_labels(&info.name, record.labels)?;
+        record.updated = Timestamp::now();
+        self.database.replace(None, Some(&record))?;
+        Ok(record.into())
+    }
+
+    pub(super) fn list(&self, request: ListRequest) -> Answer<Vec<InfoResponse>> {
+        let filters = Filters::parse(&request.filters)
+            .map_err(|error| Refusal { code: Code::InvalidArgument, message: error.to_string() })?;
+        Ok(self.database.all()?.into_iter().filter(|record| filters.admit(record)).map(Into::into).collect())
+    }
+
+    pub(super) fn usage(&self, key: &str) -> Answer<Usage> {
+        let record = self.get(key)?;
+        match record.kind {
+            Kind::Active => Ok(usage::measure(&self.state.files(record.id))?),
+            Kind::View | Kind::Committed => Ok(record.usage),
+        }
+    }
+
+    /// Deletes the directories, and lets go of the layers, that no snapshot has.
+    pub(super) fn clean_up(&self) -> Result<()> {
+        let _cleaning = self.cleaning.lock();
+        // In this order: a directory is claimed before it is made, and recorded before its claim ends.
+        let present = self.state.ids()?;
+        let mut needed: HashSet<_> = self.unrecorded.freeze().iter().copied().collect();
+        needed.extend(self.database.all()?.iter().map(|record| record.id));
+        for id in present.into_iter().filter(|id| !needed.contains(id)) {
+            if let Err(error) = self.state.remove(id) {
+                tracing::warn!("cannot delete a removed snapshot: {error}");
+            }
+        }
+        self.layers.holds.release_all_but(|| self.stored_layers())
+    }
+
+    /// The diff ids of the layers that snapshots take from the store.
+    fn stored_layers(&self) -> Result<HashSet<Sha256Digest>> {
+        Ok(self.database.all()?.iter().filter_map(|record| Some(record.stored?.diff_id)).collect())
+    }
+}
+
+/// A snapshot that is not recorded yet.
+struct Draft<'s> {
+    record: Record,
+    ancestors: Vec<Record>,
+    _id: Claim<'s, u64>,
+}
+
+/// The chain id in a key of the form that containerd unpacks a layer under, `…/extract-UNIQUE CHAIN`.
+fn unpacked_under(key: &str) -> Option<Sha256Digest> {
+    let (start, chain_id) = key.rsplit_once(' ')?;
+    chain_id.parse().ok().filter(|_| start.contains("extract-"))
+}

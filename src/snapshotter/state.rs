@@ -1,0 +1,193 @@
+//! The state directory, and the mounts that show a snapshot in it.
+//!
+//! | path | holds |
+//! |---|---|
+//! | `snapshots.redb` | The records |
+//! | `snapshots/ID/fs`, `work` | A snapshot's own files, and overlayfs's scratch space |
+//! | `snapshots/ID/layer` | For a stored layer, a symlink into the mount |
+//! | `held/sha256-HEX` | The address of each stored layer that a snapshot uses |
+//! | `mount/` | The source, mounted |
+
+use std::collections::HashSet;
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use super::database::Record;
+use super::protocol::{Kind, Mount};
+use crate::digest::Sha256Digest;
+use crate::error::{Context, Result, ensure};
+use crate::formats::oci::layer_name;
+
+const SNAPSHOTS: &str = "snapshots";
+const DATABASE: &str = "snapshots.redb";
+const HELD: &str = "held";
+const MOUNT: &str = "mount";
+
+#[derive(Clone)]
+pub(super) struct State {
+    /// Absolute, and fit to stand in mount options.
+    root: PathBuf,
+}
+
+impl State {
+    /// Makes what is missing, and closes the directory to all but root.
+    pub(super) fn open(path: &Path) -> Result<Self> {
+        let open = || {
+            check_for_mount_options(&std::path::absolute(path)?)?;
+            fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+            let root = path.canonicalize()?;
+            check_for_mount_options(&root)?;
+            ensure!(root.metadata()?.uid() == 0, Refused, "the state directory must belong to root");
+            check_is_ours(&root)?;
+            fs::set_permissions(&root, Permissions::from_mode(0o700))?;
+            for name in [SNAPSHOTS, HELD, MOUNT] {
+                match fs::create_dir(root.join(name)) {
+                    Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+                    made => made.context(name)?,
+                }
+            }
+            Ok(Self { root })
+        };
+        open().at_path(path)
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.root
+    }
+
+    pub(super) fn database(&self) -> PathBuf {
+        self.root.join(DATABASE)
+    }
+
+    pub(super) fn held(&self) -> PathBuf {
+        self.root.join(HELD)
+    }
+
+    pub(super) fn mount_point(&self) -> PathBuf {
+        self.root.join(MOUNT)
+    }
+
+    fn directory(&self, id: u64) -> PathBuf {
+        self.root.join(SNAPSHOTS).join(id.to_string())
+    }
+
+    pub(super) fn files(&self, id: u64) -> PathBuf {
+        self.directory(id).join("fs")
+    }
+
+    pub(super) fn layer(&self, id: u64) -> PathBuf {
+        self.directory(id).join("layer")
+    }
+
+    /// The ids that have a directory.
+    pub(super) fn ids(&self) -> Result<Vec<u64>> {
+        let folder = self.root.join(SNAPSHOTS);
+        let mut ids = Vec::new();
+        for entry in fs::read_dir(&folder).at_path(&folder)? {
+            let name = entry.at_path(&folder)?.file_name();
+            ids.extend(name.to_str().and_then(|name| name.parse::<u64>().ok()));
+        }
+        Ok(ids)
+    }
+
+    /// Makes a snapshot's directory. Its root belongs to whoever owns its parent's.
+    pub(super) fn create(&self, id: u64, parent: Option<&Record>, layer: Option<&Sha256Digest>) -> Result<()> {
+        let (directory, files) = (self.directory(id), self.files(id));
+        let create = || -> io::Result<()> {
+            for folder in [&directory, &files, &directory.join("work")] {
+                fs::create_dir(folder)?;
+            }
+            fs::set_permissions(&files, Permissions::from_mode(0o755))?;
+            if let Some(parent) = parent {
+                let inherited = self.files(parent.id).metadata()?;
+                std::os::unix::fs::chown(&files, Some(inherited.uid()), Some(inherited.gid()))?;
+            }
+            if let Some(diff_id) = layer {
+                std::os::unix::fs::symlink(format!("../../{MOUNT}/layers/{}", layer_name(diff_id)), self.layer(id))?;
+            }
+            for folder in [&files, &directory, &self.root.join(SNAPSHOTS)] {
+                File::open(folder)?.sync_all()?;
+            }
+            Ok(())
+        };
+        create().at_path(&directory)
+    }
+
+    /// Puts a snapshot's files on disk, so that a power cut cannot leave it committed and incomplete.
+    pub(super) fn sync(&self, id: u64) -> Result<()> {
+        let files = self.files(id);
+        rustix::fs::syncfs(File::open(&files).at_path(&files)?).at_path(&files)
+    }
+
+    pub(super) fn remove(&self, id: u64) -> Result<()> {
+        match fs::remove_dir_all(self.directory(id)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            outcome => outcome.at_path(self.directory(id)),
+        }
+    }
+
+    /// The directories that overlayfs is to stack for `ancestors`, nearest first.
+    ///
+    /// All are in one folder under short names. When the options would not fit in a page,
+    /// containerd mounts from within that folder.
+    pub(super) fn lower_directories(&self, ancestors: &[Record]) -> Vec<PathBuf> {
+        let (mut lower, mut seen) = (Vec::new(), HashSet::new());
+        for record in ancestors {
+            if record.stored.is_none_or(|layer| layer.corrected) {
+                lower.push(self.files(record.id));
+            }
+            // overlayfs refuses a directory twice, and the higher hides all that the lower would show.
+            if record.stored.is_some_and(|layer| seen.insert(layer.diff_id)) {
+                lower.push(self.layer(record.id));
+            }
+        }
+        lower
+    }
+
+    /// How to mount an active snapshot or a view.
+    pub(super) fn mount(&self, record: &Record, ancestors: &[Record]) -> Mount {
+        let text = |path: &PathBuf| path.to_string_lossy().into_owned();
+        let files = text(&self.files(record.id));
+        if ancestors.is_empty() {
+            let access = if record.kind == Kind::View { "ro" } else { "rw" };
+            return Mount { filesystem: "bind".into(), source: files, options: vec![access.into(), "rbind".into()] };
+        }
+        let mut lower: Vec<_> = self.lower_directories(ancestors).iter().map(text).collect();
+        // Without xino, files and directories show different devices, and `du -x` passes over the files.
+        let mut options = vec!["index=off".to_owned(), "xino=on".to_owned()];
+        if record.kind == Kind::View {
+            // Its empty directory gives the root its owner and mode, and overlayfs the two that it needs.
+            lower.insert(0, files);
+        } else {
+            options.push(format!("workdir={}", text(&self.directory(record.id).join("work"))));
+            options.push(format!("upperdir={files}"));
+        }
+        options.push(format!("lowerdir={}", lower.join(":")));
+        Mount { filesystem: "overlay".into(), source: "overlay".into(), options }
+    }
+}
+
+fn check_for_mount_options(path: &Path) -> Result<()> {
+    let fits = path.to_str().is_some_and(|text| !text.contains([',', ':', '\\']));
+    ensure!(fits, Refused, "the state directory's path goes into mount options, so it must be UTF-8 without , : or \\");
+    Ok(())
+}
+
+/// What no record names is deleted, so snapshots without their database must not be taken over.
+fn check_is_ours(root: &Path) -> Result<()> {
+    if root.join(DATABASE).exists() {
+        return Ok(());
+    }
+    for entry in fs::read_dir(root)? {
+        let entry = entry?;
+        let is_harmless = match entry.file_name().to_str() {
+            Some(MOUNT | "lost+found") => true,
+            Some(SNAPSHOTS | HELD) => fs::read_dir(entry.path())?.next().is_none(),
+            name => name.is_some_and(|name| name.starts_with('.')),
+        };
+        ensure!(is_harmless, Refused, "it holds files but no {DATABASE}; give the snapshotter an empty directory");
+    }
+    Ok(())
+}
