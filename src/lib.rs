@@ -42,6 +42,8 @@ mod parallel;
 mod progress;
 mod registry;
 mod report;
+#[cfg(feature = "snapshotter")]
+mod snapshotter;
 mod source;
 mod store;
 mod sys;

@@ -52,6 +52,11 @@ pub(crate) const INDEX_MANIFESTS: usize = 10_000;
 /// The answer of a token server or a credential helper.
 pub(crate) const TOKEN_BYTES: u64 = MIB;
 
+// containerd.
+/// The key and the value of a snapshot's label, together.
+#[cfg(feature = "snapshotter")]
+pub(crate) const SNAPSHOT_LABEL_BYTES: usize = 4 * KIB as usize;
+
 // Wasm.
 pub(crate) const WASM_BYTES: u64 = 4 * GIB;
 pub(crate) const WASM_DEPTH: usize = 128;

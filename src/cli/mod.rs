@@ -14,6 +14,8 @@ mod pack;
 #[cfg(feature = "remote")]
 mod push;
 mod record;
+#[cfg(feature = "snapshotter")]
+mod snapshotter;
 mod source;
 mod upkeep;
 mod values;
@@ -66,6 +68,9 @@ enum Command {
     #[cfg(feature = "remote")]
     #[command(flatten)]
     Push(push::Command),
+    #[cfg(feature = "snapshotter")]
+    #[command(flatten)]
+    Snapshotter(snapshotter::Command),
     #[command(flatten)]
     Browse(browse::Command),
     #[command(flatten)]
@@ -139,6 +144,8 @@ fn run(command: Command, mount_options: MountOptions) -> Result<ExitCode> {
         Command::Images(command) => return images::run(command),
         #[cfg(feature = "remote")]
         Command::Push(command) => return push::run(command),
+        #[cfg(feature = "snapshotter")]
+        Command::Snapshotter(command) => return snapshotter::run(command),
         Command::Browse(command) => return browse::run(command),
         Command::Record(command) => return record::run(command),
         Command::Upkeep(command) => return upkeep::run(command),
