@@ -8,6 +8,7 @@ use clap::Subcommand;
 use indicatif::HumanBytes as Bytes;
 
 use super::output::{Output, counted};
+use super::source::check_repository_first;
 use crate::error::Result;
 
 #[derive(Subcommand)]
@@ -35,8 +36,9 @@ pub(super) enum Command {
 pub(super) fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Push { repo, url, prune, repair, output } => {
+            check_repository_first(&repo, &[url.clone().into()])?;
             let options = crate::store::remote::publish::PushOptions { prune, repair };
-            output.print(&crate::upkeep::push::push(&repo, &url, &options)?, pushed)?;
+            output.report(&crate::upkeep::push::push(&repo, &url, &options)?, pushed)?;
         }
     }
     Ok(ExitCode::SUCCESS)

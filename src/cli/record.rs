@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use clap::Subcommand;
 
 use super::output::Output;
+use super::source::check_repository_first;
 use crate::error::Result;
 use crate::escape::escaped;
 use crate::upkeep::record::{self, UnrecordReport};
@@ -15,10 +16,10 @@ pub(super) enum Command {
     /// Remove what `mount --record` noted for items
     ///
     /// An image's record is kept by layer, so other images lose it for the layers that they share.
-    #[command(after_help = "Example:\n  mpkgfs unrecord repo/ images/demo@1")]
+    #[command(after_help = "Example:\n  mpkgfs unrecord repo/ demo:1")]
     Unrecord {
         repo: PathBuf,
-        /// Items, as a mount shows them
+        /// Items, such as demo:1 or files/rootfs.tar
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
         #[command(flatten)]
@@ -27,7 +28,8 @@ pub(super) enum Command {
 }
 
 pub(super) fn run(Command::Unrecord { repo, paths, output }: Command) -> Result<ExitCode> {
-    output.print(&record::unrecord(&repo, &paths)?, unrecorded)?;
+    check_repository_first(&repo, &paths)?;
+    output.report(&record::unrecord(&repo, &paths)?, unrecorded)?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -11,8 +11,7 @@ use futures_util::TryStreamExt;
 use object_store::http::HttpBuilder;
 use object_store::path::Path as Key;
 use object_store::{
-    Attribute, ClientOptions, GetOptions, HeaderMap, HeaderValue, ObjectStore, PutMode, PutOptions, PutPayload,
-    UpdateVersion,
+    Attribute, GetOptions, HeaderMap, HeaderValue, ObjectStore, PutMode, PutOptions, PutPayload, UpdateVersion,
 };
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
@@ -90,11 +89,8 @@ fn web_server(url: Url, userinfo: &str) -> Result<Server> {
         value.set_sensitive(true);
         headers.insert("authorization", value);
     }
-    let options = ClientOptions::new().with_allow_http(url.scheme() == "http").with_default_headers(headers);
-    let builder = HttpBuilder::new()
-        .with_url(url)
-        .with_retry(transport::no_retries())
-        .with_http_connector(Transport::new(options)?);
+    let transport = Transport::for_web_server(headers, url.scheme() == "http")?;
+    let builder = HttpBuilder::new().with_url(url).with_retry(transport::no_retries()).with_http_connector(transport);
     Ok(Server::Web(Arc::new(builder.build().map_err(|cause| transport::explain(&cause))?)))
 }
 

@@ -4,11 +4,11 @@
 //! here as a [`Rejection`], which can be found again among the causes of the library's error.
 
 use std::ops::Range;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::TryStreamExt;
-use http::header::{CONTENT_LENGTH, CONTENT_RANGE, ETAG, RANGE, RETRY_AFTER};
+use http::header::{CONTENT_LENGTH, CONTENT_RANGE, ETAG, RANGE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService, ReqwestConnector,
@@ -56,7 +56,7 @@ impl Rejection {
             status: head.status,
             code: element("<Code>"),
             region: header(&head.headers, "x-amz-bucket-region").and_then(word).or_else(|| element("<Region>")),
-            retry_after: header(&head.headers, RETRY_AFTER.as_str()).and_then(pause_until),
+            retry_after: network::retry_after(&head.headers),
         }
     }
 
@@ -107,14 +107,6 @@ fn word(text: &str) -> Option<String> {
     is_word.then(|| text.to_owned())
 }
 
-/// `Retry-After` has either seconds or a date.
-fn pause_until(value: &str) -> Option<Duration> {
-    match value.parse() {
-        Ok(seconds) => Some(Duration::from_secs(seconds)),
-        Err(_) => httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok(),
-    }
-}
-
 fn cause_of<T: std::error::Error + 'static>(error: &object_store::Error) -> Option<&T> {
     let error: &(dyn std::error::Error + 'static) = error;
     std::iter::successors(Some(error), |cause| cause.source()).find_map(|cause| cause.downcast_ref())
@@ -146,7 +138,14 @@ pub(super) fn no_retries() -> RetryConfig {
 pub(super) struct Transport(HttpClient);
 
 impl Transport {
-    pub(super) fn new(options: ClientOptions) -> Result<Self> {
+    pub(super) fn for_web_server(headers: HeaderMap, is_plain: bool) -> Result<Self> {
+        let builder = network::client(network::Tls::default())?.default_headers(headers).https_only(!is_plain);
+        let client = builder.http1_only().build().map_err(|cause| error!(Refused, "{}", network::describe(&cause)))?;
+        Ok(Self(HttpClient::new(client)))
+    }
+
+    /// `options` come from AWS's settings.
+    pub(super) fn for_s3(options: ClientOptions) -> Result<Self> {
         let options = options.with_timeout_disabled();
         let mut client = ReqwestConnector::default().connect(&options);
         // Plain HTTP needs no certificates, so it works on a machine that has none.

@@ -64,7 +64,7 @@ impl Bucket {
             .or_else(|| profile.get("endpoint_url"));
         let url = endpoint.as_ref().map(Setting::url).transpose()?;
         let is_plain = url.as_ref().is_some_and(|url| url.starts_with("http://"));
-        let transport = Transport::new(connection_options(&profile)?.with_allow_http(is_plain))?;
+        let transport = Transport::for_s3(connection_options(&profile)?.with_allow_http(is_plain))?;
         let mut builder = AmazonS3Builder::new()
             .with_bucket_name(name)
             .with_retry(transport::no_retries())
@@ -195,7 +195,7 @@ fn connection_options(profile: &Profile) -> Result<ClientOptions> {
         ) = key
         {
             options = options.with_config(key, setting.value);
-            Transport::new(options.clone().with_allow_http(true)).context(setting.name)?;
+            Transport::for_s3(options.clone().with_allow_http(true)).context(setting.name)?;
         }
     }
     if let Some(bundle) = profile.setting(&["AWS_CA_BUNDLE"], "ca_bundle") {
