@@ -2,9 +2,7 @@
 //!
 //! Bytes leave as soon as they are served, since the kernel caches them from then on.
 
-use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -21,11 +19,6 @@ const MOST_PARTS: usize = 4 * limits::RECORD_RANGES;
 
 /// What one process has read ahead.
 pub(crate) static STAGE: Stage = Stage::new();
-
-thread_local! {
-    /// The object of this thread's last read that a record foresaw, and the offset there.
-    static LAST_FORESEEN: Cell<Option<Place>> = const { Cell::new(None) };
-}
 
 /// Bytes are served only to a reader that expects the same size and asks for no more checking.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -134,7 +127,7 @@ impl Stage {
 
     /// Fills `buf` from `offset` of `object` if all of that is here, and says whether it did.
     pub(super) fn serve(&self, object: Object, buf: &mut [u8], offset: u64) -> bool {
-        if !self.is_in_use.load(Relaxed) {
+        if !self.is_in_use() {
             return false;
         }
         let wanted = offset..offset + buf.len() as u64;
@@ -144,7 +137,6 @@ impl Stage {
             if part.end <= wanted.start {
                 break;
             }
-            LAST_FORESEEN.set(Some((object, offset)));
             let overlap = wanted.start.max(*start)..wanted.end.min(part.end);
             match &mut part.progress {
                 Progress::Planned if overlap == (*start..part.end) => finished.push(*place),
@@ -180,18 +172,14 @@ impl Stage {
         true
     }
 
-    /// Runs `read`, which reads a file from `offset`. If a record foresaw that, also returns the
-    /// ranges of the file that are ready here, supposing that it is the one object.
-    pub(crate) fn with_sequel<T>(&self, offset: u64, read: impl FnOnce() -> T) -> (T, Vec<Range<u64>>) {
-        LAST_FORESEEN.set(None);
-        let outcome = read();
-        let Some((object, _)) = LAST_FORESEEN.take().filter(|(_, within)| *within == offset) else {
-            return (outcome, Vec::new());
-        };
-        let state = self.state.lock();
-        let parts = state.parts.range((object, 0)..(object, u64::MAX));
-        let ready = parts.filter(|(_, part)| matches!(part.progress, Progress::Ready { .. }));
-        (outcome, ready.map(|((_, start), part)| *start..part.end).collect())
+    pub(crate) fn is_in_use(&self) -> bool {
+        self.is_in_use.load(Relaxed)
+    }
+
+    /// Whether some of the object is here, or is on its way.
+    pub(crate) fn expects(&self, id: ObjectId) -> bool {
+        let first = (Object { id, size: 0, is_verified: false }, 0);
+        self.state.lock().parts.range(first..).next().is_some_and(|((object, _), _)| object.id == id)
     }
 
     /// Drops what nobody came for.

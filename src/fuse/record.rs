@@ -1,0 +1,99 @@
+//! Fills the kernel's caches with a recorded start, by opening its files through our own mount.
+//!
+//! Pages can be stored only into an inode that the kernel has looked up, and only a reader can
+//! cause a lookup. An open file would make `umount` fail, so the files are opened through a
+//! private copy of the mount, which needs privileges. Without them, the start is still read and
+//! checked ahead, and waits in our own memory.
+
+use std::collections::{HashMap, VecDeque};
+use std::io;
+use std::num::NonZeroU64;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+use rustix::fs::{Advice, CWD, Mode, OFlags, ResolveFlags};
+use rustix::mount::OpenTreeFlags;
+
+use super::inodes::{Inodes, ROOT};
+use super::kernel::Kernel;
+use super::slot::Slot;
+use crate::view::record::{self, RecordedFile};
+
+/// A server that wants to exit waits for a visit, so none goes on for longer.
+const VISIT_TIME: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub(super) struct Visitor {
+    queue: Mutex<Queue>,
+    work: Condvar,
+}
+
+#[derive(Default)]
+struct Queue {
+    waiting: VecDeque<Weak<Slot>>,
+    /// The volumes that have been queued, by number.
+    entered: HashMap<u64, Weak<Slot>>,
+}
+
+impl Visitor {
+    /// Called after a name was looked up in the root of a tar or a root filesystem.
+    pub(super) fn note_entry(&self, slot: &Arc<Slot>) {
+        if !record::is_under_way() {
+            return;
+        }
+        let mut queue = self.queue.lock();
+        if queue.entered.get(&slot.number).is_none_or(|earlier| earlier.strong_count() == 0) {
+            queue.entered.retain(|_, earlier| earlier.strong_count() > 0);
+            queue.entered.insert(slot.number, Arc::downgrade(slot));
+            queue.waiting.push_back(Arc::downgrade(slot));
+            self.work.notify_one();
+        }
+    }
+
+    fn next(&self) -> Arc<Slot> {
+        let mut queue = self.queue.lock();
+        loop {
+            match queue.waiting.pop_front().map(|slot| slot.upgrade()) {
+                Some(Some(slot)) => return slot,
+                Some(None) => {}
+                None => self.work.wait(&mut queue),
+            }
+        }
+    }
+
+    pub(super) fn visit_for_ever(&self, inodes: &Inodes, kernel: &Kernel, point: &Path) {
+        loop {
+            let slot = self.next();
+            let files = catch_unwind(AssertUnwindSafe(|| files_of(&slot, inodes))).ok().flatten().unwrap_or_default();
+            drop(slot);
+            let point = point.to_owned();
+            if !files.is_empty()
+                && let Err(error) = kernel.visit_mount(move || visit(&point, &files))
+            {
+                tracing::debug!("a recorded start is not put into the page cache: {error}");
+            }
+        }
+    }
+}
+
+fn files_of(slot: &Slot, inodes: &Inodes) -> Option<Vec<RecordedFile>> {
+    let (top, index) = inodes.get(ROOT)?;
+    record::files_under(&slot.node(0).ok()?, &top.node(index).ok()?)
+}
+
+fn visit(point: &Path, files: &[RecordedFile]) -> io::Result<()> {
+    let copy = rustix::mount::open_tree(CWD, point, OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC)?;
+    let (flags, started) = (OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY, Instant::now());
+    for RecordedFile { path, ranges } in files.iter().take_while(|_| started.elapsed() < VISIT_TIME) {
+        let within = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
+        // Its name may have been given to another item meanwhile, or be too long to open.
+        let Ok(file) = rustix::fs::openat2(&copy, &path[..], flags, Mode::empty(), within) else { continue };
+        for range in ranges {
+            rustix::fs::fadvise(&file, range.start, NonZeroU64::new(range.end - range.start), Advice::WillNeed)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,70 @@
+//! Sorts the reads of a recording mount by the streams that it used, and stores a record for each.
+
+use std::collections::{HashMap, HashSet};
+use std::os::fd::AsRawFd;
+
+use parking_lot::Mutex;
+
+use crate::atomic::{self, Access, Durability};
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::formats::splitstream::Stream;
+use crate::report::warn_once;
+use crate::store::record::{self, Record, Span, recorder};
+use crate::store::repository::Repository;
+use crate::store::{ObjectId, Objects};
+
+pub(super) struct Recording {
+    used: Mutex<HashMap<ObjectId, Objects>>,
+    is_resumed: bool,
+}
+
+impl Recording {
+    pub(super) fn begin(is_resumed: bool) -> Self {
+        recorder::begin();
+        Self { used: Mutex::default(), is_resumed }
+    }
+
+    pub(super) fn note_use(&self, objects: &Objects, stream: &ObjectId) {
+        self.used.lock().insert(*stream, objects.clone());
+    }
+
+    /// A stream that was read from gets a new record. Any other keeps the one that it has.
+    pub(super) fn save(&self, repository: &Repository) -> Result<()> {
+        let (used, spans) = (self.used.lock().clone(), recorder::spans());
+        let mut outcome = Ok(());
+        for (stream, objects) in used {
+            // One item that fails costs no other its record.
+            let saved = self.save_one(repository, &objects, &stream, &spans);
+            outcome = outcome.and(saved.with_context(|| format!("cannot save the recorded start of stream {stream}")));
+        }
+        outcome
+    }
+
+    fn save_one(&self, repository: &Repository, objects: &Objects, stream: &ObjectId, spans: &[Span]) -> Result<()> {
+        let tables = match Stream::open(objects, stream).and_then(|stream| stream.tables()) {
+            // It has been removed and collected since it was used.
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+            tables => tables?,
+        };
+        let own: HashSet<_> = tables.objects.iter().chain(tables.streams.iter()).collect();
+        let earlier = if self.is_resumed { objects.record(stream) } else { None };
+        let mut read = earlier.map(|record| record.ranges).unwrap_or_default();
+        let known: HashSet<_> = read.iter().copied().collect();
+        read.extend(spans.iter().filter(|span| own.contains(&span.id) && !known.contains(span)));
+        let record = Record::new(read.iter().copied());
+        if record.ranges.len() < read.len() {
+            warn_once(format_args!(
+                "the recorded start of stream {stream} is cut short, after {} bytes",
+                record.bytes()
+            ));
+        }
+        if record.ranges.is_empty() {
+            return Ok(());
+        }
+        // By its descriptor, since the mount may cover the repository's path.
+        let path = format!("/proc/self/fd/{}/{}", repository.directory().as_raw_fd(), record::path_of(stream));
+        let written =
+            atomic::write_bytes(path.as_ref(), Access::Usual, Durability::Synced, &serde_json::to_vec(&record)?);
+        written.map_err(|error| Error::new(error.kind(), error.cause())).at_path(repository.path())
+    }
+}
