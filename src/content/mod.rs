@@ -17,6 +17,7 @@ pub(crate) use spliced::{SourceId, Splicer};
 
 use crate::digest::Sha256Digest;
 use crate::error::{ErrorKind, Result, ensure, error};
+use crate::store::ObjectId;
 
 /// How much a front-to-back pass reads at once.
 const PASS_BYTES: u64 = 1 << 20;
@@ -29,6 +30,11 @@ pub(crate) trait ReadAt: Send + Sync {
 
     /// A file that holds exactly `range`, if the kernel may serve it without our checks.
     fn backing_file(&self, _range: Range<u64>) -> Option<File> {
+        None
+    }
+
+    /// The stored object that is exactly `range`.
+    fn object_at(&self, _range: Range<u64>) -> Option<ObjectId> {
         None
     }
 
@@ -62,6 +68,10 @@ impl Content {
 
     pub(crate) fn backing_file(&self, range: Range<u64>) -> Option<File> {
         self.0.backing_file(range)
+    }
+
+    pub(crate) fn object_at(&self, range: Range<u64>) -> Option<ObjectId> {
+        self.0.object_at(range)
     }
 
     fn check_range(&self, offset: u64, length: u64) -> Result<()> {

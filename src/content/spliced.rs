@@ -203,6 +203,12 @@ impl ReadAt for Spliced {
         (range == (start..start + size)).then(|| objects.backing_file(&id, size))?
     }
 
+    fn object_at(&self, range: Range<u64>) -> Option<ObjectId> {
+        let index = (!range.is_empty()).then(|| self.index_at(range.start))?;
+        let ((_, id, size), start) = (self.object(index)?, self.0.extents[index].start);
+        (range == (start..start + size)).then_some(id)
+    }
+
     fn memory(&self) -> usize {
         let table = self.0.objects.as_ref().map_or(0, |(_, table)| table.packed().len());
         let sources: usize = self.0.sources.iter().map(|source| 128 + source.memory()).sum();

@@ -25,7 +25,7 @@ use crate::error::{Error, Result};
 use crate::limits;
 use crate::report::warn_once;
 use crate::sys::handover::reply_with_backing_file;
-use crate::view::{Attributes, Effort, Metadata, Node, is_opaque_mark};
+use crate::view::{Attributes, Effort, Metadata, Node, is_opaque_mark, record};
 
 const FOREVER: Duration = Duration::from_secs(1 << 31);
 /// For what can change. With the watcher's period, a change shows within a second.
@@ -201,7 +201,11 @@ impl fuser::Filesystem for Filesystem {
                 let Some(inode) = inodes.acquire_again(&orphan) else { return reply.error(Errno::ENOENT) };
                 return reply.entry(&BRIEFLY, &self.attr(inode, &metadata), Generation(0));
             }
-            let Some(child) = attempt!(reply, directory.lookup(name)) else {
+            let found = attempt!(reply, directory.lookup(name));
+            if self.state.settings.visits && directory.index == 0 && directory.volume.is_tar() {
+                self.state.visitor.note_entry(slot);
+            }
+            let Some(child) = found else {
                 if directory.volume.is_live() {
                     return reply.error(Errno::ENOENT);
                 }
@@ -291,7 +295,9 @@ impl fuser::Filesystem for Filesystem {
     ) {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         self.serve(request, inode, |slot, node| {
-            self.state.readahead.note_read(slot, &node);
+            if !record::rules_out_guesses(&node) {
+                self.state.readahead.note_read(slot, &node);
+            }
             BUFFER.with_borrow_mut(|buffer| {
                 buffer.resize(buffer.len().max(size as usize), 0);
                 let length = attempt!(reply, node.read_at(&mut buffer[..size as usize], offset));

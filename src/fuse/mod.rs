@@ -10,6 +10,7 @@ mod ledger;
 mod orphans;
 mod passthrough;
 mod readahead;
+mod record;
 mod service;
 mod shift;
 mod slot;
@@ -50,6 +51,8 @@ pub(crate) struct Settings {
     /// It is mounted by the machine's root, and not by that of a user namespace.
     pub(crate) is_privileged: bool,
     pub(crate) passthrough: bool,
+    /// Recorded starts are put into the kernel's caches.
+    pub(crate) visits: bool,
     /// The owner and the group to show for everything.
     pub(crate) uid: Option<u32>,
     pub(crate) gid: Option<u32>,

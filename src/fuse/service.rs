@@ -25,7 +25,7 @@ use super::{Audience, PUSH_THREAD, RETIRE_THREAD, Settings, Supervisor, WATCH_TH
 use crate::error::{Context, Result, error};
 use crate::source::Source;
 use crate::store::ObjectId;
-use crate::view::Node;
+use crate::view::{Node, record};
 
 /// A message to the kernel can wait for a read, and that for a slow server.
 const NOTIFYING_PATIENCE: Duration = Duration::from_secs(20);
@@ -108,6 +108,7 @@ impl Service {
             shift: Shift::new(supervisor.clone()),
             adoption: Default::default(),
             readahead: Default::default(),
+            visitor: Default::default(),
             counted_fetched: 0.into(),
             source,
             settings,
@@ -124,6 +125,12 @@ impl Service {
             let State { readahead, inodes, kernel, .. } = &*pushing;
             readahead.push_for_ever(inodes, kernel, |bytes| pushing.count_served(bytes));
         })?;
+        if state.settings.visits {
+            let state = state.clone();
+            spawn(PUSH_THREAD, move || {
+                state.visitor.visit_for_ever(&state.inodes, &state.kernel, &state.settings.point)
+            })?;
+        }
         spawn(WATCH_THREAD, move || watcher::watch_for_ever(&watching))?;
         Ok(Self { state, can_resend })
     }
@@ -164,6 +171,11 @@ impl Service {
     /// Writes down what the mount has to remember, as before it is unmounted.
     pub(crate) fn save(&self) {
         self.state.count_fetched();
+        if let Some(Err(error)) =
+            self.state.source.catalog.stores.repository().map(|repository| record::save(repository))
+        {
+            tracing::error!("{error}");
+        }
     }
 
     /// Makes it safe to exit. Requests are still answered.

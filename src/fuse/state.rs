@@ -9,6 +9,7 @@ use super::ledger::{Header, Ledger};
 use super::orphans::Adoption;
 use super::passthrough::Passthrough;
 use super::readahead::Readahead;
+use super::record::Visitor;
 use super::shift::Shift;
 use super::{Settings, Supervisor};
 use crate::source::Source;
@@ -23,6 +24,7 @@ pub(super) struct State {
     pub(super) adoption: Adoption,
     pub(super) passthrough: Passthrough,
     pub(super) readahead: Readahead,
+    pub(super) visitor: Visitor,
     pub(super) shift: Shift,
     /// How much of what this server has fetched is counted in the ledger.
     pub(super) counted_fetched: AtomicU64,

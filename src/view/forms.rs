@@ -8,6 +8,7 @@ use super::kinds;
 use super::layers::Layers;
 use super::metadata::Metadata;
 use super::node::Node;
+use super::record;
 use super::tree::{Builder, LazyTree, Root, SharedLayer, Tree};
 use crate::cached::Cached;
 use crate::error::{Result, error};
@@ -74,7 +75,10 @@ fn tree(layers: Arc<Layers>, item: Arc<Item>, form: Form, summary: Arc<Summary>)
         Form::File => {
             let permissions = if summary.program { 0o755 } else { 0o644 };
             let root = Root::Known(Metadata::file(summary.size, permissions, summary.mtime));
-            LazyTree::in_cell(root, built.file.clone(), move || Builder::single_file(item.original()?))
+            LazyTree::in_cell(root, built.file.clone(), move || {
+                record::note_item(&item);
+                Builder::single_file(item.original()?)
+            })
         }
         Form::TarSplit => {
             let root = Root::Known(Metadata::file(tar_split::size_for(summary.size), 0o644, summary.mtime));
@@ -95,7 +99,10 @@ fn tree(layers: Arc<Layers>, item: Arc<Item>, form: Form, summary: Arc<Summary>)
             };
             match built.layer.get_or_init(|| kind.shared(&item, &layers)) {
                 Some(layer) => LazyTree::of_layer(root, layer.clone()),
-                None => LazyTree::in_cell(root, built.directory.clone(), move || kind.tree(&item, &summary, &layers)),
+                None => LazyTree::in_cell(root, built.directory.clone(), move || {
+                    record::note_item(&item);
+                    kind.tree(&item, &summary, &layers)
+                }),
             }
         }
     }

@@ -14,6 +14,7 @@ mod metadata;
 mod names;
 mod naming;
 mod node;
+pub(crate) mod record;
 mod revive;
 mod rootfs;
 mod section;

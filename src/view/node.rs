@@ -102,6 +102,10 @@ impl Volume {
         &self.identity
     }
 
+    pub(super) fn path(&self) -> &[u8] {
+        &self.path
+    }
+
     pub(crate) fn blueprint(&self) -> Result<Blueprint> {
         Ok(Blueprint { path: self.path.clone(), recipe: (self.recipe)()? })
     }
@@ -191,7 +195,7 @@ impl Node {
         escaped(&[&self.volume.path[..], &within].concat()).to_string()
     }
 
-    fn tree(&self) -> Result<Arc<Tree>> {
+    pub(super) fn tree(&self) -> Result<Arc<Tree>> {
         let Shape::Tree(lazy) = &self.volume.shape else { bail!(Refused, "{}: it is a directory", self.shown_path()) };
         lazy.get().with_context(|| escaped(&self.volume.path))
     }

@@ -91,6 +91,9 @@ pub(super) struct Mount {
     /// Let the kernel read large files directly; needs root, and fs-verity or --verify off
     #[arg(long)]
     pub(super) passthrough: bool,
+    /// Note what is read, and save that in the repository at unmount; later mounts read it ahead
+    #[arg(long)]
+    pub(super) record: bool,
     /// How often to ask a URL for new names
     #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = parse_seconds)]
     pub(super) refresh: Duration,
@@ -143,7 +146,7 @@ pub(super) fn users_of(repository: &Path, streams: &[ObjectId]) -> Vec<KeptFor> 
 }
 
 fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
-    let Mount { passthrough, refresh, uid, gid, auto_unmount, .. } = *mount;
+    let Mount { passthrough, record, refresh, uid, gid, auto_unmount, .. } = *mount;
     let audience = match (mount.allow_other, mount.allow_root) {
         (true, _) => Audience::Everyone,
         (_, true) => Audience::OwnerAndRoot,
@@ -151,7 +154,8 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
     };
     let (root, threads) = (mount.root.clone().map(Into::into), mount.threads.map(usize::from));
     let debug = tracing::enabled!(tracing::Level::DEBUG);
-    let options = MountOptions { root, audience, passthrough, threads, uid, gid, auto_unmount, debug, ..options };
+    let options =
+        MountOptions { root, audience, passthrough, record, threads, uid, gid, auto_unmount, debug, ..options };
     if !mount.foreground {
         crate::sys::close_inherited_descriptors();
     }

@@ -26,6 +26,7 @@ use crate::fuse::{Beginning, Connection, Ledger, Service, Supervisor};
 use crate::report::warn_once;
 use crate::source::{Location, Site, Source};
 use crate::sys;
+use crate::view::record;
 use link::Link;
 
 const READ_AHEAD_KB: u32 = 4096;
@@ -116,6 +117,11 @@ fn prepare_and_serve(link: &Arc<Link>) -> Result<()> {
         "the holder speaks version {version}, and this mpkgfs {VERSION}; unmount, and mount again"
     );
     link.sends_debug.store(plan.options.debug, Relaxed);
+    if plan.options.record {
+        record::start_recording(!is_first);
+    } else {
+        record::start_reading_ahead();
+    }
     let (source, site, top, ledger) = if is_first {
         let (source, site, top) = opening::open_first(&plan, &**link)?;
         let ledger = Ledger::create()?;

@@ -27,6 +27,12 @@ const DIRECTORY: &str = "source";
 /// Opens the source as it was typed, and finds the top of the mount.
 pub(super) fn open_first(plan: &Plan, supervisor: &dyn Supervisor) -> Result<(Source, Site, Node)> {
     let source = Source::open(&plan.source, &plan.source_options())?;
+    if plan.options.record {
+        let Location::Repository(repository) = &source.location else {
+            bail!(Refused, "--record saves into a local repository; record there, and `mpkgfs push` carries it");
+        };
+        repository.check_writable().context("--record")?;
+    }
     let top = match &plan.options.root {
         Some(root) => {
             let want = if Path::new(&plan.point).is_dir() { Want::Directory } else { Want::File };
@@ -126,17 +132,24 @@ fn is_in_user_namespace() -> bool {
 /// `is_first` decides whether to say why something that was asked for is off.
 pub(super) fn settings(plan: &Plan, source: &Source, is_first: bool) -> Settings {
     let options = &plan.options;
-    let obstacle = passthrough_obstacle(source, plan.source_options().verify);
+    let obstacle = match options.record {
+        true => Some("--record has to see every read"),
+        false => passthrough_obstacle(source, plan.source_options().verify),
+    };
     if let Some(obstacle) = obstacle.filter(|_| options.passthrough && is_first) {
         tracing::warn!("--passthrough is off: {obstacle}");
     }
+    let is_privileged = rustix::process::geteuid().is_root() && !is_in_user_namespace();
+    let passthrough = options.passthrough && obstacle.is_none();
     Settings {
         point: plan.point.clone().into(),
         threads: thread_count(source, options.threads),
         audience: options.audience(),
         kernel_checks: options.kernel_checks(),
-        is_privileged: rustix::process::geteuid().is_root() && !is_in_user_namespace(),
-        passthrough: options.passthrough && obstacle.is_none(),
+        is_privileged,
+        passthrough,
+        // From a URL, a visit's reads would tie up every thread while they wait.
+        visits: is_privileged && !passthrough && !matches!(source.location, Location::Remote(_)),
         uid: options.uid,
         gid: options.gid,
     }

@@ -8,6 +8,7 @@ use crate::formats::splitstream::Sizes;
 use crate::source::kinds::tar;
 use crate::source::{Item, Summary};
 use crate::view::layers::Layers;
+use crate::view::record;
 use crate::view::tree::{Root, SharedLayer, Tree};
 use crate::view::unpack::{self, Style, Unpacker};
 
@@ -35,6 +36,7 @@ impl Directory for Tars {
 }
 
 fn index(item: &Item) -> Result<Tree> {
+    record::note_item(item);
     let opened = item.open()?;
     Sizes::try_both(|sizes| {
         let mut unpacker = Unpacker::new(style(item), &item.name)?;
