@@ -116,6 +116,14 @@ fn rm_takes_a_folder_of_items_only_with_r() {
 }
 
 #[test]
+fn an_item_that_has_lost_its_stream_is_removed_by_its_short_name() {
+    let scratch = scratch_with_items();
+    scratch.shell("mpkgfs tag repo a.tar dir/b; rm repo/streams/oci-*");
+    assert_eq!(scratch.run("rm repo a.tar app:1").text(), "removed files/a.tar\nremoved images/app@1\n");
+    assert_eq!(scratch.run("rm -r repo dir").text(), "removed files/dir/b\n");
+}
+
+#[test]
 fn ls_lists_a_tree_as_ls_does_and_shows_dates() {
     let scratch = scratch_with_items();
     scratch.shell("mkdir -p layers/a.tar; tar -C layers/a.tar -xf a.tar");

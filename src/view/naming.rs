@@ -196,9 +196,10 @@ pub(crate) fn check_file_name(name: &[u8]) -> Result<()> {
 }
 
 impl Source {
-    /// Anything but a missing name is left for the caller to meet.
+    /// An item counts however damaged it is. Any failure but a missing name is left for the caller to meet.
     fn has(&self, path: &Path) -> bool {
-        !self.lookup(path).is_err_and(|error| error.kind() == ErrorKind::NotFound)
+        self.item_at(path).is_ok_and(|item| item.is_some())
+            || !self.lookup(path).is_err_and(|error| error.kind() == ErrorKind::NotFound)
     }
 
     /// The path in a mount that `typed` stands for. It may hold a short name, or bytes spelled as in JSON.
