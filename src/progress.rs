@@ -24,6 +24,11 @@ pub(crate) fn counter(label: impl ToString, total: usize) -> ProgressBar {
     show(label, Some(total as u64), "{msg:24!} {wide_bar} {human_pos}/{human_len}")
 }
 
+/// Like [`bar`], for steps that mean nothing to the user. It shows a percentage.
+pub(crate) fn share(label: impl ToString, steps: u64) -> ProgressBar {
+    show(label, Some(steps), "{msg:24!} {wide_bar} {percent}%")
+}
+
 fn show(label: impl ToString, total: Option<u64>, template: &str) -> ProgressBar {
     let Some(bars) = BARS.get() else { return ProgressBar::hidden() };
     let bar = bars.add(total.map_or_else(ProgressBar::no_length, ProgressBar::new));
