@@ -73,8 +73,11 @@ pub(crate) fn gc(path: &Path, dry_run: bool) -> Result<GcReport> {
         std::fs::File::open(path.join(STREAMS)).and_then(|streams| streams.sync_all()).at_path(path)?;
     }
     for folder in [OBJECTS, HASHES, RECORDS] {
+        // Ids come in order and are spread evenly, so their first byte tells how far it is.
+        let bar = crate::progress::share(format!("sweeping {folder}"), 256);
         for id in repository.object_ids(folder)? {
             let id = id?;
+            bar.set_position(id.bytes()[0].into());
             let is_live = live.contains(&id);
             if !is_live {
                 report.freed_bytes += delete(&path.join(folder).join(id.path()), dry_run)?;
@@ -117,7 +120,8 @@ fn delete(path: &Path, dry_run: bool) -> Result<u64> {
 fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
     let (objects, known) = (repository.objects(true, None), KnownStreams::of_repository(repository)?);
     let (mut live, mut walked) = (IdSet::new(repository.algorithm()), HashSet::new());
-    for root in repository.refs()?.0 {
+    let roots = repository.refs()?.0;
+    for root in crate::progress::counter("reading items", roots.len()).wrap_iter(roots.into_iter()) {
         let is_image = root.name.starts_with(oci::TAGS);
         known.walk(&objects, root.stream?, is_image, &mut walked, |id, _| _ = live.insert(id)).at_path(&root.link)?;
     }
