@@ -229,7 +229,7 @@ impl<'n> Unpacker<'n> {
             return self.restate_directory(ROOT, entry).map(Ok);
         }
         let (folder, name) = paths::split(&path);
-        if let Some(hidden) = name.strip_prefix(whiteouts::PREFIX) {
+        if let Some(hidden) = name.strip_prefix(paths::WHITEOUT_PREFIX) {
             self.is_as_merged = false;
             return self.add_whiteout(folder, hidden, entry.mtime);
         }

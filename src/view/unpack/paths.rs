@@ -11,6 +11,7 @@ use crate::view::tree::ROOT;
 
 const LEAVES_TREE: &str = "its path would leave the tree";
 pub(super) const BELOW_WHITEOUT: &str = "a whiteout is where its directory should be";
+pub(super) const WHITEOUT_PREFIX: &[u8] = b".wh.";
 const SET_GROUP_ID: u16 = 0o2000;
 
 pub(super) fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
@@ -138,7 +139,7 @@ impl Unpacker<'_> {
         let mut class = implied_directory();
         if self.style == Style::Layer {
             class.permissions |= self.builder.tree().class(parent).permissions & SET_GROUP_ID;
-            self.is_as_merged &= class == implied_directory() && !name.starts_with(super::whiteouts::PREFIX);
+            self.is_as_merged &= class == implied_directory() && !name.starts_with(WHITEOUT_PREFIX);
         }
         let at = self.builder.find_or_add(parent, name)?;
         let node = self.builder.directory(class, (0, 0), parent)?;
@@ -146,7 +147,7 @@ impl Unpacker<'_> {
         if self.style == Style::Layer {
             self.unnamed.insert(node);
         }
-        if self.style != Style::Merged && name.starts_with(super::whiteouts::PREFIX) {
+        if self.style != Style::Merged && name.starts_with(WHITEOUT_PREFIX) {
             self.whiteouts.reserved.push(at);
         }
         Ok((at, node))

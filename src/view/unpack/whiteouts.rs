@@ -6,13 +6,12 @@
 
 use std::collections::BTreeSet;
 
-use super::paths::BELOW_WHITEOUT;
+use super::paths::{BELOW_WHITEOUT, WHITEOUT_PREFIX};
 use super::{Kept, Style, Unpacker};
 use crate::error::Result;
 use crate::view::metadata::FileType;
 use crate::view::tree::{Class, ROOT};
 
-pub(super) const PREFIX: &[u8] = b".wh.";
 /// After the prefix, this makes the directory opaque.
 const OPAQUE: &[u8] = b".wh..opq";
 /// What overlayfs reads when root mounts it, and with `userxattr`.
@@ -61,7 +60,7 @@ impl Unpacker<'_> {
         };
         if hidden == OPAQUE {
             self.whiteouts.opaque.insert(directory);
-        } else if !hidden.starts_with(PREFIX) {
+        } else if !hidden.starts_with(WHITEOUT_PREFIX) {
             let at = self.builder.find_or_add(directory, hidden)?;
             let slot = self.builder.slot(at);
             slot.cleared_by = self.layer;
