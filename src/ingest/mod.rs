@@ -11,6 +11,8 @@ mod input;
 mod kinds;
 mod options;
 pub(crate) mod pull;
+#[cfg(feature = "snapshotter")]
+pub(crate) mod pull_layer;
 mod report;
 mod streams;
 
