@@ -185,7 +185,8 @@ fn store(info: &StoreInfo) -> Vec<String> {
         let [logical, stored, shared] =
             [item.logical_bytes, item.stored_bytes, item.shared_bytes].map(|bytes| Bytes(bytes).to_string());
         let kind = item.kind.map_or("damaged", |kind| kind.name());
-        lines.push(format!("{logical:>11} {stored:>11} {shared:>11}  {kind:<7}  {}", escaped(&item.path)));
+        let note = if item.recorded_start.is_some() { "  (recorded start)" } else { "" };
+        lines.push(format!("{logical:>11} {stored:>11} {shared:>11}  {kind:<7}  {}{note}", escaped(&item.path)));
     }
     lines.push(String::new());
     lines.push(format!("logical size  {} in {}", Bytes(info.logical_bytes), counted(info.items.len() as u64, "item")));
@@ -210,6 +211,12 @@ fn item(info: &ItemInfo) -> Vec<String> {
     ];
     rows.extend(amounts.map(|(key, bytes)| (key, Bytes(bytes).to_string())));
     rows.push(("saved", saving(sizes.saved_bytes, sizes.logical_bytes)));
+    if let Some(start) = &sizes.recorded_start {
+        rows.push((
+            "recorded",
+            format!("a start of {} in {}", Bytes(start.bytes), counted(start.ranges as u64, "range")),
+        ));
+    }
     rows.extend(info.details.layers.iter().flatten().map(|layer| ("layer", layer.clone())));
     let mut lines: Vec<_> =
         rows.iter().map(|(key, value)| format!("{:<14}{}", key.replace('_', " ") + " ", escaped(value))).collect();
