@@ -69,7 +69,7 @@ struct Usage {
 impl Usage {
     fn count(source: &Source, snapshot: &Snapshot) -> Result<Self> {
         let mut usage = Self { known: KnownStreams::of_source(source)?, objects: HashMap::new() };
-        for item in snapshot.all.values() {
+        for item in crate::progress::counter("reading items", snapshot.all.len()).wrap_iter(snapshot.all.values()) {
             let Some(Ok((store, _))) = item.stored() else { continue };
             for id in usage.needed_by(item).0 {
                 usage.objects.entry(id).or_insert_with(|| (store.size(&id).unwrap_or(0), 0)).1 += 1;
