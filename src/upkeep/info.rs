@@ -12,6 +12,8 @@ use super::record::{self, RecordSize};
 use crate::error::{Context, Result};
 use crate::escape::escaped_path;
 use crate::formats::Kind;
+use crate::formats::oci::Origin;
+use crate::formats::splitstream::Stream;
 use crate::source::{Item, Location, Snapshot, Source};
 use crate::store::repository::OBJECTS;
 use crate::store::{HashAlgorithm, ObjectId, StreamFormat};
@@ -139,8 +141,11 @@ pub(crate) fn item_info(source: &Source, path: &Path) -> Result<ItemInfo> {
 
 fn describe(item: &Item, snapshot: &Snapshot) -> Result<Details> {
     let mut details = Details::default();
-    if let Some((_, id)) = item.stored().transpose()? {
+    if let Some((objects, id)) = item.stored().transpose()? {
         details.facts.insert("stream", id.to_string());
+        if let Some(origin) = Origin::among(&Stream::open(objects, &id)?.tables()?.links) {
+            details.facts.extend([("reference", origin.reference), ("source_digest", origin.digest.to_string())]);
+        }
     }
     kinds::of(item.summary()?.kind).describe(item, snapshot, &mut details)?;
     Ok(details)
