@@ -154,6 +154,52 @@ fn the_metadata_services_give_keys_unless_switched_off() {
 }
 
 #[test]
+fn a_web_identity_is_exchanged_for_keys_once() {
+    let (mut scratch, server, _proxy) = pushed_and_logged_out();
+    let sts = Proxy::new(&server);
+    let keys = "<AccessKeyId>test-key</AccessKeyId><SecretAccessKey>test-secret</SecretAccessKey><SessionToken/>";
+    let answer = format!(
+        "<Response><AssumeRoleWithWebIdentityResult><Credentials>{keys}<Expiration>2999-01-01T00:00:00Z</Expiration>\
+         </Credentials></AssumeRoleWithWebIdentityResult></Response>"
+    );
+    sts.set(move |head| match head.contains("RoleArn=reader") && head.contains("WebIdentityToken=hunter2") {
+        true => Fault::Reply(200, String::new(), answer.clone()),
+        false => s3_error(400, "InvalidIdentityToken"),
+    });
+    scratch.write("token", "hunter2");
+    set(&mut scratch, "AWS_ENDPOINT_URL_STS", &sts.url());
+    set(&mut scratch, "AWS_WEB_IDENTITY_TOKEN_FILE", "token");
+    set(&mut scratch, "AWS_ROLE_ARN", "reader");
+    assert_readable(&scratch);
+    assert_eq!(sts.take_log().len(), 1);
+    set(&mut scratch, "AWS_ROLE_ARN", "other");
+    assert!(!scratch.attempt("ls s3://bucket").failed_with(&["InvalidIdentityToken"]).stderr.contains("hunter2"));
+}
+
+#[test]
+fn a_private_authority_is_trusted_only_when_it_is_named() {
+    let mut scratch = Scratch::new();
+    scratch.shell(
+        "echo one > f; mpkgfs import repo f; mpkgfs push repo www/bucket
+         new='openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes'
+         $new -subj /CN=authority -keyout ca.key -out ca.pem
+         $new -subj /CN=server -keyout server.key -out server.pem -CA ca.pem -CAkey ca.key \
+             -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
+    );
+    let (certificate, key) = (scratch.path("server.pem"), scratch.path("server.key"));
+    let directives = format!("ssl_certificate {}; ssl_certificate_key {};", certificate.display(), key.display());
+    let server = Server::nginx_listening(&scratch, "ssl", &directives);
+    let url = format!("https://127.0.0.1:{}", server.port);
+    set(&mut scratch, "AWS_ENDPOINT_URL", &url);
+    set(&mut scratch, "AWS_EC2_METADATA_DISABLED", "true");
+    for (source, variable) in [("s3://bucket".to_owned(), "AWS_CA_BUNDLE"), (format!("{url}/bucket"), "SSL_CERT_FILE")]
+    {
+        scratch.attempt(&format!("ls {source}")).failed_with(&["certificate"]);
+        assert_eq!(scratch.shell(&format!("{variable}=ca.pem mpkgfs cat {source} files/f")), "one\n");
+    }
+}
+
+#[test]
 fn a_public_bucket_is_read_without_credentials() {
     let mut scratch = Scratch::new();
     scratch.shell("echo one > f; mpkgfs import repo f; mpkgfs push repo www/bucket");
@@ -197,6 +243,9 @@ fn errors_keep_their_code_and_only_passing_ones_are_retried() {
             assert_eq!(proxy.take_log().len(), 1, "{code}");
         }
     }
+    proxy.set(|_| Fault::Reply(503, "Retry-After: 3600\r\n".into(), String::new()));
+    scratch.attempt("ls s3://bucket").failed_with(&["503"]);
+    assert_eq!(proxy.take_log().len(), 1, "the pause that was asked for is longer than a read waits");
     let mut faults = vec![s3_error(400, "RequestTimeout"), s3_error(503, "SlowDown")];
     proxy.set(move |_| faults.pop().unwrap_or(Fault::None));
     assert_readable(&scratch);

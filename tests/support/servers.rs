@@ -32,12 +32,18 @@ impl Server {
 
     /// Serves `www/`. `directives` go in the server block.
     pub fn nginx(scratch: &Scratch, directives: &str) -> Self {
+        Self::nginx_listening(scratch, "", directives)
+    }
+
+    /// `manner` follows the address in the `listen` directive.
+    pub fn nginx_listening(scratch: &Scratch, manner: &str, directives: &str) -> Self {
         Self::start(|port| {
             let (root, folder) = (scratch.path("www"), scratch.path(format!("nginx{port}")));
             let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
                 .map(|kind| format!("{kind}_temp_path .; "))
                 .concat();
-            let server = format!("server {{ listen 127.0.0.1:{port}; root {}; {directives} }}", root.display());
+            let server =
+                format!("server {{ listen 127.0.0.1:{port} {manner}; root {}; {directives} }}", root.display());
             let config = format!(
                 "daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {temporary} {server} }}"
             );
