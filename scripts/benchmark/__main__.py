@@ -23,7 +23,7 @@ GROUPS = {
     "entries": scale.entries,
 }
 CORE = ["tree", "python", "sharing", "import", "items", "remote"]
-QUESTIONS = [*sharing.QUESTIONS, *local.QUESTIONS, *scale.QUESTIONS]
+QUESTIONS = [*sharing.QUESTIONS, *local.QUESTIONS, *remote.QUESTIONS, *scale.QUESTIONS]
 
 
 def parse_arguments() -> argparse.Namespace:
