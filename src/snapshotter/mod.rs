@@ -6,6 +6,7 @@
 mod claims;
 mod corrections;
 mod database;
+mod files;
 mod filter;
 mod holds;
 mod layers;
@@ -15,7 +16,6 @@ pub(crate) mod register;
 mod server;
 mod snapshots;
 mod state;
-mod usage;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;

@@ -44,7 +44,8 @@ impl SourceMount {
             bail!(Io, "{shown}: the source is not mounted there, and --no-mount leaves that to you");
         };
         let mut command = Command::new(&self.program);
-        command.args(["mount", "--allow-other", "--held"]).arg(self.state.held()).args(arguments).arg(&point);
+        command.args(["mount", "--allow-other", "--held"]).arg(self.state.held());
+        command.arg("--log-file").arg(self.state.mount_log()).args(arguments).arg(&point);
         // systemd's socket is for the snapshotter to say that it is ready.
         let status = command.env_remove("NOTIFY_SOCKET").stdin(Stdio::null()).status().at_path(&self.program)?;
         ensure!(status.success(), Io, "{shown}: cannot mount the source there; the message before this one says why");

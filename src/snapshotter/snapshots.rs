@@ -21,7 +21,6 @@ use super::protocol::{
     UpdateRequest, Usage,
 };
 use super::state::State;
-use super::usage;
 use crate::digest::Sha256Digest;
 use crate::error::{Error, Result, error};
 use crate::escape::escaped;
@@ -224,7 +223,7 @@ impl Snapshots {
             Ok(active)
         };
         let id = check()?.id;
-        let usage = usage::measure(&self.state.files(id))?;
+        let usage = self.state.usage(id)?;
         self.state.sync(id)?;
 
         let _changing = self.changing.lock();
@@ -283,7 +282,7 @@ impl Snapshots {
     pub(super) fn usage(&self, key: &str) -> Answer<Usage> {
         let record = self.get(key)?;
         match record.kind {
-            Kind::Active => Ok(usage::measure(&self.state.files(record.id))?),
+            Kind::Active => Ok(self.state.usage(record.id)?),
             Kind::View | Kind::Committed => Ok(record.usage),
         }
     }

@@ -6,7 +6,7 @@
 //! | `snapshots/ID/fs`, `work` | A snapshot's own files, and overlayfs's scratch space |
 //! | `snapshots/ID/layer` | For a stored layer, a symlink into the mount |
 //! | `held/sha256-HEX` | The address of each stored layer that a snapshot uses |
-//! | `mount/` | The source, mounted |
+//! | `mount/`, `mount.log` | The source, mounted; and its log, if the snapshotter started it |
 
 use std::collections::HashSet;
 use std::fs::{self, File, Permissions};
@@ -15,7 +15,8 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use super::database::Record;
-use super::protocol::{Kind, Mount};
+use super::files;
+use super::protocol::{Kind, Mount, Usage};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
 use crate::formats::oci::layer_name;
@@ -67,6 +68,10 @@ impl State {
 
     pub(super) fn mount_point(&self) -> PathBuf {
         self.root.join(MOUNT)
+    }
+
+    pub(super) fn mount_log(&self) -> PathBuf {
+        self.root.join("mount.log")
     }
 
     fn directory(&self, id: u64) -> PathBuf {
@@ -121,11 +126,12 @@ impl State {
         rustix::fs::syncfs(File::open(&files).at_path(&files)?).at_path(&files)
     }
 
+    pub(super) fn usage(&self, id: u64) -> Result<Usage> {
+        files::measure(&self.files(id)).at_path(self.files(id))
+    }
+
     pub(super) fn remove(&self, id: u64) -> Result<()> {
-        match fs::remove_dir_all(self.directory(id)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            outcome => outcome.at_path(self.directory(id)),
-        }
+        files::delete(&self.directory(id)).at_path(self.directory(id))
     }
 
     /// The directories that overlayfs is to stack for `ancestors`, nearest first.
