@@ -7,7 +7,7 @@ import time
 import traceback
 from pathlib import Path
 
-from . import local, remote, report, scale, sharing
+from . import containerd, local, podman, remote, report, scale, sharing
 from .measure import Bench
 from .results import Group, Measurement, Results, load, this_machine
 from .workload import Workload
@@ -19,11 +19,15 @@ GROUPS = {
     "import": scale.importing,
     "items": scale.items,
     "remote": remote.remote,
+    "podman": podman.podman,
+    "containerd": containerd.containerd,
     "large": local.large,
     "entries": scale.entries,
 }
 CORE = ["tree", "python", "sharing", "import", "items", "remote"]
-QUESTIONS = [*sharing.QUESTIONS, *local.QUESTIONS, *remote.QUESTIONS, *scale.QUESTIONS]
+QUESTIONS = [
+    question for module in (podman, containerd, sharing, local, remote, scale) for question in module.QUESTIONS
+]
 
 
 def parse_arguments() -> argparse.Namespace:

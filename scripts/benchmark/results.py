@@ -22,7 +22,7 @@ class Machine:
     filesystem: str
 
     def __str__(self) -> str:
-        return f"{self.cores} cores of {self.processor} with {self.features}, Linux {self.kernel} and {self.filesystem}"
+        return f"{self.cores} cores of {self.processor} with {self.features}; Linux {self.kernel}; {self.filesystem}"
 
 
 def this_machine() -> Machine:
