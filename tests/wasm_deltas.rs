@@ -4,6 +4,7 @@ mod support;
 
 use std::fs;
 
+use serde_json::json;
 use support::wasm::*;
 use support::*;
 
@@ -100,6 +101,23 @@ fn nothing_is_built_on_a_binary_that_was_removed() {
     scratch.write("new", rebuilt(&module(1)));
     scratch.shell("mpkgfs import repo old; mpkgfs rm repo files/old; mpkgfs import repo new");
     assert_eq!(scratch.run("info repo files/new --json").json()["delta_depth"], "0");
+}
+
+#[test]
+fn a_binary_that_came_as_an_artifact_serves_as_a_base() {
+    let scratch = Scratch::new();
+    let blob = |media_type: &str, bytes: &[u8]| {
+        scratch.write(format!("layout/blobs/sha256/{}", sha256(bytes)), bytes);
+        json!({ "mediaType": media_type, "digest": format!("sha256:{}", sha256(bytes)), "size": bytes.len() })
+    };
+    let (config, layer) = (blob("application/vnd.wasm.config.v0+json", b"{}"), blob("application/wasm", &module(1)));
+    let manifest = json!({ "schemaVersion": 2, "config": config, "layers": [layer] }).to_string();
+    let manifest = blob("application/vnd.oci.image.manifest.v1+json", manifest.as_bytes());
+    scratch.write("layout/index.json", json!({ "schemaVersion": 2, "manifests": [manifest] }).to_string());
+    scratch.write("layout/oci-layout", r#"{"imageLayoutVersion":"1.0.0"}"#);
+    scratch.write("new", rebuilt(&module(1)));
+    scratch.run("import repo layout --name app:1");
+    assert!(added_by(&scratch, "new") < 50_000);
 }
 
 #[test]
