@@ -7,7 +7,7 @@ import time
 import traceback
 from pathlib import Path
 
-from . import containerd, local, podman, remote, report, scale, sharing
+from . import containerd, local, podman, remote, report, scale, sharing, wasm
 from .measure import Bench
 from .results import Group, Measurement, Results, load, this_machine
 from .workload import Workload
@@ -21,13 +21,13 @@ GROUPS = {
     "remote": remote.remote,
     "podman": podman.podman,
     "containerd": containerd.containerd,
+    "wasm": wasm.stored,
     "large": local.large,
     "entries": scale.entries,
 }
 CORE = ["tree", "python", "sharing", "import", "items", "remote"]
-QUESTIONS = [
-    question for module in (podman, containerd, sharing, local, remote, scale) for question in module.QUESTIONS
-]
+MODULES = [podman, containerd, sharing, local, remote, wasm, scale]
+QUESTIONS = [question for module in MODULES for question in module.QUESTIONS]
 
 
 def parse_arguments() -> argparse.Namespace:
