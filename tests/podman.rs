@@ -4,31 +4,9 @@ mod support;
 
 use serde_json::json;
 use support::archive::{Layout, Tar, host_architecture};
-use support::podman::{Podman, busybox_layer, write_image};
+use support::podman::*;
 use support::servers::{Proxy, Server};
 use support::*;
-
-const NAMES: &str = "podman images --format '{{.Repository}}:{{.Tag}}' | sort";
-
-/// Too large for a copy of it to go unnoticed in podman's own store.
-fn data() -> Vec<u8> {
-    random_bytes(1, 1_200_000)
-}
-
-fn app_layers() -> Vec<Vec<u8>> {
-    let lower = Tar::new().directory("./", 0o700).file("message", "hidden").file("d/old", "").file("data", data());
-    let owned = Tar::new().pax(&[("uid", b"1000"), ("gid", b"2000")]).file("message", "world");
-    let opaque = owned.pax(&[("SCHILY.xattr.trusted.note", b"x")]).directory("d", 0o755).file("d/.wh..wh..opq", "");
-    vec![busybox_layer(), lower.finish(), opaque.file("d/kept", "").finish()]
-}
-
-/// `repo` has the layout `app` as `app:1`.
-fn scratch_with_app() -> Scratch {
-    let scratch = Scratch::new();
-    write_image(&scratch, "app", &app_layers());
-    scratch.run("import repo app --name app:1");
-    scratch
-}
 
 fn import_message(scratch: &Scratch, name: &str, message: &str) {
     write_image(scratch, "other", &[busybox_layer(), Tar::new().file("message", message).finish()]);
@@ -39,15 +17,6 @@ fn import_message(scratch: &Scratch, name: &str, message: &str) {
 fn assert_nothing_copied(podman: &Podman) {
     let bytes: u64 = podman.shell("du -sbx own | cut -f1").trim().parse().unwrap();
     assert!(bytes < 1_000_000, "podman's own store has {bytes} bytes");
-}
-
-/// The layers among the blobs that were asked for since the last call.
-fn fetched_layers(proxy: &Proxy, scratch: &Scratch, layout: &str) -> usize {
-    let is_layer = |name: &String| !scratch.read(format!("{layout}/blobs/sha256/{name}")).starts_with(b"{");
-    let layers: Vec<_> = names(scratch.path(layout).join("blobs/sha256")).into_iter().filter(is_layer).collect();
-    let log = proxy.take_log();
-    assert!(log.iter().any(|(head, _)| head.contains("/manifests/")), "the registry was not asked at all");
-    log.iter().filter(|(head, _)| head.starts_with("GET") && layers.iter().any(|layer| head.contains(layer))).count()
 }
 
 #[test]
@@ -329,6 +298,20 @@ fn podman_runs_while_the_mount_is_down() {
 }
 
 #[test]
+fn listing_the_store_indexes_no_layer() {
+    let scratch = Scratch::new();
+    let many = (0..5_000).fold(Tar::new(), |tar, number| tar.file(&number.to_string(), ""));
+    write_image(&scratch, "app", &[many.finish()]);
+    scratch.run("import repo app --name app:1");
+    let podman = Podman::over(&scratch, "repo --allow-other");
+    let index_bytes = || podman.attempt("mpkgfs status --json mnt").json()[0]["index_bytes"].as_u64().unwrap();
+    podman.shell("podman images; ls -l mnt/containers-storage/{*,overlay-images/*,overlay/*}");
+    let listed = index_bytes();
+    podman.shell("ls mnt/containers-storage/overlay/*/diff");
+    assert!(index_bytes() > listed + 5_000 * 40, "{listed} and then {}", index_bytes());
+}
+
+#[test]
 fn from_a_url_a_listing_fetches_no_file_data_and_a_run_only_what_it_reads() {
     let scratch = Scratch::new();
     let mut layers = app_layers();
@@ -345,42 +328,4 @@ fn from_a_url_a_listing_fetches_no_file_data_and_a_run_only_what_it_reads() {
     assert_eq!(podman.shell("podman run --rm app:1"), "hello world\n");
     assert!(fetched() < 6_000_000);
     assert_nothing_copied(&podman);
-}
-
-#[test]
-fn rootless_podman_runs_and_builds_through_the_commands_of_the_user_unit() {
-    let scratch = scratch_with_app();
-    let podman = Podman::new(&scratch);
-    let unit = include_str!("../systemd/user/mpkgfs-podman@.service");
-    let setting = |key: &str| {
-        let value = unit.lines().find_map(|line| line.strip_prefix(key)).unwrap().trim_start_matches('-');
-        value.replace("%h", "$HOME").replace("%i", "images").replace("/usr/local/bin/", "")
-    };
-    let start =
-        format!("OPTIONS=; {}; {}; {}", setting("Environment="), setting("ExecStartPre="), setting("ExecStart="));
-    let configure = |more: &str| {
-        let store = scratch.path("rootless/.local/share/mpkgfs-podman/images/containers-storage");
-        let text =
-            format!("[storage]\ndriver = 'overlay'\n[storage.options]\nadditionalimagestores = [{store:?}]\n{more}");
-        podman.rootless(&format!(
-            "mkdir -p .config/containers; cat > .config/containers/storage.conf <<'END'\n{text}\nEND"
-        ));
-    };
-    configure("");
-    podman.rootless(&format!("mpkgfs import .local/share/mpkgfs/images ../app --name app:1; {start}"));
-    let look = "podman run --rm app:1 sh -c 'stat -c %u:%g /message; touch /d/new; ls /d'";
-    assert_eq!(podman.rootless(look), "1000:2000\nkept\nnew\n");
-    assert_eq!(podman.rootless("podman run --rm --user 1234 app:1"), "hello world\n");
-    scratch.write("context/Containerfile", "FROM app:1\nRUN echo built > /message\n");
-    let built = podman.rootless(
-        "podman build --isolation chroot -t built ../context >&2; podman run --rm built; podman rmi built >&2",
-    );
-    assert_eq!(built, "hello built\n");
-    let bytes: u64 =
-        podman.rootless("podman unshare du -sbx .local/share/containers | cut -f1").trim().parse().unwrap();
-    assert!(bytes < 1_000_000, "{bytes}");
-
-    configure("[storage.options.overlay]\nmount_program = '/usr/bin/fuse-overlayfs'");
-    assert_eq!(podman.rootless(look), "1000:2000\nkept\nnew\n");
-    assert_eq!(podman.rootless(&format!("{}; {NAMES}", setting("ExecStop="))), "");
 }

@@ -175,7 +175,7 @@ fn import_reports_what_no_stack_can_show() {
     ];
     let import = |layer: Vec<u8>| {
         Layout(&scratch.path("app")).image("t", &[base.clone(), files(&["between"]), layer]);
-        scratch.run("import repo app").stderr
+        scratch.attempt_shell("rm -rf repo; mpkgfs import repo app").succeeded().stderr
     };
     for (layer, finding) in cases {
         let said = import(layer);

@@ -8,7 +8,11 @@ use serde_json::json;
 use tar::EntryType;
 
 use super::archive::{Layout, Tar, host_architecture};
-use super::{Outcome, Scratch, eventually};
+use super::servers::Proxy;
+use super::{Outcome, Scratch, eventually, names, random_bytes};
+
+/// Prints the name of each image.
+pub const NAMES: &str = "podman images --format '{{.Repository}}:{{.Tag}}' | sort";
 
 /// What podman needs to run inside a container or a small VM, with no network.
 const CONTAINERS_CONF: &str = r#"
@@ -26,7 +30,7 @@ const SET_UP: &str = "
     mkdir -p /var/lib/containers /etc/containers
     for folder in /run /dev/shm /var/lib/containers /var/tmp; do mount -t tmpfs tmpfs $folder; done
     mkdir /run/etc /run/etc-work; mount -t overlay -o lowerdir=/etc,upperdir=/run/etc,workdir=/run/etc-work etc /etc
-    echo rootless:x:4242:4242::$PWD/rootless:/bin/bash >> /etc/passwd
+    echo rootless:x:4242:4242::$PWD/rootless:/bin/bash >> /etc/passwd; echo rootless:x:4242: >> /etc/group
     printf 'rootless:200000:65536\ncontainers:300000:200000\n' | tee /etc/subuid > /etc/subgid
     mknod -m 666 /run/fuse c 10 229; mount --bind /run/fuse /dev/fuse
     install -d -m 700 -o 4242 -g 4242 rootless /run/user/4242
@@ -137,4 +141,33 @@ pub fn write_image(scratch: &Scratch, folder: &str, layers: &[Vec<u8>]) {
         json!({"Env": ["PATH=/bin", "GREETING=hello"], "Cmd": ["sh", "-c", "echo $GREETING $(cat /message)"]});
     let layout = Layout(&scratch.path(folder));
     layout.index(vec![("t", layout.manifest(layers, &config))]);
+}
+
+/// Too large for a copy of it to go unnoticed in podman's own store.
+pub fn data() -> Vec<u8> {
+    random_bytes(1, 1_200_000)
+}
+
+pub fn app_layers() -> Vec<Vec<u8>> {
+    let lower = Tar::new().directory("./", 0o700).file("message", "hidden").file("d/old", "").file("data", data());
+    let owned = Tar::new().pax(&[("uid", b"1000"), ("gid", b"2000")]).file("message", "world");
+    let opaque = owned.pax(&[("SCHILY.xattr.trusted.note", b"x")]).directory("d", 0o755).file("d/.wh..wh..opq", "");
+    vec![busybox_layer(), lower.finish(), opaque.file("d/kept", "").finish()]
+}
+
+/// `repo` has the layout `app` as `app:1`.
+pub fn scratch_with_app() -> Scratch {
+    let scratch = Scratch::new();
+    write_image(&scratch, "app", &app_layers());
+    scratch.run("import repo app --name app:1");
+    scratch
+}
+
+/// The layers among the blobs that were asked for since the last call.
+pub fn fetched_layers(proxy: &Proxy, scratch: &Scratch, layout: &str) -> usize {
+    let is_layer = |name: &String| !scratch.read(format!("{layout}/blobs/sha256/{name}")).starts_with(b"{");
+    let layers: Vec<_> = names(scratch.path(layout).join("blobs/sha256")).into_iter().filter(is_layer).collect();
+    let log = proxy.take_log();
+    assert!(log.iter().any(|(head, _)| head.contains("/manifests/")), "the registry was not asked at all");
+    log.iter().filter(|(head, _)| head.starts_with("GET") && layers.iter().any(|layer| head.contains(layer))).count()
 }
