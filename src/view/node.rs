@@ -373,7 +373,7 @@ impl Node {
         let tree = match &lazy.root {
             Root::InTree(_) | Root::Overridden(_) if self.index != ROOT => Some(self.tree()?),
             Root::InTree(Some(preview)) if effort != Effort::Exact => lazy.loaded().or_else(preview),
-            Root::InTree(_) | Root::Overridden(_) => self.tree().ok(),
+            Root::InTree(_) => self.tree().ok(),
             _ => None,
         };
         let Some(tree) = tree else { return Ok(Vec::new()) };
