@@ -16,6 +16,9 @@ pub(crate) const IMPLIED_DIRECTORIES: usize = 100_000;
 /// Link targets, extended attributes and sparse maps of one tree.
 pub(crate) const TREE_METADATA_BYTES: u64 = 512 * MIB;
 pub(crate) const FILE_BYTES: u64 = i64::MAX as u64;
+/// A tree that is kept on disk. An import has to hold it in memory.
+pub(crate) const INDEX_FILE_ENTRIES: usize = 200_000;
+pub(crate) const INDEX_FILE_BYTES: u64 = 64 * MIB;
 
 // Splitstreams.
 pub(crate) const STREAM_REFS: u64 = 1 << 24;

@@ -6,12 +6,14 @@ use super::streams::Streams;
 use crate::error::Result;
 use crate::escape::{escaped, escaped_path};
 use crate::store::repository::{Repository, STAGING_PREFIX, open_directory};
-use crate::view::path_of_ref;
+use crate::view::{keep_indexes, path_of_ref};
 
 /// Commits, and says which names now mean something else.
 pub(super) fn commit(streams: Streams) -> Result<()> {
     let replaced = streams.transaction.replaced_refs();
+    let (repository, refs) = (streams.transaction.repository(), streams.transaction.set_refs());
     streams.transaction.commit()?;
+    keep_indexes(repository.path(), &refs);
     for name in replaced {
         tracing::info!("{} is replaced; gc frees what it was before", escaped(&path_of_ref(&name)));
     }

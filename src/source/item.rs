@@ -12,6 +12,7 @@ use crate::cached::Cached;
 use crate::content::Content;
 use crate::error::{Result, ensure};
 use crate::formats::{HEAD_BYTES, Kind, oci};
+use crate::store::repository::Repository;
 use crate::store::{ObjectId, Objects};
 
 /// By name.
@@ -69,6 +70,16 @@ impl Item {
     pub(crate) fn stored(&self) -> Option<Result<(&Objects, ObjectId)>> {
         let Place::Stream { objects, id, .. } = &self.place else { return None };
         Some(id.clone().map(|id| (objects, id)))
+    }
+
+    /// `None` unless it is in a local repository.
+    pub(crate) fn repository(&self) -> Option<&Arc<Repository>> {
+        match &self.place {
+            Place::Stream { keeper: Keeper::Ref(Anchor { repository, .. }) | Keeper::Pin(repository), .. } => {
+                Some(repository)
+            }
+            _ => None,
+        }
     }
 
     pub(crate) fn anchor(&self) -> Option<&Anchor> {

@@ -13,7 +13,7 @@ use super::place::{Keeper, Place};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
 use crate::store::loose::Folder;
-use crate::store::repository::Repository;
+use crate::store::repository::{REFS, Repository};
 use crate::store::{Meter, ObjectId, Objects};
 
 /// Gives the objects of a pushed item, from its stream and the digest of its map.
@@ -71,6 +71,13 @@ impl Stores {
             }
         };
         Ok(Item::reopened(address, place))
+    }
+
+    /// What one ref of a local repository leads to, without reading the others.
+    pub(crate) fn item_of_ref(&self, name: &[u8]) -> Result<Arc<Item>> {
+        let (repository, objects) = self.repository.clone().ok_or_else(|| error!(NotFound, "it has no refs"))?;
+        let id = repository.resolve(&Path::new(REFS).join(OsStr::from_bytes(name)))?;
+        Ok(Item::new(name.to_vec(), Place::Stream { objects, id: Ok(id), keeper: Keeper::Pin(repository) }, None))
     }
 
     /// The layer `name`, if someone keeps its address. Such a layer is in no listing.

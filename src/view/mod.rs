@@ -7,6 +7,7 @@ mod blueprint;
 pub(crate) mod detached;
 pub(crate) mod extract;
 mod forms;
+mod index_file;
 mod kinds;
 mod layers;
 mod made_up;
@@ -25,7 +26,7 @@ mod unpack;
 mod walk;
 
 pub(crate) use blueprint::Blueprint;
-pub(crate) use kinds::check_directory;
+pub(crate) use kinds::{check_directory, keep_indexes};
 pub use metadata::{FileType, Metadata};
 pub(crate) use naming::{Want, check_file_name};
 pub use node::Node;

@@ -33,6 +33,8 @@ pub(crate) const REFS: &str = "streams/refs";
 pub(crate) const IMAGES: &str = "images";
 /// Hash files, laid out as `objects/` is. Safe to delete.
 pub(crate) const HASHES: &str = "cache/block-hashes";
+/// The trees of tars by themselves and of layers, by their streams, laid out in the same way. Safe to delete.
+pub(crate) const INDEXES: [&str; 2] = ["cache/tar-indexes", "cache/layer-indexes"];
 /// Begins the name of a folder of work in progress.
 pub(crate) const STAGING_PREFIX: &str = ".staging-";
 const META: &str = "meta.json";
@@ -269,6 +271,11 @@ impl Repository {
     pub(crate) fn objects(&self, verify: bool, spare_hashes: Option<PathBuf>) -> Objects {
         let backend = backend::LocalBackend { directory: self.directory.clone(), sealed: self.sealed, spare_hashes };
         Objects::new(backend, self.algorithm(), verify)
+    }
+
+    /// A file of the repository, to read.
+    pub(crate) fn open_file(&self, path: &Path) -> Result<File> {
+        open_file(&*self.directory, path).at_path(path)
     }
 
     /// The entries of a folder of the repository. A missing folder is empty.

@@ -168,6 +168,11 @@ impl<'r> Transaction<'r> {
         self.state.lock().refs.push((name.to_vec(), None));
     }
 
+    /// The refs that the commit will set.
+    pub(crate) fn set_refs(&self) -> Vec<Vec<u8>> {
+        self.state.lock().refs.iter().filter(|(_, stream)| stream.is_some()).map(|(name, _)| name.clone()).collect()
+    }
+
     /// The refs that the commit will point at something other than they lead to now.
     pub(crate) fn replaced_refs(&self) -> Vec<Vec<u8>> {
         let state = self.state.lock();

@@ -6,14 +6,17 @@ mod package;
 mod tar;
 pub(super) mod wasm;
 
+use std::path::Path;
 use std::sync::Arc;
 
 use super::layers::Layers;
 use super::metadata::Metadata;
 use super::tree::{Root, SharedLayer, Tree};
 use crate::error::{Result, error};
+use crate::escape::escaped;
 use crate::formats::Kind;
-use crate::source::{Item, Summary};
+use crate::source::{Item, Source, SourceOptions, Summary};
+use crate::store::repository::Repository;
 
 pub(super) trait Directory: Sync {
     fn tree(&self, item: &Arc<Item>, summary: &Summary, layers: &Layers) -> Result<Tree>;
@@ -45,6 +48,28 @@ pub(super) fn of(kind: Kind) -> &'static dyn Directory {
         #[cfg(feature = "miden")]
         Kind::Package => &package::Packages,
         _ => &NoDirectory,
+    }
+}
+
+/// Keeps on disk the trees of the large tars that these refs lead to, an image's layers among them.
+/// A tree that is not kept is only slower to open, so nothing here is an error.
+pub(crate) fn keep_indexes(repository: &Path, refs: &[Vec<u8>]) {
+    let Ok(source) =
+        Repository::open(repository).map(|opened| Source::of_repository(Arc::new(opened), &SourceOptions::default()))
+    else {
+        return;
+    };
+    for item in refs.iter().filter_map(|name| source.catalog.stores.item_of_ref(name).ok()) {
+        let tars = match item.summary().map(|summary| summary.kind) {
+            Ok(Kind::Tar) => vec![item],
+            Ok(Kind::Image) => item.layers().unwrap_or_default(),
+            _ => continue,
+        };
+        for tar in tars {
+            if let Err(error) = tar::keep_index(&tar) {
+                tracing::debug!("{}: its index is not kept: {error}", escaped(&tar.name));
+            }
+        }
     }
 }
 

@@ -3,10 +3,12 @@
 use std::sync::{Arc, OnceLock};
 
 use super::Directory;
-use crate::error::Result;
+use crate::error::{Result, error};
 use crate::formats::splitstream::Sizes;
+use crate::limits;
 use crate::source::kinds::tar;
 use crate::source::{Item, Summary};
+use crate::view::index_file::IndexFile;
 use crate::view::layers::Layers;
 use crate::view::record;
 use crate::view::tree::{Root, SharedLayer, Tree};
@@ -23,7 +25,7 @@ impl Directory for Tars {
     }
 
     fn shared(&self, item: &Item, layers: &Layers) -> Option<Arc<SharedLayer>> {
-        layers.of(item, index)
+        layers.of(item, load_or_index)
     }
 
     fn root(&self, item: &Arc<Item>, summary: &Summary) -> Root {
@@ -35,8 +37,30 @@ impl Directory for Tars {
     }
 }
 
-fn index(item: &Item) -> Result<Tree> {
+fn load_or_index(item: &Item) -> Result<Tree> {
     record::note_item(item);
+    IndexFile::of(item).and_then(|file| file.load()).map_or_else(|| index(item), Ok)
+}
+
+/// Keeps the tree of a stored tar on disk, if that will spare mounts some time.
+pub(in crate::view) fn keep_index(item: &Item) -> Result<()> {
+    let Some(file) = IndexFile::of(item) else { return Ok(()) };
+    file.keep(|| {
+        let (mut unpacker, mut room) = (Unpacker::silent(style(item))?, limits::INDEX_FILE_ENTRIES);
+        unpacker.add_layer(|visit| {
+            tar::scan(&item.open()?, Sizes::FromHeaders, &mut |entry| {
+                room = room
+                    .checked_sub(1)
+                    .ok_or_else(|| error!(TooLarge, "it has over {} entries", limits::INDEX_FILE_ENTRIES))?;
+                visit(entry)
+            })
+        })?;
+        // A mount says what it leaves out while it builds the tree, so it has to build such a one.
+        unpacker.is_complete().then(|| unpacker.finish()).transpose()
+    })
+}
+
+fn index(item: &Item) -> Result<Tree> {
     let opened = item.open()?;
     Sizes::try_both(|sizes| {
         let mut unpacker = Unpacker::new(style(item), &item.name)?;

@@ -47,6 +47,15 @@ impl Matcher<'_> {
             && self.merged.entries(node).len() == tree.entries(theirs).len()
     }
 
+    fn match_all(&mut self) {
+        self.match_files();
+        let is_first = |&position: &usize| {
+            self.strata[position].as_ref().is_some_and(|stratum| self.first_position(stratum) == position)
+        };
+        let roots = (0..self.strata.len()).filter(is_first).map(|position| (position, ROOT)).collect();
+        self.match_below(ROOT, roots);
+    }
+
     /// A file is known by the entry of the tar that it came from, wherever merging has put it.
     fn match_files(&mut self) {
         let mut by_entry = HashMap::new();
@@ -183,12 +192,13 @@ impl Pruner<'_> {
 /// A tree that shows what `merged` shows. `strata` has an element for each tar that went into it.
 pub(in crate::view) fn graft(merged: &Tree, strata: &[Option<Stratum>]) -> Tree {
     let mut matcher = Matcher { merged, strata, counterparts: vec![None; merged.len() as usize] };
-    matcher.match_files();
-    let is_first = |&position: &usize| {
-        strata[position].as_ref().is_some_and(|stratum| matcher.first_position(stratum) == position)
-    };
-    let roots = (0..strata.len()).filter(is_first).map(|position| (position, ROOT)).collect();
-    matcher.match_below(ROOT, roots);
+    if let [Some(only)] = strata
+        && std::ptr::eq(merged, &*only.tree)
+    {
+        matcher.counterparts = (0..merged.len()).map(|node| (node != ROOT).then_some((0, node))).collect();
+    } else {
+        matcher.match_all();
+    }
     let prune = |counterparts: &[Option<Counterpart>]| {
         let mut pruner = Pruner { merged, counterparts, numbers: HashMap::new(), kept: Vec::new() };
         pruner.keep(ROOT);

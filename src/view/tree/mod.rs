@@ -7,6 +7,7 @@
 mod builder;
 mod graft;
 mod lazy;
+mod packed;
 mod shared;
 
 use std::collections::HashMap;

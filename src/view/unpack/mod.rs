@@ -102,6 +102,16 @@ impl<'n> Unpacker<'n> {
         })
     }
 
+    /// Warns of nothing.
+    pub(super) fn silent(style: Style) -> Result<Self> {
+        Ok(Self { warnings: Warnings::none(), ..Self::new(style, b"")? })
+    }
+
+    /// Whether no entry so far has been left out.
+    pub(super) fn is_complete(&self) -> bool {
+        self.warnings.is_empty()
+    }
+
     /// Merges further layers onto the tree of the lowest, for which [`Tree::is_as_merged`] holds.
     pub(super) fn upon(lowest: &Tree, name: &'n [u8]) -> Result<Self> {
         Ok(Self { builder: Builder::upon(lowest)?, layer: 1, ..Self::new(Style::Merged, name)? })

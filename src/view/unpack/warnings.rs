@@ -24,14 +24,18 @@ impl<'n> Warnings<'n> {
 
     /// `finding` goes on from the path, as in "is left out".
     pub(super) fn add(&mut self, path: &[u8], finding: Arguments) {
-        let Some(subject) = self.subject else { return };
         self.count += 1;
+        let Some(subject) = self.subject else { return };
         let message = format_args!("{}: {} {finding}", escaped(subject), escaped(path));
         if self.count <= IN_FULL {
             warn_once(message);
         } else {
             tracing::debug!("{message}");
         }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.count == 0
     }
 
     pub(super) fn conclude(&mut self) {

@@ -1,0 +1,84 @@
+//! A large tar's tree, kept in the repository so that a mount need not read the tar's headers.
+//!
+//! It is a cache. It begins with what it was made from and by, and ends with the fs-verity digest
+//! of all before. If either is not as expected, the tree is built from the tar.
+
+use std::io::Read;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::tree::Tree;
+use crate::atomic::{self, Access, Durability};
+use crate::content::Content;
+use crate::error::{Result, ensure, error};
+use crate::formats::splitstream::Stream;
+use crate::limits;
+use crate::report::warn_once;
+use crate::source::Item;
+use crate::store::repository::{INDEXES, Repository};
+use crate::store::{ObjectId, Objects, verity};
+
+/// Goes up whenever the layout changes, or a tar could give another tree than it did.
+const RULES: u32 = 1;
+/// The stream of a tar of some hundreds of entries, which is indexed in about a millisecond.
+const SMALLEST_STREAM_BYTES: u64 = 32 << 10;
+
+pub(super) struct IndexFile<'i> {
+    repository: &'i Arc<Repository>,
+    objects: &'i Objects,
+    stream: ObjectId,
+    is_layer: bool,
+}
+
+impl<'i> IndexFile<'i> {
+    /// `None` unless the item is in a local repository, and large enough to gain from one.
+    pub(super) fn of(item: &'i Item) -> Option<Self> {
+        let (repository, (objects, stream)) = (item.repository()?, item.stored()?.ok()?);
+        let file = Self { repository, objects, stream, is_layer: item.is_layer };
+        (objects.size(&stream).ok()? >= SMALLEST_STREAM_BYTES).then_some(file)
+    }
+
+    fn path(&self) -> PathBuf {
+        [INDEXES[usize::from(self.is_layer)], &self.stream.path()].iter().collect()
+    }
+
+    fn header(&self) -> Vec<u8> {
+        format!("mpkgfs index {} {RULES}\n{} {}\n", env!("CARGO_PKG_VERSION"), self.stream, self.is_layer).into_bytes()
+    }
+
+    fn try_load(&self) -> Result<Option<Tree>> {
+        let Ok(file) = self.repository.open_file(&self.path()) else { return Ok(None) };
+        let mut bytes = Vec::with_capacity(file.metadata()?.len().min(limits::INDEX_FILE_BYTES) as usize + 1);
+        file.take(limits::INDEX_FILE_BYTES).read_to_end(&mut bytes)?;
+        let algorithm = self.objects.algorithm();
+        let (checked, digest) = bytes.split_at(bytes.len().saturating_sub(algorithm.digest_bytes()));
+        ensure!(verity::id_of(algorithm, checked).bytes() == digest, Damaged, "it does not match its digest");
+        let packed = checked
+            .strip_prefix(&self.header()[..])
+            .ok_or_else(|| error!(Unsupported, "another release made it, or it is another tar's"))?;
+        let stream = Stream::open(self.objects, &self.stream)?;
+        Tree::unpack(packed, self.objects, Content::lazy(stream.size(), move || stream.tar_content())).map(Some)
+    }
+
+    pub(super) fn load(&self) -> Option<Tree> {
+        self.try_load().unwrap_or_else(|error| {
+            let path = self.path();
+            warn_once(format_args!("{} is not used ({error}); importing the tar again renews it", path.display()));
+            None
+        })
+    }
+
+    /// Writes what `build` gives, unless a usable file is there.
+    pub(super) fn keep(&self, build: impl FnOnce() -> Result<Option<Tree>>) -> Result<()> {
+        if matches!(self.try_load(), Ok(Some(_))) {
+            return Ok(());
+        }
+        let Some(packed) = build()?.map(|tree| tree.pack()).transpose()?.flatten() else { return Ok(()) };
+        let mut bytes = [self.header(), packed].concat();
+        bytes.extend_from_slice(verity::id_of(self.objects.algorithm(), &bytes).bytes());
+        if bytes.len() as u64 > limits::INDEX_FILE_BYTES {
+            return Ok(());
+        }
+        atomic::write_bytes(&self.repository.path().join(self.path()), Access::Usual, Durability::Unsynced, &bytes)
+    }
+}
