@@ -52,7 +52,7 @@ def first(name: str, path: str) -> Case:
 
 
 def following(name: str, *paths: str) -> Case:
-    return Case(name, paths, f"zstd -q -3 --patch-from {paths[-2]} -c {paths[-1]}", 1.5)
+    return Case(name, paths, f"zstd -qq -3 --patch-from {paths[-2]} -c {paths[-1]}", 1.5)
 
 
 CASES = (
