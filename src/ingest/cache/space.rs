@@ -74,9 +74,9 @@ impl Entry {
         stamped_size(&self.path)
     }
 
-    /// Whether all of its files are there. It reads none of them.
+    /// False if it has shrunk since it was complete. It reads no file.
     pub(super) fn has_its_size(&self) -> bool {
-        self.size() == Some(measure(&self.path))
+        self.size().is_some_and(|size| measure(&self.path) >= size)
     }
 
     pub(super) fn mark_complete(&self) -> Result<()> {
