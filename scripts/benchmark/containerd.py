@@ -1,6 +1,7 @@
 """From nothing to Python's first output under containerd, on its own overlayfs snapshotter and on ours."""
 
 import os
+import shlex
 import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -36,7 +37,7 @@ address = "{node}/snapshotter.sock"
 @contextmanager
 def daemon(command: str, socket: str) -> Iterator[None]:
     with Path("node/log").open("a") as log:
-        process = subprocess.Popen(command.split(), stdout=log, stderr=log)
+        process = subprocess.Popen(shlex.split(command), stdout=log, stderr=log)
     try:
         run(f"for _ in {{1..600}}; do [ -S {socket} ] && exit; sleep 0.05; done; cat node/log; exit 1")
         yield
@@ -46,7 +47,7 @@ def daemon(command: str, socket: str) -> Iterator[None]:
 
 
 @contextmanager
-def empty_node(mpkgfs: Path, source: str | None) -> Iterator[None]:
+def empty_node(mpkgfs: str, source: str | None) -> Iterator[None]:
     """A containerd that has no image, and our snapshotter if there is a source."""
     run(f"rm -rf node; mkdir node; {mpkgfs} init node/repo")
     Path("node/config.toml").write_text(CONFIG.format(node=Path("node").resolve()))
