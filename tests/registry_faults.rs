@@ -6,8 +6,8 @@ use std::collections::HashSet;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::json;
-use support::archive::{Layout, Tar, gzip};
-use support::registry::{Registry, Reply};
+use support::archive::{Layout, Tar, gzip, host_architecture};
+use support::registry::{Registry, Reply, Request};
 use support::*;
 
 fn layer(number: u64) -> Vec<u8> {
@@ -28,7 +28,7 @@ fn assert_pulled(scratch: &Scratch) {
 }
 
 /// Gives a token to the requests that `is_user` accepts, and the image to those with the token.
-fn require_token(registry: &Registry, is_user: impl Fn(&support::registry::Request) -> bool + Send + 'static) {
+fn require_token(registry: &Registry, is_user: impl Fn(&Request) -> bool + Send + 'static) {
     registry.set(move |request| {
         if request.path.starts_with("/token") {
             return Some(if is_user(request) { Reply::token("good") } else { Reply::new(401, "") });
@@ -157,6 +157,27 @@ fn the_token_is_not_sent_to_the_server_that_a_blob_is_redirected_to() {
 
     storage.set(|request| Some(Reply::new(302, "").with("Location", &request.path)));
     scratch.attempt(&pull).failed_with(&["redirected over"]);
+}
+
+#[test]
+fn a_layer_that_the_registry_lacks_comes_from_its_urls_without_the_token() {
+    let scratch = Scratch::new();
+    let (registry, pull) = registry(&scratch);
+    let (layout, elsewhere) = (Layout(&scratch.path("layout")), Registry::new(scratch.path("layout")));
+    elsewhere.set(|request| (request.path == "/base.tar").then(|| Reply::new(200, layer(1))));
+    let foreign = json!({
+        "mediaType": "application/vnd.oci.image.layer.nondistributable.v1.tar",
+        "digest": format!("sha256:{}", sha256(layer(1))),
+        "size": layer(1).len(),
+        "urls": (["gone.tar", "base.tar"].map(|name| format!("http://{}/{name}", elsewhere.host))),
+    });
+    let config = layout.blob("config.v1+json", Layout::config(&[layer(1)], host_architecture()).to_string().as_bytes());
+    let manifest = json!({"schemaVersion": 2, "config": config, "layers": [foreign]});
+    layout.index(vec![("1", layout.blob("manifest.v1+json", manifest.to_string().as_bytes()))]);
+    require_token(&registry, |_| true);
+    scratch.run(&pull);
+    assert_pulled(&scratch);
+    assert!(elsewhere.take_log().iter().all(|request| request.header("authorization").is_empty()));
 }
 
 #[test]

@@ -80,7 +80,7 @@ pub(crate) fn pull(repository: &Path, image: &str, options: &PullOptions) -> Res
 
 impl Blobs for Found {
     fn blob(&self, descriptor: &Descriptor) -> Result<Reader> {
-        Ok(Box::new(self.download(descriptor.digest, descriptor.size)?))
+        Ok(Box::new(self.download(descriptor)?))
     }
 
     fn manifest(&self, descriptor: &Descriptor) -> Result<Vec<u8>> {

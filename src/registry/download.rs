@@ -20,13 +20,20 @@ pub(crate) type Download = Checked<Transfer>;
 
 pub(crate) struct Transfer {
     session: Arc<Session>,
-    digest: Sha256Digest,
+    place: Place,
     size: Option<u64>,
     response: Option<Response>,
     /// Where in the blob the response's next byte is. A server that ignores ranges starts again from 0.
     position: u64,
     received: u64,
     unread: Bytes,
+}
+
+pub(super) enum Place {
+    /// A path within the repository.
+    Registry(String),
+    /// A URL that a manifest gives for a layer which registries may not hold.
+    Elsewhere(String),
 }
 
 /// The first byte of `Content-Range: bytes FIRST-LAST/SIZE`.
@@ -37,10 +44,26 @@ fn range_start(response: &Response) -> Option<u64> {
 
 impl Transfer {
     /// Without a `size`, the registry's word is taken for it.
-    pub(super) fn start(session: Arc<Session>, digest: Sha256Digest, size: Option<u64>) -> Result<Download> {
-        let mut transfer =
-            Self { session, digest, size, response: None, position: 0, received: 0, unread: Bytes::new() };
-        let response = transfer.session.clone().with_retries(|| transfer.connect())?;
+    pub(super) fn start(session: &Arc<Session>, digest: Sha256Digest, size: Option<u64>) -> Result<Download> {
+        Self::start_at(Place::Registry(format!("blobs/{digest}")), session, digest, size)
+    }
+
+    pub(super) fn start_at(
+        place: Place,
+        session: &Arc<Session>,
+        digest: Sha256Digest,
+        size: Option<u64>,
+    ) -> Result<Download> {
+        let mut transfer = Self {
+            session: session.clone(),
+            place,
+            size,
+            response: None,
+            position: 0,
+            received: 0,
+            unread: Bytes::new(),
+        };
+        let response = session.with_retries(|| transfer.connect())?;
         let size = size.or(response.content_length());
         Ok(Checked::new(Self { size, response: Some(response), ..transfer }, digest, size))
     }
@@ -50,7 +73,10 @@ impl Transfer {
         if self.received > 0 {
             headers.insert(RANGE, HeaderValue::try_from(format!("bytes={}-", self.received)).expect("it is ASCII"));
         }
-        let response = self.session.get(&format!("blobs/{}", self.digest), &headers)?;
+        let response = match &self.place {
+            Place::Registry(path) => self.session.get(path, &headers)?,
+            Place::Elsewhere(url) => self.session.get_elsewhere(url, headers)?,
+        };
         self.position = match response.status() {
             StatusCode::PARTIAL_CONTENT => range_start(&response).unwrap_or(self.received),
             _ => 0,

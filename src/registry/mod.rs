@@ -19,10 +19,14 @@ use std::path::PathBuf;
 pub(crate) use self::download::Download;
 pub(crate) use self::reference::Reference;
 
-use self::download::Transfer;
+use self::download::{Place, Transfer};
 use self::route::Route;
 use crate::digest::Sha256Digest;
 use crate::error::Result;
+use crate::formats::oci::Descriptor;
+
+/// Of those that a manifest gives for one layer.
+const URLS_TRIED: usize = 4;
 
 /// What overrules this machine's settings.
 #[derive(Clone, Default)]
@@ -52,9 +56,16 @@ impl Found {
         Ok(self.route.search(|session| session.manifest(Some(digest)))?.1)
     }
 
-    /// What a mirror lacks is asked of the places after it.
-    pub(crate) fn download(&self, digest: Sha256Digest, size: u64) -> Result<Download> {
-        Ok(self.route.search(|session| Transfer::start(session.clone(), digest, Some(size)))?.1)
+    /// What a mirror lacks is asked of the places after it, and last of the descriptor's own URLs.
+    pub(crate) fn download(&self, blob: &Descriptor) -> Result<Download> {
+        let (digest, size) = (blob.digest, Some(blob.size));
+        let mut outcome = self.route.search(|session| Transfer::start(session, digest, size)).map(|found| found.1);
+        for url in blob.urls.iter().take(URLS_TRIED) {
+            if outcome.is_err() {
+                outcome = Transfer::start_at(Place::Elsewhere(url.clone()), &self.route.first_session()?, digest, size);
+            }
+        }
+        outcome
     }
 
     /// Whether a download has been given up.
@@ -71,5 +82,5 @@ pub(crate) fn find(image: &Reference, options: &Options) -> Result<Found> {
 
 /// One blob of `image`, without asking for any manifest.
 pub(crate) fn open_blob(image: &Reference, digest: Sha256Digest, options: &Options) -> Result<Download> {
-    Ok(Route::to(image, options)?.search(|session| Transfer::start(session.clone(), digest, None))?.1)
+    Ok(Route::to(image, options)?.search(|session| Transfer::start(session, digest, None))?.1)
 }

@@ -33,12 +33,21 @@ impl Route {
         Ok(Self { image: image.clone(), options: options.clone(), keyring, places: places.collect() })
     }
 
+    fn session_at(&self, place: &Place) -> Result<Arc<Session>> {
+        let open = || Session::open(&place.endpoint, &self.options, self.keyring.clone()).map(Arc::new);
+        place.session.get_or_init(open).clone()
+    }
+
+    pub(super) fn first_session(&self) -> Result<Arc<Session>> {
+        self.session_at(&self.places[0])
+    }
+
     /// Tries `fetch` at each place, and says at which it succeeded. If all fail, the error tells of each.
     pub(super) fn search<T>(&self, fetch: impl Fn(&Arc<Session>) -> Result<T>) -> Result<(usize, T)> {
         let mut failures: Vec<Error> = Vec::new();
-        for (position, Place { endpoint, session }) in self.places.iter().enumerate() {
-            let open = || Session::open(endpoint, &self.options, self.keyring.clone()).map(Arc::new);
-            match session.get_or_init(open).clone().and_then(|session| fetch(&session)) {
+        for (position, place) in self.places.iter().enumerate() {
+            let endpoint = &place.endpoint;
+            match self.session_at(place).and_then(|session| fetch(&session)) {
                 Ok(fetched) => {
                     for failure in failures {
                         tracing::info!("{failure}; {} is used instead", endpoint.location.repository());

@@ -158,6 +158,12 @@ impl Session {
         }
     }
 
+    /// One attempt at a URL that is not the registry's, and so gets no credentials.
+    pub(super) fn get_elsewhere(&self, url: &str, headers: HeaderMap) -> Attempt<Response> {
+        let response = redirect::send(self.client.get(url).headers(headers))?;
+        if response.status().is_success() { Ok(response) } else { Err(Failure::of("the server at its URL", response)) }
+    }
+
     pub(super) fn with_retries<T>(&self, attempt: impl FnMut() -> Attempt<T>) -> Result<T> {
         let outcome = with_retries(ATTEMPTS, attempt);
         self.failed.fetch_or(outcome.is_err(), Relaxed);

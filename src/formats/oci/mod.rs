@@ -55,12 +55,22 @@ pub(crate) struct Descriptor {
     pub(crate) annotations: BTreeMap<String, String>,
     #[serde(default, skip_serializing)]
     pub(crate) artifact_type: Option<String>,
+    #[serde(default, skip_serializing, deserialize_with = "null_as_default")]
+    pub(crate) urls: Vec<String>,
 }
 
 impl Descriptor {
     pub(crate) fn new(media_type: &str, digest: Sha256Digest, size: u64) -> Self {
         let media_type = media_type.to_owned();
-        Self { media_type, digest, size, platform: None, annotations: BTreeMap::new(), artifact_type: None }
+        Self {
+            media_type,
+            digest,
+            size,
+            platform: None,
+            annotations: BTreeMap::new(),
+            artifact_type: None,
+            urls: Vec::new(),
+        }
     }
 
     /// What a layout's index calls the image: a whole name, or only a tag.

@@ -79,8 +79,9 @@ impl Rule {
         }
         let whole = image.to_string();
         let rest = whole.strip_prefix(&self.prefix)?;
-        // A host with a port is another registry than the host alone.
-        let separators: &[char] = if self.prefix.contains('/') { &['/', ':', '@'] } else { &['/'] };
+        // podman takes a host for all its ports too, which cannot work where the name is rewritten.
+        let rewrites = !self.mirror.is_empty() || !(self.location.is_empty() || self.location == self.prefix);
+        let separators: &[char] = if rewrites && !self.prefix.contains('/') { &['/'] } else { &['/', ':', '@'] };
         (rest.is_empty() || rest.starts_with(separators)).then_some(self.prefix.len())
     }
 }

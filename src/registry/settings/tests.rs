@@ -45,6 +45,9 @@ fn the_longest_prefix_decides_and_mirrors_come_first() {
             {location = 'm.test/tags', pull-from-mirror = 'tag-only'},
         ]
         [[registry]]
+        prefix = 'c.test'
+        location = 'b.test/copy'
+        [[registry]]
         prefix = '*.lab.test'
         insecure = true
     "]);
@@ -55,7 +58,8 @@ fn the_longest_prefix_decides_and_mirrors_come_first() {
         "m.test:5000/all/app@D! m.test/digests/app@D b.test/copy/app@D"
     );
     assert_eq!(route(&settings, "a.test/teammate/app"), "a.test is blocked in registries.conf");
-    assert_eq!(route(&settings, "a.test:5000/app:1"), "a.test:5000/app:1");
+    assert_eq!(route(&settings, "a.test:5000/app:1"), "a.test is blocked in registries.conf");
+    assert_eq!(route(&settings, "c.test:5000/app:1"), "c.test:5000/app:1");
     assert_eq!(route(&settings, "x.y.lab.test:5000/app:1"), "x.y.lab.test:5000/app:1!");
     assert_eq!(route(&settings, "lab.test/app:1"), "lab.test/app:1");
 }
