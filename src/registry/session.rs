@@ -69,9 +69,13 @@ impl Session {
             let response = match ping(scheme) {
                 Ok(response) => response,
                 Err(cause) if scheme == "https" && insecure => {
-                    tracing::debug!("{}; trying plain HTTP", cause.into_error());
                     scheme = "http";
-                    ping(scheme)?
+                    let response = ping(scheme)?;
+                    // So answers a port that speaks TLS after all.
+                    if response.status() == StatusCode::BAD_REQUEST {
+                        return Err(cause);
+                    }
+                    response
                 }
                 Err(cause) => return Err(cause),
             };
