@@ -1,9 +1,7 @@
 //! The names that podman gives images. It lists nothing at all if a store has one that it cannot parse.
 
 use crate::digest::Sha256Digest;
-
-const REPOSITORY_BYTES: usize = 255;
-const TAG_BYTES: usize = 128;
+use crate::formats::oci::grammar::{NAME_BYTES, is_path_part, is_tag};
 
 /// What `podman tag` makes of `name`, which has a tag or a digest. `None` if it would refuse it.
 pub(super) fn qualified(name: &str) -> Option<String> {
@@ -22,7 +20,7 @@ pub(super) fn qualified(name: &str) -> Option<String> {
     };
     let library = if registry == "docker.io" && !path.contains('/') { "library/" } else { "" };
     let repository = format!("{registry}/{library}{path}");
-    if !is_registry(registry) || !path.split('/').all(is_path_part) || repository.len() > REPOSITORY_BYTES {
+    if !is_registry(registry) || !path.split('/').all(is_path_part) || repository.len() > NAME_BYTES {
         return None;
     }
     match digest {
@@ -38,18 +36,6 @@ fn is_registry(registry: &str) -> bool {
         allowed && !label.is_empty() && !label.starts_with('-') && !label.ends_with('-')
     };
     host.split('.').all(is_label) && !port.is_empty() && port.bytes().all(|byte| byte.is_ascii_digit())
-}
-
-/// Lower-case letters and digits, joined by `.`, `_`, `__` or dashes.
-fn is_path_part(part: &str) -> bool {
-    let is_plain = |letter: char| letter.is_ascii_lowercase() || letter.is_ascii_digit();
-    let is_joint = |joint: &str| matches!(joint, "." | "_" | "__") || joint.bytes().all(|byte| byte == b'-');
-    part.starts_with(is_plain) && part.ends_with(is_plain) && part.split(is_plain).all(is_joint)
-}
-
-fn is_tag(tag: &str) -> bool {
-    let allowed = tag.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte));
-    allowed && (1..=TAG_BYTES).contains(&tag.len()) && !tag.starts_with(['.', '-'])
 }
 
 #[cfg(test)]
