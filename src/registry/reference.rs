@@ -6,10 +6,9 @@ use std::str::FromStr;
 use crate::digest::Sha256Digest;
 use crate::error::{Error, Result, bail, ensure, error};
 use crate::escape::escaped;
+use crate::formats::oci::grammar::{NAME_BYTES, TAG_BYTES, is_path_part, is_tag};
 
 pub(super) const DOCKER_HUB: &str = "docker.io";
-const NAME_BYTES: usize = 255;
-const TAG_BYTES: usize = 128;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Reference {
@@ -118,17 +117,6 @@ fn is_meant_as_host(part: &str) -> bool {
 fn is_host(host: &str) -> bool {
     let plain = host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_:[]".contains(&byte));
     plain && !host.starts_with('.') && !host.ends_with(':') && url::Url::parse(&format!("https://{host}")).is_ok()
-}
-
-fn is_path_part(part: &str) -> bool {
-    let is_letter = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
-    let is_separator = |run: &str| matches!(run, "." | "_" | "__") || run.bytes().all(|byte| byte == b'-');
-    part.starts_with(is_letter) && part.ends_with(is_letter) && part.split(is_letter).all(is_separator)
-}
-
-fn is_tag(tag: &str) -> bool {
-    let plain = tag.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
-    plain && (1..=TAG_BYTES).contains(&tag.len()) && !tag.starts_with(['.', '-'])
 }
 
 impl FromStr for Reference {

@@ -3,6 +3,7 @@
 //! Documents are stored as the bytes that came, so nothing else in them needs to parse.
 
 mod checked;
+pub(crate) mod grammar;
 mod names;
 mod origin;
 mod platform;
