@@ -57,7 +57,6 @@ pub(crate) const TOKEN_BYTES: u64 = MIB;
 
 // containerd.
 /// The key and the value of a snapshot's label, together.
-#[cfg(feature = "snapshotter")]
 pub(crate) const SNAPSHOT_LABEL_BYTES: usize = 4 * KIB as usize;
 
 // Wasm.
@@ -78,9 +77,11 @@ pub(crate) const RECORD_RANGES: usize = 65_536;
 pub(crate) const RECORDING_BYTES: u64 = 4 * GIB;
 /// What is held in memory for a reader that has yet to come.
 pub(crate) const READ_AHEAD_BYTES: u64 = 64 * MIB;
+
 // Mounts.
 /// One line of what a daemon says of itself.
 pub(crate) const STATUS_BYTES: u64 = GIB;
+
 // Stored Wasm. These are part of the format: the writer keeps to them too.
 /// One frame, decompressed.
 pub(crate) const DELTA_FRAME_BYTES: usize = 256 * KIB as usize;

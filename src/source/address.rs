@@ -33,7 +33,6 @@ pub(super) enum Whereabouts {
 
 impl Address {
     /// Of a layer that is a stream in a local repository.
-    #[cfg(feature = "snapshotter")]
     pub(crate) fn of_layer(name: Vec<u8>, id: ObjectId) -> Self {
         Self { name, mtime: 0, is_layer: true, whereabouts: Whereabouts::Stream { id, map: None } }
     }
