@@ -29,7 +29,7 @@ impl SourceMount {
     /// `statfs` is never answered from a cache, so it fails on a mount whose daemon is gone.
     fn is_up(&self) -> bool {
         let found = rustix::fs::statfs(self.state.mount_point().join("layers"));
-        found.is_ok_and(|found| found.f_type as i64 == libc::FUSE_SUPER_MAGIC as i64)
+        found.is_ok_and(|found| found.f_type as u32 == libc::FUSE_SUPER_MAGIC as u32)
     }
 
     /// Mounts, unless that has been done.
