@@ -82,3 +82,16 @@ fn a_kill_during_a_pull_loses_nothing_and_leaves_nothing() {
         });
     });
 }
+
+#[test]
+fn refs_that_were_lost_are_made_again_at_the_start() {
+    in_private_namespaces(|| {
+        let mut node = Node::new();
+        import(&node.scratch, "example.test/app:1", &[busybox(), layer_with("app")]);
+        node.register("example.test/app:1").succeeded();
+        node.scratch.shell("rm -r repo/streams/refs/.mpkgfs-held state/held/*");
+        node.restart_snapshotter();
+        node.scratch.shell("mpkgfs unmount state/mount; mpkgfs rm repo images/example.test/app@1; mpkgfs gc repo");
+        assert_eq!(node.run("example.test/app:1", "cat /app"), content_of("app"));
+    });
+}

@@ -4,7 +4,7 @@ use tar::EntryType;
 
 use super::node::{Node, busybox, content_of, import, in_private_namespaces, layer_with};
 use super::support::archive::Tar;
-use super::support::{eventually, names, random_bytes};
+use super::support::{Scratch, eventually, names, random_bytes};
 
 #[test]
 fn ctr_runs_an_image_that_is_only_in_the_store() {
@@ -90,5 +90,32 @@ fn an_image_of_128_layers_runs_though_each_needs_a_correction() {
         node.register("example.test/tall:1").succeeded();
         let seen = node.run("example.test/tall:1", "set /tmp/*; echo $#; stat -c %a /tmp; cat /tmp/1");
         assert_eq!(seen, format!("127\n1777\n{}", content_of("tmp/1")));
+    });
+}
+
+#[test]
+fn a_read_only_repository_serves_with_a_warning() {
+    in_private_namespaces(|| {
+        let scratch = Scratch::new();
+        import(&scratch, "example.test/app:1", &[busybox(), layer_with("app")]);
+        scratch.shell("mount --bind -o ro repo repo");
+        let node = Node::start(scratch, "repo");
+        node.register("example.test/app:1").succeeded();
+        assert_eq!(node.run("example.test/app:1", "cat /app"), content_of("app"));
+        assert_eq!(node.log().matches("nothing keeps a gc elsewhere").count(), 1);
+    });
+}
+
+#[cfg(feature = "remote")]
+#[test]
+fn push_passes_over_a_layer_that_only_a_snapshot_holds() {
+    in_private_namespaces(|| {
+        let node = Node::new();
+        import(&node.scratch, "app:1", &[Tar::new().file("large", random_bytes(1, 1 << 20)).finish()]);
+        node.register("app:1").succeeded();
+        node.scratch.write("note", "keeps the store from being empty");
+        node.scratch.shell("mpkgfs rm repo images/app@1; mpkgfs import repo note; mpkgfs push repo www");
+        assert_eq!(node.scratch.shell("find www -type f -size +100k"), "");
+        assert_eq!(names(node.scratch.path("state/held")).len(), 1);
     });
 }
