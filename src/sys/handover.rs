@@ -32,8 +32,8 @@ pub(crate) fn keep_only_in_this_thread(kept: BorrowedFd) -> io::Result<()> {
     if unsafe { libc::unshare(libc::CLONE_FILES) } != 0 {
         return Err(io::Error::last_os_error());
     }
-    // SAFETY: as above.
     let close_range = |first: RawFd, last: RawFd| {
+        // SAFETY: as above.
         first > last || unsafe { libc::syscall(libc::SYS_close_range, first, last, 0) } == 0
     };
     if close_range(0, kept - 1) && close_range(kept + 1, RawFd::MAX) {

@@ -12,7 +12,6 @@ use crate::error::Result;
 use crate::formats::tar::{Entry, EntryKind, SparseMap};
 use crate::limits;
 pub(crate) use audit::{Audit, audit_images};
-pub(crate) use paths::leaves_tree;
 use warnings::Warnings;
 use whiteouts::Whiteouts;
 pub(crate) use whiteouts::is_opaque_mark;

@@ -19,7 +19,7 @@ pub(super) fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> 
 }
 
 /// Whether a tar by itself leaves out an entry for its path alone. GNU tar refuses any `..`.
-pub(crate) fn leaves_tree(path: &[u8]) -> bool {
+fn leaves_tree(path: &[u8]) -> bool {
     components(path).any(|part| part == b"..")
 }
 
