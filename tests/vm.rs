@@ -8,7 +8,7 @@ mod support;
 use support::vm::{Guest, Kernel};
 use support::{Scratch, random_bytes};
 
-const SCRIPTS: [&str; 3] = ["failover", "units", "verity"];
+const SCRIPTS: [&str; 4] = ["failover", "units", "verity", "podman"];
 
 fn run_cases(kernel: Kernel) {
     let scratch = Scratch::new();

@@ -41,6 +41,8 @@ has_new_server() {
     now=$(status_of "$1" server_pid) && [ "$now" != "$2" ]
 }
 
+as_user() { setpriv --reuid user --regid user --init-groups env HOME=/home/user XDG_RUNTIME_DIR=/run/user/1000 "$@"; }
+
 drop_caches() {
     sync
     echo 3 >/proc/sys/vm/drop_caches

@@ -119,8 +119,6 @@ test_an_fstab_automount_mounts_at_first_use_outlives_its_server_and_expires() {
     systemctl stop srv-listed.automount
 }
 
-as_user() { setpriv --reuid user --regid user --init-groups env HOME=/home/user XDG_RUNTIME_DIR=/run/user/1000 "$@"; }
-
 test_an_ordinary_users_service_mounts_reloads_and_outlives_its_server() {
     point=/run/user/1000/mpkgfs/own
     server_pid() { as_user mpkgfs status $point --json | jq -e '.[0].server_pid'; }
