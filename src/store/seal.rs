@@ -6,8 +6,10 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
+use nix::unistd::{SysconfVar, sysconf};
 use rustix::io::Errno;
 
+use super::verity::BLOCK;
 use super::{HashAlgorithm, ObjectId};
 use crate::error::{Error, Result, error};
 use crate::sys;
@@ -15,6 +17,9 @@ use crate::sys;
 /// A child that another thread is starting holds our closed descriptors until it executes.
 const BUSY_TRIES: u32 = 100;
 const BUSY_PAUSE: Duration = Duration::from_millis(10);
+
+const WRONG_BLOCK_SIZE: &str = "it needs a filesystem with blocks of 4 KiB or more, and before Linux 6.3 pages and \
+    blocks of exactly 4 KiB; make one with `mkfs.ext4 -b 4096 -O verity`";
 
 /// Nothing may have the file open for writing.
 pub(super) fn seal(path: &Path, algorithm: HashAlgorithm) -> Result<()> {
@@ -38,9 +43,7 @@ pub(super) fn is_sealed_as(file: &File, id: &ObjectId) -> bool {
 fn explain(error: io::Error, file: &File, algorithm: HashAlgorithm) -> Error {
     let cause = match Errno::from_io_error(&error) {
         Some(Errno::NOTTY | Errno::OPNOTSUPP) => why_unsupported(file),
-        Some(Errno::INVAL) => "it needs a filesystem with blocks of 4 KiB or more, and before Linux 6.3 pages and \
-            blocks of exactly 4 KiB; make one with `mkfs.ext4 -b 4096 -O verity`"
-            .to_owned(),
+        Some(Errno::INVAL) => WRONG_BLOCK_SIZE.to_owned(),
         Some(Errno::NOPKG) => format!("this kernel lacks {0}; try `modprobe {0}`", algorithm.name()),
         Some(Errno::PERM) => {
             "this kernel takes only signed files; `sysctl fs.verity.require_signatures=0` changes that".to_owned()
@@ -52,25 +55,28 @@ fn explain(error: io::Error, file: &File, algorithm: HashAlgorithm) -> Error {
 
 fn why_unsupported(file: &File) -> String {
     // The numbers of linux/magic.h.
-    let filesystem = match rustix::fs::fstatfs(file).map(|stat| stat.f_type as u32) {
-        Ok(0xef53) => "ext4",
-        Ok(0xf2f5_2010) => "f2fs",
-        Ok(0x9123_683e) => "btrfs",
+    let (filesystem, stat) = match rustix::fs::fstatfs(file).map(|stat| (stat.f_type as u32, stat)) {
+        Ok((0xef53, stat)) => ("ext4", stat),
+        Ok((0xf2f5_2010, stat)) => ("f2fs", stat),
+        Ok((0x9123_683e, stat)) => ("btrfs", stat),
         _ => return "this kind of filesystem does not have it; put the repository on ext4, f2fs or btrfs".to_owned(),
     };
     let features = Path::new("/sys/fs").join(filesystem).join("features");
     if features.exists() && !features.join("verity").exists() {
         return format!("this kernel's {filesystem} does not have it; boot one that was built with CONFIG_FS_VERITY");
     }
-    match filesystem {
-        "ext4" => {
-            let device = device_of(file).unwrap_or_else(|| "DEVICE".to_owned());
-            format!("this filesystem was made without it; as root, run `tune2fs -O verity {device}`")
-        }
-        _ => format!(
-            "this {filesystem} filesystem refuses it; f2fs must be made with `-O verity`, and btrfs needs Linux 5.15"
-        ),
+    if filesystem != "ext4" {
+        return "this filesystem refuses it; f2fs must be made with `-O verity`, and btrfs needs Linux 5.15".to_owned();
     }
+    if (stat.f_bsize as usize) < BLOCK {
+        return WRONG_BLOCK_SIZE.to_owned();
+    }
+    let device = device_of(file).unwrap_or_else(|| "DEVICE".to_owned());
+    let mut remedy = format!("this filesystem was made without it; as root, run `tune2fs -O verity {device}`");
+    if sysconf(SysconfVar::PAGE_SIZE) != Ok(Some(stat.f_bsize as _)) {
+        remedy += ", but only on Linux 6.3 or later: an earlier one would no longer mount it";
+    }
+    remedy
 }
 
 fn device_of(file: &File) -> Option<String> {

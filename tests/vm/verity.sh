@@ -54,9 +54,14 @@ test_init_verity_says_why_a_filesystem_cannot_and_its_remedy_works() {
     [ ! -e /run/repo ]
 
     modprobe loop
-    mkfs.ext4 -q -b 1024 -O verity small-blocks.img 16M
+    # tune2fs would be bad advice here: it cannot help, and Linux 6.1 would no longer mount the result.
+    mkfs.ext4 -q -b 1024 small-blocks.img 16M
     mount small-blocks.img mnt
     fails_with '-b 4096' mpkgfs init mnt/repo --verity
+    if ! kernel_is 6.1; then
+        tune2fs -O verity "$(findmnt -no SOURCE mnt)"
+        fails_with '-b 4096' mpkgfs init mnt/repo --verity
+    fi
     umount mnt
 
     mkfs.ext4 -q -b 4096 plain.img 16M
