@@ -47,6 +47,7 @@ mod snapshotter;
 mod source;
 mod store;
 mod sys;
+mod text;
 mod upkeep;
 mod view;
 pub mod wasm;

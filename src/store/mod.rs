@@ -2,6 +2,7 @@
 //! verification. A local repository and a remote store meet at [`Backend`].
 //! Nothing here knows a file format.
 
+mod cache_folder;
 mod id;
 pub(crate) mod loose;
 mod meta;
@@ -17,6 +18,7 @@ pub(crate) mod transaction;
 mod uncached;
 pub(crate) mod verity;
 
+pub(crate) use cache_folder::cache_folder;
 pub use id::HashAlgorithm;
 pub(crate) use id::{IdSet, IdTable, ObjectId};
 pub use meta::StreamFormat;

@@ -10,6 +10,8 @@ use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 
 /// Forks, and returns the child's id in the parent. Refuses once a second thread exists.
 pub(crate) fn fork() -> io::Result<Option<rustix::process::Pid>> {
@@ -28,6 +30,12 @@ pub(crate) fn fork() -> io::Result<Option<rustix::process::Pid>> {
 pub(crate) fn close_inherited_descriptors() {
     // SAFETY: no value owns a descriptor yet. An old kernel fails the call, which does no harm.
     unsafe { libc::syscall(libc::SYS_close_range, 3u32, u32::MAX, 0u32) };
+}
+
+/// Has the program start with no signal blocked. It would inherit our mask, and Ctrl-C would not end it.
+pub(crate) fn with_signals_unblocked(command: &mut Command) -> &mut Command {
+    // SAFETY: `sigemptyset` and `pthread_sigmask` are async-signal-safe, and nothing is allocated.
+    unsafe { command.pre_exec(|| Ok(nix::sys::signal::SigSet::empty().thread_set_mask()?)) }
 }
 
 /// Sends one line to the system log, which the journal also reads.
