@@ -25,6 +25,7 @@ use crate::formats::compression::Compression;
 use crate::formats::oci::Platform;
 use crate::formats::{HEAD_BYTES, Kind};
 use crate::interrupt::Watch;
+use crate::store::cache_folder;
 use crate::store::loose::Folder;
 use crate::store::repository::{Repository, is_url};
 use space::Entry;
@@ -79,16 +80,8 @@ pub(crate) struct CachedImport {
     place: PathBuf,
     /// `None` only while this is dropped.
     entry: Option<Entry>,
-}
-
-fn imports_folder(chosen: Option<&Path>) -> Result<PathBuf> {
-    let usual = || {
-        let base = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-        Some(base.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("mpkgfs"))
-    };
-    let folder = chosen.map(Path::to_owned).or_else(usual);
-    let folder = folder.ok_or_else(|| error!(Refused, "there is no home for a cache; name a folder with --cache"))?;
-    Ok(std::path::absolute(folder)?.join(IMPORTS))
+    /// The cache did not have it.
+    is_new: bool,
 }
 
 /// A second change within one tick of the filesystem's clock would leave no trace, so the tick is waited out.
@@ -123,7 +116,7 @@ impl CachedImport {
     pub(crate) fn open(source: &Path, need: Need, options: CacheOptions) -> Result<Self> {
         let absolute = std::path::absolute(source).at_path(source)?;
         let name = entry_name(&absolute, options.platform.as_ref()).at_path(source)?;
-        let place = imports_folder(options.folder.as_deref()).at_path(source)?.join(name);
+        let place = cache_folder(options.folder.as_deref()).at_path(source)?.join(IMPORTS).join(name);
         let hold = || {
             let explain = |cause| error!(Io, "cannot use the cache: {cause}; name another with --cache");
             Entry::hold(&place).map_err(explain).at_path(source)
@@ -138,7 +131,7 @@ impl CachedImport {
             space::remove_unused(&place);
         }
         let entry = Some(complete.map_or_else(hold, Ok)?);
-        let cached = Self { source: absolute, given: source.to_owned(), options, place, entry };
+        let cached = Self { source: absolute, given: source.to_owned(), options, place, entry, is_new };
         if is_new {
             // What the source was before makes room for what it is now.
             cached.trim();
@@ -173,6 +166,11 @@ impl CachedImport {
         self.check_unchanged()?;
         tracing::warn!("{}: its copy in the cache may be damaged, and is made again", escaped_path(&self.given));
         self.import()
+    }
+
+    /// Reads all of the source, unless opening it has just done that. A disk's fault changes no time or size.
+    pub(crate) fn check_source(&self) -> Result<()> {
+        if self.is_new { Ok(()) } else { self.import() }
     }
 
     fn check_unchanged(&self) -> Result<()> {

@@ -13,10 +13,10 @@ use parking_lot::Mutex;
 
 use crate::atomic::{self, Access, Durability};
 use crate::digest::Sha256Digest;
-use crate::error::{Context, Result, error};
+use crate::error::{Context, Result};
 use crate::escape::escaped_path;
 use crate::report::warn_once;
-use crate::store::CacheUse;
+use crate::store::{CacheUse, cache_folder};
 
 const VITAL_HEAD_START: Duration = Duration::from_secs(3600);
 
@@ -34,14 +34,6 @@ struct Usage {
     written: u64,
 }
 
-fn default_folder() -> Result<PathBuf> {
-    let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    let base = variable("XDG_CACHE_HOME").or_else(|| Some(variable("HOME")?.join(".cache")));
-    Ok(base
-        .ok_or_else(|| error!(Refused, "neither XDG_CACHE_HOME nor HOME is set; name a folder with --cache"))?
-        .join("mpkgfs"))
-}
-
 fn write(path: &Path, bytes: &[u8], durability: Durability) {
     if let Err(error) = atomic::write_bytes(path, Access::Private, durability, bytes) {
         // With the file's name, it would be said again for each one.
@@ -56,7 +48,7 @@ fn make_folder(folder: &Path) -> std::io::Result<()> {
 
 impl Cache {
     pub(super) fn open(folder: Option<PathBuf>, limit: u64) -> Result<Self> {
-        let folder = std::path::absolute(folder.map_or_else(default_folder, Ok)?)?;
+        let folder = cache_folder(folder.as_deref())?;
         let (data, catalogues) = (folder.join("chunks"), folder.join("catalogues"));
         make_folder(&data).context("cannot make the cache").at_path(&folder)?;
         Ok(Self { data, catalogues, limit, usage: Mutex::new(None) })
