@@ -7,7 +7,7 @@ use std::fs;
 use std::sync::{Arc, Mutex};
 
 use support::archive::{Layout, Tar};
-use support::servers::{Fault, Proxy, Server};
+use support::servers::{Fault, Proxy, Server, header};
 use support::*;
 
 const LARGE: usize = 30_000_000;
@@ -333,4 +333,24 @@ fn a_small_cache_keeps_what_it_needs_to_find_its_data_offline() {
     scratch.shell(&format!("mpkgfs cat {source} layers/a.tar/large > /dev/null; mpkgfs cat {source} layers/a.tar/d/7"));
     drop(server);
     assert!(scratch.run(&format!("cat {source} layers/a.tar/d/7")).stdout == random_bytes(7, 20_000));
+}
+
+#[test]
+fn a_password_does_not_follow_a_redirect_to_another_server() {
+    let scratch = Scratch::new();
+    scratch.shell("echo one > f; mpkgfs import repo f; mpkgfs push repo www/moved/store");
+    let server = Server::nginx(&scratch, "");
+    let (named, other) = (Proxy::new(&server), Proxy::new(&server));
+    let redirect = |head: &str, base: &str| {
+        Fault::Reply(302, format!("Location: {base}{}\r\n", head.split(' ').nth(1).unwrap()), String::new())
+    };
+    let elsewhere = other.url();
+    named.set(move |head| redirect(head, &elsewhere));
+    other.set(move |head| if head.contains(" /moved/") { Fault::None } else { redirect(head, "/moved") });
+    let url = format!("http://user:hunter2@127.0.0.1:{}/store", named.port);
+    assert_eq!(scratch.run(&format!("cat {url} files/f")).text(), "one\n");
+    for (proxy, gets_it) in [(&named, true), (&other, false)] {
+        let log = proxy.take_log();
+        assert!(!log.is_empty() && log.iter().all(|(head, _)| header(head, "authorization").is_some() == gets_it));
+    }
 }

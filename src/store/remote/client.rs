@@ -10,9 +10,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::TryStreamExt;
 use object_store::http::HttpBuilder;
 use object_store::path::Path as Key;
-use object_store::{
-    Attribute, GetOptions, HeaderMap, HeaderValue, ObjectStore, PutMode, PutOptions, PutPayload, UpdateVersion,
-};
+use object_store::{Attribute, GetOptions, HeaderValue, ObjectStore, PutMode, PutOptions, PutPayload, UpdateVersion};
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use url::Url;
@@ -82,14 +80,14 @@ fn time_for(bytes: u64) -> Duration {
 }
 
 fn web_server(url: Url, userinfo: &str) -> Result<Server> {
-    let mut headers = HeaderMap::new();
+    let mut authorization = None;
     if userinfo != ":" {
         let encoded = BASE64_STANDARD.encode(percent_decode_str(userinfo).collect::<Vec<_>>());
         let mut value = HeaderValue::try_from(format!("Basic {encoded}")).expect("base64 fits in a header");
         value.set_sensitive(true);
-        headers.insert("authorization", value);
+        authorization = Some(value);
     }
-    let transport = Transport::for_web_server(headers, url.scheme() == "http")?;
+    let transport = Transport::for_web_server(authorization, url.scheme() == "http")?;
     let builder = HttpBuilder::new().with_url(url).with_retry(transport::no_retries()).with_http_connector(transport);
     Ok(Server::Web(Arc::new(builder.build().map_err(|cause| transport::explain(&cause))?)))
 }

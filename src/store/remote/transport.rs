@@ -8,18 +8,21 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::TryStreamExt;
-use http::header::{CONTENT_LENGTH, CONTENT_RANGE, ETAG, RANGE};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_RANGE, ETAG, LOCATION, RANGE};
+use http::{HeaderMap, HeaderValue, StatusCode, Uri};
 use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService, ReqwestConnector,
 };
 use object_store::{ClientConfigKey, ClientOptions, RetryConfig};
+use reqwest::redirect::Policy;
+use url::Url;
 
 use crate::error::{Error, Result, error};
 use crate::network;
 
 /// How much of an error document is searched for its code.
 const DOCUMENT_BYTES: usize = 16 << 10;
+const REDIRECTS: usize = 10;
 
 /// On a request: asks for these bytes. Unlike object_store's own ranges, any answer is let through.
 #[derive(Clone)]
@@ -135,13 +138,17 @@ pub(super) fn no_retries() -> RetryConfig {
 
 /// One pool of connections, which every store that is built on it shares.
 #[derive(Clone, Debug)]
-pub(super) struct Transport(HttpClient);
+pub(super) struct Transport {
+    client: HttpClient,
+    /// For the server that the user named, and no other.
+    authorization: Option<HeaderValue>,
+}
 
 impl Transport {
-    pub(super) fn for_web_server(headers: HeaderMap, is_plain: bool) -> Result<Self> {
-        let builder = network::client(network::Tls::default())?.default_headers(headers).https_only(!is_plain);
+    pub(super) fn for_web_server(authorization: Option<HeaderValue>, is_plain: bool) -> Result<Self> {
+        let builder = network::client(network::Tls::default())?.redirect(Policy::none()).https_only(!is_plain);
         let client = builder.http1_only().build().map_err(|cause| error!(Refused, "{}", network::describe(&cause)))?;
-        Ok(Self(HttpClient::new(client)))
+        Ok(Self { client: HttpClient::new(client), authorization })
     }
 
     /// `options` come from AWS's settings.
@@ -152,8 +159,34 @@ impl Transport {
         if client.is_err() && options.get_config_value(&ClientConfigKey::AllowHttp).as_deref() == Some("true") {
             client = ReqwestConnector::default().connect(&options.with_no_system_certificates(true));
         }
-        client.map(Self).map_err(|cause| error!(Refused, "{}", network::describe(&cause)))
+        let client = client.map_err(|cause| error!(Refused, "{}", network::describe(&cause)))?;
+        Ok(Self { client, authorization: None })
     }
+
+    /// reqwest would give the password to another server, once that has redirected to itself.
+    async fn follow_redirects(&self, mut request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        if let Some(authorization) = &self.authorization {
+            request.headers_mut().insert(AUTHORIZATION, authorization.clone());
+        }
+        for _ in 0..=REDIRECTS {
+            let response = self.client.execute(request.clone()).await?;
+            let Some((next, is_same_server)) = redirect_of(&request, &response) else { return Ok(response) };
+            if !is_same_server {
+                request.headers_mut().remove(AUTHORIZATION);
+            }
+            *request.uri_mut() = next;
+        }
+        Err(HttpError::new(HttpErrorKind::Unknown, error!(Io, "it is redirected over {REDIRECTS} times")))
+    }
+}
+
+/// Where `response` sends a reader, and whether that is on the server that was asked.
+fn redirect_of(request: &HttpRequest, response: &HttpResponse) -> Option<(Uri, bool)> {
+    let is_followed = response.status().is_redirection() && request.method().is_safe();
+    let location = response.headers().get(LOCATION).filter(|_| is_followed)?;
+    let asked = Url::parse(&request.uri().to_string()).ok()?;
+    let next = asked.join(&String::from_utf8_lossy(location.as_bytes())).ok()?;
+    Some((next.as_str().parse().ok()?, next.origin() == asked.origin()))
 }
 
 impl HttpConnector for Transport {
@@ -169,7 +202,7 @@ impl HttpService for Transport {
             let value = HeaderValue::try_from(format!("bytes={}-{}", range.start, range.end - 1));
             request.headers_mut().insert(RANGE, value.expect("digits fit in a header"));
         }
-        let mut response = self.0.execute(request).await?;
+        let mut response = self.follow_redirects(request).await?;
         if !response.status().is_success() {
             return Err(HttpError::new(HttpErrorKind::Unknown, Rejection::read(response).await));
         }
