@@ -104,6 +104,45 @@ fn a_credential_process_runs_once_and_again_when_its_keys_expire() {
 }
 
 #[test]
+fn the_files_are_read_as_editors_save_them() {
+    let (scratch, _server, _proxy) = pushed_and_logged_out();
+    let text = format!("[default]\n{KEYS}");
+    let forms: [Vec<u8>; 4] = [
+        format!("\u{feff}{text}").replace('\n', "\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        text.replace('\n', "\r").into(),
+        [b"# caf\xe9\n", text.as_bytes()].concat(),
+        text.replace("test-key", "\"test-key\"").replace("test-secret", "'test-secret' # old").into(),
+    ];
+    for form in forms {
+        scratch.write("home/.aws/credentials", form);
+        assert_readable(&scratch);
+    }
+}
+
+#[test]
+fn a_program_that_a_mount_asks_for_keys_has_no_signal_blocked() {
+    let (scratch, _server, _proxy) = pushed_and_logged_out();
+    scratch.write("home/.aws/config", "[default]\nsso_session = corp\n");
+    // No shell, since one may clear the mask by itself.
+    let program = "#!/usr/bin/env python3\nopen('mask', 'w').write(open('/proc/self/status').read())\n";
+    scratch.write("bin/aws", program);
+    let attempt = scratch.attempt_shell("chmod +x bin/aws; mkdir m; PATH=$PWD/bin:$PATH mpkgfs mount s3://bucket m");
+    attempt.failed_with(&["not JSON"]);
+    assert_eq!(scratch.shell("grep SigBlk mask"), "SigBlk:\t0000000000000000\n");
+}
+
+#[test]
+fn the_variables_of_the_connection_are_honoured() {
+    let (scratch, _server, proxy) = pushed();
+    let slowness = std::time::Duration::from_secs(5);
+    let mut faults = vec![Fault::Late(slowness, 403)];
+    proxy.set(move |_| faults.pop().unwrap_or(Fault::None));
+    // The denial is not waited for, and the next attempt succeeds.
+    scratch.shell("AWS_READ_TIMEOUT=1s AWS_POOL_MAX_IDLE_PER_HOST=0 AWS_USER_AGENT=mine mpkgfs ls s3://bucket");
+    assert!(proxy.take_log().iter().any(|(head, _)| header(head, "user-agent") == Some("mine")));
+}
+
+#[test]
 fn a_profile_with_a_role_or_a_login_is_resolved_by_the_aws_cli() {
     let (scratch, _server, _proxy) = pushed_and_logged_out();
     scratch.write("home/.aws/config", "[default]\nsso_session = corp\n");
@@ -308,6 +347,8 @@ fn no_mistyped_setting_panics() {
         ("AWS_ACCESS_KEY_ID", "hunter2\nkey"),
         ("AWS_CA_BUNDLE", "f"),
         ("AWS_CONNECT_TIMEOUT", "soon"),
+        ("AWS_READ_TIMEOUT", "soon"),
+        ("AWS_POOL_MAX_IDLE_PER_HOST", "-1"),
         ("AWS_USER_AGENT", "a\nb"),
         ("AWS_REQUEST_PAYER", "me"),
         ("AWS_SERVER_SIDE_ENCRYPTION", "yes"),

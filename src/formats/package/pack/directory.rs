@@ -10,6 +10,7 @@ use crate::error::{Context, Result, bail, ensure, error};
 use crate::escape::escaped_path;
 use crate::formats::package::names::check_path;
 use crate::limits::package::{PACK_BYTES, TEXT_BYTES, ZIP_MEMBERS};
+use crate::text;
 
 pub(super) struct Directory {
     /// As the user wrote it, for messages.
@@ -73,19 +74,8 @@ impl Directory {
     /// The text of `path`, with LF for its line ends.
     pub(super) fn read_text(&self, path: &str) -> Result<String> {
         let bytes = self.read(path, TEXT_BYTES)?;
-        let text = match bytes.as_slice() {
-            [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Err((1, "it is UTF-32")),
-            [0xff, 0xfe, rest @ ..] => from_utf16(rest, u16::from_le_bytes),
-            [0xfe, 0xff, rest @ ..] => from_utf16(rest, u16::from_be_bytes),
-            // Neither TOML nor WIT can begin with a NUL, so this is UTF-16 without a mark.
-            [1..=0xff, 0, ..] => from_utf16(&bytes, u16::from_le_bytes),
-            [0, 1..=0xff, ..] => from_utf16(&bytes, u16::from_be_bytes),
-            _ => str::from_utf8(&bytes)
-                .map(String::from)
-                .map_err(|cause| (line_at(&bytes, cause.valid_up_to()), "this line is not UTF-8")),
-        };
-        match text {
-            Ok(text) => Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")),
+        match text::decode(&bytes) {
+            Ok(text) => Ok(text),
             Err((line, cause)) => bail!(Damaged, "{}:{line}: {cause}; save the file as UTF-8", self.show(path)),
         }
     }
@@ -137,20 +127,5 @@ impl Directory {
         }
         files.sort();
         Ok(files)
-    }
-}
-
-/// The line, counted from 1, that holds the byte at `offset`.
-pub(super) fn line_at(text: &[u8], offset: usize) -> usize {
-    1 + memchr::memchr_iter(b'\n', &text[..offset.min(text.len())]).count()
-}
-
-fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, (usize, &'static str)> {
-    let (pairs, odd) = bytes.as_chunks();
-    let text: String = char::decode_utf16(pairs.iter().map(|&pair| unit(pair))).map_while(Result::ok).collect();
-    if odd.is_empty() && text.encode_utf16().count() == pairs.len() {
-        Ok(text)
-    } else {
-        Err((line_at(text.as_bytes(), text.len()), "this line is not valid UTF-16"))
     }
 }

@@ -150,7 +150,7 @@ fn in_profile(profile: &Profile) -> Result<Option<Keys>> {
 
 /// The program keeps our stderr, for its prompts and complaints.
 fn of_program(mut command: Command) -> Result<Keys> {
-    let spawned = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn();
+    let spawned = crate::sys::with_signals_unblocked(&mut command).stdin(Stdio::null()).stdout(Stdio::piped()).spawn();
     let mut child = spawned.map_err(|cause| error!(Io, "it cannot be run: {}", cause.kind()))?;
     let (output, (sender, receiver)) = (child.stdout.take().expect("it is piped"), std::sync::mpsc::channel());
     std::thread::Builder::new().name("credentials".into()).spawn(move || {

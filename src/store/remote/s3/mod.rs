@@ -184,15 +184,10 @@ fn connection_options(profile: &Profile) -> Result<ClientOptions> {
     use ClientConfigKey::*;
     let mut options = ClientOptions::new();
     for (key, setting) in library_settings() {
-        if let Key::Client(
-            key @ (AllowInvalidCertificates
-            | NoSystemCertificates
-            | ConnectTimeout
-            | ProxyUrl
-            | ProxyCaCertificate
-            | ProxyExcludes
-            | UserAgent),
-        ) = key
+        // The endpoint says whether HTTP is allowed, and each request has its own time.
+        // The libraries panic on some values of the other two.
+        if let Key::Client(key) = key
+            && !matches!(key, AllowHttp | Timeout | DefaultContentType | Http2MaxFrameSize)
         {
             options = options.with_config(key, setting.value);
             Transport::for_s3(options.clone().with_allow_http(true)).context(setting.name)?;

@@ -105,7 +105,9 @@ fn read(variable: &str, file: &str) -> Result<HashMap<String, Section>> {
         Err(error) if error.kind() != ErrorKind::NotFound => warn_once(format_args!("{error}; going on without it")),
         _ => ensure!(bytes.len() as u64 <= FILE_BYTES, TooLarge, "{}: it is over 16 MiB", escaped_path(&path)),
     }
-    parse(&String::from_utf8_lossy(&bytes)).at_path(&path)
+    // What we use of it is ASCII, so a comment may be in any code page.
+    let text = crate::text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned());
+    parse(&text).at_path(&path)
 }
 
 /// AWS's dialect of INI, in which a line that is indented further than its key belongs to that key.
@@ -129,11 +131,11 @@ fn parse(text: &str) -> Result<HashMap<String, Section>> {
         let pair = line.split_once(['=', ':']).map(|(key, value)| (key.trim().to_lowercase(), value.trim()));
         match (parent.as_ref().filter(|(_, depth)| indent > *depth), pair) {
             (Some((parent, _)), Some((key, value))) if section[parent].is_empty() => {
-                section.insert(format!("{parent}.{key}"), without_comment(value).to_owned());
+                section.insert(format!("{parent}.{key}"), bare(value).to_owned());
             }
             (Some((parent, _)), _) => section.entry(parent.clone()).or_default().push_str(&format!(" {line}")),
             (None, Some((key, value))) => {
-                let value = if key == "credential_process" { value } else { without_comment(value) };
+                let value = if key == "credential_process" { value } else { bare(value) };
                 section.insert(key.clone(), value.to_owned());
                 parent = Some((key, indent));
             }
@@ -143,9 +145,11 @@ fn parse(text: &str) -> Result<HashMap<String, Section>> {
     Ok(sections)
 }
 
-fn without_comment(value: &str) -> &str {
+/// Without a comment after it, and without quotes around it.
+fn bare(value: &str) -> &str {
     let comment = [" #", " ;", "\t#", "\t;"].iter().filter_map(|mark| value.find(mark)).min();
-    value[..comment.unwrap_or(value.len())].trim_end()
+    let value = value[..comment.unwrap_or(value.len())].trim_end();
+    ['"', '\''].into_iter().find_map(|quote| value.strip_prefix(quote)?.strip_suffix(quote)).unwrap_or(value)
 }
 
 #[cfg(test)]
