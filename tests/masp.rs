@@ -102,6 +102,19 @@ fn a_dependency_is_not_met_by_the_same_source_from_another_release() {
 }
 
 #[test]
+fn a_vendored_dependency_of_an_unknown_version_is_not_called_damaged() {
+    let (scratch, mut app) = (Scratch::new(), package("0.36.3", "app"));
+    let kernel = app.windows(5).rposition(|window| window == b"MASP\0").unwrap();
+    assert!(kernel > 0);
+    app[kernel + 5] = 9;
+    scratch.write("folder/app.masp", app);
+    assert_eq!(statuses(&scratch, "folder")["os"], "unknown format");
+    scratch.run("import repo folder/app.masp");
+    assert_eq!(statuses(&scratch, "repo")["os"], "unknown format");
+    scratch.run("fsck repo");
+}
+
+#[test]
 fn two_versions_of_a_package_share_the_sections_that_did_not_change() {
     let scratch = scratch_with("0.36.3");
     let mut next = package("0.36.3", "shapes");

@@ -130,6 +130,11 @@ impl Package {
     fn check_vendored(&self, dependency: &Dependency) -> Result<()> {
         let expected = || format!("{}{}.mpkg", dependency.vendor_prefix(), dependency.version);
         let file = self.vendored(dependency).ok_or_else(|| error!(Damaged, "{} is missing", escaped(&expected())))?;
+        if let Some(cause) = unknown_version(&file) {
+            let (package, name) = (self.id.to_string(), escaped(&dependency.name));
+            crate::report::warn_once(format_args!("{}: its copy of {name} is not checked: {cause}", escaped(&package)));
+            return Ok(());
+        }
         let id = identify(&file)?;
         if !holds_masp(&file)? {
             return dependency.check_against(&id, &mpkg::checked_digest(&file)?);
