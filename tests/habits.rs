@@ -248,6 +248,7 @@ fn swapped_arguments_are_called_that() {
         "import missing repo",
         "ls layers/a.tar repo",
         "cat a.tar repo",
+        "cat a.tar/d/f repo",
         "cat layers/a.tar/d/f a.tar",
         "extract app:1 repo out",
         "info files/a.tar repo",

@@ -162,6 +162,48 @@ fn a_folder_says_what_it_passes_over() {
 }
 
 #[test]
+fn a_mount_in_the_background_says_at_once_what_it_passes_over() {
+    let scratch = Scratch::new();
+    let said = || scratch.shell("mkdir -p m; mpkgfs mount f m --log-file log 2>&1; mpkgfs unmount m");
+    scratch.write("f/shown.tar", tar_with("1"));
+    assert_eq!(said(), "");
+    let compressed = gzip(&tar_with("1"));
+    scratch.write("f/sub/a.tgz", &compressed);
+    assert!(said().contains("warning: 1 file of the folder is passed over: sub/a.tgz is compressed"));
+    for number in 0..400 {
+        scratch.write(format!("f/sub/{number}.tgz"), &compressed);
+    }
+    assert!(said().contains("at least 254 files"));
+}
+
+#[test]
+fn info_export_and_fsck_take_a_source_directly() {
+    let scratch = Scratch::new();
+    Layout(&scratch.path("layout")).image("app:1", &[tar_with(random_bytes(1, 5000))]);
+    scratch.shell("tar -C layout -cf saved.tar .; gzip -k saved.tar; mpkgfs import repo layout");
+    let exported = scratch.run("export repo app:1").stdout;
+    let digest = |source: &str| scratch.run(&format!("info {source} app:1 --json")).json()["digest"].to_string();
+    for source in ["layout", "saved.tar", "saved.tar.gz"] {
+        assert!(scratch.run(&format!("export {source} app:1")).stdout == exported, "{source}");
+        assert!(digest(source).contains("sha256:") && digest(source) == digest("repo"));
+        assert!(scratch.run(&format!("info {source}")).text().contains("images/app@1"));
+        assert!(scratch.run(&format!("fsck {source}")).text().contains("0 faults"));
+        scratch.attempt(&format!("cat {source} d/f")).failed_with(&["did you mean images/app@1/rootfs/d/f?"]);
+    }
+    scratch.write("a.tgz", gzip(&tar_with("1")));
+    scratch.attempt("cat a.tgz ./d/f").failed_with(&["did you mean layers/a.tar/d/f?"]);
+
+    // The cache still has a sound copy of the layout.
+    let blobs = names(scratch.path("layout/blobs/sha256"));
+    let blobs = blobs.iter().map(|name| scratch.path("layout/blobs/sha256").join(name));
+    flip(blobs.max_by_key(|path| path.metadata().unwrap().len()).unwrap(), 2000);
+    scratch.shell("tar -C layout -cf saved.tar .");
+    for source in ["layout", "saved.tar"] {
+        scratch.attempt(&format!("fsck {source}")).failed_with(&[source]);
+    }
+}
+
+#[test]
 fn a_large_folder_follows_changes_without_reading_its_files_again() {
     let scratch = Scratch::new();
     let tar = tar_with("1");

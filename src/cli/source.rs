@@ -100,27 +100,47 @@ impl SourceArguments {
         }
     }
 
-    fn options_with(&self, cached: Option<&CachedImport>) -> SourceOptions {
+    pub(super) fn options_with(&self, cached: Option<&CachedImport>) -> SourceOptions {
         SourceOptions { imported: cached.map(|cached| cached.repository().to_owned()), ..self.options() }
     }
 
-    fn import_if_needed(&self) -> Result<Option<CachedImport>> {
+    fn need(&self) -> Option<Need> {
+        Need::of(&self.source).filter(|_| self.expect.is_none())
+    }
+
+    fn import(&self, need: Need) -> Result<CachedImport> {
         self.inflation.apply();
-        let Some(need) = Need::of(&self.source).filter(|_| self.expect.is_none()) else { return Ok(None) };
         let options =
             CacheOptions { folder: self.cache.clone(), limit: self.cache_size, platform: self.platform.clone() };
-        match CachedImport::open(&self.source, need, options) {
-            // An archive is still a tar that can be looked into.
-            Err(error) if need == Need::Images && !self.source.is_dir() => {
-                tracing::warn!("{error}; it is shown as a tar only");
-                Ok(None)
-            }
-            Err(error) if need == Need::Images && has_loose_items(&self.source) => {
-                tracing::warn!("{error}; only its loose files are shown");
-                Ok(None)
-            }
-            cached => cached.map(Some),
+        CachedImport::open(&self.source, need, options)
+    }
+
+    /// For `fsck`: a source that has to be imported is read anew, and damage to its images is not passed over.
+    pub(super) fn import_to_check(&self) -> Result<Option<CachedImport>> {
+        let Some(need) = self.need() else { return Ok(None) };
+        match self.import(need) {
+            Ok(cached) => cached.check_source().map(|()| Some(cached)),
+            Err(error) if matches!(error.kind(), ErrorKind::Damaged | ErrorKind::NotFound) => Err(error),
+            Err(error) => self.do_without_images(need, error).map(|()| None),
         }
+    }
+
+    fn import_if_needed(&self) -> Result<Option<CachedImport>> {
+        let Some(need) = self.need() else { return Ok(None) };
+        match self.import(need) {
+            Ok(cached) => Ok(Some(cached)),
+            Err(error) => self.do_without_images(need, error).map(|()| None),
+        }
+    }
+
+    /// Makes a warning of `error` if the source has something else to show.
+    fn do_without_images(&self, need: Need, error: Error) -> Result<()> {
+        match need {
+            Need::Images if !self.source.is_dir() => tracing::warn!("{error}; it is shown as a tar only"),
+            Need::Images if has_loose_items(&self.source) => tracing::warn!("{error}; only its loose files are shown"),
+            _ => return Err(error),
+        }
+        Ok(())
     }
 
     /// Adds to `error` if one of `paths` looks like the source, and the source does not.
@@ -128,7 +148,7 @@ impl SourceArguments {
         let is_store = |path: &Path| is_url(path) || Repository::exists_at(path);
         let source_is_missing = self.source.symlink_metadata().is_err();
         let swapped = !is_store(&self.source)
-            && matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Unsupported)
+            && (source_is_missing || matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Unsupported))
             && paths.iter().any(|path| is_store(path) || (source_is_missing && path.exists()));
         if !swapped {
             return error;

@@ -112,7 +112,9 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
             // It is the server that is being checked, so nothing may come from an earlier fetch.
             let scratch = crate::store::repository::is_url(&source.source).then(tempfile::tempdir).transpose()?;
             let cache = scratch.as_ref().map(|scratch| scratch.path().to_owned());
-            let options = SourceOptions { verify: true, cache, cache_size: 512 << 20, ..source.options() };
+            let cached = source.import_to_check()?;
+            let options =
+                SourceOptions { verify: true, cache, cache_size: 512 << 20, ..source.options_with(cached.as_ref()) };
             let report = fsck::fsck(&Source::open(&source.source, &options)?)?;
             let sound = report.faults.is_empty();
             return finish(sound, if sound { output.report(&report, checked) } else { output.print(&report, checked) });

@@ -12,7 +12,7 @@ use crate::error::{Error, ErrorKind, Result, bail, ensure, error};
 use crate::escape::{escaped, escaped_path, spelled, unspelled};
 use crate::formats::compression::decompressed_name;
 use crate::formats::oci;
-use crate::source::{Item, Snapshot, Source};
+use crate::source::{Item, Location, Snapshot, Source};
 use crate::store::repository::HELD;
 
 const SUGGESTIONS: usize = 3;
@@ -234,11 +234,31 @@ impl Source {
         let folder = folders.into_iter().find(|path| self.lookup(path).is_ok_and(|node| node.volume.is_live()));
         folder.ok_or_else(|| {
             let mut suggestions = similar_items(&snapshot, &spellings[0], want);
+            if let Some(path) = self.within_only_item(&snapshot, &spellings[0]) {
+                suggestions = vec![spelled(path.as_os_str().as_bytes())];
+            }
             if suggestions.is_empty() {
                 suggestions.extend(self.similar_entry(typed).map(|path| spelled(path.as_os_str().as_bytes())));
             }
             not_found(typed, "no such item, file or directory", &suggestions)
         })
+    }
+
+    /// Where `typed` is in the tree of a source's one image or one item. With tar, a member's path would be enough.
+    fn within_only_item(&self, snapshot: &Snapshot, typed: &Path) -> Option<PathBuf> {
+        let top = match (snapshot.images.len(), snapshot.files.len()) {
+            (1, _) => path_in(Section::Images, snapshot.images.keys().next()?, &[b"rootfs"]),
+            (0, 1) => {
+                let (name, item) = snapshot.files.iter().next()?;
+                let (section, name) = directory_of(item, name)?;
+                path_in(section, &name, &[])
+            }
+            _ => return None,
+        };
+        // The tree of an image in a store may have to be fetched, which a mistyped name is not worth.
+        let is_loose = matches!(self.location, Location::Loose(_));
+        let path = top.join(OsString::from_vec(parts_of(typed).join(&b'/')));
+        (is_loose && self.lookup(&path).is_ok()).then_some(path)
     }
 
     /// A path that exists, and differs from the missing `path` by a slip in one part or by `rootfs/`.

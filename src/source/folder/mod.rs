@@ -5,6 +5,7 @@
 //! written, are looked at every time, and all others in turn.
 
 mod passed_over;
+mod preview;
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
@@ -26,6 +27,7 @@ use crate::formats::{HEAD_BYTES, Kind, wasm};
 use crate::report::warn_once;
 use crate::store::loose::{Folder, Identity};
 use passed_over::{Reason, Reporter, Tally};
+pub(crate) use preview::preview_folder;
 
 /// For how long after a change a file is looked at every time, and how many such files there may be.
 const RECENT_TIME: Duration = Duration::from_secs(60);
@@ -209,15 +211,17 @@ impl FolderScan {
         }
     }
 
-    /// Symlinks to directories are not followed.
-    fn list(&self, path: &Path) -> Result<Vec<Listed>> {
+    /// Symlinks to directories are not followed. It stops at `most` entries.
+    fn list(&self, path: &Path, most: usize) -> Result<Vec<Listed>> {
         if let Some(only) = &self.only {
             return Ok(vec![Listed { name: only.into(), inode: 0, is_directory: false }]);
         }
         let mut reader =
             Dir::new(self.folder.open_at(&Path::new(".").join(path), OFlags::RDONLY | OFlags::DIRECTORY)?)?;
         let mut entries = Vec::new();
-        while let Some(entry) = reader.read() {
+        while entries.len() < most
+            && let Some(entry) = reader.read()
+        {
             let entry = entry?;
             let name = OsStr::from_bytes(entry.file_name().to_bytes());
             let is_directory = match entry.file_type() {
@@ -235,7 +239,7 @@ impl FolderScan {
     /// Adds the directories that are new in it to `pending`.
     fn read_again(&mut self, path: &Path, pending: &mut Vec<PathBuf>) {
         let mut now = Directory { read_at: self.folder.change_time(path).filter(is_settled), ..Directory::default() };
-        let entries = match self.list(path) {
+        let entries = match self.list(path, usize::MAX) {
             Ok(entries) => entries,
             Err(error) if path.as_os_str().is_empty() => return self.failure = Some(error),
             Err(error) => {

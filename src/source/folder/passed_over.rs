@@ -41,7 +41,16 @@ impl Tally {
         }
     }
 
-    fn message(&self) -> Option<String> {
+    pub(super) fn log(&self, message: &str) {
+        // The user may well have meant a compressed file to be shown.
+        if self.0.contains_key(&Reason::Compressed) {
+            tracing::warn!("{message}");
+        } else {
+            tracing::info!("{message}");
+        }
+    }
+
+    pub(super) fn message(&self) -> Option<String> {
         let describe = |(reason, (count, first)): (&Reason, &(usize, PathBuf))| match count {
             1 => format!("{} is {}", escaped_path(first), reason.text()),
             _ => format!("{} and {} more are {}", escaped_path(first), count - 1, reason.text()),
@@ -74,12 +83,7 @@ impl Reporter {
         if self.said.as_ref().is_some_and(|(_, earlier)| *earlier == message) {
             return;
         }
-        // The user may well have meant a compressed file to be shown.
-        if tally.0.contains_key(&Reason::Compressed) {
-            tracing::warn!("{message}");
-        } else {
-            tracing::info!("{message}");
-        }
+        tally.log(&message);
         self.said = Some((Instant::now(), message));
     }
 }
