@@ -5,6 +5,7 @@
 //! through a symlink.
 
 use std::collections::HashMap;
+use std::ffi::OsString;
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{DirBuilderExt, FileExt, PermissionsExt};
 use std::path::{Component, Path, PathBuf};
@@ -14,6 +15,7 @@ use rustix::fs::{AtFlags, CWD, Mode, Timespec, Timestamps, XattrFlags};
 
 use super::metadata::{FileType, Metadata};
 use super::node::Node;
+use super::unpack::is_opaque_mark;
 use crate::error::{Context, Error, Result, ensure};
 use crate::escape::{escaped, escaped_path};
 use crate::interrupt::{self, Unfinished};
@@ -207,9 +209,16 @@ impl Extraction<'_> {
     fn restore_attributes(&self, node: &Node, path: &Path) -> Result<()> {
         let metadata = node.metadata()?;
         let owned = self.as_root && std::os::unix::fs::lchown(path, Some(metadata.uid), Some(metadata.gid)).is_ok();
-        for (name, value) in node.xattrs()? {
-            if let Err(errno) = rustix::fs::lsetxattr(path, &name, &value, XattrFlags::empty()) {
-                warn_once(format_args!("cannot set the attribute {}: {errno}", escaped(name.as_encoded_bytes())));
+        let set = |(name, value): &(OsString, Vec<u8>)| rustix::fs::lsetxattr(path, name, value, XattrFlags::empty());
+        let (marks, mut xattrs): (Vec<_>, Vec<_>) =
+            node.xattrs()?.into_iter().partition(|(name, _)| is_opaque_mark(name.as_encoded_bytes()));
+        // One mark, root's if it may be set: overlayfs would copy a spare one up, where it hides this layer.
+        if !marks.iter().any(|mark| set(mark).is_ok()) {
+            xattrs.extend(marks);
+        }
+        for xattr in &xattrs {
+            if let Err(errno) = set(xattr) {
+                warn_once(format_args!("cannot set the attribute {}: {errno}", escaped(xattr.0.as_encoded_bytes())));
             }
         }
         if metadata.file_type != FileType::Symlink {
