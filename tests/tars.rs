@@ -4,7 +4,7 @@ mod support;
 
 use std::os::unix::fs::{FileExt, MetadataExt};
 
-use support::archive::Tar;
+use support::archive::{Layout, Tar};
 use support::*;
 use tar::EntryType;
 
@@ -324,4 +324,40 @@ fn aufs_metadata_is_hidden_and_its_hard_links_work() {
     let tar = Tar::new().file(".wh..wh.aufs", "").directory(".wh..wh.plnk", 0o700).file(".wh..wh.plnk/1", "data");
     scratch.write("a.tar", tar.hard_link("file", ".wh..wh.plnk/1").finish());
     assert_eq!(scratch.shell("mpkgfs ls a.tar layers/a.tar; mpkgfs cat a.tar layers/a.tar/file"), "file\ndata");
+}
+
+#[test]
+fn an_archive_that_ends_among_headers_extracts_alike_with_a_warning() {
+    let scratch = Scratch::new();
+    let first = || Tar::new().file("a", random_bytes(1, 500));
+    let extended = first().pax(&[("path", b"long")]).file("b", "2").finish();
+    let cases = [
+        ("header.tar", first().file("b", "2").finish()[..1300].to_vec()),
+        ("newline.tar", [&first().unfinished()[..], b"\n"].concat()),
+        ("extension.tar", extended[..2048].to_vec()),
+        ("both.tar", extended[..2100].to_vec()),
+    ];
+    for (name, bytes) in cases {
+        scratch.write(name, &bytes);
+        assert_eq!(scratch.shell(&format!("tar -tf {name} 2>&1")), "a\n");
+        assert_like_gnu_tar(&scratch, name);
+        for command in [format!("import other {name}"), format!("ls {name} layers/{name}")] {
+            let said = scratch.run(&command).stderr;
+            assert!(said.contains(&format!("{name}: the archive is truncated")) && said.contains("1024"), "{said}");
+        }
+        Layout(&scratch.path("layout")).image("1", &[bytes]);
+        scratch.attempt("import repo layout").failed_with(&["truncated"]);
+    }
+    scratch.run("fsck repo");
+}
+
+#[test]
+fn an_extracted_opaque_directory_has_one_mark() {
+    let scratch = Scratch::new();
+    scratch.write("a.tar", Tar::new().file("d/.wh..wh..opq", "").file("d/kept", "1").finish());
+    scratch.run("extract a.tar layers/a.tar root");
+    scratch.shell("setpriv --bounding-set -sys_admin mpkgfs extract a.tar layers/a.tar user");
+    for (folder, mark) in [("root/d", "trusted.overlay.opaque"), ("user/d", "user.overlay.opaque")] {
+        assert_eq!(xattrs(&scratch.path(folder)).into_keys().collect::<Vec<_>>(), [mark]);
+    }
 }

@@ -79,13 +79,33 @@ pub(crate) fn recognises(head: &[u8]) -> bool {
         || head.first_chunk().is_some_and(|block| Header(block).checksum_matches() || Header(block).has_magic())
 }
 
+/// An archive ends where GNU tar stops in silence, although an entry had begun.
+pub(crate) struct Cut {
+    entry_start: u64,
+}
+
+impl std::fmt::Display for Cut {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the archive is truncated in the headers of the entry at byte {}", self.entry_start)
+    }
+}
+
+impl Cut {
+    pub(crate) fn warn(&self, archive: impl std::fmt::Display) {
+        crate::report::warn_once(format_args!("{archive}: {self}; that entry and any after it are missing"));
+    }
+}
+
 /// Passes each entry to `visit`, and leaves `input` after the first block of zeros.
-pub(crate) fn for_each_entry(input: &mut impl Input, mut visit: impl FnMut(Entry) -> Result<()>) -> Result<()> {
+pub(crate) fn for_each_entry(
+    input: &mut impl Input,
+    mut visit: impl FnMut(Entry) -> Result<()>,
+) -> Result<Option<Cut>> {
     let mut scanner = Scanner::new(input);
     while let Some(entry) = scanner.next_entry()? {
         visit(entry)?;
     }
-    Ok(())
+    Ok(scanner.cut)
 }
 
 fn is_zero(bytes: &[u8]) -> bool {
@@ -120,30 +140,36 @@ pub(crate) struct Scanner<'i, I> {
     entries: usize,
     /// A header that has been read, and how much of it there was.
     ahead: Option<([u8; BLOCK], usize)>,
+    cut: Option<Cut>,
 }
 
 impl<'i, I: Input> Scanner<'i, I> {
     pub(crate) fn new(input: &'i mut I) -> Self {
-        Self { input, position: 0, global: Vec::new(), entries: 0, ahead: None }
+        Self { input, position: 0, global: Vec::new(), entries: 0, ahead: None, cut: None }
     }
 
     /// The next entry, with its data passed over. `None` at the first block of zeros or the end.
     pub(crate) fn next_entry(&mut self) -> Result<Option<Entry>> {
         let start = self.position - self.ahead.as_ref().map_or(0, |(_, read)| *read as u64);
-        self.scan_entry().with_context(|| format!("tar entry at byte {start}"))
+        self.scan_entry(start).with_context(|| format!("tar entry at byte {start}"))
     }
 
-    fn scan_entry(&mut self) -> Result<Option<Entry>> {
+    fn scan_entry(&mut self, start: u64) -> Result<Option<Entry>> {
         let mut extensions = Extensions::default();
         loop {
             let (block, read) = self.next_block()?;
-            if block == [0; BLOCK] {
-                let dangling =
+            if read < BLOCK {
+                let is_extended =
                     extensions.long_name.is_some() || extensions.long_link.is_some() || !extensions.pax.is_empty();
-                ensure!(read == BLOCK || !dangling, Damaged, "the archive is truncated after an extension header");
+                if is_extended || !is_zero(&block) {
+                    ensure!(self.position > BLOCK as u64, Damaged, "the archive is truncated inside its first header");
+                    self.cut = Some(Cut { entry_start: start });
+                }
                 return Ok(None);
             }
-            ensure!(read == BLOCK, Damaged, "the archive is truncated inside a header");
+            if block == [0; BLOCK] {
+                return Ok(None);
+            }
             let header = Header(&block);
             ensure!(header.checksum_matches(), Damaged, "the header's checksum is wrong");
             let flag = header.type_flag();

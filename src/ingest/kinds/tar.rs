@@ -22,7 +22,10 @@ impl Storer for Tars {
     fn store(&mut self, input: Input, request: &Request) -> Result<StoredItem> {
         let most = input.compression.and(input.size).map_or(u64::MAX, inflation_limit);
         let mut audit = Audit::new(request.shown);
-        let stored = split(request.streams, input.reader, most, |entry| audit.add(entry))?;
+        let (stored, cut) = split(request.streams, input.reader, most, |entry| audit.add(entry))?;
+        if let Some(cut) = cut {
+            cut.warn(request.shown);
+        }
         audit.finish();
         Ok(StoredItem::new(stored, Kind::Tar))
     }
@@ -31,13 +34,22 @@ impl Storer for Tars {
 /// For a layer of an image. What it leaves out depends on the layers below, so it is audited with them.
 pub(in crate::ingest) fn store_tar(streams: &Streams, input: Reader, most: u64, shown: &str) -> Result<Stored> {
     tracing::debug!("storing {shown}");
-    split(streams, input, most, drop)
+    match split(streams, input, most, drop)? {
+        (stored, None) => Ok(stored),
+        // A layer is for container engines, which are stricter than GNU tar.
+        (_, Some(cut)) => Err(error!(Damaged, "{cut}")),
+    }
 }
 
 /// `most` bounds what a compressed tar may declare, so that a bomb is refused at its header.
-fn split(streams: &Streams, input: Reader, most: u64, mut visit: impl FnMut(tar::Entry)) -> Result<Stored> {
+fn split(
+    streams: &Streams,
+    input: Reader,
+    most: u64,
+    mut visit: impl FnMut(tar::Entry),
+) -> Result<(Stored, Option<tar::Cut>)> {
     let mut splitter = TarSplitter { feed: Feed::start(input)?, pending: streams.pending()?, most };
-    tar::for_each_entry(&mut splitter, |entry| {
+    let cut = tar::for_each_entry(&mut splitter, |entry| {
         visit(entry);
         Ok(())
     })?;
@@ -47,7 +59,7 @@ fn split(streams: &Streams, input: Reader, most: u64, mut visit: impl FnMut(tar:
     let digest = feed
         .digest()?
         .ok_or_else(|| error!(TooLarge, "over {} bytes follow the end of the archive", limits::TAR_TRAILING_BYTES))?;
-    pending.finish(ContentType::LAYER, digest)
+    Ok((pending.finish(ContentType::LAYER, digest)?, cut))
 }
 
 struct TarSplitter<'s> {
