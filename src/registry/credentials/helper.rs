@@ -1,9 +1,7 @@
 //! Asks a `docker-credential-NAME` program.
 
-use std::io::{self, Read, Write};
+use std::io::{Read, Write};
 use std::process::{Command, Stdio};
-
-use nix::sys::signal::{SigSet, SigmaskHow};
 
 use super::Login;
 use super::file::text_field;
@@ -25,11 +23,9 @@ pub(super) fn ask(helper: &str, server: &str) -> Option<Login> {
 }
 
 fn run(program: &str, server: &str) -> Result<Option<Login>> {
-    // It would inherit the signals that we block, and Ctrl-C would not end its prompt.
-    let blocked = SigSet::empty().thread_swap_mask(SigmaskHow::SIG_SETMASK).map_err(io::Error::from)?;
-    let spawned = Command::new(program).arg("get").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
-    blocked.thread_set_mask().map_err(io::Error::from)?;
-    let mut child = spawned?;
+    let mut command = Command::new(program);
+    command.arg("get").stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut child = crate::sys::with_signals_unblocked(&mut command).spawn()?;
     // A helper that has one answer need not read the question.
     let _ = child.stdin.take().expect("it is piped").write_all(server.as_bytes());
     let mut answer = Vec::new();
