@@ -80,7 +80,7 @@ pub(crate) const READ_AHEAD_BYTES: u64 = 64 * MIB;
 
 // Mounts.
 /// One line of what a daemon says of itself.
-pub(crate) const STATUS_BYTES: u64 = GIB;
+pub(crate) const STATUS_BYTES: u64 = 64 * MIB;
 
 // Stored Wasm. These are part of the format: the writer keeps to them too.
 /// One frame, decompressed.

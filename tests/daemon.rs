@@ -54,7 +54,9 @@ fn mount_says_when_its_log_goes_nowhere() {
 #[test]
 fn swapped_arguments_do_not_cover_a_repository() {
     let scratch = scratch_with_repository();
-    scratch.attempt("mount mnt repo").failed_with(&["repo: it is a repository", "swapped"]);
+    scratch.attempt("mount mnt repo").failed_with(&["swapped"]);
+    scratch.write("mnt/README", "nothing that a mount would show");
+    scratch.attempt("mount mnt repo").failed_with(&["swapped"]);
     assert!(!is_mounted(&scratch.path("repo")));
 }
 

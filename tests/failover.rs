@@ -298,14 +298,73 @@ fn reload_starts_what_is_installed_now_and_a_program_that_cannot_start_changes_n
     assert_eq!((&status["reloads"], &status["restarts"]), (&5.into(), &1.into()));
 }
 
+/// Installs a program that works until the file `fault` exists, and then crashes, and reloads.
+fn reload_with_fragile_program(scratch: &Scratch) {
+    let fault = scratch.path("fault");
+    scratch.write("wrapper", format!("#!/bin/sh\ntest -e {} && kill -SEGV $$\nexec {MPKGFS} \"$@\"", fault.display()));
+    scratch.shell("chmod +x wrapper; mv wrapper bin/mpkgfs; mpkgfs reload mnt0");
+}
+
+#[test]
+fn an_upgrade_that_keeps_dying_is_taken_back() {
+    let scratch = scratch_with_repository();
+    let mount = mount_installed(&scratch);
+    reload_with_fragile_program(&scratch);
+    // Each of these has answered, and so would be trusted if it had been killed from outside.
+    while !mount.log().contains("going back") {
+        assert!(mount.status()["restarts"].as_u64().unwrap() < 30, "{}", mount.log());
+        let server = mount.server();
+        rustix::fs::statfs(&mount.point).unwrap();
+        kill_process(server, Signal::ABORT).unwrap();
+        eventually("another server is started", || mount.server() != server);
+    }
+    scratch.write("fault", "");
+    mount.kill_server();
+    assert!(mount.read("layers/a.tar/big") == big());
+}
+
+#[test]
+fn a_source_that_cannot_be_opened_by_its_path_any_more_does_not_end_the_mount() {
+    let scratch = scratch_with_repository();
+    scratch.shell("gzip -1k a.tar");
+    let (repository, compressed) = (scratch.mount("repo"), scratch.mount("a.tar.gz --cache cache"));
+    scratch.shell("mv cache elsewhere; rm -r repo");
+    repository.kill_server();
+    compressed.kill_server();
+    read_tree(&compressed.path("layers/a.tar"));
+    assert!(names(repository.path("files")).is_empty());
+    scratch.run("import repo a.tar");
+    eventually("the new repository shows", || {
+        repository.try_read("layers/a.tar/big").is_ok_and(|bytes| bytes == big())
+    });
+}
+
+#[test]
+fn a_removed_loose_file_goes_on_though_many_others_were_listed_before_it_was_opened() {
+    let scratch = scratch_with_repository();
+    scratch.write("loose/small.tar", Tar::new().file("f", "f").finish());
+    scratch.shell("for n in $(seq 400); do cp loose/small.tar loose/$n.tar; done");
+    let mount = scratch.mount("loose");
+    scratch.shell("ls -l mnt0/files; cp a.tar loose/");
+    eventually("it shows", || mount.path("layers/a.tar/big").exists());
+    let file = fs::File::open(mount.path("layers/a.tar/big")).unwrap();
+    assert!(fs::read_dir(format!("/proc/{}/fd", mount.daemon.id())).unwrap().count() < 300);
+    scratch.shell("rm loose/a.tar");
+    eventually("the removal is seen", || {
+        mount.status()["items"].as_array().unwrap().iter().any(|item| item["removed"] == true)
+    });
+    mount.kill_server();
+    assert!(read_uncached(&file) == big());
+}
+
 #[test]
 fn a_server_that_keeps_dying_is_given_up_on_and_readers_get_an_error() {
     let scratch = scratch_with_repository();
     let mut mount = mount_installed(&scratch);
-    let wrapper =
-        format!("#!/bin/sh\ntest -e {} && kill -SEGV $$\nexec {MPKGFS} \"$@\"", scratch.path("fault").display());
-    scratch.write("wrapper", wrapper);
-    scratch.shell("chmod +x wrapper; mv wrapper bin/mpkgfs; mpkgfs reload mnt0; touch fault");
+    // Twice, so that there is no sound program to go back to.
+    reload_with_fragile_program(&scratch);
+    reload_with_fragile_program(&scratch);
+    scratch.write("fault", "");
     kill_process(mount.server(), Signal::KILL).unwrap();
     let error = mount.try_read("layers/a.tar/big").unwrap_err().raw_os_error();
     assert!(matches!(error, Some(libc::ENOTCONN | libc::ECONNABORTED)), "{error:?}");

@@ -75,3 +75,20 @@ fn a_tar_with_entries_that_are_left_out_has_none_so_that_a_mount_still_says_so()
     assert_eq!(mount.read("layers/a.tar/d1/f1").len(), 1);
     assert!(index_files(&scratch).is_empty() && mount.log().contains("outside"), "{}", mount.log());
 }
+
+#[test]
+fn fsck_finds_one_that_was_changed_together_with_its_digest_and_import_mends_it() {
+    let scratch = Scratch::new();
+    scratch.write("a.tar", large(1).finish());
+    scratch.run("import repo a.tar");
+    let path = index_files(&scratch).remove(0);
+    let mut bytes = fs::read(&path).unwrap();
+    bytes.truncate(bytes.len() - 32);
+    let name = bytes.windows(6).position(|window| window == b"marked").unwrap();
+    bytes[name + 5] = b'x';
+    scratch.write("forged", &bytes);
+    bytes.extend(hex::decode(scratch.shell("fsverity digest --compact forged").trim()).unwrap());
+    fs::write(&path, bytes).unwrap();
+    assert!(scratch.attempt("fsck repo").failed_with(&[]).text().contains("is not the tree that its tar gives"));
+    scratch.shell("mpkgfs import repo a.tar; mpkgfs fsck repo");
+}

@@ -8,7 +8,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::AsFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde::de::DeserializeOwned;
@@ -122,11 +122,20 @@ impl Client {
 
     /// The next line. `UnexpectedEof` means that the other side has closed, and `WouldBlock` that it is silent.
     pub(super) fn read<T: DeserializeOwned>(&mut self, patience: Duration) -> io::Result<T> {
-        self.0.get_ref().set_read_timeout(Some(patience))?;
-        let mut line = String::new();
-        if (&mut self.0).take(crate::limits::STATUS_BYTES).read_line(&mut line)? == 0 {
-            return Err(io::ErrorKind::UnexpectedEof.into());
+        let (started, mut line) = (Instant::now(), Vec::new());
+        while line.last() != Some(&b'\n') {
+            // Anyone can be at the other end, and send slowly or without end.
+            let time_left = patience.saturating_sub(started.elapsed());
+            if time_left.is_zero() || line.len() as u64 > crate::limits::STATUS_BYTES {
+                return Err(io::ErrorKind::WouldBlock.into());
+            }
+            self.0.get_ref().set_read_timeout(Some(time_left))?;
+            let piece =
+                self.0.fill_buf()?.split_inclusive(|&byte| byte == b'\n').next().ok_or(io::ErrorKind::UnexpectedEof)?;
+            line.extend_from_slice(piece);
+            let taken = piece.len();
+            self.0.consume(taken);
         }
-        Ok(serde_json::from_str(&line)?)
+        Ok(serde_json::from_slice(&line)?)
     }
 }

@@ -1,7 +1,7 @@
 //! `status` and `reload`: what a mount says of itself, and the commands' side of asking.
 
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
@@ -87,8 +87,9 @@ pub(crate) fn of_own_mounts() -> Vec<Status> {
 
 /// Every mount that will answer, those that are detached or in other mount namespaces too.
 pub(crate) fn of_reachable_mounts() -> Vec<Status> {
-    let clients: Vec<_> = Client::all(Request::Status).collect();
-    clients.into_iter().filter_map(|client| read_status(client).ok()).collect()
+    let started = Instant::now();
+    let in_time = Client::all(Request::Status).take_while(|_| started.elapsed() < 5 * ANSWER_TIME);
+    in_time.filter_map(|client| read_status(client).ok()).collect()
 }
 
 /// Has the server replaced by the program that is now where the mount was started from.

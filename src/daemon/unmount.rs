@@ -83,16 +83,20 @@ fn some_server_is_stuck() -> bool {
 }
 
 /// A holder that is alive has its server write down what it must remember, and we wait for that.
-fn is_dead(mounted: &Mounted) -> Result<bool> {
-    if let Some(mut holder) = Client::of(mounted, Request::Save) {
-        match holder.read::<bool>(ANSWER_TIME) {
-            Ok(will_save) => {
-                let _closed = will_save.then(|| holder.read::<IgnoredAny>(SAVE_TIME));
-                return Ok(false);
-            }
-            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(false),
-            Err(_) => {}
+pub(super) fn has_holder(mounted: &Mounted) -> bool {
+    let Some(mut holder) = Client::of(mounted, Request::Save) else { return false };
+    match holder.read::<bool>(ANSWER_TIME) {
+        Ok(will_save) => {
+            let _closed = will_save.then(|| holder.read::<IgnoredAny>(SAVE_TIME));
+            true
         }
+        Err(error) => error.kind() == ErrorKind::WouldBlock,
+    }
+}
+
+fn is_dead(mounted: &Mounted) -> Result<bool> {
+    if has_holder(mounted) {
+        return Ok(false);
     }
     // `statfs` is never answered from a cache.
     let path = mounted.path.clone();

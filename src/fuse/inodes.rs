@@ -9,7 +9,6 @@
 
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
-use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -17,6 +16,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::Supervisor;
 use super::ledger::{Entry, Header, Ledger};
+use super::loose_files::LooseFiles;
 use super::slot::{Placement, Slot, Standing};
 use crate::digest::Sha256Digest;
 use crate::error::Result;
@@ -33,18 +33,13 @@ type Shard = HashMap<u64, Arc<Slot>>;
 
 pub(super) struct Inodes {
     ledger: Arc<Ledger>,
-    supervisor: Arc<dyn Supervisor>,
+    loose_files: LooseFiles,
     shards: Vec<RwLock<Shard>>,
     /// The volume that each changeable name was last answered with.
     answers: Mutex<HashMap<Placement, Arc<Slot>>>,
     /// The numbers of the volumes that stand as orphans.
     orphans: Mutex<HashSet<u64>>,
     released: AtomicBool,
-}
-
-/// The name under which the supervisor keeps the loose file that a volume shows.
-fn descriptor_name(number: u64) -> String {
-    format!("file-{number}")
 }
 
 fn split(inode: u64) -> (u64, u32) {
@@ -69,7 +64,7 @@ impl Inodes {
         let (answers, orphans, released) = Default::default();
         Self {
             ledger,
-            supervisor,
+            loose_files: LooseFiles::new(supervisor),
             shards: (0..SHARDS).map(|_| RwLock::default()).collect(),
             answers,
             orphans,
@@ -87,8 +82,9 @@ impl Inodes {
 
     /// For a later server. It reads no entry's record, so requests can be served at once.
     pub(super) fn inherit(&self, entries: Vec<Entry>, catalog: &Arc<Catalog>, descriptors: &mut HashMap<String, File>) {
+        let mut files = self.loose_files.inherit(&entries.iter().map(Entry::key).collect(), descriptors);
         for entry in entries {
-            let descriptor = descriptors.remove(&descriptor_name(entry.key()));
+            let descriptor = files.remove(&entry.key());
             let slot = Slot::inherit(entry, catalog.clone(), descriptor);
             self.shard(slot.number).write().insert(slot.number, Arc::new(slot));
         }
@@ -161,7 +157,7 @@ impl Inodes {
             return self.introduce(&layer, file.index);
         }
         if Arc::ptr_eq(&directory.volume, &child.volume) {
-            slot.lookups().fetch_add(1, Relaxed);
+            slot.count_lookup();
             return self.introduce(slot, child.index);
         }
         let placement = Placement { parent: self.number(slot, directory.index), name: name.to_vec() };
@@ -201,7 +197,7 @@ impl Inodes {
     ) -> Result<Arc<Slot>> {
         let count_known = |shard: &Shard| {
             let slot = shard.get(&number_in(shard, identity))?;
-            slot.lookups().fetch_add(1, Relaxed);
+            slot.count_lookup();
             Some(slot.clone())
         };
         let shard = self.shard(preferred_number(identity));
@@ -213,10 +209,8 @@ impl Inodes {
             return Ok(slot);
         }
         let (number, volume) = (number_in(&shard, identity), volume());
-        if let Some(file) = volume.loose_descriptor() {
-            self.supervisor.keep(&descriptor_name(number), file.as_fd());
-        }
         let slot = Arc::new(Slot::new(&self.ledger, number, volume, placement.cloned())?);
+        self.loose_files.note_new(&slot);
         shard.insert(number, slot.clone());
         Ok(slot)
     }
@@ -248,7 +242,7 @@ impl Inodes {
             answers.remove(placement);
         }
         self.orphans.lock().remove(&slot.number);
-        self.supervisor.release(&descriptor_name(slot.number));
+        self.loose_files.note_gone(slot);
         self.released.store(true, Relaxed);
     }
 
@@ -274,6 +268,7 @@ impl Inodes {
     }
 
     fn orphan(&self, slot: &Slot) {
+        self.loose_files.note_nameless(slot);
         slot.set_standing(Standing::Orphan);
         self.orphans.lock().insert(slot.number);
     }

@@ -7,6 +7,7 @@ mod filesystem;
 mod inodes;
 mod kernel;
 mod ledger;
+mod loose_files;
 mod orphans;
 mod passthrough;
 mod readahead;
@@ -63,7 +64,7 @@ pub(crate) trait Supervisor: Send + Sync {
     /// Asks it to hold a copy of a descriptor for later servers.
     fn keep(&self, name: &str, descriptor: BorrowedFd);
 
-    /// Ends that, if it holds one under this name.
+    /// Ends that.
     fn release(&self, name: &str);
 
     /// This server has not died of what the last one was doing.

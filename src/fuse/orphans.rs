@@ -16,6 +16,9 @@ use super::kernel::Kernel;
 use super::slot::{Slot, Standing};
 use crate::view::Effort;
 
+/// An answer to a lookup is taken to have reached the kernel after this long, even for a reader that is throttled.
+const ANSWER_MILLIS: u64 = 10_000;
+
 /// The name under which the top directory has an orphan for a moment.
 #[derive(Default)]
 pub(super) struct Adoption(Mutex<Option<(String, Arc<Slot>)>>);
@@ -58,8 +61,9 @@ impl Audit {
     /// It takes two looks to let a volume go, since an answer can be on its way to the kernel during one.
     pub(super) fn look(&mut self, inodes: &Inodes, kernel: &Kernel) {
         let absent_before = std::mem::take(&mut self.absent);
-        let is_suspect =
-            |slot: &Arc<Slot>| slot.is_inherited() && !slot.stands(Standing::Answered) && !inodes.is_top(slot);
+        let is_suspect = |slot: &Arc<Slot>| {
+            slot.is_inherited_and_idle(ANSWER_MILLIS) && !slot.stands(Standing::Answered) && !inodes.is_top(slot)
+        };
         for slot in inodes.slots().into_iter().filter(is_suspect) {
             let lookups = slot.lookups().load(Relaxed);
             if (0..slot.node_bound()).any(|index| kernel.has_inode(inodes.number(&slot, index))) {

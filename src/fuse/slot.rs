@@ -3,13 +3,14 @@
 //! A slot that an earlier server left has only the entry at first. Its volume is made again when it is needed.
 
 use std::fs::File;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::ledger::{Entry, Kind, Ledger};
+use crate::cached::now_millis;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
 use crate::escape::escaped;
@@ -87,6 +88,7 @@ pub(super) struct Slot {
     volume: OnceLock<Arc<Volume>>,
     placement: OnceLock<Option<Placement>>,
     inheritance: Option<Inheritance>,
+    is_outdated: AtomicBool,
     /// Nodes that the kernel has an inode for.
     pub(super) known: NodeFlags,
     /// Files whose start has been read or pushed since.
@@ -97,8 +99,8 @@ struct Inheritance {
     catalog: Arc<Catalog>,
     descriptor: Mutex<Option<File>>,
     remains: OnceLock<Result<Remains>>,
-    /// Whether our tree numbers its nodes as the earlier server's did.
-    layout_agrees: OnceLock<bool>,
+    /// By [`now_millis`], or 0.
+    looked_up_at: AtomicU64,
 }
 
 impl Slot {
@@ -113,7 +115,7 @@ impl Slot {
         let mut payload = identity.0.to_vec();
         serde_json::to_writer(&mut payload, &record)?;
         let entry = ledger.add(Kind::Volume, number, [1, 0, Standing::Fixed as u64, 0], &payload)?;
-        let (known, started) = Default::default();
+        let (is_outdated, known, started) = Default::default();
         Ok(Self {
             number,
             identity,
@@ -121,6 +123,7 @@ impl Slot {
             volume: volume.into(),
             placement: record.placement.into(),
             inheritance: None,
+            is_outdated,
             known,
             started,
         })
@@ -129,10 +132,10 @@ impl Slot {
     /// `descriptor` is that of the loose file that the volume shows.
     pub(super) fn inherit(entry: Entry, catalog: Arc<Catalog>, descriptor: Option<File>) -> Self {
         let identity = Sha256Digest(entry.payload(IDENTITY_BYTES).try_into().unwrap_or_default());
-        let (remains, layout_agrees) = Default::default();
-        let inheritance = Some(Inheritance { catalog, descriptor: Mutex::new(descriptor), remains, layout_agrees });
-        let (volume, placement, known, started) = Default::default();
-        Self { number: entry.key(), identity, entry, volume, placement, inheritance, known, started }
+        let (remains, looked_up_at) = Default::default();
+        let inheritance = Some(Inheritance { catalog, descriptor: Mutex::new(descriptor), remains, looked_up_at });
+        let (volume, placement, is_outdated, known, started) = Default::default();
+        Self { number: entry.key(), identity, entry, volume, placement, inheritance, is_outdated, known, started }
     }
 
     pub(super) fn is_inherited(&self) -> bool {
@@ -182,17 +185,16 @@ impl Slot {
         Ok(Node { volume, index })
     }
 
-    /// A release that numbered the nodes in another way would serve one file for another.
+    /// A tree that was built again and numbers its nodes in another way, as in another release, would serve one file for another.
     fn check_layout(&self) -> Result<()> {
-        let Some(Inheritance { layout_agrees, .. }) = &self.inheritance else { return Ok(()) };
-        if layout_agrees.get().is_none() {
-            let recorded = self.entry.cell(LAYOUT).load(Relaxed);
-            let _ = layout_agrees.set(recorded == 0 || recorded == self.volume()?.layout()?);
+        let recorded = self.entry.cell(LAYOUT).load(Relaxed);
+        if recorded != 0 && recorded != self.volume()?.layout()? {
+            self.is_outdated.store(true, Relaxed);
         }
         ensure!(
             !self.is_outdated(),
             Unsupported,
-            "{}: this mpkgfs lays it out differently than the one that opened it; open it again",
+            "{}: it is laid out differently now than when it was opened; open it again",
             escaped(&self.blueprint()?.path)
         );
         Ok(())
@@ -200,7 +202,28 @@ impl Slot {
 
     /// It cannot be served any more, so a new lookup must give other inodes.
     pub(super) fn is_outdated(&self) -> bool {
-        self.inheritance.as_ref().is_some_and(|inheritance| inheritance.layout_agrees.get() == Some(&false))
+        self.is_outdated.load(Relaxed)
+    }
+
+    /// Of the loose file that it shows, if it shows one.
+    pub(super) fn loose_descriptor(&self) -> Option<Arc<File>> {
+        match self.secure() {
+            Some(remains) => remains.as_ref().ok()?.loose_descriptor(),
+            None => self.volume.get()?.loose_descriptor(),
+        }
+    }
+
+    pub(super) fn count_lookup(&self) {
+        self.lookups().fetch_add(1, Relaxed);
+        if let Some(inheritance) = &self.inheritance {
+            inheritance.looked_up_at.store(now_millis().max(1), Relaxed);
+        }
+    }
+
+    /// Whether it is inherited, and this server has counted no lookup of it for so long.
+    pub(super) fn is_inherited_and_idle(&self, millis: u64) -> bool {
+        let looked_up_at = self.inheritance.as_ref().map(|inheritance| inheritance.looked_up_at.load(Relaxed));
+        looked_up_at.is_some_and(|at| at == 0 || at + millis < now_millis())
     }
 
     /// Call it before the kernel is told of node `index`.

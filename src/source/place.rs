@@ -117,8 +117,8 @@ impl Place {
             }
             Self::Stream { .. } => Some(self.hold_again(None)),
             Self::Loose { file, folder, path, .. } => {
-                let _ = file.descriptor();
-                folder.identity(path).is_ok_and(|now| now == *file.identity()).then(|| self.hold_again(None))
+                let hold = self.hold_again(None);
+                folder.identity(path).is_ok_and(|now| now == *file.identity()).then_some(hold)
             }
         }
     }
@@ -136,7 +136,11 @@ impl Place {
                 Hold::of_pin(named.unwrap_or_else(|| repository.pins().pin(id)))
             }
             Self::Stream { .. } => Hold::default(),
-            Self::Loose { file, .. } => Hold { _pin: None, loose: Some(file.clone()) },
+            Self::Loose { file, .. } => {
+                // Only an open file can be read after it is removed. One that cannot be opened fails its reads.
+                let _ = file.descriptor();
+                Hold { _pin: None, loose: Some(file.clone()) }
+            }
         }
     }
 

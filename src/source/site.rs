@@ -4,7 +4,6 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -74,18 +73,34 @@ impl Source {
         Ok(Site { path: location.canonicalize()?.into(), directory: whereabouts(directory)?.into(), kind })
     }
 
-    /// Reads no name. `directory` is the earlier source's [`Self::directory`].
-    pub(crate) fn reopen(site: &Site, directory: Option<OwnedFd>, options: &SourceOptions) -> Result<Self> {
+    /// Of the repository that stands beside a file or folder, if one does.
+    pub(crate) fn imported_directory(&self) -> Option<BorrowedFd<'_>> {
+        let imported = self.catalog.stores.repository().filter(|_| matches!(self.location, Location::Loose(_)))?;
+        Some(imported.directory())
+    }
+
+    /// Reads no name. The descriptors are the earlier source's [`Self::directory`] and [`Self::imported_directory`].
+    pub(crate) fn reopen(
+        site: &Site,
+        directory: Option<File>,
+        imported: Option<File>,
+        options: &SourceOptions,
+    ) -> Result<Self> {
         if site.is_url() {
             return super::remote::open(&site.path.to_string_lossy(), options);
         }
-        let directory = directory.ok_or_else(|| error!(NotFound, "{}: it is open no more", site.shown()))?;
-        if site.kind == SiteKind::Repository {
-            let repository = Repository::reopen(directory.as_fd(), Path::new(&site.path))?;
-            return Ok(Self::of_repository(Arc::new(repository), options));
-        }
-        let imported = options.imported.as_deref().map(Repository::open).transpose()?.map(Arc::new);
+        let directory =
+            OwnedFd::from(directory.ok_or_else(|| error!(NotFound, "{}: it is open no more", site.shown()))?);
+        let imported = match (imported, &options.imported) {
+            (Some(directory), Some(path)) => Repository::reopen(directory.as_fd(), path)?,
+            _ => None,
+        };
         Ok(match &site.kind {
+            SiteKind::Repository => match Repository::reopen(directory.as_fd(), Path::new(&site.path))? {
+                Some(repository) => Self::of_repository(repository, options),
+                // It has been deleted. The mount stays, with nothing in it, until it is made again.
+                None => Self::of_folder(Folder::from(directory), Some(STREAMS.into()), None, options),
+            },
             SiteKind::File(name) => Self::of_folder(Folder::from(directory), Some(name.into()), imported, options),
             _ => Self::of_folder(Folder::from(directory).within_one_mount(), None, imported, options),
         })
@@ -97,7 +112,9 @@ impl Source {
         let Some(ours) = self.directory() else { return Ok(None) };
         let (now, path) = (whereabouts(ours)?, Path::new(&site.directory));
         if now == path {
-            return Ok(None);
+            let was_emptied = site.kind == SiteKind::Repository && !matches!(self.location, Location::Repository(_));
+            let is_back = was_emptied && Repository::reopen(ours, path)?.is_some();
+            return Ok(is_back.then(|| ours.try_clone_to_owned()).transpose()?.map(File::from));
         }
         if rustix::fs::fstat(ours)?.st_nlink > 0 {
             bail!(

@@ -1,7 +1,8 @@
 //! A large tar's tree, kept in the repository so that a mount need not read the tar's headers.
 //!
 //! It is a cache. It begins with what it was made from and by, and ends with the fs-verity digest
-//! of all before. If either is not as expected, the tree is built from the tar.
+//! of all before. If either is not as expected, the tree is built from the tar. That catches damage.
+//! Only building the tree again catches a forgery, which fsck and import do.
 
 use std::io::Read;
 use std::path::PathBuf;
@@ -10,7 +11,7 @@ use std::sync::Arc;
 use super::tree::Tree;
 use crate::atomic::{self, Access, Durability};
 use crate::content::Content;
-use crate::error::{Result, ensure, error};
+use crate::error::{Context, Result, ensure, error};
 use crate::formats::splitstream::Stream;
 use crate::limits;
 use crate::report::warn_once;
@@ -32,8 +33,10 @@ pub(super) struct IndexFile<'i> {
 
 impl<'i> IndexFile<'i> {
     /// `None` unless the item is in a local repository, and large enough to gain from one.
+    /// With fs-verity, whose point is that nothing but a digest is trusted, there is none.
     pub(super) fn of(item: &'i Item) -> Option<Self> {
-        let (repository, (objects, stream)) = (item.repository()?, item.stored()?.ok()?);
+        let (repository, (objects, stream)) =
+            (item.repository().filter(|repository| !repository.is_sealed())?, item.stored()?.ok()?);
         let file = Self { repository, objects, stream, is_layer: item.is_layer };
         (objects.size(&stream).ok()? >= SMALLEST_STREAM_BYTES).then_some(file)
     }
@@ -46,10 +49,15 @@ impl<'i> IndexFile<'i> {
         format!("mpkgfs index {} {RULES}\n{} {}\n", env!("CARGO_PKG_VERSION"), self.stream, self.is_layer).into_bytes()
     }
 
-    fn try_load(&self) -> Result<Option<Tree>> {
+    fn read(&self) -> Result<Option<Vec<u8>>> {
         let Ok(file) = self.repository.open_file(&self.path()) else { return Ok(None) };
         let mut bytes = Vec::with_capacity(file.metadata()?.len().min(limits::INDEX_FILE_BYTES) as usize + 1);
         file.take(limits::INDEX_FILE_BYTES).read_to_end(&mut bytes)?;
+        Ok(Some(bytes))
+    }
+
+    fn try_load(&self) -> Result<Option<Tree>> {
+        let Some(bytes) = self.read()? else { return Ok(None) };
         let algorithm = self.objects.algorithm();
         let (checked, digest) = bytes.split_at(bytes.len().saturating_sub(algorithm.digest_bytes()));
         ensure!(verity::id_of(algorithm, checked).bytes() == digest, Damaged, "it does not match its digest");
@@ -68,17 +76,33 @@ impl<'i> IndexFile<'i> {
         })
     }
 
-    /// Writes what `build` gives, unless a usable file is there.
-    pub(super) fn keep(&self, build: impl FnOnce() -> Result<Option<Tree>>) -> Result<()> {
-        if matches!(self.try_load(), Ok(Some(_))) {
-            return Ok(());
-        }
-        let Some(packed) = build()?.map(|tree| tree.pack()).transpose()?.flatten() else { return Ok(()) };
+    /// The file for `tree`. `None` if it cannot have one.
+    fn encode(&self, tree: Option<Tree>) -> Result<Option<Vec<u8>>> {
+        let Some(packed) = tree.map(|tree| tree.pack()).transpose()?.flatten() else { return Ok(None) };
         let mut bytes = [self.header(), packed].concat();
         bytes.extend_from_slice(verity::id_of(self.objects.algorithm(), &bytes).bytes());
-        if bytes.len() as u64 > limits::INDEX_FILE_BYTES {
-            return Ok(());
+        Ok(Some(bytes).filter(|bytes| bytes.len() as u64 <= limits::INDEX_FILE_BYTES))
+    }
+
+    /// Makes it the file for `tree`, or removes it if there is no tree.
+    pub(super) fn keep(&self, tree: Option<Tree>) -> Result<()> {
+        let path = self.repository.path().join(self.path());
+        match (self.encode(tree)?, self.read()?) {
+            (wanted, present) if wanted == present => Ok(()),
+            (Some(wanted), _) => atomic::write_bytes(&path, Access::Usual, Durability::Unsynced, &wanted),
+            (None, _) => std::fs::remove_file(&path).at_path(&path),
         }
-        atomic::write_bytes(&self.repository.path().join(self.path()), Access::Usual, Durability::Unsynced, &bytes)
+    }
+
+    /// Fails if a mount would use the file, and it is not the one for what `build` gives.
+    pub(super) fn check(&self, build: impl FnOnce() -> Result<Option<Tree>>) -> Result<()> {
+        let is_used = matches!(self.try_load(), Ok(Some(_)));
+        ensure!(
+            !is_used || self.encode(build()?)? == self.read()?,
+            Damaged,
+            "{} is not the tree that its tar gives; delete it, or import the tar again",
+            self.path().display()
+        );
+        Ok(())
     }
 }

@@ -26,7 +26,7 @@ mod unpack;
 mod walk;
 
 pub(crate) use blueprint::Blueprint;
-pub(crate) use kinds::{check_directory, keep_indexes};
+pub(crate) use kinds::{check_directory, check_index, keep_indexes};
 pub use metadata::{FileType, Metadata};
 pub(crate) use naming::{Want, check_file_name};
 pub use node::Node;

@@ -26,6 +26,10 @@ impl Remains {
         Ok(Self { blueprint, item: item.map(|item| (item.clone(), item.hold_again())) })
     }
 
+    pub(crate) fn loose_descriptor(&self) -> Option<Arc<File>> {
+        self.item.as_ref()?.1.descriptor()
+    }
+
     /// The root of the volume.
     pub(crate) fn revive(&self, catalog: &Arc<Catalog>) -> Result<Node> {
         self.make(catalog, &self.blueprint).with_context(|| escaped(&self.blueprint.path))

@@ -18,6 +18,7 @@ use crate::daemon::channel::{Channel, DESCRIPTORS_AT_ONCE, SERVER_ARGUMENT, ToSe
 use crate::daemon::plan::Plan;
 use crate::daemon::systemd;
 use crate::error::{Context, Result};
+use crate::fuse::NOTIFYING_THREADS;
 
 /// A later server reads no item to get ready.
 const START_TIME: Duration = Duration::from_secs(30);
@@ -59,6 +60,7 @@ pub(super) struct Server {
     /// Why it is about to exit, in its own words or in ours.
     pub(super) failure: Option<String>,
     pub(super) has_made_progress: bool,
+    pub(super) started: Instant,
     /// Its descriptor for requests. Closing our copy before they are sent again would fail them.
     pub(super) requests: Option<File>,
     process: Child,
@@ -95,6 +97,7 @@ impl Server {
             clients: Vec::new(),
             failure: None,
             has_made_progress: false,
+            started: Instant::now(),
             requests: None,
             last_words: Vec::new(),
             sent: 0,
@@ -170,20 +173,25 @@ impl Server {
         stat.rsplit_once(") ").map(|(_, rest)| rest.split_whitespace().map(str::to_owned).collect()).unwrap_or_default()
     }
 
-    /// A thread that was killed can still take one request on its way out, unless it waits beyond signals.
-    fn some_thread_can_run(&self) -> bool {
+    /// A thread that was killed can still take one request on its way out. One that waits beyond signals
+    /// may be in the middle of that too, or waiting for a slow disk, or for the next server.
+    fn some_thread_can_run(&self, waited: Duration) -> bool {
         let threads = std::fs::read_dir(format!("/proc/{}/task", self.pid())).into_iter().flatten().flatten();
-        threads.map(|thread| Self::stat_fields(&thread.path())).any(|fields| {
+        threads.map(|thread| thread.path()).any(|thread| {
+            let fields = Self::stat_fields(&thread);
             let is_exiting =
                 fields.get(6).and_then(|flags| flags.parse::<u64>().ok()).is_none_or(|flags| flags & PF_EXITING != 0);
-            !is_exiting && fields[0] != "D"
+            let is_notifying = || {
+                std::fs::read_to_string(thread.join("comm")).is_ok_and(|name| NOTIFYING_THREADS.contains(&name.trim()))
+            };
+            !is_exiting && (fields[0] != "D" || (waited < DYING_TIME / 5 && !is_notifying()))
         })
     }
 
     /// After [`Self::has_died`]: waits until it can do nothing more. The process may remain for a while.
     pub(super) fn await_stillness(&mut self) -> Death {
         let started = Instant::now();
-        while self.some_thread_can_run() && started.elapsed() < DYING_TIME {
+        while self.some_thread_can_run(started.elapsed()) && started.elapsed() < DYING_TIME {
             // It may only have closed its standard output.
             if started.elapsed() > DYING_TIME / 5 {
                 let _ = self.process.kill();

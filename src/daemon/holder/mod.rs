@@ -6,7 +6,7 @@ mod kept;
 mod succession;
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{PipeWriter, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
@@ -77,7 +77,7 @@ pub(super) fn run(plan: Plan, ready: impl FnOnce() -> Result<()>) -> Result<()> 
     let (listener, mounted) =
         reachable.inspect_err(|_| _ = unmount::unmount_now(&point, Manner::Forced)).at_path(&at)?;
     let mut holder = Holder { signals, servers, mounted, device, listener, source, stop_at: None };
-    let mut has_begun = false;
+    let (mut has_begun, mut unmounter) = (false, None);
     let outcome = holder.hold(|holder| {
         // Only root may raise it. Others keep the kernel's 128 KiB.
         let _ = std::fs::write(
@@ -86,7 +86,7 @@ pub(super) fn run(plan: Plan, ready: impl FnOnce() -> Result<()>) -> Result<()> 
         );
         ready()?;
         if options.auto_unmount {
-            unmount_after_us(&holder.mounted)?;
+            unmounter = Some(unmount_after_us(&holder.mounted)?);
         }
         has_begun = true;
         systemd::notify("READY=1");
@@ -94,25 +94,28 @@ pub(super) fn run(plan: Plan, ready: impl FnOnce() -> Result<()>) -> Result<()> 
         Ok(())
     });
     if !has_begun {
-        holder.detach_mount();
+        // The error that counts is the one that kept it from beginning.
+        let _ = holder.detach_mount();
+    }
+    if let Some(unmounter) = unmounter.as_mut().filter(|_| outcome.is_ok()) {
+        let _ = unmounter.write(&[1]);
     }
     holder.finish();
     outcome.at_path(&at)
 }
 
-/// Leaves a process that removes the mount when this one has ended, however it ends.
-fn unmount_after_us(mounted: &Mounted) -> Result<()> {
+/// Leaves a process that removes the mount when this one has ended, however it ends, unless a byte is written to the pipe.
+fn unmount_after_us(mounted: &Mounted) -> Result<PipeWriter> {
     let (mut reader, writer) = std::io::pipe()?;
     if sys::fork().context("auto_unmount")?.is_some() {
-        std::mem::forget(writer);
-        return Ok(());
+        return Ok(writer);
     }
     // It must hold neither the device nor the channel. It never returns to their owners.
     let _ = sys::handover::keep_only_in_this_thread(reader.as_fd());
     // Whatever is opened next would become a standard stream.
     let _placeholders = [(); 3].map(|()| File::open("/dev/null"));
-    let _ = reader.read(&mut [0]);
-    if mounted.is_there() {
+    // A later mount can have the same path and the same device number, but has a holder.
+    if reader.read_exact(&mut [0]).is_err() && mounted.is_there() && !unmount::has_holder(mounted) {
         let _ = unmount::remove(mounted, Manner::Forced);
     }
     std::process::exit(0)
@@ -137,7 +140,7 @@ impl Holder {
             {
                 tracing::info!("{}: unmounting on {signal}", escaped_path(&self.mounted.path));
                 systemd::notify("STOPPING=1");
-                self.detach_mount();
+                self.detach_mount()?;
                 self.stop_at = Some(Instant::now() + GRACE);
             }
             if let Some((request, client)) = control::accept(&self.listener) {
@@ -176,23 +179,18 @@ impl Holder {
 
     /// Takes the mount out of the table, unless another has taken its place. The call itself is left
     /// to a thread, since it waits for the last reads, and so perhaps for another server.
-    fn detach_mount(&self) {
+    fn detach_mount(&self) -> Result<()> {
         if !self.mounted.is_there() {
-            return;
+            return Ok(());
         }
-        let path = self.mounted.path.clone();
-        let detach = move || {
-            if let Err(error) = unmount::unmount_now(&path, Manner::Lazy) {
-                tracing::error!("{}: {error}", escaped_path(&path));
+        let (path, (done, outcome), started) = (self.mounted.path.clone(), std::sync::mpsc::channel(), Instant::now());
+        std::thread::Builder::new().spawn(move || done.send(unmount::unmount_now(&path, Manner::Lazy)))?;
+        while self.mounted.is_there() && started.elapsed() < GRACE {
+            if let Ok(outcome) = outcome.recv_timeout(Duration::from_millis(1)) {
+                return outcome;
             }
-        };
-        let (started, detaching) = (Instant::now(), std::thread::Builder::new().spawn(detach));
-        while detaching.as_ref().is_ok_and(|thread| !thread.is_finished())
-            && self.mounted.is_there()
-            && started.elapsed() < GRACE
-        {
-            std::thread::sleep(Duration::from_millis(1));
         }
+        Ok(())
     }
 
     /// Ends the servers. One that was killed may be unable to exit until its requests are answered, and

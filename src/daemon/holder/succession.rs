@@ -23,6 +23,9 @@ use crate::sys;
 /// Servers that die in a row without getting anywhere use this up: 5 that fail by themselves, or 20 that are killed.
 const PATIENCE: u32 = 20;
 const COST_OF_A_FAILURE: u32 = 4;
+/// A server that fails by itself has got somewhere only if it had lived this long.
+const USEFUL_LIFE: Duration = Duration::from_secs(10);
+const PAUSE_PER_FAILURE: Duration = Duration::from_millis(100);
 const REMEMBERED_INCIDENTS: usize = 32;
 /// How often to try to reap a server that could not exit when it died.
 const REAP_PERIOD: Duration = Duration::from_millis(100);
@@ -53,6 +56,8 @@ pub(super) struct Succession {
     installed: PathBuf,
     /// The program of the last server that worked.
     proven: Option<Program>,
+    /// The one before the last reload, for when that one keeps failing.
+    earlier: Option<Program>,
     /// Clients that want a reload, which begins when no other change is under way.
     waiting: Vec<UnixStream>,
     lost_patience: u32,
@@ -134,6 +139,7 @@ impl Succession {
             unreaped: Vec::new(),
             installed: sys::handover::program_path().map_or_else(std::env::current_exe, Ok)?,
             proven: None,
+            earlier: None,
             waiting: Vec::new(),
             memory,
             plan,
@@ -185,8 +191,9 @@ impl Succession {
             active.stage == Stage::Serving && (active.has_made_progress || self.proven.is_none())
         };
         if let Some(active) = self.active.as_mut().filter(works) {
-            self.proven = Some(active.program.clone());
+            self.proven.get_or_insert_with(|| active.program.clone());
             if !active.clients.is_empty() {
+                self.earlier = self.proven.replace(active.program.clone());
                 self.reloads += 1;
                 tracing::info!("reloaded: the server is now process {}", active.pid());
             }
@@ -213,16 +220,14 @@ impl Succession {
     }
 
     fn start_next_if_wanted(&mut self) -> Result<()> {
-        let Some(proven) = self.proven.clone().filter(|_| self.next.is_none()) else { return Ok(()) };
+        if self.proven.is_none() || self.next.is_some() {
+            return Ok(());
+        }
         if self.active.is_none() || (self.is_serving() && std::mem::take(&mut self.memory.wants_renewal)) {
-            // A machine that is short of memory or of processes may have some again in a moment.
-            while self.next.is_none() {
+            while let (None, Some(proven)) = (&self.next, self.proven.clone()) {
                 match Server::start(&proven, &self.plan, &self.memory.kept, false) {
                     Ok(server) => self.next = Some(server),
-                    Err(error) => {
-                        self.lose_patience(COST_OF_A_FAILURE, &error.to_string())?;
-                        std::thread::sleep(REAP_PERIOD);
-                    }
+                    Err(error) => self.lose_patience(COST_OF_A_FAILURE, &error.to_string())?,
                 }
             }
         } else if self.is_serving()
@@ -257,8 +262,8 @@ impl Succession {
 
     fn mourn(&mut self, mut server: Server, device: &File) -> Result<()> {
         let Death { cause, was_killed } = self.bury(&mut server, device);
-        let (clients, stage, has_made_progress) =
-            (std::mem::take(&mut server.clients), server.stage, server.has_made_progress);
+        let (clients, stage) = (std::mem::take(&mut server.clients), server.stage);
+        let has_made_progress = server.has_made_progress && (was_killed || server.started.elapsed() > USEFUL_LIFE);
         let pid = server.pid();
         self.unreaped.push(server.into_process());
         if has_made_progress {
@@ -287,6 +292,18 @@ impl Succession {
     fn lose_patience(&mut self, cost: u32, cause: &str) -> Result<()> {
         self.lost_patience += cost;
         if self.lost_patience < PATIENCE {
+            // A machine that is short of memory or of processes may have some again in a moment.
+            if cost == COST_OF_A_FAILURE {
+                std::thread::sleep(PAUSE_PER_FAILURE * (self.lost_patience / COST_OF_A_FAILURE - 1));
+            }
+            return Ok(());
+        }
+        if let Some(earlier) = self.earlier.take() {
+            self.memory.log(
+                "ERROR",
+                format!("going back to the program from before the reload, since this one keeps dying: {cause}"),
+            );
+            (self.proven, self.lost_patience) = (Some(earlier), 0);
             return Ok(());
         }
         Err(error!(

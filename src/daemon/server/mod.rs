@@ -35,6 +35,7 @@ const REMOTE_READ_AHEAD_KB: u32 = 1024;
 /// A server that has lived this long has taken every request that the last one left.
 const SETTLING_TIME: Duration = Duration::from_millis(100);
 const TICK: Duration = Duration::from_millis(250);
+const RENEWAL_PERIOD: Duration = Duration::from_secs(2);
 
 // The names of descriptors that the holder keeps.
 const LEDGER: &str = "ledger";
@@ -46,7 +47,7 @@ struct Server {
     site: Site,
     service: Service,
     signals: SignalFd,
-    has_asked_for_renewal: bool,
+    asked_for_renewal: Option<Instant>,
 }
 
 /// The whole life of a server. Returns its exit status.
@@ -88,7 +89,6 @@ fn next_instruction(
         match link.channel.receive(RecvFlags::empty()) {
             Received::Message(ToServer::Kept(names), descriptors) => {
                 ensure!(names.len() == descriptors.len(), Io, "it may not open as many files as the mount has open");
-                names.iter().for_each(|name| link.note_kept(name));
                 kept.extend(names.into_iter().zip(descriptors));
             }
             Received::Message(message @ (ToServer::Report | ToServer::Save), client) => early.push((message, client)),
@@ -171,12 +171,12 @@ fn prepare_and_serve(link: &Arc<Link>) -> Result<()> {
     link.say(&ToHolder::Serving);
 
     service.secure_inheritance();
-    // The rest are the earlier pins, and files that the kernel forgot while this server got ready.
+    // Our copies of the earlier pins would keep them too.
     drop(kept);
     for name in earlier_pins {
         link.release(&name);
     }
-    let mut server = Server { link: link.clone(), source, site, service, signals, has_asked_for_renewal: false };
+    let mut server = Server { link: link.clone(), source, site, service, signals, asked_for_renewal: None };
     for (message, descriptors) in early {
         server.attend(&message, descriptors);
     }
@@ -245,16 +245,17 @@ impl Server {
 
     /// A source that was deleted and made again is another directory, which a new server opens.
     fn follow_source(&mut self) {
-        if self.has_asked_for_renewal {
+        // A second server can fail to start, and then this one is still here to ask again.
+        if self.asked_for_renewal.is_some_and(|asked| asked.elapsed() < RENEWAL_PERIOD) {
             return;
         }
         match self.source.replacement(&self.site) {
             Ok(None) => {}
             Ok(Some(directory)) => {
-                tracing::warn!("{} has been made anew, and the mount follows it", self.site.shown());
+                warn_once(format_args!("{} has been made anew, and the mount follows it", self.site.shown()));
                 opening::replace_directory(&directory, &*self.link);
                 self.link.say(&ToHolder::Renew);
-                self.has_asked_for_renewal = true;
+                self.asked_for_renewal = Some(Instant::now());
             }
             Err(error) => warn_once(error),
         }

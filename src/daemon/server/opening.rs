@@ -23,6 +23,7 @@ const REMOTE_THREADS: usize = 64;
 // The names of descriptors that the holder keeps.
 const SITE: &str = "site";
 const DIRECTORY: &str = "source";
+const IMPORTED: &str = "imported";
 
 /// Opens the source as it was typed, and finds the top of the mount.
 pub(super) fn open_first(plan: &Plan, supervisor: &dyn Supervisor) -> Result<(Source, Site, Node)> {
@@ -48,8 +49,10 @@ pub(super) fn open_first(plan: &Plan, supervisor: &dyn Supervisor) -> Result<(So
     let mut note = File::from(rustix::fs::memfd_create("mpkgfs-site", rustix::fs::MemfdFlags::CLOEXEC)?);
     note.write_all(&serde_json::to_vec(&site)?)?;
     supervisor.keep(SITE, note.as_fd());
-    if let Some(directory) = source.directory() {
-        supervisor.keep(DIRECTORY, directory);
+    for (name, directory) in [(DIRECTORY, source.directory()), (IMPORTED, source.imported_directory())] {
+        if let Some(directory) = directory {
+            supervisor.keep(name, directory);
+        }
     }
     Ok((source, site, top))
 }
@@ -60,7 +63,7 @@ pub(super) fn open_again(plan: &Plan, kept: &mut HashMap<String, File>) -> Resul
     let mut json = vec![0; note.metadata()?.len() as usize];
     note.read_exact_at(&mut json, 0)?;
     let site = serde_json::from_slice(&json)?;
-    Ok((Source::reopen(&site, kept.remove(DIRECTORY).map(Into::into), &plan.source_options())?, site))
+    Ok((Source::reopen(&site, kept.remove(DIRECTORY), kept.remove(IMPORTED), &plan.source_options())?, site))
 }
 
 /// Has later servers open this directory as the source.

@@ -160,9 +160,14 @@ impl Repository {
     }
 
     /// Opens the repository that was at `path` when `directory` was opened, whatever is there now.
-    pub(crate) fn reopen(directory: BorrowedFd, path: &Path) -> Result<Self> {
-        let through_descriptor = format!("/proc/self/fd/{}/.", std::os::fd::AsRawFd::as_raw_fd(&directory));
-        Ok(Self { path: path.to_owned(), ..Self::open(Path::new(&through_descriptor)).at_path(path)? })
+    /// `None` if it has been deleted.
+    pub(crate) fn reopen(directory: BorrowedFd, path: &Path) -> Result<Option<Arc<Self>>> {
+        let through_descriptor =
+            PathBuf::from(format!("/proc/self/fd/{}/.", std::os::fd::AsRawFd::as_raw_fd(&directory)));
+        if !Self::exists_at(&through_descriptor) {
+            return Ok(None);
+        }
+        Ok(Some(Arc::new(Self { path: path.to_owned(), ..Self::open(&through_descriptor).at_path(path)? })))
     }
 
     /// Without a `meta.json`, the objects tell the hash, and whether the repository is sealed.

@@ -9,6 +9,8 @@ pub(super) mod wasm;
 use std::path::Path;
 use std::sync::Arc;
 
+pub(crate) use tar::check_index;
+
 use super::layers::Layers;
 use super::metadata::Metadata;
 use super::tree::{Root, SharedLayer, Tree};

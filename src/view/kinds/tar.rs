@@ -44,20 +44,24 @@ fn load_or_index(item: &Item) -> Result<Tree> {
 
 /// Keeps the tree of a stored tar on disk, if that will spare mounts some time.
 pub(in crate::view) fn keep_index(item: &Item) -> Result<()> {
-    let Some(file) = IndexFile::of(item) else { return Ok(()) };
-    file.keep(|| {
-        let (mut unpacker, mut room) = (Unpacker::silent(style(item))?, limits::INDEX_FILE_ENTRIES);
-        unpacker.add_layer(|visit| {
-            tar::scan(&item.open()?, Sizes::FromHeaders, &mut |entry| {
-                room = room
-                    .checked_sub(1)
-                    .ok_or_else(|| error!(TooLarge, "it has over {} entries", limits::INDEX_FILE_ENTRIES))?;
-                visit(entry)
-            })
-        })?;
-        // A mount says what it leaves out while it builds the tree, so it has to build such a one.
-        unpacker.is_complete().then(|| unpacker.finish()).transpose()
-    })
+    IndexFile::of(item).map_or(Ok(()), |file| file.keep(tree_to_keep(item)?))
+}
+
+/// Fails if a mount would take another tree from disk than the tar gives.
+pub(crate) fn check_index(item: &Item) -> Result<()> {
+    IndexFile::of(item).map_or(Ok(()), |file| file.check(|| tree_to_keep(item)))
+}
+
+fn tree_to_keep(item: &Item) -> Result<Option<Tree>> {
+    let (mut unpacker, mut room) = (Unpacker::silent(style(item))?, limits::INDEX_FILE_ENTRIES);
+    let scanned = unpacker.add_layer(|visit| {
+        tar::scan(&item.open()?, Sizes::FromHeaders, &mut |entry| {
+            room = room.checked_sub(1).ok_or_else(|| error!(TooLarge, "it has too many entries"))?;
+            visit(entry)
+        })
+    });
+    // A mount says what is wrong or left out while it builds the tree, so it has to build such a one.
+    (scanned.is_ok() && unpacker.is_complete()).then(|| unpacker.finish()).transpose()
 }
 
 fn index(item: &Item) -> Result<Tree> {

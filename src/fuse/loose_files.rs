@@ -1,0 +1,78 @@
+//! Has the supervisor keep loose files open, so that one that is removed while in use outlives the server.
+//!
+//! Each descriptor lengthens the pause before the next server, and a mere listing makes thousands
+//! of files known. So only the first few are kept at once, and any other when its name has gone.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustix::process::Resource;
+
+use super::Supervisor;
+use super::slot::Slot;
+use crate::report::warn_once;
+
+const PREFIX: &str = "file-";
+const KEPT_AT_ONCE: usize = 256;
+
+pub(super) struct LooseFiles {
+    supervisor: Arc<dyn Supervisor>,
+    /// The numbers of the volumes whose file the supervisor has.
+    kept: Mutex<HashSet<u64>>,
+    most: usize,
+}
+
+impl LooseFiles {
+    pub(super) fn new(supervisor: Arc<dyn Supervisor>) -> Self {
+        // The supervisor has the same limit, and a successor needs room for its own files beside these.
+        let most = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(1 << 20) as usize / 4;
+        Self { supervisor, kept: Mutex::default(), most }
+    }
+
+    /// Takes the files of these volumes out of `descriptors`, by number. Any other is left over from a death, and is let go.
+    pub(super) fn inherit(
+        &self,
+        volumes: &HashSet<u64>,
+        descriptors: &mut HashMap<String, File>,
+    ) -> HashMap<u64, File> {
+        let mut files = HashMap::new();
+        for (name, file) in descriptors.extract_if(|name, _| name.starts_with(PREFIX)) {
+            match name[PREFIX.len()..].parse() {
+                Ok(number) if volumes.contains(&number) => drop(files.insert(number, file)),
+                _ => self.supervisor.release(&name),
+            }
+        }
+        self.kept.lock().extend(files.keys());
+        files
+    }
+
+    pub(super) fn note_new(&self, slot: &Slot) {
+        self.keep(slot, KEPT_AT_ONCE.min(self.most / 2));
+    }
+
+    pub(super) fn note_nameless(&self, slot: &Slot) {
+        if !self.keep(slot, self.most) {
+            warn_once("too many removed files are in use to keep them all open; some would not outlive the server");
+        }
+    }
+
+    /// False if it is a loose file, and there is no room for it among `most`.
+    fn keep(&self, slot: &Slot, most: usize) -> bool {
+        let Some(file) = slot.loose_descriptor() else { return true };
+        let mut kept = self.kept.lock();
+        if kept.len() < most && kept.insert(slot.number) {
+            self.supervisor.keep(&format!("{PREFIX}{}", slot.number), file.as_fd());
+        }
+        kept.contains(&slot.number)
+    }
+
+    pub(super) fn note_gone(&self, slot: &Slot) {
+        let mut kept = self.kept.lock();
+        if kept.remove(&slot.number) {
+            self.supervisor.release(&format!("{PREFIX}{}", slot.number));
+        }
+    }
+}
