@@ -147,7 +147,7 @@ fn a_bad_input_names_its_cause_and_leaves_the_repository_as_it_was() {
     let gzipped = archive::gzip(&tar);
     let cases: [(&str, &[u8], &str); 8] = [
         ("cut-data.tar", &tar[..8000], "truncated"),
-        ("cut-header.tar", &tar[..5700], "truncated"),
+        ("cut-extension.tar", &Tar::new().pax(&[("path", b"a")]).unfinished()[..520], "truncated"),
         ("checksum.tar", &[&tar[..5632], b"X", &tar[5633..]].concat(), "checksum"),
         ("cut.tar.gz", &gzipped[..gzipped.len() - 9], "gzip"),
         ("cut.wasm", &wasm[..wasm.len() - 9], "truncated"),

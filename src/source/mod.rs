@@ -32,6 +32,7 @@ use std::sync::Arc;
 
 pub(crate) use address::Address;
 pub(crate) use catalog::{Catalog, Snapshot};
+pub(crate) use folder::preview_folder;
 pub(crate) use item::{Item, Items};
 pub use options::SourceOptions;
 pub(crate) use origin::Urgency;

@@ -22,7 +22,7 @@ pub(crate) fn of_tars(tars: Vec<Content>) -> Node {
         let mut unpacker = Unpacker::new(if tars.len() == 1 { Style::Archive } else { Style::Merged }, b"")?;
         for archive in &tars {
             unpacker
-                .add_layer(|visit| tar::for_each_entry(&mut Cursor::new(archive), visit).map(|()| archive.clone()))?;
+                .add_layer(|visit| tar::for_each_entry(&mut Cursor::new(archive), visit).map(|_| archive.clone()))?;
         }
         unpacker.finish()
     })

@@ -186,6 +186,9 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
     let source_options = || {
         let usual;
         (usual, _cached) = mount.source.prepare()?;
+        if !mount.foreground && _cached.is_none() {
+            crate::source::preview_folder(&mount.source.source);
+        }
         Ok(SourceOptions { refresh, held: mount.held.clone(), ..usual })
     };
     daemon::mount(&mount.source.source, &mount.mountpoint, source_options, options, ready).map(|()| ExitCode::SUCCESS)

@@ -3,6 +3,7 @@
 use super::Reader;
 use crate::content::{Content, Cursor};
 use crate::error::Result;
+use crate::escape::escaped_path;
 use crate::formats::splitstream::Sizes;
 use crate::formats::tar::{self, Entry};
 use crate::source::{Opened, Summary};
@@ -29,8 +30,11 @@ pub(crate) fn first_entry(opened: &Opened) -> Result<Option<Entry>> {
 pub(crate) fn scan(opened: &Opened, sizes: Sizes, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<Content> {
     match opened {
         Opened::Stream(_, stream) => stream.scan_tar(sizes, visit),
-        Opened::Loose { content, .. } => {
-            tar::for_each_entry(&mut Cursor::new(content), visit).map(|()| content.clone())
+        Opened::Loose { content, path, .. } => {
+            if let Some(cut) = tar::for_each_entry(&mut Cursor::new(content), visit)? {
+                cut.warn(escaped_path(path));
+            }
+            Ok(content.clone())
         }
     }
 }
