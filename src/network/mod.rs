@@ -1,5 +1,6 @@
 //! What registries and remote stores share: one async runtime, HTTP clients, and when to try again.
 
+mod authority;
 mod proxy;
 mod tls;
 

@@ -13,6 +13,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
 
+use super::authority;
 use crate::error::{Result, error};
 
 /// The default trusts the system's certificates, or those in `SSL_CERT_FILE` and `SSL_CERT_DIR`.
@@ -97,8 +98,11 @@ impl Trusted {
 
 /// Whether all that is wrong with a certificate is who issued it. Its dates are checked before that.
 fn is_about_issuer(error: &rustls::Error) -> bool {
+    matches!(error, rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer)) || is_marked_as_authority(error)
+}
+
+fn is_marked_as_authority(error: &rustls::Error) -> bool {
     match error {
-        rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer) => true,
         rustls::Error::InvalidCertificate(CertificateError::Other(other)) => {
             matches!(other.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
         }
@@ -129,6 +133,9 @@ impl ServerCertVerifier for Verifier {
         ) {
             // A certificate that is itself trusted needs no issuer.
             Err(error) if is_about_issuer(&error) && trusted.certificates.contains(certificate) => {}
+            Err(error) if is_marked_as_authority(&error) => {
+                authority::verify_chain(certificate, &trusted.roots, intermediates, now, self.algorithms.all)?;
+            }
             chained => chained?,
         }
         verify_server_name(&parsed, name)?;
