@@ -68,6 +68,36 @@ fn a_trusted_certificate_must_still_be_for_the_host_and_in_date() {
 }
 
 #[test]
+fn a_certificate_that_is_marked_as_an_authority_is_held_to_the_rules_of_any_other() {
+    let scratch = scratch_with_image();
+    let issue = |name: &str, more: &str| {
+        scratch.shell(&format!(
+            "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} \
+             -keyout {name}.key -out {name}.pem {more}"
+        ))
+    };
+    let attempt = |issuer: &str, address: &str, more: &str| {
+        issue("server", &format!("-CA {issuer}.pem -CAkey {issuer}.key -addext subjectAltName=IP:{address} {more}"));
+        assert!(scratch.shell("openssl x509 -in server.pem -noout -text").contains("CA:TRUE"));
+        scratch.shell(&format!("cat server.pem {issuer}.pem > cert.pem; cp server.key key.pem"));
+        let (_server, host) = tls_registry(&scratch, "");
+        scratch.attempt(&format!("pull repo {host}/team/app:1 --cert-dir named"))
+    };
+    issue("root", "");
+    scratch.write("named/ca.crt", scratch.read("root.pem"));
+    issue("middle", "-CA root.pem -CAkey root.key");
+    issue("narrow", "-CA root.pem -CAkey root.key -addext 'nameConstraints=permitted;IP:10.0.0.0/255.0.0.0'");
+    attempt("root", "127.0.0.1", "").succeeded();
+    attempt("middle", "127.0.0.1", "").succeeded();
+    attempt("root", "127.0.0.2", "").failed_with(&["not valid for name"]);
+    attempt("narrow", "127.0.0.1", "").failed_with(&["NameConstraintViolation"]);
+    attempt("root", "127.0.0.1", "-addext extendedKeyUsage=clientAuth").failed_with(&["extended key usage"]);
+    // The trusted name, with another key.
+    issue("root", "");
+    attempt("root", "127.0.0.1", "").failed_with(&["BadSignature"]);
+}
+
+#[test]
 fn a_client_certificate_is_shown_to_a_registry_that_wants_one() {
     let scratch = scratch_with_image();
     self_sign(&scratch, "-keyout key.pem -out cert.pem", "127.0.0.1");
@@ -122,6 +152,29 @@ fn an_alias_leads_through_the_mirrors_to_the_first_that_has_the_image() {
     let block = "[[registry]]\nprefix = 'registry.invalid/team'\nblocked = true\nlocation = '127.0.0.1:1'";
     scratch.write("home/.config/containers/registries.conf.d/block.conf", block);
     scratch.attempt("pull repo app:1").failed_with(&["blocked"]);
+}
+
+#[test]
+fn settings_and_credentials_are_read_as_windows_saves_them() {
+    let scratch = scratch_with_image();
+    let registry = Registry::new(scratch.path("layout"));
+    registry.set(|request| {
+        (request.header("authorization") != "Basic YTpi").then(|| Reply::new(401, "").with("WWW-Authenticate", "Basic"))
+    });
+    let host = &registry.host;
+    let encodings: [fn(&str) -> Vec<u8>; 3] = [
+        |text| text.into(),
+        |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+    ];
+    for encode in encodings {
+        let settings = format!("\u{feff}[[registry]]\r\nlocation = '{host}'\r\ninsecure = true\r\n");
+        scratch.write("home/.config/containers/registries.conf", encode(&settings));
+        let auths = serde_json::json!({"auths": {host: {"auth": "YTpi"}}});
+        scratch.write("home/.docker/config.json", encode(&format!("\u{feff}{auths}")));
+        scratch.run(&format!("pull repo {host}/app:1"));
+        scratch.run(&format!("pull repo {host}/app:1 --authfile home/.docker/config.json"));
+    }
 }
 
 #[test]

@@ -30,8 +30,26 @@ fn unless_absent<T>(outcome: io::Result<T>, path: &Path) -> Result<Option<T>> {
     }
 }
 
+/// The text in UTF-8 with no byte-order mark. Windows' editors and PowerShell write such marks, and UTF-16.
+fn as_utf8(bytes: Vec<u8>) -> Vec<u8> {
+    let from_utf16 = |text: &[u8], unit: fn([u8; 2]) -> u16| {
+        let units: Vec<_> = text.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16_lossy(&units).into_bytes()
+    };
+    match &bytes[..] {
+        [0xef, 0xbb, 0xbf, text @ ..] => text.to_vec(),
+        [0xff, 0xfe, text @ ..] => from_utf16(text, u16::from_le_bytes),
+        [0xfe, 0xff, text @ ..] => from_utf16(text, u16::from_be_bytes),
+        _ => bytes,
+    }
+}
+
+pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
+    std::fs::read(path).map(as_utf8)
+}
+
 pub(super) fn read_if_present(path: &Path) -> Result<Option<Vec<u8>>> {
-    unless_absent(std::fs::read(path), path)
+    unless_absent(read(path), path)
 }
 
 /// The files in `folder` whose names end in `.EXTENSION`, sorted.

@@ -83,7 +83,6 @@ fn login_in(entry: &Value) -> Result<Option<Login>> {
 
 impl AuthFile {
     pub(super) fn parse(json: &[u8]) -> Result<Self> {
-        let json = json.strip_prefix(b"\xef\xbb\xbf").unwrap_or(json);
         if json.trim_ascii().is_empty() {
             return Ok(Self(Value::Null));
         }

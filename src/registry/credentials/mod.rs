@@ -47,7 +47,7 @@ fn usual_files() -> Vec<PathBuf> {
 }
 
 fn read_named(path: &Path) -> Result<AuthFile> {
-    AuthFile::parse(&std::fs::read(path).at_path(path)?).at_path(path)
+    AuthFile::parse(&places::read(path).at_path(path)?).at_path(path)
 }
 
 impl Keyring {
