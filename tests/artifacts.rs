@@ -192,3 +192,36 @@ fn a_repository_of_draft_streams_takes_an_artifact_and_says_what_it_cannot_keep(
     assert!(scratch.run("import repo app").stderr.contains("cannot note where"));
     assert!(scratch.run("cat repo files/app@1.wasm").stdout == module(1));
 }
+
+#[test]
+fn a_file_that_is_named_like_a_folder_of_other_artifacts_leaves_them_alone() {
+    let scratch = Scratch::new();
+    let layout = Layout(&scratch.path("layout"));
+    let import = |name: &str, layers: &[Value]| {
+        publish(&layout, EMPTY, &json!({}), layers);
+        scratch.run(&format!("import repo layout --name {name}"));
+        scratch.run("ls repo files/team").text()
+    };
+    let [first, second] = [1, 2].map(|number| blob(&layout, WASM_TO_OCI, module(number)));
+    import("team/app:1", &[first]);
+    let notes = titled(blob(&layout, "text/plain", "text"), "notes");
+    assert_eq!(import("team.wasm", &[second.clone(), notes]), "app@1.wasm\nnotes\n");
+    assert_eq!(import("team.wasm", &[second]), "app@1.wasm\n");
+}
+
+#[test]
+fn a_pull_that_got_over_a_fault_and_is_then_refused_names_nothing() {
+    let scratch = Scratch::new();
+    let (layout, registry) = (Layout(&scratch.path("layout")), Registry::new(scratch.path("layout")));
+    let mut moved = titled(blob(&layout, "text/plain", "first"), "a");
+    moved["urls"] = json!([format!("http://{}/moved", registry.host)]);
+    publish(&layout, EMPTY, &json!({}), &[moved, titled(blob(&layout, "text/plain", "second"), "b")]);
+    registry.set(|request| match &*request.path {
+        "/moved" => Some(Reply::new(200, "first")),
+        path => path.ends_with(&sha256("first")).then(|| Reply::new(404, "")),
+    });
+    scratch.shell("echo mine > notes; mpkgfs import repo notes --name app@1/b/notes");
+    let pull = format!("pull repo {}/app:1 --plain-http --name app:1", registry.host);
+    scratch.attempt(&pull).failed_with(&["both a file and a folder"]);
+    assert_eq!(scratch.run("ls repo files/app@1").text(), "b\n");
+}

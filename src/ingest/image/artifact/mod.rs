@@ -79,7 +79,6 @@ pub(in crate::ingest) fn store(
     let layers = layers_of(descriptors, &at_hand)?;
     let names = names::of_layers(name, &layers)?;
     let origin = Origin { reference: reference.to_owned(), digest: Sha256Digest::of(&artifact.json) };
-    remove_earlier(streams, name, &names)?;
 
     let mut imported = Vec::new();
     for (layer, name) in layers.iter().zip(&names) {
@@ -91,6 +90,7 @@ pub(in crate::ingest) fn store(
         let (path, added) = (Section::Files.path_to(name.as_bytes()), streams.transaction.take_added());
         imported.push(Imported { path, kind: item.kind, size: item.size, decompressed: None, added });
     }
+    remove_earlier(streams, name, &names)?;
     Ok(imported)
 }
 
@@ -124,15 +124,23 @@ pub(in crate::ingest) fn present_layers(source: &Source, name: &str, manifest: &
 fn remove_earlier(streams: &Streams, name: &str, kept: &[String]) -> Result<()> {
     let stem = names::stem(name)?;
     let kept: HashSet<_> = kept.iter().map(String::as_bytes).collect();
+    let mut pulled = Vec::new();
     for found in streams.transaction.repository().refs()?.0 {
-        if !names::is_under(&stem, &found.name) || kept.contains(&found.name[..]) {
-            continue;
+        if names::is_under(&stem, &found.name)
+            && let Ok(tables) = found.stream.and_then(|id| Stream::open(&streams.objects, &id)?.tables())
+            && let Some(origin) = Origin::among(&tables.links)
+        {
+            pulled.push((found.name, origin.digest));
         }
-        let tables = found.stream.and_then(|id| Stream::open(&streams.objects, &id)?.tables());
-        if tables.is_ok_and(|tables| Origin::among(&tables.links).is_some()) {
-            let path = Section::Files.path_to(&found.name);
+    }
+    // A stem with no tag can also be the folder of other artifacts. The earlier one is the one that loses a name.
+    let loses_a_name = |name: &[u8]| kept.contains(name) || name.get(stem.len()) != Some(&b'/');
+    let earlier: HashSet<_> = pulled.iter().filter(|(name, _)| loses_a_name(name)).map(|(_, digest)| digest).collect();
+    for (name, digest) in &pulled {
+        if !kept.contains(&name[..]) && (stem.contains('@') || earlier.contains(digest)) {
+            let path = Section::Files.path_to(name);
             tracing::info!("{} is removed: it was a layer of the earlier artifact", escaped(&path));
-            streams.transaction.remove_ref(&found.name);
+            streams.transaction.remove_ref(name);
         }
     }
     Ok(())
