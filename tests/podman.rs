@@ -111,7 +111,7 @@ fn podman_pulls_no_layer_that_the_store_has_however_it_is_compressed() {
 }
 
 #[test]
-fn podman_fetches_a_blob_that_two_manifests_disagree_on() {
+fn podman_fetches_a_blob_that_a_manifest_only_claims_for_a_layer() {
     let scratch = Scratch::new();
     let layers = |message: &str| [busybox_layer(), Tar::new().file("message", message).finish()];
     write_image(&scratch, "true", &layers("true"));
@@ -122,7 +122,7 @@ fn podman_fetches_a_blob_that_two_manifests_disagree_on() {
     let proxy = Proxy::new(&registry);
     scratch.shell(&format!(
         "for name in true liar; do skopeo copy -q --dest-tls-verify=false oci:$name:t docker://127.0.0.1:{0}/$name; done
-         mpkgfs import repo true false; mpkgfs pull repo 127.0.0.1:{0}/liar --plain-http",
+         mpkgfs import repo false; mpkgfs pull repo 127.0.0.1:{0}/liar --plain-http",
         registry.port
     ));
     let podman = Podman::over(&scratch, "repo");

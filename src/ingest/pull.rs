@@ -7,6 +7,7 @@ use super::finish::{commit, sweep_abandoned};
 use super::image::Blobs;
 use super::image::artifact::{self, Destination};
 use super::image::choose::{Choice, Contents, choose};
+use super::image::vouched::vouched_for;
 use super::image::writer::ImageWriter;
 use super::init::open_or_create;
 use super::kinds::Storers;
@@ -48,7 +49,9 @@ pub(crate) fn pull(repository: &Path, image: &str, options: &PullOptions) -> Res
     let streams = Streams::begin(&repository)?;
     let outcome = match &chosen.contents {
         Contents::Image { config, .. } => {
-            ImageWriter::new(&streams).store(&found, (&chosen.json, &chosen.manifest), config, &[name])
+            let vouched = || vouched_for(&repository);
+            let writer = ImageWriter::new(&streams).knowing(&vouched);
+            writer.store(&found, (&chosen.json, &chosen.manifest), config, &[name])
         }
         Contents::Artifact => {
             let source = Source::of_repository(repository.clone(), &SourceOptions::default());
@@ -61,6 +64,8 @@ pub(crate) fn pull(repository: &Path, image: &str, options: &PullOptions) -> Res
             artifact::store(&found, &chosen, &name, &found.name.to_string(), &mut destination)
         }
     };
+    // Names are set only once all has been fetched, and none may stay if the rest cannot be.
+    let was_cut_off = found.has_failed() && streams.transaction.set_refs().is_empty();
     match outcome.context(escaped(image)) {
         Ok(imported) => {
             commit(streams)?;
@@ -68,8 +73,8 @@ pub(crate) fn pull(repository: &Path, image: &str, options: &PullOptions) -> Res
             Ok(imported)
         }
         // The finished layers are kept for the next pull. Wrong bytes and a full disk leave nothing.
-        Err(error) if error.kind() != ErrorKind::Damaged && found.has_failed() => {
-            if let Err(cause) = streams.transaction.commit() {
+        Err(error) if error.kind() != ErrorKind::Damaged && was_cut_off => {
+            if let Err(cause) = streams.commit() {
                 tracing::warn!("the layers that were finished could not be kept: {cause}");
             }
             Err(error)

@@ -7,12 +7,13 @@ use parking_lot::Mutex;
 use tempfile::SpooledTempFile;
 
 use super::feed::{Feed, Reader};
+use super::layer_blobs;
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::Result;
 use crate::formats::delta::Library;
 use crate::formats::splitstream::{ContentType, Link, Stream, StreamWriter};
-use crate::store::repository::{Repository, STREAMS};
+use crate::store::repository::{OBJECTS, Repository, STREAMS};
 use crate::store::transaction::{ObjectWriter, Transaction};
 use crate::store::{ObjectId, Objects, StreamFormat};
 
@@ -33,6 +34,8 @@ pub(super) struct Streams<'r> {
     pub(super) objects: Objects,
     /// Read from the repository when the first Wasm binary comes.
     pub(super) wasm_frames: Mutex<Option<Library>>,
+    /// The blobs that were read and matched their digests, each with the layer that it gave.
+    blobs: Mutex<Vec<(Sha256Digest, ObjectId)>>,
 }
 
 /// A stream that is being written.
@@ -41,6 +44,8 @@ pub(super) struct Pending<'s> {
     pub(super) writer: StreamWriter<SpooledTempFile>,
     object: ObjectWriter<'s>,
     links: Vec<Link>,
+    /// A stream that is there already will not do if it has one of these links.
+    outdated: &'s [Sha256Digest],
     pub(super) size: u64,
 }
 
@@ -54,12 +59,46 @@ impl<'r> Streams<'r> {
             stream.content_type().is_none().then_some(StreamFormat::Draft)
         };
         let format = repository.stream_format().or_else(observed).unwrap_or_default();
-        Ok(Self { format, transaction, objects, wasm_frames: Mutex::default() })
+        Ok(Self { format, transaction, objects, wasm_frames: Mutex::default(), blobs: Mutex::default() })
+    }
+
+    pub(super) fn commit(self) -> Result<()> {
+        let repository = self.transaction.repository();
+        self.transaction.commit()?;
+        // A layer that was rolled back has left nothing to remember it by.
+        let is_kept = |layer: &ObjectId| repository.open_file(&Path::new(OBJECTS).join(layer.path())).is_ok();
+        for (blob, layer) in self.blobs.into_inner().into_iter().filter(|(_, layer)| is_kept(layer)) {
+            if let Err(cause) = layer_blobs::remember(repository, &layer, blob) {
+                tracing::debug!("it is not noted that blob {blob} was checked: {cause}");
+            }
+        }
+        Ok(())
+    }
+
+    /// Notes that all of `blob` was read, matched its digest, and gave `layer`.
+    pub(super) fn note_blob(&self, blob: Sha256Digest, layer: &Stored) {
+        if blob != layer.digest {
+            self.blobs.lock().push((blob, layer.id));
+        }
+    }
+
+    /// Whether `blob` is known to give `layer`, from this transaction or an earlier one.
+    pub(super) fn has_checked(&self, blob: Sha256Digest, layer: &Stored) -> bool {
+        blob == layer.digest
+            || self.blobs.lock().contains(&(blob, layer.id))
+            || layer_blobs::remembered(self.transaction.repository(), &layer.id).contains(&blob)
     }
 
     pub(super) fn pending(&self) -> Result<Pending<'_>> {
         let writer = StreamWriter::new(self.format, self.objects.algorithm(), self.transaction.scratch_buffer())?;
-        Ok(Pending { streams: self, writer, object: ObjectWriter::new(&self.transaction), links: Vec::new(), size: 0 })
+        Ok(Pending {
+            streams: self,
+            writer,
+            object: ObjectWriter::new(&self.transaction),
+            links: Vec::new(),
+            outdated: &[],
+            size: 0,
+        })
     }
 
     fn name(&self, content_type: ContentType, digest: &Sha256Digest) -> String {
@@ -113,6 +152,13 @@ impl<'r> Streams<'r> {
     pub(super) fn store_whole(&self, content: &Content, content_type: ContentType, links: Vec<Link>) -> Result<Stored> {
         self.store_parts(content, std::slice::from_ref(&(0..content.size())), content_type, links)
     }
+
+    /// Like [`Self::store_whole`], and in place of a stream that has any of the `outdated` links.
+    pub(super) fn store_manifest(&self, json: &[u8], links: Vec<Link>, outdated: &[Sha256Digest]) -> Result<Stored> {
+        let mut pending = Pending { links, outdated, ..self.pending()? };
+        pending.external(&mut Feed::start(Box::new(std::io::Cursor::new(json.to_vec())))?, u64::MAX)?;
+        pending.finish(ContentType::MANIFEST, Sha256Digest::of(json))
+    }
 }
 
 impl Pending<'_> {
@@ -131,9 +177,19 @@ impl Pending<'_> {
         Ok(passed)
     }
 
+    fn is_outdated(&self, stored: &Stored) -> Result<bool> {
+        if self.outdated.is_empty() {
+            return Ok(false);
+        }
+        let linked = Stream::open(&self.streams.objects, &stored.id)?.tables()?.links_by_digest();
+        Ok(self.outdated.iter().any(|digest| linked.contains_key(digest)))
+    }
+
     pub(super) fn finish(mut self, content_type: ContentType, digest: Sha256Digest) -> Result<Stored> {
         // Other streams may refer to the one that is there, in whatever encoding it has.
-        if let Some(stored) = self.streams.existing(content_type, &digest, &self.links) {
+        if let Some(stored) = self.streams.existing(content_type, &digest, &self.links)
+            && !self.is_outdated(&stored)?
+        {
             return Ok(stored);
         }
         self.links.into_iter().try_for_each(|link| self.writer.link(link))?;

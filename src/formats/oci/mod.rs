@@ -3,6 +3,7 @@
 //! Documents are stored as the bytes that came, so nothing else in them needs to parse.
 
 mod checked;
+mod claim;
 pub(crate) mod grammar;
 mod names;
 mod origin;
@@ -15,6 +16,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 
 pub(crate) use checked::Checked;
+pub(crate) use claim::Claim;
 pub(crate) use names::{TAGS, image_name, image_path, layer_name, tag_ref};
 pub(crate) use origin::Origin;
 pub use platform::Platform;

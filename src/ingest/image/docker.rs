@@ -66,7 +66,11 @@ fn store(files: &ImageFiles, image: &DockerImage, names: &[String], writer: &Ima
     let (mut contents, mut blobs) = (Vec::new(), Vec::new());
     for name in &image.layers {
         let content = files.file(name)?;
-        blobs.push(LayerBlob { shown: escaped_path(&files.resolve(name)).to_string(), size: content.size() });
+        blobs.push(LayerBlob {
+            shown: escaped_path(&files.resolve(name)).to_string(),
+            size: content.size(),
+            digest: None,
+        });
         contents.push(content);
     }
     let layers = writer.store_layers(&config, &blobs, false, |position| Ok(Box::new(contents[position].reader())))?;
@@ -74,5 +78,5 @@ fn store(files: &ImageFiles, image: &DockerImage, names: &[String], writer: &Ima
         Descriptor::new(oci::CONFIG_TYPE, Sha256Digest::of(&config), config.len() as u64),
         layers.iter().map(|layer| Descriptor::new(oci::LAYER_TYPE, layer.digest, layer.size)).collect(),
     );
-    writer.finish(serde_json::to_vec(&manifest)?, config, &layers, names)
+    writer.finish(serde_json::to_vec(&manifest)?, config, &layers, &[], names)
 }

@@ -7,6 +7,7 @@ pub(super) mod choose;
 mod docker;
 mod layout;
 mod naming;
+pub(super) mod vouched;
 pub(super) mod writer;
 
 use std::path::Path;

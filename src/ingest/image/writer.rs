@@ -11,7 +11,7 @@ use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, ensure};
 use crate::formats::Kind;
 use crate::formats::compression::{Compression, inflation_limit};
-use crate::formats::oci::{self, Config, Manifest};
+use crate::formats::oci::{self, Claim, Config, Manifest};
 use crate::formats::splitstream::{ContentType, Link};
 use crate::ingest::feed::{Reader, peek};
 use crate::ingest::kinds::tar::store_tar;
@@ -28,12 +28,16 @@ pub(super) struct LayerBlob {
     /// For messages. Two with one name are the same bytes.
     pub(super) shown: String,
     pub(super) size: u64,
+    /// What its reader checks it against, if anything.
+    pub(super) digest: Option<Sha256Digest>,
 }
 
 /// Writes the images of one source, reading a layer once however many of them have it.
 pub(in crate::ingest) struct ImageWriter<'s> {
     streams: &'s Streams<'s>,
     stored: Mutex<HashMap<LayerBlob, Stored>>,
+    /// The claims that other images vouch for. It is asked only about a layer that was skipped.
+    vouched: &'s (dyn Fn() -> HashSet<Claim> + Sync),
 }
 
 /// Stores a layer's blob of `size` bytes. The result's digest is the layer's diff id.
@@ -49,7 +53,11 @@ pub(in crate::ingest) fn store_blob(streams: &Streams, blob: Reader, size: u64, 
 
 impl<'s> ImageWriter<'s> {
     pub(in crate::ingest) fn new(streams: &'s Streams<'s>) -> Self {
-        Self { streams, stored: Mutex::default() }
+        Self { streams, stored: Mutex::default(), vouched: &HashSet::new }
+    }
+
+    pub(in crate::ingest) fn knowing(self, vouched: &'s (dyn Fn() -> HashSet<Claim> + Sync)) -> Self {
+        Self { vouched, ..self }
     }
 
     /// Runs `write`, and undoes what it wrote if it fails.
@@ -71,13 +79,33 @@ impl<'s> ImageWriter<'s> {
         config: &[u8],
         names: &[String],
     ) -> Result<Vec<Imported>> {
-        let blob = |layer: &oci::Descriptor| LayerBlob { shown: format!("blob {}", layer.digest), size: layer.size };
+        let blob = |layer: &oci::Descriptor| LayerBlob {
+            shown: format!("blob {}", layer.digest),
+            size: layer.size,
+            digest: Some(layer.digest),
+        };
         let listed: Vec<_> = manifest.layers.iter().map(blob).collect();
         let open = |position: usize| blobs.blob(&manifest.layers[position]);
         let layers = self.store_layers(config, &listed, blobs.is_slow(), open)?;
         let is_dockers = manifest.config.media_type == oci::DOCKER_CONFIG_TYPE;
+        let mut claims = self.blob_claims(manifest, &layers);
         let json = if is_dockers { with_oci_types(json)? } else { json.to_vec() };
-        self.finish(json, config.to_vec(), &layers, names)
+        if is_dockers || names_a_source(&json) {
+            claims.push((Claim::Source, is_dockers));
+        }
+        self.finish(json, config.to_vec(), &layers, &claims, names)
+    }
+
+    /// What the manifest says of each layer's blob, and whether that has been checked.
+    fn blob_claims(&self, manifest: &Manifest, layers: &[Stored]) -> Vec<(Claim, bool)> {
+        let (mut claims, mut vouched) = (Vec::new(), None);
+        for (blob, layer) in manifest.layers.iter().zip(layers) {
+            let claim = Claim::Blob { blob: blob.digest, diff_id: layer.digest };
+            let is_checked = self.streams.has_checked(blob.digest, layer)
+                || vouched.get_or_insert_with(self.vouched).contains(&claim);
+            claims.push((claim, is_checked));
+        }
+        claims
     }
 
     /// `open` reads the one of `blobs` at a position.
@@ -103,7 +131,13 @@ impl<'s> ImageWriter<'s> {
                     tracing::info!("layer {diff_id} is present already");
                     present
                 }
-                None => self.read_layer(blob, diff_id, || open(position)).context(&blob.shown)?,
+                None => {
+                    let stored = self.read_layer(blob, diff_id, || open(position)).context(&blob.shown)?;
+                    if let Some(digest) = blob.digest {
+                        self.streams.note_blob(digest, &stored);
+                    }
+                    stored
+                }
             };
             self.stored.lock().insert(blob.clone(), stored);
             Ok(())
@@ -134,12 +168,13 @@ impl<'s> ImageWriter<'s> {
         }
     }
 
-    /// Stores the two documents, and the tags.
+    /// Stores the two documents, a mark for each of `claims` that is not checked, and the tags.
     pub(super) fn finish(
         &self,
         manifest: Vec<u8>,
         config: Vec<u8>,
         layers: &[Stored],
+        claims: &[(Claim, bool)],
         names: &[String],
     ) -> Result<Vec<Imported>> {
         let streams = self.streams;
@@ -147,7 +182,15 @@ impl<'s> ImageWriter<'s> {
             layers.iter().map(|layer| Link { name: layer.digest.to_string(), target: layer.id }).collect();
         let config = streams.store_whole(&config.into(), ContentType::CONFIG, links.clone())?;
         links.push(Link { name: format!("config:{}", config.digest), target: config.id });
-        let manifest = streams.store_whole(&manifest.into(), ContentType::MANIFEST, links)?;
+        let mut outdated = Vec::new();
+        for &(claim, is_checked) in claims {
+            if is_checked {
+                outdated.push(claim.key());
+            } else {
+                links.push(claim.mark(config.id));
+            }
+        }
+        let manifest = streams.store_manifest(&manifest, links, &outdated)?;
         let size = layers.iter().map(|layer| layer.size).sum();
         let tag = |name: &String| {
             let tag = oci::tag_ref(name)?;
@@ -162,6 +205,11 @@ impl<'s> ImageWriter<'s> {
 fn check_diff_id(layer: &Stored, expected: &Sha256Digest) -> Result<()> {
     ensure!(layer.digest == *expected, Damaged, "its diff id is {}, where the config says {expected}", layer.digest);
     Ok(())
+}
+
+/// Anyone can write the annotation that [`with_oci_types`] adds.
+fn names_a_source(manifest: &[u8]) -> bool {
+    !serde_json::from_slice::<Value>(manifest).is_ok_and(|fields| fields["annotations"][oci::SOURCE_DIGEST].is_null())
 }
 
 /// cfsctl takes an image with Docker's media types for an artifact, and finds no layers in it.

@@ -12,7 +12,8 @@ use serde::{Deserialize, Deserializer};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
-use crate::formats::oci::{self, Descriptor};
+use crate::formats::oci::{self, Claim, Descriptor};
+use crate::source::kinds::image::Image;
 
 type Texts = Option<Vec<Option<String>>>;
 type Labels = Option<BTreeMap<String, Option<String>>>;
@@ -107,14 +108,15 @@ pub(super) struct Documents {
     /// The digest that the registry knows the manifest by, which differs if it was converted.
     pub(super) registry_digest: Sha256Digest,
     pub(super) created: Option<DateTime<FixedOffset>>,
-    /// Each layer as the registry has it, lowest first.
-    pub(super) blobs: Vec<Descriptor>,
+    /// Each layer as the registry has it, lowest first, unless that is only the manifest's word.
+    pub(super) blobs: Vec<Option<Descriptor>>,
 }
 
 impl Documents {
-    pub(super) fn parse(manifest: Vec<u8>, config: Vec<u8>, layers: usize) -> Result<Self> {
-        let parsed: Manifest = serde_json::from_slice(&manifest).context("its manifest")?;
-        let created = serde_json::from_slice::<Config>(&config).context("its config")?.created;
+    pub(super) fn parse(image: Image) -> Result<Self> {
+        let layers = image.layers.len();
+        let parsed: Manifest = serde_json::from_slice(&image.manifest).context("its manifest")?;
+        let created = serde_json::from_slice::<Config>(&image.config).context("its config")?.created;
         let blobs = parsed.layers.unwrap_or_default();
         let has_known_types = match parsed.media_type.as_deref() {
             None | Some("" | oci::MANIFEST_TYPE) => parsed.config.media_type == oci::CONFIG_TYPE,
@@ -125,11 +127,16 @@ impl Documents {
         ensure!(blobs.iter().all(|blob| i64::try_from(blob.size).is_ok()), Damaged, "a layer's size is out of range");
 
         let source = parsed.annotations.unwrap_or_default().remove(oci::SOURCE_DIGEST).flatten();
-        let manifest = Document::of(manifest);
+        let source = source.filter(|_| image.vouches_for(Claim::Source));
+        let if_checked = |(blob, &(diff_id, _)): (Descriptor, &_)| {
+            image.vouches_for(Claim::Blob { blob: blob.digest, diff_id }).then_some(blob)
+        };
+        let blobs = blobs.into_iter().zip(&image.layers).map(if_checked).collect();
+        let manifest = Document::of(image.manifest);
         Ok(Self {
             registry_digest: source.and_then(|digest| digest.parse().ok()).unwrap_or(manifest.digest),
             manifest,
-            config: Document::of(config),
+            config: Document::of(image.config),
             created: created.map(|time| time.0),
             blobs,
         })

@@ -11,7 +11,7 @@ use super::documents::{Document, Documents};
 use super::reference;
 use crate::digest::Sha256Digest;
 use crate::escape::escaped;
-use crate::formats::oci::Descriptor;
+use crate::formats::oci::{self, Descriptor};
 use crate::report::warn_once;
 
 /// The length of podman's own names in `overlay/l/`.
@@ -149,9 +149,13 @@ fn add_layers(layers: &mut BTreeMap<String, Layer>, tag: &Tag) -> Option<String>
     let mut parent: Option<String> = None;
     for (&(diff_id, size), blob) in tag.layers.iter().zip(&tag.documents.blobs) {
         let id = layer_id(parent.as_deref(), &diff_id);
+        // podman would put this layer into any image that names the blob, so an unchecked one is left out.
+        let blob = blob.clone().unwrap_or_else(|| Descriptor::new(oci::LAYER_TYPE, diff_id, size));
         let layer = Layer { diff_id, size, parent, blob: blob.clone(), created: time(tag.documents.created) };
         // A record names one blob. A twin that no image uses keeps `podman pull` from fetching another.
-        if layers.entry(id.clone()).or_insert_with(|| layer.clone()).blob.digest != blob.digest {
+        if layers.entry(id.clone()).or_insert_with(|| layer.clone()).blob.digest != blob.digest
+            && blob.digest != diff_id
+        {
             layers.insert(Sha256Digest::of(format!("{id} as {}", blob.digest).as_bytes()).hex(), layer);
         }
         parent = Some(id);
@@ -159,7 +163,7 @@ fn add_layers(layers: &mut BTreeMap<String, Layer>, tag: &Tag) -> Option<String>
     parent
 }
 
-/// A pull takes a manifest's word for a layer that is here already, and podman would take ours.
+/// cfsctl and earlier releases take a manifest's word for a layer that is here already, and leave no mark.
 /// So a blob that manifests give different contents is left for podman to fetch.
 fn disputed_blobs(layers: &BTreeMap<String, Layer>) -> HashSet<Sha256Digest> {
     let (mut contents, mut disputed) = (HashMap::new(), HashSet::new());

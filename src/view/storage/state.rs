@@ -99,7 +99,7 @@ fn read_image(item: &Item) -> Result<Reading> {
         Some(documents) => documents,
         None => {
             let image = Image::open(&item.open()?)?;
-            parsed.0.get_or_init(|| Documents::parse(image.manifest, image.config, summary.layers.len()).map(Arc::new))
+            parsed.0.get_or_init(|| Documents::parse(image).map(Arc::new))
         }
     };
     let documents = match documents {
