@@ -12,7 +12,7 @@ use crate::view::{keep_indexes, path_of_ref};
 pub(super) fn commit(streams: Streams) -> Result<()> {
     let replaced = streams.transaction.replaced_refs();
     let (repository, refs) = (streams.transaction.repository(), streams.transaction.set_refs());
-    streams.transaction.commit()?;
+    streams.commit()?;
     keep_indexes(repository.path(), &refs);
     for name in replaced {
         tracing::info!("{} is replaced; gc frees what it was before", escaped(&path_of_ref(&name)));

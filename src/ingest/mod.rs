@@ -9,6 +9,7 @@ mod import;
 mod init;
 mod input;
 mod kinds;
+mod layer_blobs;
 mod options;
 pub(crate) mod pull;
 #[cfg(feature = "snapshotter")]

@@ -12,7 +12,7 @@ use crate::error::{Context, Result, ensure, error};
 use crate::escape::escaped_path;
 use crate::formats::oci;
 use crate::store::record::RECORDS;
-use crate::store::repository::{HASHES, IMAGES, INDEXES, OBJECTS, Repository, STAGING_PREFIX, STREAMS};
+use crate::store::repository::{HASHES, IMAGES, INDEXES, LAYER_BLOBS, OBJECTS, Repository, STAGING_PREFIX, STREAMS};
 use crate::store::{IdSet, ObjectId, Objects};
 
 /// A mount lets go of a removed item within this time, unless someone is using it.
@@ -72,7 +72,7 @@ pub(crate) fn gc(path: &Path, dry_run: bool) -> Result<GcReport> {
     if report.removed_streams > 0 && !dry_run {
         std::fs::File::open(path.join(STREAMS)).and_then(|streams| streams.sync_all()).at_path(path)?;
     }
-    for folder in [OBJECTS, HASHES, RECORDS].into_iter().chain(INDEXES) {
+    for folder in [OBJECTS, HASHES, RECORDS, LAYER_BLOBS].into_iter().chain(INDEXES) {
         // Ids come in order and are spread evenly, so their first byte tells how far it is.
         let bar = crate::progress::share(format!("sweeping {folder}"), 256);
         for id in repository.object_ids(folder)? {

@@ -1,9 +1,11 @@
 //! OCI images: two documents, and the streams of their layers.
 
+use std::collections::HashSet;
+
 use super::Reader;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, bail, error};
-use crate::formats::oci::{Config, Manifest, Platform};
+use crate::formats::oci::{Claim, Config, Manifest, Platform};
 use crate::formats::splitstream::Stream;
 use crate::limits;
 use crate::source::{LayerSummary, Opened, Summary};
@@ -30,6 +32,8 @@ pub(crate) struct Image {
     pub(crate) platform: Platform,
     /// Each layer's diff id and stream, lowest first.
     pub(crate) layers: Vec<(Sha256Digest, ObjectId)>,
+    /// What the links of the manifest's stream are named by. The marks of unchecked claims are among them.
+    link_digests: HashSet<Sha256Digest>,
 }
 
 impl Image {
@@ -40,6 +44,7 @@ impl Image {
         let manifest = document(manifest_stream).context("its manifest")?;
         let config_digest = serde_json::from_slice::<Manifest>(&manifest).context("its manifest")?.config.digest;
         let links = manifest_stream.tables()?.links_by_digest();
+        let link_digests = links.keys().copied().collect();
         let config_stream = Stream::open(objects, links.get(&config_digest).ok_or_else(|| unlinked(&config_digest))?)?;
         let config = document(&config_stream).context("its config")?;
         let parsed = Config::parse(&config)?;
@@ -51,6 +56,12 @@ impl Image {
             platform: parsed.platform,
             manifest,
             config,
+            link_digests,
         })
+    }
+
+    /// Whether this claim of its manifest may be passed on.
+    pub(crate) fn vouches_for(&self, claim: Claim) -> bool {
+        !self.link_digests.contains(&claim.key())
     }
 }

@@ -35,6 +35,8 @@ pub(crate) const IMAGES: &str = "images";
 pub(crate) const HASHES: &str = "cache/block-hashes";
 /// The trees of tars by themselves and of layers, by their streams, laid out in the same way. Safe to delete.
 pub(crate) const INDEXES: [&str; 2] = ["cache/tar-indexes", "cache/layer-indexes"];
+/// For the stream of a layer, the compressed blobs that were seen to hold it.
+pub(crate) const LAYER_BLOBS: &str = "cache/layer-blobs";
 /// Begins the name of a folder of work in progress.
 pub(crate) const STAGING_PREFIX: &str = ".staging-";
 const META: &str = "meta.json";

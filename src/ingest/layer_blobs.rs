@@ -1,0 +1,38 @@
+//! The cache of which compressed blobs were seen to hold which layers.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use crate::atomic::{self, Access, Durability};
+use crate::digest::Sha256Digest;
+use crate::error::Result;
+use crate::store::ObjectId;
+use crate::store::repository::{LAYER_BLOBS, Repository};
+
+/// So many of the newest are remembered for one layer.
+const BLOBS_PER_LAYER: usize = 64;
+/// `sha256:HEX` and a newline.
+const LINE_BYTES: usize = 72;
+
+fn path_of(layer: &ObjectId) -> PathBuf {
+    Path::new(LAYER_BLOBS).join(layer.path())
+}
+
+/// The blobs that were read and gave the layer with this stream. What cannot be read is forgotten.
+pub(super) fn remembered(repository: &Repository, layer: &ObjectId) -> Vec<Sha256Digest> {
+    let mut text = Vec::new();
+    if let Ok(file) = repository.open_file(&path_of(layer)) {
+        let _ = file.take((BLOBS_PER_LAYER * LINE_BYTES) as u64).read_to_end(&mut text);
+    }
+    String::from_utf8_lossy(&text).lines().filter_map(|line| line.parse().ok()).collect()
+}
+
+pub(super) fn remember(repository: &Repository, layer: &ObjectId, blob: Sha256Digest) -> Result<()> {
+    let mut blobs = remembered(repository, layer);
+    if blobs.contains(&blob) {
+        return Ok(());
+    }
+    blobs.insert(0, blob);
+    let text: String = blobs.iter().take(BLOBS_PER_LAYER).map(|blob| format!("{blob}\n")).collect();
+    atomic::write_bytes(&repository.path().join(path_of(layer)), Access::Usual, Durability::Unsynced, text.as_bytes())
+}
