@@ -159,20 +159,17 @@ impl SourceArguments {
     /// Fails if the source looks like a mount point, and `mountpoint` like a source.
     pub(super) fn check_order(&self, mountpoint: &Path) -> Result<()> {
         let is_empty = self.source.read_dir().is_ok_and(|mut entries| entries.next().is_none());
-        let is_source = || {
-            is_url(mountpoint)
-                || mountpoint.is_file()
-                || Repository::exists_at(mountpoint)
-                || Need::of(mountpoint).is_some()
-        };
-        if is_empty && is_source() {
-            let source = escaped_path(&self.source);
-            bail!(
-                Refused,
-                "{source}: it is an empty folder, so the arguments seem to be swapped: the source comes first"
-            );
+        if !is_empty {
+            return Ok(());
         }
-        Ok(())
+        let finding = if Repository::exists_at(mountpoint) {
+            format!("{}: it is a repository, and the source is an empty folder", escaped_path(mountpoint))
+        } else if is_url(mountpoint) || mountpoint.is_file() || Need::of(mountpoint).is_some() {
+            format!("{}: it is an empty folder", escaped_path(&self.source))
+        } else {
+            return Ok(());
+        };
+        bail!(Refused, "{finding}, so the arguments seem to be swapped: the source comes first")
     }
 }
 
