@@ -30,22 +30,10 @@ fn unless_absent<T>(outcome: io::Result<T>, path: &Path) -> Result<Option<T>> {
     }
 }
 
-/// The text in UTF-8 with no byte-order mark. Windows' editors and PowerShell write such marks, and UTF-16.
-fn as_utf8(bytes: Vec<u8>) -> Vec<u8> {
-    let from_utf16 = |text: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units: Vec<_> = text.as_chunks().0.iter().copied().map(unit).collect();
-        String::from_utf16_lossy(&units).into_bytes()
-    };
-    match &bytes[..] {
-        [0xef, 0xbb, 0xbf, text @ ..] => text.to_vec(),
-        [0xff, 0xfe, text @ ..] => from_utf16(text, u16::from_le_bytes),
-        [0xfe, 0xff, text @ ..] => from_utf16(text, u16::from_be_bytes),
-        _ => bytes,
-    }
-}
-
+/// As UTF-8, however it was saved. What does not decode is left to the parser, since it may be in a comment.
 pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
-    std::fs::read(path).map(as_utf8)
+    let bytes = std::fs::read(path)?;
+    Ok(crate::text::decode(&bytes).map_or(bytes, String::into_bytes))
 }
 
 pub(super) fn read_if_present(path: &Path) -> Result<Option<Vec<u8>>> {
