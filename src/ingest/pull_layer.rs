@@ -23,6 +23,7 @@ pub(crate) fn pull_layer<'r>(
     let download = registry::open_blob(image, blob, options)?;
     let size = download.size().unwrap_or(0);
     let stored = store_blob(&streams, Box::new(download), size, &format!("blob {blob}"))?;
+    streams.note_blob(blob, &stored);
     Ok(PulledLayer { streams, stored })
 }
 
@@ -34,7 +35,7 @@ impl PulledLayer<'_> {
     /// Keeps it under this ref, and returns its name in `streams/`.
     pub(crate) fn commit(self, ref_name: &str) -> Result<String> {
         self.streams.transaction.set_ref(ref_name.as_bytes(), &self.stored.name)?;
-        self.streams.transaction.commit()?;
+        self.streams.commit()?;
         Ok(self.stored.name)
     }
 }
