@@ -21,7 +21,7 @@ pub(crate) fn warn_once(message: impl Display) {
     let (key, mut said) = (Sha256Digest::of(message.as_bytes()), SAID.lock());
     if said.get(&key).is_none_or(|at| at.elapsed() > SAID_AGAIN_AFTER) {
         said.put(key, Instant::now());
-        drop(said);
+        // Under the lock, so that a second reader does not get its error before the cause is in the log.
         tracing::warn!("{message}");
     }
 }
