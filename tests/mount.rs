@@ -120,13 +120,13 @@ fn mount_and_unmount_clear_the_mount_of_a_killed_daemon() {
 #[test]
 fn errors_before_the_mount_answers_reach_the_terminal() {
     let scratch = scratch_with_repository();
-    scratch.shell("echo text > plain; gzip -k a.tar");
+    scratch.shell("echo text > plain; gzip -k plain");
     let cases = [
         ("absent mnt", "absent"),
         ("repo absent", "mkdir"),
         ("repo plain", "not a directory"),
         ("plain mnt", "mpkgfs import"),
-        ("a.tar.gz mnt", "gzip"),
+        ("plain.gz mnt", "holds no tar"),
         ("repo mnt --root layers/absent", "layers/absent"),
         ("repo repo/objects", "inside the repository"),
     ];

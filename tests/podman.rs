@@ -216,7 +216,8 @@ fn a_service_sees_imports_and_removals_and_a_running_container_sees_neither() {
     eventually("the service lists the import", || listed() == "localhost/app:1\nlocalhost/other:1\n");
     import_message(&scratch, "other:1", "second");
     let run = "podman --url unix:///run/podman.sock run --rm other:1";
-    eventually("the service runs the replacement", || podman.shell(run) == "hello second\n");
+    // podman looks a name up and then its id, so a run that meets the very moment of the change finds neither image.
+    eventually("the service runs the replacement", || podman.attempt(run).text() == "hello second\n");
 
     scratch.shell("mpkgfs rm repo images/app@1; mpkgfs gc repo");
     eventually("the service forgets the removed image", || listed() == "localhost/other:1\n");
