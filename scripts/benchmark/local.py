@@ -16,7 +16,7 @@ QUESTIONS = [
     Question(
         "How fast are an image's files listed and read?",
         "The Debian tree on a fresh mount: `find -printf %s` twice, and then `cat` of every file that is not empty, "
-        "twice. For mpkgfs, the first listing includes building its index of the tree.",
+        "twice. For mpkgfs, the first listing includes loading its index of the tree.",
         rows={
             "first walk": "List every file, ms",
             "walk again": "List them again, ms",
