@@ -41,6 +41,20 @@ fn imports_replacements_and_removals_show_in_names_and_listings() {
 }
 
 #[test]
+fn a_folder_that_takes_the_place_of_another_shows_its_own_files_at_every_depth() {
+    let scratch = Scratch::new();
+    let tar = Tar::new().file("file", "x").finish();
+    scratch.write("next/sub/old.tar", &tar);
+    scratch.write("next/sub/new.tar", &tar);
+    // A move gives both of its directories one change time, which is trusted once it lies in the past.
+    scratch.shell("mkdir -p loose/current/sub; mv next/sub/old.tar loose/current/sub/; sleep 0.1");
+    let mount = scratch.mount("loose");
+    assert_eq!(names(mount.path("files/current/sub")), ["old.tar"]);
+    scratch.shell("mv loose/current previous; mv next loose/current");
+    eventually("its file shows", || mount.try_read("files/current/sub/new.tar").is_ok_and(|bytes| bytes == tar));
+}
+
+#[test]
 fn gc_spares_a_removed_item_for_as_long_as_it_is_open() {
     let scratch = Scratch::new();
     scratch.write("a.tar", version(1));

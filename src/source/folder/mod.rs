@@ -7,7 +7,7 @@
 mod passed_over;
 mod preview;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -51,7 +51,8 @@ struct Directory {
     /// Its change time when it was read. `None` if another change could have got the same time.
     read_at: Option<(i64, i64)>,
     files: HashMap<OsString, Seen>,
-    subdirectories: HashSet<OsString>,
+    /// With the inode that it lists for each.
+    subdirectories: HashMap<OsString, u64>,
 }
 
 struct Listed {
@@ -254,11 +255,12 @@ impl FolderScan {
         now.files.reserve(before.files.len());
         for Listed { name, inode, is_directory } in entries {
             if is_directory {
-                if !before.subdirectories.remove(&name) {
-                    self.directories.insert(path.join(&name), Directory::default());
+                // One that came in with a renamed parent can have the change time of the one that it replaces.
+                if before.subdirectories.remove(&name) != Some(inode) {
+                    self.directories.entry(path.join(&name)).or_default();
                     pending.push(path.join(&name));
                 }
-                now.subdirectories.insert(name);
+                now.subdirectories.insert(name, inode);
                 continue;
             }
             let seen = match before.files.remove(&name) {
@@ -274,7 +276,7 @@ impl FolderScan {
             for seen in directory.files.values() {
                 self.note_change(seen);
             }
-            for path in directory.subdirectories.iter().map(|name| path.join(name)) {
+            for path in directory.subdirectories.keys().map(|name| path.join(name)) {
                 gone.extend(self.directories.remove_entry(&path));
             }
         }
