@@ -143,9 +143,9 @@ impl Source {
             Location::Repository(repository) => rustix::fs::fstatvfs(repository.directory()),
             Location::Loose(folder) => rustix::fs::fstatvfs(folder.directory()),
             Location::Remote(_) => {
-                let items = self.catalog.snapshot().map(|snapshot| snapshot.all.clone()).unwrap_or_default();
-                let sizes = items.values().filter_map(|item| Some(item.told.as_ref()?.size));
-                return (sizes.fold(0, u64::saturating_add), items.len() as u64);
+                let Ok(snapshot) = self.catalog.snapshot() else { return (0, 0) };
+                let sizes = snapshot.all.values().filter_map(|item| Some(item.told.as_ref()?.size));
+                return (sizes.fold(0, u64::saturating_add), snapshot.all.len() as u64);
             }
         };
         disk.map_or((0, 0), |disk| {
