@@ -120,7 +120,7 @@ impl Documents {
         let blobs = parsed.layers.unwrap_or_default();
         let has_known_types = match parsed.media_type.as_deref() {
             None | Some("" | oci::MANIFEST_TYPE) => parsed.config.media_type == oci::CONFIG_TYPE,
-            Some(other) => other == "application/vnd.docker.distribution.manifest.v2+json",
+            Some(other) => other == oci::DOCKER_MANIFEST_TYPE,
         };
         ensure!(parsed.schema_version == 2 && has_known_types, Unsupported, "its manifest is not of a container image");
         ensure!(blobs.len() == layers, Damaged, "its manifest has {} layers and its config {layers}", blobs.len());
