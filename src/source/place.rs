@@ -166,7 +166,7 @@ impl Place {
 }
 
 impl Opened<'_> {
-    /// What is stored: for Wasm, the split form.
+    /// What is stored: for Wasm, a recipe or a split form.
     pub(crate) fn content(&self) -> Result<Content> {
         match self {
             Self::Stream(_, stream) => stream.content(),
