@@ -234,6 +234,39 @@ fn a_full_output_is_blamed_and_not_the_input() {
 }
 
 #[test]
+fn no_command_writes_over_its_input() {
+    let scratch = scratch_with_items();
+    scratch.shell(
+        "mpkgfs export repo app:1 -o x.tar; mpkgfs export repo app:1 -o x.tar; ln -s x.tar link
+         cp $FIXTURES/wasm/original/module.wasm m.wasm; mpkgfs wasm split m.wasm -o s.wasm --inline-below 0",
+    );
+    let before = tree(scratch.path(""));
+    let commands = [
+        "export x.tar app:1 -o x.tar",
+        "export x.tar app:1 -o link",
+        "export app app:1 -o app/index.json",
+        "export repo app:1 -o repo/meta.json",
+        "wasm split m.wasm -o ./m.wasm",
+        "wasm split - -o m.wasm < m.wasm",
+        "wasm splice s.wasm -o s.wasm",
+        "wasm splice s.wasm -o $(find blobs -type f -print -quit)",
+    ];
+    for command in commands {
+        scratch.attempt_shell(&format!("mpkgfs {command}")).failed_with(&["it is the input"]);
+    }
+    assert_eq!(tree(scratch.path("")), before);
+}
+
+#[cfg(feature = "miden")]
+#[test]
+fn a_package_is_written_beside_its_parts_but_not_over_them() {
+    let scratch = Scratch::new();
+    scratch.shell("cp -r $FIXTURES/../../samples/hello .");
+    scratch.attempt("pack hello -o hello/manifest.toml").failed_with(&["hello/manifest.toml: it is the input"]);
+    scratch.shell("cd hello; mpkgfs pack . -o hello.mpkg; mpkgfs pack . -o hello.mpkg");
+}
+
+#[test]
 fn swapped_arguments_are_called_that() {
     let scratch = scratch_with_items();
     scratch.shell("mkdir empty");

@@ -9,6 +9,7 @@ use clap::{Args, Subcommand};
 use super::import::imported;
 use super::output::{Output, write_output};
 use super::source::{InflationArguments, SourceArguments, check_repository_first};
+use crate::atomic::check_spares;
 use crate::error::{Result, ensure};
 use crate::formats::oci::Platform;
 use crate::ingest::pull::{self, PullOptions};
@@ -98,6 +99,7 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
                 Refused,
                 "an archive is not for a terminal; name a file with -o, or pipe it"
             );
+            check_spares(&output, std::slice::from_ref(&source.source))?;
             let source = source.open_before(std::slice::from_ref(&image))?;
             let item = source.image(&image)?;
             write_output(&output, |out| export(&item, out))?;

@@ -6,7 +6,12 @@ use std::process::ExitCode;
 use clap::Subcommand;
 
 use super::output::write_output;
+use crate::atomic::check_spares;
 use crate::error::{Context, Result};
+
+/// What is read of the directory. The package may be written beside these.
+const PARTS: [&str; 8] =
+    ["manifest.toml", "component.wasm", "component.wat", "component.wit", "lib", "rodata", "etc", "deps"];
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -24,6 +29,7 @@ pub(super) enum Command {
 pub(super) fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Pack { dir, output } => {
+            check_spares(&output, &PARTS.map(|part| dir.join(part)))?;
             let package = crate::pack(&dir)?;
             write_output(&output, |out| out.write_all(&package).at_path(&output))?;
         }

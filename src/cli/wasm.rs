@@ -6,6 +6,7 @@ use clap::{Args, Subcommand};
 
 use super::output::{Output, write_output};
 use super::values::parse_size;
+use crate::atomic::check_spares;
 use crate::error::Result;
 use crate::formats::wasm::DEFAULT_INLINE_BELOW;
 
@@ -48,15 +49,24 @@ pub(super) struct WasmFiles {
     pub(super) store: Option<PathBuf>,
 }
 
+/// The binary, and the folder of fragments.
+fn inputs(file: &Path, store: &Path) -> [PathBuf; 2] {
+    let binary = if file == Path::new("-") { Path::new("/dev/stdin") } else { file };
+    [binary.to_owned(), store.join("blobs/sha256")]
+}
+
 pub(super) fn run(command: Wasm) -> Result<()> {
     let folder_of = |file: &Path| Path::new(".").join(file.parent().unwrap_or(Path::new("")));
     match command {
         Wasm::Split { files: WasmFiles { file, output, store }, inline_below } => {
             let store = store.unwrap_or_else(|| folder_of(&output));
+            check_spares(&output, &inputs(&file, &store))?;
             write_output(&output, |out| crate::wasm::split(&file, &store, inline_below, out))
         }
         Wasm::Splice(WasmFiles { file, output, store }) => {
-            write_output(&output, |out| crate::wasm::splice(&file, &store.unwrap_or_else(|| folder_of(&file)), out))
+            let store = store.unwrap_or_else(|| folder_of(&file));
+            check_spares(&output, &inputs(&file, &store))?;
+            write_output(&output, |out| crate::wasm::splice(&file, &store, out))
         }
         Wasm::Digest { file, output, .. } => {
             let digest = crate::wasm::digest(&file)?;
