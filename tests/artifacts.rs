@@ -225,3 +225,15 @@ fn a_pull_that_got_over_a_fault_and_is_then_refused_names_nothing() {
     scratch.attempt(&pull).failed_with(&["both a file and a folder"]);
     assert_eq!(scratch.run("ls repo files/app@1").text(), "b\n");
 }
+
+#[test]
+fn an_artifact_and_a_file_of_one_import_do_not_replace_each_other() {
+    let scratch = Scratch::new();
+    let layout = Layout(&scratch.path("app"));
+    publish(&layout, EMPTY, &json!({}), &[blob(&layout, "application/wasm", module(1))]);
+    scratch.write("app@1.wasm", module(2));
+    for (inputs, first) in [("app app@1.wasm", 1), ("app@1.wasm app", 2)] {
+        scratch.attempt(&format!("import repo {inputs}")).failed_with(&["an earlier", "--name"]);
+        assert!(scratch.run("cat repo files/app@1.wasm").stdout == module(first));
+    }
+}

@@ -40,8 +40,7 @@ pub fn import(repository: &Path, inputs: &[PathBuf], options: &ImportOptions) ->
     let mut importer = Importer {
         streams: Streams::begin(&repository)?,
         options,
-        names: HashSet::new(),
-        images: HashSet::new(),
+        paths: HashSet::new(),
         storers: Storers::new(&repository),
     };
     for input in inputs {
@@ -49,7 +48,10 @@ pub fn import(repository: &Path, inputs: &[PathBuf], options: &ImportOptions) ->
         let path = (!is_stdin(input)).then_some(input.as_path());
         let shown = path.map_or_else(|| "standard input".to_owned(), |path| escaped_path(path).to_string());
         match importer.import(path, &shown) {
-            Ok(imported) => report.imported.extend(imported),
+            Ok(imported) => {
+                importer.paths.extend(imported.iter().map(|item| item.path.clone()));
+                report.imported.extend(imported);
+            }
             Err(error) => {
                 importer.streams.transaction.roll_back(savepoint);
                 report.failures.push(error.within(shown));
@@ -64,9 +66,8 @@ pub fn import(repository: &Path, inputs: &[PathBuf], options: &ImportOptions) ->
 struct Importer<'r> {
     streams: Streams<'r>,
     options: &'r ImportOptions,
-    /// Those given so far, so that one input does not silently replace another.
-    names: HashSet<Vec<u8>>,
-    images: HashSet<String>,
+    /// Of the items imported so far, so that one input does not silently replace another.
+    paths: HashSet<String>,
     storers: Storers,
 }
 
@@ -134,7 +135,7 @@ impl Importer<'_> {
         };
         let shown = escaped(&name);
         ensure!(
-            !self.names.contains(&name),
+            !self.paths.contains(&Section::Files.path_to(&name)),
             Refused,
             "an earlier input is named {shown} too; import this one alone, with --name"
         );
@@ -148,18 +149,18 @@ impl Importer<'_> {
         let request = Request { streams: &self.streams, options: self.options, name, shown };
         let item = self.storers.store(kind, input, &request)?;
         self.streams.transaction.set_ref(name, &item.stream.name)?;
-        self.names.insert(name.to_vec());
         let added = self.streams.transaction.take_added();
         Ok(Imported { path: Section::Files.path_to(name), kind: item.kind, size: item.size, decompressed, added })
     }
 
     fn import_images(&mut self, files: &ImageFiles, path: Option<&Path>) -> Result<Vec<Imported>> {
         let imported = super::image::import(files, path, &self.streams, &mut self.storers, self.options)?;
+        let mut own = HashSet::new();
         for Imported { path, .. } in &imported {
             ensure!(
-                self.images.insert(path.clone()),
+                !self.paths.contains(path) && own.insert(path.clone()),
                 Refused,
-                "an earlier image is {} too; import this one alone, with --name",
+                "an earlier image or file is {} too; import this one alone, with --name",
                 escaped(path)
             );
         }
