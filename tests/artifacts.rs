@@ -237,3 +237,20 @@ fn an_artifact_and_a_file_of_one_import_do_not_replace_each_other() {
         assert!(scratch.run("cat repo files/app@1.wasm").stdout == module(first));
     }
 }
+
+#[test]
+fn the_package_of_an_artifact_that_failed_counts_for_nothing() {
+    let scratch = Scratch::new();
+    scratch.shell(
+        "cp -r $FIXTURES/../../samples/hello .; mpkgfs pack hello -o old.mpkg
+         mkdir -p hello/etc; echo > hello/etc/more; mpkgfs pack hello -o new.mpkg",
+    );
+    let layout = Layout(&scratch.path("app"));
+    let broken = blob(&layout, "application/wasm", b"\0asm\x01\0\0\0\x01\xff");
+    publish(&layout, EMPTY, &json!({}), &[blob(&layout, TAR, scratch.read("new.mpkg")), broken]);
+    // It is no rival to a later input, and has not removed one either.
+    for (arguments, kept) in [("old.mpkg", "old.mpkg\n"), ("new.mpkg --force", "new.mpkg\n")] {
+        scratch.attempt(&format!("import repo app {arguments}")).failed_with(&["malformed"]);
+        assert_eq!(scratch.run("ls repo files").text(), kept);
+    }
+}

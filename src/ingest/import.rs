@@ -44,7 +44,7 @@ pub fn import(repository: &Path, inputs: &[PathBuf], options: &ImportOptions) ->
         storers: Storers::new(&repository),
     };
     for input in inputs {
-        let savepoint = importer.streams.transaction.savepoint();
+        let (savepoint, remembered) = (importer.streams.transaction.savepoint(), importer.storers.savepoint());
         let path = (!is_stdin(input)).then_some(input.as_path());
         let shown = path.map_or_else(|| "standard input".to_owned(), |path| escaped_path(path).to_string());
         match importer.import(path, &shown) {
@@ -54,6 +54,7 @@ pub fn import(repository: &Path, inputs: &[PathBuf], options: &ImportOptions) ->
             }
             Err(error) => {
                 importer.streams.transaction.roll_back(savepoint);
+                importer.storers.roll_back(remembered);
                 report.failures.push(error.within(shown));
             }
         }

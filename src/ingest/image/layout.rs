@@ -159,11 +159,15 @@ pub(super) fn import(
 
     let (writer, mut imported) = (ImageWriter::new(destination.streams), Vec::new());
     for (own_names, candidate) in taken {
+        let remembered = destination.storers.savepoint();
         match writer.tentatively(|| store(files, &candidate.chosen, own_names, naming, &writer, destination)) {
             Ok(items) => imported.extend(items),
             // A full disk is no fault of the entry.
             Err(error) if Some(candidate.rank) == best || error.kind() == ErrorKind::Io => return Err(error),
-            Err(error) => passed_over.push_back((candidate.shown(), error)),
+            Err(error) => {
+                destination.storers.roll_back(remembered);
+                passed_over.push_back((candidate.shown(), error));
+            }
         }
     }
     if imported.is_empty() {

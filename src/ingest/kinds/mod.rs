@@ -44,6 +44,14 @@ impl StoredItem {
 /// A storer lasts for one import, and can remember its earlier inputs.
 trait Storer {
     fn store(&mut self, input: Input, request: &Request) -> Result<StoredItem>;
+
+    /// How much it remembers.
+    fn savepoint(&self) -> usize {
+        0
+    }
+
+    /// Forgets what it has stored since.
+    fn roll_back(&mut self, _savepoint: usize) {}
 }
 
 pub(super) struct Storers(Vec<(Kind, Box<dyn Storer>)>);
@@ -56,6 +64,17 @@ impl Storers {
             #[cfg(feature = "miden")]
             (Kind::Package, Box::new(package::Packages::new(_repository))),
         ])
+    }
+
+    pub(super) fn savepoint(&self) -> Vec<usize> {
+        self.0.iter().map(|(_, storer)| storer.savepoint()).collect()
+    }
+
+    /// To be called whenever the transaction is rolled back and goes on.
+    pub(super) fn roll_back(&mut self, savepoint: Vec<usize>) {
+        for ((_, storer), own) in self.0.iter_mut().zip(savepoint) {
+            storer.roll_back(own);
+        }
     }
 
     /// Stores the input's stream. Naming it is left to the caller.

@@ -16,10 +16,13 @@ use crate::ingest::streams::Streams;
 use crate::source::{Source, SourceOptions};
 use crate::store::repository::Repository;
 
+/// A ref's name, with the package that was stored under it, or `None` if it was removed.
+type Change = (Vec<u8>, Option<(String, Sha256Digest)>);
+
 pub(super) struct Packages {
     source: Source,
-    /// By ref name: the packages that this import has stored, and `None` for those it has removed.
-    changed: HashMap<Vec<u8>, Option<(String, Sha256Digest)>>,
+    /// What this import has done, in order.
+    changes: Vec<Change>,
 }
 
 impl Storer for Packages {
@@ -27,11 +30,19 @@ impl Storer for Packages {
         let content = input.random_access(request.streams)?;
         self.store_package(request.streams, &content, request.name, request.options.force)
     }
+
+    fn savepoint(&self) -> usize {
+        self.changes.len()
+    }
+
+    fn roll_back(&mut self, savepoint: usize) {
+        self.changes.truncate(savepoint);
+    }
 }
 
 impl Packages {
     pub(super) fn new(repository: &Arc<Repository>) -> Self {
-        Self { source: Source::of_repository(repository.clone(), &SourceOptions::default()), changed: HashMap::new() }
+        Self { source: Source::of_repository(repository.clone(), &SourceOptions::default()), changes: Vec::new() }
     }
 
     fn store_package(&mut self, streams: &Streams, content: &Content, name: &[u8], force: bool) -> Result<StoredItem> {
@@ -56,23 +67,23 @@ impl Packages {
         for rival in rivals.into_iter().filter(|rival| rival != name) {
             tracing::info!("files/{} is removed: it was the earlier {}", escaped(&rival), escaped(&id));
             streams.transaction.remove_ref(&rival);
-            self.changed.insert(rival, None);
+            self.changes.push((rival, None));
         }
-        self.changed.insert(name.to_vec(), Some((id, digest)));
+        self.changes.push((name.to_vec(), Some((id, digest))));
         Ok(StoredItem::new(stored, Kind::Package))
     }
 
     /// The names of packages that are called `id` and have other bytes.
     fn rivals(&self, id: &str, digest: Sha256Digest) -> Result<Vec<Vec<u8>>> {
         let snapshot = self.source.catalog.snapshot()?;
+        let changed: HashMap<_, _> = self.changes.iter().cloned().collect();
         let stored = snapshot.files.values().filter(|item| {
-            !self.changed.contains_key(&item.name)
+            !changed.contains_key(&item.name)
                 && item.summary().is_ok_and(|summary| summary.package.as_deref() == Some(id))
                 // A damaged one may be this very package, come back to heal it.
                 && item.stored_form().and_then(|content| content.sha256()).is_ok_and(|other| other != digest)
         });
-        let staged = self
-            .changed
+        let staged = changed
             .iter()
             .filter(|(_, package)| package.as_ref().is_some_and(|other| other.0 == id && other.1 != digest));
         Ok(stored.map(|item| &item.name).chain(staged.map(|(name, _)| name)).cloned().collect())
