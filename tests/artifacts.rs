@@ -254,3 +254,14 @@ fn the_package_of_an_artifact_that_failed_counts_for_nothing() {
         assert_eq!(scratch.run("ls repo files").text(), kept);
     }
 }
+
+#[test]
+fn a_whole_binary_needs_nothing_of_the_working_directory() {
+    let scratch = Scratch::new();
+    let layout = Layout(&scratch.path("app"));
+    publish(&layout, EMPTY, &json!({}), &[blob(&layout, "application/wasm", module(1))]);
+    scratch.shell(&format!(
+        "cp \"$(command -v mpkgfs)\" .; mkdir -m 700 private; mkdir -m 777 open; top=$PWD; cd private
+         {AS_NOBODY} $top/mpkgfs import $top/open/repo $top/app"
+    ));
+}

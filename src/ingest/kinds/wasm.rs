@@ -22,9 +22,12 @@ pub(super) struct Binaries;
 
 impl Storer for Binaries {
     fn store(&mut self, mut input: Input, request: &Request) -> Result<StoredItem> {
-        let beside = input.path.and_then(Path::parent).unwrap_or(Path::new(""));
-        let store = Folder::open(request.options.fragments.as_deref().unwrap_or(beside))?;
-        let whole = loose_fragments(&store, Path::new(""), true).splice(&input.random_access(request.streams)?)?;
+        let mut whole = input.random_access(request.streams)?;
+        if wasm::is_split(&input.head) {
+            let beside = input.path.and_then(Path::parent).unwrap_or(Path::new(""));
+            let store = Folder::open(request.options.fragments.as_deref().unwrap_or(beside))?;
+            whole = loose_fragments(&store, Path::new(""), true).splice(&whole)?;
+        }
         Ok(StoredItem::new(store_wasm(request.streams, &whole)?, Kind::Wasm))
     }
 }
