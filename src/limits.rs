@@ -52,6 +52,8 @@ pub(crate) const JSON_BYTES: u64 = 16 * MIB;
 pub(crate) const IMAGE_LAYERS: usize = 1024;
 pub(crate) const INDEX_DEPTH: usize = 8;
 pub(crate) const INDEX_MANIFESTS: usize = 10_000;
+/// The manifests and configs of one layout's images, each use of a shared config counted.
+pub(crate) const LAYOUT_JSON_BYTES: u64 = 256 * MIB;
 /// The answer of a token server or a credential helper.
 pub(crate) const TOKEN_BYTES: u64 = MIB;
 

@@ -137,3 +137,20 @@ fn a_layer_that_five_images_share_is_read_once() {
         assert_eq!(scratch.run(&format!("ls repo-{input} images/five@5/rootfs")).text(), "base\nf\n");
     }
 }
+
+#[test]
+fn one_large_config_under_many_manifests_cannot_fill_the_memory() {
+    let scratch = Scratch::new();
+    let layout = Layout(&scratch.path("many"));
+    let mut config = Layout::config(&[], host_architecture());
+    config["comment"] = "x".repeat(15 << 20).into();
+    let config = layout.blob("config.v1+json", config.to_string().as_bytes());
+    let tags: Vec<_> = (0..20).map(|number| format!("t{number}")).collect();
+    let mut entries = Vec::new();
+    for tag in &tags {
+        let manifest = json!({"schemaVersion": 2, "config": config, "layers": [], "annotations": {"tag": tag}});
+        entries.push((tag.as_str(), layout.blob("manifest.v1+json", manifest.to_string().as_bytes())));
+    }
+    layout.index(entries);
+    scratch.attempt("import repo many").failed_with(&["many", "manifests and configs have over"]);
+}

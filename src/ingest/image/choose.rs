@@ -50,6 +50,14 @@ impl Chosen {
         Ok(Self { json, manifest, contents })
     }
 
+    /// Of its manifest and its config.
+    pub(super) fn held_bytes(&self) -> u64 {
+        match &self.contents {
+            Contents::Image { config, .. } => (self.json.len() + config.len()) as u64,
+            Contents::Artifact => self.json.len() as u64,
+        }
+    }
+
     /// Says so if the image is one that this machine cannot run, or runs only as a fallback.
     pub(in crate::ingest) fn warn_if_foreign(&self, name: &str, wanted: Option<&Platform>) {
         let Contents::Image { platform, .. } = &self.contents else { return };
@@ -112,12 +120,12 @@ fn offers_in(blobs: &impl Blobs, entries: &[Descriptor]) -> Result<(Vec<Offer>, 
         }
         match Chosen::read(blobs, json) {
             Ok(chosen) => {
-                let (platform, config_bytes) = match &chosen.contents {
-                    Contents::Image { platform, config } => (Some(platform.clone()), config.len()),
-                    Contents::Artifact => (None, 0),
+                let platform = match &chosen.contents {
+                    Contents::Image { platform, .. } => Some(platform.clone()),
+                    Contents::Artifact => None,
                 };
                 // Past this, reading one of them again is better than holding them all.
-                held_bytes += (chosen.json.len() + config_bytes) as u64;
+                held_bytes += chosen.held_bytes();
                 offers.push(Offer { descriptor, platform, read: (held_bytes <= limits::JSON_BYTES).then_some(chosen) });
             }
             Err(error) if error.kind() == ErrorKind::Unsupported => unusable = Some(error),

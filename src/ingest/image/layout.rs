@@ -89,6 +89,7 @@ fn candidates(
 ) -> Result<Vec<Candidate>> {
     let platform = wanted.cloned().unwrap_or_else(Platform::host);
     let mut found: Vec<Candidate> = Vec::new();
+    let (mut held_bytes, limit) = (0, limits::LAYOUT_JSON_BYTES);
     for group in groups {
         if group.is_cosigns() {
             passed_over.push_front((group.shown(), error!(Unsupported, "it is a signature or an attestation")));
@@ -109,7 +110,11 @@ fn candidates(
         };
         match found.iter_mut().find(|other| other.chosen.json == chosen.json) {
             Some(known) => known.given.extend(group.given),
-            None => found.push(Candidate { rank, chosen, given: Vec::from_iter(group.given) }),
+            None => {
+                held_bytes += chosen.held_bytes();
+                ensure!(held_bytes <= limit, TooLarge, "its manifests and configs have over {limit} bytes together");
+                found.push(Candidate { rank, chosen, given: Vec::from_iter(group.given) });
+            }
         }
     }
     Ok(found)
