@@ -154,3 +154,14 @@ fn one_large_config_under_many_manifests_cannot_fill_the_memory() {
     layout.index(entries);
     scratch.attempt("import repo many").failed_with(&["many", "manifests and configs have over"]);
 }
+
+#[test]
+fn an_old_docker_archive_for_another_platform_is_imported_with_a_warning() {
+    let scratch = Scratch::new();
+    let config = Layout::config(&[layer("text")], "s390x").to_string();
+    let listed = json!([{"Config": "c.json", "RepoTags": ["app:1"], "Layers": ["l.tar"]}]).to_string();
+    let saved = Tar::new().file("manifest.json", listed).file("c.json", config).file("l.tar", layer("text"));
+    scratch.write("saved.tar", saved.finish());
+    assert!(scratch.run("import repo saved.tar").stderr.contains("app:1: the image is for linux/s390x"));
+    assert_eq!(scratch.run("import repo saved.tar --platform linux/s390x").stderr, "");
+}

@@ -58,19 +58,24 @@ impl Chosen {
         }
     }
 
-    /// Says so if the image is one that this machine cannot run, or runs only as a fallback.
     pub(in crate::ingest) fn warn_if_foreign(&self, name: &str, wanted: Option<&Platform>) {
-        let Contents::Image { platform, .. } = &self.contents else { return };
-        let name = escaped(name);
-        match wanted {
-            Some(wanted) if !wanted.has_architecture_of(platform) => {
-                tracing::warn!("{name}: the image is for {platform}, the nearest to {wanted}");
-            }
-            None if !Platform::host().has_architecture_of(platform) => {
-                tracing::warn!("{name}: the image is for {platform}, and this machine is {}", Platform::host());
-            }
-            _ => {}
+        if let Contents::Image { platform, .. } = &self.contents {
+            warn_of_platform(name, platform, wanted);
         }
+    }
+}
+
+/// Says so if an image for `platform` is one that this machine cannot run, or runs only as a fallback.
+pub(super) fn warn_of_platform(name: &str, platform: &Platform, wanted: Option<&Platform>) {
+    let name = escaped(name);
+    match wanted {
+        Some(wanted) if !wanted.has_architecture_of(platform) => {
+            tracing::warn!("{name}: the image is for {platform}, the nearest to {wanted}");
+        }
+        None if !Platform::host().has_architecture_of(platform) => {
+            tracing::warn!("{name}: the image is for {platform}, and this machine is {}", Platform::host());
+        }
+        _ => {}
     }
 }
 

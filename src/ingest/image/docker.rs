@@ -1,6 +1,7 @@
 //! Imports the images that the `manifest.json` of `docker save` lists.
 
 use super::archive::ImageFiles;
+use super::choose::warn_of_platform;
 use super::naming::Naming;
 use super::writer::{ImageWriter, LayerBlob};
 use crate::digest::Sha256Digest;
@@ -22,7 +23,7 @@ pub(super) fn import(
         let offered = Config::parse(&read_config(files, image)?)?.platform;
         match wanted.filter(|wanted| wanted.distance_to(&offered).is_none()) {
             Some(wanted) => passed_over.push((image, error!(NotFound, "its image is for {offered}, not {wanted}"))),
-            None => taken.push((position, image)),
+            None => taken.push((position, image, offered)),
         }
     }
     for (image, error) in passed_over {
@@ -34,13 +35,14 @@ pub(super) fn import(
     naming.check_count(taken.len())?;
 
     let (writer, mut imported) = (ImageWriter::new(streams), Vec::new());
-    for (position, image) in taken {
+    for (position, image, offered) in taken {
         let names = match naming.name {
             Some(name) => vec![name.to_owned()],
             None if image.repo_tags.is_empty() => vec![naming.numbered(position)?],
             None => image.repo_tags.clone(),
         };
         imported.extend(store(files, image, &names, &writer)?);
+        warn_of_platform(&names[0], &offered, wanted);
     }
     Ok(imported)
 }
