@@ -267,6 +267,13 @@ fn a_package_is_written_beside_its_parts_but_not_over_them() {
 }
 
 #[test]
+fn fsck_names_the_folder_that_has_nothing_to_check() {
+    let scratch = Scratch::new();
+    scratch.shell("mkdir unmounted");
+    scratch.attempt("fsck unmounted").failed_with(&["unmounted: nothing to check"]);
+}
+
+#[test]
 fn swapped_arguments_are_called_that() {
     let scratch = scratch_with_items();
     scratch.shell("mkdir empty");
