@@ -80,6 +80,21 @@ fn the_cache_keeps_to_its_limit_and_drops_the_least_recently_used() {
 }
 
 #[test]
+fn a_user_without_a_home_is_asked_to_name_a_cache() {
+    let scratch = Scratch::new();
+    scratch.write("a.tgz", gzip(&tar_with("1")));
+    scratch.shell("cp \"$(command -v mpkgfs)\" .; mkdir -m 777 open");
+    // Without HOME, the password file is asked, and it does not have this user.
+    let cat = "setpriv --reuid 54321 --regid 54321 --clear-groups ./mpkgfs cat a.tgz a.tar/d/f";
+    for home in ["-u HOME", "HOME=", "HOME=open"] {
+        scratch.attempt_shell(&format!("env {home} {cat}")).failed_with(&["a.tgz", "no home", "--cache"]);
+    }
+    assert_eq!(scratch.shell(&format!("env -u HOME {cat} --cache open/named")), "1");
+    assert_eq!(scratch.shell(&format!("env -u HOME XDG_CACHE_HOME=$PWD/open {cat}")), "1");
+    assert_eq!(names(scratch.path("open")), ["mpkgfs", "named"]);
+}
+
+#[test]
 fn a_damaged_copy_in_the_cache_is_made_again() {
     let scratch = Scratch::new();
     let data = random_bytes(1, 3 << 20);
