@@ -54,6 +54,8 @@ pub(crate) const INDEX_DEPTH: usize = 8;
 pub(crate) const INDEX_MANIFESTS: usize = 10_000;
 /// The manifests and configs of one layout's images, each use of a shared config counted.
 pub(crate) const LAYOUT_JSON_BYTES: u64 = 256 * MIB;
+/// So many of the newest compressed blobs are remembered for one layer.
+pub(crate) const BLOBS_PER_LAYER: usize = 64;
 /// The answer of a token server or a credential helper.
 pub(crate) const TOKEN_BYTES: u64 = MIB;
 

@@ -6,11 +6,10 @@ use std::path::{Path, PathBuf};
 use crate::atomic::{self, Access, Durability};
 use crate::digest::Sha256Digest;
 use crate::error::Result;
+use crate::limits::BLOBS_PER_LAYER;
 use crate::store::ObjectId;
 use crate::store::repository::{LAYER_BLOBS, Repository};
 
-/// So many of the newest are remembered for one layer.
-const BLOBS_PER_LAYER: usize = 64;
 /// `sha256:HEX` and a newline.
 const LINE_BYTES: usize = 72;
 
