@@ -1,6 +1,6 @@
 //! Checks the chain of a server's certificate that is marked as an authority, which Go and OpenSSL accept.
 //!
-//! webpki refuses the mark before it looks at anything else. So it is given a copy without the mark, and
+//! webpki refuses the mark before it looks for an issuer. So it is given a copy without the mark, and
 //! the issuer's signature is checked over the true bytes. All its other rules apply as they are.
 
 use rustls::RootCertStore;
