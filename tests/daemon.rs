@@ -82,6 +82,19 @@ fn a_source_that_is_made_again_is_followed_and_one_that_is_moved_is_reported() {
 }
 
 #[test]
+fn a_source_that_is_made_again_is_followed_while_status_is_asked_for_without_pause() {
+    let scratch = scratch_with_repository();
+    scratch.run("import next a.tar --name b.tar");
+    let mount = scratch.mount("repo");
+    mount.status();
+    scratch.shell("rm -r repo; mv next repo");
+    eventually("the new source shows", || {
+        mount.status();
+        mount.try_read("layers/b.tar/good").is_ok()
+    });
+}
+
+#[test]
 fn uid_and_gid_set_the_owner_of_everything() {
     let scratch = scratch_with_repository();
     let _mount = scratch.mount("repo -o uid=12,gid=34");

@@ -206,9 +206,10 @@ impl Server {
             match self.link.channel.receive(RecvFlags::DONTWAIT) {
                 Received::Message(ToServer::Retire { drain }, _) => return drain,
                 Received::Message(message, descriptors) => self.attend(&message, descriptors),
-                Received::Nothing => self.follow_source(),
+                Received::Nothing => {}
                 Received::Closed => return false,
             }
+            self.follow_source();
             if started.elapsed() >= SETTLING_TIME {
                 self.service.report_progress();
                 timeout = TICK;
