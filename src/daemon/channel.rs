@@ -75,7 +75,7 @@ pub(super) struct Channel(OwnedFd);
 
 pub(super) enum Received<M> {
     Message(M, Vec<File>),
-    /// None has come, or one that this release does not know.
+    /// None is waiting.
     Nothing,
     Closed,
 }
@@ -110,16 +110,21 @@ impl Channel {
         Ok(rustix::io::retry_on_intr(send).map(drop)?)
     }
 
+    /// The next message that this release knows.
     pub(super) fn receive<M: DeserializeOwned>(&self, flags: RecvFlags) -> Received<M> {
         let mut packet = [0; PACKET_BYTES];
-        match receive_with_descriptors(self.0.as_fd(), &mut packet, flags) {
-            // The kernel says this once of a peer that left messages unread. Its own may still be there.
-            Err(Errno::AGAIN | Errno::CONNRESET) => Received::Nothing,
-            Ok((0, _)) | Err(_) => Received::Closed,
-            Ok((length, descriptors)) => match serde_json::from_slice(&packet[..length]) {
-                Ok(message) => Received::Message(message, descriptors),
-                Err(_) => Received::Nothing,
-            },
+        loop {
+            match receive_with_descriptors(self.0.as_fd(), &mut packet, flags) {
+                Err(Errno::AGAIN) => return Received::Nothing,
+                // The kernel says this once of a peer that left messages unread. Its own may still be there.
+                Err(Errno::CONNRESET) => {}
+                Ok((0, _)) | Err(_) => return Received::Closed,
+                Ok((length, descriptors)) => {
+                    if let Ok(message) = serde_json::from_slice::<M>(&packet[..length]) {
+                        return Received::Message(message, descriptors);
+                    }
+                }
+            }
         }
     }
 }
@@ -152,5 +157,22 @@ impl From<OwnedFd> for Channel {
 impl AsFd for Channel {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_message_of_a_dead_server_is_heard_behind_an_unknown_one() {
+        let (holder, theirs) = Channel::pair().unwrap();
+        let server = Channel::from(theirs);
+        // Left unread, it makes the kernel report a reset.
+        holder.send(&ToServer::Serve, &[]).unwrap();
+        server.send(&"from-a-later-release", &[]).unwrap();
+        server.send(&ToHolder::Ended, &[]).unwrap();
+        drop(server);
+        assert!(matches!(holder.receive::<ToHolder>(RecvFlags::DONTWAIT), Received::Message(ToHolder::Ended, _)));
     }
 }
