@@ -143,3 +143,29 @@ fn gc_spares_a_removed_item_among_more_than_can_be_locked_one_by_one() {
     eventually("the other is freed", || scratch.run("gc repo --json").json()["kept_objects"] == 2 * 1499);
     assert_eq!(std::io::read_to_string(file).unwrap(), format!("{kept}\n"));
 }
+
+#[test]
+#[cfg(feature = "remote")]
+fn an_interrupted_export_from_a_url_leaves_nothing() {
+    use support::servers::{Fault, Proxy, Server};
+
+    let scratch = scratch_with_repository();
+    archive::Layout(&scratch.path("app")).image("1", &[scratch.read("a.tar")]);
+    scratch.shell("mpkgfs import repo app --name app:1; mpkgfs push repo www; mkdir out");
+    let server = Server::nginx(&scratch, "");
+    let (proxy, out, (asked, was_asked)) = (Proxy::new(&server), scratch.path("out"), std::sync::mpsc::channel());
+    proxy.set(move |_| {
+        if fs::read_dir(&out).is_ok_and(|mut entries| entries.next().is_none()) {
+            return Fault::None;
+        }
+        let _ = asked.send(());
+        Fault::Late(std::time::Duration::from_secs(30), 503)
+    });
+    let url = proxy.url();
+    let mut export =
+        scratch.command(MPKGFS).args(["export", url.as_str(), "app:1", "-o", "out/app.tar"]).spawn().unwrap();
+    eventually("the export has begun its file", || was_asked.try_recv().is_ok());
+    rustix::process::kill_process(rustix::process::Pid::from_child(&export), rustix::process::Signal::TERM).unwrap();
+    assert!(!export.wait().unwrap().success());
+    assert_eq!(names(scratch.path("out")), [""; 0]);
+}

@@ -100,6 +100,8 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
                 "an archive is not for a terminal; name a file with -o, or pipe it"
             );
             check_spares(&output, std::slice::from_ref(&source.source))?;
+            // Opening a URL starts threads, so the watch of `write_output` would come too late.
+            let _watch = Watch::start()?;
             let source = source.open_before(std::slice::from_ref(&image))?;
             let item = source.image(&image)?;
             write_output(&output, |out| export(&item, out))?;
