@@ -169,3 +169,14 @@ fn an_interrupted_export_from_a_url_leaves_nothing() {
     assert!(!export.wait().unwrap().success());
     assert_eq!(names(scratch.path("out")), [""; 0]);
 }
+
+#[test]
+fn ls_lists_the_other_items_beside_a_damaged_one() {
+    let scratch = scratch_with_repository();
+    scratch.shell("echo sound > note; mpkgfs import repo note");
+    flip(scratch.path("repo/streams/refs/a.tar"), 2);
+    for flags in ["-l", "-lR", "--json", "-R --json"] {
+        let listed = scratch.attempt(&format!("ls repo files {flags}")).failed_with(&["files/a.tar", "digest"]).text();
+        assert!(listed.contains("note") && !listed.contains("a.tar"), "{flags}: {listed}");
+    }
+}

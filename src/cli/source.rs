@@ -198,6 +198,11 @@ pub(super) fn check_repository_first(repository: &Path, others: &[PathBuf]) -> R
 }
 
 impl OpenSource {
+    /// Whether [`Self::healing`] may still run its work again.
+    pub(super) fn can_heal(&self) -> bool {
+        self.cached.is_some() && !self.healed.get()
+    }
+
     /// Runs `work`. If it fails in a way that a damaged cache would explain, mends that and runs it once more.
     pub(super) fn healing<T>(&self, mut work: impl FnMut(&Source) -> Result<T>) -> Result<T> {
         let outcome = work(&self.source);

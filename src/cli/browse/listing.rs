@@ -17,6 +17,8 @@ pub(super) struct Style {
     pub(super) long: bool,
     pub(super) recursive: bool,
     pub(super) output: Output,
+    /// An entry that fails ends its directory's listing, so that the caller can mend the source and try again.
+    pub(super) is_strict: bool,
 }
 
 #[derive(Serialize)]
@@ -90,9 +92,25 @@ fn is_directory(node: &Node) -> bool {
 }
 
 impl Style {
-    fn describe(self, entries: &[(OsString, Node)]) -> Result<Vec<Listed>> {
-        let effort = if self.long || self.output.json { Effort::Moderate } else { Effort::Listing };
-        entries.iter().map(|(name, node)| listed(name, node, effort)).collect()
+    fn effort(self) -> Effort {
+        if self.long || self.output.json { Effort::Moderate } else { Effort::Listing }
+    }
+
+    /// Of the entries of the directory at `path`. As with ls(1), one that fails is reported and left out.
+    fn describe(self, path: &Path, entries: &[(OsString, Node)]) -> Result<Vec<Listed>> {
+        let mut described = Vec::new();
+        for (name, node) in entries {
+            match listed(name, node, self.effort()) {
+                Ok(entry) if self.recursive => {
+                    let path = Some(spelled(path.join(name).as_os_str().as_encoded_bytes()));
+                    described.push(Listed { path, ..entry });
+                }
+                Ok(entry) => described.push(entry),
+                Err(error) if self.is_strict => return Err(error),
+                Err(error) => tracing::error!("{error}"),
+            }
+        }
+        Ok(described)
     }
 
     fn print(self, heading: &[String], entries: &[Listed]) -> Result<()> {
@@ -104,12 +122,16 @@ impl Style {
 /// Returns whether all of it could be listed.
 pub(super) fn list(source: &Source, path: &Path, style: Style) -> Result<bool> {
     let node = source.lookup(path)?;
-    let entries = match source.resolve(path).ok().filter(is_directory) {
-        Some(directory) if style.recursive => return list_tree(directory, path, style),
-        Some(directory) => directory.entries()?,
-        None => vec![(path.file_name().unwrap_or_default().to_owned(), node)],
+    let Some(directory) = source.resolve(path).ok().filter(is_directory) else {
+        let entry = listed(path.file_name().unwrap_or_default(), &node, style.effort())?;
+        return style.print(&[], &[entry]).map(|()| true);
     };
-    style.print(&[], &style.describe(&entries)?).map(|()| true)
+    if style.recursive {
+        return list_tree(directory, path, style);
+    }
+    let entries = directory.entries()?;
+    let described = style.describe(path, &entries)?;
+    style.print(&[], &described).map(|()| described.len() == entries.len())
 }
 
 /// Text has a heading for each directory, as with ls(1). JSON is one array. Symlinks are not followed.
@@ -118,7 +140,7 @@ fn list_tree(top: Node, path: &Path, style: Style) -> Result<bool> {
     let mut heading = Vec::new();
     while let Some((path, directory)) = pending.pop() {
         let (described, entries) =
-            match directory.entries().and_then(|entries| Ok((style.describe(&entries)?, entries))) {
+            match directory.entries().and_then(|entries| Ok((style.describe(&path, &entries)?, entries))) {
                 Ok(found) => found,
                 // Nothing has been printed for the top, so the caller can still mend the source and try again.
                 Err(error) if heading.is_empty() => return Err(error),
@@ -128,11 +150,10 @@ fn list_tree(top: Node, path: &Path, style: Style) -> Result<bool> {
                     continue;
                 }
             };
+        complete &= described.len() == entries.len();
         heading.push(format!("{}:", escaped_path(if path == Path::new("") { Path::new(".") } else { &path })));
         if style.output.json {
-            for (entry, (name, _)) in described.into_iter().zip(&entries) {
-                all.push(Listed { path: Some(spelled(path.join(name).as_os_str().as_encoded_bytes())), ..entry });
-            }
+            all.extend(described);
         } else {
             style.print(&heading, &described)?;
         }

@@ -70,10 +70,10 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Ls { source: arguments, path, long, recursive, output } => {
             let typed = [path.unwrap_or_default()];
-            let source = arguments.open_before(&typed)?;
-            let listed = source.healing(|source| {
+            let opened = arguments.open_before(&typed)?;
+            let listed = opened.healing(|source| {
                 let path = source.full_path(&typed[0], if recursive { Want::Directory } else { Want::File })?;
-                listing::list(source, &path, Style { long, recursive, output })
+                listing::list(source, &path, Style { long, recursive, output, is_strict: opened.can_heal() })
             });
             finish(listed.map_err(|error| arguments.explain_order(&typed, error))?, Ok(()))
         }
