@@ -21,8 +21,9 @@ pub(super) struct SourceMount {
 
 impl SourceMount {
     pub(super) fn new(state: State, arguments: Option<Vec<OsString>>) -> Result<Self> {
-        // Now, since an upgrade makes the kernel's link lead to a deleted file.
-        let program = std::env::current_exe().context("cannot find this program")?;
+        // With its symlinks unresolved: an upgrade may change those, and `reload` starts what is at this path.
+        let program = crate::sys::handover::program_path().map_or_else(std::env::current_exe, Ok);
+        let program = program.context("cannot find this program")?;
         Ok(Self { state, arguments, program, starting: Mutex::default() })
     }
 

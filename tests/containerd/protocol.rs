@@ -328,6 +328,21 @@ fn whenever_it_is_killed_what_was_answered_holds_and_nothing_leaks() {
 }
 
 #[test]
+fn its_mount_is_reloaded_from_the_symlink_that_it_was_started_by() {
+    in_private_namespaces(|| {
+        let scratch = Scratch::new();
+        scratch.shell("mpkgfs init repo; mkdir bin; ln -s \"$(command -v mpkgfs)\" bin/mpkgfs");
+        let mut command = scratch.command(scratch.path("bin/mpkgfs"));
+        command.args(["snapshotter", "repo", "--state", "state", "--address", SOCKET]);
+        let (_snapshotter, client) = (Process(command.spawn().unwrap()), Client(scratch.path(SOCKET)));
+        eventually("it answers", || client.code("Cleanup", "", "", &[]) == Code::Ok);
+        scratch.run("reload state/mount");
+        scratch.shell("rm bin/mpkgfs");
+        scratch.attempt("reload state/mount").failed_with(&["bin/mpkgfs", "No such file"]);
+    });
+}
+
+#[test]
 fn it_refuses_to_start_where_it_would_do_harm() {
     in_private_namespaces(|| {
         let scratch = Scratch::new();
