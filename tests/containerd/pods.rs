@@ -1,8 +1,9 @@
 //! Pulls and pods through CRI, as the kubelet makes them, with the registry's log as the witness.
 
 use super::node::{Node, blob_path, busybox, content_of, import, in_private_namespaces, layer_with};
+use super::support::archive::gzip;
 use super::support::servers::{Fault, Server};
-use super::support::{Scratch, eventually, names};
+use super::support::{Scratch, eventually, names, sha256};
 
 fn is_ours(request: &str) -> bool {
     !request.contains("containerd/")
@@ -66,6 +67,22 @@ fn a_missing_layer_is_pulled_into_the_repository_and_freed_after_its_last_snapsh
         // The sandbox's image still has the base.
         assert_eq!(names(node.scratch.path("state/held")).len(), 1);
         node.scratch.object("repo", &std::fs::read("/bin/busybox").unwrap());
+    });
+}
+
+#[test]
+fn a_later_pull_tells_podman_of_the_blob_that_the_snapshotter_read() {
+    in_private_namespaces(|| {
+        let (node, layers) = (Node::new(), [layer_with("app")]);
+        let image = node.publish("app:1", &layers);
+        node.cri.pull(&image).unwrap();
+        node.assert_logged(&layers, "pulled into the repository");
+        assert_eq!(node.downloads(&layers), [1]);
+
+        node.scratch.run(&format!("pull repo {image} --plain-http --name app:1"));
+        assert_eq!(node.downloads(&layers), [0]);
+        let offered = node.scratch.run("cat repo containers-storage/overlay-layers/layers.json").text();
+        assert!(offered.contains(&sha256(gzip(&layers[0]))), "{offered}");
     });
 }
 
