@@ -16,6 +16,7 @@ use super::protocol::Usage;
 use crate::error::Result;
 
 /// Counts blocks, and a file with several names once. The container may be running.
+/// It fails if a directory's path from `root` is longer than `PATH_MAX`.
 pub(super) fn measure(root: &Path) -> Result<Usage> {
     let (mut usage, mut linked) = (Usage::default(), HashSet::new());
     let mut count = |stat: &Stat| {
