@@ -231,7 +231,14 @@ impl Node {
 
     /// The names of the regular files that have been unpacked, sorted.
     pub fn unpacked_files(&self) -> String {
-        self.scratch.shell("find state/snapshots -path '*/fs/*' -type f -printf '%f\\n' | sort | paste -sd ' '")
+        // containerd removes the snapshot of a container that has ended in its own time, and so under `find`.
+        let list = "find state/snapshots -path '*/fs/*' -type f -printf '%f\\n' | sort | paste -sd ' '";
+        let mut listed = None;
+        eventually("the snapshots hold still", || {
+            listed = Some(self.scratch.attempt_shell(list)).filter(|outcome| outcome.code == Some(0));
+            listed.is_some()
+        });
+        listed.unwrap().text()
     }
 }
 
