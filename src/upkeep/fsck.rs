@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ffi::OsStr;
-use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -14,7 +13,7 @@ use sha2::{Digest, Sha256};
 use super::kinds;
 use super::reach::KnownStreams;
 use crate::digest::Sha256Digest;
-use crate::error::{Error, Result, ensure, error};
+use crate::error::{Error, Result, ensure};
 use crate::escape::escaped_path;
 use crate::formats::splitstream::{ContentType, Stream};
 use crate::formats::{Kind, wasm};
@@ -57,7 +56,7 @@ fn paths_of(item: &Item) -> Vec<String> {
     [path_of(item)].into_iter().chain(directory).collect()
 }
 
-pub(crate) fn fsck(source: &Source) -> Result<FsckReport> {
+pub(crate) fn fsck(source: &Source, typed: &Path) -> Result<FsckReport> {
     let repository = match &source.location {
         Location::Repository(repository) => Some(&**repository),
         _ => None,
@@ -66,18 +65,12 @@ pub(crate) fn fsck(source: &Source) -> Result<FsckReport> {
     let (snapshot, known, faults) = (source.catalog.snapshot()?, KnownStreams::of_source(source)?, Faults::default());
     let items: Vec<_> = snapshot.all.values().cloned().collect();
     // A wrong path, or a disk that failed to mount, must not pass for a sound store.
-    if let Location::Loose(folder) = &source.location
-        && items.is_empty()
-    {
-        let cause = error!(
-            Refused,
-            "nothing to check: the folder is not a repository, and holds no tar, Wasm binary or package"
-        );
-        return Err(match std::fs::read_link(format!("/proc/self/fd/{}", folder.directory().as_raw_fd())) {
-            Ok(path) => cause.within(escaped_path(&path)),
-            Err(_) => cause,
-        });
-    }
+    ensure!(
+        !items.is_empty() || !matches!(source.location, Location::Loose(_)),
+        Refused,
+        "{}: nothing to check: the folder is not a repository, and holds no tar, Wasm binary or package",
+        escaped_path(typed)
+    );
     let threads = if matches!(source.location, Location::Remote(_)) { 8 } else { parallel::cores() };
 
     let objects = all_objects(&items, repository, &known)?;
