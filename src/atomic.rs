@@ -1,11 +1,10 @@
-//! Writes a file whole or not at all, and keeps a command from writing over what it reads.
+//! Writes a file whole or not at all.
 
 use std::fs::{DirBuilder, File, Permissions};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::Path;
 
-use crate::error::{Context, Result, ensure};
-use crate::escape::escaped_path;
+use crate::error::{Context, Result};
 use crate::interrupt::Unfinished;
 
 /// Who may read the file, and the folders that are made for it.
@@ -54,18 +53,4 @@ pub(crate) fn write(
 /// Like [`write`], for bytes that are at hand.
 pub(crate) fn write_bytes(path: &Path, access: Access, durability: Durability, bytes: &[u8]) -> Result<()> {
     write(path, access, durability, |file| std::io::Write::write_all(file, bytes).at_path(path))
-}
-
-/// Fails if `output` is an existing file that is one of `inputs`, or lies below one. `-` is standard output.
-pub(crate) fn check_spares(output: &Path, inputs: &[PathBuf]) -> Result<()> {
-    if output == Path::new("-") || !output.is_file() {
-        return Ok(());
-    }
-    // Paths would not show a bind mount.
-    let inode = |path: &Path| path.metadata().ok().map(|meta| (meta.dev(), meta.ino()));
-    let read: Vec<_> = inputs.iter().filter_map(|input| inode(input.as_path())).collect();
-    let place = output.canonicalize().unwrap_or_else(|_| output.to_owned());
-    let is_read = place.ancestors().any(|above| inode(above).is_some_and(|found| read.contains(&found)));
-    ensure!(!is_read, Refused, "{}: it is the input, or a part of it; name another file with -o", escaped_path(output));
-    Ok(())
 }

@@ -237,7 +237,7 @@ fn a_full_output_is_blamed_and_not_the_input() {
 fn no_command_writes_over_its_input() {
     let scratch = scratch_with_items();
     scratch.shell(
-        "mpkgfs export repo app:1 -o x.tar; mpkgfs export repo app:1 -o x.tar; ln -s x.tar link
+        "mpkgfs export repo app:1 -o x.tar; mpkgfs export repo app:1 -o x.tar; ln -s x.tar link; mkdir mnt
          cp $FIXTURES/wasm/original/module.wasm m.wasm; mpkgfs wasm split m.wasm -o s.wasm --inline-below 0",
     );
     let before = tree(scratch.path(""));
@@ -246,15 +246,15 @@ fn no_command_writes_over_its_input() {
         "export x.tar app:1 -o link",
         "export app app:1 -o app/index.json",
         "export repo app:1 -o repo/meta.json",
-        "wasm split m.wasm -o ./m.wasm",
-        "wasm split - -o m.wasm < m.wasm",
-        "wasm splice s.wasm -o s.wasm",
+        "mount x.tar mnt --log-file link",
         "wasm splice s.wasm -o $(find blobs -type f -print -quit)",
     ];
     for command in commands {
         scratch.attempt_shell(&format!("mpkgfs {command}")).failed_with(&["it is the input"]);
     }
     assert_eq!(tree(scratch.path("")), before);
+    scratch.shell("cp m.wasm own.wasm; for verb in split splice; do mpkgfs wasm $verb own.wasm -o own.wasm; done");
+    assert!(scratch.read("own.wasm") == scratch.read("m.wasm"));
 }
 
 #[cfg(feature = "miden")]

@@ -7,9 +7,8 @@ use std::process::ExitCode;
 use clap::{Args, Subcommand};
 
 use super::import::imported;
-use super::output::{Output, write_output};
+use super::output::{Output, check_spares, write_output};
 use super::source::{InflationArguments, SourceArguments, check_repository_first};
-use crate::atomic::check_spares;
 use crate::error::{Result, ensure};
 use crate::formats::oci::Platform;
 use crate::ingest::pull::{self, PullOptions};

@@ -3,7 +3,8 @@
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -11,7 +12,7 @@ use clap::Args;
 use serde::Serialize;
 
 use crate::atomic::{self, Access, Durability};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, ensure};
 use crate::escape::escaped_path;
 use crate::interrupt::Watch;
 
@@ -120,4 +121,18 @@ pub(super) fn write_output(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Res
     atomic::write(&place, Access::Usual, Durability::Unsynced, |file| {
         Destination::new(file.try_clone().at_path(path)?, shown).fill(fill)
     })
+}
+
+/// Fails if `output` is an existing file that is one of `inputs`, or lies below one. `-` is standard output.
+pub(super) fn check_spares(output: &Path, inputs: &[PathBuf]) -> Result<()> {
+    if output == Path::new("-") || !output.is_file() {
+        return Ok(());
+    }
+    // Paths would not show a bind mount.
+    let inode = |path: &Path| path.metadata().ok().map(|meta| (meta.dev(), meta.ino()));
+    let read: Vec<_> = inputs.iter().filter_map(|input| inode(input.as_path())).collect();
+    let place = output.canonicalize().unwrap_or_else(|_| output.to_owned());
+    let is_read = place.ancestors().any(|above| inode(above).is_some_and(|found| read.contains(&found)));
+    ensure!(!is_read, Refused, "{}: it is the input, or a part of it; name another file", escaped_path(output));
+    Ok(())
 }

@@ -5,8 +5,7 @@ use std::process::ExitCode;
 
 use clap::Subcommand;
 
-use super::output::write_output;
-use crate::atomic::check_spares;
+use super::output::{check_spares, write_output};
 use crate::error::{Context, Result};
 
 /// What is read of the directory. The package may be written beside these.

@@ -4,9 +4,8 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
 
-use super::output::{Output, write_output};
+use super::output::{Output, check_spares, write_output};
 use super::values::parse_size;
-use crate::atomic::check_spares;
 use crate::error::Result;
 use crate::formats::wasm::DEFAULT_INLINE_BELOW;
 
@@ -49,10 +48,9 @@ pub(super) struct WasmFiles {
     pub(super) store: Option<PathBuf>,
 }
 
-/// The binary, and the folder of fragments.
-fn inputs(file: &Path, store: &Path) -> [PathBuf; 2] {
-    let binary = if file == Path::new("-") { Path::new("/dev/stdin") } else { file };
-    [binary.to_owned(), store.join("blobs/sha256")]
+/// A binary may be split or spliced in place, since that loses nothing. A fragment may not be replaced.
+fn check_spares_fragments(output: &Path, store: &Path) -> Result<()> {
+    check_spares(output, &[store.join("blobs/sha256")])
 }
 
 pub(super) fn run(command: Wasm) -> Result<()> {
@@ -60,12 +58,12 @@ pub(super) fn run(command: Wasm) -> Result<()> {
     match command {
         Wasm::Split { files: WasmFiles { file, output, store }, inline_below } => {
             let store = store.unwrap_or_else(|| folder_of(&output));
-            check_spares(&output, &inputs(&file, &store))?;
+            check_spares_fragments(&output, &store)?;
             write_output(&output, |out| crate::wasm::split(&file, &store, inline_below, out))
         }
         Wasm::Splice(WasmFiles { file, output, store }) => {
             let store = store.unwrap_or_else(|| folder_of(&file));
-            check_spares(&output, &inputs(&file, &store))?;
+            check_spares_fragments(&output, &store)?;
             write_output(&output, |out| crate::wasm::splice(&file, &store, out))
         }
         Wasm::Digest { file, output, .. } => {

@@ -11,7 +11,7 @@ use std::time::Duration;
 use clap::{Args, Subcommand, ValueHint};
 
 use super::log::{self, Destination};
-use super::output::Output;
+use super::output::{Output, check_spares};
 use super::source::SourceArguments;
 use super::values::parse_seconds;
 use crate::daemon::{self, Detached, Manner, MountOptions};
@@ -160,6 +160,10 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
         crate::sys::close_inherited_descriptors();
     }
     mount.source.check_order(&mount.mountpoint)?;
+    // A log may lie in a folder that is the source.
+    if let Some(log_file) = mount.log_file.as_ref().filter(|_| mount.source.source.is_file()) {
+        check_spares(log_file, std::slice::from_ref(&mount.source.source))?;
+    }
     let open_log = |path| std::fs::File::options().create(true).append(true).open(path).at_path(path);
     let log_file = mount.log_file.as_ref().map(open_log).transpose()?;
     let parent = match (!mount.foreground).then(daemon::detach).transpose()? {
