@@ -84,7 +84,9 @@ enum Command {
     #[command(subcommand, after_help = "Example:\n  mpkgfs wasm split app.wasm -o app.split.wasm")]
     Wasm(wasm::Wasm),
     /// Print shell completions
-    #[command(after_help = "Example:\n  mpkgfs completions bash > ~/.local/share/bash-completion/completions/mpkgfs")]
+    #[command(
+        after_help = "Example:\n  mkdir -p ~/.local/share/bash-completion/completions\n  mpkgfs completions bash > ~/.local/share/bash-completion/completions/mpkgfs"
+    )]
     Completions { shell: clap_complete::Shell },
     /// Write the manual pages to a folder
     #[command(after_help = "Example:\n  mpkgfs manpages ~/.local/share/man/man1")]

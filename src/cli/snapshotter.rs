@@ -46,7 +46,7 @@ pub(super) enum Command {
     ///
     /// The snapshotter must be running on the same source. Prints the image's name in containerd.
     #[command(
-        after_help = "Example:\n  mpkgfs register repo/ debian:12\n  ctr run --rm --snapshotter mpkgfs docker.io/library/debian:12 demo"
+        after_help = "Example:\n  mpkgfs register repo/ debian:12\n  ctr run --rm --snapshotter mpkgfs docker.io/library/debian:12 demo cat /etc/os-release"
     )]
     Register {
         #[command(flatten)]
