@@ -75,3 +75,29 @@ fn a_failed_export_blames_the_right_file_and_leaves_none() {
     scratch.attempt("export repo app:1 -o app.tar").failed_with(&["layer sha256:"]);
     assert!(!scratch.path("app.tar").exists());
 }
+
+#[test]
+#[cfg(feature = "remote")]
+fn an_interrupted_export_from_a_url_leaves_nothing() {
+    use support::servers::{Fault, Proxy};
+
+    let scratch = Scratch::new();
+    Layout(&scratch.path("app")).image("1", &[Tar::new().file("data", random_bytes(1, 5000)).finish()]);
+    scratch.shell("mpkgfs import repo app --name app:1; mpkgfs push repo www; mkdir out");
+    let server = Server::nginx(&scratch, "");
+    let (proxy, out, (asked, was_asked)) = (Proxy::new(&server), scratch.path("out"), std::sync::mpsc::channel());
+    proxy.set(move |_| {
+        if std::fs::read_dir(&out).is_ok_and(|mut entries| entries.next().is_none()) {
+            return Fault::None;
+        }
+        let _ = asked.send(());
+        Fault::Late(std::time::Duration::from_secs(30), 503)
+    });
+    let url = proxy.url();
+    let mut export =
+        scratch.command(MPKGFS).args(["export", url.as_str(), "app:1", "-o", "out/app.tar"]).spawn().unwrap();
+    eventually("the export has begun its file", || was_asked.try_recv().is_ok());
+    rustix::process::kill_process(rustix::process::Pid::from_child(&export), rustix::process::Signal::TERM).unwrap();
+    assert!(!export.wait().unwrap().success());
+    assert_eq!(names(scratch.path("out")), [""; 0]);
+}

@@ -349,3 +349,14 @@ fn a_package_is_extracted_to_its_name_and_version() {
         scratch.shell(&format!("mpkgfs extract {arguments}; test -s hello@0.1.0/manifest.toml; rm -r hello@0.1.0"));
     }
 }
+
+#[test]
+fn ls_lists_the_other_items_beside_a_damaged_one() {
+    let scratch = scratch_with_items();
+    scratch.shell("echo sound > note; mpkgfs import repo note");
+    flip(scratch.path("repo/streams/refs/a.tar"), 2);
+    for flags in ["-l", "-lR", "--json", "-R --json"] {
+        let listed = scratch.attempt(&format!("ls repo files {flags}")).failed_with(&["files/a.tar", "digest"]).text();
+        assert!(listed.contains("note") && !listed.contains("a.tar"), "{flags}: {listed}");
+    }
+}
