@@ -214,6 +214,21 @@ fn the_cache_works_offline_keeps_to_its_size_and_survives_torn_files() {
 }
 
 #[test]
+fn chunks_leave_the_page_cache_once_they_have_been_served() {
+    let (scratch, _server, proxy) = pushed_to_nginx("");
+    // The scratch folder can be on a tmpfs, whose pages cannot be dropped.
+    let cache = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let mount = scratch.mount(&format!("{} --cache {}", proxy.url(), cache.path().display()));
+    assert!(mount.read("layers/a.tar/large") == random_bytes(1, LARGE));
+    let bytes = |column: &str| -> usize {
+        let sizes = scratch.shell(&format!("fincore -nbo {column} {}/chunks/*", cache.path().display()));
+        sizes.split_whitespace().map(|size| size.parse::<usize>().unwrap()).sum()
+    };
+    eventually("the chunks are on disk alone", || bytes("RES") < LARGE / 20);
+    assert!(bytes("SIZE") >= LARGE);
+}
+
+#[test]
 fn new_names_appear_unless_the_catalogue_is_pinned() {
     let (scratch, server, proxy) = pushed_to_nginx("");
     let digest = format!("sha256:{}", sha256(scratch.read("www/catalogue")));

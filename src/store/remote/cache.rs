@@ -5,12 +5,14 @@
 //! so that several processes can share the folder with no index.
 
 use std::fs::{self, File};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
+use super::page_sweeper::PageSweeper;
 use crate::atomic::{self, Access, Durability};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result};
@@ -26,6 +28,7 @@ pub(super) struct Cache {
     catalogues: PathBuf,
     limit: u64,
     usage: Mutex<Option<Usage>>,
+    pages: Arc<PageSweeper>,
 }
 
 struct Usage {
@@ -51,11 +54,18 @@ impl Cache {
         let folder = cache_folder(folder.as_deref())?;
         let (data, catalogues) = (folder.join("chunks"), folder.join("catalogues"));
         make_folder(&data).context("cannot make the cache").at_path(&folder)?;
-        Ok(Self { data, catalogues, limit, usage: Mutex::new(None) })
+        Ok(Self { pages: PageSweeper::new(data.clone()), data, catalogues, limit, usage: Mutex::new(None) })
     }
 
     pub(super) fn file(&self, digest: &Sha256Digest) -> Option<File> {
         File::open(self.data.join(digest.hex())).ok()
+    }
+
+    /// Reads part of a file, unchecked, and says whether it was there.
+    pub(super) fn read(&self, digest: &Sha256Digest, buf: &mut [u8], offset: u64) -> bool {
+        let Some(file) = self.file(digest) else { return false };
+        self.pages.note_use(digest);
+        file.read_exact_at(buf, offset).is_ok()
     }
 
     /// What is `vital`, such as a map, outlasts the data that cannot be read without it.
@@ -80,6 +90,7 @@ impl Cache {
     /// The caller has checked `bytes` against `digest`.
     pub(super) fn store(&self, digest: &Sha256Digest, bytes: &[u8]) {
         write(&self.data.join(digest.hex()), bytes, Durability::Unsynced);
+        self.pages.note_use(digest);
         let mut usage = self.usage.lock();
         if let Some(Usage { counted, written }) = &mut *usage {
             *written += (bytes.len() as u64).next_multiple_of(4096);

@@ -1,7 +1,6 @@
 //! Brings chunks into the cache. Readers of one chunk share one request, and neighbours travel together.
 
 use std::collections::HashMap;
-use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -60,7 +59,7 @@ impl Fetcher {
 
     /// Reads part of a chunk if it is in the cache, and says whether it was.
     pub(super) fn read_cached(&self, pack: &Pack, chunk: usize, buf: &mut [u8], offset: u64) -> bool {
-        self.cache.file(&pack.chunks[chunk].1).is_some_and(|file| file.read_exact_at(buf, offset).is_ok())
+        self.cache.read(&pack.chunks[chunk].1, buf, offset)
     }
 
     /// Reads part of a chunk.

@@ -8,6 +8,7 @@ mod cache;
 mod client;
 mod fetcher;
 mod layout;
+mod page_sweeper;
 pub(crate) mod publish;
 mod s3;
 mod start;
