@@ -113,6 +113,9 @@ mod tests {
                 tree.link_target(node)
             ));
             assert_eq!(tree.parent(node), parent.filter(|_| metadata.is_directory()), "{path}");
+            if metadata.is_directory() {
+                assert_eq!(tree.directory_path(node).unwrap().escape_ascii().to_string(), path);
+            }
             for (name, child) in tree.children(node, 0) {
                 assert_eq!(tree.lookup(node, name), Some(child));
                 pending.push((format!("{path}/{}", name.escape_ascii()), child, Some(node)));

@@ -35,7 +35,7 @@ fn visible_path(tree: &Tree, index: u32) -> Option<Vec<u8>> {
 
 /// In the order of their first reads. `None` unless the tree of `root` lies wholly under `top`.
 pub(super) fn find(records: &[Arc<Record>], root: &Node, top: &Node) -> Option<Vec<RecordedFile>> {
-    let folder = root.volume.path().strip_prefix(top.volume.path()).filter(|_| top.index == ROOT)?;
+    let folder = root.path_from(top)?;
     let (mut order, mut ranges, mut sizes) = (Vec::new(), HashMap::<_, Vec<_>>::new(), HashSet::new());
     for span in records.iter().flat_map(|record| &record.ranges) {
         if !ranges.contains_key(&span.id) {
@@ -57,7 +57,7 @@ pub(super) fn find(records: &[Arc<Record>], root: &Node, top: &Node) -> Option<V
     for id in order {
         let paths = nodes.get(&id).into_iter().flatten().filter_map(|&index| visible_path(&tree, index));
         for path in paths.take(EQUAL_FILES) {
-            files.push(RecordedFile { path: [b"./", folder, &path].concat(), ranges: ranges[&id].clone() });
+            files.push(RecordedFile { path: [&folder[..], &path].concat(), ranges: ranges[&id].clone() });
         }
     }
     Some(files)

@@ -206,6 +206,10 @@ impl Tree {
         entries.iter().map(move |entry| (tree.name(entry.name), directory - there + entry.node))
     }
 
+    pub(super) fn entry_count(&self, directory: u32) -> usize {
+        self.entries(directory).len()
+    }
+
     /// A file's source, and its range there.
     pub(super) fn file(&self, node: u32) -> Option<(&Content, Range<u64>)> {
         let (tree, inode) = self.inode_of_type(node, FileType::File)?;
@@ -256,6 +260,24 @@ impl Tree {
             checksum.update(&record);
             (u64::from(self.len()) << 32) | u64::from(checksum.sum())
         })
+    }
+
+    /// The path of a directory, each name with a `/` before it. `None` if finding it would take long.
+    pub(super) fn directory_path(&self, mut directory: u32) -> Option<Vec<u8>> {
+        const MOST_SCANNED: usize = 32 << 10;
+        let mut names = Vec::new();
+        while directory != ROOT {
+            let parent = self.parent(directory)?;
+            let ((tree, there), entries) = (self.locate(parent), self.entries(parent));
+            let wanted = directory - (parent - there);
+            // Numbers rise with names, except for hard links and grafts.
+            let at = entries.binary_search_by_key(&wanted, |entry| entry.node).ok();
+            let at = at.or_else(|| entries.iter().take(MOST_SCANNED).position(|entry| entry.node == wanted))?;
+            names.extend([tree.name(entries[at].name), b"/"]);
+            directory = parent;
+        }
+        names.reverse();
+        Some(names.concat())
     }
 
     /// The first path to `node`, each name with a `/` before it. For messages.
