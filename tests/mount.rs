@@ -242,6 +242,20 @@ fn walking_and_a_lone_read_stay_lazy_while_reading_in_order_is_read_ahead() {
 }
 
 #[test]
+fn files_that_are_asked_for_by_name_start_no_reading_ahead() {
+    let scratch = Scratch::new();
+    let file = |tar: Tar, n| tar.file(&format!("{n:03}/named"), "named").file(&format!("{n:03}a"), "listed");
+    scratch.write("a.tar", (0..400).fold(Tar::new(), file).finish());
+    scratch.run("import repo a.tar");
+    let mount = scratch.mount("repo");
+    assert_eq!(names(mount.path("layers/a.tar")).len(), 800);
+    for n in 0..400 {
+        assert_eq!(mount.read(format!("layers/a.tar/{n:03}/named")), b"named");
+    }
+    assert_eq!(mount.status()["served_bytes"], 400 * 5);
+}
+
+#[test]
 fn mount_8_and_fstab_work_with_our_helper_and_with_that_of_fuse3() {
     let scratch = scratch_with_repository();
     scratch.write(

@@ -91,6 +91,12 @@ impl Mounted {
             .collect()
     }
 
+    /// As `st_dev` has it.
+    pub(super) fn device_number(&self) -> Option<u64> {
+        let (major, minor) = self.device.split_once(':')?;
+        Some(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?))
+    }
+
     /// Whether it is still the topmost at its path.
     pub(super) fn is_there(&self) -> bool {
         Self::at(&self.path).is_some_and(|now| now.device == self.device)

@@ -12,12 +12,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fuser::{
-    AccessFlags, Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
-    OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyXattr, Request,
+    AccessFlags, Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, IoctlFlags, KernelConfig,
+    LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyXattr, Request,
 };
 
 use super::ledger::Header;
+use super::rota::Work;
 use super::slot::Slot;
 use super::state::State;
 use super::{Audience, attributes};
@@ -34,6 +35,8 @@ const BRIEFLY: Duration = Duration::from_millis(400);
 const DOTS: u64 = 2;
 /// The size of `struct fuse_direntplus` without its name.
 const ENTRY_BYTES: usize = 152;
+/// A longer read is most likely one of several that the kernel makes ahead.
+const LONG_READ_BYTES: usize = 128 << 10;
 
 pub(super) struct Filesystem {
     state: Arc<State>,
@@ -80,8 +83,12 @@ impl Filesystem {
     }
 
     /// Runs one request. A reply that is dropped unsent, as by a panic, answers EIO.
-    fn serve(&self, request: &Request, INodeNo(inode): INodeNo, answer: impl FnOnce(&Arc<Slot>, Node)) {
-        let _turn = self.state.shift.turn(request);
+    fn serve(&self, request: &Request, inode: INodeNo, answer: impl FnOnce(&Arc<Slot>, Node)) {
+        self.serve_as(Work::Short, request, inode, answer);
+    }
+
+    fn serve_as(&self, work: Work, request: &Request, INodeNo(inode): INodeNo, answer: impl FnOnce(&Arc<Slot>, Node)) {
+        let _turn = self.state.shift.turn(request, work);
         let outcome = catch_unwind(AssertUnwindSafe(move || {
             let Some((slot, index)) = self.state.inodes.get(inode) else {
                 return tracing::error!("the kernel asked for inode {inode}, which it had forgotten");
@@ -119,7 +126,8 @@ impl Filesystem {
         Ok(xattrs)
     }
 
-    fn list(&self, slot: &Slot, directory: &Node, offset: u64, reply: &mut ReplyDirectoryPlus) -> Result<()> {
+    /// Says whether there was any entry after `offset`.
+    fn list(&self, slot: &Slot, directory: &Node, offset: u64, reply: &mut ReplyDirectoryPlus) -> Result<bool> {
         let inodes = &self.state.inodes;
         if offset < DOTS {
             // The kernel takes only the number and the type of these two.
@@ -145,7 +153,7 @@ impl Filesystem {
             Ok(!reply.add(INodeNo(inode), cookie + DOTS, name, &lifetime, &attr, Generation(0)))
         });
         // What was counted has to reach the kernel. The next request meets the error again.
-        if added { Ok(()) } else { listed }
+        if added { Ok(true) } else { listed.map(|()| false) }
     }
 
     /// What the first server of a mount asks the kernel for.
@@ -194,7 +202,7 @@ impl fuser::Filesystem for Filesystem {
         if name.len() > limits::NAME_BYTES {
             return reply.error(Errno::ENAMETOOLONG);
         }
-        let State { inodes, adoption, .. } = &*self.state;
+        let State { inodes, adoption, readahead, .. } = &*self.state;
         self.serve(request, parent, |slot, directory| {
             if let Some(orphan) = adoption.find(parent.0, name.as_bytes()) {
                 let metadata = attempt!(reply, orphan.node(0).and_then(|root| self.stat(&root))).0;
@@ -213,8 +221,14 @@ impl fuser::Filesystem for Filesystem {
                 let metadata = attempt!(reply, directory.attributes(Effort::Listing)).metadata;
                 return reply.entry(&FOREVER, &self.attr(0, &metadata), Generation(0));
             };
+            if let Some(lister) = &self.state.lister {
+                lister.note_lookup(request.pid());
+            }
             let (metadata, ttl) = attempt!(reply, self.stat(&child));
             let inode = attempt!(reply, inodes.acquire((slot, &directory), name.as_bytes(), &child));
+            if let Some((slot, index)) = inodes.get(inode) {
+                readahead.note_lookup(&slot, index);
+            }
             reply.entry_with_ttls(&ttl, &name_lifetime(&directory), &self.attr(inode, &metadata), Generation(0));
         });
     }
@@ -263,6 +277,22 @@ impl fuser::Filesystem for Filesystem {
         });
     }
 
+    /// Python asks of every file that it opens whether it is a terminal, and the kernel never stops passing that on.
+    fn ioctl(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        _: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        let _turn = self.state.shift.turn(request, Work::Short);
+        reply.error(Errno::ENOTTY);
+    }
+
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
         reply.error(Errno::ENOSYS);
     }
@@ -277,7 +307,7 @@ impl fuser::Filesystem for Filesystem {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.state.shift.turn(request);
+        let _turn = self.state.shift.turn(request, Work::Short);
         self.state.passthrough.release(inode.0, handle.0);
         reply.ok();
     }
@@ -294,7 +324,8 @@ impl fuser::Filesystem for Filesystem {
         reply: ReplyData,
     ) {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        self.serve(request, inode, |slot, node| {
+        let work = if size as usize > LONG_READ_BYTES { Work::Long } else { Work::Short };
+        self.serve_as(work, request, inode, |slot, node| {
             if !record::rules_out_guesses(&node) {
                 self.state.readahead.note_read(slot, &node);
             }
@@ -341,14 +372,22 @@ impl fuser::Filesystem for Filesystem {
         mut reply: ReplyDirectoryPlus,
     ) {
         self.serve(request, inode, |slot, directory| {
-            attempt!(reply, self.list(slot, &directory, offset, &mut reply));
+            let added = attempt!(reply, self.list(slot, &directory, offset, &mut reply));
             reply.ok();
+            // The kernel asks once more than there are entries, to learn that they have ended.
+            if !added
+                && offset > 0
+                && let Some(lister) = &self.state.lister
+                && let Some(top) = self.state.inodes.top_node()
+            {
+                lister.note_listing(request.pid(), &directory, &top);
+            }
         });
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         const BLOCK: u32 = 4096;
-        let _turn = self.state.shift.turn(request);
+        let _turn = self.state.shift.turn(request, Work::Short);
         // This is how `mount` and `unmount` tell, and the server is about to exit.
         if !self.state.supervisor.is_alive() {
             return reply.error(Errno::ENOTCONN);

@@ -121,6 +121,11 @@ impl Inodes {
         self.ledger.word(Header::Top).load(Relaxed)
     }
 
+    pub(super) fn top_node(&self) -> Option<Node> {
+        let (slot, index) = self.get(ROOT)?;
+        slot.node(index).ok()
+    }
+
     pub(super) fn is_top(&self, slot: &Slot) -> bool {
         split(self.top()).0 == slot.number
     }

@@ -11,7 +11,7 @@ use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use parking_lot::RwLock;
+use parking_lot::{RwLock, RwLockReadGuard};
 
 use super::COURIER_THREAD;
 use super::device::{self, Notice};
@@ -94,6 +94,11 @@ impl Kernel {
     pub(super) fn visit_mount(&self, visit: impl FnOnce() -> io::Result<()> + Send + 'static) -> io::Result<()> {
         let _open = self.gate.read();
         self.run(move |_| visit())
+    }
+
+    /// For a thread with descriptors of its own: it may make requests of our own mount while it has this.
+    pub(super) fn begin_visit(&self) -> RwLockReadGuard<'_, ()> {
+        self.gate.read()
     }
 
     /// Causes one request. `statfs` is never answered from a cache.

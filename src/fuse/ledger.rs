@@ -49,6 +49,8 @@ pub(super) enum Header {
     LastHandle = 5,
     ServedBytes = 6,
     FetchedBytes = 7,
+    /// The mount's `st_dev`, or 0 if it is not known.
+    Device = 8,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

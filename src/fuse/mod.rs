@@ -7,15 +7,20 @@ mod filesystem;
 mod inodes;
 mod kernel;
 mod ledger;
+mod list_ahead;
+mod lookout;
 mod loose_files;
 mod orphans;
 mod passthrough;
+mod private_copy;
 mod readahead;
 mod record;
+mod rota;
 mod service;
 mod shift;
 mod slot;
 mod state;
+mod walk;
 mod watcher;
 
 use std::os::fd::BorrowedFd;
@@ -25,11 +30,12 @@ pub(crate) use ledger::Ledger;
 pub(crate) use service::{Beginning, Connection, ItemInUse, Service};
 
 const PUSH_THREAD: &str = "mpkgfs-push";
+const LIST_THREAD: &str = "mpkgfs-list";
 const WATCH_THREAD: &str = "mpkgfs-watch";
 const COURIER_THREAD: &str = "mpkgfs-courier";
 const RETIRE_THREAD: &str = "mpkgfs-retire";
 /// The names of the threads that can be left waiting for the mount when their server is killed.
-pub(crate) const NOTIFYING_THREADS: [&str; 4] = [PUSH_THREAD, WATCH_THREAD, COURIER_THREAD, RETIRE_THREAD];
+pub(crate) const NOTIFYING_THREADS: [&str; 5] = [PUSH_THREAD, LIST_THREAD, WATCH_THREAD, COURIER_THREAD, RETIRE_THREAD];
 
 /// Who may use a mount besides its owner.
 #[derive(Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -45,6 +51,8 @@ pub(crate) enum Audience {
 pub(crate) struct Settings {
     /// Where it is mounted.
     pub(crate) point: PathBuf,
+    /// Its `st_dev`, for its first server.
+    pub(crate) device: Option<u64>,
     pub(crate) threads: usize,
     pub(crate) audience: Audience,
     /// It is mounted with `default_permissions`.

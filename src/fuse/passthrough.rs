@@ -18,7 +18,7 @@ use crate::sys::handover::close_backing_file;
 use crate::view::Node;
 
 /// Smaller files gain more from being pushed into the page cache ahead of their reader.
-const SMALLEST_BYTES: u64 = super::readahead::LARGEST_FILE + 1;
+pub(super) const SMALLEST_BYTES: u64 = (1 << 20) + 1;
 
 // The cells of a handle's entry. Its key is the inode.
 const HANDLE: usize = 0;

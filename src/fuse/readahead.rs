@@ -1,8 +1,10 @@
-//! Pushes small files into the page cache ahead of a reader that is going through a tree.
+//! Pushes files into the page cache ahead of a reader that is going through a tree.
 //!
 //! Nodes are numbered in walk order, so "ahead" is the next numbers. Nothing is pushed until
 //! several files have been read in order, and then only a window that grows with the streak.
+//! We do not see a pushed file being read. So now and then one is left out, and the request for it moves the window.
 
+use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
 
@@ -10,11 +12,14 @@ use parking_lot::{Condvar, Mutex};
 
 use super::inodes::Inodes;
 use super::kernel::Kernel;
+use super::passthrough;
 use super::slot::Slot;
-use crate::view::{Effort, FileType, Node};
+use crate::view::{Attributes, Effort, FileType, Node};
 
 /// The kernel's own readahead serves larger files well.
-pub(super) const LARGEST_FILE: u64 = 1 << 20;
+const LARGEST_FILE: u64 = 4 << 20;
+/// So much stays in a core's cache from disk to hash to kernel.
+const STEP: usize = 256 << 10;
 const STREAK_TO_START: u32 = 3;
 /// A read this many nodes past a run still continues it.
 const GAP: u32 = 64;
@@ -22,6 +27,8 @@ const GAP: u32 = 64;
 const LEAD: u32 = 3;
 const MOST_NODES: u32 = 1024;
 const MOST_BYTES: u64 = 32 << 20;
+/// A full window has about so many files that are left for the reader to ask for.
+const STRETCHES: u32 = 8;
 const RUNS: usize = 8;
 
 /// One reader's way through one volume.
@@ -29,19 +36,88 @@ struct Run {
     slot: Weak<Slot>,
     last_read: u32,
     streak: u32,
-    /// The nodes that may be pushed, and the bytes.
+    /// The nodes that may be pushed.
     window: std::ops::Range<u32>,
-    bytes: u64,
+    /// The files that were pushed and that the reader has not passed, with their sizes.
+    lead: VecDeque<(u32, u64)>,
+    lead_bytes: u64,
+    most_lead_bytes: u64,
+    /// The files and bytes that were pushed since one was left for the reader to ask for.
+    stretch: (u32, u64),
 }
 
-#[derive(Default)]
+impl Run {
+    fn new(slot: Weak<Slot>, index: u32) -> Self {
+        let (lead, lead_bytes, most_lead_bytes, stretch) = Default::default();
+        Self { slot, last_read: index, streak: 0, window: index..index, lead, lead_bytes, most_lead_bytes, stretch }
+    }
+
+    fn is_continued_by(&self, index: u32) -> bool {
+        (self.last_read..=self.window.start.max(self.last_read) + GAP).contains(&index)
+    }
+
+    /// The reader has asked for node `index`.
+    fn advance(&mut self, index: u32) {
+        (self.last_read, self.streak) = (index, self.streak.saturating_add(1));
+        while let Some((_, size)) = self.lead.pop_front_if(|(pushed, _)| *pushed < index) {
+            self.lead_bytes -= size;
+        }
+        if let Some(growth) = self.streak.checked_sub(STREAK_TO_START) {
+            let (scale, first) = (1 << growth.min(10), index + LEAD);
+            self.window = self.window.start.max(first)..first + (4 * scale).min(MOST_NODES);
+            self.most_lead_bytes = (u64::from(scale) << 17).min(MOST_BYTES);
+        }
+    }
+
+    /// The next file of the window that is to be pushed, with its size.
+    fn next_file(&mut self, largest: u64) -> Option<(Arc<Slot>, Node, u64)> {
+        let slot = self.slot.upgrade().filter(|_| self.lead_bytes < self.most_lead_bytes)?;
+        // An unloaded tree is not built again for a guess.
+        let volume = slot.loaded_volume().filter(|volume| volume.loaded_len().is_some())?.clone();
+        for index in self.window.by_ref() {
+            // Until a listing has shown it, the kernel has no inode to store into.
+            if !slot.known.get(index) || slot.started.get(index) {
+                continue;
+            }
+            let node = Node { volume: volume.clone(), index };
+            let Ok(Attributes { metadata, .. }) = node.attributes(Effort::Listing) else { continue };
+            if metadata.file_type != FileType::File || !(1..=largest).contains(&metadata.size) {
+                continue;
+            }
+            let (files, bytes) = self.stretch;
+            if files >= MOST_NODES / STRETCHES || bytes >= MOST_BYTES / u64::from(STRETCHES) {
+                self.stretch = (0, 0);
+                continue;
+            }
+            self.stretch = (files + 1, bytes + metadata.size);
+            self.lead.push_back((index, metadata.size));
+            self.lead_bytes += metadata.size;
+            return Some((slot, node, metadata.size));
+        }
+        None
+    }
+}
+
 pub(super) struct Readahead {
+    largest_file: u64,
     /// The most recently continued is last.
     runs: Mutex<Vec<Run>>,
     work: Condvar,
 }
 
 impl Readahead {
+    pub(super) fn new(passes_through: bool) -> Self {
+        let largest_file = if passes_through { passthrough::SMALLEST_BYTES - 1 } else { LARGEST_FILE };
+        Self { largest_file, runs: Mutex::default(), work: Condvar::new() }
+    }
+
+    /// A file that was asked for by name starts no run: a reader that goes through a tree has its names from listings.
+    pub(super) fn note_lookup(&self, slot: &Slot, index: u32) {
+        if let Some(volume) = slot.loaded_volume() {
+            slot.started.set(volume, index);
+        }
+    }
+
     /// Only the first read of a file takes the lock.
     pub(super) fn note_read(&self, slot: &Arc<Slot>, node: &Node) {
         if slot.started.get(node.index) || node.index == 0 {
@@ -50,18 +126,12 @@ impl Readahead {
         slot.started.set(&node.volume, node.index);
         let (index, slot) = (node.index, Arc::downgrade(slot));
         let mut runs = self.runs.lock();
-        let continues = |run: &Run| {
-            run.slot.ptr_eq(&slot) && (run.last_read..=run.window.start.max(run.last_read) + GAP).contains(&index)
-        };
-        let mut run = match runs.iter().rposition(continues) {
+        let mut run = match runs.iter().rposition(|run| run.slot.ptr_eq(&slot) && run.is_continued_by(index)) {
             Some(at) => runs.remove(at),
-            None => Run { slot, last_read: index, streak: 0, window: index..index, bytes: 0 },
+            None => Run::new(slot, index),
         };
-        (run.last_read, run.streak) = (index, run.streak.saturating_add(1));
-        if let Some(growth) = run.streak.checked_sub(STREAK_TO_START) {
-            let scale = 1 << growth.min(10);
-            run.window = run.window.start.max(index + LEAD)..index + LEAD + (4 * scale).min(MOST_NODES);
-            run.bytes = (u64::from(scale) << 17).min(MOST_BYTES);
+        run.advance(index);
+        if !run.window.is_empty() {
             self.work.notify_one();
         }
         if runs.len() == RUNS {
@@ -74,28 +144,8 @@ impl Readahead {
     fn next(&self) -> (Arc<Slot>, Node, u64) {
         let mut runs = self.runs.lock();
         loop {
-            for run in runs.iter_mut().rev().filter(|run| run.bytes > 0) {
-                // An unloaded tree is not built again for a guess.
-                let Some(slot) = run.slot.upgrade() else { continue };
-                let Some(volume) = slot.loaded_volume().filter(|volume| volume.loaded_len().is_some()).cloned() else {
-                    continue;
-                };
-                for index in run.window.by_ref() {
-                    // A listing has not shown it yet, so the kernel has no inode to store into.
-                    if !slot.known.get(index) || slot.started.get(index) {
-                        continue;
-                    }
-                    let node = Node { volume: volume.clone(), index };
-                    let size = node
-                        .attributes(Effort::Listing)
-                        .ok()
-                        .filter(|found| found.metadata.file_type == FileType::File)
-                        .map(|file| file.metadata.size);
-                    if let Some(size @ 1..=LARGEST_FILE) = size {
-                        run.bytes = run.bytes.saturating_sub(size);
-                        return (slot, node, size);
-                    }
-                }
+            if let Some(file) = runs.iter_mut().rev().find_map(|run| run.next_file(self.largest_file)) {
+                return file;
             }
             self.work.wait(&mut runs);
         }
@@ -103,18 +153,21 @@ impl Readahead {
 
     /// On a thread of its own: a store waits for pages that a pending read has locked.
     pub(super) fn push_for_ever(&self, inodes: &Inodes, kernel: &Kernel, count: impl Fn(usize)) {
-        let mut buffer = vec![0; LARGEST_FILE as usize];
+        let mut buffer = vec![0; STEP];
         loop {
             let (slot, node, size) = self.next();
-            let bytes = &mut buffer[..size as usize];
-            // The reader will meet any error itself.
-            let read = catch_unwind(AssertUnwindSafe(|| node.read_at(bytes, 0).is_ok()));
-            if read.unwrap_or(false) && !slot.started.get(node.index) {
-                if kernel.store(inodes.number(&slot, node.index), 0, bytes).is_ok() {
-                    count(bytes.len());
+            let inode = inodes.number(&slot, node.index);
+            for offset in (0..size).step_by(STEP) {
+                let bytes = &mut buffer[..(size - offset).min(STEP as u64) as usize];
+                // The reader will meet any error itself.
+                let read = catch_unwind(AssertUnwindSafe(|| node.read_at(bytes, offset).is_ok()));
+                let has_reader_come = slot.started.get(node.index);
+                if !read.unwrap_or(false) || has_reader_come || kernel.store(inode, offset, bytes).is_err() {
+                    break;
                 }
-                slot.started.set(&node.volume, node.index);
+                count(bytes.len());
             }
+            slot.started.set(&node.volume, node.index);
         }
     }
 }

@@ -1,24 +1,22 @@
 //! Fills the kernel's caches with a recorded start, by opening its files through our own mount.
 //!
 //! Pages can be stored only into an inode that the kernel has looked up, and only a reader can
-//! cause a lookup. An open file would make `umount` fail, so the files are opened through a
-//! private copy of the mount, which needs privileges. Without them, the start is still read and
-//! checked ahead, and waits in our own memory.
+//! cause a lookup. The files are opened through a private copy of the mount. Without the privileges
+//! for one, the start is still read and checked ahead, and waits in our own memory.
 
 use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::num::NonZeroU64;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
-use rustix::fs::{Advice, CWD, Mode, OFlags, ResolveFlags};
-use rustix::mount::OpenTreeFlags;
+use rustix::fs::{Advice, OFlags};
 
-use super::inodes::{Inodes, ROOT};
+use super::inodes::Inodes;
 use super::kernel::Kernel;
+use super::private_copy::Original;
 use super::slot::Slot;
 use crate::view::record::{self, RecordedFile};
 
@@ -64,14 +62,14 @@ impl Visitor {
         }
     }
 
-    pub(super) fn visit_for_ever(&self, inodes: &Inodes, kernel: &Kernel, point: &Path) {
+    pub(super) fn visit_for_ever(&self, inodes: &Inodes, kernel: &Kernel, mount: &Original) {
         loop {
             let slot = self.next();
             let files = catch_unwind(AssertUnwindSafe(|| files_of(&slot, inodes))).ok().flatten().unwrap_or_default();
             drop(slot);
-            let point = point.to_owned();
+            let mount = mount.clone();
             if !files.is_empty()
-                && let Err(error) = kernel.visit_mount(move || visit(&point, &files))
+                && let Err(error) = kernel.visit_mount(move || visit(&mount, &files))
             {
                 tracing::debug!("a recorded start is not put into the page cache: {error}");
             }
@@ -80,17 +78,13 @@ impl Visitor {
 }
 
 fn files_of(slot: &Slot, inodes: &Inodes) -> Option<Vec<RecordedFile>> {
-    let (top, index) = inodes.get(ROOT)?;
-    record::files_under(&slot.node(0).ok()?, &top.node(index).ok()?)
+    record::files_under(&slot.node(0).ok()?, &inodes.top_node()?)
 }
 
-fn visit(point: &Path, files: &[RecordedFile]) -> io::Result<()> {
-    let copy = rustix::mount::open_tree(CWD, point, OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC)?;
-    let (flags, started) = (OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY, Instant::now());
+fn visit(mount: &Original, files: &[RecordedFile]) -> io::Result<()> {
+    let (copy, started) = (mount.copy()?, Instant::now());
     for RecordedFile { path, ranges } in files.iter().take_while(|_| started.elapsed() < VISIT_TIME) {
-        let within = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
-        // Its name may have been given to another item meanwhile, or be too long to open.
-        let Ok(file) = rustix::fs::openat2(&copy, &path[..], flags, Mode::empty(), within) else { continue };
+        let Ok(file) = copy.open(path, OFlags::empty()) else { continue };
         for range in ranges {
             rustix::fs::fadvise(&file, range.start, NonZeroU64::new(range.end - range.start), Advice::WillNeed)?;
         }

@@ -17,11 +17,15 @@ use super::filesystem::Filesystem;
 use super::inodes::Inodes;
 use super::kernel::Kernel;
 use super::ledger::{Entry, Header, Kind, Ledger};
+use super::lookout::Lookout;
 use super::passthrough::Passthrough;
+use super::private_copy::Original;
+use super::readahead::Readahead;
+use super::rota::Rota;
 use super::shift::Shift;
 use super::slot::Standing;
 use super::state::State;
-use super::{Audience, PUSH_THREAD, RETIRE_THREAD, Settings, Supervisor, WATCH_THREAD, watcher};
+use super::{Audience, LIST_THREAD, PUSH_THREAD, RETIRE_THREAD, Settings, Supervisor, WATCH_THREAD, watcher};
 use crate::error::{Context, Result, error};
 use crate::source::Source;
 use crate::store::ObjectId;
@@ -103,11 +107,13 @@ impl Service {
         let init = init.payload(usize::MAX);
         let can_resend = offered_in(&init).contains(InitFlags::FUSE_HAS_RESEND);
         let kernel = Arc::new(Kernel::new(device, can_resend)?);
+        let mount = Original::new(&settings, &ledger);
         let state = Arc::new(State {
             passthrough: Passthrough::new(ledger.clone(), kernel.clone(), take_kind(&mut entries, Kind::Handle)),
-            shift: Shift::new(supervisor.clone()),
+            shift: Shift::new(supervisor.clone(), Rota::new(settings.threads, Lookout::new(kernel.clone()))),
             adoption: Default::default(),
-            readahead: Default::default(),
+            readahead: Readahead::new(settings.passthrough),
+            lister: (settings.is_privileged && crate::parallel::cores() > 1).then(Default::default),
             visitor: Default::default(),
             counted_fetched: 0.into(),
             source,
@@ -126,10 +132,12 @@ impl Service {
             readahead.push_for_ever(inodes, kernel, |bytes| pushing.count_served(bytes));
         })?;
         if state.settings.visits {
-            let state = state.clone();
-            spawn(PUSH_THREAD, move || {
-                state.visitor.visit_for_ever(&state.inodes, &state.kernel, &state.settings.point)
-            })?;
+            let (state, mount) = (state.clone(), mount.clone());
+            spawn(PUSH_THREAD, move || state.visitor.visit_for_ever(&state.inodes, &state.kernel, &mount))?;
+        }
+        if let Some(lister) = state.lister.clone() {
+            let kernel = state.kernel.clone();
+            spawn(LIST_THREAD, move || lister.list_for_ever(&kernel, &mount))?;
         }
         spawn(WATCH_THREAD, move || watcher::watch_for_ever(&watching))?;
         Ok(Self { state, can_resend })

@@ -6,12 +6,14 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::Se
 use fuser::Request;
 
 use super::Supervisor;
+use super::rota::{Rota, Work};
 
 /// The kernel sets this bit in the id of a request that it sends again.
 const RESENT: u64 = 1 << 63;
 
 pub(super) struct Shift {
     supervisor: Arc<dyn Supervisor>,
+    rota: Rota,
     /// Requests under way that an earlier server took too, and may have died of.
     resent: AtomicUsize,
     has_made_progress: AtomicBool,
@@ -19,19 +21,20 @@ pub(super) struct Shift {
     stopped_threads: AtomicUsize,
 }
 
-/// One request. Drop it after the reply has gone.
+/// One request. Drop it after the reply has gone: that waits until this thread is needed again.
 pub(super) struct Turn<'s> {
     shift: &'s Shift,
     is_resent: bool,
 }
 
 impl Shift {
-    pub(super) fn new(supervisor: Arc<dyn Supervisor>) -> Self {
+    pub(super) fn new(supervisor: Arc<dyn Supervisor>, rota: Rota) -> Self {
         let (resent, has_made_progress, is_ending, stopped_threads) = Default::default();
-        Self { supervisor, resent, has_made_progress, is_ending, stopped_threads }
+        Self { supervisor, rota, resent, has_made_progress, is_ending, stopped_threads }
     }
 
-    pub(super) fn turn(&self, request: &Request) -> Turn<'_> {
+    pub(super) fn turn(&self, request: &Request, work: Work) -> Turn<'_> {
+        self.rota.begin(work);
         let is_resent = request.unique().0 & RESENT != 0;
         if is_resent {
             self.resent.fetch_add(1, SeqCst);
@@ -53,6 +56,7 @@ impl Shift {
     /// From now on, a thread that has answered a request takes no other.
     pub(super) fn end(&self) {
         self.is_ending.store(true, SeqCst);
+        self.rota.dismiss();
     }
 
     pub(super) fn stopped_threads(&self) -> usize {
@@ -67,6 +71,7 @@ impl Drop for Turn<'_> {
         } else {
             self.shift.report_progress();
         }
+        self.shift.rota.end();
         if self.shift.is_ending.load(Relaxed) {
             self.shift.stopped_threads.fetch_add(1, SeqCst);
             // fuser has no way to end a thread, and the process is about to exit.

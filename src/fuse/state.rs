@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::inodes::Inodes;
 use super::kernel::Kernel;
 use super::ledger::{Header, Ledger};
+use super::list_ahead::Lister;
 use super::orphans::Adoption;
 use super::passthrough::Passthrough;
 use super::readahead::Readahead;
@@ -24,6 +25,8 @@ pub(super) struct State {
     pub(super) adoption: Adoption,
     pub(super) passthrough: Passthrough,
     pub(super) readahead: Readahead,
+    /// `None` without the privileges for it, or a second core.
+    pub(super) lister: Option<Arc<Lister>>,
     pub(super) visitor: Visitor,
     pub(super) shift: Shift,
     /// How much of what this server has fetched is counted in the ledger.

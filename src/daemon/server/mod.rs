@@ -21,6 +21,7 @@ use super::channel::{Received, ToHolder, ToServer, VERSION};
 use super::control::write_line;
 use super::signals::stop_signals;
 use super::status::ServerStatus;
+use super::table::Mounted;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::{Beginning, Connection, Ledger, Service, Supervisor};
 use crate::report::warn_once;
@@ -134,7 +135,7 @@ fn prepare_and_serve(link: &Arc<Link>) -> Result<()> {
         (source, site, None, ledger)
     };
     let (source, is_remote) = (Arc::new(source), site.is_url());
-    let settings = opening::settings(&plan, &source, is_first);
+    let mut settings = opening::settings(&plan, &source, is_first);
     let shown = match &source.location {
         Location::Remote(url) => url.clone(),
         _ => site.path.to_string_lossy().into_owned(),
@@ -150,6 +151,10 @@ fn prepare_and_serve(link: &Arc<Link>) -> Result<()> {
     // Signals from a terminal are the holder's to act on.
     let _ = rustix::process::setsid();
     std::env::set_current_dir("/")?;
+    if is_first {
+        // From the table: under autofs, a look at the mount point would wait for this very mount.
+        settings.device = Mounted::at(&settings.point).and_then(|mounted| mounted.device_number());
+    }
     let earlier_pins: Vec<_> = kept.keys().filter(|name| name.starts_with(PINS_PREFIX)).cloned().collect();
     if let Some(repository) = source.catalog.stores.repository() {
         let unused = (0..).map(|number| format!("{PINS_PREFIX}{number}")).find(|name| !earlier_pins.contains(name));

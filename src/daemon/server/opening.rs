@@ -146,6 +146,7 @@ pub(super) fn settings(plan: &Plan, source: &Source, is_first: bool) -> Settings
     let passthrough = options.passthrough && obstacle.is_none();
     Settings {
         point: plan.point.clone().into(),
+        device: None,
         threads: thread_count(source, options.threads),
         audience: options.audience(),
         kernel_checks: options.kernel_checks(),

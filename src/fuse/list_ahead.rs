@@ -1,0 +1,107 @@
+//! Lists directories ahead of a program that is walking a tree, so that it finds them in the kernel's cache.
+//!
+//! Only a reader can fill that cache, so several threads read a private copy of our own mount.
+//! Their requests overlap, where the program's would each wait for the last.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+use rustix::fs::{OFlags, RawDir};
+
+use super::LIST_THREAD;
+use super::kernel::Kernel;
+use super::private_copy::{Original, PrivateCopy};
+use super::walk::{self, Walk};
+use crate::view::Node;
+
+/// Enough that a serving thread always finds a request waiting, and is never put to sleep and woken.
+const THREADS: usize = 8;
+/// The private copy outlasts an unmount, so it is given up soon.
+const LINGER: Duration = Duration::from_millis(10);
+
+#[derive(Default)]
+pub(super) struct Lister {
+    walk: Mutex<Walk>,
+    work: Condvar,
+    /// The ids of our own threads, as requests give them.
+    own_threads: Mutex<HashSet<u32>>,
+}
+
+impl Lister {
+    fn is_own(&self, caller: u32) -> bool {
+        self.own_threads.lock().contains(&caller)
+    }
+
+    /// The thread `caller` has looked up a name that exists.
+    pub(super) fn note_lookup(&self, caller: u32) {
+        if !self.is_own(caller) {
+            *self.walk.lock() = Walk::default();
+        }
+    }
+
+    /// The thread `caller` has listed all of `directory`, so the kernel has the names in it.
+    pub(super) fn note_listing(&self, caller: u32, directory: &Node, top: &Node) {
+        let Some(outline) = directory.outline(top, walk::MOST_WAITING) else { return };
+        let is_own = self.is_own(caller);
+        let mut walk = self.walk.lock();
+        if !is_own {
+            walk.follow(&outline);
+        }
+        walk.queue_below(&outline);
+        if walk.has_work() {
+            self.work.notify_one();
+        }
+    }
+
+    /// Runs on a thread of its own.
+    pub(super) fn list_for_ever(&self, kernel: &Kernel, mount: &Original) {
+        // A thread that waits for its own killed server must not keep that server's device open.
+        if let Err(error) = crate::sys::handover::keep_only_in_this_thread(rustix::stdio::stderr()) {
+            return tracing::debug!("directories are not listed ahead: {error}");
+        }
+        loop {
+            self.work.wait_while(&mut self.walk.lock(), |walk| !walk.has_work());
+            match mount.copy() {
+                Ok(copy) => self.list_side_by_side(kernel, &copy),
+                // As when the mount has been moved. This thread has no log.
+                Err(_) => *self.walk.lock() = Walk::default(),
+            }
+        }
+    }
+
+    fn list_side_by_side(&self, kernel: &Kernel, copy: &PrivateCopy) {
+        std::thread::scope(|scope| {
+            for _ in 1..THREADS {
+                // With fewer threads it is only slower.
+                let thread = std::thread::Builder::new().name(LIST_THREAD.to_owned());
+                let _ = thread.spawn_scoped(scope, || self.list_until_idle(kernel, copy));
+            }
+            self.list_until_idle(kernel, copy);
+        });
+    }
+
+    fn list_until_idle(&self, kernel: &Kernel, copy: &PrivateCopy) {
+        let id = rustix::thread::gettid().as_raw_pid() as u32;
+        self.own_threads.lock().insert(id);
+        let mut buffer = Vec::with_capacity(32 << 10);
+        while let Some(path) = self.take_next() {
+            let _visit = kernel.begin_visit();
+            // The program will meet any fault itself.
+            let Ok(directory) = copy.open(&path, OFlags::DIRECTORY) else { continue };
+            let mut entries = RawDir::new(directory, buffer.spare_capacity_mut());
+            while let Some(Ok(_)) = entries.next() {}
+        }
+        self.own_threads.lock().remove(&id);
+    }
+
+    fn take_next(&self) -> Option<Vec<u8>> {
+        let mut walk = self.walk.lock();
+        self.work.wait_while_for(&mut walk, |walk| !walk.has_work(), LINGER);
+        let path = walk.take()?;
+        if walk.has_work() {
+            self.work.notify_one();
+        }
+        Some(path)
+    }
+}

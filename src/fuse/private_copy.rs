@@ -1,0 +1,53 @@
+//! A copy of our own mount that only we can see. Files that are open through it do not make `umount` fail.
+//! Making one needs privileges.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
+
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags};
+use rustix::mount::OpenTreeFlags;
+
+use super::Settings;
+use super::ledger::{Header, Ledger};
+
+/// Our mount, and where it was made.
+#[derive(Clone)]
+pub(super) struct Original {
+    point: PathBuf,
+    device: u64,
+}
+
+pub(super) struct PrivateCopy(OwnedFd);
+
+impl Original {
+    /// The first server knows the mount's device, and later ones take its word.
+    pub(super) fn new(settings: &Settings, ledger: &Ledger) -> Self {
+        let recorded = ledger.word(Header::Device);
+        if let Some(device) = settings.device {
+            recorded.store(device, Relaxed);
+        }
+        Self { point: settings.point.clone(), device: recorded.load(Relaxed) }
+    }
+
+    pub(super) fn copy(&self) -> io::Result<PrivateCopy> {
+        // The mount may have just been removed, and looking must not have autofs mount it again.
+        let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC | OpenTreeFlags::AT_NO_AUTOMOUNT;
+        let copy = rustix::mount::open_tree(CWD, &self.point, flags)?;
+        // It makes no request, which another filesystem might never answer.
+        let top = rustix::fs::statx(&copy, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
+        if rustix::fs::makedev(top.stx_dev_major, top.stx_dev_minor) != self.device {
+            return Err(io::Error::other("another filesystem is at the mount point now"));
+        }
+        Ok(PrivateCopy(copy))
+    }
+}
+
+impl PrivateCopy {
+    /// Opens `path` for reading. Its name may have been given to another item meanwhile, so no symlink is followed.
+    pub(super) fn open(&self, path: &[u8], flags: OFlags) -> io::Result<OwnedFd> {
+        let flags = flags | OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
+        Ok(rustix::fs::openat2(&self.0, path, flags, Mode::empty(), ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS)?)
+    }
+}
