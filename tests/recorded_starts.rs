@@ -142,6 +142,20 @@ fn a_later_mount_reads_the_record_ahead_once_the_item_is_used_in_any_view() {
 }
 
 #[test]
+fn a_record_that_is_removed_after_unmount_does_not_come_back_as_the_daemon_exits() {
+    let scratch = scratch_with_image();
+    let mut mount = scratch.mount("repo --record");
+    start(&scratch, &format!("mnt0/{ROOTFS}"));
+    let keeps_daemon = fs::File::open(mount.path(ROOTFS)).unwrap();
+    scratch.run("unmount --lazy mnt0");
+    assert_eq!(record_files(&scratch).len(), 2);
+    scratch.run("unrecord repo image:t");
+    drop(keeps_daemon);
+    assert!(mount.daemon.wait().unwrap().success());
+    assert!(record_files(&scratch).is_empty());
+}
+
+#[test]
 fn no_record_and_no_damage_under_one_changes_a_byte() {
     let scratch = scratch_with_image();
     record_start(&scratch);

@@ -16,12 +16,14 @@ use crate::store::{ObjectId, Objects};
 pub(super) struct Recording {
     used: Mutex<HashMap<ObjectId, Objects>>,
     is_resumed: bool,
+    /// How many spans had been noted at the last save.
+    saved_spans: Mutex<usize>,
 }
 
 impl Recording {
     pub(super) fn begin(is_resumed: bool) -> Self {
         recorder::begin();
-        Self { used: Mutex::default(), is_resumed }
+        Self { used: Mutex::default(), is_resumed, saved_spans: Mutex::default() }
     }
 
     pub(super) fn note_use(&self, objects: &Objects, stream: &ObjectId) {
@@ -30,14 +32,19 @@ impl Recording {
 
     /// A stream that was read from gets a new record. Any other keeps the one that it has.
     pub(super) fn save(&self, repository: &Repository) -> Result<()> {
+        let mut saved_spans = self.saved_spans.lock();
         let (used, spans) = (self.used.lock().clone(), recorder::spans());
+        // A server saves for `unmount` and again as it exits. By then the user may have removed the record.
+        if spans.len() == *saved_spans {
+            return Ok(());
+        }
         let mut outcome = Ok(());
         for (stream, objects) in used {
             // One item that fails costs no other its record.
             let saved = self.save_one(repository, &objects, &stream, &spans);
             outcome = outcome.and(saved.with_context(|| format!("cannot save the recorded start of stream {stream}")));
         }
-        outcome
+        outcome.inspect(|()| *saved_spans = spans.len())
     }
 
     fn save_one(&self, repository: &Repository, objects: &Objects, stream: &ObjectId, spans: &[Span]) -> Result<()> {
