@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from .engines import PYTHON, FarImage, far_image, hold_to_targets, until_started
+from .engines import COLUMNS, PYTHON, FarImage, far_image, hold_to_targets, until_started
 from .measure import Bench
 from .questions import Question
 from .shell import run
@@ -19,6 +19,7 @@ QUESTIONS = [
         "From an empty containerd to Python's first output, with the image 20 ms away at 100 MB/s. "
         "Its own store is `ctr image pull` on the overlayfs snapshotter; the others use `mpkgfs register`.",
         rows={COLD: "First start, ms", WARM: "Later start, ms"},
+        columns=COLUMNS,
     )
 ]
 

@@ -18,6 +18,8 @@ from .shell import run, warm
 PYTHON = "/usr/bin/python3 -c 'print(\"started\")'"
 """What each container runs."""
 
+COLUMNS = {"own store": "its own store", "pushed store": "mpkgfs, from a URL", "mpkgfs pull": "after `mpkgfs pull`"}
+
 
 @dataclass(frozen=True)
 class FarImage:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from .engines import PYTHON, far_image, hold_to_targets, until_started
+from .engines import COLUMNS, PYTHON, far_image, hold_to_targets, until_started
 from .measure import Bench
 from .questions import Question
 from .shell import run
@@ -16,7 +16,7 @@ QUESTIONS = [
         "Until Python's first output, with the registry and the pushed store 20 ms away at 100 MB/s. "
         "The first start begins with nothing on the machine, and includes pulling or mounting.",
         rows={FIRST: "First start, ms", LATER: "Later start, ms"},
-        columns={"own store": "podman's own store", "pushed store": "mpkgfs, from a URL", "mpkgfs pull": "mpkgfs pull"},
+        columns=COLUMNS,
     )
 ]
 LATER_STARTS = 3

@@ -71,7 +71,8 @@ QUESTIONS = [
     Question(
         "What does Wasm take in a repository?",
         "What an import adds to `objects/`. The reference is `zstd -3` for a first binary, the file's size for one "
-        "that was signed or wrapped, and `zstd -3 --patch-from` for a next version.",
+        "that was signed or wrapped, and `zstd -3 --patch-from` for a next version. "
+        "*Format version 1* is what [earlier releases](wasm.md#stores-of-earlier-releases) stored.",
         {f"{case.name}: kB": f"{case.name}, kB" for case in CASES},
     ),
     Question(
