@@ -3,6 +3,7 @@
 mod support;
 
 use std::fs::{self, File};
+use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use rustix::fs::{Mode, OFlags, ResolveFlags};
@@ -27,17 +28,17 @@ fn is_cached(root: &File, path: &str) -> bool {
     rustix::fs::openat2(root, path, OFlags::PATH, Mode::empty(), ResolveFlags::CACHED).is_ok()
 }
 
-/// As `find` would, up to `00/05`.
-fn begin_walk(root: &Path) {
-    for path in ["", "00", "00/00", "00/01", "00/02", "00/03", "00/04", "00/05"] {
-        assert!(!names(root.join(path)).is_empty());
+/// As `find` would, just as far as starts the listing ahead. The item's own name may expire, and is not used.
+fn begin_walk(root: &File) {
+    for path in ["", "00", "00/00", "00/01"] {
+        assert!(!names(format!("/proc/self/fd/{}/{path}", root.as_raw_fd())).is_empty());
     }
 }
 
 #[test]
 fn a_walk_is_listed_ahead_in_a_tar_an_image_and_under_a_root_but_not_to_its_end() {
     let scratch = scratch_with_grid(40);
-    Layout(&scratch.path("app")).image("1", &[grid(40), Tar::new().file("00/07/more", "").finish()]);
+    Layout(&scratch.path("app")).image("1", &[grid(40), Tar::new().file("00/03/more", "").finish()]);
     scratch.run("import repo app");
     scratch.shell("mkdir -p deep/down; tar -C deep/down -xf a.tar; tar -C deep -cf b.tar .; mpkgfs import repo b.tar");
     for (source, path) in
@@ -45,9 +46,9 @@ fn a_walk_is_listed_ahead_in_a_tar_an_image_and_under_a_root_but_not_to_its_end(
     {
         let mount = scratch.mount(source);
         let root = File::open(mount.path(path)).unwrap();
-        begin_walk(&mount.path(path));
+        begin_walk(&root);
         eventually("the next directories are listed", || {
-            is_cached(&root, "00/06/file") && is_cached(&root, "00/08/file")
+            is_cached(&root, "00/02/file") && is_cached(&root, "00/04/file")
         });
         assert!(!is_cached(&root, "39/39/file"), "{source} {path}");
     }

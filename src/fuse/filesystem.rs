@@ -373,8 +373,8 @@ impl fuser::Filesystem for Filesystem {
     ) {
         self.serve(request, inode, |slot, directory| {
             let added = attempt!(reply, self.list(slot, &directory, offset, &mut reply));
-            reply.ok();
             // The kernel asks once more than there are entries, to learn that they have ended.
+            // It is noted before the reply, so that a program's listings are noted in their order.
             if !added
                 && offset > 0
                 && let Some(lister) = &self.state.lister
@@ -382,6 +382,7 @@ impl fuser::Filesystem for Filesystem {
             {
                 lister.note_listing(request.pid(), &directory, &top);
             }
+            reply.ok();
         });
     }
 
