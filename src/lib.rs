@@ -20,26 +20,20 @@
 // Modules below a feature's own do not ask which features are on.
 #![cfg_attr(not(all(feature = "miden", feature = "remote", feature = "snapshotter")), allow(dead_code, unused_imports))]
 
-mod atomic;
-mod byte_string;
 mod cached;
 mod cli;
 mod content;
 mod daemon;
 mod digest;
 mod error;
-mod escape;
 mod formats;
 mod fuse;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
 mod ingest;
-mod interrupt;
 mod limits;
 mod network;
-mod parallel;
-mod progress;
 mod registry;
 mod report;
 #[cfg(feature = "snapshotter")]

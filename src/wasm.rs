@@ -6,7 +6,6 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
-use crate::atomic::{self, Access, Durability};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result};
@@ -15,6 +14,7 @@ pub use crate::formats::wasm::DEFAULT_INLINE_BELOW;
 use crate::limits;
 use crate::source::kinds::wasm::loose_fragments;
 use crate::store::loose::Folder;
+use crate::sys::atomic::{self, Access, Durability};
 
 fn is_stdin(path: &Path) -> bool {
     path == Path::new("-")

@@ -12,8 +12,8 @@ use super::source::{InflationArguments, SourceArguments, check_repository_first}
 use crate::error::{Result, ensure};
 use crate::formats::oci::Platform;
 use crate::ingest::pull::{self, PullOptions};
-use crate::interrupt::Watch;
 use crate::registry;
+use crate::sys::interrupt::Watch;
 use crate::upkeep::export::export;
 
 #[derive(Subcommand)]

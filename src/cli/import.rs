@@ -11,11 +11,11 @@ use super::output::{Output, counted, finish};
 use super::source::{InflationArguments, check_repository_first};
 use super::usage_error;
 use crate::error::{Result, ensure};
-use crate::escape::{escaped, escaped_path};
 use crate::formats::oci::Platform;
 use crate::ingest::{self, ImportOptions, Imported};
-use crate::interrupt::Watch;
 use crate::store::repository::{Repository, STAGING_PREFIX};
+use crate::sys::interrupt::Watch;
+use crate::text::escape::{escaped, escaped_path};
 
 #[derive(Subcommand)]
 pub(super) enum Command {

@@ -12,7 +12,7 @@ use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
-use crate::escape::escaped;
+use crate::text::escape::escaped;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(super) enum LogLevel {
@@ -69,7 +69,7 @@ fn write(level: Level, message: &str) {
     let message = escaped(message);
     let line = format!("mpkgfs: {label}{message}\n");
     match DESTINATION.get() {
-        None => crate::progress::suspend(|| _ = std::io::stderr().write_all(line.as_bytes())),
+        None => crate::report::progress::suspend(|| _ = std::io::stderr().write_all(line.as_bytes())),
         Some(Destination::File(file)) => _ = (&*file).write_all(line.as_bytes()),
         Some(Destination::Holder) => crate::daemon::server::forward_log(level, &message.to_string()),
         Some(Destination::System) => crate::sys::syslog(priority, &message.to_string()),

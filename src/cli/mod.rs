@@ -124,7 +124,7 @@ pub fn main() -> ExitCode {
     if cli.quiet {
         output::be_quiet();
     } else {
-        crate::progress::enable();
+        crate::report::progress::enable();
     }
     log::start(cli.log_level.or(cli.quiet.then_some(LogLevel::Error)).or(cli.verbose.then_some(LogLevel::Debug)));
     match run(cli.command, mount_options) {

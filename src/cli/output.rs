@@ -11,10 +11,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use clap::Args;
 use serde::Serialize;
 
-use crate::atomic::{self, Access, Durability};
 use crate::error::{Context, Error, Result, ensure};
-use crate::escape::escaped_path;
-use crate::interrupt::Watch;
+use crate::sys::atomic::{self, Access, Durability};
+use crate::sys::interrupt::Watch;
+use crate::text::escape::escaped_path;
 
 pub(super) const STANDARD_OUTPUT: &str = "standard output";
 

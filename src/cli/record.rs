@@ -8,7 +8,7 @@ use clap::Subcommand;
 use super::output::Output;
 use super::source::check_repository_first;
 use crate::error::Result;
-use crate::escape::escaped;
+use crate::text::escape::escaped;
 use crate::upkeep::record::{self, UnrecordReport};
 
 #[derive(Subcommand)]

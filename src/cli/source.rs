@@ -8,12 +8,12 @@ use clap::{Args, ValueEnum};
 use super::values::parse_size;
 use crate::digest::Sha256Digest;
 use crate::error::{Error, ErrorKind, Result, bail};
-use crate::escape::escaped_path;
 use crate::formats::compression;
 use crate::formats::oci::Platform;
 use crate::ingest::cache::{CacheOptions, CachedImport, Need};
 use crate::source::{Source, SourceOptions};
 use crate::store::repository::{Repository, is_url};
+use crate::text::escape::escaped_path;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(super) enum Switch {

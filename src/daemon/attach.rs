@@ -18,8 +18,8 @@ use super::channel::receive_with_descriptors;
 use super::plan::MountOptions;
 use super::table::SUBTYPE;
 use crate::error::{Context, Result, bail, error};
-use crate::escape::escaped;
 use crate::fuse::{Audience, device};
+use crate::text::escape::escaped;
 
 /// Runs fusermount3 with what `configure` adds.
 pub(super) fn fusermount(configure: impl FnOnce(&mut Command)) -> Result<Output> {

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::control::{ANSWER_TIME, Client, Request};
 use super::table::Mounted;
 use crate::error::{Context, Result, error};
-use crate::escape::escaped_path;
 use crate::fuse::ItemInUse;
 use crate::store::CacheUse;
+use crate::text::escape::escaped_path;
 
 /// Longer than the holder gives two servers to change places.
 const RELOAD_TIME: Duration = Duration::from_secs(180);

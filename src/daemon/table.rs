@@ -5,8 +5,8 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Context, Result, error};
-use crate::escape::escaped_path;
 use crate::limits;
+use crate::text::escape::escaped_path;
 
 /// The type in the mount table is `fuse.` and this.
 pub(super) const SUBTYPE: &str = "mpkgfs";

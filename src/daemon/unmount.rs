@@ -18,9 +18,9 @@ use super::attach::fusermount;
 use super::control::{ANSWER_TIME, Client, Request};
 use super::table::{self, Mounted};
 use crate::error::{Context, Result, bail, ensure, error};
-use crate::escape::{escaped, escaped_path};
 use crate::fuse::NOTIFYING_THREADS;
 use crate::sys;
+use crate::text::escape::{escaped, escaped_path};
 
 /// How long a server may take to write down what it must remember.
 const SAVE_TIME: Duration = Duration::from_secs(20);

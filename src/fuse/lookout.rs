@@ -62,7 +62,7 @@ impl Outlook {
 
 impl Lookout {
     pub(super) fn new(kernel: Arc<Kernel>) -> Self {
-        let cores = crate::parallel::cores();
+        let cores = crate::sys::parallel::cores();
         let file = File::open("/proc/loadavg").ok().filter(|_| cores > 1);
         let now = Instant::now();
         let outlook =

@@ -113,7 +113,7 @@ impl Service {
             shift: Shift::new(supervisor.clone(), Rota::new(settings.threads, Lookout::new(kernel.clone()))),
             adoption: Default::default(),
             readahead: Readahead::new(settings.passthrough),
-            lister: (settings.is_privileged && crate::parallel::cores() > 1).then(Default::default),
+            lister: (settings.is_privileged && crate::sys::parallel::cores() > 1).then(Default::default),
             visitor: Default::default(),
             counted_fetched: 0.into(),
             source,

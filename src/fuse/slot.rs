@@ -13,8 +13,8 @@ use super::ledger::{Entry, Kind, Ledger};
 use crate::cached::now_millis;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
-use crate::escape::escaped;
 use crate::source::Catalog;
+use crate::text::escape::escaped;
 use crate::view::{Blueprint, Node, Remains, Volume};
 
 // The cells of a volume's entry. Its key is the volume's number, and its payload the identity and then a `Record`.
@@ -60,7 +60,7 @@ impl NodeFlags {
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct Placement {
     pub(super) parent: u64,
-    #[serde(with = "crate::byte_string")]
+    #[serde(with = "crate::text::byte_string")]
     pub(super) name: Vec<u8>,
 }
 

@@ -12,9 +12,10 @@ use indicatif::ProgressBar;
 use rustix::io::Errno;
 
 use crate::error::{Context, Result, ensure, error};
-use crate::escape::escaped_path;
 use crate::formats::tar::{Entry, EntryKind, Xattrs, writer};
-use crate::{limits, progress};
+use crate::limits;
+use crate::report::progress;
+use crate::text::escape::escaped_path;
 
 /// The most that Linux gives for one attribute, or for the list of their names.
 const XATTR_BYTES: usize = 64 << 10;

@@ -4,8 +4,8 @@ use std::fs::File;
 
 use super::streams::Streams;
 use crate::error::Result;
-use crate::escape::{escaped, escaped_path};
 use crate::store::repository::{Repository, STAGING_PREFIX, open_directory};
+use crate::text::escape::{escaped, escaped_path};
 use crate::view::{keep_indexes, path_of_ref};
 
 /// Commits, and says which names now mean something else.

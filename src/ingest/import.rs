@@ -14,10 +14,10 @@ use super::options::ImportOptions;
 use super::report::{ImportReport, Imported};
 use super::streams::Streams;
 use crate::error::{Context, Error, ErrorKind, Result, bail, ensure, error};
-use crate::escape::{escaped, escaped_path};
 use crate::formats::compression::{Compression, decompressed_name};
 use crate::formats::{Kind, wasm};
 use crate::store::repository::Repository;
+use crate::text::escape::{escaped, escaped_path};
 use crate::view::{Section, audit_images, check_file_name};
 
 /// Imports files, directories, image layouts and, for `-`, standard input. Creates the repository if need be.

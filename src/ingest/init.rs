@@ -4,9 +4,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::error::{Result, ensure};
-use crate::escape::escaped_path;
 use crate::store::repository::{Repository, Settings};
 use crate::store::{HashAlgorithm, StreamFormat};
+use crate::text::escape::escaped_path;
 
 /// Makes an empty repository at `path`, which must be missing or an empty folder.
 ///

@@ -8,11 +8,11 @@ use super::feed::{Reader, peek, read_up_to};
 use super::streams::Streams;
 use crate::content::Content;
 use crate::error::{Context, Result};
-use crate::escape::escaped_path;
 use crate::formats::compression::Compression;
 use crate::formats::{HEAD_BYTES, Kind};
-use crate::progress;
+use crate::report::progress;
 use crate::store::loose::Folder;
+use crate::text::escape::escaped_path;
 
 /// How much compressed input may be read to see whether it holds a tar.
 const PROBE_BYTES: u64 = 16 << 20;

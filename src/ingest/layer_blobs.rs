@@ -3,12 +3,12 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use crate::atomic::{self, Access, Durability};
 use crate::digest::Sha256Digest;
 use crate::error::Result;
 use crate::limits::BLOBS_PER_LAYER;
 use crate::store::ObjectId;
 use crate::store::repository::{LAYER_BLOBS, Repository};
+use crate::sys::atomic::{self, Access, Durability};
 
 /// `sha256:HEX` and a newline.
 const LINE_BYTES: usize = 72;

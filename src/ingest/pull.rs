@@ -16,10 +16,10 @@ use super::report::Imported;
 use super::streams::Streams;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result};
-use crate::escape::escaped;
 use crate::formats::oci::{self, Descriptor, Platform};
 use crate::registry::{self, Found, Reference};
 use crate::source::{Source, SourceOptions};
+use crate::text::escape::escaped;
 use crate::view::audit_images;
 
 #[derive(Default)]

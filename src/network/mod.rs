@@ -84,7 +84,7 @@ pub(crate) fn describe(error: &dyn std::error::Error) -> String {
     }
     // A server's own words can be a whole page.
     let words: Vec<_> = text.split_whitespace().take(80).map(without_query).collect();
-    crate::escape::escaped(&words.join(" ")).to_string()
+    crate::text::escape::escaped(&words.join(" ")).to_string()
 }
 
 /// Signed URLs carry their credentials in the query.

@@ -7,8 +7,8 @@ use reqwest::Response;
 use serde_json::Value;
 
 use crate::error::{Error, ErrorKind, Result, error};
-use crate::escape::escaped;
 use crate::network::{self, block_on};
+use crate::text::escape::escaped;
 
 pub(super) const ATTEMPTS: u32 = 5;
 /// A server that says when to come back gets more of them.

@@ -5,8 +5,8 @@ use std::str::FromStr;
 
 use crate::digest::Sha256Digest;
 use crate::error::{Error, Result, bail, ensure, error};
-use crate::escape::escaped;
 use crate::formats::oci::grammar::{NAME_BYTES, TAG_BYTES, is_path_part, is_tag};
+use crate::text::escape::escaped;
 
 pub(super) const DOCKER_HUB: &str = "docker.io";
 

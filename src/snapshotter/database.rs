@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::protocol::{CHAIN_ID_LABEL, Info, InfoResponse, Kind, Labels, Timestamp, Usage};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Error, Result, ensure, error};
-use crate::escape::escaped;
+use crate::text::escape::escaped;
 
 /// Each [`Record`] as JSON, by its name.
 const RECORDS: TableDefinition<&str, &[u8]> = TableDefinition::new("snapshots");

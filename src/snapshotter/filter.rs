@@ -6,7 +6,7 @@ use regex_lite::Regex;
 
 use super::database::Record;
 use crate::error::{Context, Result, bail, ensure, error};
-use crate::escape::escaped;
+use crate::text::escape::escaped;
 
 pub(super) struct Filters(Vec<Vec<Condition>>);
 

@@ -9,7 +9,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::claims::{Claim, Claims};
-use crate::atomic::{self, Access, Durability};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result};
 use crate::formats::oci::layer_name;
@@ -17,6 +16,7 @@ use crate::report::warn_once;
 use crate::source::Address;
 use crate::store::repository::{HELD, REFS, Repository, STREAMS};
 use crate::store::transaction::Transaction;
+use crate::sys::atomic::{self, Access, Durability};
 
 pub(super) struct Holds {
     addresses: PathBuf,

@@ -12,12 +12,12 @@ use super::holds::Holds;
 use super::protocol::{BLOB_LABEL, IMAGE_LABEL, Labels, MANIFEST_LABEL};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, bail, ensure, error};
-use crate::escape::escaped;
 use crate::formats::splitstream::ContentType;
 use crate::ingest::pull_layer::pull_layer;
 use crate::registry;
 use crate::source::{Address, Item, Source};
 use crate::store::repository::Repository;
+use crate::text::escape::escaped;
 
 pub(super) struct Layers {
     pub(super) source: Source,

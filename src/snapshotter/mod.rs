@@ -23,9 +23,9 @@ use std::path::PathBuf;
 
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure};
-use crate::escape::escaped_path;
 use crate::registry;
 use crate::source::{Location, Source};
+use crate::text::escape::escaped_path;
 use database::Database;
 use holds::Holds;
 use layers::Layers;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::state::State;
 use crate::error::{Context, Result, bail, ensure};
-use crate::escape::escaped_path;
+use crate::text::escape::escaped_path;
 
 pub(super) struct SourceMount {
     state: State,

@@ -23,8 +23,8 @@ use super::protocol::{
 use super::state::State;
 use crate::digest::Sha256Digest;
 use crate::error::{Error, Result, error};
-use crate::escape::escaped;
 use crate::limits;
+use crate::text::escape::escaped;
 
 /// Why a call failed, with the code that containerd acts on.
 pub(super) struct Refusal {

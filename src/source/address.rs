@@ -10,7 +10,7 @@ use crate::store::loose::Identity;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Address {
-    #[serde(with = "crate::byte_string")]
+    #[serde(with = "crate::text::byte_string")]
     pub(crate) name: Vec<u8>,
     pub(super) mtime: i64,
     pub(super) is_layer: bool,
@@ -23,7 +23,7 @@ pub(super) enum Whereabouts {
     /// With a map, it is in a pushed store, from which nothing is ever deleted.
     Stream { id: ObjectId, map: Option<Sha256Digest> },
     Loose {
-        #[serde(with = "crate::byte_string")]
+        #[serde(with = "crate::text::byte_string")]
         path: Vec<u8>,
         identity: Identity,
     },

@@ -12,9 +12,9 @@ use super::origin::{Origin, Urgency};
 use super::stores::Stores;
 use super::summary::Summary;
 use crate::error::Result;
-use crate::escape::escaped;
 use crate::formats::oci;
 use crate::report::warn_once;
+use crate::text::escape::escaped;
 
 /// A map that reads every item's header, so it is made only when asked for.
 #[derive(Default)]

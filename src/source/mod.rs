@@ -41,10 +41,10 @@ pub(crate) use site::Site;
 pub(crate) use summary::{LayerSummary, Summary};
 
 use crate::error::{Context, Result, ensure};
-use crate::escape::escaped_path;
 use crate::store::Objects;
 use crate::store::loose::Folder;
 use crate::store::repository::{Repository, is_url};
+use crate::text::escape::escaped_path;
 use folder::{FolderScan, check_servable};
 use repository::Refs;
 use stores::Stores;

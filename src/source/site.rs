@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 use super::options::SourceOptions;
 use super::{Location, Source};
 use crate::error::{Result, bail, ensure, error};
-use crate::escape::escaped_path;
 use crate::store::loose::Folder;
 use crate::store::repository::{Repository, STREAMS};
+use crate::text::escape::escaped_path;
 
 /// A later release reads this when it takes over a mount.
 #[derive(Serialize, Deserialize)]

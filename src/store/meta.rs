@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::HashAlgorithm;
 use crate::error::{Result, ensure, error};
-use crate::escape::escaped;
+use crate::text::escape::escaped;
 
 const VERSION: u64 = 1;
 /// Keeps cfsctl, which cannot read draft streams, out of the repository.

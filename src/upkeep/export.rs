@@ -12,12 +12,12 @@ use tar::Header;
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
-use crate::escape::escaped;
 use crate::formats::oci::{self, Checked, Descriptor, DockerImage};
-use crate::progress;
 use crate::registry::Reference;
+use crate::report::progress;
 use crate::source::Item;
 use crate::source::kinds::image::Image;
+use crate::text::escape::escaped;
 
 const BUFFER_BYTES: usize = 256 << 10;
 const BLOCK: u64 = crate::formats::tar::BLOCK as u64;

@@ -14,14 +14,15 @@ use super::kinds;
 use super::reach::KnownStreams;
 use crate::digest::Sha256Digest;
 use crate::error::{Error, Result, ensure};
-use crate::escape::escaped_path;
 use crate::formats::splitstream::{ContentType, Stream};
 use crate::formats::{Kind, wasm};
+use crate::report::progress;
 use crate::source::{Item, Location, Source};
 use crate::store::repository::{OBJECTS, Repository, STREAMS};
 use crate::store::{ObjectId, Objects};
+use crate::sys::parallel;
+use crate::text::escape::escaped_path;
 use crate::view::{Section, path_of};
-use crate::{parallel, progress};
 
 #[derive(Serialize)]
 pub(crate) struct Fault {

@@ -9,11 +9,11 @@ use serde::Serialize;
 use super::reach::KnownStreams;
 use crate::content::Content;
 use crate::error::{Context, Result, ensure, error};
-use crate::escape::escaped_path;
 use crate::formats::oci;
 use crate::store::record::RECORDS;
 use crate::store::repository::{HASHES, IMAGES, INDEXES, LAYER_BLOBS, OBJECTS, Repository, STAGING_PREFIX, STREAMS};
 use crate::store::{IdSet, ObjectId, Objects};
+use crate::text::escape::escaped_path;
 
 /// A mount lets go of a removed item within this time, unless someone is using it.
 const RELEASE_TIME: Duration = Duration::from_millis(1000);
@@ -74,7 +74,7 @@ pub(crate) fn gc(path: &Path, dry_run: bool) -> Result<GcReport> {
     }
     for folder in [OBJECTS, HASHES, RECORDS, LAYER_BLOBS].into_iter().chain(INDEXES) {
         // Ids come in order and are spread evenly, so their first byte tells how far it is.
-        let bar = crate::progress::share(format!("sweeping {folder}"), 256);
+        let bar = crate::report::progress::share(format!("sweeping {folder}"), 256);
         for id in repository.object_ids(folder)? {
             let id = id?;
             bar.set_position(id.bytes()[0].into());
@@ -121,7 +121,7 @@ fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
     let (objects, known) = (repository.objects(true, None), KnownStreams::of_repository(repository)?);
     let (mut live, mut walked) = (IdSet::new(repository.algorithm()), HashSet::new());
     let roots = repository.refs()?.0;
-    for root in crate::progress::counter("reading items", roots.len()).wrap_iter(roots.into_iter()) {
+    for root in crate::report::progress::counter("reading items", roots.len()).wrap_iter(roots.into_iter()) {
         let is_image = root.name.starts_with(oci::TAGS);
         known.walk(&objects, root.stream?, is_image, &mut walked, |id, _| _ = live.insert(id)).at_path(&root.link)?;
     }

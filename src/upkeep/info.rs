@@ -10,13 +10,13 @@ use super::kinds;
 use super::reach::KnownStreams;
 use super::record::{self, RecordSize};
 use crate::error::{Context, Result};
-use crate::escape::escaped_path;
 use crate::formats::Kind;
 use crate::formats::oci::Origin;
 use crate::formats::splitstream::Stream;
 use crate::source::{Item, Location, Snapshot, Source};
 use crate::store::repository::OBJECTS;
 use crate::store::{HashAlgorithm, ObjectId, StreamFormat};
+use crate::text::escape::escaped_path;
 use crate::view::path_of;
 
 #[derive(Default, Serialize)]
@@ -71,7 +71,9 @@ struct Usage {
 impl Usage {
     fn count(source: &Source, snapshot: &Snapshot) -> Result<Self> {
         let mut usage = Self { known: KnownStreams::of_source(source)?, objects: HashMap::new() };
-        for item in crate::progress::counter("reading items", snapshot.all.len()).wrap_iter(snapshot.all.values()) {
+        for item in
+            crate::report::progress::counter("reading items", snapshot.all.len()).wrap_iter(snapshot.all.values())
+        {
             let Some(Ok((store, _))) = item.stored() else { continue };
             for id in usage.needed_by(item).0 {
                 usage.objects.entry(id).or_insert_with(|| (store.size(&id).unwrap_or(0), 0)).1 += 1;

@@ -8,11 +8,11 @@ use std::sync::Arc;
 use super::reach::{KnownStreams, Role};
 use super::record::records_of;
 use crate::error::{Context, Result};
-use crate::escape::escaped;
 use crate::source::{Item, Source, SourceOptions};
 use crate::store::record::{Record, Span};
 use crate::store::remote::publish::{Publication, PushOptions, PushReport, publish};
 use crate::store::repository::Repository;
+use crate::text::escape::escaped;
 use crate::view::path_of;
 
 pub(crate) fn push(repository: &Path, destination: &OsStr, options: &PushOptions) -> Result<PushReport> {

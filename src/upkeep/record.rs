@@ -9,11 +9,11 @@ use rustix::io::Errno;
 use serde::Serialize;
 
 use crate::error::{Context, Result};
-use crate::escape::escaped;
 use crate::source::{Item, Source, SourceOptions};
 use crate::store::ObjectId;
 use crate::store::record::{self, Record};
 use crate::store::repository::Repository;
+use crate::text::escape::escaped;
 use crate::view::path_of;
 
 #[derive(Serialize)]

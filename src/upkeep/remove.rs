@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use super::reach::KnownStreams;
 use crate::error::{Result, bail, ensure};
-use crate::escape::{escaped, escaped_path};
 use crate::source::{Item, Source, SourceOptions};
 use crate::store::repository::{Repository, STREAMS};
+use crate::text::escape::{escaped, escaped_path};
 use crate::view::{Section, Want, path_of};
 
 /// Adds the items at and below `path`. An image's layers go with their image, and are not among them.
@@ -78,7 +78,7 @@ pub(crate) fn remove(repository: &Path, paths: &[PathBuf], recursive: bool) -> R
         doomed.insert(item.name.clone(), item);
     }
 
-    let bar = crate::progress::counter("removing", doomed.len());
+    let bar = crate::report::progress::counter("removing", doomed.len());
     for item in bar.wrap_iter(doomed.values()) {
         repository.remove_ref(&item.anchor().expect("it is in a repository").link)?;
     }

@@ -20,7 +20,7 @@ pub(super) enum Form {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Blueprint {
-    #[serde(with = "crate::byte_string")]
+    #[serde(with = "crate::text::byte_string")]
     pub(crate) path: Vec<u8>,
     pub(super) recipe: Recipe,
 }
@@ -41,8 +41,8 @@ pub(super) enum Recipe {
     Layer(Address),
     /// A tree within this one, at the rest of the path.
     Nested(Box<Blueprint>),
-    Bytes(#[serde(with = "crate::byte_string")] Vec<u8>),
-    Symlink(#[serde(with = "crate::byte_string")] Vec<u8>),
+    Bytes(#[serde(with = "crate::text::byte_string")] Vec<u8>),
+    Symlink(#[serde(with = "crate::text::byte_string")] Vec<u8>),
 }
 
 impl Blueprint {

@@ -17,11 +17,11 @@ use super::metadata::{FileType, Metadata};
 use super::node::Node;
 use super::unpack::is_opaque_mark;
 use crate::error::{Context, Error, Result, ensure};
-use crate::escape::{escaped, escaped_path};
-use crate::interrupt::{self, Unfinished};
-use crate::progress;
+use crate::report::progress;
 use crate::report::warn_once;
 use crate::source::Source;
+use crate::sys::interrupt::{self, Unfinished};
+use crate::text::escape::{escaped, escaped_path};
 
 /// One name of the copy.
 struct Step {

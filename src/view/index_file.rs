@@ -9,7 +9,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::tree::Tree;
-use crate::atomic::{self, Access, Durability};
 use crate::content::Content;
 use crate::error::{Context, Result, ensure, error};
 use crate::formats::splitstream::Stream;
@@ -18,6 +17,7 @@ use crate::report::warn_once;
 use crate::source::Item;
 use crate::store::repository::{INDEXES, Repository};
 use crate::store::{ObjectId, Objects, verity};
+use crate::sys::atomic::{self, Access, Durability};
 
 /// Goes up whenever the layout changes, or a tar could give another tree than it did.
 const RULES: u32 = 1;

@@ -9,11 +9,11 @@ use std::sync::Arc;
 
 use super::section::Section;
 use crate::error::{Error, ErrorKind, Result, bail, ensure, error};
-use crate::escape::{escaped, escaped_path, spelled, unspelled};
 use crate::formats::compression::decompressed_name;
 use crate::formats::oci;
 use crate::source::{Item, Location, Snapshot, Source};
 use crate::store::repository::HELD;
+use crate::text::escape::{escaped, escaped_path, spelled, unspelled};
 
 const SUGGESTIONS: usize = 3;
 /// What podman and docker put before a short name, in the order in which they are tried.

@@ -19,9 +19,9 @@ use super::tree::{LazyTree, ROOT, Root, SharedLayer, Tree};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, bail, error};
-use crate::escape::escaped;
 use crate::report::warn_once;
 use crate::source::{Catalog, Hold};
+use crate::text::escape::escaped;
 
 /// Takes an entry's name, its cookie and its node, and says whether to go on.
 pub(super) type Visit<'v> = &'v mut dyn FnMut(&[u8], u64, Node) -> Result<bool>;

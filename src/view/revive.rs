@@ -10,8 +10,8 @@ use super::node::{LiveDirectory, Node, Visit};
 use super::{forms, made_up, top};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
-use crate::escape::escaped;
 use crate::source::{Catalog, Hold, Item};
+use crate::text::escape::escaped;
 
 /// A volume that another process has left, whose item is kept from gc and has not been read yet.
 pub(crate) struct Remains {

@@ -8,7 +8,7 @@ use crate::content::Content;
 use crate::error::{ErrorKind, Result};
 use crate::formats::splitstream::Sizes;
 use crate::formats::tar::Entry;
-use crate::parallel;
+use crate::sys::parallel;
 
 /// Passes each entry of the layer at a position to a visitor, and returns its tar.
 pub(super) type Scan<'s> = &'s dyn Fn(usize, Sizes, &mut dyn FnMut(Entry) -> Result<()>) -> Result<Content>;

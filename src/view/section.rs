@@ -3,9 +3,9 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
-use crate::escape::spelled;
 use crate::formats::{Kind, oci};
 use crate::source::{Item, Items, Snapshot};
+use crate::text::escape::spelled;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Section {

@@ -9,9 +9,9 @@ use super::metadata::FileType;
 use super::node::{Effort, Node};
 use super::top;
 use crate::error::{Result, ensure, error};
-use crate::escape::escaped_path;
 use crate::limits;
 use crate::source::Source;
+use crate::text::escape::escaped_path;
 
 impl Source {
     /// The top directory, which holds `files`, `images`, `layers`, `packages` and `wasm`.

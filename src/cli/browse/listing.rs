@@ -8,8 +8,8 @@ use serde::Serialize;
 
 use crate::cli::output::Output;
 use crate::error::Result;
-use crate::escape::{escaped, escaped_path, spelled};
 use crate::source::Source;
+use crate::text::escape::{escaped, escaped_path, spelled};
 use crate::view::{Effort, FileType, Node};
 
 #[derive(Clone, Copy)]

@@ -13,11 +13,11 @@ use clap::Subcommand;
 use super::output::{Destination, Output, finish, stdout};
 use super::source::SourceArguments;
 use crate::error::{Context, Error, ErrorKind, Result, bail, error};
-use crate::escape::escaped_path;
 use crate::formats::Kind;
-use crate::interrupt::Watch;
-use crate::progress;
+use crate::report::progress;
 use crate::source::{Location, Source};
+use crate::sys::interrupt::Watch;
+use crate::text::escape::escaped_path;
 use crate::view::{self, Section, Want, path_of};
 use listing::Style;
 

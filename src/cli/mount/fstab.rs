@@ -108,7 +108,7 @@ pub(in crate::cli) fn sort_options(mount: &Mount) -> Result<(Vec<OsString>, Moun
             _ if known().any(|argument| argument.get_long() == Some(&flag)) => {
                 flags.push(value.map_or_else(|| format!("--{flag}"), |value| format!("--{flag}={value}")).into());
             }
-            _ => return Err(format!("unknown mount option '{}'", crate::escape::escaped(key))),
+            _ => return Err(format!("unknown mount option '{}'", crate::text::escape::escaped(key))),
         }
     }
     Ok((flags, options))

@@ -5,7 +5,7 @@ use indicatif::HumanBytes as Bytes;
 
 use crate::cli::output::counted;
 use crate::daemon::status::{ServerStatus, Status};
-use crate::escape::escaped;
+use crate::text::escape::escaped;
 
 /// `--json` has all of them.
 const SHOWN_ITEMS: usize = 20;

@@ -24,9 +24,9 @@ use super::table::Mounted;
 use super::unmount::{self, Manner};
 use super::{attach, systemd};
 use crate::error::{Context, Result, error};
-use crate::escape::escaped_path;
 use crate::fuse::device;
 use crate::sys;
+use crate::text::escape::escaped_path;
 use succession::{Outcome, Succession};
 
 /// After a signal, programs with open files get this long.

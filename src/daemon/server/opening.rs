@@ -12,9 +12,9 @@ use rustix::process::Resource;
 use crate::daemon::plan::Plan;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::{Settings, Supervisor};
-use crate::parallel;
 use crate::source::{Location, Site, Source};
 use crate::store::repository::{OBJECTS, Repository, STREAMS};
+use crate::sys::parallel;
 use crate::view::{FileType, Node, Want};
 
 /// A thread that waits for a server serves nobody else, so a remote mount has many.

@@ -2,8 +2,8 @@
 
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure};
-use crate::escape::escaped;
 use crate::limits;
+use crate::text::escape::escaped;
 
 /// Where image tags are among the refs.
 pub(crate) const TAGS: &[u8] = b"oci/";

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::null_as_default;
 use crate::error::{Error, Result, bail};
-use crate::escape::escaped;
+use crate::text::escape::escaped;
 
 /// An operating system and processor, written `linux/arm64` or `linux/arm/v7`.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]

@@ -7,7 +7,7 @@ use std::sync::Once;
 use std::{panic, thread};
 
 use crate::error::{Context, Error, Result, error};
-use crate::escape::escaped;
+use crate::text::escape::escaped;
 
 /// Room for the deepest type that the limits admit. Only what is used takes memory.
 const STACK_BYTES: usize = 32 << 20;

@@ -23,8 +23,8 @@ pub use pack::pack;
 
 use crate::content::Content;
 use crate::error::{Context, Error, ErrorKind, Result, ensure, error};
-use crate::escape::escaped;
 use crate::limits::package as limits;
+use crate::text::escape::escaped;
 
 /// A smaller part costs more as an object than sharing it saves.
 const PART_BYTES: u64 = 1024;

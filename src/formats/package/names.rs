@@ -6,8 +6,8 @@ use std::fmt::{self, Display};
 use semver::{Version, VersionReq};
 
 use crate::error::{Context, Result, ensure, error};
-use crate::escape::escaped;
 use crate::limits::{self, package::LABEL_BYTES};
+use crate::text::escape::escaped;
 
 /// A name and version that together are a safe relative path.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -15,8 +15,8 @@ pub(crate) use sparse::SparseMap;
 
 use crate::content::Cursor;
 use crate::error::{Context, Result, bail, ensure};
-use crate::escape::escaped;
 use crate::limits;
+use crate::text::escape::escaped;
 
 pub(crate) const BLOCK: usize = 512;
 

@@ -3,8 +3,8 @@
 use super::sparse::SparseRecords;
 use super::{Xattrs, decimal, until_nul};
 use crate::error::{Result, ensure, error};
-use crate::escape::escaped;
 use crate::limits;
+use crate::text::escape::escaped;
 
 pub(super) const XATTR_PREFIX: &[u8] = b"SCHILY.xattr.";
 

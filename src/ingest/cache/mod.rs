@@ -20,14 +20,14 @@ use super::options::ImportOptions;
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure, error};
-use crate::escape::escaped_path;
 use crate::formats::compression::Compression;
 use crate::formats::oci::Platform;
 use crate::formats::{HEAD_BYTES, Kind};
-use crate::interrupt::Watch;
 use crate::store::cache_folder;
 use crate::store::loose::Folder;
 use crate::store::repository::{Repository, is_url};
+use crate::sys::interrupt::Watch;
+use crate::text::escape::escaped_path;
 use space::Entry;
 
 const IMPORTS: &str = "imports";

@@ -8,8 +8,8 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use crate::atomic::{self, Access, Durability};
 use crate::error::{Context, Result, bail};
+use crate::sys::atomic::{self, Access, Durability};
 
 /// An entry that is complete has this file. It holds the entry's size, and its time is the last use.
 const STAMP: &str = "size";

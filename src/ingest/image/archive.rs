@@ -9,12 +9,12 @@ use super::blobs::Blobs;
 use crate::content::{Content, Cursor};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
-use crate::escape::escaped;
 use crate::formats::oci::{Checked, Descriptor, DockerImage, Index};
 use crate::formats::tar::{self, EntryKind};
 use crate::ingest::feed::Reader;
 use crate::limits;
 use crate::store::loose::Folder;
+use crate::text::escape::escaped;
 
 /// A tar with more entries than this that no image has is not searched further.
 const STRAY_ENTRIES: usize = 64;

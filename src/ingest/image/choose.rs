@@ -2,9 +2,9 @@
 
 use super::blobs::Blobs;
 use crate::error::{Context, Error, ErrorKind, Result, ensure, error};
-use crate::escape::escaped;
 use crate::formats::oci::{self, Config, Descriptor, Index, Manifest, Platform};
 use crate::limits;
+use crate::text::escape::escaped;
 
 pub(in crate::ingest) struct Chosen {
     /// The manifest as it came.

@@ -6,10 +6,10 @@ use super::naming::Naming;
 use super::writer::{ImageWriter, LayerBlob};
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure, error};
-use crate::escape::{escaped, escaped_path};
 use crate::formats::oci::{self, Config, Descriptor, DockerImage, Manifest, Platform};
 use crate::ingest::report::Imported;
 use crate::ingest::streams::Streams;
+use crate::text::escape::{escaped, escaped_path};
 
 pub(super) fn import(
     files: &ImageFiles,

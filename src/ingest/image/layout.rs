@@ -10,10 +10,10 @@ use super::naming::Naming;
 use super::writer::ImageWriter;
 use crate::digest::Sha256Digest;
 use crate::error::{Error, ErrorKind, Result, ensure, error};
-use crate::escape::escaped;
 use crate::formats::oci::{self, Descriptor, Platform};
 use crate::ingest::report::Imported;
 use crate::limits;
+use crate::text::escape::escaped;
 
 /// The entries that stand for one image.
 struct Group {

@@ -17,8 +17,9 @@ use crate::ingest::feed::{Reader, peek};
 use crate::ingest::kinds::tar::store_tar;
 use crate::ingest::report::Imported;
 use crate::ingest::streams::{Stored, Streams};
+use crate::report::progress;
+use crate::sys::parallel;
 use crate::view::Section;
-use crate::{parallel, progress};
 
 pub(in crate::ingest) const LAYERS_AT_ONCE: usize = 4;
 

@@ -7,7 +7,6 @@ use super::{Request, StoredItem, Storer};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure};
-use crate::escape::escaped;
 use crate::formats::Kind;
 use crate::formats::package::{self, Package};
 use crate::formats::splitstream::ContentType;
@@ -15,6 +14,7 @@ use crate::ingest::input::Input;
 use crate::ingest::streams::Streams;
 use crate::source::{Source, SourceOptions};
 use crate::store::repository::Repository;
+use crate::text::escape::escaped;
 
 /// A ref's name, with the package that was stored under it, or `None` if it was removed.
 type Change = (Vec<u8>, Option<(String, Sha256Digest)>);

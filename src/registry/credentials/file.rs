@@ -10,8 +10,8 @@ use serde_json::Value;
 
 use super::Login;
 use crate::error::{Result, ensure, error};
-use crate::escape::escaped;
 use crate::registry::reference::{DOCKER_HUB, Reference, canonical_host};
+use crate::text::escape::escaped;
 
 /// The key under which docker keeps Docker Hub's credentials.
 const DOCKER_HUB_KEY: &str = "https://index.docker.io/v1/";

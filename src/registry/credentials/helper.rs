@@ -6,8 +6,8 @@ use std::process::{Command, Stdio};
 use super::Login;
 use super::file::text_field;
 use crate::error::{Result, bail, error};
-use crate::escape::escaped;
 use crate::limits;
+use crate::text::escape::escaped;
 
 /// The protocol has no other way to say that a helper works, and does not know the server.
 const UNKNOWN_SERVER: &[u8] = b"credentials not found";

@@ -7,8 +7,8 @@ use serde::Deserialize;
 
 use super::{Rule, Settings, docker};
 use crate::error::{Context, Result, ensure, error};
-use crate::escape::escaped;
 use crate::registry::places;
+use crate::text::escape::escaped;
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]

@@ -11,8 +11,8 @@ use tonic::{Code, Request, Status};
 use tonic_prost::ProstCodec;
 
 use crate::error::{Context, Error, Result, error};
-use crate::escape::escaped;
 use crate::network;
+use crate::text::escape::escaped;
 
 pub(super) struct Client {
     channel: Channel,

@@ -14,11 +14,11 @@ use super::chain_id;
 use super::protocol::{CHAIN_ID_LABEL, CreateRequest, FieldMask, Labels};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
-use crate::escape::escaped;
 use crate::formats::oci::{self, Manifest};
 use crate::registry::Reference;
 use crate::source::Item;
 use crate::source::kinds::image::Image;
+use crate::text::escape::escaped;
 use client::{Client, Reply};
 use messages::{Blob, Descriptor, ImageRequest, LabelRequest, LeaseRequest, WriteRequest};
 

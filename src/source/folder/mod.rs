@@ -21,11 +21,11 @@ use super::origin::{Origin, Urgency};
 use super::place::Place;
 use crate::content::Content;
 use crate::error::{Context, ErrorKind, Result, bail, ensure};
-use crate::escape::escaped_path;
 use crate::formats::compression::Compression;
 use crate::formats::{HEAD_BYTES, Kind, wasm};
 use crate::report::warn_once;
 use crate::store::loose::{Folder, Identity};
+use crate::text::escape::escaped_path;
 use passed_over::{Reason, Reporter, Tally};
 pub(crate) use preview::preview_folder;
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use crate::escape::escaped_path;
+use crate::text::escape::escaped_path;
 
 /// A folder that keeps changing is spoken of no more often.
 const PAUSE: Duration = Duration::from_secs(60);

@@ -3,12 +3,12 @@
 use super::Reader;
 use crate::content::Content;
 use crate::error::Result;
-use crate::escape::escaped;
 use crate::formats::Kind;
 use crate::formats::package::{self, Package};
 use crate::formats::splitstream::ContentType;
 use crate::report::warn_once;
 use crate::source::{Opened, Summary};
+use crate::text::escape::escaped;
 
 pub(super) struct Packages;
 

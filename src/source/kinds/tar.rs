@@ -3,10 +3,10 @@
 use super::Reader;
 use crate::content::{Content, Cursor};
 use crate::error::Result;
-use crate::escape::escaped_path;
 use crate::formats::splitstream::Sizes;
 use crate::formats::tar::{self, Entry};
 use crate::source::{Opened, Summary};
+use crate::text::escape::escaped_path;
 
 pub(super) struct Tars;
 

@@ -13,12 +13,12 @@ use std::time::{Duration, SystemTime};
 use parking_lot::Mutex;
 
 use super::page_sweeper::PageSweeper;
-use crate::atomic::{self, Access, Durability};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result};
-use crate::escape::escaped_path;
 use crate::report::warn_once;
 use crate::store::{CacheUse, cache_folder};
+use crate::sys::atomic::{self, Access, Durability};
+use crate::text::escape::escaped_path;
 
 const VITAL_HEAD_START: Duration = Duration::from_secs(3600);
 

@@ -14,9 +14,10 @@ use super::start;
 use super::target::Target;
 use crate::digest::Sha256Digest;
 use crate::error::{ErrorKind, Result, ensure};
+use crate::report::progress;
 use crate::store::record::Record;
 use crate::store::{ObjectId, Objects};
-use crate::{parallel, progress};
+use crate::sys::parallel;
 
 const UPLOADS_AT_ONCE: usize = 6;
 const REQUESTS_AT_ONCE: usize = 16;

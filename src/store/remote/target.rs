@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 
 use super::client::{ATTEMPTS, Client, Response};
 use super::layout::{self, CATALOGUE, CATALOGUES, Catalogue, INDEXES, MAPS, PACKS, VERSION};
-use crate::atomic::{self, Access, Durability};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, bail, ensure};
-use crate::escape::escaped_path;
 use crate::store::repository::Repository;
+use crate::sys::atomic::{self, Access, Durability};
+use crate::text::escape::escaped_path;
 use crate::{limits, network};
 
 const PUBLISH_ATTEMPTS: u32 = 40;

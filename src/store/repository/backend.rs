@@ -13,11 +13,11 @@ use rustix::fs::AtFlags;
 use rustix::io::Errno;
 
 use super::{HASHES, OBJECTS, open_file};
-use crate::atomic::{self, Access, Durability};
 use crate::error::{Error, Result, ensure, error};
-use crate::escape::escaped_path;
 use crate::store::record::{self, Record};
 use crate::store::{Backend, ObjectId, seal, uncached};
+use crate::sys::atomic::{self, Access, Durability};
+use crate::text::escape::escaped_path;
 
 pub(super) struct LocalBackend {
     pub(super) directory: Arc<OwnedFd>,

@@ -24,7 +24,7 @@ use super::meta::Meta;
 use super::pins::Pins;
 use super::{HashAlgorithm, ObjectId, Objects, StreamFormat, seal};
 use crate::error::{Context, Result, bail, ensure};
-use crate::escape::{escaped, escaped_path};
+use crate::text::escape::{escaped, escaped_path};
 use crate::{limits, sys};
 
 pub(crate) const OBJECTS: &str = "objects";

@@ -11,9 +11,9 @@ use rustix::io::Errno;
 
 use super::{OBJECTS, REFS, Repository, STREAMS};
 use crate::error::{Context, Result, bail, ensure, error};
-use crate::escape::{escaped, escaped_path};
 use crate::limits;
 use crate::store::ObjectId;
+use crate::text::escape::{escaped, escaped_path};
 
 /// Begins the name of a ref that keeps a stream for another program, such as a container's layer.
 /// gc honours it, and listings and `push` pass over it.

@@ -23,8 +23,8 @@ use super::repository::{
 };
 use super::{IdSet, ObjectId};
 use crate::error::{Context, Result, ensure};
-use crate::escape::{escaped, escaped_path};
-use crate::interrupt::{self, Unfinished};
+use crate::sys::interrupt::{self, Unfinished};
+use crate::text::escape::{escaped, escaped_path};
 
 /// Up to this many files are synced one by one, which does not wait for other programs' writes.
 const FEW_FILES: usize = 24;
@@ -242,7 +242,7 @@ impl<'r> Transaction<'r> {
             return Ok(());
         }
         let few = state.staged.len() + state.streams.len() + state.refs.len() <= FEW_FILES;
-        let bar = crate::progress::counter("writing to disk", state.staged.len());
+        let bar = crate::report::progress::counter("writing to disk", state.staged.len());
         let objects = || state.ids.table().iter().zip(&state.staged);
         if few {
             for (id, _) in objects().filter(|(_, staged)| staged.data) {

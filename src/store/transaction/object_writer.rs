@@ -211,7 +211,7 @@ impl Write for ObjectWriter<'_> {
 
 impl Transaction<'_> {
     fn write_failure(&self) -> String {
-        format!("cannot write to {}", crate::escape::escaped_path(self.repository.path()))
+        format!("cannot write to {}", crate::text::escape::escaped_path(self.repository.path()))
     }
 
     fn create(&self, name: &str) -> Result<File> {

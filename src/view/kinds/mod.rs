@@ -15,10 +15,10 @@ use super::layers::Layers;
 use super::metadata::Metadata;
 use super::tree::{Root, SharedLayer, Tree};
 use crate::error::{Result, error};
-use crate::escape::escaped;
 use crate::formats::Kind;
 use crate::source::{Item, Source, SourceOptions, Summary};
 use crate::store::repository::Repository;
+use crate::text::escape::escaped;
 
 pub(super) trait Directory: Sync {
     fn tree(&self, item: &Arc<Item>, summary: &Summary, layers: &Layers) -> Result<Tree>;

@@ -5,13 +5,13 @@ use std::os::fd::AsRawFd;
 
 use parking_lot::Mutex;
 
-use crate::atomic::{self, Access, Durability};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::formats::splitstream::Stream;
 use crate::report::warn_once;
 use crate::store::record::{self, Record, Span, recorder};
 use crate::store::repository::Repository;
 use crate::store::{ObjectId, Objects};
+use crate::sys::atomic::{self, Access, Durability};
 
 pub(super) struct Recording {
     used: Mutex<HashMap<ObjectId, Objects>>,

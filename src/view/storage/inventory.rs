@@ -10,9 +10,9 @@ use serde_json::{Value, json};
 use super::documents::{Document, Documents};
 use super::reference;
 use crate::digest::Sha256Digest;
-use crate::escape::escaped;
 use crate::formats::oci::{self, Descriptor};
 use crate::report::warn_once;
+use crate::text::escape::escaped;
 
 /// The length of podman's own names in `overlay/l/`.
 const LINK_BYTES: usize = 26;

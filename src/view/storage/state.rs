@@ -9,13 +9,13 @@ use parking_lot::Mutex;
 use super::documents::Documents;
 use super::inventory::{Inventory, Tag};
 use crate::error::{Context, Result, ensure, error};
-use crate::escape::escaped;
 use crate::formats::splitstream::Stream;
 use crate::formats::{Kind, oci};
-use crate::parallel;
 use crate::report::warn_once;
 use crate::source::kinds::image::Image;
 use crate::source::{Item, Snapshot};
+use crate::sys::parallel;
+use crate::text::escape::escaped;
 
 /// From a URL, each image costs a few round trips.
 const READERS: usize = 16;

@@ -8,9 +8,9 @@ use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 use super::{Class, Entry, Inode, LazyTree, NESTED, ROOT, Sparse, TarEntry, Tree};
 use crate::content::Content;
 use crate::error::{Result, ensure};
-use crate::escape::escaped;
 use crate::formats::tar::SparseMap;
 use crate::limits;
+use crate::text::escape::escaped;
 use crate::view::metadata::FileType;
 
 const NONE: u32 = u32::MAX;

@@ -2,8 +2,8 @@
 
 use std::fmt::Arguments;
 
-use crate::escape::escaped;
 use crate::report::warn_once;
+use crate::text::escape::escaped;
 
 const IN_FULL: usize = 20;
 

@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 
 use crate::content::{Content, ReadAt, Reader};
 use crate::error::{Context, Result, ensure};
-use crate::escape::escaped;
 use crate::formats::package::cache::Owner;
+use crate::text::escape::escaped;
 
 const BLOCK_BYTES: u64 = 256 << 10;
 /// Blocks that a stream passes this close to the wanted one are kept: their readers are probably on the way.

@@ -21,9 +21,9 @@ use super::manifest::Extras;
 use super::names::check_path;
 use crate::content::{Content, Reader};
 use crate::error::{Context, Error, Result, bail, ensure, error};
-use crate::escape::escaped;
 use crate::limits::IMPLIED_DIRECTORIES;
 use crate::limits::package::{ZIP_ALLOWANCE_BYTES, ZIP_INDEX_BYTES, ZIP_MEMBERS, ZIP_RATIO};
+use crate::text::escape::escaped;
 
 pub(super) const PREFIX: &str = "etc/";
 

@@ -8,9 +8,9 @@ use miden_core::serde::ByteReader;
 use super::header::read_label;
 use crate::content::Content;
 use crate::error::{Result, ensure};
-use crate::escape::escaped;
 use crate::formats::package::mast::WireReader;
 use crate::limits::package::{LABEL_BYTES, SEGMENTS};
+use crate::text::escape::escaped;
 
 /// Room for a section's name and the numbers around it.
 const HEADER_BYTES: u64 = LABEL_BYTES + 32;

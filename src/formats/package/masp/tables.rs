@@ -12,10 +12,10 @@ use super::release::Tables;
 use super::types::{read_signature, read_type};
 use super::values::{read_attributes, read_constant, read_path};
 use crate::error::{Context, Result, bail, ensure, error};
-use crate::escape::escaped;
 use crate::formats::package::mast::{Code, Root, WireReader};
 use crate::formats::package::names::Dependency;
 use crate::limits::package::{DEPENDENCIES, EXPORTS};
+use crate::text::escape::escaped;
 
 /// Where a program begins if it does not say.
 const MAIN: &str = "::$exec::$main";

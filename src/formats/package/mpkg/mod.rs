@@ -22,8 +22,8 @@ use super::names::{self, Dependency, PackageId};
 use super::{Package, etc, wit};
 use crate::content::Content;
 use crate::error::{Context, Result, bail, ensure, error};
-use crate::escape::escaped;
 use crate::limits::package::MAST_BYTES;
+use crate::text::escape::escaped;
 
 pub(super) fn identify(file: &Content) -> Result<PackageId> {
     let (header, start) = Header::read(file)?;

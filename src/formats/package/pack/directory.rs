@@ -7,10 +7,10 @@ use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
 use crate::error::{Context, Result, bail, ensure, error};
-use crate::escape::escaped_path;
 use crate::formats::package::names::check_path;
 use crate::limits::package::{PACK_BYTES, TEXT_BYTES, ZIP_MEMBERS};
 use crate::text;
+use crate::text::escape::escaped_path;
 
 pub(super) struct Directory {
     /// As the user wrote it, for messages.

@@ -14,11 +14,11 @@ use toml::Spanned;
 use super::directory::Directory;
 use super::rodata::{self, Encoding, Source};
 use crate::error::{Context, Result, bail, ensure, error};
-use crate::escape::escaped;
 use crate::formats::package::guard::malformed;
 use crate::formats::package::manifest::{Extras, Manifest, PATH, Target};
 use crate::formats::package::mast::Root;
 use crate::formats::package::names::{self, Dependency, PackageId};
+use crate::text::escape::escaped;
 
 type Text = Spanned<String>;
 

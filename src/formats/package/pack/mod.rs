@@ -20,8 +20,8 @@ use super::mpkg::Parts;
 use super::{Package, etc, guard};
 use crate::content::Content;
 use crate::error::{Context, Result, error};
-use crate::escape::escaped;
 use crate::limits::package::{PACK_BYTES, WIT_BYTES};
+use crate::text::escape::escaped;
 
 /// Packs a package directory, and returns the bytes of its `.mpkg` file.
 ///

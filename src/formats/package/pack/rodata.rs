@@ -6,8 +6,8 @@ use miden_core::serde::Deserializable;
 
 use super::directory::Directory;
 use crate::error::{Context, Result, bail, ensure, error};
-use crate::escape::escaped;
 use crate::limits::package::PACK_BYTES;
+use crate::text::escape::escaped;
 
 const ELEMENT_BYTES: usize = 8;
 const WORD_BYTES: usize = 4 * ELEMENT_BYTES;

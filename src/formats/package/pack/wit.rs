@@ -11,11 +11,11 @@ use wit_parser::{InterfaceId, PackageName, Resolve, SourceMap, UnresolvedPackage
 use super::directory::Directory;
 use super::manifest::Authored;
 use crate::error::{Context, Error, Result, bail};
-use crate::escape::escaped;
 use crate::formats::package::guard::malformed;
 use crate::formats::package::names::Dependency;
 use crate::formats::package::wit::{self, PATH as BINARY};
 use crate::limits::package::WIT_BYTES;
+use crate::text::escape::escaped;
 
 const WAT: &str = "component.wat";
 const WIT: &str = "component.wit";

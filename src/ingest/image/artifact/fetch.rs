@@ -15,7 +15,9 @@ use crate::formats::splitstream::{ContentType, Stream};
 use crate::ingest::image::Blobs;
 use crate::ingest::image::writer::LAYERS_AT_ONCE;
 use crate::ingest::streams::Streams;
-use crate::{limits, parallel, progress};
+use crate::limits;
+use crate::report::progress;
+use crate::sys::parallel;
 
 /// Checked bytes, by their digest.
 pub(in crate::ingest) type AtHand = HashMap<Sha256Digest, Content>;

@@ -12,7 +12,6 @@ use super::choose::Chosen;
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
-use crate::escape::escaped;
 use crate::formats::oci::{Descriptor, Manifest, Origin};
 use crate::formats::splitstream::{Link, Stream};
 use crate::formats::{HEAD_BYTES, Kind};
@@ -25,6 +24,7 @@ use crate::limits;
 use crate::source::Source;
 use crate::store::StreamFormat;
 use crate::store::transaction::ObjectWriter;
+use crate::text::escape::escaped;
 use crate::view::Section;
 
 pub(in crate::ingest) struct Destination<'d> {

@@ -9,10 +9,10 @@ use serde_json::Value;
 
 use super::Layer;
 use crate::error::{Result, ensure};
-use crate::escape::escaped;
 use crate::formats::{Kind, oci};
 use crate::limits;
 use crate::store::repository::check_ref_name;
+use crate::text::escape::escaped;
 use crate::view::check_file_name;
 
 const EXTENSIONS: [&str; 3] = [".wasm", ".masp", ".mpkg"];

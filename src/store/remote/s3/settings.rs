@@ -7,8 +7,8 @@ use std::path::PathBuf;
 use url::Url;
 
 use crate::error::{Context, ErrorKind, Result, bail, ensure, error};
-use crate::escape::{escaped, escaped_path};
 use crate::report::warn_once;
+use crate::text::escape::{escaped, escaped_path};
 
 const FILE_BYTES: u64 = 16 << 20;
 const URL_BYTES: usize = 4096;

@@ -1,4 +1,4 @@
-//! Bytes in JSON, for `#[serde(with = "crate::byte_string")]`: text as it is, and the rest percent-encoded.
+//! Bytes in JSON, for `#[serde(with = "crate::text::byte_string")]`: text as it is, and the rest percent-encoded.
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use serde::{Deserialize, Deserializer, Serializer};

@@ -5,7 +5,7 @@ use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 
 use crate::error::{Context, Result};
-use crate::interrupt::Unfinished;
+use crate::sys::interrupt::Unfinished;
 
 /// Who may read the file, and the folders that are made for it.
 #[derive(Clone, Copy)]
