@@ -146,7 +146,7 @@ pub fn package(data: &[u8]) -> bool {
 /// The JSON of a remote catalogue or map.
 #[cfg(feature = "remote")]
 pub fn remote(data: &[u8]) -> bool {
-    crate::store::remote::parse_documents(data).is_ok()
+    crate::remote::parse_documents(data).is_ok()
 }
 
 /// An image's config, its name, or a compressed layer.

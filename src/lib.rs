@@ -35,6 +35,8 @@ mod ingest;
 mod limits;
 mod network;
 mod registry;
+#[cfg(feature = "remote")]
+mod remote;
 mod report;
 #[cfg(feature = "snapshotter")]
 mod snapshotter;

@@ -37,14 +37,14 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Push { repo, url, prune, repair, output } => {
             check_repository_first(&repo, &[url.clone().into()])?;
-            let options = crate::store::remote::publish::PushOptions { prune, repair };
+            let options = crate::remote::publish::PushOptions { prune, repair };
             output.report(&crate::upkeep::push::push(&repo, &url, &options)?, pushed)?;
         }
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn pushed(report: &crate::store::remote::publish::PushReport) -> Vec<String> {
+fn pushed(report: &crate::remote::publish::PushReport) -> Vec<String> {
     let (items, objects) = (counted(report.items as u64, "item"), counted(report.uploaded_objects as u64, "object"));
     let mut lines = vec![format!(
         "pushed {items}: uploaded {objects} ({}), {} present already",

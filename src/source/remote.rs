@@ -7,7 +7,7 @@ use super::place::{Keeper, Place};
 use super::stores::Stores;
 use super::{Location, Source, SourceOptions};
 use crate::error::Result;
-use crate::store::remote::{Remote, Settings};
+use crate::remote::{Remote, Settings};
 
 pub(super) fn open(url: &str, options: &SourceOptions) -> Result<Source> {
     let SourceOptions { verify, cache, cache_size, expect, refresh, .. } = options.clone();

@@ -10,8 +10,6 @@ mod meter;
 mod objects;
 pub(crate) mod pins;
 pub(crate) mod record;
-#[cfg(feature = "remote")]
-pub(crate) mod remote;
 pub(crate) mod repository;
 mod seal;
 pub(crate) mod transaction;

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use super::settings::{Profile, Setting};
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::network::{self, SILENCE, block_on};
-use crate::store::remote::transport::{self, Transport};
+use crate::remote::transport::{self, Transport};
 
 const INSTANCE_METADATA: &str = "http://169.254.169.254";
 const CONTAINER_METADATA: &str = "http://169.254.170.2";

@@ -47,7 +47,7 @@ impl Setting {
 }
 
 /// object_store panics on a URL that the `http` crate does not take.
-pub(in crate::store::remote) fn can_be_requested(url: &Url) -> bool {
+pub(in crate::remote) fn can_be_requested(url: &Url) -> bool {
     url.as_str().len() <= URL_BYTES && url.as_str().parse::<http::Uri>().is_ok()
 }
 

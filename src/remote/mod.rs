@@ -22,12 +22,12 @@ use std::time::{Duration, Instant};
 
 use percent_encoding::percent_decode_str;
 
-use super::repository::check_ref_name;
-use super::{ObjectId, Objects};
 use crate::digest::Sha256Digest;
 use crate::error::{ErrorKind, Result, ensure, error};
 use crate::limits;
 use crate::report::warn_once;
+use crate::store::repository::check_ref_name;
+use crate::store::{CacheUse, Meter, ObjectId, Objects};
 use backend::RemoteBackend;
 use cache::Cache;
 use client::{ATTEMPTS, Client, Response};
@@ -67,12 +67,12 @@ pub(crate) struct Remote {
     tag: Option<(String, Instant, Instant)>,
 }
 
-impl super::Meter for Fetcher {
+impl Meter for Fetcher {
     fn fetched_bytes(&self) -> u64 {
         self.fetched.load(Relaxed)
     }
 
-    fn cache_use(&self) -> super::CacheUse {
+    fn cache_use(&self) -> CacheUse {
         self.cache.usage()
     }
 }
@@ -106,7 +106,7 @@ impl Remote {
         }
     }
 
-    pub(crate) fn meter(&self) -> Arc<dyn super::Meter> {
+    pub(crate) fn meter(&self) -> Arc<dyn Meter> {
         self.fetcher.clone()
     }
 
