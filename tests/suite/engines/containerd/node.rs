@@ -1,0 +1,259 @@
+//! A machine of the test's own: a snapshotter, containerd and a registry, in private namespaces.
+
+use std::fs::{self, File};
+use std::os::unix::net::UnixStream;
+use std::process::{Child, Command};
+
+use serde_json::json;
+use tar::EntryType;
+
+use super::cri::Cri;
+use crate::support::archive::{Layout, Tar, gzip, host_architecture};
+use crate::support::servers::{Proxy, Server};
+use crate::support::{MPKGFS, Outcome, Scratch, eventually, is_mounted, sha256};
+
+pub const SOCKET: &str = "snapshotter.sock";
+
+/// Runs the calling test again with its own mounts, network, processes and `/run`, and `test` in there.
+/// So it can reach no other containerd and no other host, and whatever it starts ends with it.
+pub fn in_private_namespaces(test: impl FnOnce()) {
+    const INSIDE: &str = "MPKGFS_TEST_INSIDE";
+    if std::env::var_os(INSIDE).is_some() {
+        return test();
+    }
+    let mut command = Command::new("unshare");
+    command.args(["--mount", "--net", "--pid", "--fork", "--kill-child", "--mount-proc", "bash", "-ec"]);
+    // bash stays, as the process that reaps orphans.
+    command.args([r#"mount -t tmpfs tmpfs /run; busybox ip link set lo up; "$@"; exit"#, "bash"]);
+    command.arg(std::env::current_exe().unwrap()).args(["--exact", std::thread::current().name().unwrap()]);
+    let outcome = Outcome::of(command.env(INSIDE, "1"));
+    assert!(outcome.text().contains("ok. 1 passed"), "{}{}", outcome.text(), outcome.stderr);
+}
+
+/// A shell and its tools.
+pub fn busybox() -> Vec<u8> {
+    let program = fs::read("/bin/busybox").expect("scripts/test installs busybox-static");
+    let mut layer = Tar::new().directory("bin", 0o755).entry(EntryType::Regular, "bin/busybox", "", 0o755, &program);
+    for name in ["sh", "cat", "du", "ls", "sleep", "stat"] {
+        layer = layer.symlink(&format!("bin/{name}"), "busybox");
+    }
+    layer.directory("tmp", 0o1777).finish()
+}
+
+/// A layer of one file, which holds its own name and enough more to be an object.
+pub fn layer_with(name: &str) -> Vec<u8> {
+    Tar::new().file(name, content_of(name)).finish()
+}
+
+pub fn content_of(name: &str) -> String {
+    format!("{name:-<100}\n")
+}
+
+pub fn chain_id(layers: &[Vec<u8>]) -> String {
+    let diff_ids = layers.iter().map(|layer| format!("sha256:{}", sha256(layer)));
+    diff_ids.reduce(|below, next| format!("sha256:{}", sha256(format!("{below} {next}")))).unwrap()
+}
+
+/// Writes an image as the OCI layout `layout`. Its command sleeps, so it can be a pod's sandbox too.
+pub fn write_image(scratch: &Scratch, name: &str, layers: &[Vec<u8>]) {
+    let _ = fs::remove_dir_all(scratch.path("layout"));
+    let mut config = Layout::config(layers, host_architecture());
+    config["config"] = json!({"Cmd": ["/bin/sleep", "1000"], "Env": ["PATH=/bin", "GREETING=hello"]});
+    let layout = Layout(&scratch.path("layout"));
+    layout.index(vec![(name, layout.manifest(layers, &config))]);
+}
+
+/// Puts an image into `repo`.
+pub fn import(scratch: &Scratch, name: &str, layers: &[Vec<u8>]) {
+    write_image(scratch, "1", layers);
+    scratch.run(&format!("import repo layout --name {name}"));
+}
+
+/// A daemon that is killed on drop.
+pub struct Process(pub Child);
+
+impl Process {
+    fn start(scratch: &Scratch, command: &mut Command, log: &str, mut is_ready: impl FnMut() -> bool) -> Self {
+        let file = File::options().create(true).append(true).open(scratch.path(log)).unwrap();
+        let child = command.stdout(file.try_clone().unwrap()).stderr(file).spawn();
+        let mut process = Self(child.unwrap_or_else(|error| panic!("{command:?}: {error}; scripts/test installs it")));
+        eventually("the daemon answers", || {
+            assert_eq!(process.0.try_wait().unwrap(), None, "{}", String::from_utf8_lossy(&scratch.read(log)));
+            is_ready()
+        });
+        process
+    }
+
+    /// `source` may be followed by flags.
+    pub fn snapshotter(scratch: &Scratch, source: &str) -> Self {
+        let mut command = scratch.command(MPKGFS);
+        command.args(["snapshotter", "--state", "state", "--address", SOCKET]).args(source.split_whitespace());
+        Self::start(scratch, &mut command, "snapshotter.log", || UnixStream::connect(scratch.path(SOCKET)).is_ok())
+    }
+
+    pub fn kill(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+pub struct Node {
+    pub cri: Cri,
+    /// In front of the registry. Images are named by its address.
+    pub proxy: Proxy,
+    pub snapshotter: Process,
+    containerd: Process,
+    registry: Server,
+    source: String,
+    pub scratch: Scratch,
+}
+
+impl Node {
+    /// With an empty repository, `repo`, as its source.
+    pub fn new() -> Self {
+        let scratch = Scratch::new();
+        scratch.run("init repo");
+        Self::start(scratch, "repo --plain-http")
+    }
+
+    pub fn start(scratch: Scratch, source: &str) -> Self {
+        let registry = Server::registry(&scratch, "", "");
+        let proxy = Proxy::new(&registry);
+        let (top, port) = (scratch.path("").display().to_string(), proxy.port);
+        let config = format!(
+            r#"version = 2
+            root = "{top}containerd/root"
+            state = "{top}containerd/state"
+            disabled_plugins = ["io.containerd.internal.v1.opt", "io.containerd.snapshotter.v1.aufs"]
+            grpc.address = "{top}containerd.sock"
+            [proxy_plugins.mpkgfs]
+            type = "snapshot"
+            address = "{top}{SOCKET}"
+            [plugins."io.containerd.grpc.v1.cri"]
+            sandbox_image = "127.0.0.1:{port}/pause:1"
+            restrict_oom_score_adj = true
+            disable_apparmor = true
+            cni.conf_dir = "{top}cni"
+            containerd.snapshotter = "mpkgfs"
+            containerd.disable_snapshot_annotations = false"#
+        );
+        scratch.write("containerd.toml", config);
+        fs::create_dir_all(scratch.path("run")).unwrap();
+        let snapshotter = Process::snapshotter(&scratch, source);
+        let cri = Cri(scratch.path("containerd.sock"));
+        let containerd = Self::start_containerd(&scratch, &cri);
+        Self { cri, proxy, snapshotter, containerd, registry, source: source.to_owned(), scratch }
+    }
+
+    fn start_containerd(scratch: &Scratch, cri: &Cri) -> Process {
+        let mut command = scratch.command("containerd");
+        Process::start(scratch, command.args(["--config", "containerd.toml"]), "containerd.log", || cri.is_ready())
+    }
+
+    /// Kills it, if it is running, and waits until containerd has connected to the new one.
+    pub fn restart_snapshotter(&mut self) {
+        self.snapshotter.kill();
+        self.snapshotter = Process::snapshotter(&self.scratch, &self.source);
+        let probe = "snapshots --snapshotter mpkgfs prepare probe";
+        eventually("containerd connects", || self.attempt_ctr(probe).code == Some(0));
+        self.ctr("snapshots --snapshotter mpkgfs rm probe");
+    }
+
+    /// All that a power cut does to a machine without containers, except that the disk keeps every write.
+    pub fn reboot(&mut self) {
+        self.containerd.kill();
+        self.snapshotter.kill();
+        if is_mounted(&self.scratch.path("state/mount")) {
+            self.scratch.run("unmount --force state/mount");
+        }
+        self.snapshotter = Process::snapshotter(&self.scratch, &self.source);
+        self.containerd = Self::start_containerd(&self.scratch, &self.cri);
+    }
+
+    /// Puts an image into the registry, and returns its name there.
+    pub fn publish(&self, name: &str, layers: &[Vec<u8>]) -> String {
+        write_image(&self.scratch, "1", layers);
+        let destination = format!("docker://127.0.0.1:{}/{name}", self.registry.port);
+        self.scratch.shell(&format!("skopeo copy -q --dest-tls-verify=false oci:layout:1 {destination}"));
+        format!("127.0.0.1:{}/{name}", self.proxy.port)
+    }
+
+    /// How often the registry has been asked for each of these layers since the last call.
+    pub fn downloads(&self, layers: &[Vec<u8>]) -> Vec<usize> {
+        let log = self.proxy.take_log();
+        assert!(log.iter().any(|(head, _)| head.contains("/manifests/")), "the registry has not been used");
+        let count = |layer: &Vec<u8>| {
+            let blob = blob_path(layer);
+            log.iter().filter(|(head, _)| head.starts_with("GET") && head.contains(&blob)).count()
+        };
+        layers.iter().map(count).collect()
+    }
+
+    /// `arguments` are words for the shell.
+    pub fn attempt_ctr(&self, arguments: &str) -> Outcome {
+        self.scratch.attempt_shell(&format!("ctr --address \"$PWD/containerd.sock\" {arguments}"))
+    }
+
+    #[track_caller]
+    pub fn ctr(&self, arguments: &str) -> String {
+        self.attempt_ctr(arguments).succeeded().text()
+    }
+
+    /// `image` may be followed by flags.
+    pub fn register(&self, image: &str) -> Outcome {
+        let source = self.source.split(' ').next().unwrap();
+        self.scratch.attempt(&format!("register {source} {image} --containerd containerd.sock"))
+    }
+
+    /// What the script printed in a new container.
+    #[track_caller]
+    pub fn run(&self, image: &str, script: &str) -> String {
+        self.ctr(&format!("run --rm --snapshotter mpkgfs {image} test{} sh -ec '{script}'", fastrand::u32(..)))
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8(self.scratch.read("snapshotter.log")).unwrap()
+    }
+
+    /// The log's last line about the top one of these layers.
+    #[track_caller]
+    pub fn assert_logged(&self, layers: &[Vec<u8>], words: &str) {
+        let (log, chain_id) = (self.log(), chain_id(layers));
+        let line = log.lines().rfind(|line| line.contains(&format!("layer {chain_id}")));
+        assert!(line.is_some_and(|line| line.contains(words)), "{words:?} is not said of {chain_id} in:\n{log}");
+    }
+
+    /// The names of the regular files that have been unpacked, sorted.
+    pub fn unpacked_files(&self) -> String {
+        // containerd removes the snapshot of a container that has ended in its own time, and so under `find`.
+        let list = "find state/snapshots -path '*/fs/*' -type f -printf '%f\\n' | sort | paste -sd ' '";
+        let mut listed = None;
+        eventually("the snapshots hold still", || {
+            listed = Some(self.scratch.attempt_shell(list)).filter(|outcome| outcome.code == Some(0));
+            listed.is_some()
+        });
+        listed.unwrap().text()
+    }
+}
+
+pub fn blob_path(layer: &[u8]) -> String {
+    format!("/blobs/sha256:{}", sha256(gzip(layer)))
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let containerd = String::from_utf8_lossy(&self.scratch.read("containerd.log")).into_owned();
+            let complaints: Vec<_> = containerd.lines().filter(|line| !line.contains("level=info")).collect();
+            eprintln!("the snapshotter:\n{}\ncontainerd:\n{}", self.log(), complaints.join("\n"));
+        } else {
+            assert!(!self.log().contains("internal error"), "{}", self.log());
+        }
+    }
+}

@@ -1,0 +1,6 @@
+//! What `import` takes, and what it refuses.
+
+mod artifacts;
+mod inputs;
+mod layouts;
+mod limits;

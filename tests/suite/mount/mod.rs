@@ -1,0 +1,8 @@
+//! How a mount behaves, from its start through crashes and changes to its end.
+
+mod daemon;
+mod failover;
+mod filesystem;
+mod live;
+mod recorded_starts;
+mod walks;
