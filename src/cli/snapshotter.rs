@@ -87,7 +87,7 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
 
 /// Nothing goes through the cache of unpacked sources, which may drop a layer that a snapshot needs.
 fn open(arguments: &SourceArguments) -> Result<Source> {
-    Source::open(&arguments.source, &arguments.options())
+    Source::open_in_place(&arguments.source, &arguments.options())
 }
 
 /// What makes `mount` open the same source in the same way. The source comes last.

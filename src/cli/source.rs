@@ -70,7 +70,7 @@ pub(super) struct OpenSource {
 impl SourceArguments {
     pub(super) fn open(&self) -> Result<OpenSource> {
         let cached = self.import_if_needed()?;
-        let source = Source::open(&self.source, &self.options_with(cached.as_ref()))?;
+        let source = Source::open_in_place(&self.source, &self.options_with(cached.as_ref()))?;
         Ok(OpenSource { source, cached, healed: Cell::new(false) })
     }
 
@@ -174,7 +174,8 @@ impl SourceArguments {
 }
 
 fn has_loose_items(folder: &Path) -> bool {
-    let snapshot = Source::open(folder, &SourceOptions::default()).and_then(|source| source.catalog.snapshot());
+    let snapshot =
+        Source::open_in_place(folder, &SourceOptions::default()).and_then(|source| source.catalog.snapshot());
     snapshot.is_ok_and(|snapshot| !snapshot.all.is_empty())
 }
 

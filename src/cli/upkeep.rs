@@ -115,7 +115,7 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
             let cached = source.import_to_check()?;
             let options =
                 SourceOptions { verify: true, cache, cache_size: 512 << 20, ..source.options_with(cached.as_ref()) };
-            let report = fsck::fsck(&Source::open(&source.source, &options)?, &source.source)?;
+            let report = fsck::fsck(&Source::open_in_place(&source.source, &options)?, &source.source)?;
             let sound = report.faults.is_empty();
             return finish(sound, if sound { output.report(&report, checked) } else { output.print(&report, checked) });
         }

@@ -256,7 +256,7 @@ mod tests {
     fn a_panic_in_one_request_answers_eio_and_the_only_thread_lives() {
         let (empty, point) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
         let files = vec![("bad", Content::lazy(9, || panic!("on purpose"))), ("good", b"good".to_vec().into())];
-        let source = Arc::new(Source::open(empty.path(), &SourceOptions::default()).unwrap());
+        let source = Arc::new(Source::open_in_place(empty.path(), &SourceOptions::default()).unwrap());
         let device = crate::fuse::device::open().unwrap();
         let options = format!("fd={},rootmode=40000,user_id=0,group_id=0", device.as_raw_fd());
         let options = std::ffi::CString::new(options).unwrap();

@@ -68,8 +68,8 @@ fn objects_of(repository: &Repository, options: &SourceOptions) -> Objects {
 }
 
 impl Source {
-    /// Opens a path, which is told apart by its content, or an `s3://`, `http://` or `https://` URL.
-    pub fn open(location: impl AsRef<OsStr>, options: &SourceOptions) -> Result<Self> {
+    /// Opens what can be read without importing it. [`Self::open`] takes compressed tars and image layouts too.
+    pub(crate) fn open_in_place(location: impl AsRef<OsStr>, options: &SourceOptions) -> Result<Self> {
         let path = Path::new(location.as_ref());
         if is_url(path) {
             let source = remote::open(&location.as_ref().to_string_lossy(), options)?;

@@ -27,7 +27,7 @@ const IMPORTED: &str = "imported";
 
 /// Opens the source as it was typed, and finds the top of the mount.
 pub(super) fn open_first(plan: &Plan, supervisor: &dyn Supervisor) -> Result<(Source, Site, Node)> {
-    let source = Source::open(&plan.source, &plan.source_options())?;
+    let source = Source::open_in_place(&plan.source, &plan.source_options())?;
     if plan.options.record {
         let Location::Repository(repository) = &source.location else {
             bail!(Refused, "--record saves into a local repository; record there, and `mpkgfs push` carries it");

@@ -36,7 +36,7 @@ impl SharedLayer {
     pub(in crate::view) fn detached() -> Self {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(folder.path().join("empty.tar"), [0; 1024]).unwrap();
-        let source = crate::Source::open(folder.path(), &Default::default()).unwrap();
+        let source = crate::Source::open_in_place(folder.path(), &Default::default()).unwrap();
         let item = source.catalog.snapshot().unwrap().all[&b"empty.tar"[..]].clone();
         Self::new(&item, &ObjectId::from_bytes(&[0; 32]).unwrap(), |_| Ok(Tree::default()))
     }

@@ -55,11 +55,12 @@ pub(crate) fn audit_images<'p>(repository: &Path, paths: impl Iterator<Item = &'
     if paths.is_empty() {
         return;
     }
-    let snapshot =
-        match Source::open(repository, &SourceOptions::default()).and_then(|source| source.catalog.snapshot()) {
-            Ok(snapshot) => snapshot,
-            Err(error) => return tracing::warn!("the imported images cannot be read back: {error}"),
-        };
+    let snapshot = match Source::open_in_place(repository, &SourceOptions::default())
+        .and_then(|source| source.catalog.snapshot())
+    {
+        Ok(snapshot) => snapshot,
+        Err(error) => return tracing::warn!("the imported images cannot be read back: {error}"),
+    };
     let mut seen = HashSet::new();
     for image in snapshot.images.values() {
         let path = path_of(image);
