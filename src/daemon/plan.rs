@@ -18,6 +18,7 @@ pub(crate) struct MountOptions {
     pub(crate) root: Option<OsString>,
     pub(crate) audience: Audience,
     pub(crate) passthrough: bool,
+    pub(crate) share_inodes: bool,
     /// Note what is read, and save that in the repository.
     pub(crate) record: bool,
     pub(crate) threads: Option<usize>,

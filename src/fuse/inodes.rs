@@ -1,8 +1,8 @@
 //! Inode numbers, and what the kernel knows of them.
 //!
-//! A number is 38 bits of a volume's identity and 24 bits of a node's index in it, so it is
-//! the same at every mount and needs no table entry. A regular file of a stored tar belongs to
-//! that layer's own volume, whichever tree it is found in, and so is one inode in all of them.
+//! A number is a volume's number above a node's index in it, so it is the same at every mount and
+//! needs no table entry. Two paths are one inode only if they are hard links within one tree, unless
+//! the file is [shared](Numbering::shared_file).
 //!
 //! Lookups are counted by volume: when the kernel has forgotten them all, the volume goes, with
 //! its memory and its pin. A server that dies can leave a count too high, and never too low.
@@ -17,6 +17,7 @@ use parking_lot::{Mutex, RwLock};
 use super::Supervisor;
 use super::ledger::{Entry, Header, Ledger};
 use super::loose_files::LooseFiles;
+use super::numbering::{Numbering, join, split};
 use super::slot::{Placement, Slot, Standing};
 use crate::digest::Sha256Digest;
 use crate::error::Result;
@@ -24,15 +25,13 @@ use crate::source::Catalog;
 use crate::view::{Node, Volume};
 
 pub(super) const ROOT: u64 = 1;
-const INDEX_BITS: u32 = crate::limits::TREE_NODES.ilog2();
-/// The top two bits stay clear, for overlayfs to tell its layers apart by.
-const VOLUME_NUMBERS: u64 = 1 << (62 - INDEX_BITS);
 const SHARDS: u64 = 64;
 
 type Shard = HashMap<u64, Arc<Slot>>;
 
 pub(super) struct Inodes {
     ledger: Arc<Ledger>,
+    numbering: Numbering,
     loose_files: LooseFiles,
     shards: Vec<RwLock<Shard>>,
     /// The volume that each changeable name was last answered with.
@@ -42,28 +41,12 @@ pub(super) struct Inodes {
     released: AtomicBool,
 }
 
-fn split(inode: u64) -> (u64, u32) {
-    (inode >> INDEX_BITS, (inode % (1 << INDEX_BITS)) as u32)
-}
-
-/// The number that the volume has, or should get. After a collision, the next free one in the same shard serves.
-fn number_in(shard: &Shard, identity: &Sha256Digest) -> u64 {
-    let is_usable = |number: &u64| {
-        *number != 0 && shard.get(number).is_none_or(|slot| slot.identity == *identity && !slot.is_outdated())
-    };
-    let mut candidates = (0..).map(|step| (preferred_number(identity) + step * SHARDS) % VOLUME_NUMBERS);
-    candidates.find(is_usable).expect("the numbers outnumber the volumes")
-}
-
-fn preferred_number(identity: &Sha256Digest) -> u64 {
-    u64::from_le_bytes(*identity.0.first_chunk().expect("a digest is longer")) % VOLUME_NUMBERS
-}
-
 impl Inodes {
-    pub(super) fn new(ledger: Arc<Ledger>, supervisor: Arc<dyn Supervisor>) -> Self {
+    pub(super) fn new(ledger: Arc<Ledger>, numbering: Numbering, supervisor: Arc<dyn Supervisor>) -> Self {
         let (answers, orphans, released) = Default::default();
         Self {
             ledger,
+            numbering,
             loose_files: LooseFiles::new(supervisor),
             shards: (0..SHARDS).map(|_| RwLock::default()).collect(),
             answers,
@@ -76,7 +59,7 @@ impl Inodes {
     pub(super) fn set_top(&self, top: &Node) -> Result<()> {
         let slot = self.acquire_volume(top.volume.identity(), || top.volume.clone(), None)?;
         slot.introduce(top.index)?;
-        self.ledger.word(Header::Top).store((slot.number << INDEX_BITS) | u64::from(top.index), Relaxed);
+        self.ledger.word(Header::Top).store(join(slot.number, top.index), Relaxed);
         Ok(())
     }
 
@@ -117,6 +100,15 @@ impl Inodes {
         &self.shards[(number % SHARDS) as usize]
     }
 
+    /// Returns the number that the volume has, or should get. After a collision, that is the next free one in the shard.
+    fn number_in(&self, shard: &Shard, identity: &Sha256Digest) -> u64 {
+        let is_usable = |number: &u64| {
+            *number != 0 && shard.get(number).is_none_or(|slot| slot.identity == *identity && !slot.is_outdated())
+        };
+        let mut candidates = (0..).map(|step| self.numbering.volume_number(identity, step * SHARDS));
+        candidates.find(is_usable).expect("the numbers outnumber the volumes")
+    }
+
     fn top(&self) -> u64 {
         self.ledger.word(Header::Top).load(Relaxed)
     }
@@ -131,7 +123,7 @@ impl Inodes {
     }
 
     pub(super) fn number(&self, slot: &Slot, index: u32) -> u64 {
-        let inode = (slot.number << INDEX_BITS) | u64::from(index);
+        let inode = join(slot.number, index);
         if inode == self.top() { ROOT } else { inode }
     }
 
@@ -157,7 +149,7 @@ impl Inodes {
 
     /// Counts one lookup of `child`, found as `name` in `directory`, and returns its inode.
     pub(super) fn acquire(&self, (slot, directory): (&Slot, &Node), name: &[u8], child: &Node) -> Result<u64> {
-        if let Some(file) = child.shared_file() {
+        if let Some(file) = self.numbering.shared_file(child) {
             let layer = self.acquire_volume(file.layer.identity(), || file.volume(), None)?;
             return self.introduce(&layer, file.index);
         }
@@ -201,11 +193,11 @@ impl Inodes {
         placement: Option<&Placement>,
     ) -> Result<Arc<Slot>> {
         let count_known = |shard: &Shard| {
-            let slot = shard.get(&number_in(shard, identity))?;
+            let slot = shard.get(&self.number_in(shard, identity))?;
             slot.count_lookup();
             Some(slot.clone())
         };
-        let shard = self.shard(preferred_number(identity));
+        let shard = self.shard(self.numbering.volume_number(identity, 0));
         if let Some(slot) = count_known(&shard.read()) {
             return Ok(slot);
         }
@@ -213,7 +205,7 @@ impl Inodes {
         if let Some(slot) = count_known(&shard) {
             return Ok(slot);
         }
-        let (number, volume) = (number_in(&shard, identity), volume());
+        let (number, volume) = (self.number_in(&shard, identity), volume());
         let slot = Arc::new(Slot::new(&self.ledger, number, volume, placement.cloned())?);
         self.loose_files.note_new(&slot);
         shard.insert(number, slot.clone());

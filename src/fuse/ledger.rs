@@ -18,7 +18,8 @@ use crate::error::{Context, Result, ensure};
 use crate::sys::handover::map_shared_words;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"mpkgledg");
-const VERSION: u64 = 1;
+/// Version 2 differs from version 1 only in how the mount numbers its inodes.
+const VERSION: u64 = 2;
 
 const ROW_WORDS: usize = 64;
 const SEGMENT_ROWS: usize = 1024;
@@ -97,11 +98,11 @@ impl Ledger {
     pub(crate) fn open(file: File) -> Result<Arc<Self>> {
         ensure!(file.metadata()?.len() >= SEGMENT_BYTES, Damaged, "the mount's ledger is truncated");
         let ledger = Self::map(file)?;
-        let version = ledger.word(Header::Version).load(Relaxed);
+        let version = ledger.version();
         ensure!(
-            ledger.word(Header::Magic).load(Relaxed) == MAGIC && version == VERSION,
+            ledger.word(Header::Magic).load(Relaxed) == MAGIC && (1..=VERSION).contains(&version),
             Unsupported,
-            "the mount's ledger is of version {version}, and this mpkgfs reads {VERSION}; unmount, and mount again"
+            "the mount's ledger is of version {version}, and this mpkgfs reads up to {VERSION}; unmount, and mount again"
         );
         Ok(ledger)
     }
@@ -109,6 +110,11 @@ impl Ledger {
     fn map(file: File) -> Result<Arc<Self>> {
         let first = map_segment(&file, 0)?;
         Ok(Arc::new(Self { file, header: &first[0], segments: RwLock::new(vec![first]), free: Mutex::default() }))
+    }
+
+    /// Returns the version that the mount's first server wrote, which later servers keep.
+    pub(super) fn version(&self) -> u64 {
+        self.word(Header::Version).load(Relaxed)
     }
 
     pub(crate) fn file(&self) -> &File {
@@ -266,6 +272,6 @@ mod tests {
         let ledger = Ledger::create().unwrap();
         ledger.word(Header::Version).store(VERSION + 1, Relaxed);
         let refusal = Ledger::open(ledger.file().try_clone().unwrap()).err().unwrap();
-        assert!(refusal.to_string().contains("version 2"), "{refusal}");
+        assert!(refusal.to_string().contains("version 3"), "{refusal}");
     }
 }

@@ -10,6 +10,7 @@ mod ledger;
 mod list_ahead;
 mod lookout;
 mod loose_files;
+mod numbering;
 mod orphans;
 mod passthrough;
 mod private_copy;
@@ -60,6 +61,8 @@ pub(crate) struct Settings {
     /// It is mounted by the machine's root, and not by that of a user namespace.
     pub(crate) is_privileged: bool,
     pub(crate) passthrough: bool,
+    /// A layer's file is one inode in every tree that shows it.
+    pub(crate) share_inodes: bool,
     /// Recorded starts are put into the kernel's caches.
     pub(crate) visits: bool,
     /// The owner and the group to show for everything.

@@ -18,6 +18,7 @@ use super::inodes::Inodes;
 use super::kernel::Kernel;
 use super::ledger::{Entry, Header, Kind, Ledger};
 use super::lookout::Lookout;
+use super::numbering::Numbering;
 use super::passthrough::Passthrough;
 use super::private_copy::Original;
 use super::readahead::Readahead;
@@ -90,7 +91,9 @@ impl Service {
         beginning: Beginning,
         ended: impl FnOnce(io::Result<()>) + Send + 'static,
     ) -> Result<Self> {
-        let (inodes, mut entries) = (Inodes::new(ledger.clone(), supervisor.clone()), ledger.inherit()?);
+        let numbering = Numbering::new(ledger.version(), settings.share_inodes);
+        let inodes = Inodes::new(ledger.clone(), numbering, supervisor.clone());
+        let mut entries = ledger.inherit()?;
         let is_new = matches!(beginning, Beginning::New(_));
         let init = match beginning {
             Beginning::New(top) => {

@@ -31,7 +31,7 @@ pub(crate) use kinds::{check_directory, check_index, keep_indexes};
 pub use metadata::{FileType, Metadata};
 pub(crate) use naming::{Want, check_file_name};
 pub use node::Node;
-pub(crate) use node::{Attributes, Effort, Volume};
+pub(crate) use node::{Attributes, Effort, SharedFile, Volume};
 pub(crate) use outline::Outline;
 pub(crate) use revive::Remains;
 pub(crate) use section::{Section, path_of, path_of_ref};

@@ -135,6 +135,11 @@ impl Volume {
         matches!(&self.shape, Shape::Tree(lazy) if matches!(lazy.root, Root::InTree(_) | Root::Overridden(_)))
     }
 
+    /// Whether it is a layer's directory in podman's store.
+    pub(crate) fn is_podman_layer(&self) -> bool {
+        matches!(&self.shape, Shape::Tree(lazy) if matches!(lazy.root, Root::Overridden(_)))
+    }
+
     /// Frees what was built for it. It is built again if needed.
     pub(crate) fn unload(&self) {
         if let Shape::Tree(lazy) = &self.shape {
@@ -315,10 +320,10 @@ impl Node {
             None if tree.metadata(self.index).is_directory() => Err(error!(Refused, "it is a directory")),
             None => Err(error!(Refused, "it is not a regular file")),
         };
-        if let (Err(_), Shape::Tree(lazy)) = (&outcome, &self.volume.shape)
-            && let Some(layer) = lazy.layer()
+        if outcome.is_err()
+            && let Some(file) = self.shared_file()
         {
-            layer.note_failure();
+            file.layer.note_failure();
         }
         outcome.with_context(|| self.shown_path())
     }

@@ -91,6 +91,14 @@ pub(super) struct Mount {
     /// Let the kernel read large files directly; needs root, and fs-verity or --verify off
     #[arg(long)]
     pub(super) passthrough: bool,
+    /// Make a layer's file one inode in every tree, so that it is cached once; tar, du, locks and overlayfs then
+    /// confuse the trees
+    ///
+    /// It saves memory and time when many rootfs/ trees with common layers are read. Container engines do not need it.
+    /// Given two trees at once, tar stores the second as hard links into the first, and du counts it as empty. A lock
+    /// on a file blocks the same file of another tree. Under one overlay, a write to a file shows in the other tree too.
+    #[arg(long)]
+    pub(super) share_inodes: bool,
     /// Note what is read, and save that in the repository at unmount; later mounts read it ahead
     #[arg(long)]
     pub(super) record: bool,
@@ -146,16 +154,24 @@ pub(super) fn users_of(repository: &Path, streams: &[ObjectId]) -> Vec<KeptFor> 
 }
 
 fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
-    let Mount { passthrough, record, refresh, uid, gid, auto_unmount, .. } = *mount;
     let audience = match (mount.allow_other, mount.allow_root) {
         (true, _) => Audience::Everyone,
         (_, true) => Audience::OwnerAndRoot,
         _ => Audience::Owner,
     };
-    let (root, threads) = (mount.root.clone().map(Into::into), mount.threads.map(usize::from));
-    let debug = tracing::enabled!(tracing::Level::DEBUG);
-    let options =
-        MountOptions { root, audience, passthrough, record, threads, uid, gid, auto_unmount, debug, ..options };
+    let options = MountOptions {
+        root: mount.root.clone().map(Into::into),
+        audience,
+        passthrough: mount.passthrough,
+        share_inodes: mount.share_inodes,
+        record: mount.record,
+        threads: mount.threads.map(usize::from),
+        uid: mount.uid,
+        gid: mount.gid,
+        auto_unmount: mount.auto_unmount,
+        debug: tracing::enabled!(tracing::Level::DEBUG),
+        ..options
+    };
     if !mount.foreground {
         crate::sys::close_inherited_descriptors();
     }
@@ -193,7 +209,7 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
         if !mount.foreground && _cached.is_none() {
             crate::source::preview_folder(&mount.source.source);
         }
-        Ok(SourceOptions { refresh, held: mount.held.clone(), ..usual })
+        Ok(SourceOptions { refresh: mount.refresh, held: mount.held.clone(), ..usual })
     };
     daemon::mount(&mount.source.source, &mount.mountpoint, source_options, options, ready).map(|()| ExitCode::SUCCESS)
 }

@@ -152,6 +152,7 @@ pub(super) fn settings(plan: &Plan, source: &Source, is_first: bool) -> Settings
         kernel_checks: options.kernel_checks(),
         is_privileged,
         passthrough,
+        share_inodes: options.share_inodes,
         // From a URL, a visit's reads would tie up every thread while they wait.
         visits: is_privileged && !passthrough && !matches!(source.location, Location::Remote(_)),
         uid: options.uid,

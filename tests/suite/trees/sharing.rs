@@ -1,7 +1,9 @@
-//! A layer's file is one inode wherever it is shown, so that it is cached, read and checked once.
+//! Trees that show the same layer share its index. They share inodes only in podman's store, or with `--share-inodes`.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use crate::support::archive::{Layout, Tar};
 use crate::support::*;
@@ -22,10 +24,96 @@ fn scratch_with_images() -> (Scratch, String) {
     (scratch, format!("layers/sha256-{}", sha256(base())))
 }
 
+/// Each prints what it makes of the trees in `$trees`, and may write to the empty directory `$out`.
+const PROGRAMS: [&str; 7] = [
+    "tar --sort=name -c $trees | tar -tv | grep -v ^d",
+    "du -s --inodes $trees; du -b $(find $trees -type f | sort)",
+    "cp -a --parents $trees $out; cd $out; find . -type f -printf '%p %n %s\\n' | sort",
+    "rsync -aHR $trees $out; cd $out; find . -type f -printf '%p %n %s\\n' | sort",
+    "for tree in $trees; do find $trees -samefile $tree/one | sort; done",
+    "for a in $trees; do for b in $trees; do flock $a/twin flock -n $b/twin true || echo $a blocks $b; done; done",
+    "mkdir $out/{upper,work,top}; mount -t overlay -o lowerdir=$PWD,upperdir=$out/upper,workdir=$out/work x $out/top
+    cd $out/top; set -- $trees; cksum $(find $trees -type f) > /dev/null
+    echo written >> $1/twin; mv $2/usr/lib/big $2/renamed; echo written > $2/renamed; chmod 600 $4/twin; : > $5/twin
+    find $trees -type f -printf '%p %m ' -exec cksum {} ';' | sort; cd /; umount $out/top",
+];
+
 #[test]
-fn a_file_is_one_inode_in_every_view_where_its_attributes_are_the_same() {
+fn ordinary_programs_make_the_same_of_several_trees_as_on_a_disk_unless_inodes_are_shared() {
     let (scratch, layer) = scratch_with_images();
+    scratch.write("one.tar", base());
+    scratch.shell(&format!(
+        "mpkgfs import repo one.tar; mpkgfs tag repo one.tar two.tar; mpkgfs tag repo a:1 c:1
+        for tree in layers/one.tar layers/two.tar {layer}; do mkdir -p disk/$tree; tar -C disk/$tree -xf one.tar; done
+        for image in a:1/a b:1/b a:1/c; do
+            umoci unpack --image ${{image%:*}}:${{image%/*}} disk/images/${{image#*/}}@1
+        done"
+    ));
+    let trees = format!("layers/one.tar layers/two.tar {layer} images/a@1/rootfs images/b@1/rootfs images/c@1/rootfs");
+    let (apart, shared) = (scratch.mount("repo"), scratch.mount("repo --share-inodes"));
+    for program in PROGRAMS {
+        let output_in = |top: &Path| {
+            let setup = format!("out=$(mktemp -d $PWD/out.XXXX); trees='{trees}'; cd {}", top.display());
+            scratch.shell(&format!("{setup}\n{program}"))
+        };
+        let on_disk = output_in(Path::new("disk"));
+        assert_eq!(output_in(&apart.point), on_disk, "{program}");
+        assert_ne!(output_in(&shared.point), on_disk, "{program}");
+    }
+}
+
+#[test]
+fn only_hard_links_within_one_tree_are_one_inode() {
+    let (scratch, layer) = scratch_with_images();
+    scratch.write("one.tar", base());
+    scratch.shell("mpkgfs import repo one.tar; mpkgfs tag repo one.tar two.tar; mpkgfs tag repo a:1 c:1");
     let mount = scratch.mount("repo");
+    let mut paths_by_inode = BTreeMap::<_, Vec<_>>::new();
+    for path in tree(&mount.point).into_keys() {
+        paths_by_inode.entry(mount.path(&path).symlink_metadata().unwrap().ino()).or_default().push(path);
+    }
+    let mut linked: Vec<_> = paths_by_inode.into_values().filter(|paths| paths.len() > 1).collect();
+    linked.sort();
+    let podman_layer = format!("containers-storage/overlay/{}/diff", sha256(base()));
+    let trees = [&podman_layer, "images/a@1/rootfs", "images/c@1/rootfs", "layers/one.tar", &layer, "layers/two.tar"];
+    assert_eq!(linked, trees.map(|tree| [Path::new(tree).join("one"), Path::new(tree).join("two")]));
+}
+
+#[test]
+fn podmans_store_caches_a_layer_once_whatever_its_parents() {
+    let scratch = Scratch::new();
+    for name in ["a", "b"] {
+        Layout(&scratch.path(name)).image(&format!("{name}:1"), &[Tar::new().file(name, name).finish(), base()]);
+    }
+    scratch.run("import repo a b");
+    let mount = scratch.mount("repo");
+    assert_eq!(scratch.shell("cat mnt0/containers-storage/overlay/*/diff/twin | wc -c"), "4000000\n");
+    assert_eq!(mount.status()["served_bytes"], 2_000_000);
+}
+
+#[test]
+fn inode_numbers_leave_overlayfs_its_bits_with_or_without_an_upper_directory() {
+    let scratch = Scratch::new();
+    for number in 0..20 {
+        scratch.write(format!("in/{number}.tar"), Tar::new().file(&number.to_string(), "").finish());
+    }
+    scratch.shell("mpkgfs import repo in/*.tar");
+    let _mount = scratch.mount("repo");
+    // Each tmpfs is a filesystem of its own, so these and the mount make 31.
+    scratch.shell("mkdir top upper work; for n in {1..30}; do mkdir -p other/$n; mount -t tmpfs x other/$n; done");
+    for (others, upper) in [("1", ""), ("1", ",upperdir=upper,workdir=work"), ("*", "")] {
+        let devices = scratch.shell(&format!(
+            "lower=$(ls -d mnt0/layers/* other/{others} | paste -sd:)
+            mount -t overlay -o lowerdir=$lower,xino=on{upper} x top; stat -c %d top top/* | uniq -c; umount top"
+        ));
+        assert!(devices.trim_start().starts_with("21 "), "{others}{upper}: {devices}");
+    }
+}
+
+#[test]
+fn a_shared_file_is_one_inode_in_every_view_where_its_attributes_are_the_same() {
+    let (scratch, layer) = scratch_with_images();
+    let mount = scratch.mount("repo --share-inodes");
     let inode = |path: &str| mount.path(path).metadata().unwrap().ino();
     let diff = format!("containers-storage/overlay/{}/diff", sha256(base()));
     for tree in ["images/a@1/rootfs", "images/b@1/rootfs", &diff] {
@@ -53,9 +141,9 @@ fn a_file_is_one_inode_in_every_view_where_its_attributes_are_the_same() {
 }
 
 #[test]
-fn an_open_file_keeps_its_layer_from_gc_and_not_the_image_that_it_was_first_found_in() {
+fn an_open_shared_file_keeps_its_layer_from_gc_and_not_the_image_that_it_was_first_found_in() {
     let (scratch, _) = scratch_with_images();
-    let mount = scratch.mount("repo");
+    let mount = scratch.mount("repo -o share_inodes");
     let own = scratch.object("repo", &random_bytes(3, 70_000));
     mount.path("images/a@1/rootfs/twin").metadata().unwrap();
     let file = fs::File::open(mount.path("images/b@1/rootfs/twin")).unwrap();
