@@ -16,10 +16,12 @@ use rustix::process::{getgid, getuid};
 
 use super::channel::receive_with_descriptors;
 use super::plan::MountOptions;
-use super::table::SUBTYPE;
-use crate::error::{Context, Result, bail, error};
+use super::table::{Mounted, SUBTYPE};
+use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::{Audience, device};
 use crate::text::escape::escaped;
+
+pub(super) const ALREADY_MOUNTED: &str = "mpkgfs is mounted there already; `mpkgfs unmount` removes it";
 
 /// Runs fusermount3 with what `configure` adds.
 pub(super) fn fusermount(configure: impl FnOnce(&mut Command)) -> Result<Output> {
@@ -45,6 +47,8 @@ fn filesystem_options(options: &MountOptions) -> Vec<String> {
 
 /// Returns the device of the new mount. `name` is the source as the mount table is to show it.
 pub(super) fn attach(name: &str, point: &Path, options: &MountOptions) -> Result<File> {
+    // Another command may have mounted while this one opened its source.
+    ensure!(Mounted::at(point).is_none(), Refused, "{ALREADY_MOUNTED}");
     let device = device::open().map_err(|cause| match cause.kind() {
         ErrorKind::NotFound => {
             error!(NotFound, "/dev/fuse is missing; run `modprobe fuse`, or give the container `--device /dev/fuse`")

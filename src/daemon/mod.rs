@@ -8,6 +8,7 @@ mod channel;
 mod control;
 mod detach;
 mod holder;
+mod mount_lock;
 mod plan;
 pub(crate) mod server;
 mod signals;

@@ -14,8 +14,9 @@ use rustix::process::WaitOptions;
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
-use super::attach::fusermount;
+use super::attach::{ALREADY_MOUNTED, fusermount};
 use super::control::{ANSWER_TIME, Client, Request};
+use super::mount_lock::with_lock;
 use super::table::{self, Mounted};
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::NOTIFYING_THREADS;
@@ -180,11 +181,14 @@ pub(crate) fn unmount(path: &Path, manner: Manner) -> Result<()> {
 /// The resolved path, with any dead mount of ours cleared from it.
 pub(crate) fn clear_mountpoint(path: &Path) -> Result<PathBuf> {
     let resolved = table::resolve(path)?;
-    while let Some(mounted) = Mounted::at(&resolved) {
-        ensure!(is_dead(&mounted)?, Refused, "mpkgfs is mounted there already; `mpkgfs unmount` removes it");
-        tracing::info!("{}: clearing a mount whose daemon died", escaped_path(path));
-        remove(&mounted, Manner::Forced)?;
-    }
+    with_lock(&resolved, || -> Result<()> {
+        while let Some(mounted) = Mounted::at(&resolved) {
+            ensure!(is_dead(&mounted)?, Refused, "{ALREADY_MOUNTED}");
+            tracing::info!("{}: clearing a mount whose daemon died", escaped_path(path));
+            remove(&mounted, Manner::Forced)?;
+        }
+        Ok(())
+    })?;
     ensure!(resolved.exists(), NotFound, "the mount point does not exist; make it with mkdir");
     Ok(resolved)
 }

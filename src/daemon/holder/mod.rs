@@ -17,6 +17,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 
 use super::channel::ToServer;
 use super::control::{self, Request};
+use super::mount_lock::with_lock;
 use super::plan::Plan;
 use super::signals::{stop_signals, take_signal};
 use super::status::HolderStatus;
@@ -70,7 +71,7 @@ pub(super) fn run(plan: Plan, ready: impl FnOnce() -> Result<()>) -> Result<()> 
     };
 
     let source = options.name.clone().unwrap_or(prepared.source);
-    let device = attach::attach(&source, &point, &options).at_path(&at)?;
+    let device = with_lock(&point, || attach::attach(&source, &point, &options)).at_path(&at)?;
     let mounted = Mounted::at(&point).ok_or_else(|| error!(NotFound, "the mount is not in /proc/self/mountinfo"));
     let reachable =
         mounted.and_then(|mounted| Ok((control::listen(&mounted).context("cannot listen for commands")?, mounted)));

@@ -50,6 +50,24 @@ fn mount_says_when_its_log_goes_nowhere() {
 }
 
 #[test]
+fn of_several_mounts_at_one_point_at_once_one_succeeds_even_over_a_dead_mount() {
+    let scratch = scratch_with_repository();
+    let race = "for n in 1 2 3 4; do { mpkgfs mount repo mnt --log-file log 2>> said && echo mounted; } & done; wait
+        grep -c \" $PWD/mnt \" /proc/self/mountinfo; ls mnt/files";
+    for round in 0..10 {
+        assert_eq!(scratch.shell(race), "mounted\n1\na.tar\n", "round {round}");
+        if round % 2 == 0 {
+            let holder = scratch.run("status mnt --json").json()[0]["pid"].to_string();
+            scratch.shell(&format!("kill -KILL {holder}"));
+            eventually("the mount is dead", || rustix::fs::statfs(scratch.path("mnt")).is_err());
+        } else {
+            scratch.run("unmount mnt");
+        }
+    }
+    assert_eq!(scratch.shell("grep -c 'is mounted there already' said"), "30\n");
+}
+
+#[test]
 fn swapped_arguments_do_not_cover_a_repository() {
     let scratch = scratch_with_repository();
     scratch.attempt("mount mnt repo").failed_with(&["swapped"]);
