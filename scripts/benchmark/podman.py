@@ -20,6 +20,7 @@ QUESTIONS = [
     )
 ]
 LATER_STARTS = 3
+RUN_FLAGS = "--rm --tls-verify=false --network none --ulimit nofile=1024:1024 --ulimit nproc=1024:1024"
 
 
 def podman_command(over_mount: bool) -> str:
@@ -39,7 +40,6 @@ def clear() -> None:
 def podman(bench: Bench) -> None:
     mpkgfs = bench.workload.mpkgfs
     with far_image(bench) as far:
-        flags = "--rm --tls-verify=false --network none --ulimit nofile=1024:1024 --ulimit nproc=1024:1024"
         preparations = {
             "own store": "true",
             "pushed store": f"{mpkgfs} mount {far.store_url} mnt --cache podman/cache",
@@ -51,7 +51,7 @@ def podman(bench: Bench) -> None:
                     clear()
                     over_mount = subject != "own store"
                     pull = "never" if over_mount else "missing"
-                    start = f"{podman_command(over_mount)} run --pull {pull} {flags} {far.reference} {PYTHON}"
+                    start = f"{podman_command(over_mount)} run --pull {pull} {RUN_FLAGS} {far.reference} {PYTHON}"
                     bench.add(FIRST, subject, until_started(f"mkdir podman; {preparation}; {start}"))
                     run("sync")
                     for _ in range(LATER_STARTS):
