@@ -207,7 +207,7 @@ impl Inodes {
         }
         let (number, volume) = (self.number_in(&shard, identity), volume());
         let slot = Arc::new(Slot::new(&self.ledger, number, volume, placement.cloned())?);
-        self.loose_files.note_new(&slot);
+        self.loose_files.note_new(number, slot.loose_descriptor());
         shard.insert(number, slot.clone());
         Ok(slot)
     }
@@ -239,7 +239,7 @@ impl Inodes {
             answers.remove(placement);
         }
         self.orphans.lock().remove(&slot.number);
-        self.loose_files.note_gone(slot);
+        self.loose_files.note_gone(slot.number);
         self.released.store(true, Relaxed);
     }
 
@@ -265,7 +265,7 @@ impl Inodes {
     }
 
     fn orphan(&self, slot: &Slot) {
-        self.loose_files.note_nameless(slot);
+        self.loose_files.note_nameless(slot.number, slot.loose_descriptor());
         slot.set_standing(Standing::Orphan);
         self.orphans.lock().insert(slot.number);
     }

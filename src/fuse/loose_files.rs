@@ -12,7 +12,6 @@ use parking_lot::Mutex;
 use rustix::process::Resource;
 
 use super::Supervisor;
-use super::slot::Slot;
 use crate::report::warn_once;
 
 const PREFIX: &str = "file-";
@@ -49,30 +48,30 @@ impl LooseFiles {
         files
     }
 
-    pub(super) fn note_new(&self, slot: &Slot) {
-        self.keep(slot, KEPT_AT_ONCE.min(self.most / 2));
+    pub(super) fn note_new(&self, volume: u64, file: Option<Arc<File>>) {
+        self.keep(volume, file, KEPT_AT_ONCE.min(self.most / 2));
     }
 
-    pub(super) fn note_nameless(&self, slot: &Slot) {
-        if !self.keep(slot, self.most) {
+    pub(super) fn note_nameless(&self, volume: u64, file: Option<Arc<File>>) {
+        if !self.keep(volume, file, self.most) {
             warn_once("too many removed files are in use to keep them all open; some would not outlive the server");
         }
     }
 
     /// False if it is a loose file, and there is no room for it among `most`.
-    fn keep(&self, slot: &Slot, most: usize) -> bool {
-        let Some(file) = slot.loose_descriptor() else { return true };
+    fn keep(&self, volume: u64, file: Option<Arc<File>>, most: usize) -> bool {
+        let Some(file) = file else { return true };
         let mut kept = self.kept.lock();
-        if kept.len() < most && kept.insert(slot.number) {
-            self.supervisor.keep(&format!("{PREFIX}{}", slot.number), file.as_fd());
+        if kept.len() < most && kept.insert(volume) {
+            self.supervisor.keep(&format!("{PREFIX}{volume}"), file.as_fd());
         }
-        kept.contains(&slot.number)
+        kept.contains(&volume)
     }
 
-    pub(super) fn note_gone(&self, slot: &Slot) {
+    pub(super) fn note_gone(&self, volume: u64) {
         let mut kept = self.kept.lock();
-        if kept.remove(&slot.number) {
-            self.supervisor.release(&format!("{PREFIX}{}", slot.number));
+        if kept.remove(&volume) {
+            self.supervisor.release(&format!("{PREFIX}{volume}"));
         }
     }
 }
