@@ -3,27 +3,27 @@
 //! A mount has a *holder*, which lives as long as it does, and one *server* at a time, which can be
 //! replaced. docs/architecture.md says what passes from one server to the next.
 
-mod attach;
-mod channel;
-mod control;
-mod detach;
+mod control_socket;
+mod daemonize;
 mod holder;
+mod kernel_mount;
+mod mount_config;
 mod mount_lock;
-mod plan;
+mod mount_table;
 pub(crate) mod server;
+mod server_protocol;
 mod signals;
 pub(crate) mod status;
 pub(crate) mod systemd;
-mod table;
 mod unmount;
 
 use std::path::Path;
 
 use rustix::process::{Resource, Rlimit};
 
-pub(crate) use channel::SERVER_ARGUMENT;
-pub(crate) use detach::{Detached, detach};
-pub(crate) use plan::MountOptions;
+pub(crate) use daemonize::{Detached, detach};
+pub(crate) use mount_config::MountOptions;
+pub(crate) use server_protocol::SERVER_ARGUMENT;
 pub(crate) use unmount::{Manner, unmount};
 
 use crate::error::{Context, Result};
@@ -42,5 +42,5 @@ pub(crate) fn mount(
     // With fewer descriptors a server only has fewer threads.
     let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let point = unmount::clear_mountpoint(at).at_path(at)?;
-    holder::run(plan::Plan::new(source, at, &point, source_options()?, options)?, ready)
+    holder::run(mount_config::Plan::new(source, at, &point, source_options()?, options)?, ready)
 }

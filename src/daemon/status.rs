@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::control::{ANSWER_TIME, Client, Request};
-use super::table::Mounted;
+use super::control_socket::{ANSWER_TIME, Client, Request};
+use super::mount_table::Mounted;
 use crate::error::{Context, Result, error};
 use crate::fuse::ItemInUse;
 use crate::store::CacheUse;

@@ -14,10 +14,10 @@ use rustix::process::WaitOptions;
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
-use super::attach::{ALREADY_MOUNTED, fusermount};
-use super::control::{ANSWER_TIME, Client, Request};
+use super::control_socket::{ANSWER_TIME, Client, Request};
+use super::kernel_mount::{ALREADY_MOUNTED, fusermount};
 use super::mount_lock::with_lock;
-use super::table::{self, Mounted};
+use super::mount_table::{self, Mounted};
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::NOTIFYING_THREADS;
 use crate::sys;
@@ -48,7 +48,7 @@ fn within<T: Serialize + DeserializeOwned>(
     let report = move |writer| _ = serde_json::to_writer(writer, &work());
     let child = match sys::fork() {
         Ok(None) => {
-            let _ = super::detach::close_standard_streams();
+            let _ = super::daemonize::close_standard_streams();
             report(writer);
             std::process::exit(0)
         }
@@ -180,7 +180,7 @@ pub(crate) fn unmount(path: &Path, manner: Manner) -> Result<()> {
 
 /// The resolved path, with any dead mount of ours cleared from it.
 pub(crate) fn clear_mountpoint(path: &Path) -> Result<PathBuf> {
-    let resolved = table::resolve(path)?;
+    let resolved = mount_table::resolve(path)?;
     with_lock(&resolved, || -> Result<()> {
         while let Some(mounted) = Mounted::at(&resolved) {
             ensure!(is_dead(&mounted)?, Refused, "{ALREADY_MOUNTED}");

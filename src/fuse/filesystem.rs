@@ -17,10 +17,10 @@ use fuser::{
     ReplyOpen, ReplyStatfs, ReplyXattr, Request,
 };
 
-use super::ledger::Header;
-use super::rota::Work;
-use super::slot::Slot;
-use super::state::State;
+use super::handover::Header;
+use super::inodes::Slot;
+use super::service_state::State;
+use super::workers::Work;
 use super::{Audience, attributes};
 use crate::error::{Error, Result};
 use crate::limits;

@@ -2,32 +2,22 @@
 //! Nothing here knows a file format, a process or a signal.
 
 mod attributes;
+mod change_watcher;
 pub(crate) mod device;
 mod filesystem;
+mod handover;
 mod inodes;
-mod kernel;
-mod ledger;
-mod list_ahead;
-mod lookout;
-mod loose_files;
-mod numbering;
-mod orphans;
+mod notifier;
 mod passthrough;
-mod private_copy;
-mod readahead;
-mod record;
-mod rota;
+mod prefetch;
 mod service;
-mod shift;
-mod slot;
-mod state;
-mod walk;
-mod watcher;
+mod service_state;
+mod workers;
 
 use std::os::fd::BorrowedFd;
 use std::path::PathBuf;
 
-pub(crate) use ledger::Ledger;
+pub(crate) use handover::Ledger;
 pub(crate) use service::{Beginning, Connection, ItemInUse, Service};
 
 const PUSH_THREAD: &str = "mpkgfs-push";

@@ -10,8 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use fuser::{BackingId, ReplyOpen};
 use parking_lot::Mutex;
 
-use super::kernel::Kernel;
-use super::ledger::{Entry, Header, Kind, Ledger};
+use super::handover::{Entry, Header, Kind, Ledger};
+use super::notifier::Kernel;
 use crate::error::Result;
 use crate::report::warn_once;
 use crate::sys::handover::close_backing_file;

@@ -14,19 +14,14 @@ use serde::{Deserialize, Serialize};
 
 use super::device::REQUEST_BYTES;
 use super::filesystem::Filesystem;
-use super::inodes::Inodes;
-use super::kernel::Kernel;
-use super::ledger::{Entry, Header, Kind, Ledger};
-use super::lookout::Lookout;
-use super::numbering::Numbering;
+use super::handover::{Entry, Header, Kind, Ledger};
+use super::inodes::{Inodes, Numbering, Standing};
+use super::notifier::Kernel;
 use super::passthrough::Passthrough;
-use super::private_copy::Original;
-use super::readahead::Readahead;
-use super::rota::Rota;
-use super::shift::Shift;
-use super::slot::Standing;
-use super::state::State;
-use super::{Audience, LIST_THREAD, PUSH_THREAD, RETIRE_THREAD, Settings, Supervisor, WATCH_THREAD, watcher};
+use super::prefetch::{Original, Readahead};
+use super::service_state::State;
+use super::workers::{Lookout, Rota, Shift};
+use super::{Audience, LIST_THREAD, PUSH_THREAD, RETIRE_THREAD, Settings, Supervisor, WATCH_THREAD, change_watcher};
 use crate::error::{Context, Result, error};
 use crate::source::Source;
 use crate::store::ObjectId;
@@ -142,7 +137,7 @@ impl Service {
             let kernel = state.kernel.clone();
             spawn(LIST_THREAD, move || lister.list_for_ever(&kernel, &mount))?;
         }
-        spawn(WATCH_THREAD, move || watcher::watch_for_ever(&watching))?;
+        spawn(WATCH_THREAD, move || change_watcher::watch_for_ever(&watching))?;
         Ok(Self { state, can_resend })
     }
 

@@ -1,9 +1,9 @@
 //! The holder: the process that mounts, keeps the connection to the kernel open, and sees to it that
 //! one server is at work. It reads no source, so little can go wrong in it.
 
-mod child;
-mod kept;
-mod succession;
+mod descriptor_store;
+mod server_process;
+mod supervisor;
 
 use std::fs::File;
 use std::io::{PipeWriter, Read, Write};
@@ -15,20 +15,20 @@ use std::time::{Duration, Instant};
 use nix::sys::signalfd::SignalFd;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use super::channel::ToServer;
-use super::control::{self, Request};
+use super::control_socket::{self, Request};
+use super::mount_config::Plan;
 use super::mount_lock::with_lock;
-use super::plan::Plan;
+use super::mount_table::Mounted;
+use super::server_protocol::ToServer;
 use super::signals::{stop_signals, take_signal};
 use super::status::HolderStatus;
-use super::table::Mounted;
 use super::unmount::{self, Manner};
-use super::{attach, systemd};
+use super::{kernel_mount, systemd};
 use crate::error::{Context, Result, error};
 use crate::fuse::device;
 use crate::sys;
 use crate::text::escape::escaped_path;
-use succession::{Outcome, Succession};
+use supervisor::{Outcome, Succession};
 
 /// After a signal, programs with open files get this long.
 const GRACE: Duration = Duration::from_secs(2);
@@ -71,10 +71,10 @@ pub(super) fn run(plan: Plan, ready: impl FnOnce() -> Result<()>) -> Result<()> 
     };
 
     let source = options.name.clone().unwrap_or(prepared.source);
-    let device = with_lock(&point, || attach::attach(&source, &point, &options)).at_path(&at)?;
+    let device = with_lock(&point, || kernel_mount::attach(&source, &point, &options)).at_path(&at)?;
     let mounted = Mounted::at(&point).ok_or_else(|| error!(NotFound, "the mount is not in /proc/self/mountinfo"));
-    let reachable =
-        mounted.and_then(|mounted| Ok((control::listen(&mounted).context("cannot listen for commands")?, mounted)));
+    let reachable = mounted
+        .and_then(|mounted| Ok((control_socket::listen(&mounted).context("cannot listen for commands")?, mounted)));
     let (listener, mounted) =
         reachable.inspect_err(|_| _ = unmount::unmount_now(&point, Manner::Forced)).at_path(&at)?;
     let mut holder = Holder { signals, servers, mounted, device, listener, source, stop_at: None };
@@ -144,7 +144,7 @@ impl Holder {
                 self.detach_mount()?;
                 self.stop_at = Some(Instant::now() + GRACE);
             }
-            if let Some((request, client)) = control::accept(&self.listener) {
+            if let Some((request, client)) = control_socket::accept(&self.listener) {
                 // A server that has just died must not be reported as the one at work.
                 if self.servers.advance(&self.device)? == Outcome::Ended {
                     return Ok(());
@@ -159,14 +159,14 @@ impl Holder {
             Request::Status => {
                 let (mountpoint, source) = (self.mounted.path.to_string_lossy().into_owned(), self.source.clone());
                 let (pid, holder_version) = (std::process::id(), env!("CARGO_PKG_VERSION").to_owned());
-                control::write_line(
+                control_socket::write_line(
                     &client,
                     &HolderStatus { mountpoint, source, pid, holder_version, ..self.servers.status() },
                 );
                 self.servers.pass_on(&ToServer::Report, client);
             }
             Request::Save => {
-                control::write_line(&client, &self.servers.has_something_to_save());
+                control_socket::write_line(&client, &self.servers.has_something_to_save());
                 self.servers.pass_on(&ToServer::Save, client);
             }
             Request::Reload => self.servers.reload(client),

@@ -1,7 +1,7 @@
 //! A server: the process that answers a mount's requests for as long as its holder wants.
 
-mod link;
-mod opening;
+mod holder_link;
+mod setup;
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -15,20 +15,20 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::net::RecvFlags;
 use rustix::process::Signal;
 
-pub(crate) use link::forward_log;
+pub(crate) use holder_link::forward_log;
 
-use super::channel::{Received, ToHolder, ToServer, VERSION};
-use super::control::write_line;
+use super::control_socket::write_line;
+use super::mount_table::Mounted;
+use super::server_protocol::{Received, ToHolder, ToServer, VERSION};
 use super::signals::stop_signals;
 use super::status::ServerStatus;
-use super::table::Mounted;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::{Beginning, Connection, Ledger, Service, Supervisor};
 use crate::report::warn_once;
 use crate::source::{Location, Site, Source};
 use crate::sys;
 use crate::view::record;
-use link::Link;
+use holder_link::Link;
 
 const READ_AHEAD_KB: u32 = 4096;
 /// A page fault reads this much around itself too, which over a network is mostly waste.
@@ -124,18 +124,18 @@ fn prepare_and_serve(link: &Arc<Link>) -> Result<()> {
         record::start_reading_ahead();
     }
     let (source, site, top, ledger) = if is_first {
-        let (source, site, top) = opening::open_first(&plan, &**link)?;
+        let (source, site, top) = setup::open_first(&plan, &**link)?;
         let ledger = Ledger::create()?;
         link.keep(LEDGER, ledger.file().as_fd());
         (source, site, Some(top), ledger)
     } else {
         let ledger =
             Ledger::open(kept.remove(LEDGER).ok_or_else(|| error!(Damaged, "the holder has lost the ledger"))?)?;
-        let (source, site) = opening::open_again(&plan, &mut kept)?;
+        let (source, site) = setup::open_again(&plan, &mut kept)?;
         (source, site, None, ledger)
     };
     let (source, is_remote) = (Arc::new(source), site.is_url());
-    let mut settings = opening::settings(&plan, &source, is_first);
+    let mut settings = setup::settings(&plan, &source, is_first);
     let shown = match &source.location {
         Location::Remote(url) => url.clone(),
         _ => site.path.to_string_lossy().into_owned(),
@@ -259,7 +259,7 @@ impl Server {
             Ok(None) => {}
             Ok(Some(directory)) => {
                 warn_once(format_args!("{} has been made anew, and the mount follows it", self.site.shown()));
-                opening::replace_directory(&directory, &*self.link);
+                setup::replace_directory(&directory, &*self.link);
                 self.link.say(&ToHolder::Renew);
                 self.asked_for_renewal = Some(Instant::now());
             }

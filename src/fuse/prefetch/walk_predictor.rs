@@ -13,7 +13,7 @@ const STREAK_TO_START: usize = 4;
 const MOST_FACTOR: usize = 32;
 /// The most entries that are still listed after a walk has ended.
 const MOST_ALLOWANCE: usize = 32 << 10;
-pub(super) const MOST_WAITING: usize = 8 << 10;
+pub(crate) const MOST_WAITING: usize = 8 << 10;
 
 /// A path with a NUL for each `/`, so that paths sort in the order of a walk.
 #[derive(Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,7 +30,7 @@ impl Place {
 }
 
 #[derive(Default)]
-pub(super) struct Walk {
+pub(crate) struct Walk {
     streak: usize,
     /// How many entries may still be listed ahead.
     allowance: usize,
@@ -47,7 +47,7 @@ fn cost_of(entries: usize) -> usize {
 
 impl Walk {
     /// The program has listed a directory itself.
-    pub(super) fn follow(&mut self, listed: &Outline) {
+    pub(crate) fn follow(&mut self, listed: &Outline) {
         self.position = Place::of(&listed.path);
         self.waiting.remove(&self.position);
         while let Some(skipped) = self.waiting.first_entry().filter(|first| *first.key() < self.position) {
@@ -62,7 +62,7 @@ impl Walk {
     }
 
     /// A directory has been listed, by the program or ahead of it.
-    pub(super) fn queue_below(&mut self, listed: &Outline) {
+    pub(crate) fn queue_below(&mut self, listed: &Outline) {
         for (name, entries) in &listed.subdirectories {
             let place = Place::of(&[&listed.path, &b"/"[..], name].concat());
             if place > self.position {
@@ -74,12 +74,12 @@ impl Walk {
         }
     }
 
-    pub(super) fn has_work(&self) -> bool {
+    pub(crate) fn has_work(&self) -> bool {
         self.waiting.first_key_value().is_some_and(|(_, &cost)| cost <= self.allowance)
     }
 
     /// The path to list next, unless that would cost more than is allowed.
-    pub(super) fn take(&mut self) -> Option<Vec<u8>> {
+    pub(crate) fn take(&mut self) -> Option<Vec<u8>> {
         let (place, cost) = self.has_work().then(|| self.waiting.pop_first())??;
         self.allowance -= cost;
         Some(place.path())

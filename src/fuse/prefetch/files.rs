@@ -10,10 +10,9 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::inodes::Inodes;
-use super::kernel::Kernel;
-use super::passthrough;
-use super::slot::Slot;
+use crate::fuse::inodes::{Inodes, Slot};
+use crate::fuse::notifier::Kernel;
+use crate::fuse::passthrough;
 use crate::view::{Attributes, Effort, FileType, Node};
 
 /// The kernel's own readahead serves larger files well.
@@ -98,7 +97,7 @@ impl Run {
     }
 }
 
-pub(super) struct Readahead {
+pub(crate) struct Readahead {
     largest_file: u64,
     /// The most recently continued is last.
     runs: Mutex<Vec<Run>>,
@@ -106,20 +105,20 @@ pub(super) struct Readahead {
 }
 
 impl Readahead {
-    pub(super) fn new(passes_through: bool) -> Self {
+    pub(crate) fn new(passes_through: bool) -> Self {
         let largest_file = if passes_through { passthrough::SMALLEST_BYTES - 1 } else { LARGEST_FILE };
         Self { largest_file, runs: Mutex::default(), work: Condvar::new() }
     }
 
     /// A file that was asked for by name starts no run: a reader that goes through a tree has its names from listings.
-    pub(super) fn note_lookup(&self, slot: &Slot, index: u32) {
+    pub(crate) fn note_lookup(&self, slot: &Slot, index: u32) {
         if let Some(volume) = slot.loaded_volume() {
             slot.started.set(volume, index);
         }
     }
 
     /// Only the first read of a file takes the lock.
-    pub(super) fn note_read(&self, slot: &Arc<Slot>, node: &Node) {
+    pub(crate) fn note_read(&self, slot: &Arc<Slot>, node: &Node) {
         if slot.started.get(node.index) || node.index == 0 {
             return;
         }
@@ -152,7 +151,7 @@ impl Readahead {
     }
 
     /// On a thread of its own: a store waits for pages that a pending read has locked.
-    pub(super) fn push_for_ever(&self, inodes: &Inodes, kernel: &Kernel, count: impl Fn(usize)) {
+    pub(crate) fn push_for_ever(&self, inodes: &Inodes, kernel: &Kernel, count: impl Fn(usize)) {
         let mut buffer = vec![0; STEP];
         loop {
             let (slot, node, size) = self.next();

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::lookout::Lookout;
+use super::busy_poll::Lookout;
 
 /// A request waits for up to two of these behind one that was not expected to be slow.
 const TICK: Duration = Duration::from_millis(1);
@@ -18,12 +18,12 @@ const QUIET_TICKS: u32 = 10;
 
 /// How long a request is expected to take.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Work {
+pub(crate) enum Work {
     Short,
     Long,
 }
 
-pub(super) struct Rota {
+pub(crate) struct Rota {
     crew: Mutex<Crew>,
     call: Condvar,
     lookout: Lookout,
@@ -45,12 +45,12 @@ struct Crew {
 }
 
 impl Rota {
-    pub(super) fn new(threads: usize, lookout: Lookout) -> Self {
+    pub(crate) fn new(threads: usize, lookout: Lookout) -> Self {
         Self { crew: Mutex::new(Crew { listening: threads, ..Crew::default() }), call: Condvar::new(), lookout }
     }
 
     /// This thread has taken a request.
-    pub(super) fn begin(&self, work: Work) {
+    pub(crate) fn begin(&self, work: Work) {
         let mut crew = self.crew.lock();
         crew.listening -= 1;
         crew.working += 1;
@@ -61,7 +61,7 @@ impl Rota {
     }
 
     /// This thread has answered its request. Returns when it should wait for another.
-    pub(super) fn end(&self) {
+    pub(crate) fn end(&self) {
         let mut crew = self.crew.lock();
         crew.working -= 1;
         let is_alone = crew.working == 0 && !crew.is_dismissed;
@@ -77,7 +77,7 @@ impl Rota {
     }
 
     /// From now on no thread rests.
-    pub(super) fn dismiss(&self) {
+    pub(crate) fn dismiss(&self) {
         let mut crew = self.crew.lock();
         crew.is_dismissed = true;
         self.call_back(&mut crew, usize::MAX);

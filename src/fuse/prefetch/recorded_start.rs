@@ -14,17 +14,16 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 use rustix::fs::{Advice, OFlags};
 
-use super::inodes::Inodes;
-use super::kernel::Kernel;
-use super::private_copy::Original;
-use super::slot::Slot;
+use super::private_mount::Original;
+use crate::fuse::inodes::{Inodes, Slot};
+use crate::fuse::notifier::Kernel;
 use crate::view::record::{self, RecordedFile};
 
 /// A server that wants to exit waits for a visit, so none goes on for longer.
 const VISIT_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub(super) struct Visitor {
+pub(crate) struct Visitor {
     queue: Mutex<Queue>,
     work: Condvar,
 }
@@ -38,7 +37,7 @@ struct Queue {
 
 impl Visitor {
     /// Called after a name was looked up in the root of a tar or a root filesystem.
-    pub(super) fn note_entry(&self, slot: &Arc<Slot>) {
+    pub(crate) fn note_entry(&self, slot: &Arc<Slot>) {
         if !record::is_under_way() {
             return;
         }
@@ -62,7 +61,7 @@ impl Visitor {
         }
     }
 
-    pub(super) fn visit_for_ever(&self, inodes: &Inodes, kernel: &Kernel, mount: &Original) {
+    pub(crate) fn visit_for_ever(&self, inodes: &Inodes, kernel: &Kernel, mount: &Original) {
         loop {
             let slot = self.next();
             let files = catch_unwind(AssertUnwindSafe(|| files_of(&slot, inodes))).ok().flatten().unwrap_or_default();

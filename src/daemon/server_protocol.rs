@@ -18,7 +18,7 @@ use rustix::net::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::plan::Plan;
+use super::mount_config::Plan;
 
 pub(super) const VERSION: u32 = 1;
 /// The one argument with which the holder starts a server.

@@ -14,22 +14,21 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::Supervisor;
-use super::ledger::{Entry, Header, Ledger};
-use super::loose_files::LooseFiles;
 use super::numbering::{Numbering, join, split};
 use super::slot::{Placement, Slot, Standing};
 use crate::digest::Sha256Digest;
 use crate::error::Result;
+use crate::fuse::Supervisor;
+use crate::fuse::handover::{Entry, Header, Ledger, LooseFiles};
 use crate::source::Catalog;
 use crate::view::{Node, Volume};
 
-pub(super) const ROOT: u64 = 1;
+pub(crate) const ROOT: u64 = 1;
 const SHARDS: u64 = 64;
 
 type Shard = HashMap<u64, Arc<Slot>>;
 
-pub(super) struct Inodes {
+pub(crate) struct Inodes {
     ledger: Arc<Ledger>,
     numbering: Numbering,
     loose_files: LooseFiles,
@@ -42,7 +41,7 @@ pub(super) struct Inodes {
 }
 
 impl Inodes {
-    pub(super) fn new(ledger: Arc<Ledger>, numbering: Numbering, supervisor: Arc<dyn Supervisor>) -> Self {
+    pub(crate) fn new(ledger: Arc<Ledger>, numbering: Numbering, supervisor: Arc<dyn Supervisor>) -> Self {
         let (answers, orphans, released) = Default::default();
         Self {
             ledger,
@@ -56,7 +55,7 @@ impl Inodes {
     }
 
     /// For the first server of a mount.
-    pub(super) fn set_top(&self, top: &Node) -> Result<()> {
+    pub(crate) fn set_top(&self, top: &Node) -> Result<()> {
         let slot = self.acquire_volume(top.volume.identity(), || top.volume.clone(), None)?;
         slot.introduce(top.index)?;
         self.ledger.word(Header::Top).store(join(slot.number, top.index), Relaxed);
@@ -64,7 +63,7 @@ impl Inodes {
     }
 
     /// For a later server. It reads no entry's record, so requests can be served at once.
-    pub(super) fn inherit(&self, entries: Vec<Entry>, catalog: &Arc<Catalog>, descriptors: &mut HashMap<String, File>) {
+    pub(crate) fn inherit(&self, entries: Vec<Entry>, catalog: &Arc<Catalog>, descriptors: &mut HashMap<String, File>) {
         let mut files = self.loose_files.inherit(&entries.iter().map(Entry::key).collect(), descriptors);
         for entry in entries {
             let descriptor = files.remove(&entry.key());
@@ -74,7 +73,7 @@ impl Inodes {
     }
 
     /// Pins what the inherited volumes need, and takes up watching their names.
-    pub(super) fn secure_inheritance(&self) {
+    pub(crate) fn secure_inheritance(&self) {
         for slot in self.slots().into_iter().filter(|slot| slot.is_inherited()) {
             if let Some(Err(error)) = slot.secure() {
                 crate::report::warn_once(error);
@@ -113,31 +112,31 @@ impl Inodes {
         self.ledger.word(Header::Top).load(Relaxed)
     }
 
-    pub(super) fn top_node(&self) -> Option<Node> {
+    pub(crate) fn top_node(&self) -> Option<Node> {
         let (slot, index) = self.get(ROOT)?;
         slot.node(index).ok()
     }
 
-    pub(super) fn is_top(&self, slot: &Slot) -> bool {
+    pub(crate) fn is_top(&self, slot: &Slot) -> bool {
         split(self.top()).0 == slot.number
     }
 
-    pub(super) fn number(&self, slot: &Slot, index: u32) -> u64 {
+    pub(crate) fn number(&self, slot: &Slot, index: u32) -> u64 {
         let inode = join(slot.number, index);
         if inode == self.top() { ROOT } else { inode }
     }
 
-    pub(super) fn get(&self, inode: u64) -> Option<(Arc<Slot>, u32)> {
+    pub(crate) fn get(&self, inode: u64) -> Option<(Arc<Slot>, u32)> {
         let (number, index) = split(if inode == ROOT { self.top() } else { inode });
         Some((self.shard(number).read().get(&number)?.clone(), index))
     }
 
-    pub(super) fn slots(&self) -> Vec<Arc<Slot>> {
+    pub(crate) fn slots(&self) -> Vec<Arc<Slot>> {
         self.shards.iter().flat_map(|shard| shard.read().values().cloned().collect::<Vec<_>>()).collect()
     }
 
     /// The inode of the directory above, where that is known.
-    pub(super) fn parent(&self, slot: &Slot, node: &Node) -> Option<u64> {
+    pub(crate) fn parent(&self, slot: &Slot, node: &Node) -> Option<u64> {
         if self.number(slot, node.index) == ROOT {
             return None;
         }
@@ -148,7 +147,7 @@ impl Inodes {
     }
 
     /// Counts one lookup of `child`, found as `name` in `directory`, and returns its inode.
-    pub(super) fn acquire(&self, (slot, directory): (&Slot, &Node), name: &[u8], child: &Node) -> Result<u64> {
+    pub(crate) fn acquire(&self, (slot, directory): (&Slot, &Node), name: &[u8], child: &Node) -> Result<u64> {
         if let Some(file) = self.numbering.shared_file(child) {
             let layer = self.acquire_volume(file.layer.identity(), || file.volume(), None)?;
             return self.introduce(&layer, file.index);
@@ -174,7 +173,7 @@ impl Inodes {
     }
 
     /// Counts one more lookup of the root of a volume that is known, under a name that is none of its own.
-    pub(super) fn acquire_again(&self, slot: &Arc<Slot>) -> Option<u64> {
+    pub(crate) fn acquire_again(&self, slot: &Arc<Slot>) -> Option<u64> {
         let shard = self.shard(slot.number).read();
         shard.get(&slot.number).filter(|current| Arc::ptr_eq(current, slot))?.lookups().fetch_add(1, Relaxed);
         Some(self.number(slot, 0))
@@ -212,7 +211,7 @@ impl Inodes {
         Ok(slot)
     }
 
-    pub(super) fn forget(&self, inode: u64, lookups: u64) {
+    pub(crate) fn forget(&self, inode: u64, lookups: u64) {
         let Some((slot, index)) = self.get(inode).filter(|_| inode != ROOT) else { return };
         slot.known.clear(index);
         slot.started.clear(index);
@@ -223,7 +222,7 @@ impl Inodes {
     }
 
     /// Lets the volume go, unless a lookup has changed its count from `lookups`.
-    pub(super) fn release(&self, slot: &Arc<Slot>, lookups: u64) {
+    pub(crate) fn release(&self, slot: &Arc<Slot>, lookups: u64) {
         let mut shard = self.shard(slot.number).write();
         if slot.lookups().load(Relaxed) != lookups
             || !shard.get(&slot.number).is_some_and(|current| Arc::ptr_eq(current, slot))
@@ -244,17 +243,17 @@ impl Inodes {
     }
 
     /// Whether a volume has gone since the last call.
-    pub(super) fn take_released(&self) -> bool {
+    pub(crate) fn take_released(&self) -> bool {
         self.released.swap(false, Relaxed)
     }
 
     /// The changeable names that the kernel may have cached, and what they were answered with.
-    pub(super) fn answers(&self) -> Vec<(Placement, Arc<Slot>)> {
+    pub(crate) fn answers(&self) -> Vec<(Placement, Arc<Slot>)> {
         self.answers.lock().iter().map(|(placement, slot)| (placement.clone(), slot.clone())).collect()
     }
 
     /// Withdraws an answer unless there has been another since, and says whether it did.
-    pub(super) fn withdraw(&self, placement: &Placement, slot: &Arc<Slot>) -> bool {
+    pub(crate) fn withdraw(&self, placement: &Placement, slot: &Arc<Slot>) -> bool {
         let mut answers = self.answers.lock();
         let is_latest = answers.get(placement).is_some_and(|answer| Arc::ptr_eq(answer, slot));
         if is_latest {
@@ -271,7 +270,7 @@ impl Inodes {
     }
 
     /// The volumes that no name leads to any more.
-    pub(super) fn orphans(&self) -> Vec<Arc<Slot>> {
+    pub(crate) fn orphans(&self) -> Vec<Arc<Slot>> {
         let numbers = self.orphans.lock().clone();
         numbers.into_iter().filter_map(|number| self.shard(number).read().get(&number).cloned()).collect()
     }

@@ -3,15 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::inodes::Inodes;
-use super::kernel::Kernel;
-use super::ledger::{Header, Ledger};
-use super::list_ahead::Lister;
-use super::orphans::Adoption;
+use super::handover::{Header, Ledger};
+use super::inodes::{Adoption, Inodes};
+use super::notifier::Kernel;
 use super::passthrough::Passthrough;
-use super::readahead::Readahead;
-use super::record::Visitor;
-use super::shift::Shift;
+use super::prefetch::{Lister, Readahead, Visitor};
+use super::workers::Shift;
 use super::{Settings, Supervisor};
 use crate::source::Source;
 

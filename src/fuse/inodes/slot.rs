@@ -9,10 +9,10 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::ledger::{Entry, Kind, Ledger};
 use crate::cached::now_millis;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
+use crate::fuse::handover::{Entry, Kind, Ledger};
 use crate::source::Catalog;
 use crate::text::escape::escaped;
 use crate::view::{Blueprint, Node, Remains, Volume};
@@ -27,18 +27,18 @@ const IDENTITY_BYTES: usize = 32;
 
 /// One bit for each node of a volume.
 #[derive(Default)]
-pub(super) struct NodeFlags(OnceLock<Box<[AtomicU64]>>);
+pub(crate) struct NodeFlags(OnceLock<Box<[AtomicU64]>>);
 
 impl NodeFlags {
     fn word(&self, index: u32) -> Option<(&AtomicU64, u64)> {
         Some((self.0.get()?.get(index as usize / 64)?, 1 << (index % 64)))
     }
 
-    pub(super) fn get(&self, index: u32) -> bool {
+    pub(crate) fn get(&self, index: u32) -> bool {
         self.word(index).is_some_and(|(word, bit)| word.load(Relaxed) & bit != 0)
     }
 
-    pub(super) fn set(&self, volume: &Volume, index: u32) {
+    pub(crate) fn set(&self, volume: &Volume, index: u32) {
         if self.0.get().is_none()
             && let Some(nodes) = volume.loaded_len()
         {
@@ -49,7 +49,7 @@ impl NodeFlags {
         }
     }
 
-    pub(super) fn clear(&self, index: u32) {
+    pub(crate) fn clear(&self, index: u32) {
         if let Some((word, bit)) = self.word(index) {
             word.fetch_and(!bit, Relaxed);
         }
@@ -58,15 +58,15 @@ impl NodeFlags {
 
 /// A name in a directory, by the directory's inode.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) struct Placement {
-    pub(super) parent: u64,
+pub(crate) struct Placement {
+    pub(crate) parent: u64,
     #[serde(with = "crate::text::byte_string")]
-    pub(super) name: Vec<u8>,
+    pub(crate) name: Vec<u8>,
 }
 
 /// What leads to a volume.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(crate) enum Standing {
     /// A name that cannot change, or several.
     Fixed = 0,
     /// A name that can change, and that was last answered with it.
@@ -81,18 +81,18 @@ struct Record {
     placement: Option<Placement>,
 }
 
-pub(super) struct Slot {
-    pub(super) number: u64,
-    pub(super) identity: Sha256Digest,
+pub(crate) struct Slot {
+    pub(crate) number: u64,
+    pub(crate) identity: Sha256Digest,
     entry: Entry,
     volume: OnceLock<Arc<Volume>>,
     placement: OnceLock<Option<Placement>>,
     inheritance: Option<Inheritance>,
     is_outdated: AtomicBool,
     /// Nodes that the kernel has an inode for.
-    pub(super) known: NodeFlags,
+    pub(crate) known: NodeFlags,
     /// Files whose start has been read or pushed since.
-    pub(super) started: NodeFlags,
+    pub(crate) started: NodeFlags,
 }
 
 struct Inheritance {
@@ -105,7 +105,7 @@ struct Inheritance {
 
 impl Slot {
     /// With one lookup counted.
-    pub(super) fn new(
+    pub(crate) fn new(
         ledger: &Arc<Ledger>,
         number: u64,
         volume: Arc<Volume>,
@@ -130,7 +130,7 @@ impl Slot {
     }
 
     /// `descriptor` is that of the loose file that the volume shows.
-    pub(super) fn inherit(entry: Entry, catalog: Arc<Catalog>, descriptor: Option<File>) -> Self {
+    pub(crate) fn inherit(entry: Entry, catalog: Arc<Catalog>, descriptor: Option<File>) -> Self {
         let identity = Sha256Digest(entry.payload(IDENTITY_BYTES).try_into().unwrap_or_default());
         let (remains, looked_up_at) = Default::default();
         let inheritance = Some(Inheritance { catalog, descriptor: Mutex::new(descriptor), remains, looked_up_at });
@@ -138,7 +138,7 @@ impl Slot {
         Self { number: entry.key(), identity, entry, volume, placement, inheritance, is_outdated, known, started }
     }
 
-    pub(super) fn is_inherited(&self) -> bool {
+    pub(crate) fn is_inherited(&self) -> bool {
         self.inheritance.is_some()
     }
 
@@ -147,27 +147,27 @@ impl Slot {
         serde_json::from_slice(payload.get(IDENTITY_BYTES..).unwrap_or_default()).context("the mount's ledger")
     }
 
-    pub(super) fn blueprint(&self) -> Result<Blueprint> {
+    pub(crate) fn blueprint(&self) -> Result<Blueprint> {
         Ok(self.record()?.blueprint)
     }
 
     /// Where the kernel first found it.
-    pub(super) fn placement(&self) -> Option<&Placement> {
+    pub(crate) fn placement(&self) -> Option<&Placement> {
         self.placement.get_or_init(|| self.record().ok()?.placement).as_ref()
     }
 
     /// Keeps an inherited volume's item from gc, from now on. It reads no item.
-    pub(super) fn secure(&self) -> Option<&Result<Remains>> {
+    pub(crate) fn secure(&self) -> Option<&Result<Remains>> {
         let Inheritance { catalog, descriptor, remains, .. } = self.inheritance.as_ref()?;
         Some(remains.get_or_init(|| Remains::new(catalog, self.blueprint()?, descriptor.lock().take())))
     }
 
     /// `None` while an inherited one has not been needed.
-    pub(super) fn loaded_volume(&self) -> Option<&Arc<Volume>> {
+    pub(crate) fn loaded_volume(&self) -> Option<&Arc<Volume>> {
         self.volume.get()
     }
 
-    pub(super) fn volume(&self) -> Result<&Arc<Volume>> {
+    pub(crate) fn volume(&self) -> Result<&Arc<Volume>> {
         if let Some(volume) = self.volume.get() {
             return Ok(volume);
         }
@@ -177,7 +177,7 @@ impl Slot {
         Ok(self.volume.get_or_init(|| revived.volume))
     }
 
-    pub(super) fn node(&self, index: u32) -> Result<Node> {
+    pub(crate) fn node(&self, index: u32) -> Result<Node> {
         let volume = self.volume()?.clone();
         if index != 0 {
             self.check_layout()?;
@@ -201,19 +201,19 @@ impl Slot {
     }
 
     /// It cannot be served any more, so a new lookup must give other inodes.
-    pub(super) fn is_outdated(&self) -> bool {
+    pub(crate) fn is_outdated(&self) -> bool {
         self.is_outdated.load(Relaxed)
     }
 
     /// Of the loose file that it shows, if it shows one.
-    pub(super) fn loose_descriptor(&self) -> Option<Arc<File>> {
+    pub(crate) fn loose_descriptor(&self) -> Option<Arc<File>> {
         match self.secure() {
             Some(remains) => remains.as_ref().ok()?.loose_descriptor(),
             None => self.volume.get()?.loose_descriptor(),
         }
     }
 
-    pub(super) fn count_lookup(&self) {
+    pub(crate) fn count_lookup(&self) {
         self.lookups().fetch_add(1, Relaxed);
         if let Some(inheritance) = &self.inheritance {
             inheritance.looked_up_at.store(now_millis().max(1), Relaxed);
@@ -221,13 +221,13 @@ impl Slot {
     }
 
     /// Whether it is inherited, and this server has counted no lookup of it for so long.
-    pub(super) fn is_inherited_and_idle(&self, millis: u64) -> bool {
+    pub(crate) fn is_inherited_and_idle(&self, millis: u64) -> bool {
         let looked_up_at = self.inheritance.as_ref().map(|inheritance| inheritance.looked_up_at.load(Relaxed));
         looked_up_at.is_some_and(|at| at == 0 || at + millis < now_millis())
     }
 
     /// Call it before the kernel is told of node `index`.
-    pub(super) fn introduce(&self, index: u32) -> Result<()> {
+    pub(crate) fn introduce(&self, index: u32) -> Result<()> {
         if index == 0 {
             return Ok(());
         }
@@ -241,25 +241,25 @@ impl Slot {
     }
 
     /// No node that the kernel knows has this index or a higher one.
-    pub(super) fn node_bound(&self) -> u32 {
+    pub(crate) fn node_bound(&self) -> u32 {
         ((self.entry.cell(LAYOUT).load(Relaxed) >> 32) as u32).max(1)
     }
 
     /// Of all its nodes together.
-    pub(super) fn lookups(&self) -> &AtomicU64 {
+    pub(crate) fn lookups(&self) -> &AtomicU64 {
         self.entry.cell(LOOKUPS)
     }
 
-    pub(super) fn stands(&self, standing: Standing) -> bool {
+    pub(crate) fn stands(&self, standing: Standing) -> bool {
         self.entry.cell(STANDING).load(Relaxed) == standing as u64
     }
 
-    pub(super) fn set_standing(&self, standing: Standing) {
+    pub(crate) fn set_standing(&self, standing: Standing) {
         self.entry.cell(STANDING).store(standing as u64, Relaxed);
     }
 
     /// The kernel has forgotten it.
-    pub(super) fn vacate(&self) {
+    pub(crate) fn vacate(&self) {
         self.entry.withdraw();
         if let Some(volume) = self.volume.get() {
             volume.unload();

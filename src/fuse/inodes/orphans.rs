@@ -11,9 +11,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::inodes::{Inodes, ROOT};
-use super::kernel::Kernel;
 use super::slot::{Slot, Standing};
+use super::table::{Inodes, ROOT};
+use crate::fuse::notifier::Kernel;
 use crate::view::Effort;
 
 /// An answer to a lookup is taken to have reached the kernel after this long, even for a reader that is throttled.
@@ -21,10 +21,10 @@ const ANSWER_MILLIS: u64 = 10_000;
 
 /// The name under which the top directory has an orphan for a moment.
 #[derive(Default)]
-pub(super) struct Adoption(Mutex<Option<(String, Arc<Slot>)>>);
+pub(crate) struct Adoption(Mutex<Option<(String, Arc<Slot>)>>);
 
 impl Adoption {
-    pub(super) fn find(&self, parent: u64, name: &[u8]) -> Option<Arc<Slot>> {
+    pub(crate) fn find(&self, parent: u64, name: &[u8]) -> Option<Arc<Slot>> {
         if parent != ROOT {
             return None;
         }
@@ -32,7 +32,7 @@ impl Adoption {
         adoption.as_ref().filter(|(adopted_as, _)| adopted_as.as_bytes() == name).map(|(_, orphan)| orphan.clone())
     }
 
-    pub(super) fn shake_orphans(&self, point: &Path, inodes: &Inodes, kernel: &Kernel) {
+    pub(crate) fn shake_orphans(&self, point: &Path, inodes: &Inodes, kernel: &Kernel) {
         for orphan in inodes.orphans() {
             let root = orphan.node(0).and_then(|root| root.attributes(Effort::Listing));
             if !root.is_ok_and(|root| root.metadata.is_directory()) {
@@ -52,14 +52,14 @@ impl Adoption {
 /// Finds inherited volumes whose count is too high: a server died with a lookup counted and not
 /// answered, or with a `forget` taken and not counted.
 #[derive(Default)]
-pub(super) struct Audit {
+pub(crate) struct Audit {
     /// The counts of the volumes that the kernel did not have at the last look, by number.
     absent: HashMap<u64, u64>,
 }
 
 impl Audit {
     /// It takes two looks to let a volume go, since an answer can be on its way to the kernel during one.
-    pub(super) fn look(&mut self, inodes: &Inodes, kernel: &Kernel) {
+    pub(crate) fn look(&mut self, inodes: &Inodes, kernel: &Kernel) {
         let absent_before = std::mem::take(&mut self.absent);
         let is_suspect = |slot: &Arc<Slot>| {
             slot.is_inherited_and_idle(ANSWER_MILLIS) && !slot.stands(Standing::Answered) && !inodes.is_top(slot)

@@ -10,11 +10,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use rustix::net::RecvFlags;
 
-use super::child::{Death, Program, Server, Stage};
-use super::kept::Kept;
-use crate::daemon::channel::{Received, ToHolder, ToServer};
-use crate::daemon::control::write_line;
-use crate::daemon::plan::Plan;
+use super::descriptor_store::Kept;
+use super::server_process::{Death, Program, Server, Stage};
+use crate::daemon::control_socket::write_line;
+use crate::daemon::mount_config::Plan;
+use crate::daemon::server_protocol::{Received, ToHolder, ToServer};
 use crate::daemon::status::{HolderStatus, Incident};
 use crate::error::{Result, bail, ensure, error};
 use crate::fuse::device;

@@ -5,13 +5,13 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::Se
 
 use fuser::Request;
 
-use super::Supervisor;
-use super::rota::{Rota, Work};
+use super::pool::{Rota, Work};
+use crate::fuse::Supervisor;
 
 /// The kernel sets this bit in the id of a request that it sends again.
 const RESENT: u64 = 1 << 63;
 
-pub(super) struct Shift {
+pub(crate) struct Shift {
     supervisor: Arc<dyn Supervisor>,
     rota: Rota,
     /// Requests under way that an earlier server took too, and may have died of.
@@ -22,18 +22,18 @@ pub(super) struct Shift {
 }
 
 /// One request. Drop it after the reply has gone: that waits until this thread is needed again.
-pub(super) struct Turn<'s> {
+pub(crate) struct Turn<'s> {
     shift: &'s Shift,
     is_resent: bool,
 }
 
 impl Shift {
-    pub(super) fn new(supervisor: Arc<dyn Supervisor>, rota: Rota) -> Self {
+    pub(crate) fn new(supervisor: Arc<dyn Supervisor>, rota: Rota) -> Self {
         let (resent, has_made_progress, is_ending, stopped_threads) = Default::default();
         Self { supervisor, rota, resent, has_made_progress, is_ending, stopped_threads }
     }
 
-    pub(super) fn turn(&self, request: &Request, work: Work) -> Turn<'_> {
+    pub(crate) fn turn(&self, request: &Request, work: Work) -> Turn<'_> {
         self.rota.begin(work);
         let is_resent = request.unique().0 & RESENT != 0;
         if is_resent {
@@ -44,7 +44,7 @@ impl Shift {
 
     /// Tells the supervisor, once, if nothing that earlier servers left is still unanswered.
     /// Those requests are first in the queue, so call it after a new one, or after a while.
-    pub(super) fn report_progress(&self) {
+    pub(crate) fn report_progress(&self) {
         if !self.has_made_progress.load(Relaxed)
             && self.resent.load(SeqCst) == 0
             && !self.has_made_progress.swap(true, Relaxed)
@@ -54,12 +54,12 @@ impl Shift {
     }
 
     /// From now on, a thread that has answered a request takes no other.
-    pub(super) fn end(&self) {
+    pub(crate) fn end(&self) {
         self.is_ending.store(true, SeqCst);
         self.rota.dismiss();
     }
 
-    pub(super) fn stopped_threads(&self) -> usize {
+    pub(crate) fn stopped_threads(&self) -> usize {
         self.stopped_threads.load(SeqCst)
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use super::kernel::Kernel;
+use crate::fuse::notifier::Kernel;
 
 /// It covers most of the pauses between a starting program's requests. Twice as long gained nothing.
 const WATCH_TIME: Duration = Duration::from_micros(500);
@@ -17,7 +17,7 @@ const COUNT_LASTS: Duration = Duration::from_micros(500);
 /// After so many longer pauses in a row there is no watching, until requests come close together again.
 const MOST_MISSES: u32 = 3;
 
-pub(super) struct Lookout {
+pub(crate) struct Lookout {
     kernel: Arc<Kernel>,
     /// `None` if there is never a core to spare, or no way to tell.
     outlook: Option<Mutex<Outlook>>,
@@ -61,7 +61,7 @@ impl Outlook {
 }
 
 impl Lookout {
-    pub(super) fn new(kernel: Arc<Kernel>) -> Self {
+    pub(crate) fn new(kernel: Arc<Kernel>) -> Self {
         let cores = crate::sys::parallel::cores();
         let file = File::open("/proc/loadavg").ok().filter(|_| cores > 1);
         let now = Instant::now();
@@ -71,13 +71,13 @@ impl Lookout {
     }
 
     /// Whether a request is waiting, or the mount has ended.
-    pub(super) fn sees_request(&self) -> bool {
+    pub(crate) fn sees_request(&self) -> bool {
         let mut device = [PollFd::new(self.kernel.device(), PollFlags::IN)];
         rustix::event::poll(&mut device, Some(&Timespec::default())) != Ok(0)
     }
 
     /// Returns when there is a request, or soon.
-    pub(super) fn watch(&self) {
+    pub(crate) fn watch(&self) {
         let started = Instant::now();
         if self.outlook.as_ref().is_some_and(|outlook| outlook.lock().is_good(started)) {
             while started.elapsed() < WATCH_TIME && !self.sees_request() {

@@ -13,9 +13,9 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 use rustix::fs::{Mode, OFlags};
 
-use super::kept::Kept;
-use crate::daemon::channel::{Channel, DESCRIPTORS_AT_ONCE, SERVER_ARGUMENT, ToServer, VERSION};
-use crate::daemon::plan::Plan;
+use super::descriptor_store::Kept;
+use crate::daemon::mount_config::Plan;
+use crate::daemon::server_protocol::{Channel, DESCRIPTORS_AT_ONCE, SERVER_ARGUMENT, ToServer, VERSION};
 use crate::daemon::systemd;
 use crate::error::{Context, Result};
 use crate::fuse::NOTIFYING_THREADS;

@@ -7,8 +7,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
-use super::orphans::Audit;
-use super::state::State;
+use super::inodes::Audit;
+use super::service_state::State;
 use crate::report::warn_once;
 use crate::source::Urgency;
 

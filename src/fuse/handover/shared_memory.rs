@@ -38,7 +38,7 @@ type Row = [AtomicU64; ROW_WORDS];
 
 /// The words of the header.
 #[derive(Clone, Copy)]
-pub(super) enum Header {
+pub(crate) enum Header {
     Magic = 0,
     Version = 1,
     /// Rows from this one on have never been used.
@@ -55,7 +55,7 @@ pub(super) enum Header {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     /// The kernel's first request.
     Init = 1,
     Volume = 2,
@@ -70,7 +70,7 @@ pub(crate) struct Ledger {
     free: Mutex<Vec<usize>>,
 }
 
-pub(super) struct Entry {
+pub(crate) struct Entry {
     ledger: Arc<Ledger>,
     number: usize,
     row: &'static Row,
@@ -113,7 +113,7 @@ impl Ledger {
     }
 
     /// Returns the version that the mount's first server wrote, which later servers keep.
-    pub(super) fn version(&self) -> u64 {
+    pub(crate) fn version(&self) -> u64 {
         self.word(Header::Version).load(Relaxed)
     }
 
@@ -121,7 +121,7 @@ impl Ledger {
         &self.file
     }
 
-    pub(super) fn word(&self, word: Header) -> &AtomicU64 {
+    pub(crate) fn word(&self, word: Header) -> &AtomicU64 {
         &self.header[word as usize]
     }
 
@@ -150,7 +150,7 @@ impl Ledger {
     }
 
     /// The entries that earlier servers have left. Call it once, when the last of them has stopped.
-    pub(super) fn inherit(self: &Arc<Self>) -> Result<Vec<Entry>> {
+    pub(crate) fn inherit(self: &Arc<Self>) -> Result<Vec<Entry>> {
         let end = self.word(Header::End).load(Acquire) as usize;
         self.make_room(end)?;
         let (mut entries, mut is_used) = (Vec::new(), vec![false; end]);
@@ -178,7 +178,7 @@ impl Ledger {
     }
 
     /// `cells` are the first values of [`Entry::cell`].
-    pub(super) fn add(self: &Arc<Self>, kind: Kind, key: u64, cells: [u64; 4], payload: &[u8]) -> Result<Entry> {
+    pub(crate) fn add(self: &Arc<Self>, kind: Kind, key: u64, cells: [u64; 4], payload: &[u8]) -> Result<Entry> {
         let numbers = self.allocate(payload.len().div_ceil(PAYLOAD_BYTES).max(1))?;
         let mut pieces = payload.chunks(PAYLOAD_BYTES);
         for (position, &number) in numbers.iter().enumerate() {
@@ -202,28 +202,28 @@ impl Ledger {
 }
 
 impl Entry {
-    pub(super) fn is(&self, kind: Kind) -> bool {
+    pub(crate) fn is(&self, kind: Kind) -> bool {
         self.row[KIND].load(Relaxed) == kind as u64
     }
 
-    pub(super) fn key(&self) -> u64 {
+    pub(crate) fn key(&self) -> u64 {
         self.row[KEY].load(Relaxed)
     }
 
     /// One of four words that may change in place.
-    pub(super) fn cell(&self, number: usize) -> &AtomicU64 {
+    pub(crate) fn cell(&self, number: usize) -> &AtomicU64 {
         &self.row[CELLS..PAYLOAD][number]
     }
 
     /// Up to `most` bytes from the start of the payload.
-    pub(super) fn payload(&self, most: usize) -> Vec<u8> {
+    pub(crate) fn payload(&self, most: usize) -> Vec<u8> {
         let words = self.ledger.chain(self.number).flat_map(|number| &self.ledger.row(number)[PAYLOAD..]);
         let length = most.min(self.row[LENGTH].load(Relaxed) as usize);
         words.flat_map(|word| word.load(Relaxed).to_le_bytes()).take(length).collect()
     }
 
     /// The next server will not see it. Its rows are used again once it is dropped.
-    pub(super) fn withdraw(&self) {
+    pub(crate) fn withdraw(&self) {
         self.row[KIND].store(0, Release);
     }
 }

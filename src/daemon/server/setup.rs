@@ -9,7 +9,7 @@ use std::path::Path;
 
 use rustix::process::Resource;
 
-use crate::daemon::plan::Plan;
+use crate::daemon::mount_config::Plan;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::{Settings, Supervisor};
 use crate::source::{Location, Site, Source};

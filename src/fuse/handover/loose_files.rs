@@ -11,13 +11,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::process::Resource;
 
-use super::Supervisor;
+use crate::fuse::Supervisor;
 use crate::report::warn_once;
 
 const PREFIX: &str = "file-";
 const KEPT_AT_ONCE: usize = 256;
 
-pub(super) struct LooseFiles {
+pub(crate) struct LooseFiles {
     supervisor: Arc<dyn Supervisor>,
     /// The numbers of the volumes whose file the supervisor has.
     kept: Mutex<HashSet<u64>>,
@@ -25,14 +25,14 @@ pub(super) struct LooseFiles {
 }
 
 impl LooseFiles {
-    pub(super) fn new(supervisor: Arc<dyn Supervisor>) -> Self {
+    pub(crate) fn new(supervisor: Arc<dyn Supervisor>) -> Self {
         // The supervisor has the same limit, and a successor needs room for its own files beside these.
         let most = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(1 << 20) as usize / 4;
         Self { supervisor, kept: Mutex::default(), most }
     }
 
     /// Takes the files of these volumes out of `descriptors`, by number. Any other is left over from a death, and is let go.
-    pub(super) fn inherit(
+    pub(crate) fn inherit(
         &self,
         volumes: &HashSet<u64>,
         descriptors: &mut HashMap<String, File>,
@@ -48,11 +48,11 @@ impl LooseFiles {
         files
     }
 
-    pub(super) fn note_new(&self, volume: u64, file: Option<Arc<File>>) {
+    pub(crate) fn note_new(&self, volume: u64, file: Option<Arc<File>>) {
         self.keep(volume, file, KEPT_AT_ONCE.min(self.most / 2));
     }
 
-    pub(super) fn note_nameless(&self, volume: u64, file: Option<Arc<File>>) {
+    pub(crate) fn note_nameless(&self, volume: u64, file: Option<Arc<File>>) {
         if !self.keep(volume, file, self.most) {
             warn_once("too many removed files are in use to keep them all open; some would not outlive the server");
         }
@@ -68,7 +68,7 @@ impl LooseFiles {
         kept.contains(&volume)
     }
 
-    pub(super) fn note_gone(&self, volume: u64) {
+    pub(crate) fn note_gone(&self, volume: u64) {
         let mut kept = self.kept.lock();
         if kept.remove(&volume) {
             self.supervisor.release(&format!("{PREFIX}{volume}"));

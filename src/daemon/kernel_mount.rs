@@ -14,9 +14,9 @@ use rustix::mount::MountFlags;
 use rustix::net::RecvFlags;
 use rustix::process::{getgid, getuid};
 
-use super::channel::receive_with_descriptors;
-use super::plan::MountOptions;
-use super::table::{Mounted, SUBTYPE};
+use super::mount_config::MountOptions;
+use super::mount_table::{Mounted, SUBTYPE};
+use super::server_protocol::receive_with_descriptors;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::{Audience, device};
 use crate::text::escape::escaped;

@@ -14,7 +14,7 @@ use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::table::Mounted;
+use super::mount_table::Mounted;
 use crate::error::{Result, bail, ensure};
 
 const PREFIX: &str = "mpkgfs/";

@@ -9,10 +9,10 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use rustix::fs::{OFlags, RawDir};
 
-use super::LIST_THREAD;
-use super::kernel::Kernel;
-use super::private_copy::{Original, PrivateCopy};
-use super::walk::{self, Walk};
+use super::private_mount::{Original, PrivateCopy};
+use super::walk_predictor::{self, Walk};
+use crate::fuse::LIST_THREAD;
+use crate::fuse::notifier::Kernel;
 use crate::view::Node;
 
 /// Enough that a serving thread always finds a request waiting, and is never put to sleep and woken.
@@ -21,7 +21,7 @@ const THREADS: usize = 8;
 const LINGER: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
-pub(super) struct Lister {
+pub(crate) struct Lister {
     walk: Mutex<Walk>,
     work: Condvar,
     /// The ids of our own threads, as requests give them.
@@ -34,15 +34,15 @@ impl Lister {
     }
 
     /// The thread `caller` has looked up a name that exists.
-    pub(super) fn note_lookup(&self, caller: u32) {
+    pub(crate) fn note_lookup(&self, caller: u32) {
         if !self.is_own(caller) {
             *self.walk.lock() = Walk::default();
         }
     }
 
     /// The thread `caller` has listed all of `directory`, so the kernel has the names in it.
-    pub(super) fn note_listing(&self, caller: u32, directory: &Node, top: &Node) {
-        let Some(outline) = directory.outline(top, walk::MOST_WAITING) else { return };
+    pub(crate) fn note_listing(&self, caller: u32, directory: &Node, top: &Node) {
+        let Some(outline) = directory.outline(top, walk_predictor::MOST_WAITING) else { return };
         let is_own = self.is_own(caller);
         let mut walk = self.walk.lock();
         if !is_own {
@@ -55,7 +55,7 @@ impl Lister {
     }
 
     /// Runs on a thread of its own.
-    pub(super) fn list_for_ever(&self, kernel: &Kernel, mount: &Original) {
+    pub(crate) fn list_for_ever(&self, kernel: &Kernel, mount: &Original) {
         // A thread that waits for its own killed server must not keep that server's device open.
         if let Err(error) = crate::sys::handover::keep_only_in_this_thread(rustix::stdio::stderr()) {
             return tracing::debug!("directories are not listed ahead: {error}");

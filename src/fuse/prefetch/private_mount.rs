@@ -9,21 +9,21 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags};
 use rustix::mount::OpenTreeFlags;
 
-use super::Settings;
-use super::ledger::{Header, Ledger};
+use crate::fuse::Settings;
+use crate::fuse::handover::{Header, Ledger};
 
 /// Our mount, and where it was made.
 #[derive(Clone)]
-pub(super) struct Original {
+pub(crate) struct Original {
     point: PathBuf,
     device: u64,
 }
 
-pub(super) struct PrivateCopy(OwnedFd);
+pub(crate) struct PrivateCopy(OwnedFd);
 
 impl Original {
     /// The first server knows the mount's device, and later ones take its word.
-    pub(super) fn new(settings: &Settings, ledger: &Ledger) -> Self {
+    pub(crate) fn new(settings: &Settings, ledger: &Ledger) -> Self {
         let recorded = ledger.word(Header::Device);
         if let Some(device) = settings.device {
             recorded.store(device, Relaxed);
@@ -31,7 +31,7 @@ impl Original {
         Self { point: settings.point.clone(), device: recorded.load(Relaxed) }
     }
 
-    pub(super) fn copy(&self) -> io::Result<PrivateCopy> {
+    pub(crate) fn copy(&self) -> io::Result<PrivateCopy> {
         // The mount may have just been removed, and looking must not have autofs mount it again.
         let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC | OpenTreeFlags::AT_NO_AUTOMOUNT;
         let copy = rustix::mount::open_tree(CWD, &self.point, flags)?;
@@ -46,7 +46,7 @@ impl Original {
 
 impl PrivateCopy {
     /// Opens `path` for reading. Its name may have been given to another item meanwhile, so no symlink is followed.
-    pub(super) fn open(&self, path: &[u8], flags: OFlags) -> io::Result<OwnedFd> {
+    pub(crate) fn open(&self, path: &[u8], flags: OFlags) -> io::Result<OwnedFd> {
         let flags = flags | OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
         Ok(rustix::fs::openat2(&self.0, path, flags, Mode::empty(), ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS)?)
     }

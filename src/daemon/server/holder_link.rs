@@ -8,7 +8,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::Pid;
 use tracing::Level;
 
-use crate::daemon::channel::{Channel, ToHolder};
+use crate::daemon::server_protocol::{Channel, ToHolder};
 use crate::error::Result;
 use crate::fuse::Supervisor;
 

@@ -1,0 +1,12 @@
+//! The threads that answer requests.
+//!
+//! fuser starts them, and each reads the device in a loop. A handler holds a guard from the request
+//! tracker, and dropping that guard is where the pool parks the thread, or has it busy-poll.
+
+mod busy_poll;
+mod pool;
+mod request_tracker;
+
+pub(super) use busy_poll::Lookout;
+pub(super) use pool::{Rota, Work};
+pub(super) use request_tracker::Shift;
