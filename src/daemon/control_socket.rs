@@ -14,17 +14,17 @@ use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::mount_table::Mounted;
+use super::mount_table::MountEntry;
 use crate::error::{Result, bail, ensure};
 
 const PREFIX: &str = "mpkgfs/";
 /// How long a holder or a server may take over what needs no work.
-pub(super) const ANSWER_TIME: Duration = Duration::from_secs(2);
+pub(super) const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 const REQUEST_BYTES: u64 = 256;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum Request {
+pub(super) enum ControlRequest {
     /// A line from the holder, and then one from the server.
     Status,
     /// A `Result<(), String>`, once the new server answers or has failed.
@@ -44,7 +44,7 @@ pub(super) fn write_line(mut socket: impl Write, value: &impl Serialize) {
     let _ = serde_json::to_string(value).map(|line| socket.write_all((line + "\n").as_bytes()));
 }
 
-pub(super) fn listen(mounted: &Mounted) -> io::Result<UnixListener> {
+pub(super) fn listen(mounted: &MountEntry) -> io::Result<UnixListener> {
     let name = format!("{PREFIX}{}/{:016x}", mounted.device, RandomState::new().hash_one(std::process::id()));
     let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
     listener.set_nonblocking(true)?;
@@ -52,20 +52,20 @@ pub(super) fn listen(mounted: &Mounted) -> io::Result<UnixListener> {
 }
 
 /// The next client that may ask, and its request. Others are turned away unheard.
-pub(super) fn accept(listener: &UnixListener) -> Option<(Request, UnixStream)> {
+pub(super) fn accept(listener: &UnixListener) -> Option<(ControlRequest, UnixStream)> {
     let (client, _) = listener.accept().ok()?;
     let uid = peer_uid(&client)?;
     if uid != 0 && uid != rustix::process::geteuid().as_raw() {
         return None;
     }
-    client.set_read_timeout(Some(ANSWER_TIME / 2)).and(client.set_write_timeout(Some(ANSWER_TIME))).ok()?;
+    client.set_read_timeout(Some(REPLY_TIMEOUT / 2)).and(client.set_write_timeout(Some(REPLY_TIMEOUT))).ok()?;
     let mut line = String::new();
     BufReader::new((&client).take(REQUEST_BYTES)).read_line(&mut line).ok()?;
     Some((serde_json::from_str(&line).ok()?, client))
 }
 
 /// A connection to a holder.
-pub(super) struct Client(BufReader<UnixStream>);
+pub(super) struct ControlClient(BufReader<UnixStream>);
 
 /// The names of the sockets whose names begin with `prefix`, each once.
 fn names_under(prefix: &str) -> Vec<String> {
@@ -84,9 +84,9 @@ fn connect(name: &str) -> io::Result<UnixStream> {
     Ok(socket)
 }
 
-impl Client {
+impl ControlClient {
     /// `None` if the holder is dead, of a release that had none, or in another network namespace.
-    pub(super) fn of(mounted: &Mounted, request: Request) -> Option<Self> {
+    pub(super) fn of(mounted: &MountEntry, request: ControlRequest) -> Option<Self> {
         let names = names_under(&format!("{PREFIX}{}/", mounted.device));
         let mut sockets = names.iter().filter_map(|name| connect(name).ok());
         let socket = sockets.find(|socket| peer_uid(socket).is_some_and(|uid| uid == mounted.owner || uid == 0))?;
@@ -94,7 +94,7 @@ impl Client {
     }
 
     /// Like [`Self::of`], and says why there is none.
-    pub(super) fn required(mounted: &Mounted, request: Request) -> Result<Self> {
+    pub(super) fn required(mounted: &MountEntry, request: ControlRequest) -> Result<Self> {
         let uid = rustix::process::geteuid().as_raw();
         ensure!(uid == 0 || uid == mounted.owner, Refused, "only its owner (user {}) and root may ask", mounted.owner);
         match Self::of(mounted, request) {
@@ -107,7 +107,7 @@ impl Client {
     }
 
     /// Every holder that we may ask, in whatever mount namespace it is.
-    pub(super) fn all(request: Request) -> impl Iterator<Item = Self> {
+    pub(super) fn all(request: ControlRequest) -> impl Iterator<Item = Self> {
         let ours = rustix::process::geteuid().as_raw();
         let sockets = names_under(PREFIX).into_iter().filter_map(|name| connect(&name).ok());
         sockets
@@ -115,17 +115,17 @@ impl Client {
             .map(move |socket| Self::asking(socket, request))
     }
 
-    fn asking(socket: UnixStream, request: Request) -> Self {
+    fn asking(socket: UnixStream, request: ControlRequest) -> Self {
         write_line(&socket, &request);
         Self(BufReader::new(socket))
     }
 
     /// The next line. `UnexpectedEof` means that the other side has closed, and `WouldBlock` that it is silent.
-    pub(super) fn read<T: DeserializeOwned>(&mut self, patience: Duration) -> io::Result<T> {
+    pub(super) fn read<T: DeserializeOwned>(&mut self, timeout: Duration) -> io::Result<T> {
         let (started, mut line) = (Instant::now(), Vec::new());
         while line.last() != Some(&b'\n') {
             // Anyone can be at the other end, and send slowly or without end.
-            let time_left = patience.saturating_sub(started.elapsed());
+            let time_left = timeout.saturating_sub(started.elapsed());
             if time_left.is_zero() || line.len() as u64 > crate::limits::STATUS_BYTES {
                 return Err(io::ErrorKind::WouldBlock.into());
             }

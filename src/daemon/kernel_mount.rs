@@ -15,7 +15,7 @@ use rustix::net::RecvFlags;
 use rustix::process::{getgid, getuid};
 
 use super::mount_config::MountOptions;
-use super::mount_table::{Mounted, SUBTYPE};
+use super::mount_table::{MountEntry, SUBTYPE};
 use super::server_protocol::receive_with_descriptors;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::{Audience, device};
@@ -48,7 +48,7 @@ fn filesystem_options(options: &MountOptions) -> Vec<String> {
 /// Returns the device of the new mount. `name` is the source as the mount table is to show it.
 pub(super) fn attach(name: &str, point: &Path, options: &MountOptions) -> Result<File> {
     // Another command may have mounted while this one opened its source.
-    ensure!(Mounted::at(point).is_none(), Refused, "{ALREADY_MOUNTED}");
+    ensure!(MountEntry::at(point).is_none(), Refused, "{ALREADY_MOUNTED}");
     let device = device::open().map_err(|cause| match cause.kind() {
         ErrorKind::NotFound => {
             error!(NotFound, "/dev/fuse is missing; run `modprobe fuse`, or give the container `--device /dev/fuse`")

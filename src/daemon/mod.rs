@@ -24,7 +24,7 @@ use rustix::process::{Resource, Rlimit};
 pub(crate) use daemonize::{Detached, detach};
 pub(crate) use mount_config::MountOptions;
 pub(crate) use server_protocol::SERVER_ARGUMENT;
-pub(crate) use unmount::{Manner, unmount};
+pub(crate) use unmount::{UnmountMode, unmount};
 
 use crate::error::{Context, Result};
 use crate::source::SourceOptions;
@@ -42,5 +42,5 @@ pub(crate) fn mount(
     // With fewer descriptors a server only has fewer threads.
     let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let point = unmount::clear_mountpoint(at).at_path(at)?;
-    holder::run(mount_config::Plan::new(source, at, &point, source_options()?, options)?, ready)
+    holder::run(mount_config::MountConfig::new(source, at, &point, source_options()?, options)?, ready)
 }

@@ -53,7 +53,7 @@ impl MountOptions {
 /// Paths are `OsString`s, which need not be UTF-8 to be sent.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(super) struct Plan {
+pub(super) struct MountConfig {
     /// The source and the mount point as they were typed, which only the first server can follow.
     pub(super) source: OsString,
     pub(super) at: OsString,
@@ -69,7 +69,7 @@ pub(super) struct Plan {
     held: Option<OsString>,
 }
 
-impl Plan {
+impl MountConfig {
     pub(super) fn new(
         source: &Path,
         at: &Path,

@@ -13,7 +13,7 @@ pub(super) const SUBTYPE: &str = "mpkgfs";
 
 /// One of our mounts.
 #[derive(Clone)]
-pub(super) struct Mounted {
+pub(super) struct MountEntry {
     pub(super) path: PathBuf,
     /// `MAJOR:MINOR`, which no other mount has while this one lives.
     pub(super) device: String,
@@ -27,7 +27,7 @@ pub(super) fn resolve(path: &Path) -> Result<PathBuf> {
         let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else { return Ok(path.canonicalize()?) };
         let (parent, name) = (parent.canonicalize()?, name.to_owned());
         path = parent.join(name);
-        if Mounted::at(&path).is_some() {
+        if MountEntry::at(&path).is_some() {
             break;
         }
         let Ok(target) = std::fs::read_link(&path) else { break };
@@ -51,7 +51,7 @@ fn unescape(mut field: &[u8]) -> PathBuf {
 }
 
 /// Every mount point, oldest first, with the mount if it is ours.
-fn read_table() -> Vec<(PathBuf, Option<Mounted>)> {
+fn read_table() -> Vec<(PathBuf, Option<MountEntry>)> {
     let parse = |line: &[u8]| {
         let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
         let path = unescape(fields.get(4)?);
@@ -62,14 +62,14 @@ fn read_table() -> Vec<(PathBuf, Option<Mounted>)> {
         }
         let options = String::from_utf8_lossy(rest.last()?);
         let owner = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok()).unwrap_or(0);
-        let mounted = Mounted { path: path.clone(), device: String::from_utf8_lossy(fields[2]).into_owned(), owner };
+        let mounted = MountEntry { path: path.clone(), device: String::from_utf8_lossy(fields[2]).into_owned(), owner };
         Some((path, Some(mounted)))
     };
     let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
     table.split(|&byte| byte == b'\n').filter_map(parse).collect()
 }
 
-impl Mounted {
+impl MountEntry {
     /// The topmost mount at a resolved path, if it is ours.
     pub(super) fn at(path: &Path) -> Option<Self> {
         read_table().into_iter().rfind(|(point, _)| point == path)?.1

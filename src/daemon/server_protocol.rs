@@ -18,7 +18,7 @@ use rustix::net::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::mount_config::Plan;
+use super::mount_config::MountConfig;
 
 pub(super) const VERSION: u32 = 1;
 /// The one argument with which the holder starts a server.
@@ -33,7 +33,7 @@ pub(super) enum ToServer {
     /// With a descriptor for each name: what earlier servers had the holder keep.
     Kept(Vec<String>),
     /// Get ready, and disturb nothing: another server may be at work.
-    Prepare { version: u32, plan: Box<Plan>, is_first: bool },
+    Prepare { version: u32, plan: Box<MountConfig>, is_first: bool },
     /// With the device, and a descriptor of it for requests. No other server is at work.
     Serve,
     /// With a client's socket, on which to write a line of status.

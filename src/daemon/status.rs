@@ -5,15 +5,15 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::control_socket::{ANSWER_TIME, Client, Request};
-use super::mount_table::Mounted;
+use super::control_socket::{ControlClient, ControlRequest, REPLY_TIMEOUT};
+use super::mount_table::MountEntry;
 use crate::error::{Context, Result, error};
 use crate::fuse::ItemInUse;
 use crate::store::CacheUse;
 use crate::text::escape::escaped_path;
 
 /// Longer than the holder gives two servers to change places.
-const RELOAD_TIME: Duration = Duration::from_secs(180);
+const RELOAD_TIMEOUT: Duration = Duration::from_secs(180);
 
 #[derive(Serialize)]
 pub(crate) struct Status {
@@ -36,11 +36,11 @@ pub(crate) struct HolderStatus {
     pub(crate) reloads: u64,
     pub(crate) holder_version: String,
     /// The latest warnings and errors, oldest first.
-    pub(crate) errors: Vec<Incident>,
+    pub(crate) errors: Vec<LoggedError>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Incident {
+pub(crate) struct LoggedError {
     /// In seconds since 1970.
     pub(crate) time: u64,
     pub(crate) message: String,
@@ -60,23 +60,23 @@ pub(crate) struct ServerStatus {
     pub(crate) items: Vec<ItemInUse>,
 }
 
-fn read_status(mut client: Client) -> Result<Status> {
-    let holder = client.read(ANSWER_TIME).map_err(|_| error!(Io, "its daemon does not answer; it may be stopped"))?;
-    Ok(Status { holder, server: client.read(ANSWER_TIME).ok() })
+fn read_status(mut client: ControlClient) -> Result<Status> {
+    let holder = client.read(REPLY_TIMEOUT).map_err(|_| error!(Io, "its daemon does not answer; it may be stopped"))?;
+    Ok(Status { holder, server: client.read(REPLY_TIMEOUT).ok() })
 }
 
-fn status_of(mounted: &Mounted) -> Result<Status> {
-    read_status(Client::required(mounted, Request::Status)?)
+fn status_of(mounted: &MountEntry) -> Result<Status> {
+    read_status(ControlClient::required(mounted, ControlRequest::Status)?)
 }
 
 pub(crate) fn of_mount(path: &Path) -> Result<Status> {
-    status_of(&Mounted::named(path)?).at_path(path)
+    status_of(&MountEntry::named(path)?).at_path(path)
 }
 
 /// This user's mounts. One that cannot be asked gets a warning.
 pub(crate) fn of_own_mounts() -> Vec<Status> {
     let mut statuses = Vec::new();
-    for mounted in Mounted::all().iter().filter(|mounted| mounted.owner == rustix::process::getuid().as_raw()) {
+    for mounted in MountEntry::all().iter().filter(|mounted| mounted.owner == rustix::process::getuid().as_raw()) {
         match status_of(mounted) {
             Ok(status) => statuses.push(status),
             Err(error) => tracing::warn!("{}: {error}", escaped_path(&mounted.path)),
@@ -88,14 +88,14 @@ pub(crate) fn of_own_mounts() -> Vec<Status> {
 /// Every mount that will answer, those that are detached or in other mount namespaces too.
 pub(crate) fn of_reachable_mounts() -> Vec<Status> {
     let started = Instant::now();
-    let in_time = Client::all(Request::Status).take_while(|_| started.elapsed() < 5 * ANSWER_TIME);
+    let in_time = ControlClient::all(ControlRequest::Status).take_while(|_| started.elapsed() < 5 * REPLY_TIMEOUT);
     in_time.filter_map(|client| read_status(client).ok()).collect()
 }
 
 /// Has the server replaced by the program that is now where the mount was started from.
 pub(crate) fn reload(path: &Path) -> Result<()> {
-    let mut client = Client::required(&Mounted::named(path)?, Request::Reload).at_path(path)?;
+    let mut client = ControlClient::required(&MountEntry::named(path)?, ControlRequest::Reload).at_path(path)?;
     let outcome: Result<(), String> =
-        client.read(RELOAD_TIME).unwrap_or_else(|_| Err("its daemon did not answer".to_owned()));
+        client.read(RELOAD_TIMEOUT).unwrap_or_else(|_| Err("its daemon did not answer".to_owned()));
     outcome.map_err(|cause| error!(Io, "{cause}")).at_path(path)
 }

@@ -14,22 +14,22 @@ use rustix::process::WaitOptions;
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
-use super::control_socket::{ANSWER_TIME, Client, Request};
+use super::control_socket::{ControlClient, ControlRequest, REPLY_TIMEOUT};
 use super::kernel_mount::{ALREADY_MOUNTED, fusermount};
 use super::mount_lock::with_lock;
-use super::mount_table::{self, Mounted};
+use super::mount_table::{self, MountEntry};
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::NOTIFYING_THREADS;
 use crate::sys;
 use crate::text::escape::{escaped, escaped_path};
 
 /// How long a server may take to write down what it must remember.
-const SAVE_TIME: Duration = Duration::from_secs(20);
+const SAVE_TIMEOUT: Duration = Duration::from_secs(20);
 /// The kernel ends a mount only when the reads that it has begun are answered.
-const UNMOUNT_TIME: Duration = Duration::from_secs(3);
+const UNMOUNT_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Manner {
+pub(crate) enum UnmountMode {
     /// Fails if the mount is in use.
     Plain,
     /// Programs that use the mount go on until they are done.
@@ -38,10 +38,10 @@ pub(crate) enum Manner {
     Forced,
 }
 
-/// `None` if `work` takes longer than `patience`. A call into a mount can wait beyond any signal,
+/// `None` if `work` takes longer than `timeout`. A call into a mount can wait beyond any signal,
 /// and would keep us from exiting, so it is made by a child if we can fork.
-fn within<T: Serialize + DeserializeOwned>(
-    patience: Duration,
+fn with_timeout<T: Serialize + DeserializeOwned>(
+    timeout: Duration,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<Option<T>> {
     let (mut reader, writer) = std::io::pipe()?;
@@ -58,7 +58,7 @@ fn within<T: Serialize + DeserializeOwned>(
         }
         Err(_) => std::thread::Builder::new().spawn(move || report(writer)).map(|_| None)?,
     };
-    let timeout = Timespec::try_from(patience).ok();
+    let timeout = Timespec::try_from(timeout).ok();
     if rustix::io::retry_on_intr(|| rustix::event::poll(&mut [PollFd::new(&reader, PollFlags::IN)], timeout.as_ref()))?
         == 0
     {
@@ -84,29 +84,29 @@ fn some_server_is_stuck() -> bool {
 }
 
 /// A holder that is alive has its server write down what it must remember, and we wait for that.
-pub(super) fn has_holder(mounted: &Mounted) -> bool {
-    let Some(mut holder) = Client::of(mounted, Request::Save) else { return false };
-    match holder.read::<bool>(ANSWER_TIME) {
+pub(super) fn has_holder(mounted: &MountEntry) -> bool {
+    let Some(mut holder) = ControlClient::of(mounted, ControlRequest::Save) else { return false };
+    match holder.read::<bool>(REPLY_TIMEOUT) {
         Ok(will_save) => {
-            let _closed = will_save.then(|| holder.read::<IgnoredAny>(SAVE_TIME));
+            let _closed = will_save.then(|| holder.read::<IgnoredAny>(SAVE_TIMEOUT));
             true
         }
         Err(error) => error.kind() == ErrorKind::WouldBlock,
     }
 }
 
-fn is_dead(mounted: &Mounted) -> Result<bool> {
+fn is_dead(mounted: &MountEntry) -> Result<bool> {
     if has_holder(mounted) {
         return Ok(false);
     }
     // `statfs` is never answered from a cache.
     let path = mounted.path.clone();
     let is_refused = move || matches!(rustix::fs::statfs(path), Err(Errno::NOTCONN | Errno::CONNABORTED));
-    Ok(within(ANSWER_TIME, is_refused)?.unwrap_or_else(some_server_is_stuck))
+    Ok(with_timeout(REPLY_TIMEOUT, is_refused)?.unwrap_or_else(some_server_is_stuck))
 }
 
 /// The file in fusectl that ends the mount's connection. Root can have a fusectl of its own.
-fn abort_switch(mounted: &Mounted) -> Option<File> {
+fn open_abort_file(mounted: &MountEntry) -> Option<File> {
     let own_fusectl = || -> rustix::io::Result<OwnedFd> {
         let filesystem = rustix::mount::fsopen("fusectl", FsOpenFlags::FSOPEN_CLOEXEC)?;
         rustix::mount::fsconfig_create(&filesystem)?;
@@ -121,20 +121,21 @@ fn abort_switch(mounted: &Mounted) -> Option<File> {
 }
 
 /// Can wait for as long as the daemon does not answer.
-pub(super) fn unmount_now(path: &Path, manner: Manner) -> Result<()> {
+pub(super) fn unmount_now(path: &Path, mode: UnmountMode) -> Result<()> {
     let busy = || error!(Refused, "it is in use; close what uses it, or add --lazy");
-    let flags = match manner {
-        Manner::Plain => UnmountFlags::empty(),
-        Manner::Lazy => UnmountFlags::DETACH,
-        Manner::Forced => UnmountFlags::DETACH | UnmountFlags::FORCE,
+    let flags = match mode {
+        UnmountMode::Plain => UnmountFlags::empty(),
+        UnmountMode::Lazy => UnmountFlags::DETACH,
+        UnmountMode::Forced => UnmountFlags::DETACH | UnmountFlags::FORCE,
     };
     match rustix::mount::unmount(path, flags) {
         Err(Errno::PERM) => {}
         Err(Errno::BUSY) => return Err(busy()),
         outcome => return Ok(outcome?),
     }
-    let output =
-        fusermount(|command| _ = command.arg(if manner == Manner::Plain { "-u" } else { "-uz" }).arg("--").arg(path))?;
+    let output = fusermount(|command| {
+        _ = command.arg(if mode == UnmountMode::Plain { "-u" } else { "-uz" }).arg("--").arg(path)
+    })?;
     match String::from_utf8_lossy(&output.stderr).trim() {
         _ if output.status.success() => Ok(()),
         said if said.contains("resource busy") => Err(busy()),
@@ -142,28 +143,28 @@ pub(super) fn unmount_now(path: &Path, manner: Manner) -> Result<()> {
     }
 }
 
-pub(super) fn remove(mounted: &Mounted, manner: Manner) -> Result<()> {
+pub(super) fn remove(mounted: &MountEntry, mode: UnmountMode) -> Result<()> {
     // Once the mount has left the table, its number may go to another.
-    let switch = abort_switch(mounted);
+    let abort_file = open_abort_file(mounted);
     let abort = || {
-        if let Some(mut switch) = switch.as_ref() {
-            let _ = switch.write_all(b"1");
+        if let Some(mut abort_file) = abort_file.as_ref() {
+            let _ = abort_file.write_all(b"1");
         }
     };
-    if manner == Manner::Forced {
+    if mode == UnmountMode::Forced {
         abort();
-        if switch.is_none()
-            && let Some(mut holder) = Client::of(mounted, Request::Abort)
+        if abort_file.is_none()
+            && let Some(mut holder) = ControlClient::of(mounted, ControlRequest::Abort)
         {
-            let _ = holder.read::<IgnoredAny>(ANSWER_TIME);
+            let _ = holder.read::<IgnoredAny>(REPLY_TIMEOUT);
         }
     }
     let path = mounted.path.clone();
-    match within(UNMOUNT_TIME, move || unmount_now(&path, manner).map_err(|error| error.to_string()))? {
+    match with_timeout(UNMOUNT_TIMEOUT, move || unmount_now(&path, mode).map_err(|error| error.to_string()))? {
         Some(Err(cause)) if mounted.is_there() => bail!(Refused, "{cause}"),
         Some(_) => Ok(()),
         None => {
-            ensure!(!mounted.is_there(), Io, "the kernel has not removed it in {UNMOUNT_TIME:?}; add --force");
+            ensure!(!mounted.is_there(), Io, "the kernel has not removed it in {UNMOUNT_TIMEOUT:?}; add --force");
             // Nobody uses it any more, and only reads that nobody wants are keeping it.
             abort();
             Ok(())
@@ -171,21 +172,21 @@ pub(super) fn remove(mounted: &Mounted, manner: Manner) -> Result<()> {
     }
 }
 
-pub(crate) fn unmount(path: &Path, manner: Manner) -> Result<()> {
-    let mounted = Mounted::named(path)?;
+pub(crate) fn unmount(path: &Path, mode: UnmountMode) -> Result<()> {
+    let mounted = MountEntry::named(path)?;
     // Those who hold on to a dead mount have nothing to lose.
-    let manner = if manner == Manner::Forced || is_dead(&mounted).at_path(path)? { Manner::Forced } else { manner };
-    remove(&mounted, manner).at_path(path)
+    let mode = if mode == UnmountMode::Forced || is_dead(&mounted).at_path(path)? { UnmountMode::Forced } else { mode };
+    remove(&mounted, mode).at_path(path)
 }
 
 /// The resolved path, with any dead mount of ours cleared from it.
 pub(crate) fn clear_mountpoint(path: &Path) -> Result<PathBuf> {
     let resolved = mount_table::resolve(path)?;
     with_lock(&resolved, || -> Result<()> {
-        while let Some(mounted) = Mounted::at(&resolved) {
+        while let Some(mounted) = MountEntry::at(&resolved) {
             ensure!(is_dead(&mounted)?, Refused, "{ALREADY_MOUNTED}");
             tracing::info!("{}: clearing a mount whose daemon died", escaped_path(path));
-            remove(&mounted, Manner::Forced)?;
+            remove(&mounted, UnmountMode::Forced)?;
         }
         Ok(())
     })?;

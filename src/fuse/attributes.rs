@@ -5,16 +5,16 @@ use std::time::{Duration, SystemTime};
 use fuser::{FileAttr, INodeNo};
 
 use super::inodes::ROOT;
-use super::{Audience, Settings};
+use super::{Audience, ServiceConfig};
 use crate::view::{FileType, Metadata};
 
 /// With the owner that the mount was asked to show.
-pub(super) fn shown(settings: &Settings, inode: u64, metadata: &Metadata) -> FileAttr {
+pub(super) fn shown(config: &ServiceConfig, inode: u64, metadata: &Metadata) -> FileAttr {
     let mut attr = file_attr(inode, metadata);
-    attr.uid = settings.uid.unwrap_or(attr.uid);
-    attr.gid = settings.gid.unwrap_or(attr.gid);
+    attr.uid = config.uid.unwrap_or(attr.uid);
+    attr.gid = config.gid.unwrap_or(attr.gid);
     // The kernel serves what it has cached without asking, so only it can keep other users out.
-    if is_gate(settings, inode) {
+    if guards_mount(config, inode) {
         attr.uid = rustix::process::getuid().as_raw();
         attr.perm &= 0o700;
     }
@@ -22,8 +22,8 @@ pub(super) fn shown(settings: &Settings, inode: u64, metadata: &Metadata) -> Fil
 }
 
 /// Whether the inode's permissions are all that keeps everyone but the owner and root out of the mount.
-pub(super) fn is_gate(settings: &Settings, inode: u64) -> bool {
-    inode == ROOT && settings.audience == Audience::OwnerAndRoot
+pub(super) fn guards_mount(config: &ServiceConfig, inode: u64) -> bool {
+    inode == ROOT && config.audience == Audience::OwnerAndRoot
 }
 
 fn file_attr(inode: u64, metadata: &Metadata) -> FileAttr {

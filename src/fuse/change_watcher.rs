@@ -7,42 +7,43 @@ use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
-use super::inodes::Audit;
-use super::service_state::State;
+use super::inodes::LookupAudit;
+use super::service_state::ServiceState;
 use crate::report::warn_once;
 use crate::source::Urgency;
 
 const PERIOD: Duration = Duration::from_millis(200);
 
 /// Shaking an orphan costs those who still use it their cached files, so it is rare unless gc waits.
-const SHAKE_PERIOD: Duration = Duration::from_secs(300);
+const EVICTION_PERIOD: Duration = Duration::from_secs(300);
 
 /// The second pass catches a lookup that was under way during the first.
 const PASSES: u8 = 2;
 
-struct Watcher<'s> {
-    state: &'s State,
+struct ChangeWatcher<'s> {
+    state: &'s ServiceState,
     /// When the names had last changed.
     seen: Duration,
     passes_due: u8,
-    shaken: Instant,
-    audit: Audit,
+    evicted_at: Instant,
+    audit: LookupAudit,
 }
 
-pub(super) fn watch_for_ever(state: &State) {
+pub(super) fn run(state: &ServiceState) {
     let seen = state.source.catalog.changed_at();
     // An earlier server's answers may be stale already.
-    let mut watcher = Watcher { state, seen, passes_due: PASSES, shaken: Instant::now(), audit: Audit::default() };
+    let mut watcher =
+        ChangeWatcher { state, seen, passes_due: PASSES, evicted_at: Instant::now(), audit: LookupAudit::default() };
     loop {
         std::thread::sleep(PERIOD);
         // The panic hook has logged it, and the next round may fare better.
-        let _ = catch_unwind(AssertUnwindSafe(|| watcher.look()));
+        let _ = catch_unwind(AssertUnwindSafe(|| watcher.check()));
     }
 }
 
-impl Watcher<'_> {
-    fn look(&mut self) {
-        let State { source, inodes, kernel, .. } = self.state;
+impl ChangeWatcher<'_> {
+    fn check(&mut self) {
+        let ServiceState { source, inodes, notifier, .. } = self.state;
         if let Err(error) = source.catalog.refresh(Urgency::Routine) {
             warn_once(error);
         }
@@ -52,15 +53,15 @@ impl Watcher<'_> {
         }
         if self.passes_due > 0 {
             self.passes_due -= 1;
-            self.withdraw_stale();
+            self.invalidate_stale();
         }
         let gc_waits = source.catalog.stores.repository().is_some_and(|repository| repository.pins().gc_is_waiting());
-        if gc_waits || self.shaken.elapsed() > SHAKE_PERIOD {
-            self.shaken = Instant::now();
+        if gc_waits || self.evicted_at.elapsed() > EVICTION_PERIOD {
+            self.evicted_at = Instant::now();
             // A held layer goes without any change to the names.
-            self.withdraw_stale();
-            self.state.adoption.shake_orphans(&self.state.settings.point, inodes, kernel);
-            self.audit.look(inodes, kernel);
+            self.invalidate_stale();
+            self.state.orphan_evictor.evict_all(&self.state.config.point, inodes, notifier);
+            self.audit.check(inodes, notifier);
         }
         self.state.count_fetched();
         crate::cached::keep_to_budget();
@@ -70,17 +71,17 @@ impl Watcher<'_> {
         }
     }
 
-    fn withdraw_stale(&self) {
-        let State { inodes, kernel, .. } = self.state;
-        for (placement, answer) in inodes.answers() {
-            let Some((parent, index)) = inodes.get(placement.parent) else { continue };
-            let Ok(current) = parent.node(index).and_then(|parent| parent.lookup(OsStr::from_bytes(&placement.name)))
+    fn invalidate_stale(&self) {
+        let ServiceState { inodes, notifier, .. } = self.state;
+        for (dentry, answer) in inodes.dentries() {
+            let Some((parent, index)) = inodes.get(dentry.parent) else { continue };
+            let Ok(current) = parent.node(index).and_then(|parent| parent.lookup(OsStr::from_bytes(&dentry.name)))
             else {
                 continue;
             };
             let holds = current.is_some_and(|node| *node.volume.identity() == answer.identity);
-            if !holds && inodes.withdraw(&placement, &answer) {
-                kernel.forget_name(placement.parent, &placement.name);
+            if !holds && inodes.withdraw(&dentry, &answer) {
+                notifier.forget_name(dentry.parent, &dentry.name);
             }
         }
     }

@@ -17,7 +17,7 @@ const FORGET: u32 = 2;
 const BATCH_FORGET: u32 = 42;
 
 #[derive(Clone, Copy)]
-pub(super) enum Notice {
+pub(super) enum Notification {
     InvalidateInode = 2,
     InvalidateEntry = 3,
     Store = 4,
@@ -40,14 +40,14 @@ fn header(length: usize, error: i32, unique: u64) -> Vec<u8> {
     [&(length as u32 + 16).to_ne_bytes()[..], &error.to_ne_bytes(), &unique.to_ne_bytes()].concat()
 }
 
-pub(super) fn notify(mut device: &File, notice: Notice, fields: &[u8], data: &[u8]) -> io::Result<()> {
-    let header = header(fields.len() + data.len(), notice as i32, 0);
+pub(super) fn notify(mut device: &File, notification: Notification, fields: &[u8], data: &[u8]) -> io::Result<()> {
+    let header = header(fields.len() + data.len(), notification as i32, 0);
     device.write_vectored(&[IoSlice::new(&header), IoSlice::new(fields), IoSlice::new(data)]).map(drop)
 }
 
 /// Has the kernel queue again every request that was taken and not answered. It fails before Linux 6.9.
 pub(crate) fn resend(device: &File) -> io::Result<()> {
-    notify(device, Notice::Resend, &[], &[])
+    notify(device, Notification::Resend, &[], &[])
 }
 
 /// Answers every request with ENOTCONN, until `is_done` or the connection ends. For when no server is left.

@@ -17,10 +17,10 @@ use fuser::{
     ReplyOpen, ReplyStatfs, ReplyXattr, Request,
 };
 
-use super::handover::Header;
-use super::inodes::Slot;
-use super::service_state::State;
-use super::workers::Work;
+use super::handover::HeaderWord;
+use super::inodes::VolumeSlot;
+use super::service_state::ServiceState;
+use super::workers::RequestCost;
 use super::{Audience, attributes};
 use crate::error::{Error, Result};
 use crate::limits;
@@ -39,7 +39,7 @@ const ENTRY_BYTES: usize = 152;
 const LONG_READ_BYTES: usize = 128 << 10;
 
 pub(super) struct Filesystem {
-    state: Arc<State>,
+    state: Arc<ServiceState>,
     passes_through: bool,
     declines_open: bool,
     declines_opendir: bool,
@@ -78,17 +78,23 @@ fn name_lifetime(directory: &Node) -> Duration {
 }
 
 impl Filesystem {
-    pub(super) fn new(state: Arc<State>) -> Self {
+    pub(super) fn new(state: Arc<ServiceState>) -> Self {
         Self { state, passes_through: false, declines_open: false, declines_opendir: false }
     }
 
     /// Runs one request. A reply that is dropped unsent, as by a panic, answers EIO.
-    fn serve(&self, request: &Request, inode: INodeNo, answer: impl FnOnce(&Arc<Slot>, Node)) {
-        self.serve_as(Work::Short, request, inode, answer);
+    fn serve(&self, request: &Request, inode: INodeNo, answer: impl FnOnce(&Arc<VolumeSlot>, Node)) {
+        self.serve_as(RequestCost::Short, request, inode, answer);
     }
 
-    fn serve_as(&self, work: Work, request: &Request, INodeNo(inode): INodeNo, answer: impl FnOnce(&Arc<Slot>, Node)) {
-        let _turn = self.state.shift.turn(request, work);
+    fn serve_as(
+        &self,
+        cost: RequestCost,
+        request: &Request,
+        INodeNo(inode): INodeNo,
+        answer: impl FnOnce(&Arc<VolumeSlot>, Node),
+    ) {
+        let _guard = self.state.requests.begin(request, cost);
         let outcome = catch_unwind(AssertUnwindSafe(move || {
             let Some((slot, index)) = self.state.inodes.get(inode) else {
                 return tracing::error!("the kernel asked for inode {inode}, which it had forgotten");
@@ -105,7 +111,7 @@ impl Filesystem {
 
     /// When the kernel checks other users against modes and ACLs, no attribute may be a guess.
     fn effort(&self) -> Effort {
-        if self.state.settings.audience == Audience::Owner { Effort::Moderate } else { Effort::Exact }
+        if self.state.config.audience == Audience::Owner { Effort::Moderate } else { Effort::Exact }
     }
 
     /// The attributes, and how long the kernel may keep them.
@@ -115,19 +121,19 @@ impl Filesystem {
     }
 
     fn attr(&self, inode: u64, metadata: &Metadata) -> FileAttr {
-        attributes::shown(&self.state.settings, inode, metadata)
+        attributes::shown(&self.state.config, inode, metadata)
     }
 
     fn xattrs(&self, inode: INodeNo, node: &Node) -> Result<Vec<(OsString, Vec<u8>)>> {
         let mut xattrs = node.xattrs_with(self.effort())?;
-        if attributes::is_gate(&self.state.settings, inode.0) {
+        if attributes::guards_mount(&self.state.config, inode.0) {
             xattrs.retain(|(name, _)| name != "system.posix_acl_access");
         }
         Ok(xattrs)
     }
 
     /// Says whether there was any entry after `offset`.
-    fn list(&self, slot: &Slot, directory: &Node, offset: u64, reply: &mut ReplyDirectoryPlus) -> Result<bool> {
+    fn list(&self, slot: &VolumeSlot, directory: &Node, offset: u64, reply: &mut ReplyDirectoryPlus) -> Result<bool> {
         let inodes = &self.state.inodes;
         if offset < DOTS {
             // The kernel takes only the number and the type of these two.
@@ -158,17 +164,17 @@ impl Filesystem {
 
     /// What the first server of a mount asks the kernel for.
     fn wanted(&self, offered: InitFlags) -> InitFlags {
-        let settings = &self.state.settings;
+        let config = &self.state.config;
         let mut wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
             // Makes the kernel drop a cached listing when its directory's time has moved.
             | InitFlags::FUSE_AUTO_INVAL_DATA;
         // Without --allow-other too: a container's users come in through overlayfs.
-        wanted.set(InitFlags::FUSE_POSIX_ACL, settings.kernel_checks);
-        wanted.set(InitFlags::FUSE_ALLOW_IDMAP, settings.is_privileged && settings.audience == Audience::Everyone);
-        wanted.set(InitFlags::FUSE_PASSTHROUGH, settings.passthrough);
-        if settings.passthrough && !offered.contains(InitFlags::FUSE_PASSTHROUGH) {
+        wanted.set(InitFlags::FUSE_POSIX_ACL, config.kernel_checks);
+        wanted.set(InitFlags::FUSE_ALLOW_IDMAP, config.is_privileged && config.audience == Audience::Everyone);
+        wanted.set(InitFlags::FUSE_PASSTHROUGH, config.passthrough);
+        if config.passthrough && !offered.contains(InitFlags::FUSE_PASSTHROUGH) {
             tracing::warn!("--passthrough is off: this kernel does not offer it (Linux 6.9 and later do)");
         }
         wanted & offered
@@ -177,7 +183,7 @@ impl Filesystem {
 
 impl fuser::Filesystem for Filesystem {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        let (offered, recorded) = (config.capabilities(), self.state.ledger.word(Header::Agreed));
+        let (offered, recorded) = (config.capabilities(), self.state.handover.word(HeaderWord::Agreed));
         if recorded.load(Relaxed) == 0 {
             recorded.store(self.wanted(offered).bits(), Relaxed);
         }
@@ -202,16 +208,16 @@ impl fuser::Filesystem for Filesystem {
         if name.len() > limits::NAME_BYTES {
             return reply.error(Errno::ENAMETOOLONG);
         }
-        let State { inodes, adoption, readahead, .. } = &*self.state;
+        let ServiceState { inodes, orphan_evictor, file_prefetcher, .. } = &*self.state;
         self.serve(request, parent, |slot, directory| {
-            if let Some(orphan) = adoption.find(parent.0, name.as_bytes()) {
+            if let Some(orphan) = orphan_evictor.find(parent.0, name.as_bytes()) {
                 let metadata = attempt!(reply, orphan.node(0).and_then(|root| self.stat(&root))).0;
                 let Some(inode) = inodes.acquire_again(&orphan) else { return reply.error(Errno::ENOENT) };
                 return reply.entry(&BRIEFLY, &self.attr(inode, &metadata), Generation(0));
             }
             let found = attempt!(reply, directory.lookup(name));
-            if self.state.settings.visits && directory.index == 0 && directory.volume.is_tar() {
-                self.state.visitor.note_entry(slot);
+            if self.state.config.warms_cache && directory.index == 0 && directory.volume.is_tar() {
+                self.state.cache_warmer.note_entry(slot);
             }
             let Some(child) = found else {
                 if directory.volume.is_live() {
@@ -221,13 +227,13 @@ impl fuser::Filesystem for Filesystem {
                 let metadata = attempt!(reply, directory.attributes(Effort::Listing)).metadata;
                 return reply.entry(&FOREVER, &self.attr(0, &metadata), Generation(0));
             };
-            if let Some(lister) = &self.state.lister {
-                lister.note_lookup(request.pid());
+            if let Some(directory_prefetcher) = &self.state.directory_prefetcher {
+                directory_prefetcher.note_lookup(request.pid());
             }
             let (metadata, ttl) = attempt!(reply, self.stat(&child));
             let inode = attempt!(reply, inodes.acquire((slot, &directory), name.as_bytes(), &child));
             if let Some((slot, index)) = inodes.get(inode) {
-                readahead.note_lookup(&slot, index);
+                file_prefetcher.note_lookup(&slot, index);
             }
             reply.entry_with_ttls(&ttl, &name_lifetime(&directory), &self.attr(inode, &metadata), Generation(0));
         });
@@ -289,7 +295,7 @@ impl fuser::Filesystem for Filesystem {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        let _turn = self.state.shift.turn(request, Work::Short);
+        let _guard = self.state.requests.begin(request, RequestCost::Short);
         reply.error(Errno::ENOTTY);
     }
 
@@ -307,7 +313,7 @@ impl fuser::Filesystem for Filesystem {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.state.shift.turn(request, Work::Short);
+        let _guard = self.state.requests.begin(request, RequestCost::Short);
         self.state.passthrough.release(inode.0, handle.0);
         reply.ok();
     }
@@ -324,10 +330,10 @@ impl fuser::Filesystem for Filesystem {
         reply: ReplyData,
     ) {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        let work = if size as usize > LONG_READ_BYTES { Work::Long } else { Work::Short };
-        self.serve_as(work, request, inode, |slot, node| {
+        let cost = if size as usize > LONG_READ_BYTES { RequestCost::Long } else { RequestCost::Short };
+        self.serve_as(cost, request, inode, |slot, node| {
             if !record::rules_out_guesses(&node) {
-                self.state.readahead.note_read(slot, &node);
+                self.state.file_prefetcher.note_read(slot, &node);
             }
             BUFFER.with_borrow_mut(|buffer| {
                 buffer.resize(buffer.len().max(size as usize), 0);
@@ -377,10 +383,10 @@ impl fuser::Filesystem for Filesystem {
             // It is noted before the reply, so that a program's listings are noted in their order.
             if !added
                 && offset > 0
-                && let Some(lister) = &self.state.lister
+                && let Some(directory_prefetcher) = &self.state.directory_prefetcher
                 && let Some(top) = self.state.inodes.top_node()
             {
-                lister.note_listing(request.pid(), &directory, &top);
+                directory_prefetcher.note_listing(request.pid(), &directory, &top);
             }
             reply.ok();
         });
@@ -388,9 +394,9 @@ impl fuser::Filesystem for Filesystem {
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         const BLOCK: u32 = 4096;
-        let _turn = self.state.shift.turn(request, Work::Short);
+        let _guard = self.state.requests.begin(request, RequestCost::Short);
         // This is how `mount` and `unmount` tell, and the server is about to exit.
-        if !self.state.supervisor.is_alive() {
+        if !self.state.holder.is_alive() {
             return reply.error(Errno::ENOTCONN);
         }
         let (bytes, files) = self.state.source.usage();
@@ -420,7 +426,7 @@ impl fuser::Filesystem for Filesystem {
             let xattrs = attempt!(reply, self.xattrs(inode, &node));
             // Only the machine's root could read `trusted.*`, and other filesystems do not list it to others.
             // A mount that can be idmapped is not told who asks, and overlayfs must see it.
-            let is_trusted = self.state.settings.is_privileged && request.uid().is_none_or(|uid| uid == 0);
+            let is_trusted = self.state.config.is_privileged && request.uid().is_none_or(|uid| uid == 0);
             let names = xattrs.iter().map(|(name, _)| name.as_bytes()).filter(|name| !is_opaque_mark(name));
             let names = names.filter(|name| is_trusted || !name.starts_with(b"trusted."));
             reply_xattr(reply, room, &names.flat_map(|name| name.iter().copied().chain([0])).collect::<Vec<_>>());

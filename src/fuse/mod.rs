@@ -17,16 +17,16 @@ mod workers;
 use std::os::fd::BorrowedFd;
 use std::path::PathBuf;
 
-pub(crate) use handover::Ledger;
-pub(crate) use service::{Beginning, Connection, ItemInUse, Service};
+pub(crate) use handover::HandoverState;
+pub(crate) use service::{Connection, ItemInUse, Service, Startup};
 
 const PUSH_THREAD: &str = "mpkgfs-push";
 const LIST_THREAD: &str = "mpkgfs-list";
 const WATCH_THREAD: &str = "mpkgfs-watch";
-const COURIER_THREAD: &str = "mpkgfs-courier";
+const RELAY_THREAD: &str = "mpkgfs-courier";
 const RETIRE_THREAD: &str = "mpkgfs-retire";
 /// The names of the threads that can be left waiting for the mount when their server is killed.
-pub(crate) const NOTIFYING_THREADS: [&str; 5] = [PUSH_THREAD, LIST_THREAD, WATCH_THREAD, COURIER_THREAD, RETIRE_THREAD];
+pub(crate) const NOTIFYING_THREADS: [&str; 5] = [PUSH_THREAD, LIST_THREAD, WATCH_THREAD, RELAY_THREAD, RETIRE_THREAD];
 
 /// Who may use a mount besides its owner.
 #[derive(Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -39,7 +39,7 @@ pub(crate) enum Audience {
 }
 
 #[derive(Default)]
-pub(crate) struct Settings {
+pub(crate) struct ServiceConfig {
     /// Where it is mounted.
     pub(crate) point: PathBuf,
     /// Its `st_dev`, for its first server.
@@ -54,14 +54,14 @@ pub(crate) struct Settings {
     /// A layer's file is one inode in every tree that shows it.
     pub(crate) share_inodes: bool,
     /// Recorded starts are put into the kernel's caches.
-    pub(crate) visits: bool,
+    pub(crate) warms_cache: bool,
     /// The owner and the group to show for everything.
     pub(crate) uid: Option<u32>,
     pub(crate) gid: Option<u32>,
 }
 
 /// Whatever outlives this server, and starts the next.
-pub(crate) trait Supervisor: Send + Sync {
+pub(crate) trait HolderLink: Send + Sync {
     /// Asks it to hold a copy of a descriptor for later servers.
     fn keep(&self, name: &str, descriptor: BorrowedFd);
 
@@ -69,7 +69,7 @@ pub(crate) trait Supervisor: Send + Sync {
     fn release(&self, name: &str);
 
     /// This server has not died of what the last one was doing.
-    fn note_progress(&self);
+    fn report_progress(&self);
 
     fn is_alive(&self) -> bool;
 }

@@ -13,73 +13,73 @@ use std::time::Duration;
 
 use parking_lot::{RwLock, RwLockReadGuard};
 
-use super::COURIER_THREAD;
-use super::device::{self, Notice};
+use super::RELAY_THREAD;
+use super::device::{self, Notification};
 use crate::sys::handover::keep_only_in_this_thread;
 
-type Errand = Box<dyn FnOnce(&File) + Send>;
+type Job = Box<dyn FnOnce(&File) + Send>;
 
-pub(super) struct Kernel {
+pub(super) struct Notifier {
     device: Arc<File>,
     gate: RwLock<()>,
     /// Before Linux 6.9, a dead server's requests end only when its descriptor closes. A thread
     /// that does not share that descriptor then does all the waiting.
-    courier: Option<mpsc::Sender<Errand>>,
+    relay: Option<mpsc::Sender<Job>>,
 }
 
-fn start_courier(device: Arc<File>) -> io::Result<mpsc::Sender<Errand>> {
-    let (courier, errands) = mpsc::channel::<Errand>();
-    std::thread::Builder::new().name(COURIER_THREAD.to_owned()).spawn(move || {
+fn start_relay(device: Arc<File>) -> io::Result<mpsc::Sender<Job>> {
+    let (relay, jobs) = mpsc::channel::<Job>();
+    std::thread::Builder::new().name(RELAY_THREAD.to_owned()).spawn(move || {
         // Without a table of its own it still serves, and `unmount` clears up after a kill.
         let _ = keep_only_in_this_thread(device.as_fd());
-        errands.into_iter().for_each(|errand| errand(&device));
+        jobs.into_iter().for_each(|job| job(&device));
     })?;
-    Ok(courier)
+    Ok(relay)
 }
 
-impl Kernel {
+impl Notifier {
     /// `device` must not be the descriptor through which requests are taken.
     pub(super) fn new(device: File, can_resend: bool) -> io::Result<Self> {
         let device = Arc::new(device);
-        let courier = if can_resend { None } else { Some(start_courier(device.clone())?) };
-        Ok(Self { device, gate: RwLock::new(()), courier })
+        let relay = if can_resend { None } else { Some(start_relay(device.clone())?) };
+        Ok(Self { device, gate: RwLock::new(()), relay })
     }
 
     pub(super) fn device(&self) -> &File {
         &self.device
     }
 
-    /// Waits up to `patience` for what is under way, and lets nothing more begin but [`Self::nudge`].
-    pub(super) fn fall_silent(&self, patience: Duration) {
-        std::mem::forget(self.gate.try_write_for(patience));
+    /// Waits up to `timeout` for what is under way, and lets nothing more begin but [`Self::cause_request`].
+    pub(super) fn stop(&self, timeout: Duration) {
+        std::mem::forget(self.gate.try_write_for(timeout));
     }
 
-    /// `errand` may use no descriptor but the one that it is given, and those that it opens.
-    fn run(&self, errand: impl FnOnce(&File) -> io::Result<()> + Send + 'static) -> io::Result<()> {
-        let Some(courier) = &self.courier else { return errand(&self.device) };
+    /// `job` may use no descriptor but the one that it is given, and those that it opens.
+    fn run(&self, job: impl FnOnce(&File) -> io::Result<()> + Send + 'static) -> io::Result<()> {
+        let Some(relay) = &self.relay else { return job(&self.device) };
         let (done, outcome) = mpsc::sync_channel(1);
-        let _ = courier.send(Box::new(move |device| _ = done.send(errand(device))));
+        let _ = relay.send(Box::new(move |device| _ = done.send(job(device))));
         outcome.recv().map_err(io::Error::other)?
     }
 
-    fn notify(&self, notice: Notice, fields: Vec<u8>, data: &[u8]) -> io::Result<()> {
+    fn notify(&self, notification: Notification, fields: Vec<u8>, data: &[u8]) -> io::Result<()> {
         let _open = self.gate.read();
-        if self.courier.is_none() {
-            return device::notify(&self.device, notice, &fields, data);
+        if self.relay.is_none() {
+            return device::notify(&self.device, notification, &fields, data);
         }
         let data = data.to_vec();
-        self.run(move |device| device::notify(device, notice, &fields, &data))
+        self.run(move |device| device::notify(device, notification, &fields, &data))
     }
 
     /// Puts bytes into the page cache. It fails if the kernel has no such inode.
     pub(super) fn store(&self, inode: u64, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let fields = [&inode.to_ne_bytes()[..], &offset.to_ne_bytes(), &(bytes.len() as u32).to_ne_bytes(), &[0; 4]];
-        self.notify(Notice::Store, fields.concat(), bytes)
+        self.notify(Notification::Store, fields.concat(), bytes)
     }
 
     pub(super) fn forget_name(&self, parent: u64, name: &[u8]) {
         let fields = [&parent.to_ne_bytes()[..], &(name.len() as u32).to_ne_bytes(), &[0; 4], name, &[0]];
-        if let Err(error) = self.notify(Notice::InvalidateEntry, fields.concat(), &[]) {
+        if let Err(error) = self.notify(Notification::InvalidateEntry, fields.concat(), &[]) {
             tracing::debug!("the kernel declined to forget a name: {error}");
         }
     }
@@ -87,22 +87,24 @@ impl Kernel {
     /// Whether the kernel has the inode. Asking makes it drop the attributes, and a negative offset spares the pages.
     pub(super) fn has_inode(&self, inode: u64) -> bool {
         let fields = [inode.to_ne_bytes(), (-1i64).to_ne_bytes(), [0; 8]].concat();
-        !self.notify(Notice::InvalidateInode, fields, &[]).is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+        !self
+            .notify(Notification::InvalidateInode, fields, &[])
+            .is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
     }
 
     /// Runs `visit`, which makes requests of our own mount. It may use only the descriptors that it opens.
-    pub(super) fn visit_mount(&self, visit: impl FnOnce() -> io::Result<()> + Send + 'static) -> io::Result<()> {
+    pub(super) fn access_mount(&self, visit: impl FnOnce() -> io::Result<()> + Send + 'static) -> io::Result<()> {
         let _open = self.gate.read();
         self.run(move |_| visit())
     }
 
     /// For a thread with descriptors of its own: it may make requests of our own mount while it has this.
-    pub(super) fn begin_visit(&self) -> RwLockReadGuard<'_, ()> {
+    pub(super) fn begin_access(&self) -> RwLockReadGuard<'_, ()> {
         self.gate.read()
     }
 
     /// Causes one request. `statfs` is never answered from a cache.
-    pub(super) fn nudge(&self, point: &Path) -> io::Result<()> {
+    pub(super) fn cause_request(&self, point: &Path) -> io::Result<()> {
         let point = point.to_owned();
         self.run(move |_| Ok(rustix::fs::statfs(point).map(drop)?))
     }

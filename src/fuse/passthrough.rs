@@ -10,8 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use fuser::{BackingId, ReplyOpen};
 use parking_lot::Mutex;
 
-use super::handover::{Entry, Header, Kind, Ledger};
-use super::notifier::Kernel;
+use super::handover::{HandoverEntry, HandoverKind, HandoverState, HeaderWord};
+use super::notifier::Notifier;
 use crate::error::Result;
 use crate::report::warn_once;
 use crate::sys::handover::close_backing_file;
@@ -25,18 +25,18 @@ const HANDLE: usize = 0;
 /// The kernel's id of the backing file, which is never 0, or 0 for none.
 const BACKING: usize = 1;
 
-pub(super) struct Opened {
+pub(super) struct OpenHandle {
     pub(super) handle: u64,
     pub(super) backing: Option<u32>,
 }
 
 pub(super) struct Passthrough {
-    ledger: Arc<Ledger>,
-    kernel: Arc<Kernel>,
-    by_inode: Mutex<HashMap<u64, Vec<Entry>>>,
+    handover: Arc<HandoverState>,
+    notifier: Arc<Notifier>,
+    by_inode: Mutex<HashMap<u64, Vec<HandoverEntry>>>,
 }
 
-fn backing_of(handle: &Entry) -> Option<u32> {
+fn backing_of(handle: &HandoverEntry) -> Option<u32> {
     Some(handle.cell(BACKING).load(Relaxed) as u32).filter(|&id| id != 0)
 }
 
@@ -49,24 +49,29 @@ fn register(node: &Node, reply: &ReplyOpen) -> Option<u32> {
 }
 
 impl Passthrough {
-    pub(super) fn new(ledger: Arc<Ledger>, kernel: Arc<Kernel>, inherited: Vec<Entry>) -> Self {
+    pub(super) fn new(handover: Arc<HandoverState>, notifier: Arc<Notifier>, inherited: Vec<HandoverEntry>) -> Self {
         let mut by_inode = HashMap::<_, Vec<_>>::new();
         for handle in inherited {
             by_inode.entry(handle.key()).or_default().push(handle);
         }
-        Self { ledger, kernel, by_inode: Mutex::new(by_inode) }
+        Self { handover, notifier, by_inode: Mutex::new(by_inode) }
     }
 
-    pub(super) fn open(&self, inode: u64, node: &Node, reply: &ReplyOpen) -> Result<Opened> {
+    pub(super) fn open(&self, inode: u64, node: &Node, reply: &ReplyOpen) -> Result<OpenHandle> {
         if node.metadata()?.size < SMALLEST_BYTES {
-            return Ok(Opened { handle: 0, backing: None });
+            return Ok(OpenHandle { handle: 0, backing: None });
         }
         let mut by_inode = self.by_inode.lock();
         let handles = by_inode.entry(inode).or_default();
         let backing = handles.first().map_or_else(|| register(node, reply), backing_of);
-        let handle = self.ledger.word(Header::LastHandle).fetch_add(1, Relaxed) + 1;
-        handles.push(self.ledger.add(Kind::Handle, inode, [handle, backing.unwrap_or(0).into(), 0, 0], &[])?);
-        Ok(Opened { handle, backing })
+        let handle = self.handover.word(HeaderWord::LastHandle).fetch_add(1, Relaxed) + 1;
+        handles.push(self.handover.add(
+            HandoverKind::Handle,
+            inode,
+            [handle, backing.unwrap_or(0).into(), 0, 0],
+            &[],
+        )?);
+        Ok(OpenHandle { handle, backing })
     }
 
     pub(super) fn release(&self, inode: u64, handle: u64) {
@@ -82,7 +87,12 @@ impl Passthrough {
         }
     }
 
-    fn close(&self, by_inode: &mut HashMap<u64, Vec<Entry>>, inode: u64, is_closed: impl Fn(&Entry) -> bool) {
+    fn close(
+        &self,
+        by_inode: &mut HashMap<u64, Vec<HandoverEntry>>,
+        inode: u64,
+        is_closed: impl Fn(&HandoverEntry) -> bool,
+    ) {
         let Some(handles) = by_inode.get_mut(&inode) else { return };
         let backing = handles.first().and_then(backing_of);
         for handle in handles.extract_if(.., |handle| is_closed(handle)) {
@@ -93,7 +103,7 @@ impl Passthrough {
         }
         by_inode.remove(&inode);
         if let Some(id) = backing
-            && let Err(error) = close_backing_file(self.kernel.device(), id)
+            && let Err(error) = close_backing_file(self.notifier.device(), id)
         {
             tracing::debug!("cannot close a backing file: {error}");
         }

@@ -14,21 +14,23 @@ use serde::{Deserialize, Serialize};
 
 use super::device::REQUEST_BYTES;
 use super::filesystem::Filesystem;
-use super::handover::{Entry, Header, Kind, Ledger};
-use super::inodes::{Inodes, Numbering, Standing};
-use super::notifier::Kernel;
+use super::handover::{HandoverEntry, HandoverKind, HandoverState, HeaderWord};
+use super::inodes::{InodeTable, NameStatus, Numbering};
+use super::notifier::Notifier;
 use super::passthrough::Passthrough;
-use super::prefetch::{Original, Readahead};
-use super::service_state::State;
-use super::workers::{Lookout, Rota, Shift};
-use super::{Audience, LIST_THREAD, PUSH_THREAD, RETIRE_THREAD, Settings, Supervisor, WATCH_THREAD, change_watcher};
+use super::prefetch::{FilePrefetcher, OwnMount};
+use super::service_state::ServiceState;
+use super::workers::{BusyPoll, RequestTracker, WorkerPool};
+use super::{
+    Audience, HolderLink, LIST_THREAD, PUSH_THREAD, RETIRE_THREAD, ServiceConfig, WATCH_THREAD, change_watcher,
+};
 use crate::error::{Context, Result, error};
 use crate::source::Source;
 use crate::store::ObjectId;
 use crate::view::{Node, record};
 
 /// A message to the kernel can wait for a read, and that for a slow server.
-const NOTIFYING_PATIENCE: Duration = Duration::from_secs(20);
+const NOTIFIER_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long a server that leaves goes on with its requests, if the next one would get them too, and if not.
 const SHORT_DRAIN: Duration = Duration::from_millis(50);
 const LONG_DRAIN: Duration = Duration::from_secs(10);
@@ -40,7 +42,7 @@ pub(crate) struct Connection {
     pub(crate) requests: File,
 }
 
-pub(crate) enum Beginning<'d> {
+pub(crate) enum Startup<'d> {
     /// The mount is new, and this is its top.
     New(Node),
     /// The ledger has all but these: what the supervisor kept, of which the service takes its own.
@@ -57,7 +59,7 @@ pub(crate) struct ItemInUse {
 }
 
 pub(crate) struct Service {
-    state: Arc<State>,
+    state: Arc<ServiceState>,
     can_resend: bool,
 }
 
@@ -65,7 +67,7 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
     std::thread::Builder::new().name(name.to_owned()).spawn(work).map(drop).context("cannot start a thread")
 }
 
-fn take_kind(entries: &mut Vec<Entry>, kind: Kind) -> Vec<Entry> {
+fn take_kind(entries: &mut Vec<HandoverEntry>, kind: HandoverKind) -> Vec<HandoverEntry> {
     entries.extract_if(.., |entry| entry.is(kind)).collect()
 }
 
@@ -79,93 +81,102 @@ impl Service {
     /// Returns once requests are being answered. `ended` is called when the mount is gone.
     pub(crate) fn start(
         source: Arc<Source>,
-        settings: Settings,
-        supervisor: Arc<dyn Supervisor>,
-        ledger: Arc<Ledger>,
+        config: ServiceConfig,
+        holder: Arc<dyn HolderLink>,
+        handover: Arc<HandoverState>,
         Connection { device, mut requests }: Connection,
-        beginning: Beginning,
+        startup: Startup,
         ended: impl FnOnce(io::Result<()>) + Send + 'static,
     ) -> Result<Self> {
-        let numbering = Numbering::new(ledger.version(), settings.share_inodes);
-        let inodes = Inodes::new(ledger.clone(), numbering, supervisor.clone());
-        let mut entries = ledger.inherit()?;
-        let is_new = matches!(beginning, Beginning::New(_));
-        let init = match beginning {
-            Beginning::New(top) => {
+        let numbering = Numbering::new(handover.version(), config.share_inodes);
+        let inodes = InodeTable::new(handover.clone(), numbering, holder.clone());
+        let mut entries = handover.inherit()?;
+        let is_new = matches!(startup, Startup::New(_));
+        let init = match startup {
+            Startup::New(top) => {
                 inodes.set_top(&top)?;
                 let mut request = vec![0; REQUEST_BYTES];
                 let length = requests.read(&mut request).context("the kernel did not greet us")?;
-                ledger.add(Kind::Init, 0, [0; 4], &request[..length])?
+                handover.add(HandoverKind::Init, 0, [0; 4], &request[..length])?
             }
-            Beginning::Inherited(descriptors) => {
-                inodes.inherit(take_kind(&mut entries, Kind::Volume), &source.catalog, descriptors);
-                take_kind(&mut entries, Kind::Init).pop().ok_or_else(|| error!(Damaged, "the mount never began"))?
+            Startup::Inherited(descriptors) => {
+                inodes.inherit(take_kind(&mut entries, HandoverKind::Volume), &source.catalog, descriptors);
+                take_kind(&mut entries, HandoverKind::Init)
+                    .pop()
+                    .ok_or_else(|| error!(Damaged, "the mount never began"))?
             }
         };
         let init = init.payload(usize::MAX);
         let can_resend = offered_in(&init).contains(InitFlags::FUSE_HAS_RESEND);
-        let kernel = Arc::new(Kernel::new(device, can_resend)?);
-        let mount = Original::new(&settings, &ledger);
-        let state = Arc::new(State {
-            passthrough: Passthrough::new(ledger.clone(), kernel.clone(), take_kind(&mut entries, Kind::Handle)),
-            shift: Shift::new(supervisor.clone(), Rota::new(settings.threads, Lookout::new(kernel.clone()))),
-            adoption: Default::default(),
-            readahead: Readahead::new(settings.passthrough),
-            lister: (settings.is_privileged && crate::sys::parallel::cores() > 1).then(Default::default),
-            visitor: Default::default(),
+        let notifier = Arc::new(Notifier::new(device, can_resend)?);
+        let mount = OwnMount::new(&config, &handover);
+        let state = Arc::new(ServiceState {
+            passthrough: Passthrough::new(
+                handover.clone(),
+                notifier.clone(),
+                take_kind(&mut entries, HandoverKind::Handle),
+            ),
+            requests: RequestTracker::new(
+                holder.clone(),
+                WorkerPool::new(config.threads, BusyPoll::new(notifier.clone())),
+            ),
+            orphan_evictor: Default::default(),
+            file_prefetcher: FilePrefetcher::new(config.passthrough),
+            directory_prefetcher: (config.is_privileged && crate::sys::parallel::cores() > 1).then(Default::default),
+            cache_warmer: Default::default(),
             counted_fetched: 0.into(),
             source,
-            settings,
-            supervisor,
-            ledger,
-            kernel,
+            config,
+            holder,
+            handover,
+            notifier,
             inodes,
         });
 
-        let session = greet(&state, &init, requests, is_new).context("cannot agree with the kernel")?;
+        let session = start_session(&state, &init, requests, is_new).context("cannot agree with the kernel")?;
         spawn("session", move || ended(session.run()))?;
         let (pushing, watching) = (state.clone(), state.clone());
         spawn(PUSH_THREAD, move || {
-            let State { readahead, inodes, kernel, .. } = &*pushing;
-            readahead.push_for_ever(inodes, kernel, |bytes| pushing.count_served(bytes));
+            let ServiceState { file_prefetcher, inodes, notifier, .. } = &*pushing;
+            file_prefetcher.run(inodes, notifier, |bytes| pushing.count_served(bytes));
         })?;
-        if state.settings.visits {
+        if state.config.warms_cache {
             let (state, mount) = (state.clone(), mount.clone());
-            spawn(PUSH_THREAD, move || state.visitor.visit_for_ever(&state.inodes, &state.kernel, &mount))?;
+            spawn(PUSH_THREAD, move || state.cache_warmer.run(&state.inodes, &state.notifier, &mount))?;
         }
-        if let Some(lister) = state.lister.clone() {
-            let kernel = state.kernel.clone();
-            spawn(LIST_THREAD, move || lister.list_for_ever(&kernel, &mount))?;
+        if let Some(directory_prefetcher) = state.directory_prefetcher.clone() {
+            let notifier = state.notifier.clone();
+            spawn(LIST_THREAD, move || directory_prefetcher.run(&notifier, &mount))?;
         }
-        spawn(WATCH_THREAD, move || change_watcher::watch_for_ever(&watching))?;
+        spawn(WATCH_THREAD, move || change_watcher::run(&watching))?;
         Ok(Self { state, can_resend })
     }
 
     /// Pins all that earlier servers had pinned for the kernel. Theirs must stay until it returns.
-    pub(crate) fn secure_inheritance(&self) {
-        self.state.inodes.secure_inheritance();
+    pub(crate) fn pin_inherited(&self) {
+        self.state.inodes.pin_inherited();
     }
 
     /// For a server that has been up for a while, and may have had no request.
     pub(crate) fn report_progress(&self) {
-        self.state.shift.report_progress();
+        self.state.requests.report_progress();
     }
 
     /// Bytes of files that the kernel was given, and bytes that came from a URL, under all servers so far.
     pub(crate) fn served_and_fetched(&self) -> (u64, u64) {
         self.state.count_fetched();
-        let word = |word| self.state.ledger.word(word).load(Relaxed);
-        (word(Header::ServedBytes), word(Header::FetchedBytes))
+        let word = |word| self.state.handover.word(word).load(Relaxed);
+        (word(HeaderWord::ServedBytes), word(HeaderWord::FetchedBytes))
     }
 
     pub(crate) fn items_in_use(&self) -> Vec<ItemInUse> {
         let mut items = Vec::new();
         for slot in self.state.inodes.slots() {
-            let Ok(blueprint) = slot.blueprint() else { continue };
-            let Some(address) = blueprint.address() else { continue };
-            if !blueprint.is_nested() || self.state.inodes.is_top(&slot) {
-                let path = String::from_utf8_lossy(&blueprint.path).into_owned();
-                items.push(ItemInUse { path, stream: address.stream(), removed: slot.stands(Standing::Orphan) });
+            let Ok(spec) = slot.spec() else { continue };
+            let Some(address) = spec.address() else { continue };
+            if !spec.is_nested() || self.state.inodes.is_top(&slot) {
+                let path = String::from_utf8_lossy(&spec.path).into_owned();
+                items.push(ItemInUse { path, stream: address.stream(), removed: slot.has_status(NameStatus::Orphan) });
             }
         }
         // A layer's files are a volume beside its directories, which tell whether it was removed.
@@ -185,23 +196,23 @@ impl Service {
     }
 
     /// Makes it safe to exit. Requests are still answered.
-    pub(crate) fn wind_up(&self) {
-        self.state.kernel.fall_silent(NOTIFYING_PATIENCE);
+    pub(crate) fn prepare_exit(&self) {
+        self.state.notifier.stop(NOTIFIER_TIMEOUT);
         self.save();
     }
 
-    /// After [`Self::wind_up`]: answers the requests that were taken, and leaves the rest to the next server.
+    /// After [`Self::prepare_exit`]: answers the requests that were taken, and leaves the rest to the next server.
     pub(crate) fn hand_over(&self) {
         let (state, deadline) =
             (self.state.clone(), Instant::now() + if self.can_resend { SHORT_DRAIN } else { LONG_DRAIN });
-        let is_done =
-            move |state: &State| state.shift.stopped_threads() >= state.settings.threads || Instant::now() > deadline;
-        state.shift.end();
+        let is_done = move |state: &ServiceState| {
+            state.requests.stopped_threads() >= state.config.threads || Instant::now() > deadline
+        };
+        state.requests.stop();
         // A thread that waits for a request can stop only after one.
-        let _ = spawn(
-            RETIRE_THREAD,
-            move || while !is_done(&state) && state.kernel.nudge(&state.settings.point).is_ok() {},
-        );
+        let _ = spawn(RETIRE_THREAD, move || {
+            while !is_done(&state) && state.notifier.cause_request(&state.config.point).is_ok() {}
+        });
         while !is_done(&self.state) {
             std::thread::sleep(Duration::from_micros(500));
         }
@@ -210,16 +221,21 @@ impl Service {
 
 /// fuser begins every session by waiting for the kernel's first request, which comes only once.
 /// So it gets that request through a socket, whose descriptor then becomes the real one.
-fn greet(state: &Arc<State>, init: &[u8], mut requests: File, is_new: bool) -> Result<Session<Filesystem>> {
-    let mut config = fuser::Config::default();
-    config.n_threads = Some(state.settings.threads);
-    config.acl = if state.settings.audience == Audience::Owner { SessionACL::Owner } else { SessionACL::All };
-    if state.settings.kernel_checks {
-        config.mount_options.push(MountOption::DefaultPermissions);
+fn start_session(
+    state: &Arc<ServiceState>,
+    init: &[u8],
+    mut requests: File,
+    is_new: bool,
+) -> Result<Session<Filesystem>> {
+    let mut session = fuser::Config::default();
+    session.n_threads = Some(state.config.threads);
+    session.acl = if state.config.audience == Audience::Owner { SessionACL::Owner } else { SessionACL::All };
+    if state.config.kernel_checks {
+        session.mount_options.push(MountOption::DefaultPermissions);
     }
     let (ours, theirs) = UnixDatagram::pair()?;
     ours.send(init)?;
-    let session = Session::from_fd(Filesystem::new(state.clone()), theirs.into(), config.acl, config)?;
+    let session = Session::from_fd(Filesystem::new(state.clone()), theirs.into(), session.acl, session)?;
     if is_new {
         let mut reply = [0; 512];
         let length = ours.recv(&mut reply)?;
@@ -241,10 +257,10 @@ mod tests {
 
     struct Nobody;
 
-    impl Supervisor for Nobody {
+    impl HolderLink for Nobody {
         fn keep(&self, _: &str, _: BorrowedFd) {}
         fn release(&self, _: &str) {}
-        fn note_progress(&self) {}
+        fn report_progress(&self) {}
         fn is_alive(&self) -> bool {
             true
         }
@@ -260,9 +276,10 @@ mod tests {
         let options = std::ffi::CString::new(options).unwrap();
         rustix::mount::mount("test", point.path(), "fuse", MountFlags::RDONLY, options.as_c_str()).unwrap();
         let connection = Connection { requests: device.try_clone().unwrap(), device };
-        let settings = Settings { point: point.path().to_owned(), threads: 1, ..Settings::default() };
-        let top = Beginning::New(crate::view::detached::of_files(files));
-        Service::start(source, settings, Arc::new(Nobody), Ledger::create().unwrap(), connection, top, drop).unwrap();
+        let config = ServiceConfig { point: point.path().to_owned(), threads: 1, ..ServiceConfig::default() };
+        let top = Startup::New(crate::view::detached::of_files(files));
+        Service::start(source, config, Arc::new(Nobody), HandoverState::create().unwrap(), connection, top, drop)
+            .unwrap();
 
         let outcomes =
             ["bad", "good"].map(|name| std::fs::read(point.path().join(name)).map_err(|error| error.raw_os_error()));

@@ -3,44 +3,44 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::handover::{Header, Ledger};
-use super::inodes::{Adoption, Inodes};
-use super::notifier::Kernel;
+use super::handover::{HandoverState, HeaderWord};
+use super::inodes::{InodeTable, OrphanEvictor};
+use super::notifier::Notifier;
 use super::passthrough::Passthrough;
-use super::prefetch::{Lister, Readahead, Visitor};
-use super::workers::Shift;
-use super::{Settings, Supervisor};
+use super::prefetch::{CacheWarmer, DirectoryPrefetcher, FilePrefetcher};
+use super::workers::RequestTracker;
+use super::{HolderLink, ServiceConfig};
 use crate::source::Source;
 
-pub(super) struct State {
+pub(super) struct ServiceState {
     pub(super) source: Arc<Source>,
-    pub(super) settings: Settings,
-    pub(super) supervisor: Arc<dyn Supervisor>,
-    pub(super) ledger: Arc<Ledger>,
-    pub(super) kernel: Arc<Kernel>,
-    pub(super) inodes: Inodes,
-    pub(super) adoption: Adoption,
+    pub(super) config: ServiceConfig,
+    pub(super) holder: Arc<dyn HolderLink>,
+    pub(super) handover: Arc<HandoverState>,
+    pub(super) notifier: Arc<Notifier>,
+    pub(super) inodes: InodeTable,
+    pub(super) orphan_evictor: OrphanEvictor,
     pub(super) passthrough: Passthrough,
-    pub(super) readahead: Readahead,
+    pub(super) file_prefetcher: FilePrefetcher,
     /// `None` without the privileges for it, or a second core.
-    pub(super) lister: Option<Arc<Lister>>,
-    pub(super) visitor: Visitor,
-    pub(super) shift: Shift,
+    pub(super) directory_prefetcher: Option<Arc<DirectoryPrefetcher>>,
+    pub(super) cache_warmer: CacheWarmer,
+    pub(super) requests: RequestTracker,
     /// How much of what this server has fetched is counted in the ledger.
     pub(super) counted_fetched: AtomicU64,
 }
 
-impl State {
+impl ServiceState {
     /// Bytes of files that were given to the kernel.
     pub(super) fn count_served(&self, bytes: usize) {
-        self.ledger.word(Header::ServedBytes).fetch_add(bytes as u64, Relaxed);
+        self.handover.word(HeaderWord::ServedBytes).fetch_add(bytes as u64, Relaxed);
     }
 
     pub(super) fn count_fetched(&self) {
         if let Some(meter) = &self.source.catalog.stores.meter {
             let fetched = meter.fetched_bytes();
             let uncounted = fetched.saturating_sub(self.counted_fetched.fetch_max(fetched, Relaxed));
-            self.ledger.word(Header::FetchedBytes).fetch_add(uncounted, Relaxed);
+            self.handover.word(HeaderWord::FetchedBytes).fetch_add(uncounted, Relaxed);
         }
     }
 }

@@ -12,7 +12,7 @@ use crate::formats::wasm::Fragments;
 
 fn node(build: impl Fn() -> Result<Tree> + Send + Sync + 'static) -> Node {
     Node::of_tree(Vec::new(), b"", LazyTree::new(Root::InTree(None), build), Default::default(), || {
-        Ok(super::blueprint::Recipe::Live)
+        Ok(super::volume_spec::VolumeKind::Live)
     })
 }
 

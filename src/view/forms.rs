@@ -2,14 +2,14 @@
 
 use std::sync::{Arc, OnceLock};
 
-pub(super) use super::blueprint::Form;
-use super::blueprint::Recipe;
 use super::kinds;
 use super::layers::Layers;
 use super::metadata::Metadata;
 use super::node::Node;
 use super::record;
 use super::tree::{Builder, LazyTree, Root, SharedLayer, Tree};
+pub(super) use super::volume_spec::Form;
+use super::volume_spec::VolumeKind;
 use crate::cached::Cached;
 use crate::error::{Result, error};
 use crate::formats::tar_split;
@@ -59,7 +59,7 @@ pub(super) fn held_node(
         }
     };
     Node::of_tree(path, &version, tree, hold, move || {
-        Ok(Recipe::Item { address: item.address(), form, fault: fault.clone() })
+        Ok(VolumeKind::Item { address: item.address(), form, fault: fault.clone() })
     })
 }
 

@@ -2,37 +2,37 @@
 //!
 //! A tree is built at first use.
 
-mod blueprint;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod detached;
 pub(crate) mod extract;
 mod forms;
 mod index_file;
+mod inherited;
 mod kinds;
 mod layers;
-mod made_up;
 mod metadata;
 mod names;
 mod naming;
 mod node;
 mod outline;
 pub(crate) mod record;
-mod revive;
 mod rootfs;
 mod section;
 mod storage;
+mod synthetic;
 mod top;
 mod tree;
 mod unpack;
+mod volume_spec;
 mod walk;
 
-pub(crate) use blueprint::Blueprint;
+pub(crate) use inherited::InheritedVolume;
 pub(crate) use kinds::{check_directory, check_index, keep_indexes};
 pub use metadata::{FileType, Metadata};
 pub(crate) use naming::{Want, check_file_name};
 pub use node::Node;
 pub(crate) use node::{Attributes, Effort, SharedFile, Volume};
 pub(crate) use outline::Outline;
-pub(crate) use revive::Remains;
 pub(crate) use section::{Section, path_of, path_of_ref};
 pub(crate) use unpack::{Audit, audit_images, is_opaque_mark};
+pub(crate) use volume_spec::VolumeSpec;

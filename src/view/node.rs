@@ -13,9 +13,9 @@ use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 
-use super::blueprint::{Blueprint, Recipe};
 use super::metadata::{FileType, Metadata};
 use super::tree::{LazyTree, ROOT, Root, SharedLayer, Tree};
+use super::volume_spec::{VolumeKind, VolumeSpec};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, bail, error};
@@ -52,7 +52,7 @@ pub(crate) struct Volume {
     path: Vec<u8>,
     shape: Shape,
     hold: Hold,
-    recipe: Box<dyn Fn() -> Result<Recipe> + Send + Sync>,
+    kind: Box<dyn Fn() -> Result<VolumeKind> + Send + Sync>,
 }
 
 /// A regular file of a stored tar, apart from the tree that it was found in.
@@ -106,8 +106,8 @@ impl Volume {
         &self.path
     }
 
-    pub(crate) fn blueprint(&self) -> Result<Blueprint> {
-        Ok(Blueprint { path: self.path.clone(), recipe: (self.recipe)()? })
+    pub(crate) fn spec(&self) -> Result<VolumeSpec> {
+        Ok(VolumeSpec { path: self.path.clone(), kind: (self.kind)()? })
     }
 
     /// The file that it shows, if that is a loose one.
@@ -161,14 +161,14 @@ impl Node {
         version: &[u8],
         shape: Shape,
         hold: Hold,
-        recipe: impl Fn() -> Result<Recipe> + Send + Sync + 'static,
+        kind: impl Fn() -> Result<VolumeKind> + Send + Sync + 'static,
     ) -> Self {
         let identity = Sha256::new().chain_update(&path).chain_update([0]).chain_update(version).into();
-        Self { volume: Arc::new(Volume { identity, path, shape, hold, recipe: Box::new(recipe) }), index: ROOT }
+        Self { volume: Arc::new(Volume { identity, path, shape, hold, kind: Box::new(kind) }), index: ROOT }
     }
 
     pub(super) fn live(path: Vec<u8>, directory: impl LiveDirectory + 'static) -> Self {
-        Self::volume(path, b"", Shape::Live(Box::new(directory)), Hold::default(), || Ok(Recipe::Live))
+        Self::volume(path, b"", Shape::Live(Box::new(directory)), Hold::default(), || Ok(VolumeKind::Live))
     }
 
     pub(super) fn of_tree(
@@ -176,9 +176,9 @@ impl Node {
         version: &[u8],
         tree: LazyTree,
         hold: Hold,
-        recipe: impl Fn() -> Result<Recipe> + Send + Sync + 'static,
+        kind: impl Fn() -> Result<VolumeKind> + Send + Sync + 'static,
     ) -> Self {
-        Self::volume(path, version, Shape::Tree(Arc::new(tree)), hold, recipe)
+        Self::volume(path, version, Shape::Tree(Arc::new(tree)), hold, kind)
     }
 
     /// Its path is for messages alone: it is wherever the layer is.
@@ -186,8 +186,8 @@ impl Node {
         let (item, identity) = (layer.item(), *layer.identity());
         let (path, hold) = ([b"layers/", &item.name[..]].concat(), item.hold_again());
         let shape = Shape::Tree(Arc::new(LazyTree::of_layer(Root::InTree(None), layer)));
-        let recipe = Box::new(move || Ok(Recipe::Layer(item.address())));
-        Self { volume: Arc::new(Volume { identity, path, shape, hold, recipe }), index: ROOT }
+        let kind = Box::new(move || Ok(VolumeKind::Layer(item.address())));
+        Self { volume: Arc::new(Volume { identity, path, shape, hold, kind }), index: ROOT }
     }
 
     /// Its path in the source, escaped for a message.
@@ -209,8 +209,8 @@ impl Node {
         let Some((path, nested)) = tree.nested(index) else { return Self { volume: self.volume.clone(), index } };
         let path = [&self.volume.path[..], b"/", path].concat();
         let outer = self.volume.clone();
-        let recipe = move || Ok(Recipe::Nested(Box::new(outer.blueprint()?)));
-        Self::volume(path, &self.volume.identity.0, Shape::Tree(nested.clone()), self.volume.hold.clone(), recipe)
+        let kind = move || Ok(VolumeKind::Nested(Box::new(outer.spec()?)));
+        Self::volume(path, &self.volume.identity.0, Shape::Tree(nested.clone()), self.volume.hold.clone(), kind)
     }
 
     /// `None` unless it is a regular file that other trees may have too.

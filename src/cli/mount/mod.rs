@@ -14,7 +14,7 @@ use super::log::{self, Destination};
 use super::output::{Output, check_spares};
 use super::source::SourceArguments;
 use super::values::parse_seconds;
-use crate::daemon::{self, Detached, Manner, MountOptions};
+use crate::daemon::{self, Detached, MountOptions, UnmountMode};
 use crate::error::{Context, Result};
 use crate::fuse::Audience;
 use crate::source::SourceOptions;
@@ -122,9 +122,9 @@ pub(super) struct Mount {
 pub(super) fn run(command: Command, mount_options: MountOptions) -> Result<ExitCode> {
     match command {
         Command::Mount(arguments) => return mount(&arguments, mount_options),
-        Command::Unmount { mountpoint, force: true, .. } => daemon::unmount(&mountpoint, Manner::Forced)?,
-        Command::Unmount { mountpoint, lazy: true, .. } => daemon::unmount(&mountpoint, Manner::Lazy)?,
-        Command::Unmount { mountpoint, .. } => daemon::unmount(&mountpoint, Manner::Plain)?,
+        Command::Unmount { mountpoint, force: true, .. } => daemon::unmount(&mountpoint, UnmountMode::Forced)?,
+        Command::Unmount { mountpoint, lazy: true, .. } => daemon::unmount(&mountpoint, UnmountMode::Lazy)?,
+        Command::Unmount { mountpoint, .. } => daemon::unmount(&mountpoint, UnmountMode::Plain)?,
         Command::Reload { mountpoint } => daemon::status::reload(&mountpoint)?,
         Command::Status { mountpoint, output } => {
             let mounts = match mountpoint {

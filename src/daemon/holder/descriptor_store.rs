@@ -5,13 +5,13 @@ use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
 
 #[derive(Default)]
-pub(super) struct Kept {
+pub(super) struct DescriptorStore {
     /// Each with the count of additions at its own.
     by_name: HashMap<String, (u64, File)>,
     additions: u64,
 }
 
-impl Kept {
+impl DescriptorStore {
     pub(super) fn insert(&mut self, name: String, descriptor: File) {
         self.additions += 1;
         self.by_name.insert(name, (self.additions, descriptor));

@@ -15,28 +15,28 @@ use std::time::{Duration, Instant};
 use nix::sys::signalfd::SignalFd;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use super::control_socket::{self, Request};
-use super::mount_config::Plan;
+use super::control_socket::{self, ControlRequest};
+use super::mount_config::MountConfig;
 use super::mount_lock::with_lock;
-use super::mount_table::Mounted;
+use super::mount_table::MountEntry;
 use super::server_protocol::ToServer;
 use super::signals::{stop_signals, take_signal};
 use super::status::HolderStatus;
-use super::unmount::{self, Manner};
+use super::unmount::{self, UnmountMode};
 use super::{kernel_mount, systemd};
 use crate::error::{Context, Result, error};
 use crate::fuse::device;
 use crate::sys;
 use crate::text::escape::escaped_path;
-use supervisor::{Outcome, Succession};
+use supervisor::{Supervisor, SupervisorStatus};
 
 /// After a signal, programs with open files get this long.
 const GRACE: Duration = Duration::from_secs(2);
 
 struct Holder {
     signals: SignalFd,
-    servers: Succession,
-    mounted: Mounted,
+    servers: Supervisor,
+    mounted: MountEntry,
     device: File,
     listener: UnixListener,
     /// As the mount table shows it.
@@ -46,7 +46,7 @@ struct Holder {
 }
 
 /// Waits until one of `descriptors` or a server has something to say, or until a deadline.
-fn wait(servers: &Succession, descriptors: &[&dyn AsFd], deadline: Option<Instant>) -> Result<()> {
+fn wait(servers: &Supervisor, descriptors: &[&dyn AsFd], deadline: Option<Instant>) -> Result<()> {
     let all = descriptors.iter().map(|descriptor| descriptor.as_fd()).chain(servers.descriptors());
     let mut polled: Vec<_> = all.map(|descriptor| PollFd::from_borrowed_fd(descriptor, PollFlags::IN)).collect();
     let deadline = deadline.into_iter().chain(servers.deadline()).min();
@@ -56,10 +56,10 @@ fn wait(servers: &Succession, descriptors: &[&dyn AsFd], deadline: Option<Instan
 }
 
 /// Mounts, calls `ready`, and has the mount served until it is removed or a signal comes.
-pub(super) fn run(plan: Plan, ready: impl FnOnce() -> Result<()>) -> Result<()> {
+pub(super) fn run(plan: MountConfig, ready: impl FnOnce() -> Result<()>) -> Result<()> {
     let (signals, at, point) = (stop_signals()?, plan.at.clone(), Path::new(&plan.point).to_owned());
     let options = plan.options.clone();
-    let mut servers = Succession::begin(plan)?;
+    let mut servers = Supervisor::begin(plan)?;
     let prepared = loop {
         wait(&servers, &[&signals], None)?;
         if let Some(signal) = take_signal(&signals) {
@@ -72,11 +72,11 @@ pub(super) fn run(plan: Plan, ready: impl FnOnce() -> Result<()>) -> Result<()> 
 
     let source = options.name.clone().unwrap_or(prepared.source);
     let device = with_lock(&point, || kernel_mount::attach(&source, &point, &options)).at_path(&at)?;
-    let mounted = Mounted::at(&point).ok_or_else(|| error!(NotFound, "the mount is not in /proc/self/mountinfo"));
+    let mounted = MountEntry::at(&point).ok_or_else(|| error!(NotFound, "the mount is not in /proc/self/mountinfo"));
     let reachable = mounted
         .and_then(|mounted| Ok((control_socket::listen(&mounted).context("cannot listen for commands")?, mounted)));
     let (listener, mounted) =
-        reachable.inspect_err(|_| _ = unmount::unmount_now(&point, Manner::Forced)).at_path(&at)?;
+        reachable.inspect_err(|_| _ = unmount::unmount_now(&point, UnmountMode::Forced)).at_path(&at)?;
     let mut holder = Holder { signals, servers, mounted, device, listener, source, stop_at: None };
     let (mut has_begun, mut unmounter) = (false, None);
     let outcome = holder.hold(|holder| {
@@ -106,7 +106,7 @@ pub(super) fn run(plan: Plan, ready: impl FnOnce() -> Result<()>) -> Result<()> 
 }
 
 /// Leaves a process that removes the mount when this one has ended, however it ends, unless a byte is written to the pipe.
-fn unmount_after_us(mounted: &Mounted) -> Result<PipeWriter> {
+fn unmount_after_us(mounted: &MountEntry) -> Result<PipeWriter> {
     let (mut reader, writer) = std::io::pipe()?;
     if sys::fork().context("auto_unmount")?.is_some() {
         return Ok(writer);
@@ -117,7 +117,7 @@ fn unmount_after_us(mounted: &Mounted) -> Result<PipeWriter> {
     let _placeholders = [(); 3].map(|()| File::open("/dev/null"));
     // A later mount can have the same path and the same device number, but has a holder.
     if reader.read_exact(&mut [0]).is_err() && mounted.is_there() && !unmount::has_holder(mounted) {
-        let _ = unmount::remove(mounted, Manner::Forced);
+        let _ = unmount::remove(mounted, UnmountMode::Forced);
     }
     std::process::exit(0)
 }
@@ -128,9 +128,9 @@ impl Holder {
         let mut begun = Some(begun);
         loop {
             match self.servers.advance(&self.device)? {
-                Outcome::Ended => return Ok(()),
-                Outcome::Serving => begun.take().map_or(Ok(()), |begun| begun(self))?,
-                Outcome::Changing => {}
+                SupervisorStatus::Ended => return Ok(()),
+                SupervisorStatus::Serving => begun.take().map_or(Ok(()), |begun| begun(self))?,
+                SupervisorStatus::Changing => {}
             }
             if self.stop_at.is_some_and(|stop_at| Instant::now() >= stop_at) {
                 return Ok(());
@@ -146,7 +146,7 @@ impl Holder {
             }
             if let Some((request, client)) = control_socket::accept(&self.listener) {
                 // A server that has just died must not be reported as the one at work.
-                if self.servers.advance(&self.device)? == Outcome::Ended {
+                if self.servers.advance(&self.device)? == SupervisorStatus::Ended {
                     return Ok(());
                 }
                 self.answer(request, client);
@@ -154,23 +154,23 @@ impl Holder {
         }
     }
 
-    fn answer(&mut self, request: Request, client: UnixStream) {
+    fn answer(&mut self, request: ControlRequest, client: UnixStream) {
         match request {
-            Request::Status => {
+            ControlRequest::Status => {
                 let (mountpoint, source) = (self.mounted.path.to_string_lossy().into_owned(), self.source.clone());
                 let (pid, holder_version) = (std::process::id(), env!("CARGO_PKG_VERSION").to_owned());
                 control_socket::write_line(
                     &client,
                     &HolderStatus { mountpoint, source, pid, holder_version, ..self.servers.status() },
                 );
-                self.servers.pass_on(&ToServer::Report, client);
+                self.servers.forward(&ToServer::Report, client);
             }
-            Request::Save => {
+            ControlRequest::Save => {
                 control_socket::write_line(&client, &self.servers.has_something_to_save());
-                self.servers.pass_on(&ToServer::Save, client);
+                self.servers.forward(&ToServer::Save, client);
             }
-            Request::Reload => self.servers.reload(client),
-            Request::Abort => {
+            ControlRequest::Reload => self.servers.reload(client),
+            ControlRequest::Abort => {
                 self.stop_at = Some(Instant::now());
                 // The client waits for the end of this process.
                 std::mem::forget(client);
@@ -185,7 +185,7 @@ impl Holder {
             return Ok(());
         }
         let (path, (done, outcome), started) = (self.mounted.path.clone(), std::sync::mpsc::channel(), Instant::now());
-        std::thread::Builder::new().spawn(move || done.send(unmount::unmount_now(&path, Manner::Lazy)))?;
+        std::thread::Builder::new().spawn(move || done.send(unmount::unmount_now(&path, UnmountMode::Lazy)))?;
         while self.mounted.is_there() && started.elapsed() < GRACE {
             if let Ok(outcome) = outcome.recv_timeout(Duration::from_millis(1)) {
                 return outcome;
@@ -199,8 +199,8 @@ impl Holder {
     fn finish(self) {
         let Self { mut servers, device, listener, .. } = self;
         drop(listener);
-        servers.dismiss();
-        while servers.any_lives(&device) {
+        servers.stop_all();
+        while servers.is_any_alive(&device) {
             if wait(&servers, &[], None).is_err() {
                 break;
             }

@@ -13,19 +13,19 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 use rustix::fs::{Mode, OFlags};
 
-use super::descriptor_store::Kept;
-use crate::daemon::mount_config::Plan;
+use super::descriptor_store::DescriptorStore;
+use crate::daemon::mount_config::MountConfig;
 use crate::daemon::server_protocol::{Channel, DESCRIPTORS_AT_ONCE, SERVER_ARGUMENT, ToServer, VERSION};
 use crate::daemon::systemd;
 use crate::error::{Context, Result};
 use crate::fuse::NOTIFYING_THREADS;
 
 /// A later server reads no item to get ready.
-const START_TIME: Duration = Duration::from_secs(30);
+const START_TIMEOUT: Duration = Duration::from_secs(30);
 /// Longer than a server takes to wind up and hand over.
-const RETIRE_TIME: Duration = Duration::from_secs(35);
+const RETIRE_TIMEOUT: Duration = Duration::from_secs(35);
 /// A killed thread that the scheduler has not run for this long is not waited for.
-const DYING_TIME: Duration = Duration::from_secs(5);
+const KILL_TIMEOUT: Duration = Duration::from_secs(5);
 /// In a task's flags: it is exiting.
 const PF_EXITING: u64 = 4;
 
@@ -41,7 +41,7 @@ impl Program {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(super) enum ServerPhase {
     Preparing,
     Prepared,
     Starting,
@@ -49,10 +49,10 @@ pub(super) enum Stage {
     Retiring,
 }
 
-pub(super) struct Server {
+pub(super) struct ServerProcess {
     pub(super) program: Program,
     pub(super) channel: Channel,
-    pub(super) stage: Stage,
+    pub(super) phase: ServerPhase,
     /// When it is killed if it is still at this stage.
     pub(super) deadline: Option<Instant>,
     /// Who waits for it to answer.
@@ -65,21 +65,21 @@ pub(super) struct Server {
     pub(super) requests: Option<File>,
     process: Child,
     /// The end of what it has written to its standard error.
-    last_words: Vec<u8>,
-    /// The [`Kept::additions`] that it has been sent.
+    stderr_tail: Vec<u8>,
+    /// The [`DescriptorStore::additions`] that it has been sent.
     sent: u64,
 }
 
 /// What is known of a server that has died.
-pub(super) struct Death {
+pub(super) struct ServerExit {
     pub(super) cause: String,
     /// A signal from elsewhere ended it, and nothing that it did itself.
     pub(super) was_killed: bool,
 }
 
-impl Server {
+impl ServerProcess {
     /// Its standard input is the channel. Its standard output is a pipe that ends when it dies.
-    pub(super) fn start(program: &Program, plan: &Plan, kept: &Kept, is_first: bool) -> Result<Self> {
+    pub(super) fn start(program: &Program, plan: &MountConfig, kept: &DescriptorStore, is_first: bool) -> Result<Self> {
         let (channel, theirs) = Channel::pair()?;
         // A script's interpreter opens this path again, so the descriptor has to survive the exec.
         let inherited = rustix::io::fcntl_dupfd_cloexec(&*program.0, 3)?;
@@ -92,20 +92,20 @@ impl Server {
             process: process.context("cannot start a server")?,
             program: program.clone(),
             channel,
-            stage: Stage::Preparing,
-            deadline: (!is_first).then(|| Instant::now() + START_TIME),
+            phase: ServerPhase::Preparing,
+            deadline: (!is_first).then(|| Instant::now() + START_TIMEOUT),
             clients: Vec::new(),
             failure: None,
             has_made_progress: false,
             started: Instant::now(),
             requests: None,
-            last_words: Vec::new(),
+            stderr_tail: Vec::new(),
             sent: 0,
         };
         for pipe in server.pipes() {
             rustix::io::ioctl_fionbio(pipe, true)?;
         }
-        server.instruct(kept, &ToServer::Prepare { version: VERSION, plan: Box::new(plan.clone()), is_first }, &[]);
+        server.send(kept, &ToServer::Prepare { version: VERSION, plan: Box::new(plan.clone()), is_first }, &[]);
         Ok(server)
     }
 
@@ -118,7 +118,7 @@ impl Server {
     }
 
     /// Sends the kept descriptors that it lacks, and then `message`.
-    fn instruct(&mut self, kept: &Kept, message: &ToServer, descriptors: &[BorrowedFd]) {
+    fn send(&mut self, kept: &DescriptorStore, message: &ToServer, descriptors: &[BorrowedFd]) {
         let send = || {
             for batch in kept.since(self.sent).chunks(DESCRIPTORS_AT_ONCE) {
                 let (names, descriptors): (Vec<_>, Vec<_>) = batch.iter().cloned().unzip();
@@ -134,17 +134,17 @@ impl Server {
         }
     }
 
-    pub(super) fn serve(&mut self, kept: &Kept, device: &File) -> Result<()> {
+    pub(super) fn serve(&mut self, kept: &DescriptorStore, device: &File) -> Result<()> {
         let requests = crate::fuse::device::clone(device).or_else(|_| device.try_clone())?;
-        (self.stage, self.deadline) = (Stage::Starting, Some(Instant::now() + START_TIME));
-        self.instruct(kept, &ToServer::Serve, &[device.as_fd(), requests.as_fd()]);
+        (self.phase, self.deadline) = (ServerPhase::Starting, Some(Instant::now() + START_TIMEOUT));
+        self.send(kept, &ToServer::Serve, &[device.as_fd(), requests.as_fd()]);
         self.requests = Some(requests);
         Ok(())
     }
 
     pub(super) fn retire(&mut self, drain: bool) {
-        (self.stage, self.deadline) = (Stage::Retiring, Some(Instant::now() + RETIRE_TIME));
-        self.instruct(&Kept::default(), &ToServer::Retire { drain }, &[]);
+        (self.phase, self.deadline) = (ServerPhase::Retiring, Some(Instant::now() + RETIRE_TIMEOUT));
+        self.send(&DescriptorStore::default(), &ToServer::Retire { drain }, &[]);
     }
 
     pub(super) fn kill(&mut self, reason: String) {
@@ -158,8 +158,8 @@ impl Server {
     pub(super) fn has_died(&mut self) -> bool {
         let mut buf = [0; 1024];
         while let Some(Ok(read)) = self.process.stderr.as_mut().map(|pipe| pipe.read(&mut buf)) {
-            self.last_words.extend_from_slice(&buf[..read]);
-            self.last_words.drain(..self.last_words.len().saturating_sub(buf.len()));
+            self.stderr_tail.extend_from_slice(&buf[..read]);
+            self.stderr_tail.drain(..self.stderr_tail.len().saturating_sub(buf.len()));
             if read == 0 {
                 self.process.stderr = None;
             }
@@ -184,16 +184,16 @@ impl Server {
             let is_notifying = || {
                 std::fs::read_to_string(thread.join("comm")).is_ok_and(|name| NOTIFYING_THREADS.contains(&name.trim()))
             };
-            !is_exiting && (fields[0] != "D" || (waited < DYING_TIME / 5 && !is_notifying()))
+            !is_exiting && (fields[0] != "D" || (waited < KILL_TIMEOUT / 5 && !is_notifying()))
         })
     }
 
     /// After [`Self::has_died`]: waits until it can do nothing more. The process may remain for a while.
-    pub(super) fn await_stillness(&mut self) -> Death {
+    pub(super) fn wait_until_stopped(&mut self) -> ServerExit {
         let started = Instant::now();
-        while self.some_thread_can_run(started.elapsed()) && started.elapsed() < DYING_TIME {
+        while self.some_thread_can_run(started.elapsed()) && started.elapsed() < KILL_TIMEOUT {
             // It may only have closed its standard output.
-            if started.elapsed() > DYING_TIME / 5 {
+            if started.elapsed() > KILL_TIMEOUT / 5 {
                 let _ = self.process.kill();
             }
             std::thread::sleep(Duration::from_micros(200));
@@ -211,13 +211,13 @@ impl Server {
             (None, Some(code)) => format!("it exited with status {code}"),
             (None, None) => "it ended".to_owned(),
         };
-        let last_words = String::from_utf8_lossy(&self.last_words);
-        if !last_words.trim().is_empty() {
-            cause = format!("{cause}, and said: {}", last_words.split_whitespace().collect::<Vec<_>>().join(" "));
+        let stderr_tail = String::from_utf8_lossy(&self.stderr_tail);
+        if !stderr_tail.trim().is_empty() {
+            cause = format!("{cause}, and said: {}", stderr_tail.split_whitespace().collect::<Vec<_>>().join(" "));
         }
-        let is_own_doing =
+        let has_failed =
             signal.map_or(status.is_some_and(|status| !status.success()), |signal| signal != Signal::SIGKILL);
-        Death { was_killed: !is_own_doing, cause }
+        ServerExit { was_killed: !has_failed, cause }
     }
 
     pub(super) fn into_process(self) -> Child {

@@ -10,28 +10,28 @@ use std::time::{Duration, Instant, SystemTime};
 
 use rustix::net::RecvFlags;
 
-use super::descriptor_store::Kept;
-use super::server_process::{Death, Program, Server, Stage};
+use super::descriptor_store::DescriptorStore;
+use super::server_process::{Program, ServerExit, ServerPhase, ServerProcess};
 use crate::daemon::control_socket::write_line;
-use crate::daemon::mount_config::Plan;
+use crate::daemon::mount_config::MountConfig;
 use crate::daemon::server_protocol::{Received, ToHolder, ToServer};
-use crate::daemon::status::{HolderStatus, Incident};
+use crate::daemon::status::{HolderStatus, LoggedError};
 use crate::error::{Result, bail, ensure, error};
 use crate::fuse::device;
 use crate::sys;
 
 /// Servers that die in a row without getting anywhere use this up: 5 that fail by themselves, or 20 that are killed.
-const PATIENCE: u32 = 20;
+const RESTART_BUDGET: u32 = 20;
 const COST_OF_A_FAILURE: u32 = 4;
 /// A server that fails by itself has got somewhere only if it had lived this long.
-const USEFUL_LIFE: Duration = Duration::from_secs(10);
+const MIN_UPTIME: Duration = Duration::from_secs(10);
 const PAUSE_PER_FAILURE: Duration = Duration::from_millis(100);
-const REMEMBERED_INCIDENTS: usize = 32;
+const REMEMBERED_ERRORS: usize = 32;
 /// How often to try to reap a server that could not exit when it died.
 const REAP_PERIOD: Duration = Duration::from_millis(100);
 
 #[derive(PartialEq, Eq)]
-pub(super) enum Outcome {
+pub(super) enum SupervisorStatus {
     Serving,
     Changing,
     /// The mount is gone.
@@ -44,38 +44,38 @@ pub(super) struct Prepared {
     pub(super) read_ahead_kb: u32,
 }
 
-pub(super) struct Succession {
+pub(super) struct Supervisor {
     /// The one that has the requests.
-    active: Option<Server>,
+    active: Option<ServerProcess>,
     /// The one that is to have them next.
-    next: Option<Server>,
+    next: Option<ServerProcess>,
     unreaped: Vec<Child>,
-    memory: Memory,
-    plan: Plan,
+    reports: ServerReports,
+    plan: MountConfig,
     /// Where the holder was started from, and so where an upgrade appears.
     installed: PathBuf,
     /// The program of the last server that worked.
-    proven: Option<Program>,
+    known_good: Option<Program>,
     /// The one before the last reload, for when that one keeps failing.
     earlier: Option<Program>,
     /// Clients that want a reload, which begins when no other change is under way.
     waiting: Vec<UnixStream>,
-    lost_patience: u32,
+    spent_budget: u32,
     restarts: u64,
     reloads: u64,
 }
 
 /// What servers have told the holder.
 #[derive(Default)]
-struct Memory {
-    kept: Kept,
-    incidents: VecDeque<Incident>,
+struct ServerReports {
+    kept: DescriptorStore,
+    errors: VecDeque<LoggedError>,
     prepared: Option<Prepared>,
     wants_renewal: bool,
     has_ended: bool,
 }
 
-impl Memory {
+impl ServerReports {
     fn log(&mut self, level: &str, message: String) {
         match level {
             "ERROR" => tracing::error!("{message}"),
@@ -83,16 +83,16 @@ impl Memory {
             "INFO" => return tracing::info!("{message}"),
             _ => return tracing::debug!("{message}"),
         }
-        self.incidents.retain(|earlier| earlier.message != message);
-        if self.incidents.len() == REMEMBERED_INCIDENTS {
-            self.incidents.pop_front();
+        self.errors.retain(|earlier| earlier.message != message);
+        if self.errors.len() == REMEMBERED_ERRORS {
+            self.errors.pop_front();
         }
-        self.incidents
-            .push_back(Incident { time: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(), message });
+        self.errors
+            .push_back(LoggedError { time: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(), message });
     }
 
     /// Takes in all that the server has said, and says whether it has died.
-    fn hear(&mut self, server: &mut Server) -> bool {
+    fn poll_server(&mut self, server: &mut ServerProcess) -> bool {
         // In this order, its last messages are not missed.
         let has_died = server.has_died();
         self.read_messages(server);
@@ -102,15 +102,15 @@ impl Memory {
         has_died
     }
 
-    fn read_messages(&mut self, server: &mut Server) {
+    fn read_messages(&mut self, server: &mut ServerProcess) {
         while let Received::Message(message, mut descriptors) = server.channel.receive(RecvFlags::DONTWAIT) {
             match message {
                 ToHolder::Prepared { source, read_ahead_kb } => {
-                    (server.stage, server.deadline) = (Stage::Prepared, None);
+                    (server.phase, server.deadline) = (ServerPhase::Prepared, None);
                     self.prepared = Some(Prepared { source, read_ahead_kb });
                 }
-                ToHolder::Serving if server.stage == Stage::Starting => {
-                    (server.stage, server.deadline) = (Stage::Serving, None)
+                ToHolder::Serving if server.phase == ServerPhase::Starting => {
+                    (server.phase, server.deadline) = (ServerPhase::Serving, None)
                 }
                 ToHolder::Serving => {}
                 ToHolder::Progress => server.has_made_progress = true,
@@ -129,27 +129,27 @@ impl Memory {
     }
 }
 
-impl Succession {
+impl Supervisor {
     /// Starts the first server, from the very program that is running.
-    pub(super) fn begin(plan: Plan) -> Result<Self> {
-        let (own, memory) = (Path::new("/proc/self/exe"), Memory::default());
+    pub(super) fn begin(plan: MountConfig) -> Result<Self> {
+        let (own, reports) = (Path::new("/proc/self/exe"), ServerReports::default());
         Ok(Self {
             active: None,
-            next: Some(Server::start(&Program::open(own)?, &plan, &memory.kept, true)?),
+            next: Some(ServerProcess::start(&Program::open(own)?, &plan, &reports.kept, true)?),
             unreaped: Vec::new(),
             installed: sys::handover::program_path().map_or_else(std::env::current_exe, Ok)?,
-            proven: None,
+            known_good: None,
             earlier: None,
             waiting: Vec::new(),
-            memory,
+            reports,
             plan,
-            lost_patience: 0,
+            spent_budget: 0,
             restarts: 0,
             reloads: 0,
         })
     }
 
-    fn servers(&self) -> impl Iterator<Item = &Server> {
+    fn servers(&self) -> impl Iterator<Item = &ServerProcess> {
         self.active.iter().chain(&self.next)
     }
 
@@ -166,34 +166,34 @@ impl Succession {
 
     /// `None` while the first server is still opening the source.
     pub(super) fn await_first(&mut self) -> Result<Option<Prepared>> {
-        if let Some(mut first) = self.next.take_if(|first| self.memory.hear(first)) {
-            let death = first.await_stillness();
-            let cause = first.failure.take().unwrap_or_else(|| format!("the server did not start: {}", death.cause));
+        if let Some(mut first) = self.next.take_if(|first| self.reports.poll_server(first)) {
+            let exit = first.wait_until_stopped();
+            let cause = first.failure.take().unwrap_or_else(|| format!("the server did not start: {}", exit.cause));
             self.unreaped.push(first.into_process());
             bail!(Io, "{cause}");
         }
-        Ok(self.memory.prepared.take())
+        Ok(self.reports.prepared.take())
     }
 
     /// Takes in what the servers have said and done, and makes the next move. An error means that it has given up.
-    pub(super) fn advance(&mut self, device: &File) -> Result<Outcome> {
+    pub(super) fn advance(&mut self, device: &File) -> Result<SupervisorStatus> {
         self.reap();
-        let died_active = self.active.take_if(|server| self.memory.hear(server));
-        let died_next = self.next.take_if(|server| self.memory.hear(server));
+        let died_active = self.active.take_if(|server| self.reports.poll_server(server));
+        let died_next = self.next.take_if(|server| self.reports.poll_server(server));
         for server in died_active.into_iter().chain(died_next) {
-            self.mourn(server, device)?;
+            self.handle_exit(server, device)?;
         }
-        if self.memory.has_ended {
-            return Ok(Outcome::Ended);
+        if self.reports.has_ended {
+            return Ok(SupervisorStatus::Ended);
         }
         // A new program is trusted only once it has got somewhere. The first has no other to fall back on.
-        let works = |active: &&mut Server| {
-            active.stage == Stage::Serving && (active.has_made_progress || self.proven.is_none())
+        let works = |active: &&mut ServerProcess| {
+            active.phase == ServerPhase::Serving && (active.has_made_progress || self.known_good.is_none())
         };
         if let Some(active) = self.active.as_mut().filter(works) {
-            self.proven.get_or_insert_with(|| active.program.clone());
+            self.known_good.get_or_insert_with(|| active.program.clone());
             if !active.clients.is_empty() {
-                self.earlier = self.proven.replace(active.program.clone());
+                self.earlier = self.known_good.replace(active.program.clone());
                 self.reloads += 1;
                 tracing::info!("reloaded: the server is now process {}", active.pid());
             }
@@ -202,32 +202,34 @@ impl Succession {
             }
         }
         self.start_next_if_wanted()?;
-        if self.next.as_ref().is_some_and(|next| next.stage == Stage::Prepared) {
+        if self.next.as_ref().is_some_and(|next| next.phase == ServerPhase::Prepared) {
             match &mut self.active {
-                Some(active) if active.stage == Stage::Serving && active.clients.is_empty() => active.retire(true),
+                Some(active) if active.phase == ServerPhase::Serving && active.clients.is_empty() => {
+                    active.retire(true)
+                }
                 Some(_) => {}
                 None => {
                     self.active = self.next.take();
-                    self.active.as_mut().expect("it was just put there").serve(&self.memory.kept, device)?;
+                    self.active.as_mut().expect("it was just put there").serve(&self.reports.kept, device)?;
                 }
             }
         }
-        Ok(if self.is_serving() { Outcome::Serving } else { Outcome::Changing })
+        Ok(if self.is_serving() { SupervisorStatus::Serving } else { SupervisorStatus::Changing })
     }
 
     fn is_serving(&self) -> bool {
-        self.active.as_ref().is_some_and(|active| active.stage == Stage::Serving)
+        self.active.as_ref().is_some_and(|active| active.phase == ServerPhase::Serving)
     }
 
     fn start_next_if_wanted(&mut self) -> Result<()> {
-        if self.proven.is_none() || self.next.is_some() {
+        if self.known_good.is_none() || self.next.is_some() {
             return Ok(());
         }
-        if self.active.is_none() || (self.is_serving() && std::mem::take(&mut self.memory.wants_renewal)) {
-            while let (None, Some(proven)) = (&self.next, self.proven.clone()) {
-                match Server::start(&proven, &self.plan, &self.memory.kept, false) {
+        if self.active.is_none() || (self.is_serving() && std::mem::take(&mut self.reports.wants_renewal)) {
+            while let (None, Some(known_good)) = (&self.next, self.known_good.clone()) {
+                match ServerProcess::start(&known_good, &self.plan, &self.reports.kept, false) {
                     Ok(server) => self.next = Some(server),
-                    Err(error) => self.lose_patience(COST_OF_A_FAILURE, &error.to_string())?,
+                    Err(error) => self.charge_restart(COST_OF_A_FAILURE, &error.to_string())?,
                 }
             }
         } else if self.is_serving()
@@ -236,7 +238,7 @@ impl Succession {
         {
             let clients = std::mem::take(&mut self.waiting);
             match Program::open(&self.installed)
-                .and_then(|program| Server::start(&program, &self.plan, &self.memory.kept, false))
+                .and_then(|program| ServerProcess::start(&program, &self.plan, &self.reports.kept, false))
             {
                 Ok(server) => self.next.insert(server).clients = clients,
                 Err(error) => self.refuse_reload(clients, &error.to_string()),
@@ -246,64 +248,64 @@ impl Succession {
     }
 
     /// Makes sure that the requests that a dead server had taken are not lost.
-    fn bury(&mut self, server: &mut Server, device: &File) -> Death {
-        let mut death = server.await_stillness();
-        self.memory.read_messages(server);
+    fn resend_requests(&mut self, server: &mut ServerProcess, device: &File) -> ServerExit {
+        let mut exit = server.wait_until_stopped();
+        self.reports.read_messages(server);
         // Where the kernel cannot send them again, closing the descriptor fails them.
         if let Some(requests) = server.requests.take() {
             let _ = device::resend(device);
             drop(requests);
         }
         if let Some(cause) = server.failure.take() {
-            death = Death { cause, was_killed: false };
+            exit = ServerExit { cause, was_killed: false };
         }
-        death
+        exit
     }
 
-    fn mourn(&mut self, mut server: Server, device: &File) -> Result<()> {
-        let Death { cause, was_killed } = self.bury(&mut server, device);
-        let (clients, stage) = (std::mem::take(&mut server.clients), server.stage);
-        let has_made_progress = server.has_made_progress && (was_killed || server.started.elapsed() > USEFUL_LIFE);
+    fn handle_exit(&mut self, mut server: ServerProcess, device: &File) -> Result<()> {
+        let ServerExit { cause, was_killed } = self.resend_requests(&mut server, device);
+        let (clients, phase) = (std::mem::take(&mut server.clients), server.phase);
+        let has_made_progress = server.has_made_progress && (was_killed || server.started.elapsed() > MIN_UPTIME);
         let pid = server.pid();
         self.unreaped.push(server.into_process());
         if has_made_progress {
-            self.lost_patience = 0;
+            self.spent_budget = 0;
         }
-        if stage == Stage::Retiring || self.memory.has_ended {
+        if phase == ServerPhase::Retiring || self.reports.has_ended {
             return Ok(());
         }
         if !clients.is_empty() {
             self.refuse_reload(clients, &cause);
             return Ok(());
         }
-        ensure!(self.proven.is_some(), Io, "the server did not start: {cause}");
+        ensure!(self.known_good.is_some(), Io, "the server did not start: {cause}");
         if self.active.is_some() {
-            self.memory.log("WARN", format!("a second server did not start, and the first goes on: {cause}"));
+            self.reports.log("WARN", format!("a second server did not start, and the first goes on: {cause}"));
             return Ok(());
         }
         if !has_made_progress {
-            self.lose_patience(if was_killed { 1 } else { COST_OF_A_FAILURE }, &cause)?;
+            self.charge_restart(if was_killed { 1 } else { COST_OF_A_FAILURE }, &cause)?;
         }
         self.restarts += 1;
-        self.memory.log("WARN", format!("the server (process {pid}) has died, and another takes over: {cause}"));
+        self.reports.log("WARN", format!("the server (process {pid}) has died, and another takes over: {cause}"));
         Ok(())
     }
 
-    fn lose_patience(&mut self, cost: u32, cause: &str) -> Result<()> {
-        self.lost_patience += cost;
-        if self.lost_patience < PATIENCE {
+    fn charge_restart(&mut self, cost: u32, cause: &str) -> Result<()> {
+        self.spent_budget += cost;
+        if self.spent_budget < RESTART_BUDGET {
             // A machine that is short of memory or of processes may have some again in a moment.
             if cost == COST_OF_A_FAILURE {
-                std::thread::sleep(PAUSE_PER_FAILURE * (self.lost_patience / COST_OF_A_FAILURE - 1));
+                std::thread::sleep(PAUSE_PER_FAILURE * (self.spent_budget / COST_OF_A_FAILURE - 1));
             }
             return Ok(());
         }
         if let Some(earlier) = self.earlier.take() {
-            self.memory.log(
+            self.reports.log(
                 "ERROR",
                 format!("going back to the program from before the reload, since this one keeps dying: {cause}"),
             );
-            (self.proven, self.lost_patience) = (Some(earlier), 0);
+            (self.known_good, self.spent_budget) = (Some(earlier), 0);
             return Ok(());
         }
         Err(error!(
@@ -318,7 +320,7 @@ impl Succession {
         for client in clients {
             write_line(client, &Err::<(), _>(&message));
         }
-        self.memory.log("ERROR", message);
+        self.reports.log("ERROR", message);
     }
 
     pub(super) fn reload(&mut self, client: UnixStream) {
@@ -326,12 +328,12 @@ impl Succession {
     }
 
     /// The one that is at work, or soon will be.
-    fn current(&self) -> Option<&Server> {
+    fn current(&self) -> Option<&ServerProcess> {
         self.active.as_ref().or(self.next.as_ref())
     }
 
     /// Gives a client to the server. If it cannot take it, the client sees the connection end.
-    pub(super) fn pass_on(&self, message: &ToServer, client: UnixStream) {
+    pub(super) fn forward(&self, message: &ToServer, client: UnixStream) {
         if let Some(server) = self.current() {
             let _ = server.channel.offer(message, &[client.as_fd()]);
         }
@@ -343,31 +345,31 @@ impl Succession {
 
     pub(super) fn status(&self) -> HolderStatus {
         HolderStatus {
-            server_pid: self.current().map(Server::pid),
+            server_pid: self.current().map(ServerProcess::pid),
             restarts: self.restarts,
             reloads: self.reloads,
-            errors: self.memory.incidents.iter().cloned().collect(),
+            errors: self.reports.errors.iter().cloned().collect(),
             ..HolderStatus::default()
         }
     }
 
     /// Has all servers exit, with none to follow.
-    pub(super) fn dismiss(&mut self) {
+    pub(super) fn stop_all(&mut self) {
         for server in self.active.iter_mut().chain(&mut self.next) {
-            match server.stage {
-                Stage::Serving | Stage::Starting => server.retire(false),
-                Stage::Retiring => {}
-                Stage::Preparing | Stage::Prepared => server.kill(String::new()),
+            match server.phase {
+                ServerPhase::Serving | ServerPhase::Starting => server.retire(false),
+                ServerPhase::Retiring => {}
+                ServerPhase::Preparing | ServerPhase::Prepared => server.kill(String::new()),
             }
         }
     }
 
-    /// After [`Self::dismiss`].
-    pub(super) fn any_lives(&mut self, device: &File) -> bool {
-        let died_active = self.active.take_if(|server| self.memory.hear(server));
-        let died_next = self.next.take_if(|server| self.memory.hear(server));
+    /// After [`Self::stop_all`].
+    pub(super) fn is_any_alive(&mut self, device: &File) -> bool {
+        let died_active = self.active.take_if(|server| self.reports.poll_server(server));
+        let died_next = self.next.take_if(|server| self.reports.poll_server(server));
         for mut server in died_active.into_iter().chain(died_next) {
-            self.bury(&mut server, device);
+            self.resend_requests(&mut server, device);
             self.unreaped.push(server.into_process());
         }
         self.current().is_some()

@@ -10,15 +10,15 @@ use tracing::Level;
 
 use crate::daemon::server_protocol::{Channel, ToHolder};
 use crate::error::Result;
-use crate::fuse::Supervisor;
+use crate::fuse::HolderLink;
 
 /// A name from a file can make a message long.
 const MESSAGE_CHARACTERS: usize = 2000;
-const LOGGING_TIME: Timespec = Timespec { tv_sec: 1, tv_nsec: 0 };
+const LOG_TIMEOUT: Timespec = Timespec { tv_sec: 1, tv_nsec: 0 };
 
-static LINK: OnceLock<Arc<Link>> = OnceLock::new();
+static LINK: OnceLock<Arc<HolderChannel>> = OnceLock::new();
 
-pub(super) struct Link {
+pub(super) struct HolderChannel {
     pub(super) channel: Channel,
     pub(super) sends_debug: AtomicBool,
     holder: Option<Pid>,
@@ -30,14 +30,14 @@ pub(crate) fn forward_log(level: Level, message: &str) {
     let line = ToHolder::Log { level: level.to_string(), message: message.chars().take(MESSAGE_CHARACTERS).collect() };
     // Whoever gets an EIO should find its cause in the log already. The holder closes this pipe when it is there.
     let Some((written, receipt)) = std::io::pipe().ok().filter(|_| level <= Level::WARN) else {
-        return link.say(&line);
+        return link.send(&line);
     };
     let _ = link.channel.send(&line, &[receipt.as_fd()]);
     drop(receipt);
-    let _ = rustix::event::poll(&mut [PollFd::new(&written, PollFlags::IN)], Some(&LOGGING_TIME));
+    let _ = rustix::event::poll(&mut [PollFd::new(&written, PollFlags::IN)], Some(&LOG_TIMEOUT));
 }
 
-impl Link {
+impl HolderChannel {
     /// The channel is standard input.
     pub(super) fn open() -> Result<Arc<Self>> {
         let channel = Channel::from(std::io::stdin().as_fd().try_clone_to_owned()?);
@@ -46,22 +46,22 @@ impl Link {
     }
 
     /// If the holder is gone, the main thread is about to find out.
-    pub(super) fn say(&self, message: &ToHolder) {
+    pub(super) fn send(&self, message: &ToHolder) {
         let _ = self.channel.send(message, &[]);
     }
 }
 
-impl Supervisor for Link {
+impl HolderLink for HolderChannel {
     fn keep(&self, name: &str, descriptor: BorrowedFd) {
         let _ = self.channel.send(&ToHolder::Keep(name.to_owned()), &[descriptor]);
     }
 
     fn release(&self, name: &str) {
-        self.say(&ToHolder::Release(name.to_owned()));
+        self.send(&ToHolder::Release(name.to_owned()));
     }
 
-    fn note_progress(&self) {
-        self.say(&ToHolder::Progress);
+    fn report_progress(&self) {
+        self.send(&ToHolder::Progress);
     }
 
     fn is_alive(&self) -> bool {

@@ -18,17 +18,17 @@ use rustix::process::Signal;
 pub(crate) use holder_link::forward_log;
 
 use super::control_socket::write_line;
-use super::mount_table::Mounted;
+use super::mount_table::MountEntry;
 use super::server_protocol::{Received, ToHolder, ToServer, VERSION};
 use super::signals::stop_signals;
 use super::status::ServerStatus;
 use crate::error::{Context, Result, bail, ensure, error};
-use crate::fuse::{Beginning, Connection, Ledger, Service, Supervisor};
+use crate::fuse::{Connection, HandoverState, HolderLink, Service, Startup};
 use crate::report::warn_once;
 use crate::source::{Location, Site, Source};
 use crate::sys;
 use crate::view::record;
-use holder_link::Link;
+use holder_link::HolderChannel;
 
 const READ_AHEAD_KB: u32 = 4096;
 /// A page fault reads this much around itself too, which over a network is mostly waste.
@@ -39,11 +39,11 @@ const TICK: Duration = Duration::from_millis(250);
 const RENEWAL_PERIOD: Duration = Duration::from_secs(2);
 
 // The names of descriptors that the holder keeps.
-const LEDGER: &str = "ledger";
+const HANDOVER: &str = "ledger";
 const PINS_PREFIX: &str = "pins-";
 
 struct Server {
-    link: Arc<Link>,
+    link: Arc<HolderChannel>,
     source: Arc<Source>,
     site: Site,
     service: Service,
@@ -53,11 +53,11 @@ struct Server {
 
 /// The whole life of a server. Returns its exit status.
 pub(crate) fn run() -> u8 {
-    let Ok(link) = Link::open() else { return 1 };
+    let Ok(link) = HolderChannel::open() else { return 1 };
     match prepare_and_serve(&link) {
         Ok(()) => 0,
         Err(error) => {
-            link.say(&ToHolder::Failed(error.to_string()));
+            link.send(&ToHolder::Failed(error.to_string()));
             1
         }
     }
@@ -65,7 +65,7 @@ pub(crate) fn run() -> u8 {
 
 /// Leaves standard output to one thread that does nothing else. That thread dies with the process
 /// even when another cannot, and so the holder sees the pipe end.
-fn start_lifeline() -> Result<()> {
+fn start_liveness_thread() -> Result<()> {
     let (sender, has_own_table) = mpsc::channel();
     std::thread::Builder::new().name("mpkgfs-lifeline".into()).spawn(move || {
         let _ = sender.send(sys::handover::keep_only_in_this_thread(rustix::stdio::stdout()).is_ok());
@@ -81,8 +81,8 @@ fn start_lifeline() -> Result<()> {
 }
 
 /// The next instruction. What the holder has kept goes into `kept`, and clients that come too early into `early`.
-fn next_instruction(
-    link: &Link,
+fn next_message(
+    link: &HolderChannel,
     kept: &mut HashMap<String, File>,
     early: &mut Vec<(ToServer, Vec<File>)>,
 ) -> Result<(ToServer, Vec<File>)> {
@@ -100,16 +100,16 @@ fn next_instruction(
     }
 }
 
-fn prepare_and_serve(link: &Arc<Link>) -> Result<()> {
+fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     // Until it serves, a server can be killed with no harm, and may be waiting for a URL.
     rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
     let _ = rustix::thread::set_name(c"mpkgfs");
     sys::keep_heaps_small();
     let signals = stop_signals()?;
-    start_lifeline()?;
+    start_liveness_thread()?;
 
     let (mut kept, mut early) = (HashMap::new(), Vec::new());
-    let (ToServer::Prepare { version, plan, is_first }, _) = next_instruction(link, &mut kept, &mut early)? else {
+    let (ToServer::Prepare { version, plan, is_first }, _) = next_message(link, &mut kept, &mut early)? else {
         bail!(Unsupported, "the holder did not say what to serve");
     };
     ensure!(
@@ -123,29 +123,30 @@ fn prepare_and_serve(link: &Arc<Link>) -> Result<()> {
     } else {
         record::start_reading_ahead();
     }
-    let (source, site, top, ledger) = if is_first {
+    let (source, site, top, handover) = if is_first {
         let (source, site, top) = setup::open_first(&plan, &**link)?;
-        let ledger = Ledger::create()?;
-        link.keep(LEDGER, ledger.file().as_fd());
-        (source, site, Some(top), ledger)
+        let handover = HandoverState::create()?;
+        link.keep(HANDOVER, handover.file().as_fd());
+        (source, site, Some(top), handover)
     } else {
-        let ledger =
-            Ledger::open(kept.remove(LEDGER).ok_or_else(|| error!(Damaged, "the holder has lost the ledger"))?)?;
+        let handover = HandoverState::open(
+            kept.remove(HANDOVER).ok_or_else(|| error!(Damaged, "the holder has lost the ledger"))?,
+        )?;
         let (source, site) = setup::open_again(&plan, &mut kept)?;
-        (source, site, None, ledger)
+        (source, site, None, handover)
     };
     let (source, is_remote) = (Arc::new(source), site.is_url());
-    let mut settings = setup::settings(&plan, &source, is_first);
+    let mut service_config = setup::service_config(&plan, &source, is_first);
     let shown = match &source.location {
         Location::Remote(url) => url.clone(),
         _ => site.path.to_string_lossy().into_owned(),
     };
-    link.say(&ToHolder::Prepared {
+    link.send(&ToHolder::Prepared {
         source: shown,
         read_ahead_kb: if is_remote { REMOTE_READ_AHEAD_KB } else { READ_AHEAD_KB },
     });
 
-    let (ToServer::Serve, descriptors) = next_instruction(link, &mut kept, &mut early)? else { return Ok(()) };
+    let (ToServer::Serve, descriptors) = next_message(link, &mut kept, &mut early)? else { return Ok(()) };
     let [device, requests] = descriptors.try_into().map_err(|_| error!(Io, "the holder did not send the device"))?;
     rustix::process::set_parent_process_death_signal(None)?;
     // Signals from a terminal are the holder's to act on.
@@ -153,7 +154,7 @@ fn prepare_and_serve(link: &Arc<Link>) -> Result<()> {
     std::env::set_current_dir("/")?;
     if is_first {
         // From the table: under autofs, a look at the mount point would wait for this very mount.
-        settings.device = Mounted::at(&settings.point).and_then(|mounted| mounted.device_number());
+        service_config.device = MountEntry::at(&service_config.point).and_then(|mounted| mounted.device_number());
     }
     let earlier_pins: Vec<_> = kept.keys().filter(|name| name.starts_with(PINS_PREFIX)).cloned().collect();
     if let Some(repository) = source.catalog.stores.repository() {
@@ -163,19 +164,19 @@ fn prepare_and_serve(link: &Arc<Link>) -> Result<()> {
     let (ended, has_ended) = mpsc::channel();
     let (wake, mut waker) = std::io::pipe()?;
     let on_end = move |outcome| _ = ended.send(outcome).map(|()| std::io::Write::write(&mut waker, &[0]));
-    let beginning = top.map_or(Beginning::Inherited(&mut kept), Beginning::New);
+    let startup = top.map_or(Startup::Inherited(&mut kept), Startup::New);
     let service = Service::start(
         source.clone(),
-        settings,
+        service_config,
         link.clone(),
-        ledger,
+        handover,
         Connection { device, requests },
-        beginning,
+        startup,
         on_end,
     )?;
-    link.say(&ToHolder::Serving);
+    link.send(&ToHolder::Serving);
 
-    service.secure_inheritance();
+    service.pin_inherited();
     // Our copies of the earlier pins would keep them too.
     drop(kept);
     for name in earlier_pins {
@@ -183,13 +184,13 @@ fn prepare_and_serve(link: &Arc<Link>) -> Result<()> {
     }
     let mut server = Server { link: link.clone(), source, site, service, signals, asked_for_renewal: None };
     for (message, descriptors) in early {
-        server.attend(&message, descriptors);
+        server.handle(&message, descriptors);
     }
     let wants_successor = server.serve(&wake);
-    server.service.wind_up();
+    server.service.prepare_exit();
     if let Ok(outcome) = has_ended.try_recv() {
         outcome.context("serving stopped")?;
-        link.say(&ToHolder::Ended);
+        link.send(&ToHolder::Ended);
     } else if wants_successor {
         server.service.hand_over();
     }
@@ -210,7 +211,7 @@ impl Server {
             }
             match self.link.channel.receive(RecvFlags::DONTWAIT) {
                 Received::Message(ToServer::Retire { drain }, _) => return drain,
-                Received::Message(message, descriptors) => self.attend(&message, descriptors),
+                Received::Message(message, descriptors) => self.handle(&message, descriptors),
                 Received::Nothing => {}
                 Received::Closed => return false,
             }
@@ -222,7 +223,7 @@ impl Server {
         }
     }
 
-    fn attend(&self, message: &ToServer, mut descriptors: Vec<File>) {
+    fn handle(&self, message: &ToServer, mut descriptors: Vec<File>) {
         match (message, descriptors.pop()) {
             (ToServer::Report, Some(client)) => write_line(client, &self.status()),
             (ToServer::Save, _client) => self.service.save(),
@@ -260,7 +261,7 @@ impl Server {
             Ok(Some(directory)) => {
                 warn_once(format_args!("{} has been made anew, and the mount follows it", self.site.shown()));
                 setup::replace_directory(&directory, &*self.link);
-                self.link.say(&ToHolder::Renew);
+                self.link.send(&ToHolder::Renew);
                 self.asked_for_renewal = Some(Instant::now());
             }
             Err(error) => warn_once(error),

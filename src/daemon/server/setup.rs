@@ -9,9 +9,9 @@ use std::path::Path;
 
 use rustix::process::Resource;
 
-use crate::daemon::mount_config::Plan;
+use crate::daemon::mount_config::MountConfig;
 use crate::error::{Context, Result, bail, ensure, error};
-use crate::fuse::{Settings, Supervisor};
+use crate::fuse::{HolderLink, ServiceConfig};
 use crate::source::{Location, Site, Source};
 use crate::store::repository::{OBJECTS, Repository, STREAMS};
 use crate::sys::parallel;
@@ -26,7 +26,7 @@ const DIRECTORY: &str = "source";
 const IMPORTED: &str = "imported";
 
 /// Opens the source as it was typed, and finds the top of the mount.
-pub(super) fn open_first(plan: &Plan, supervisor: &dyn Supervisor) -> Result<(Source, Site, Node)> {
+pub(super) fn open_first(plan: &MountConfig, holder: &dyn HolderLink) -> Result<(Source, Site, Node)> {
     let source = Source::open_in_place(&plan.source, &plan.source_options())?;
     if plan.options.record {
         let Location::Repository(repository) = &source.location else {
@@ -48,17 +48,17 @@ pub(super) fn open_first(plan: &Plan, supervisor: &dyn Supervisor) -> Result<(So
     let site = source.site(Path::new(&plan.source))?;
     let mut note = File::from(rustix::fs::memfd_create("mpkgfs-site", rustix::fs::MemfdFlags::CLOEXEC)?);
     note.write_all(&serde_json::to_vec(&site)?)?;
-    supervisor.keep(SITE, note.as_fd());
+    holder.keep(SITE, note.as_fd());
     for (name, directory) in [(DIRECTORY, source.directory()), (IMPORTED, source.imported_directory())] {
         if let Some(directory) = directory {
-            supervisor.keep(name, directory);
+            holder.keep(name, directory);
         }
     }
     Ok((source, site, top))
 }
 
 /// Opens what earlier servers had open, even if the mount covers it or it has been moved.
-pub(super) fn open_again(plan: &Plan, kept: &mut HashMap<String, File>) -> Result<(Source, Site)> {
+pub(super) fn open_again(plan: &MountConfig, kept: &mut HashMap<String, File>) -> Result<(Source, Site)> {
     let note = kept.remove(SITE).ok_or_else(|| error!(Damaged, "the holder has lost the source"))?;
     let mut json = vec![0; note.metadata()?.len() as usize];
     note.read_exact_at(&mut json, 0)?;
@@ -67,12 +67,12 @@ pub(super) fn open_again(plan: &Plan, kept: &mut HashMap<String, File>) -> Resul
 }
 
 /// Has later servers open this directory as the source.
-pub(super) fn replace_directory(directory: &File, supervisor: &dyn Supervisor) {
-    supervisor.keep(DIRECTORY, directory.as_fd());
+pub(super) fn replace_directory(directory: &File, holder: &dyn HolderLink) {
+    holder.keep(DIRECTORY, directory.as_fd());
 }
 
 /// Fails if the mount could not work at its mount point, or would hide what it serves.
-fn check_mountpoint(plan: &Plan, source: &Source, top: &Node) -> Result<()> {
+fn check_mountpoint(plan: &MountConfig, source: &Source, top: &Node) -> Result<()> {
     let point = Path::new(&plan.point);
     match top.metadata()?.file_type {
         FileType::Directory => ensure!(point.is_dir(), Refused, "the mount point is not a directory"),
@@ -133,7 +133,7 @@ fn is_in_user_namespace() -> bool {
 }
 
 /// `is_first` decides whether to say why something that was asked for is off.
-pub(super) fn settings(plan: &Plan, source: &Source, is_first: bool) -> Settings {
+pub(super) fn service_config(plan: &MountConfig, source: &Source, is_first: bool) -> ServiceConfig {
     let options = &plan.options;
     let obstacle = match options.record {
         true => Some("--record has to see every read"),
@@ -144,7 +144,7 @@ pub(super) fn settings(plan: &Plan, source: &Source, is_first: bool) -> Settings
     }
     let is_privileged = rustix::process::geteuid().is_root() && !is_in_user_namespace();
     let passthrough = options.passthrough && obstacle.is_none();
-    Settings {
+    ServiceConfig {
         point: plan.point.clone().into(),
         device: None,
         threads: thread_count(source, options.threads),
@@ -154,7 +154,7 @@ pub(super) fn settings(plan: &Plan, source: &Source, is_first: bool) -> Settings
         passthrough,
         share_inodes: options.share_inodes,
         // From a URL, a visit's reads would tie up every thread while they wait.
-        visits: is_privileged && !passthrough && !matches!(source.location, Location::Remote(_)),
+        warms_cache: is_privileged && !passthrough && !matches!(source.location, Location::Remote(_)),
         uid: options.uid,
         gid: options.gid,
     }

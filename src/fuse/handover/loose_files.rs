@@ -11,24 +11,24 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::process::Resource;
 
-use crate::fuse::Supervisor;
+use crate::fuse::HolderLink;
 use crate::report::warn_once;
 
 const PREFIX: &str = "file-";
 const KEPT_AT_ONCE: usize = 256;
 
 pub(crate) struct LooseFiles {
-    supervisor: Arc<dyn Supervisor>,
+    holder: Arc<dyn HolderLink>,
     /// The numbers of the volumes whose file the supervisor has.
     kept: Mutex<HashSet<u64>>,
     most: usize,
 }
 
 impl LooseFiles {
-    pub(crate) fn new(supervisor: Arc<dyn Supervisor>) -> Self {
+    pub(crate) fn new(holder: Arc<dyn HolderLink>) -> Self {
         // The supervisor has the same limit, and a successor needs room for its own files beside these.
         let most = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(1 << 20) as usize / 4;
-        Self { supervisor, kept: Mutex::default(), most }
+        Self { holder, kept: Mutex::default(), most }
     }
 
     /// Takes the files of these volumes out of `descriptors`, by number. Any other is left over from a death, and is let go.
@@ -41,7 +41,7 @@ impl LooseFiles {
         for (name, file) in descriptors.extract_if(|name, _| name.starts_with(PREFIX)) {
             match name[PREFIX.len()..].parse() {
                 Ok(number) if volumes.contains(&number) => drop(files.insert(number, file)),
-                _ => self.supervisor.release(&name),
+                _ => self.holder.release(&name),
             }
         }
         self.kept.lock().extend(files.keys());
@@ -52,7 +52,7 @@ impl LooseFiles {
         self.keep(volume, file, KEPT_AT_ONCE.min(self.most / 2));
     }
 
-    pub(crate) fn note_nameless(&self, volume: u64, file: Option<Arc<File>>) {
+    pub(crate) fn note_unlinked(&self, volume: u64, file: Option<Arc<File>>) {
         if !self.keep(volume, file, self.most) {
             warn_once("too many removed files are in use to keep them all open; some would not outlive the server");
         }
@@ -63,7 +63,7 @@ impl LooseFiles {
         let Some(file) = file else { return true };
         let mut kept = self.kept.lock();
         if kept.len() < most && kept.insert(volume) {
-            self.supervisor.keep(&format!("{PREFIX}{volume}"), file.as_fd());
+            self.holder.keep(&format!("{PREFIX}{volume}"), file.as_fd());
         }
         kept.contains(&volume)
     }
@@ -71,7 +71,7 @@ impl LooseFiles {
     pub(crate) fn note_gone(&self, volume: u64) {
         let mut kept = self.kept.lock();
         if kept.remove(&volume) {
-            self.supervisor.release(&format!("{PREFIX}{volume}"));
+            self.holder.release(&format!("{PREFIX}{volume}"));
         }
     }
 }

@@ -4,5 +4,5 @@ mod loose_files;
 mod shared_memory;
 
 pub(super) use loose_files::LooseFiles;
-pub(crate) use shared_memory::Ledger;
-pub(super) use shared_memory::{Entry, Header, Kind};
+pub(crate) use shared_memory::HandoverState;
+pub(super) use shared_memory::{HandoverEntry, HandoverKind, HeaderWord};

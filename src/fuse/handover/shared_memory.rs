@@ -38,7 +38,7 @@ type Row = [AtomicU64; ROW_WORDS];
 
 /// The words of the header.
 #[derive(Clone, Copy)]
-pub(crate) enum Header {
+pub(crate) enum HeaderWord {
     Magic = 0,
     Version = 1,
     /// Rows from this one on have never been used.
@@ -55,7 +55,7 @@ pub(crate) enum Header {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum HandoverKind {
     /// The kernel's first request.
     Init = 1,
     Volume = 2,
@@ -63,15 +63,15 @@ pub(crate) enum Kind {
     Handle = 3,
 }
 
-pub(crate) struct Ledger {
+pub(crate) struct HandoverState {
     file: File,
     header: &'static Row,
     segments: RwLock<Vec<&'static [Row]>>,
     free: Mutex<Vec<usize>>,
 }
 
-pub(crate) struct Entry {
-    ledger: Arc<Ledger>,
+pub(crate) struct HandoverEntry {
+    handover: Arc<HandoverState>,
     number: usize,
     row: &'static Row,
 }
@@ -80,31 +80,31 @@ fn map_segment(file: &File, segment: usize) -> Result<&'static [Row]> {
     Ok(map_shared_words(file, segment as u64 * SEGMENT_BYTES, SEGMENT_ROWS * ROW_WORDS)?.as_chunks().0)
 }
 
-impl Ledger {
+impl HandoverState {
     pub(crate) fn create() -> Result<Arc<Self>> {
         let create = || -> Result<_> {
             let file = File::from(rustix::fs::memfd_create("mpkgfs-ledger", MemfdFlags::CLOEXEC)?);
             file.set_len(SEGMENT_BYTES)?;
             Self::map(file)
         };
-        let ledger = create().context("cannot make the mount's ledger")?;
-        for (word, value) in [(Header::Magic, MAGIC), (Header::Version, VERSION), (Header::End, 1)] {
-            ledger.word(word).store(value, Relaxed);
+        let handover = create().context("cannot make the mount's ledger")?;
+        for (word, value) in [(HeaderWord::Magic, MAGIC), (HeaderWord::Version, VERSION), (HeaderWord::End, 1)] {
+            handover.word(word).store(value, Relaxed);
         }
-        Ok(ledger)
+        Ok(handover)
     }
 
     /// Changes nothing, so its server may still be at work.
     pub(crate) fn open(file: File) -> Result<Arc<Self>> {
         ensure!(file.metadata()?.len() >= SEGMENT_BYTES, Damaged, "the mount's ledger is truncated");
-        let ledger = Self::map(file)?;
-        let version = ledger.version();
+        let handover = Self::map(file)?;
+        let version = handover.version();
         ensure!(
-            ledger.word(Header::Magic).load(Relaxed) == MAGIC && (1..=VERSION).contains(&version),
+            handover.word(HeaderWord::Magic).load(Relaxed) == MAGIC && (1..=VERSION).contains(&version),
             Unsupported,
             "the mount's ledger is of version {version}, and this mpkgfs reads up to {VERSION}; unmount, and mount again"
         );
-        Ok(ledger)
+        Ok(handover)
     }
 
     fn map(file: File) -> Result<Arc<Self>> {
@@ -114,14 +114,14 @@ impl Ledger {
 
     /// Returns the version that the mount's first server wrote, which later servers keep.
     pub(crate) fn version(&self) -> u64 {
-        self.word(Header::Version).load(Relaxed)
+        self.word(HeaderWord::Version).load(Relaxed)
     }
 
     pub(crate) fn file(&self) -> &File {
         &self.file
     }
 
-    pub(crate) fn word(&self, word: Header) -> &AtomicU64 {
+    pub(crate) fn word(&self, word: HeaderWord) -> &AtomicU64 {
         &self.header[word as usize]
     }
 
@@ -150,15 +150,15 @@ impl Ledger {
     }
 
     /// The entries that earlier servers have left. Call it once, when the last of them has stopped.
-    pub(crate) fn inherit(self: &Arc<Self>) -> Result<Vec<Entry>> {
-        let end = self.word(Header::End).load(Acquire) as usize;
+    pub(crate) fn inherit(self: &Arc<Self>) -> Result<Vec<HandoverEntry>> {
+        let end = self.word(HeaderWord::End).load(Acquire) as usize;
         self.make_room(end)?;
         let (mut entries, mut is_used) = (Vec::new(), vec![false; end]);
         for number in (1..end).filter(|&number| self.row(number)[KIND].load(Acquire) != 0) {
             for link in self.chain(number) {
                 is_used[link] = true;
             }
-            entries.push(Entry { ledger: self.clone(), number, row: self.row(number) });
+            entries.push(HandoverEntry { handover: self.clone(), number, row: self.row(number) });
         }
         *self.free.lock() = (1..end).rev().filter(|&number| !is_used[number]).collect();
         Ok(entries)
@@ -167,18 +167,24 @@ impl Ledger {
     fn allocate(&self, count: usize) -> Result<Vec<usize>> {
         let mut free = self.free.lock();
         if free.len() < count {
-            let end = self.word(Header::End).load(Relaxed) as usize;
+            let end = self.word(HeaderWord::End).load(Relaxed) as usize;
             let new_end = end + count - free.len();
             self.make_room(new_end).context("cannot enlarge the mount's ledger")?;
-            self.word(Header::End).store(new_end as u64, Release);
+            self.word(HeaderWord::End).store(new_end as u64, Release);
             free.extend(end..new_end);
         }
         let rest = free.len() - count;
         Ok(free.split_off(rest))
     }
 
-    /// `cells` are the first values of [`Entry::cell`].
-    pub(crate) fn add(self: &Arc<Self>, kind: Kind, key: u64, cells: [u64; 4], payload: &[u8]) -> Result<Entry> {
+    /// `cells` are the first values of [`HandoverEntry::cell`].
+    pub(crate) fn add(
+        self: &Arc<Self>,
+        kind: HandoverKind,
+        key: u64,
+        cells: [u64; 4],
+        payload: &[u8],
+    ) -> Result<HandoverEntry> {
         let numbers = self.allocate(payload.len().div_ceil(PAYLOAD_BYTES).max(1))?;
         let mut pieces = payload.chunks(PAYLOAD_BYTES);
         for (position, &number) in numbers.iter().enumerate() {
@@ -197,12 +203,12 @@ impl Ledger {
             word.store(value, Relaxed);
         }
         row[KIND].store(kind as u64, Release);
-        Ok(Entry { ledger: self.clone(), number: numbers[0], row })
+        Ok(HandoverEntry { handover: self.clone(), number: numbers[0], row })
     }
 }
 
-impl Entry {
-    pub(crate) fn is(&self, kind: Kind) -> bool {
+impl HandoverEntry {
+    pub(crate) fn is(&self, kind: HandoverKind) -> bool {
         self.row[KIND].load(Relaxed) == kind as u64
     }
 
@@ -217,7 +223,7 @@ impl Entry {
 
     /// Up to `most` bytes from the start of the payload.
     pub(crate) fn payload(&self, most: usize) -> Vec<u8> {
-        let words = self.ledger.chain(self.number).flat_map(|number| &self.ledger.row(number)[PAYLOAD..]);
+        let words = self.handover.chain(self.number).flat_map(|number| &self.handover.row(number)[PAYLOAD..]);
         let length = most.min(self.row[LENGTH].load(Relaxed) as usize);
         words.flat_map(|word| word.load(Relaxed).to_le_bytes()).take(length).collect()
     }
@@ -228,11 +234,11 @@ impl Entry {
     }
 }
 
-impl Drop for Entry {
+impl Drop for HandoverEntry {
     fn drop(&mut self) {
         if self.row[KIND].load(Relaxed) == 0 {
-            let rows: Vec<_> = self.ledger.chain(self.number).collect();
-            self.ledger.free.lock().extend(rows);
+            let rows: Vec<_> = self.handover.chain(self.number).collect();
+            self.handover.free.lock().extend(rows);
         }
     }
 }
@@ -246,16 +252,16 @@ mod tests {
     #[test]
     fn each_successor_finds_exactly_what_was_added_and_not_withdrawn_and_reuses_the_rest() {
         let (mut rng, mut model) = (fastrand::Rng::with_seed(11), BTreeMap::new());
-        let file = Ledger::create().unwrap().file().try_clone().unwrap();
+        let file = HandoverState::create().unwrap().file().try_clone().unwrap();
         for server in 0..40 {
-            let ledger = Ledger::open(file.try_clone().unwrap()).unwrap();
-            let mut entries = ledger.inherit().unwrap();
+            let handover = HandoverState::open(file.try_clone().unwrap()).unwrap();
+            let mut entries = handover.inherit().unwrap();
             let found =
                 entries.iter().map(|entry| (entry.key(), (entry.cell(1).load(Relaxed), entry.payload(usize::MAX))));
             assert!(found.collect::<BTreeMap<_, _>>() == model);
             for key in 100 * server..100 * (server + 1) {
                 let payload: Vec<_> = (0..rng.usize(..5000)).map(|_| rng.u8(..)).collect();
-                entries.push(ledger.add(Kind::Volume, key, [0, !key, 0, 0], &payload).unwrap());
+                entries.push(handover.add(HandoverKind::Volume, key, [0, !key, 0, 0], &payload).unwrap());
                 model.insert(key, (!key, payload));
                 if entries.len() > 200 {
                     let gone = entries.swap_remove(rng.usize(..entries.len()));
@@ -269,9 +275,9 @@ mod tests {
 
     #[test]
     fn a_ledger_of_a_later_version_is_refused() {
-        let ledger = Ledger::create().unwrap();
-        ledger.word(Header::Version).store(VERSION + 1, Relaxed);
-        let refusal = Ledger::open(ledger.file().try_clone().unwrap()).err().unwrap();
+        let handover = HandoverState::create().unwrap();
+        handover.word(HeaderWord::Version).store(VERSION + 1, Relaxed);
+        let refusal = HandoverState::open(handover.file().try_clone().unwrap()).err().unwrap();
         assert!(refusal.to_string().contains("version 3"), "{refusal}");
     }
 }

@@ -6,6 +6,6 @@ mod slot;
 mod table;
 
 pub(super) use numbering::Numbering;
-pub(super) use orphans::{Adoption, Audit};
-pub(super) use slot::{Slot, Standing};
-pub(super) use table::{Inodes, ROOT};
+pub(super) use orphans::{LookupAudit, OrphanEvictor};
+pub(super) use slot::{NameStatus, VolumeSlot};
+pub(super) use table::{InodeTable, ROOT};

@@ -11,9 +11,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::slot::{Slot, Standing};
-use super::table::{Inodes, ROOT};
-use crate::fuse::notifier::Kernel;
+use super::slot::{NameStatus, VolumeSlot};
+use super::table::{InodeTable, ROOT};
+use crate::fuse::notifier::Notifier;
 use crate::view::Effort;
 
 /// An answer to a lookup is taken to have reached the kernel after this long, even for a reader that is throttled.
@@ -21,18 +21,21 @@ const ANSWER_MILLIS: u64 = 10_000;
 
 /// The name under which the top directory has an orphan for a moment.
 #[derive(Default)]
-pub(crate) struct Adoption(Mutex<Option<(String, Arc<Slot>)>>);
+pub(crate) struct OrphanEvictor(Mutex<Option<(String, Arc<VolumeSlot>)>>);
 
-impl Adoption {
-    pub(crate) fn find(&self, parent: u64, name: &[u8]) -> Option<Arc<Slot>> {
+impl OrphanEvictor {
+    pub(crate) fn find(&self, parent: u64, name: &[u8]) -> Option<Arc<VolumeSlot>> {
         if parent != ROOT {
             return None;
         }
-        let adoption = self.0.lock();
-        adoption.as_ref().filter(|(adopted_as, _)| adopted_as.as_bytes() == name).map(|(_, orphan)| orphan.clone())
+        let orphan_evictor = self.0.lock();
+        orphan_evictor
+            .as_ref()
+            .filter(|(temporary_name, _)| temporary_name.as_bytes() == name)
+            .map(|(_, orphan)| orphan.clone())
     }
 
-    pub(crate) fn shake_orphans(&self, point: &Path, inodes: &Inodes, kernel: &Kernel) {
+    pub(crate) fn evict_all(&self, point: &Path, inodes: &InodeTable, notifier: &Notifier) {
         for orphan in inodes.orphans() {
             let root = orphan.node(0).and_then(|root| root.attributes(Effort::Listing));
             if !root.is_ok_and(|root| root.metadata.is_directory()) {
@@ -42,9 +45,9 @@ impl Adoption {
             let path = point.join(&name);
             *self.0.lock() = Some((name.clone(), orphan));
             // It fails if the mount has been moved or covered, and then the kernel's own pace has to do.
-            let _ = kernel.visit_mount(move || path.symlink_metadata().map(drop));
+            let _ = notifier.access_mount(move || path.symlink_metadata().map(drop));
             *self.0.lock() = None;
-            kernel.forget_name(ROOT, name.as_bytes());
+            notifier.forget_name(ROOT, name.as_bytes());
         }
     }
 }
@@ -52,21 +55,21 @@ impl Adoption {
 /// Finds inherited volumes whose count is too high: a server died with a lookup counted and not
 /// answered, or with a `forget` taken and not counted.
 #[derive(Default)]
-pub(crate) struct Audit {
+pub(crate) struct LookupAudit {
     /// The counts of the volumes that the kernel did not have at the last look, by number.
     absent: HashMap<u64, u64>,
 }
 
-impl Audit {
+impl LookupAudit {
     /// It takes two looks to let a volume go, since an answer can be on its way to the kernel during one.
-    pub(crate) fn look(&mut self, inodes: &Inodes, kernel: &Kernel) {
+    pub(crate) fn check(&mut self, inodes: &InodeTable, notifier: &Notifier) {
         let absent_before = std::mem::take(&mut self.absent);
-        let is_suspect = |slot: &Arc<Slot>| {
-            slot.is_inherited_and_idle(ANSWER_MILLIS) && !slot.stands(Standing::Answered) && !inodes.is_top(slot)
+        let is_suspect = |slot: &Arc<VolumeSlot>| {
+            slot.is_inherited_and_idle(ANSWER_MILLIS) && !slot.has_status(NameStatus::Current) && !inodes.is_top(slot)
         };
         for slot in inodes.slots().into_iter().filter(is_suspect) {
             let lookups = slot.lookups().load(Relaxed);
-            if (0..slot.node_bound()).any(|index| kernel.has_inode(inodes.number(&slot, index))) {
+            if (0..slot.node_bound()).any(|index| notifier.has_inode(inodes.number(&slot, index))) {
                 continue;
             }
             if absent_before.get(&slot.number) == Some(&lookups) {

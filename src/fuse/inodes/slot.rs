@@ -12,17 +12,17 @@ use serde::{Deserialize, Serialize};
 use crate::cached::now_millis;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
-use crate::fuse::handover::{Entry, Kind, Ledger};
+use crate::fuse::handover::{HandoverEntry, HandoverKind, HandoverState};
 use crate::source::Catalog;
 use crate::text::escape::escaped;
-use crate::view::{Blueprint, Node, Remains, Volume};
+use crate::view::{InheritedVolume, Node, Volume, VolumeSpec};
 
-// The cells of a volume's entry. Its key is the volume's number, and its payload the identity and then a `Record`.
+// The cells of a volume's entry. Its key is the volume's number, and its payload the identity and then a `SlotPayload`.
 const LOOKUPS: usize = 0;
 /// The number of nodes above a checksum of their names and sizes, or 0 while only the root is known.
 const LAYOUT: usize = 1;
-/// A [`Standing`].
-const STANDING: usize = 2;
+/// A [`NameStatus`].
+const NAME_STATUS: usize = 2;
 const IDENTITY_BYTES: usize = 32;
 
 /// One bit for each node of a volume.
@@ -58,7 +58,7 @@ impl NodeFlags {
 
 /// A name in a directory, by the directory's inode.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) struct Placement {
+pub(crate) struct Dentry {
     pub(crate) parent: u64,
     #[serde(with = "crate::text::byte_string")]
     pub(crate) name: Vec<u8>,
@@ -66,28 +66,30 @@ pub(crate) struct Placement {
 
 /// What leads to a volume.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Standing {
+pub(crate) enum NameStatus {
     /// A name that cannot change, or several.
     Fixed = 0,
     /// A name that can change, and that was last answered with it.
-    Answered = 1,
+    Current = 1,
     /// Nothing any more: its name was withdrawn while the kernel still knew it.
     Orphan = 2,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Record {
-    blueprint: Blueprint,
-    placement: Option<Placement>,
+struct SlotPayload {
+    #[serde(rename = "blueprint")]
+    spec: VolumeSpec,
+    #[serde(rename = "placement")]
+    dentry: Option<Dentry>,
 }
 
-pub(crate) struct Slot {
+pub(crate) struct VolumeSlot {
     pub(crate) number: u64,
     pub(crate) identity: Sha256Digest,
-    entry: Entry,
+    entry: HandoverEntry,
     volume: OnceLock<Arc<Volume>>,
-    placement: OnceLock<Option<Placement>>,
-    inheritance: Option<Inheritance>,
+    dentry: OnceLock<Option<Dentry>>,
+    inherited: Option<Inherited>,
     is_outdated: AtomicBool,
     /// Nodes that the kernel has an inode for.
     pub(crate) known: NodeFlags,
@@ -95,34 +97,34 @@ pub(crate) struct Slot {
     pub(crate) started: NodeFlags,
 }
 
-struct Inheritance {
+struct Inherited {
     catalog: Arc<Catalog>,
     descriptor: Mutex<Option<File>>,
-    remains: OnceLock<Result<Remains>>,
+    rebuildable: OnceLock<Result<InheritedVolume>>,
     /// By [`now_millis`], or 0.
     looked_up_at: AtomicU64,
 }
 
-impl Slot {
+impl VolumeSlot {
     /// With one lookup counted.
     pub(crate) fn new(
-        ledger: &Arc<Ledger>,
+        handover: &Arc<HandoverState>,
         number: u64,
         volume: Arc<Volume>,
-        placement: Option<Placement>,
+        dentry: Option<Dentry>,
     ) -> Result<Self> {
-        let (identity, record) = (*volume.identity(), Record { blueprint: volume.blueprint()?, placement });
+        let (identity, fields) = (*volume.identity(), SlotPayload { spec: volume.spec()?, dentry });
         let mut payload = identity.0.to_vec();
-        serde_json::to_writer(&mut payload, &record)?;
-        let entry = ledger.add(Kind::Volume, number, [1, 0, Standing::Fixed as u64, 0], &payload)?;
+        serde_json::to_writer(&mut payload, &fields)?;
+        let entry = handover.add(HandoverKind::Volume, number, [1, 0, NameStatus::Fixed as u64, 0], &payload)?;
         let (is_outdated, known, started) = Default::default();
         Ok(Self {
             number,
             identity,
             entry,
             volume: volume.into(),
-            placement: record.placement.into(),
-            inheritance: None,
+            dentry: fields.dentry.into(),
+            inherited: None,
             is_outdated,
             known,
             started,
@@ -130,36 +132,36 @@ impl Slot {
     }
 
     /// `descriptor` is that of the loose file that the volume shows.
-    pub(crate) fn inherit(entry: Entry, catalog: Arc<Catalog>, descriptor: Option<File>) -> Self {
+    pub(crate) fn inherit(entry: HandoverEntry, catalog: Arc<Catalog>, descriptor: Option<File>) -> Self {
         let identity = Sha256Digest(entry.payload(IDENTITY_BYTES).try_into().unwrap_or_default());
-        let (remains, looked_up_at) = Default::default();
-        let inheritance = Some(Inheritance { catalog, descriptor: Mutex::new(descriptor), remains, looked_up_at });
-        let (volume, placement, is_outdated, known, started) = Default::default();
-        Self { number: entry.key(), identity, entry, volume, placement, inheritance, is_outdated, known, started }
+        let (rebuildable, looked_up_at) = Default::default();
+        let inherited = Some(Inherited { catalog, descriptor: Mutex::new(descriptor), rebuildable, looked_up_at });
+        let (volume, dentry, is_outdated, known, started) = Default::default();
+        Self { number: entry.key(), identity, entry, volume, dentry, inherited, is_outdated, known, started }
     }
 
     pub(crate) fn is_inherited(&self) -> bool {
-        self.inheritance.is_some()
+        self.inherited.is_some()
     }
 
-    fn record(&self) -> Result<Record> {
+    fn payload(&self) -> Result<SlotPayload> {
         let payload = self.entry.payload(usize::MAX);
         serde_json::from_slice(payload.get(IDENTITY_BYTES..).unwrap_or_default()).context("the mount's ledger")
     }
 
-    pub(crate) fn blueprint(&self) -> Result<Blueprint> {
-        Ok(self.record()?.blueprint)
+    pub(crate) fn spec(&self) -> Result<VolumeSpec> {
+        Ok(self.payload()?.spec)
     }
 
     /// Where the kernel first found it.
-    pub(crate) fn placement(&self) -> Option<&Placement> {
-        self.placement.get_or_init(|| self.record().ok()?.placement).as_ref()
+    pub(crate) fn dentry(&self) -> Option<&Dentry> {
+        self.dentry.get_or_init(|| self.payload().ok()?.dentry).as_ref()
     }
 
     /// Keeps an inherited volume's item from gc, from now on. It reads no item.
-    pub(crate) fn secure(&self) -> Option<&Result<Remains>> {
-        let Inheritance { catalog, descriptor, remains, .. } = self.inheritance.as_ref()?;
-        Some(remains.get_or_init(|| Remains::new(catalog, self.blueprint()?, descriptor.lock().take())))
+    pub(crate) fn pin(&self) -> Option<&Result<InheritedVolume>> {
+        let Inherited { catalog, descriptor, rebuildable, .. } = self.inherited.as_ref()?;
+        Some(rebuildable.get_or_init(|| InheritedVolume::new(catalog, self.spec()?, descriptor.lock().take())))
     }
 
     /// `None` while an inherited one has not been needed.
@@ -171,10 +173,9 @@ impl Slot {
         if let Some(volume) = self.volume.get() {
             return Ok(volume);
         }
-        let (inheritance, remains) =
-            self.inheritance.as_ref().zip(self.secure()).expect("any other slot has its volume");
-        let revived = remains.as_ref().map_err(Clone::clone)?.revive(&inheritance.catalog)?;
-        Ok(self.volume.get_or_init(|| revived.volume))
+        let (inherited, rebuildable) = self.inherited.as_ref().zip(self.pin()).expect("any other slot has its volume");
+        let rebuilt = rebuildable.as_ref().map_err(Clone::clone)?.rebuild(&inherited.catalog)?;
+        Ok(self.volume.get_or_init(|| rebuilt.volume))
     }
 
     pub(crate) fn node(&self, index: u32) -> Result<Node> {
@@ -195,7 +196,7 @@ impl Slot {
             !self.is_outdated(),
             Unsupported,
             "{}: it is laid out differently now than when it was opened; open it again",
-            escaped(&self.blueprint()?.path)
+            escaped(&self.spec()?.path)
         );
         Ok(())
     }
@@ -207,27 +208,27 @@ impl Slot {
 
     /// Of the loose file that it shows, if it shows one.
     pub(crate) fn loose_descriptor(&self) -> Option<Arc<File>> {
-        match self.secure() {
-            Some(remains) => remains.as_ref().ok()?.loose_descriptor(),
+        match self.pin() {
+            Some(rebuildable) => rebuildable.as_ref().ok()?.loose_descriptor(),
             None => self.volume.get()?.loose_descriptor(),
         }
     }
 
     pub(crate) fn count_lookup(&self) {
         self.lookups().fetch_add(1, Relaxed);
-        if let Some(inheritance) = &self.inheritance {
-            inheritance.looked_up_at.store(now_millis().max(1), Relaxed);
+        if let Some(inherited) = &self.inherited {
+            inherited.looked_up_at.store(now_millis().max(1), Relaxed);
         }
     }
 
     /// Whether it is inherited, and this server has counted no lookup of it for so long.
     pub(crate) fn is_inherited_and_idle(&self, millis: u64) -> bool {
-        let looked_up_at = self.inheritance.as_ref().map(|inheritance| inheritance.looked_up_at.load(Relaxed));
+        let looked_up_at = self.inherited.as_ref().map(|inherited| inherited.looked_up_at.load(Relaxed));
         looked_up_at.is_some_and(|at| at == 0 || at + millis < now_millis())
     }
 
     /// Call it before the kernel is told of node `index`.
-    pub(crate) fn introduce(&self, index: u32) -> Result<()> {
+    pub(crate) fn mark_known(&self, index: u32) -> Result<()> {
         if index == 0 {
             return Ok(());
         }
@@ -250,16 +251,16 @@ impl Slot {
         self.entry.cell(LOOKUPS)
     }
 
-    pub(crate) fn stands(&self, standing: Standing) -> bool {
-        self.entry.cell(STANDING).load(Relaxed) == standing as u64
+    pub(crate) fn has_status(&self, status: NameStatus) -> bool {
+        self.entry.cell(NAME_STATUS).load(Relaxed) == status as u64
     }
 
-    pub(crate) fn set_standing(&self, standing: Standing) {
-        self.entry.cell(STANDING).store(standing as u64, Relaxed);
+    pub(crate) fn set_status(&self, status: NameStatus) {
+        self.entry.cell(NAME_STATUS).store(status as u64, Relaxed);
     }
 
     /// The kernel has forgotten it.
-    pub(crate) fn vacate(&self) {
+    pub(crate) fn release(&self) {
         self.entry.withdraw();
         if let Some(volume) = self.volume.get() {
             volume.unload();

@@ -15,40 +15,40 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::{Mutex, RwLock};
 
 use super::numbering::{Numbering, join, split};
-use super::slot::{Placement, Slot, Standing};
+use super::slot::{Dentry, NameStatus, VolumeSlot};
 use crate::digest::Sha256Digest;
 use crate::error::Result;
-use crate::fuse::Supervisor;
-use crate::fuse::handover::{Entry, Header, Ledger, LooseFiles};
+use crate::fuse::HolderLink;
+use crate::fuse::handover::{HandoverEntry, HandoverState, HeaderWord, LooseFiles};
 use crate::source::Catalog;
 use crate::view::{Node, Volume};
 
 pub(crate) const ROOT: u64 = 1;
 const SHARDS: u64 = 64;
 
-type Shard = HashMap<u64, Arc<Slot>>;
+type Shard = HashMap<u64, Arc<VolumeSlot>>;
 
-pub(crate) struct Inodes {
-    ledger: Arc<Ledger>,
+pub(crate) struct InodeTable {
+    handover: Arc<HandoverState>,
     numbering: Numbering,
     loose_files: LooseFiles,
     shards: Vec<RwLock<Shard>>,
     /// The volume that each changeable name was last answered with.
-    answers: Mutex<HashMap<Placement, Arc<Slot>>>,
+    dentries: Mutex<HashMap<Dentry, Arc<VolumeSlot>>>,
     /// The numbers of the volumes that stand as orphans.
     orphans: Mutex<HashSet<u64>>,
     released: AtomicBool,
 }
 
-impl Inodes {
-    pub(crate) fn new(ledger: Arc<Ledger>, numbering: Numbering, supervisor: Arc<dyn Supervisor>) -> Self {
-        let (answers, orphans, released) = Default::default();
+impl InodeTable {
+    pub(crate) fn new(handover: Arc<HandoverState>, numbering: Numbering, holder: Arc<dyn HolderLink>) -> Self {
+        let (dentries, orphans, released) = Default::default();
         Self {
-            ledger,
+            handover,
             numbering,
-            loose_files: LooseFiles::new(supervisor),
+            loose_files: LooseFiles::new(holder),
             shards: (0..SHARDS).map(|_| RwLock::default()).collect(),
-            answers,
+            dentries,
             orphans,
             released,
         }
@@ -57,39 +57,43 @@ impl Inodes {
     /// For the first server of a mount.
     pub(crate) fn set_top(&self, top: &Node) -> Result<()> {
         let slot = self.acquire_volume(top.volume.identity(), || top.volume.clone(), None)?;
-        slot.introduce(top.index)?;
-        self.ledger.word(Header::Top).store(join(slot.number, top.index), Relaxed);
+        slot.mark_known(top.index)?;
+        self.handover.word(HeaderWord::Top).store(join(slot.number, top.index), Relaxed);
         Ok(())
     }
 
     /// For a later server. It reads no entry's record, so requests can be served at once.
-    pub(crate) fn inherit(&self, entries: Vec<Entry>, catalog: &Arc<Catalog>, descriptors: &mut HashMap<String, File>) {
-        let mut files = self.loose_files.inherit(&entries.iter().map(Entry::key).collect(), descriptors);
+    pub(crate) fn inherit(
+        &self,
+        entries: Vec<HandoverEntry>,
+        catalog: &Arc<Catalog>,
+        descriptors: &mut HashMap<String, File>,
+    ) {
+        let mut files = self.loose_files.inherit(&entries.iter().map(HandoverEntry::key).collect(), descriptors);
         for entry in entries {
             let descriptor = files.remove(&entry.key());
-            let slot = Slot::inherit(entry, catalog.clone(), descriptor);
+            let slot = VolumeSlot::inherit(entry, catalog.clone(), descriptor);
             self.shard(slot.number).write().insert(slot.number, Arc::new(slot));
         }
     }
 
     /// Pins what the inherited volumes need, and takes up watching their names.
-    pub(crate) fn secure_inheritance(&self) {
+    pub(crate) fn pin_inherited(&self) {
         for slot in self.slots().into_iter().filter(|slot| slot.is_inherited()) {
-            if let Some(Err(error)) = slot.secure() {
+            if let Some(Err(error)) = slot.pin() {
                 crate::report::warn_once(error);
             }
-            let placement = slot.placement().cloned();
+            let dentry = slot.dentry().cloned();
             // The shard's lock keeps it from being forgotten meanwhile.
             let shard = self.shard(slot.number).read();
             if !shard.get(&slot.number).is_some_and(|current| Arc::ptr_eq(current, &slot)) {
                 continue;
             }
-            let mut answers = self.answers.lock();
-            let is_answer = slot.stands(Standing::Answered)
-                && placement.is_some_and(|placement| {
-                    Arc::ptr_eq(answers.entry(placement).or_insert_with(|| slot.clone()), &slot)
-                });
-            if !is_answer && !slot.stands(Standing::Fixed) {
+            let mut dentries = self.dentries.lock();
+            let is_answer = slot.has_status(NameStatus::Current)
+                && dentry
+                    .is_some_and(|dentry| Arc::ptr_eq(dentries.entry(dentry).or_insert_with(|| slot.clone()), &slot));
+            if !is_answer && !slot.has_status(NameStatus::Fixed) {
                 self.orphan(&slot);
             }
         }
@@ -109,7 +113,7 @@ impl Inodes {
     }
 
     fn top(&self) -> u64 {
-        self.ledger.word(Header::Top).load(Relaxed)
+        self.handover.word(HeaderWord::Top).load(Relaxed)
     }
 
     pub(crate) fn top_node(&self) -> Option<Node> {
@@ -117,71 +121,70 @@ impl Inodes {
         slot.node(index).ok()
     }
 
-    pub(crate) fn is_top(&self, slot: &Slot) -> bool {
+    pub(crate) fn is_top(&self, slot: &VolumeSlot) -> bool {
         split(self.top()).0 == slot.number
     }
 
-    pub(crate) fn number(&self, slot: &Slot, index: u32) -> u64 {
+    pub(crate) fn number(&self, slot: &VolumeSlot, index: u32) -> u64 {
         let inode = join(slot.number, index);
         if inode == self.top() { ROOT } else { inode }
     }
 
-    pub(crate) fn get(&self, inode: u64) -> Option<(Arc<Slot>, u32)> {
+    pub(crate) fn get(&self, inode: u64) -> Option<(Arc<VolumeSlot>, u32)> {
         let (number, index) = split(if inode == ROOT { self.top() } else { inode });
         Some((self.shard(number).read().get(&number)?.clone(), index))
     }
 
-    pub(crate) fn slots(&self) -> Vec<Arc<Slot>> {
+    pub(crate) fn slots(&self) -> Vec<Arc<VolumeSlot>> {
         self.shards.iter().flat_map(|shard| shard.read().values().cloned().collect::<Vec<_>>()).collect()
     }
 
     /// The inode of the directory above, where that is known.
-    pub(crate) fn parent(&self, slot: &Slot, node: &Node) -> Option<u64> {
+    pub(crate) fn parent(&self, slot: &VolumeSlot, node: &Node) -> Option<u64> {
         if self.number(slot, node.index) == ROOT {
             return None;
         }
         match node.parent_index() {
             Some(parent) => Some(self.number(slot, parent)),
-            None => Some(slot.placement()?.parent),
+            None => Some(slot.dentry()?.parent),
         }
     }
 
     /// Counts one lookup of `child`, found as `name` in `directory`, and returns its inode.
-    pub(crate) fn acquire(&self, (slot, directory): (&Slot, &Node), name: &[u8], child: &Node) -> Result<u64> {
+    pub(crate) fn acquire(&self, (slot, directory): (&VolumeSlot, &Node), name: &[u8], child: &Node) -> Result<u64> {
         if let Some(file) = self.numbering.shared_file(child) {
             let layer = self.acquire_volume(file.layer.identity(), || file.volume(), None)?;
-            return self.introduce(&layer, file.index);
+            return self.mark_known(&layer, file.index);
         }
         if Arc::ptr_eq(&directory.volume, &child.volume) {
             slot.count_lookup();
-            return self.introduce(slot, child.index);
+            return self.mark_known(slot, child.index);
         }
-        let placement = Placement { parent: self.number(slot, directory.index), name: name.to_vec() };
-        let own = self.acquire_volume(child.volume.identity(), || child.volume.clone(), Some(&placement))?;
+        let dentry = Dentry { parent: self.number(slot, directory.index), name: name.to_vec() };
+        let own = self.acquire_volume(child.volume.identity(), || child.volume.clone(), Some(&dentry))?;
         if directory.volume.is_live() {
-            let mut answers = self.answers.lock();
-            if let Some(earlier) = answers.insert(placement, own.clone()).filter(|earlier| !Arc::ptr_eq(earlier, &own))
-            {
+            let mut dentries = self.dentries.lock();
+            if let Some(earlier) = dentries.insert(dentry, own.clone()).filter(|earlier| !Arc::ptr_eq(earlier, &own)) {
                 self.orphan(&earlier);
             }
-            if own.stands(Standing::Orphan) {
+            if own.has_status(NameStatus::Orphan) {
                 self.orphans.lock().remove(&own.number);
             }
-            own.set_standing(Standing::Answered);
+            own.set_status(NameStatus::Current);
         }
         Ok(self.number(&own, child.index))
     }
 
     /// Counts one more lookup of the root of a volume that is known, under a name that is none of its own.
-    pub(crate) fn acquire_again(&self, slot: &Arc<Slot>) -> Option<u64> {
+    pub(crate) fn acquire_again(&self, slot: &Arc<VolumeSlot>) -> Option<u64> {
         let shard = self.shard(slot.number).read();
         shard.get(&slot.number).filter(|current| Arc::ptr_eq(current, slot))?.lookups().fetch_add(1, Relaxed);
         Some(self.number(slot, 0))
     }
 
-    fn introduce(&self, slot: &Slot, index: u32) -> Result<u64> {
+    fn mark_known(&self, slot: &VolumeSlot, index: u32) -> Result<u64> {
         let inode = self.number(slot, index);
-        slot.introduce(index).inspect_err(|_| self.forget(inode, 1))?;
+        slot.mark_known(index).inspect_err(|_| self.forget(inode, 1))?;
         Ok(inode)
     }
 
@@ -189,8 +192,8 @@ impl Inodes {
         &self,
         identity: &Sha256Digest,
         volume: impl FnOnce() -> Arc<Volume>,
-        placement: Option<&Placement>,
-    ) -> Result<Arc<Slot>> {
+        dentry: Option<&Dentry>,
+    ) -> Result<Arc<VolumeSlot>> {
         let count_known = |shard: &Shard| {
             let slot = shard.get(&self.number_in(shard, identity))?;
             slot.count_lookup();
@@ -205,7 +208,7 @@ impl Inodes {
             return Ok(slot);
         }
         let (number, volume) = (self.number_in(&shard, identity), volume());
-        let slot = Arc::new(Slot::new(&self.ledger, number, volume, placement.cloned())?);
+        let slot = Arc::new(VolumeSlot::new(&self.handover, number, volume, dentry.cloned())?);
         self.loose_files.note_new(number, slot.loose_descriptor());
         shard.insert(number, slot.clone());
         Ok(slot)
@@ -222,7 +225,7 @@ impl Inodes {
     }
 
     /// Lets the volume go, unless a lookup has changed its count from `lookups`.
-    pub(crate) fn release(&self, slot: &Arc<Slot>, lookups: u64) {
+    pub(crate) fn release(&self, slot: &Arc<VolumeSlot>, lookups: u64) {
         let mut shard = self.shard(slot.number).write();
         if slot.lookups().load(Relaxed) != lookups
             || !shard.get(&slot.number).is_some_and(|current| Arc::ptr_eq(current, slot))
@@ -230,12 +233,12 @@ impl Inodes {
             return;
         }
         shard.remove(&slot.number);
-        slot.vacate();
-        let mut answers = self.answers.lock();
-        if let Some(placement) = slot.placement()
-            && answers.get(placement).is_some_and(|answer| Arc::ptr_eq(answer, slot))
+        slot.release();
+        let mut dentries = self.dentries.lock();
+        if let Some(dentry) = slot.dentry()
+            && dentries.get(dentry).is_some_and(|answer| Arc::ptr_eq(answer, slot))
         {
-            answers.remove(placement);
+            dentries.remove(dentry);
         }
         self.orphans.lock().remove(&slot.number);
         self.loose_files.note_gone(slot.number);
@@ -248,29 +251,29 @@ impl Inodes {
     }
 
     /// The changeable names that the kernel may have cached, and what they were answered with.
-    pub(crate) fn answers(&self) -> Vec<(Placement, Arc<Slot>)> {
-        self.answers.lock().iter().map(|(placement, slot)| (placement.clone(), slot.clone())).collect()
+    pub(crate) fn dentries(&self) -> Vec<(Dentry, Arc<VolumeSlot>)> {
+        self.dentries.lock().iter().map(|(dentry, slot)| (dentry.clone(), slot.clone())).collect()
     }
 
     /// Withdraws an answer unless there has been another since, and says whether it did.
-    pub(crate) fn withdraw(&self, placement: &Placement, slot: &Arc<Slot>) -> bool {
-        let mut answers = self.answers.lock();
-        let is_latest = answers.get(placement).is_some_and(|answer| Arc::ptr_eq(answer, slot));
+    pub(crate) fn withdraw(&self, dentry: &Dentry, slot: &Arc<VolumeSlot>) -> bool {
+        let mut dentries = self.dentries.lock();
+        let is_latest = dentries.get(dentry).is_some_and(|answer| Arc::ptr_eq(answer, slot));
         if is_latest {
-            answers.remove(placement);
+            dentries.remove(dentry);
             self.orphan(slot);
         }
         is_latest
     }
 
-    fn orphan(&self, slot: &Slot) {
-        self.loose_files.note_nameless(slot.number, slot.loose_descriptor());
-        slot.set_standing(Standing::Orphan);
+    fn orphan(&self, slot: &VolumeSlot) {
+        self.loose_files.note_unlinked(slot.number, slot.loose_descriptor());
+        slot.set_status(NameStatus::Orphan);
         self.orphans.lock().insert(slot.number);
     }
 
     /// The volumes that no name leads to any more.
-    pub(crate) fn orphans(&self) -> Vec<Arc<Slot>> {
+    pub(crate) fn orphans(&self) -> Vec<Arc<VolumeSlot>> {
         let numbers = self.orphans.lock().clone();
         numbers.into_iter().filter_map(|number| self.shard(number).read().get(&number).cloned()).collect()
     }

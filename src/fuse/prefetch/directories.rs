@@ -9,26 +9,26 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use rustix::fs::{OFlags, RawDir};
 
-use super::private_mount::{Original, PrivateCopy};
-use super::walk_predictor::{self, Walk};
+use super::private_mount::{OwnMount, PrivateMount};
+use super::walk_predictor::{self, WalkPredictor};
 use crate::fuse::LIST_THREAD;
-use crate::fuse::notifier::Kernel;
+use crate::fuse::notifier::Notifier;
 use crate::view::Node;
 
 /// Enough that a serving thread always finds a request waiting, and is never put to sleep and woken.
 const THREADS: usize = 8;
 /// The private copy outlasts an unmount, so it is given up soon.
-const LINGER: Duration = Duration::from_millis(10);
+const IDLE_TIMEOUT: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
-pub(crate) struct Lister {
-    walk: Mutex<Walk>,
+pub(crate) struct DirectoryPrefetcher {
+    walk: Mutex<WalkPredictor>,
     work: Condvar,
     /// The ids of our own threads, as requests give them.
     own_threads: Mutex<HashSet<u32>>,
 }
 
-impl Lister {
+impl DirectoryPrefetcher {
     fn is_own(&self, caller: u32) -> bool {
         self.own_threads.lock().contains(&caller)
     }
@@ -36,7 +36,7 @@ impl Lister {
     /// The thread `caller` has looked up a name that exists.
     pub(crate) fn note_lookup(&self, caller: u32) {
         if !self.is_own(caller) {
-            *self.walk.lock() = Walk::default();
+            *self.walk.lock() = WalkPredictor::default();
         }
     }
 
@@ -55,7 +55,7 @@ impl Lister {
     }
 
     /// Runs on a thread of its own.
-    pub(crate) fn list_for_ever(&self, kernel: &Kernel, mount: &Original) {
+    pub(crate) fn run(&self, notifier: &Notifier, mount: &OwnMount) {
         // A thread that waits for its own killed server must not keep that server's device open.
         if let Err(error) = crate::sys::handover::keep_only_in_this_thread(rustix::stdio::stderr()) {
             return tracing::debug!("directories are not listed ahead: {error}");
@@ -63,30 +63,30 @@ impl Lister {
         loop {
             self.work.wait_while(&mut self.walk.lock(), |walk| !walk.has_work());
             match mount.copy() {
-                Ok(copy) => self.list_side_by_side(kernel, &copy),
+                Ok(copy) => self.list_in_parallel(notifier, &copy),
                 // As when the mount has been moved. This thread has no log.
-                Err(_) => *self.walk.lock() = Walk::default(),
+                Err(_) => *self.walk.lock() = WalkPredictor::default(),
             }
         }
     }
 
-    fn list_side_by_side(&self, kernel: &Kernel, copy: &PrivateCopy) {
+    fn list_in_parallel(&self, notifier: &Notifier, copy: &PrivateMount) {
         std::thread::scope(|scope| {
             for _ in 1..THREADS {
                 // With fewer threads it is only slower.
                 let thread = std::thread::Builder::new().name(LIST_THREAD.to_owned());
-                let _ = thread.spawn_scoped(scope, || self.list_until_idle(kernel, copy));
+                let _ = thread.spawn_scoped(scope, || self.list_until_idle(notifier, copy));
             }
-            self.list_until_idle(kernel, copy);
+            self.list_until_idle(notifier, copy);
         });
     }
 
-    fn list_until_idle(&self, kernel: &Kernel, copy: &PrivateCopy) {
+    fn list_until_idle(&self, notifier: &Notifier, copy: &PrivateMount) {
         let id = rustix::thread::gettid().as_raw_pid() as u32;
         self.own_threads.lock().insert(id);
         let mut buffer = Vec::with_capacity(32 << 10);
         while let Some(path) = self.take_next() {
-            let _visit = kernel.begin_visit();
+            let _access = notifier.begin_access();
             // The program will meet any fault itself.
             let Ok(directory) = copy.open(&path, OFlags::DIRECTORY) else { continue };
             let mut entries = RawDir::new(directory, buffer.spare_capacity_mut());
@@ -97,7 +97,7 @@ impl Lister {
 
     fn take_next(&self) -> Option<Vec<u8>> {
         let mut walk = self.walk.lock();
-        self.work.wait_while_for(&mut walk, |walk| !walk.has_work(), LINGER);
+        self.work.wait_while_for(&mut walk, |walk| !walk.has_work(), IDLE_TIMEOUT);
         let path = walk.take()?;
         if walk.has_work() {
             self.work.notify_one();

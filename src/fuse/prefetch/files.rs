@@ -10,8 +10,8 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::fuse::inodes::{Inodes, Slot};
-use crate::fuse::notifier::Kernel;
+use crate::fuse::inodes::{InodeTable, VolumeSlot};
+use crate::fuse::notifier::Notifier;
 use crate::fuse::passthrough;
 use crate::view::{Attributes, Effort, FileType, Node};
 
@@ -28,11 +28,11 @@ const MOST_NODES: u32 = 1024;
 const MOST_BYTES: u64 = 32 << 20;
 /// A full window has about so many files that are left for the reader to ask for.
 const STRETCHES: u32 = 8;
-const RUNS: usize = 8;
+const SEQUENCES: usize = 8;
 
 /// One reader's way through one volume.
-struct Run {
-    slot: Weak<Slot>,
+struct Sequence {
+    slot: Weak<VolumeSlot>,
     last_read: u32,
     streak: u32,
     /// The nodes that may be pushed.
@@ -45,8 +45,8 @@ struct Run {
     stretch: (u32, u64),
 }
 
-impl Run {
-    fn new(slot: Weak<Slot>, index: u32) -> Self {
+impl Sequence {
+    fn new(slot: Weak<VolumeSlot>, index: u32) -> Self {
         let (lead, lead_bytes, most_lead_bytes, stretch) = Default::default();
         Self { slot, last_read: index, streak: 0, window: index..index, lead, lead_bytes, most_lead_bytes, stretch }
     }
@@ -69,7 +69,7 @@ impl Run {
     }
 
     /// The next file of the window that is to be pushed, with its size.
-    fn next_file(&mut self, largest: u64) -> Option<(Arc<Slot>, Node, u64)> {
+    fn next_file(&mut self, largest: u64) -> Option<(Arc<VolumeSlot>, Node, u64)> {
         let slot = self.slot.upgrade().filter(|_| self.lead_bytes < self.most_lead_bytes)?;
         // An unloaded tree is not built again for a guess.
         let volume = slot.loaded_volume().filter(|volume| volume.loaded_len().is_some())?.clone();
@@ -97,61 +97,63 @@ impl Run {
     }
 }
 
-pub(crate) struct Readahead {
+pub(crate) struct FilePrefetcher {
     largest_file: u64,
     /// The most recently continued is last.
-    runs: Mutex<Vec<Run>>,
+    sequences: Mutex<Vec<Sequence>>,
     work: Condvar,
 }
 
-impl Readahead {
+impl FilePrefetcher {
     pub(crate) fn new(passes_through: bool) -> Self {
         let largest_file = if passes_through { passthrough::SMALLEST_BYTES - 1 } else { LARGEST_FILE };
-        Self { largest_file, runs: Mutex::default(), work: Condvar::new() }
+        Self { largest_file, sequences: Mutex::default(), work: Condvar::new() }
     }
 
     /// A file that was asked for by name starts no run: a reader that goes through a tree has its names from listings.
-    pub(crate) fn note_lookup(&self, slot: &Slot, index: u32) {
+    pub(crate) fn note_lookup(&self, slot: &VolumeSlot, index: u32) {
         if let Some(volume) = slot.loaded_volume() {
             slot.started.set(volume, index);
         }
     }
 
     /// Only the first read of a file takes the lock.
-    pub(crate) fn note_read(&self, slot: &Arc<Slot>, node: &Node) {
+    pub(crate) fn note_read(&self, slot: &Arc<VolumeSlot>, node: &Node) {
         if slot.started.get(node.index) || node.index == 0 {
             return;
         }
         slot.started.set(&node.volume, node.index);
         let (index, slot) = (node.index, Arc::downgrade(slot));
-        let mut runs = self.runs.lock();
-        let mut run = match runs.iter().rposition(|run| run.slot.ptr_eq(&slot) && run.is_continued_by(index)) {
-            Some(at) => runs.remove(at),
-            None => Run::new(slot, index),
-        };
-        run.advance(index);
-        if !run.window.is_empty() {
+        let mut sequences = self.sequences.lock();
+        let mut sequence =
+            match sequences.iter().rposition(|sequence| sequence.slot.ptr_eq(&slot) && sequence.is_continued_by(index))
+            {
+                Some(at) => sequences.remove(at),
+                None => Sequence::new(slot, index),
+            };
+        sequence.advance(index);
+        if !sequence.window.is_empty() {
             self.work.notify_one();
         }
-        if runs.len() == RUNS {
-            runs.remove(0);
+        if sequences.len() == SEQUENCES {
+            sequences.remove(0);
         }
-        runs.push(run);
+        sequences.push(sequence);
     }
 
     /// Waits for a file to push, and charges it to its run.
-    fn next(&self) -> (Arc<Slot>, Node, u64) {
-        let mut runs = self.runs.lock();
+    fn next(&self) -> (Arc<VolumeSlot>, Node, u64) {
+        let mut sequences = self.sequences.lock();
         loop {
-            if let Some(file) = runs.iter_mut().rev().find_map(|run| run.next_file(self.largest_file)) {
+            if let Some(file) = sequences.iter_mut().rev().find_map(|sequence| sequence.next_file(self.largest_file)) {
                 return file;
             }
-            self.work.wait(&mut runs);
+            self.work.wait(&mut sequences);
         }
     }
 
     /// On a thread of its own: a store waits for pages that a pending read has locked.
-    pub(crate) fn push_for_ever(&self, inodes: &Inodes, kernel: &Kernel, count: impl Fn(usize)) {
+    pub(crate) fn run(&self, inodes: &InodeTable, notifier: &Notifier, count: impl Fn(usize)) {
         let mut buffer = vec![0; STEP];
         loop {
             let (slot, node, size) = self.next();
@@ -161,7 +163,7 @@ impl Readahead {
                 // The reader will meet any error itself.
                 let read = catch_unwind(AssertUnwindSafe(|| node.read_at(bytes, offset).is_ok()));
                 let has_reader_come = slot.started.get(node.index);
-                if !read.unwrap_or(false) || has_reader_come || kernel.store(inode, offset, bytes).is_err() {
+                if !read.unwrap_or(false) || has_reader_come || notifier.store(inode, offset, bytes).is_err() {
                     break;
                 }
                 count(bytes.len());

@@ -10,7 +10,7 @@ mod private_mount;
 mod recorded_start;
 mod walk_predictor;
 
-pub(super) use directories::Lister;
-pub(super) use files::Readahead;
-pub(super) use private_mount::Original;
-pub(super) use recorded_start::Visitor;
+pub(super) use directories::DirectoryPrefetcher;
+pub(super) use files::FilePrefetcher;
+pub(super) use private_mount::OwnMount;
+pub(super) use recorded_start::CacheWarmer;

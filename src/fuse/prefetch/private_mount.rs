@@ -9,29 +9,29 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags};
 use rustix::mount::OpenTreeFlags;
 
-use crate::fuse::Settings;
-use crate::fuse::handover::{Header, Ledger};
+use crate::fuse::ServiceConfig;
+use crate::fuse::handover::{HandoverState, HeaderWord};
 
 /// Our mount, and where it was made.
 #[derive(Clone)]
-pub(crate) struct Original {
+pub(crate) struct OwnMount {
     point: PathBuf,
     device: u64,
 }
 
-pub(crate) struct PrivateCopy(OwnedFd);
+pub(crate) struct PrivateMount(OwnedFd);
 
-impl Original {
+impl OwnMount {
     /// The first server knows the mount's device, and later ones take its word.
-    pub(crate) fn new(settings: &Settings, ledger: &Ledger) -> Self {
-        let recorded = ledger.word(Header::Device);
-        if let Some(device) = settings.device {
+    pub(crate) fn new(config: &ServiceConfig, handover: &HandoverState) -> Self {
+        let recorded = handover.word(HeaderWord::Device);
+        if let Some(device) = config.device {
             recorded.store(device, Relaxed);
         }
-        Self { point: settings.point.clone(), device: recorded.load(Relaxed) }
+        Self { point: config.point.clone(), device: recorded.load(Relaxed) }
     }
 
-    pub(crate) fn copy(&self) -> io::Result<PrivateCopy> {
+    pub(crate) fn copy(&self) -> io::Result<PrivateMount> {
         // The mount may have just been removed, and looking must not have autofs mount it again.
         let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC | OpenTreeFlags::AT_NO_AUTOMOUNT;
         let copy = rustix::mount::open_tree(CWD, &self.point, flags)?;
@@ -40,11 +40,11 @@ impl Original {
         if rustix::fs::makedev(top.stx_dev_major, top.stx_dev_minor) != self.device {
             return Err(io::Error::other("another filesystem is at the mount point now"));
         }
-        Ok(PrivateCopy(copy))
+        Ok(PrivateMount(copy))
     }
 }
 
-impl PrivateCopy {
+impl PrivateMount {
     /// Opens `path` for reading. Its name may have been given to another item meanwhile, so no symlink is followed.
     pub(crate) fn open(&self, path: &[u8], flags: OFlags) -> io::Result<OwnedFd> {
         let flags = flags | OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;

@@ -14,30 +14,30 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 use rustix::fs::{Advice, OFlags};
 
-use super::private_mount::Original;
-use crate::fuse::inodes::{Inodes, Slot};
-use crate::fuse::notifier::Kernel;
+use super::private_mount::OwnMount;
+use crate::fuse::inodes::{InodeTable, VolumeSlot};
+use crate::fuse::notifier::Notifier;
 use crate::view::record::{self, RecordedFile};
 
 /// A server that wants to exit waits for a visit, so none goes on for longer.
-const VISIT_TIME: Duration = Duration::from_secs(5);
+const WARMING_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub(crate) struct Visitor {
+pub(crate) struct CacheWarmer {
     queue: Mutex<Queue>,
     work: Condvar,
 }
 
 #[derive(Default)]
 struct Queue {
-    waiting: VecDeque<Weak<Slot>>,
+    waiting: VecDeque<Weak<VolumeSlot>>,
     /// The volumes that have been queued, by number.
-    entered: HashMap<u64, Weak<Slot>>,
+    entered: HashMap<u64, Weak<VolumeSlot>>,
 }
 
-impl Visitor {
+impl CacheWarmer {
     /// Called after a name was looked up in the root of a tar or a root filesystem.
-    pub(crate) fn note_entry(&self, slot: &Arc<Slot>) {
+    pub(crate) fn note_entry(&self, slot: &Arc<VolumeSlot>) {
         if !record::is_under_way() {
             return;
         }
@@ -50,7 +50,7 @@ impl Visitor {
         }
     }
 
-    fn next(&self) -> Arc<Slot> {
+    fn next(&self) -> Arc<VolumeSlot> {
         let mut queue = self.queue.lock();
         loop {
             match queue.waiting.pop_front().map(|slot| slot.upgrade()) {
@@ -61,14 +61,14 @@ impl Visitor {
         }
     }
 
-    pub(crate) fn visit_for_ever(&self, inodes: &Inodes, kernel: &Kernel, mount: &Original) {
+    pub(crate) fn run(&self, inodes: &InodeTable, notifier: &Notifier, mount: &OwnMount) {
         loop {
             let slot = self.next();
             let files = catch_unwind(AssertUnwindSafe(|| files_of(&slot, inodes))).ok().flatten().unwrap_or_default();
             drop(slot);
             let mount = mount.clone();
             if !files.is_empty()
-                && let Err(error) = kernel.visit_mount(move || visit(&mount, &files))
+                && let Err(error) = notifier.access_mount(move || warm(&mount, &files))
             {
                 tracing::debug!("a recorded start is not put into the page cache: {error}");
             }
@@ -76,13 +76,13 @@ impl Visitor {
     }
 }
 
-fn files_of(slot: &Slot, inodes: &Inodes) -> Option<Vec<RecordedFile>> {
+fn files_of(slot: &VolumeSlot, inodes: &InodeTable) -> Option<Vec<RecordedFile>> {
     record::files_under(&slot.node(0).ok()?, &inodes.top_node()?)
 }
 
-fn visit(mount: &Original, files: &[RecordedFile]) -> io::Result<()> {
+fn warm(mount: &OwnMount, files: &[RecordedFile]) -> io::Result<()> {
     let (copy, started) = (mount.copy()?, Instant::now());
-    for RecordedFile { path, ranges } in files.iter().take_while(|_| started.elapsed() < VISIT_TIME) {
+    for RecordedFile { path, ranges } in files.iter().take_while(|_| started.elapsed() < WARMING_TIME) {
         let Ok(file) = copy.open(path, OFlags::empty()) else { continue };
         for range in ranges {
             rustix::fs::fadvise(&file, range.start, NonZeroU64::new(range.end - range.start), Advice::WillNeed)?;

@@ -17,9 +17,9 @@ pub(crate) const MOST_WAITING: usize = 8 << 10;
 
 /// A path with a NUL for each `/`, so that paths sort in the order of a walk.
 #[derive(Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Place(Vec<u8>);
+struct WalkPath(Vec<u8>);
 
-impl Place {
+impl WalkPath {
     fn of(path: &[u8]) -> Self {
         Self(path.iter().map(|&byte| if byte == b'/' { 0 } else { byte }).collect())
     }
@@ -30,14 +30,14 @@ impl Place {
 }
 
 #[derive(Default)]
-pub(crate) struct Walk {
+pub(crate) struct WalkPredictor {
     streak: usize,
     /// How many entries may still be listed ahead.
     allowance: usize,
     /// What the program listed last.
-    position: Place,
+    position: WalkPath,
     /// The directories after that which the kernel has a name for and no listing of, with the cost of listing each.
-    waiting: BTreeMap<Place, usize>,
+    waiting: BTreeMap<WalkPath, usize>,
 }
 
 /// An empty directory takes requests too.
@@ -45,10 +45,10 @@ fn cost_of(entries: usize) -> usize {
     entries + 1
 }
 
-impl Walk {
+impl WalkPredictor {
     /// The program has listed a directory itself.
     pub(crate) fn follow(&mut self, listed: &Outline) {
-        self.position = Place::of(&listed.path);
+        self.position = WalkPath::of(&listed.path);
         self.waiting.remove(&self.position);
         while let Some(skipped) = self.waiting.first_entry().filter(|first| *first.key() < self.position) {
             skipped.remove();
@@ -64,7 +64,7 @@ impl Walk {
     /// A directory has been listed, by the program or ahead of it.
     pub(crate) fn queue_below(&mut self, listed: &Outline) {
         for (name, entries) in &listed.subdirectories {
-            let place = Place::of(&[&listed.path, &b"/"[..], name].concat());
+            let place = WalkPath::of(&[&listed.path, &b"/"[..], name].concat());
             if place > self.position {
                 self.waiting.insert(place, cost_of(*entries));
             }
@@ -91,20 +91,20 @@ mod tests {
     use super::*;
 
     /// Each directory has ten entries.
-    fn list(walk: &mut Walk, path: &str, subdirectories: &[&str]) {
+    fn list(walk: &mut WalkPredictor, path: &str, subdirectories: &[&str]) {
         let subdirectories = subdirectories.iter().map(|name| (name.as_bytes().to_vec(), 10)).collect();
         let outline = Outline { path: path.into(), entries: 10, subdirectories };
         walk.follow(&outline);
         walk.queue_below(&outline);
     }
 
-    fn guesses(walk: &mut Walk) -> Vec<String> {
+    fn guesses(walk: &mut WalkPredictor) -> Vec<String> {
         std::iter::from_fn(|| walk.take()).map(|path| String::from_utf8(path).unwrap()).collect()
     }
 
     #[test]
     fn the_fourth_listing_in_order_earns_four_more_in_the_order_of_a_walk() {
-        let mut walk = Walk::default();
+        let mut walk = WalkPredictor::default();
         list(&mut walk, ".", &["a", "b", "c", "c-d", "e", "f"]);
         list(&mut walk, "./a", &[]);
         list(&mut walk, "./b", &[]);
@@ -115,7 +115,7 @@ mod tests {
 
     #[test]
     fn a_program_that_does_not_descend_is_not_listed_ahead_of() {
-        let mut walk = Walk::default();
+        let mut walk = WalkPredictor::default();
         let names = ["a", "b", "c", "d", "e", "f", "g", "h"];
         list(&mut walk, ".", &names);
         for name in names {

@@ -8,23 +8,23 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use crate::fuse::notifier::Kernel;
+use crate::fuse::notifier::Notifier;
 
 /// It covers most of the pauses between a starting program's requests. Twice as long gained nothing.
-const WATCH_TIME: Duration = Duration::from_micros(500);
+const POLL_TIME: Duration = Duration::from_micros(500);
 /// Counting the running threads visits every core, so a count is believed for this long.
-const COUNT_LASTS: Duration = Duration::from_micros(500);
+const COUNT_LIFETIME: Duration = Duration::from_micros(500);
 /// After so many longer pauses in a row there is no watching, until requests come close together again.
 const MOST_MISSES: u32 = 3;
 
-pub(crate) struct Lookout {
-    kernel: Arc<Kernel>,
+pub(crate) struct BusyPoll {
+    notifier: Arc<Notifier>,
     /// `None` if there is never a core to spare, or no way to tell.
-    outlook: Option<Mutex<Outlook>>,
+    history: Option<Mutex<PollHistory>>,
 }
 
 /// What tells whether watching is likely to pay.
-struct Outlook {
+struct PollHistory {
     /// `/proc/loadavg`.
     file: File,
     cores: usize,
@@ -39,11 +39,11 @@ fn running_threads(loadavg: &[u8]) -> Option<usize> {
     str::from_utf8(loadavg).ok()?.split(' ').nth(3)?.split_once('/')?.0.parse().ok()
 }
 
-impl Outlook {
+impl PollHistory {
     /// A request has been answered `now`.
-    fn is_good(&mut self, now: Instant) -> bool {
+    fn should_poll(&mut self, now: Instant) -> bool {
         let pause = now - std::mem::replace(&mut self.last_answer, now);
-        self.misses = if pause < WATCH_TIME { 0 } else { self.misses.saturating_add(1) };
+        self.misses = if pause < POLL_TIME { 0 } else { self.misses.saturating_add(1) };
         self.misses < MOST_MISSES && self.has_spare_core(now)
     }
 
@@ -54,33 +54,33 @@ impl Outlook {
             let running = self.file.read_at(&mut text, 0).ok().and_then(|length| running_threads(&text[..length]));
             // A sandbox that does not count says 0.
             self.has_spare_core = running.is_some_and(|running| (1..=self.cores).contains(&running));
-            self.count_due = now + COUNT_LASTS;
+            self.count_due = now + COUNT_LIFETIME;
         }
         self.has_spare_core
     }
 }
 
-impl Lookout {
-    pub(crate) fn new(kernel: Arc<Kernel>) -> Self {
+impl BusyPoll {
+    pub(crate) fn new(notifier: Arc<Notifier>) -> Self {
         let cores = crate::sys::parallel::cores();
         let file = File::open("/proc/loadavg").ok().filter(|_| cores > 1);
         let now = Instant::now();
-        let outlook =
-            |file| Outlook { file, cores, has_spare_core: false, count_due: now, last_answer: now, misses: 0 };
-        Self { kernel, outlook: file.map(outlook).map(Mutex::new) }
+        let history =
+            |file| PollHistory { file, cores, has_spare_core: false, count_due: now, last_answer: now, misses: 0 };
+        Self { notifier, history: file.map(history).map(Mutex::new) }
     }
 
     /// Whether a request is waiting, or the mount has ended.
-    pub(crate) fn sees_request(&self) -> bool {
-        let mut device = [PollFd::new(self.kernel.device(), PollFlags::IN)];
+    pub(crate) fn has_request(&self) -> bool {
+        let mut device = [PollFd::new(self.notifier.device(), PollFlags::IN)];
         rustix::event::poll(&mut device, Some(&Timespec::default())) != Ok(0)
     }
 
     /// Returns when there is a request, or soon.
-    pub(crate) fn watch(&self) {
+    pub(crate) fn poll(&self) {
         let started = Instant::now();
-        if self.outlook.as_ref().is_some_and(|outlook| outlook.lock().is_good(started)) {
-            while started.elapsed() < WATCH_TIME && !self.sees_request() {
+        if self.history.as_ref().is_some_and(|history| history.lock().should_poll(started)) {
+            while started.elapsed() < POLL_TIME && !self.has_request() {
                 // The reader may be confined to this very core.
                 std::thread::yield_now();
             }

@@ -7,6 +7,6 @@ mod busy_poll;
 mod pool;
 mod request_tracker;
 
-pub(super) use busy_poll::Lookout;
-pub(super) use pool::{Rota, Work};
-pub(super) use request_tracker::Shift;
+pub(super) use busy_poll::BusyPoll;
+pub(super) use pool::{RequestCost, WorkerPool};
+pub(super) use request_tracker::RequestTracker;

@@ -2,14 +2,14 @@
 //!
 //! A program that starts or walks a tree makes one request after another, and waking a thread for
 //! each costs many times what the answer does. So while requests come singly, one thread takes them
-//! all and [watches](Lookout) for the next, and the others rest: the kernel would wake any that waited.
+//! all and [watches](BusyPoll) for the next, and the others rest: the kernel would wake any that waited.
 //! They come back when requests queue up, when one is slow, and when none has come for a while.
 
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::busy_poll::Lookout;
+use super::busy_poll::BusyPoll;
 
 /// A request waits for up to two of these behind one that was not expected to be slow.
 const TICK: Duration = Duration::from_millis(1);
@@ -18,104 +18,108 @@ const QUIET_TICKS: u32 = 10;
 
 /// How long a request is expected to take.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Work {
+pub(crate) enum RequestCost {
     Short,
     Long,
 }
 
-pub(crate) struct Rota {
-    crew: Mutex<Crew>,
-    call: Condvar,
-    lookout: Lookout,
+pub(crate) struct WorkerPool {
+    state: Mutex<PoolState>,
+    wakeup: Condvar,
+    busy_poll: BusyPoll,
 }
 
 #[derive(Default)]
-struct Crew {
+struct PoolState {
     /// Threads that wait for a request, or are on their way to.
-    listening: usize,
+    waiting: usize,
     working: usize,
-    resting: usize,
+    parked: usize,
     /// Of those that count as listening, how many have yet to wake up.
-    called: usize,
+    waking: usize,
     /// Whether one of the resting threads is counting ticks.
-    has_standby: bool,
+    has_timekeeper: bool,
     /// Requests so far.
     taken: u64,
-    is_dismissed: bool,
+    is_draining: bool,
 }
 
-impl Rota {
-    pub(crate) fn new(threads: usize, lookout: Lookout) -> Self {
-        Self { crew: Mutex::new(Crew { listening: threads, ..Crew::default() }), call: Condvar::new(), lookout }
+impl WorkerPool {
+    pub(crate) fn new(threads: usize, busy_poll: BusyPoll) -> Self {
+        Self {
+            state: Mutex::new(PoolState { waiting: threads, ..PoolState::default() }),
+            wakeup: Condvar::new(),
+            busy_poll,
+        }
     }
 
     /// This thread has taken a request.
-    pub(crate) fn begin(&self, work: Work) {
-        let mut crew = self.crew.lock();
-        crew.listening -= 1;
-        crew.working += 1;
-        crew.taken += 1;
-        if crew.listening == 0 && crew.resting > 0 && (work == Work::Long || self.lookout.sees_request()) {
-            self.call_back(&mut crew, 1);
+    pub(crate) fn begin(&self, cost: RequestCost) {
+        let mut state = self.state.lock();
+        state.waiting -= 1;
+        state.working += 1;
+        state.taken += 1;
+        if state.waiting == 0 && state.parked > 0 && (cost == RequestCost::Long || self.busy_poll.has_request()) {
+            self.unpark(&mut state, 1);
         }
     }
 
     /// This thread has answered its request. Returns when it should wait for another.
     pub(crate) fn end(&self) {
-        let mut crew = self.crew.lock();
-        crew.working -= 1;
-        let is_alone = crew.working == 0 && !crew.is_dismissed;
-        if is_alone && crew.listening > 0 && !self.lookout.sees_request() {
-            return self.rest(crew);
+        let mut state = self.state.lock();
+        state.working -= 1;
+        let is_alone = state.working == 0 && !state.is_draining;
+        if is_alone && state.waiting > 0 && !self.busy_poll.has_request() {
+            return self.park(state);
         }
-        crew.listening += 1;
-        let is_only_listener = is_alone && crew.listening == 1;
-        drop(crew);
-        if is_only_listener {
-            self.lookout.watch();
+        state.waiting += 1;
+        let is_only_waiter = is_alone && state.waiting == 1;
+        drop(state);
+        if is_only_waiter {
+            self.busy_poll.poll();
         }
     }
 
     /// From now on no thread rests.
-    pub(crate) fn dismiss(&self) {
-        let mut crew = self.crew.lock();
-        crew.is_dismissed = true;
-        self.call_back(&mut crew, usize::MAX);
+    pub(crate) fn drain(&self) {
+        let mut state = self.state.lock();
+        state.is_draining = true;
+        self.unpark(&mut state, usize::MAX);
     }
 
-    fn call_back(&self, crew: &mut Crew, most: usize) {
-        for _ in 0..most.min(crew.resting) {
-            crew.resting -= 1;
-            crew.listening += 1;
-            crew.called += 1;
-            self.call.notify_one();
+    fn unpark(&self, state: &mut PoolState, most: usize) {
+        for _ in 0..most.min(state.parked) {
+            state.parked -= 1;
+            state.waiting += 1;
+            state.waking += 1;
+            self.wakeup.notify_one();
         }
     }
 
-    fn rest(&self, mut crew: MutexGuard<Crew>) {
-        crew.resting += 1;
-        while crew.called == 0 && crew.has_standby {
-            self.call.wait(&mut crew);
+    fn park(&self, mut state: MutexGuard<PoolState>) {
+        state.parked += 1;
+        while state.waking == 0 && state.has_timekeeper {
+            self.wakeup.wait(&mut state);
         }
-        if crew.called == 0 {
-            self.stand_by(&mut crew);
+        if state.waking == 0 {
+            self.keep_time(&mut state);
         }
-        crew.called -= 1;
+        state.waking -= 1;
     }
 
     /// Counts ticks until a thread is called back, and then leaves that to another.
-    fn stand_by(&self, crew: &mut MutexGuard<Crew>) {
-        crew.has_standby = true;
+    fn keep_time(&self, state: &mut MutexGuard<PoolState>) {
+        state.has_timekeeper = true;
         let mut quiet_ticks = 0;
-        while crew.called == 0 {
-            let taken = crew.taken;
-            self.call.wait_for(crew, TICK);
-            quiet_ticks = if crew.taken == taken { quiet_ticks + 1 } else { 0 };
-            if quiet_ticks >= QUIET_TICKS || (quiet_ticks > 0 && self.lookout.sees_request()) {
-                self.call_back(crew, usize::MAX);
+        while state.waking == 0 {
+            let taken = state.taken;
+            self.wakeup.wait_for(state, TICK);
+            quiet_ticks = if state.taken == taken { quiet_ticks + 1 } else { 0 };
+            if quiet_ticks >= QUIET_TICKS || (quiet_ticks > 0 && self.busy_poll.has_request()) {
+                self.unpark(state, usize::MAX);
             }
         }
-        crew.has_standby = false;
-        self.call.notify_one();
+        state.has_timekeeper = false;
+        self.wakeup.notify_one();
     }
 }

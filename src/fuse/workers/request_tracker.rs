@@ -5,41 +5,41 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::Se
 
 use fuser::Request;
 
-use super::pool::{Rota, Work};
-use crate::fuse::Supervisor;
+use super::pool::{RequestCost, WorkerPool};
+use crate::fuse::HolderLink;
 
 /// The kernel sets this bit in the id of a request that it sends again.
 const RESENT: u64 = 1 << 63;
 
-pub(crate) struct Shift {
-    supervisor: Arc<dyn Supervisor>,
-    rota: Rota,
+pub(crate) struct RequestTracker {
+    holder: Arc<dyn HolderLink>,
+    pool: WorkerPool,
     /// Requests under way that an earlier server took too, and may have died of.
     resent: AtomicUsize,
     has_made_progress: AtomicBool,
-    is_ending: AtomicBool,
+    is_stopping: AtomicBool,
     stopped_threads: AtomicUsize,
 }
 
 /// One request. Drop it after the reply has gone: that waits until this thread is needed again.
-pub(crate) struct Turn<'s> {
-    shift: &'s Shift,
+pub(crate) struct RequestGuard<'s> {
+    requests: &'s RequestTracker,
     is_resent: bool,
 }
 
-impl Shift {
-    pub(crate) fn new(supervisor: Arc<dyn Supervisor>, rota: Rota) -> Self {
-        let (resent, has_made_progress, is_ending, stopped_threads) = Default::default();
-        Self { supervisor, rota, resent, has_made_progress, is_ending, stopped_threads }
+impl RequestTracker {
+    pub(crate) fn new(holder: Arc<dyn HolderLink>, pool: WorkerPool) -> Self {
+        let (resent, has_made_progress, is_stopping, stopped_threads) = Default::default();
+        Self { holder, pool, resent, has_made_progress, is_stopping, stopped_threads }
     }
 
-    pub(crate) fn turn(&self, request: &Request, work: Work) -> Turn<'_> {
-        self.rota.begin(work);
+    pub(crate) fn begin(&self, request: &Request, cost: RequestCost) -> RequestGuard<'_> {
+        self.pool.begin(cost);
         let is_resent = request.unique().0 & RESENT != 0;
         if is_resent {
             self.resent.fetch_add(1, SeqCst);
         }
-        Turn { shift: self, is_resent }
+        RequestGuard { requests: self, is_resent }
     }
 
     /// Tells the supervisor, once, if nothing that earlier servers left is still unanswered.
@@ -49,14 +49,14 @@ impl Shift {
             && self.resent.load(SeqCst) == 0
             && !self.has_made_progress.swap(true, Relaxed)
         {
-            self.supervisor.note_progress();
+            self.holder.report_progress();
         }
     }
 
     /// From now on, a thread that has answered a request takes no other.
-    pub(crate) fn end(&self) {
-        self.is_ending.store(true, SeqCst);
-        self.rota.dismiss();
+    pub(crate) fn stop(&self) {
+        self.is_stopping.store(true, SeqCst);
+        self.pool.drain();
     }
 
     pub(crate) fn stopped_threads(&self) -> usize {
@@ -64,16 +64,16 @@ impl Shift {
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for RequestGuard<'_> {
     fn drop(&mut self) {
         if self.is_resent {
-            self.shift.resent.fetch_sub(1, SeqCst);
+            self.requests.resent.fetch_sub(1, SeqCst);
         } else {
-            self.shift.report_progress();
+            self.requests.report_progress();
         }
-        self.shift.rota.end();
-        if self.shift.is_ending.load(Relaxed) {
-            self.shift.stopped_threads.fetch_add(1, SeqCst);
+        self.requests.pool.end();
+        if self.requests.is_stopping.load(Relaxed) {
+            self.requests.stopped_threads.fetch_add(1, SeqCst);
             // fuser has no way to end a thread, and the process is about to exit.
             loop {
                 std::thread::park();

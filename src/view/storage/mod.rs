@@ -17,9 +17,9 @@ mod state;
 use std::sync::Arc;
 
 use super::forms::{self, Form};
-use super::made_up;
 use super::names::cookie_of;
 use super::node::{LiveDirectory, Node, Visit};
+use super::synthetic;
 use crate::error::Result;
 use crate::formats::oci;
 use crate::source::{Catalog, Urgency};
@@ -126,8 +126,8 @@ impl Directory {
             let path = format!("{}/{name}", self.path);
             let node = match entry {
                 Entry::Folder(folder) => Some(Self::node(&self.catalog, path, folder)),
-                Entry::File(file) => Some(made_up::file(path.into(), file.content, &file.digest)),
-                Entry::Symlink(target) => Some(made_up::symlink(path.into(), target.into())),
+                Entry::File(file) => Some(synthetic::file(path.into(), file.content, &file.digest)),
+                Entry::Symlink(target) => Some(synthetic::symlink(path.into(), target.into())),
                 Entry::Layer(layer, form) => {
                     let layers = snapshot.image_layers();
                     let Some(item) = layers.get(oci::layer_name(&layer.diff_id).as_bytes()) else { break };

@@ -1,29 +1,29 @@
-//! Makes a volume again from its [`Blueprint`].
+//! Makes a volume again from its [`VolumeSpec`].
 
 use std::ffi::OsStr;
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
 
-use super::blueprint::{Blueprint, Recipe};
 use super::node::{LiveDirectory, Node, Visit};
-use super::{forms, made_up, top};
+use super::volume_spec::{VolumeKind, VolumeSpec};
+use super::{forms, synthetic, top};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
 use crate::source::{Catalog, Hold, Item};
 use crate::text::escape::escaped;
 
 /// A volume that another process has left, whose item is kept from gc and has not been read yet.
-pub(crate) struct Remains {
-    pub(crate) blueprint: Blueprint,
+pub(crate) struct InheritedVolume {
+    pub(crate) spec: VolumeSpec,
     item: Option<(Arc<Item>, Hold)>,
 }
 
-impl Remains {
+impl InheritedVolume {
     /// `descriptor` is that of the loose file that the volume shows, if it was kept.
-    pub(crate) fn new(catalog: &Catalog, blueprint: Blueprint, descriptor: Option<File>) -> Result<Self> {
-        let item = blueprint.address().map(|address| catalog.stores.reopen(address, descriptor)).transpose()?;
-        Ok(Self { blueprint, item: item.map(|item| (item.clone(), item.hold_again())) })
+    pub(crate) fn new(catalog: &Catalog, spec: VolumeSpec, descriptor: Option<File>) -> Result<Self> {
+        let item = spec.address().map(|address| catalog.stores.reopen(address, descriptor)).transpose()?;
+        Ok(Self { spec, item: item.map(|item| (item.clone(), item.hold_again())) })
     }
 
     pub(crate) fn loose_descriptor(&self) -> Option<Arc<File>> {
@@ -31,18 +31,18 @@ impl Remains {
     }
 
     /// The root of the volume.
-    pub(crate) fn revive(&self, catalog: &Arc<Catalog>) -> Result<Node> {
-        self.make(catalog, &self.blueprint).with_context(|| escaped(&self.blueprint.path))
+    pub(crate) fn rebuild(&self, catalog: &Arc<Catalog>) -> Result<Node> {
+        self.make(catalog, &self.spec).with_context(|| escaped(&self.spec.path))
     }
 
-    fn make(&self, catalog: &Arc<Catalog>, Blueprint { path, recipe }: &Blueprint) -> Result<Node> {
+    fn make(&self, catalog: &Arc<Catalog>, VolumeSpec { path, kind }: &VolumeSpec) -> Result<Node> {
         let item = || self.item.clone().expect("a recipe with an address has an item");
-        Ok(match recipe {
-            Recipe::Live => Node::live(
+        Ok(match kind {
+            VolumeKind::Live => Node::live(
                 path.clone(),
                 ByPath { catalog: catalog.clone(), path: path.clone(), found: OnceLock::new() },
             ),
-            Recipe::Item { form, fault, .. } => {
+            VolumeKind::Item { form, fault, .. } => {
                 let (item, hold) = item();
                 let summary = match fault {
                     Some(fault) => Err(error!(Damaged, "{fault}")),
@@ -50,14 +50,14 @@ impl Remains {
                 };
                 forms::held_node(catalog, path.clone(), item, *form, summary, hold)
             }
-            Recipe::Layer(_) => forms::layer_files(catalog, &item().0)?,
-            Recipe::Nested(outer) => {
+            VolumeKind::Layer(_) => forms::layer_files(catalog, &item().0)?,
+            VolumeKind::Nested(outer) => {
                 let within = path.get(outer.path.len()..).unwrap_or_default();
                 descend(self.make(catalog, outer)?, within)?
                     .ok_or_else(|| error!(NotFound, "its item has it no more"))?
             }
-            Recipe::Bytes(bytes) => made_up::file(path.clone(), bytes.clone().into(), &Sha256Digest::of(bytes)),
-            Recipe::Symlink(target) => made_up::symlink(path.clone(), target.clone()),
+            VolumeKind::Bytes(bytes) => synthetic::file(path.clone(), bytes.clone().into(), &Sha256Digest::of(bytes)),
+            VolumeKind::Symlink(target) => synthetic::symlink(path.clone(), target.clone()),
         })
     }
 }

@@ -19,15 +19,16 @@ pub(super) enum Form {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Blueprint {
+pub(crate) struct VolumeSpec {
     #[serde(with = "crate::text::byte_string")]
     pub(crate) path: Vec<u8>,
-    pub(super) recipe: Recipe,
+    #[serde(rename = "recipe")]
+    pub(super) kind: VolumeKind,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum Recipe {
+pub(super) enum VolumeKind {
     /// Whatever live directory is at the path.
     Live,
     Item {
@@ -40,23 +41,23 @@ pub(super) enum Recipe {
     /// The files of a layer, as all the trees that have the layer share them.
     Layer(Address),
     /// A tree within this one, at the rest of the path.
-    Nested(Box<Blueprint>),
+    Nested(Box<VolumeSpec>),
     Bytes(#[serde(with = "crate::text::byte_string")] Vec<u8>),
     Symlink(#[serde(with = "crate::text::byte_string")] Vec<u8>),
 }
 
-impl Blueprint {
+impl VolumeSpec {
     /// The item that it keeps from gc.
     pub(crate) fn address(&self) -> Option<&Address> {
-        match &self.recipe {
-            Recipe::Item { address, .. } | Recipe::Layer(address) => Some(address),
-            Recipe::Nested(outer) => outer.address(),
+        match &self.kind {
+            VolumeKind::Item { address, .. } | VolumeKind::Layer(address) => Some(address),
+            VolumeKind::Nested(outer) => outer.address(),
             _ => None,
         }
     }
 
     /// Whether it is only a part of another volume's item.
     pub(crate) fn is_nested(&self) -> bool {
-        matches!(self.recipe, Recipe::Nested(_))
+        matches!(self.kind, VolumeKind::Nested(_))
     }
 }
