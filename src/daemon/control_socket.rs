@@ -1,4 +1,4 @@
-//! How commands reach a mount's holder: an abstract socket, a line of request, and lines of JSON back.
+//! Lets commands reach a mount's holder through an abstract socket. They send one line, and get lines of JSON back.
 //!
 //! Anyone can take an abstract name or connect to one. So the name ends with a random part and is
 //! found in `/proc/net/unix`, and each side checks who the other is.
@@ -18,20 +18,20 @@ use super::mount_table::MountEntry;
 use crate::error::{Result, bail, ensure};
 
 const PREFIX: &str = "mpkgfs/";
-/// How long a holder or a server may take over what needs no work.
+/// A holder or a server may take this long over what needs no work.
 pub(super) const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 const REQUEST_BYTES: u64 = 256;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum ControlRequest {
-    /// A line from the holder, and then one from the server.
+    /// The reply is a line from the holder, and then one from the server.
     Status,
-    /// A `Result<(), String>`, once the new server answers or has failed.
+    /// The reply is a `Result<(), String>`, once the new server answers or has failed.
     Reload,
-    /// A line at once, and the end of the connection when the server has written down what it must remember.
+    /// The reply is a line at once, and the connection ends when the server has saved any recorded start.
     Save,
-    /// End now, though the mount may be in use.
+    /// The holder is to end now, though the mount may be in use.
     Abort,
 }
 
@@ -51,7 +51,7 @@ pub(super) fn listen(mounted: &MountEntry) -> io::Result<UnixListener> {
     Ok(listener)
 }
 
-/// The next client that may ask, and its request. Others are turned away unheard.
+/// Returns the next client that may ask, and its request. Others are disconnected before anything is read.
 pub(super) fn accept(listener: &UnixListener) -> Option<(ControlRequest, UnixStream)> {
     let (client, _) = listener.accept().ok()?;
     let uid = peer_uid(&client)?;
@@ -67,7 +67,7 @@ pub(super) fn accept(listener: &UnixListener) -> Option<(ControlRequest, UnixStr
 /// A connection to a holder.
 pub(super) struct ControlClient(BufReader<UnixStream>);
 
-/// The names of the sockets whose names begin with `prefix`, each once.
+/// Returns the names of the sockets that begin with `prefix`, each once.
 fn names_under(prefix: &str) -> Vec<String> {
     let table = std::fs::read("/proc/net/unix").unwrap_or_default();
     let name_in = |line: &str| Some(line.split_once(" @")?.1.to_owned()).filter(|name| name.starts_with(prefix));
@@ -75,7 +75,7 @@ fn names_under(prefix: &str) -> Vec<String> {
     names.into_iter().collect()
 }
 
-/// It does not wait for a listener that takes no connections.
+/// Connects without waiting for a listener that takes no connections.
 fn connect(name: &str) -> io::Result<UnixStream> {
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
     let socket = UnixStream::from(rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?);
@@ -85,7 +85,7 @@ fn connect(name: &str) -> io::Result<UnixStream> {
 }
 
 impl ControlClient {
-    /// `None` if the holder is dead, of a release that had none, or in another network namespace.
+    /// Returns `None` if the holder is dead, of a release that had none, or in another network namespace.
     pub(super) fn of(mounted: &MountEntry, request: ControlRequest) -> Option<Self> {
         let names = names_under(&format!("{PREFIX}{}/", mounted.device));
         let mut sockets = names.iter().filter_map(|name| connect(name).ok());
@@ -93,7 +93,7 @@ impl ControlClient {
         Some(Self::asking(socket, request))
     }
 
-    /// Like [`Self::of`], and says why there is none.
+    /// Connects like [`Self::of`], and says why there is no holder.
     pub(super) fn required(mounted: &MountEntry, request: ControlRequest) -> Result<Self> {
         let uid = rustix::process::geteuid().as_raw();
         ensure!(uid == 0 || uid == mounted.owner, Refused, "only its owner (user {}) and root may ask", mounted.owner);
@@ -106,7 +106,7 @@ impl ControlClient {
         }
     }
 
-    /// Every holder that we may ask, in whatever mount namespace it is.
+    /// Connects to every holder that we may ask, in whatever mount namespace it is.
     pub(super) fn all(request: ControlRequest) -> impl Iterator<Item = Self> {
         let ours = rustix::process::geteuid().as_raw();
         let sockets = names_under(PREFIX).into_iter().filter_map(|name| connect(&name).ok());
@@ -120,7 +120,7 @@ impl ControlClient {
         Self(BufReader::new(socket))
     }
 
-    /// The next line. `UnexpectedEof` means that the other side has closed, and `WouldBlock` that it is silent.
+    /// Reads the next line. `UnexpectedEof` means that the other side has closed, and `WouldBlock` that it is silent.
     pub(super) fn read<T: DeserializeOwned>(&mut self, timeout: Duration) -> io::Result<T> {
         let (started, mut line) = (Instant::now(), Vec::new());
         while line.last() != Some(&b'\n') {

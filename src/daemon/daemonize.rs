@@ -7,7 +7,7 @@ use rustix::process::WaitOptions;
 use crate::error::{Result, error};
 use crate::sys;
 
-/// Which side of [`detach`] this is.
+/// Says which side of [`detach`] this process is.
 pub(crate) enum Detached {
     /// The daemon has mounted, or has printed why not.
     Parent {
@@ -16,7 +16,7 @@ pub(crate) enum Detached {
     Daemon(Parent),
 }
 
-/// The process that waits for the daemon to mount.
+/// Stands for the process that waits for the daemon to mount.
 pub(crate) struct Parent(io::PipeWriter);
 
 /// Forks. The daemon keeps the terminal and the process group until it calls [`Parent::release`]:

@@ -32,7 +32,7 @@ pub(super) fn fusermount(configure: impl FnOnce(&mut Command)) -> Result<Output>
     command.output().map_err(missing)
 }
 
-/// The options that the kernel's FUSE takes, and fusermount3 passes on.
+/// Returns the options that the kernel's FUSE takes, and fusermount3 passes on.
 fn filesystem_options(options: &MountOptions) -> Vec<String> {
     let mut list = vec![format!("subtype={SUBTYPE}")];
     if options.audience() != Audience::Owner {

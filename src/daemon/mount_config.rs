@@ -1,4 +1,4 @@
-//! What a mount was asked to be. The holder gives it to each server, so fields may be added, and none changed.
+//! Holds what a mount was asked to be. The holder gives it to each server, so fields may be added, and none changed.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -19,7 +19,7 @@ pub(crate) struct MountOptions {
     pub(crate) audience: Audience,
     pub(crate) passthrough: bool,
     pub(crate) share_inodes: bool,
-    /// Note what is read, and save that in the repository.
+    /// Reads are noted, and saved in the repository as a recorded start.
     pub(crate) record: bool,
     pub(crate) threads: Option<usize>,
     pub(crate) uid: Option<u32>,
@@ -27,18 +27,18 @@ pub(crate) struct MountOptions {
     pub(crate) suid: bool,
     pub(crate) dev: bool,
     pub(crate) noexec: bool,
-    /// Remove the mount even if the holder is killed.
+    /// The mount is removed even if the holder is killed.
     pub(crate) auto_unmount: bool,
     /// The source as the mount table shows it.
     pub(crate) name: Option<String>,
-    /// Passed to the kernel as they are.
+    /// These options are passed to the kernel as they are.
     pub(crate) kernel_options: Vec<String>,
     /// Servers send debugging messages too.
     pub(crate) debug: bool,
 }
 
 impl MountOptions {
-    /// Root needs no leave to use its own mount.
+    /// Root needs no permission to use its own mount.
     pub(super) fn audience(&self) -> Audience {
         let is_moot = self.audience == Audience::OwnerAndRoot && rustix::process::geteuid().is_root();
         if is_moot { Audience::Owner } else { self.audience }
@@ -57,7 +57,7 @@ pub(super) struct MountConfig {
     /// The source and the mount point as they were typed, which only the first server can follow.
     pub(super) source: OsString,
     pub(super) at: OsString,
-    /// The mount point, resolved.
+    /// The resolved mount point.
     pub(super) point: OsString,
     pub(super) options: MountOptions,
     skip_verification: bool,

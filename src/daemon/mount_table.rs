@@ -11,11 +11,11 @@ use crate::text::escape::escaped_path;
 /// The type in the mount table is `fuse.` and this.
 pub(super) const SUBTYPE: &str = "mpkgfs";
 
-/// One of our mounts.
+/// Describes one of our mounts, as the mount table has it.
 #[derive(Clone)]
 pub(super) struct MountEntry {
     pub(super) path: PathBuf,
-    /// `MAJOR:MINOR`, which no other mount has while this one lives.
+    /// The device as `MAJOR:MINOR`, which no other mount has while this one lives.
     pub(super) device: String,
     pub(super) owner: u32,
 }
@@ -50,7 +50,7 @@ fn unescape(mut field: &[u8]) -> PathBuf {
     OsString::from_vec(bytes).into()
 }
 
-/// Every mount point, oldest first, with the mount if it is ours.
+/// Returns every mount point, oldest first, with its entry if the mount is ours.
 fn read_table() -> Vec<(PathBuf, Option<MountEntry>)> {
     let parse = |line: &[u8]| {
         let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
@@ -70,18 +70,18 @@ fn read_table() -> Vec<(PathBuf, Option<MountEntry>)> {
 }
 
 impl MountEntry {
-    /// The topmost mount at a resolved path, if it is ours.
+    /// Returns the topmost mount at a resolved path, if it is ours.
     pub(super) fn at(path: &Path) -> Option<Self> {
         read_table().into_iter().rfind(|(point, _)| point == path)?.1
     }
 
-    /// The mount at a path that a user gave.
+    /// Returns the mount at a path that a user gave.
     pub(super) fn named(path: &Path) -> Result<Self> {
         Self::at(&resolve(path).at_path(path)?)
             .ok_or_else(|| error!(NotFound, "{}: no mpkgfs is mounted there", escaped_path(path)))
     }
 
-    /// Each once, at the first place where it was mounted.
+    /// Returns each of our mounts once, at the first place where it was mounted.
     pub(super) fn all() -> Vec<Self> {
         let mut devices = std::collections::HashSet::new();
         read_table()
@@ -91,13 +91,13 @@ impl MountEntry {
             .collect()
     }
 
-    /// As `st_dev` has it.
+    /// Returns the device as `st_dev` has it.
     pub(super) fn device_number(&self) -> Option<u64> {
         let (major, minor) = self.device.split_once(':')?;
         Some(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?))
     }
 
-    /// Whether it is still the topmost at its path.
+    /// Says whether the mount is still the topmost at its path.
     pub(super) fn is_there(&self) -> bool {
         Self::at(&self.path).is_some_and(|now| now.device == self.device)
     }

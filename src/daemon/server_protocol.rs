@@ -1,4 +1,4 @@
-//! What the holder and a server say to each other: JSON in packets, some with descriptors.
+//! The holder and a server talk in packets of JSON, some of which carry descriptors.
 //!
 //! After a reload the holder is of an earlier release than its server. So each side passes over
 //! a message or a field that it does not know, and [`VERSION`] goes up only when that will not do.
@@ -21,53 +21,54 @@ use serde::{Deserialize, Serialize};
 use super::mount_config::MountConfig;
 
 pub(super) const VERSION: u32 = 1;
-/// The one argument with which the holder starts a server.
+/// The holder starts a server with this one argument.
 pub(crate) const SERVER_ARGUMENT: &str = "--serve-for-holder";
-/// The kernel takes up to 253 in one packet.
+/// The kernel takes up to 253 descriptors in one packet.
 pub(super) const DESCRIPTORS_AT_ONCE: usize = 200;
 const PACKET_BYTES: usize = 128 << 10;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum ToServer {
-    /// With a descriptor for each name: what earlier servers had the holder keep.
+    /// These are the names of what earlier servers had the holder keep, with a descriptor for each.
     Kept(Vec<String>),
-    /// Get ready, and disturb nothing: another server may be at work.
+    /// The server is to get ready, and to disturb nothing: another may be at work.
     Prepare { version: u32, plan: Box<MountConfig>, is_first: bool },
-    /// With the device, and a descriptor of it for requests. No other server is at work.
+    /// The server is to serve, since no other is at work. It gets the device, and a descriptor of it for requests.
     Serve,
-    /// With a client's socket, on which to write a line of status.
+    /// The server gets a client's socket, on which to write a line of status.
     Report,
-    /// With a client's socket, to close once all that has to be remembered is written down.
+    /// The server gets a client's socket, to close once it has saved any recorded start.
     Save,
-    /// Exit. With `drain`, another server is to follow.
+    /// The server is to exit. With `drain`, another is to follow.
     Retire { drain: bool },
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum ToHolder {
-    /// The source as the mount table should show it, and how far the kernel should read ahead.
+    /// The server is ready. It says how the mount table should show the source, and how far the kernel should read
+    /// ahead.
     Prepared {
         source: String,
         read_ahead_kb: u32,
     },
     Serving,
-    /// It has not died of what the last one was doing.
+    /// The server has not died of what the last one was doing.
     Progress,
-    /// With a descriptor.
+    /// The holder is to keep the descriptor that comes with this name.
     Keep(String),
     Release(String),
-    /// It may come with a descriptor, to close once the line is written.
+    /// A line of the log may come with a descriptor, to close once the line is written.
     Log {
         level: String,
         message: String,
     },
     /// The source has been made anew, and another server should open it.
     Renew,
-    /// It is about to exit for this reason.
+    /// The server is about to exit for this reason.
     Failed(String),
-    /// It is about to exit, since the mount is gone.
+    /// The server is about to exit, since the mount is gone.
     Ended,
 }
 
@@ -75,13 +76,13 @@ pub(super) struct Channel(OwnedFd);
 
 pub(super) enum Received<M> {
     Message(M, Vec<File>),
-    /// None is waiting.
+    /// No message is waiting.
     Nothing,
     Closed,
 }
 
 impl Channel {
-    /// The holder's end, and the server's. A server that does not listen cannot hold the holder up for long.
+    /// Returns the holder's end and the server's. A server that does not listen cannot block the holder for long.
     pub(super) fn pair() -> io::Result<(Self, OwnedFd)> {
         let (ours, theirs) =
             rustix::net::socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
@@ -93,7 +94,7 @@ impl Channel {
         self.send_with(message, descriptors, SendFlags::empty())
     }
 
-    /// Fails if the other side is not keeping up.
+    /// Sends without waiting, and so fails if the other side is not keeping up.
     pub(super) fn offer(&self, message: &impl Serialize, descriptors: &[BorrowedFd]) -> io::Result<()> {
         self.send_with(message, descriptors, SendFlags::DONTWAIT)
     }
@@ -110,7 +111,7 @@ impl Channel {
         Ok(rustix::io::retry_on_intr(send).map(drop)?)
     }
 
-    /// The next message that this release knows.
+    /// Returns the next message that this release knows.
     pub(super) fn receive<M: DeserializeOwned>(&self, flags: RecvFlags) -> Received<M> {
         let mut packet = [0; PACKET_BYTES];
         loop {
@@ -168,7 +169,7 @@ mod tests {
     fn the_last_message_of_a_dead_server_is_heard_behind_an_unknown_one() {
         let (holder, theirs) = Channel::pair().unwrap();
         let server = Channel::from(theirs);
-        // Left unread, it makes the kernel report a reset.
+        // If this is left unread, the kernel reports a reset.
         holder.send(&ToServer::Serve, &[]).unwrap();
         server.send(&"from-a-later-release", &[]).unwrap();
         server.send(&ToHolder::Ended, &[]).unwrap();

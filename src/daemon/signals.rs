@@ -1,4 +1,4 @@
-//! The signals that ask a daemon to stop, as something to poll.
+//! Turns the signals that ask a daemon to stop into a descriptor that can be polled.
 
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};

@@ -1,4 +1,4 @@
-//! `status` and `reload`: what a mount says of itself, and the commands' side of asking.
+//! Holds what a mount says of itself, and the asking side of `status` and `reload`.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -12,14 +12,14 @@ use crate::fuse::ItemInUse;
 use crate::store::CacheUse;
 use crate::text::escape::escaped_path;
 
-/// Longer than the holder gives two servers to change places.
+/// This is longer than the holder gives two servers to change places.
 const RELOAD_TIMEOUT: Duration = Duration::from_secs(180);
 
 #[derive(Serialize)]
 pub(crate) struct Status {
     #[serde(flatten)]
     pub(crate) holder: HolderStatus,
-    /// `None` if the server did not answer in time.
+    /// This is `None` if the server did not answer in time.
     #[serde(flatten)]
     pub(crate) server: Option<ServerStatus>,
 }
@@ -31,7 +31,7 @@ pub(crate) struct HolderStatus {
     pub(crate) source: String,
     pub(crate) pid: u32,
     pub(crate) server_pid: Option<u32>,
-    /// Servers that were started because one had died.
+    /// The number of servers that were started because one had died.
     pub(crate) restarts: u64,
     pub(crate) reloads: u64,
     pub(crate) holder_version: String,
@@ -41,7 +41,7 @@ pub(crate) struct HolderStatus {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct LoggedError {
-    /// In seconds since 1970.
+    /// The time in seconds since 1970.
     pub(crate) time: u64,
     pub(crate) message: String,
 }
@@ -52,7 +52,7 @@ pub(crate) struct ServerStatus {
     pub(crate) version: String,
     pub(crate) served_bytes: u64,
     pub(crate) fetched_bytes: u64,
-    /// Trees and block hashes in memory.
+    /// The memory that is charged to the budget, in bytes.
     pub(crate) index_bytes: u64,
     pub(crate) cache: Option<CacheUse>,
     /// The device and inode of a local repository, which are the same in every mount namespace.
@@ -73,7 +73,7 @@ pub(crate) fn of_mount(path: &Path) -> Result<Status> {
     status_of(&MountEntry::named(path)?).at_path(path)
 }
 
-/// This user's mounts. One that cannot be asked gets a warning.
+/// Returns the status of this user's mounts. One that cannot be asked gets a warning.
 pub(crate) fn of_own_mounts() -> Vec<Status> {
     let mut statuses = Vec::new();
     for mounted in MountEntry::all().iter().filter(|mounted| mounted.owner == rustix::process::getuid().as_raw()) {
@@ -85,7 +85,7 @@ pub(crate) fn of_own_mounts() -> Vec<Status> {
     statuses
 }
 
-/// Every mount that will answer, those that are detached or in other mount namespaces too.
+/// Returns the status of every mount that will answer, even one that is detached or in another mount namespace.
 pub(crate) fn of_reachable_mounts() -> Vec<Status> {
     let started = Instant::now();
     let in_time = ControlClient::all(ControlRequest::Status).take_while(|_| started.elapsed() < 5 * REPLY_TIMEOUT);

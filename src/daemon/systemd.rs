@@ -1,4 +1,4 @@
-//! Tells systemd how a service of `Type=notify` stands.
+//! Tells systemd the state of a service of `Type=notify`.
 
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
@@ -6,7 +6,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 pub(super) const SOCKET_VARIABLE: &str = "NOTIFY_SOCKET";
 
-/// `state` is such as `READY=1`. Without systemd it does nothing.
+/// Sends a state such as `READY=1`. Without systemd it does nothing.
 pub(crate) fn notify(state: &str) {
     let Some(socket) = std::env::var_os(SOCKET_VARIABLE) else { return };
     let address = match socket.as_bytes().strip_prefix(b"@") {

@@ -23,23 +23,23 @@ use crate::fuse::NOTIFYING_THREADS;
 use crate::sys;
 use crate::text::escape::{escaped, escaped_path};
 
-/// How long a server may take to write down what it must remember.
+/// A server may take this long to save a recorded start.
 const SAVE_TIMEOUT: Duration = Duration::from_secs(20);
 /// The kernel ends a mount only when the reads that it has begun are answered.
 const UNMOUNT_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum UnmountMode {
-    /// Fails if the mount is in use.
+    /// The unmount fails if the mount is in use.
     Plain,
     /// Programs that use the mount go on until they are done.
     Lazy,
-    /// They get errors from now on.
+    /// Programs that use the mount get errors from now on.
     Forced,
 }
 
-/// `None` if `work` takes longer than `timeout`. A call into a mount can wait beyond any signal,
-/// and would keep us from exiting, so it is made by a child if we can fork.
+/// Returns `None` if `work` takes longer than `timeout`. A call into a mount can wait beyond any signal, and would keep
+/// us from exiting, so it is made by a child if we can fork.
 fn with_timeout<T: Serialize + DeserializeOwned>(
     timeout: Duration,
     work: impl FnOnce() -> T + Send + 'static,
@@ -72,8 +72,8 @@ fn with_timeout<T: Serialize + DeserializeOwned>(
     Ok(Some(serde_json::from_slice(&json)?))
 }
 
-/// A server that is killed while it waits for one of its own answers cannot exit, and so its
-/// connection stays open. It shows as a zombie with one of those threads left.
+/// A server that is killed while it waits for one of its own answers cannot exit, and so its connection stays open. It
+/// shows as a zombie with one of the notifying threads left.
 fn some_server_is_stuck() -> bool {
     let read = |path: PathBuf| std::fs::read_to_string(path).unwrap_or_default();
     let entries = |folder: PathBuf| std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
@@ -83,7 +83,7 @@ fn some_server_is_stuck() -> bool {
         .any(|task| NOTIFYING_THREADS.contains(&read(task.join("comm")).trim()))
 }
 
-/// A holder that is alive has its server write down what it must remember, and we wait for that.
+/// Says whether the holder is alive. If so, it has its server save any recorded start, and we wait for that.
 pub(super) fn has_holder(mounted: &MountEntry) -> bool {
     let Some(mut holder) = ControlClient::of(mounted, ControlRequest::Save) else { return false };
     match holder.read::<bool>(REPLY_TIMEOUT) {
@@ -105,7 +105,7 @@ fn is_dead(mounted: &MountEntry) -> Result<bool> {
     Ok(with_timeout(REPLY_TIMEOUT, is_refused)?.unwrap_or_else(some_server_is_stuck))
 }
 
-/// The file in fusectl that ends the mount's connection. Root can have a fusectl of its own.
+/// Opens the file in fusectl that ends the mount's connection. Root can have a fusectl of its own.
 fn open_abort_file(mounted: &MountEntry) -> Option<File> {
     let own_fusectl = || -> rustix::io::Result<OwnedFd> {
         let filesystem = rustix::mount::fsopen("fusectl", FsOpenFlags::FSOPEN_CLOEXEC)?;
@@ -120,7 +120,7 @@ fn open_abort_file(mounted: &MountEntry) -> Option<File> {
     usual.or_else(|| open_in(own_fusectl().ok()?)).map(File::from)
 }
 
-/// Can wait for as long as the daemon does not answer.
+/// Unmounts, which can wait for as long as the daemon does not answer.
 pub(super) fn unmount_now(path: &Path, mode: UnmountMode) -> Result<()> {
     let busy = || error!(Refused, "it is in use; close what uses it, or add --lazy");
     let flags = match mode {
@@ -165,7 +165,7 @@ pub(super) fn remove(mounted: &MountEntry, mode: UnmountMode) -> Result<()> {
         Some(_) => Ok(()),
         None => {
             ensure!(!mounted.is_there(), Io, "the kernel has not removed it in {UNMOUNT_TIMEOUT:?}; add --force");
-            // Nobody uses it any more, and only reads that nobody wants are keeping it.
+            // Nobody uses the mount any more, and only reads that nobody wants are keeping it.
             abort();
             Ok(())
         }
@@ -179,7 +179,7 @@ pub(crate) fn unmount(path: &Path, mode: UnmountMode) -> Result<()> {
     remove(&mounted, mode).at_path(path)
 }
 
-/// The resolved path, with any dead mount of ours cleared from it.
+/// Returns the resolved path, with any dead mount of ours cleared from it.
 pub(crate) fn clear_mountpoint(path: &Path) -> Result<PathBuf> {
     let resolved = mount_table::resolve(path)?;
     with_lock(&resolved, || -> Result<()> {

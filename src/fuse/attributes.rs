@@ -1,4 +1,4 @@
-//! A node's attributes as the kernel is told them.
+//! Turns a node's metadata into the attributes that the kernel is given.
 
 use std::time::{Duration, SystemTime};
 
@@ -8,7 +8,7 @@ use super::inodes::ROOT;
 use super::{Audience, ServiceConfig};
 use crate::view::{FileType, Metadata};
 
-/// With the owner that the mount was asked to show.
+/// Returns the attributes, with the owner that the mount was asked to show.
 pub(super) fn shown(config: &ServiceConfig, inode: u64, metadata: &Metadata) -> FileAttr {
     let mut attr = file_attr(inode, metadata);
     attr.uid = config.uid.unwrap_or(attr.uid);
@@ -21,7 +21,7 @@ pub(super) fn shown(config: &ServiceConfig, inode: u64, metadata: &Metadata) -> 
     attr
 }
 
-/// Whether the inode's permissions are all that keeps everyone but the owner and root out of the mount.
+/// Says whether the inode's permissions are all that keeps everyone but the owner and root out of the mount.
 pub(super) fn guards_mount(config: &ServiceConfig, inode: u64) -> bool {
     inode == ROOT && config.audience == Audience::OwnerAndRoot
 }
@@ -57,7 +57,7 @@ fn file_attr(inode: u64, metadata: &Metadata) -> FileAttr {
         nlink: metadata.links,
         uid: metadata.uid,
         gid: metadata.gid,
-        // The kernel's 32-bit encoding.
+        // This is the kernel's 32-bit encoding.
         rdev: (minor & 0xff) | (major << 8) | ((minor & !0xff) << 12),
         blksize: 4096,
         flags: 0,

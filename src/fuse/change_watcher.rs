@@ -14,7 +14,7 @@ use crate::source::Urgency;
 
 const PERIOD: Duration = Duration::from_millis(200);
 
-/// Shaking an orphan costs those who still use it their cached files, so it is rare unless gc waits.
+/// Evicting an orphan costs those who still use it their cached files, so it is rare unless gc waits.
 const EVICTION_PERIOD: Duration = Duration::from_secs(300);
 
 /// The second pass catches a lookup that was under way during the first.
@@ -22,7 +22,7 @@ const PASSES: u8 = 2;
 
 struct ChangeWatcher<'s> {
     state: &'s ServiceState,
-    /// When the names had last changed.
+    /// The time at which the names had last changed.
     seen: Duration,
     passes_due: u8,
     evicted_at: Instant,
@@ -31,7 +31,7 @@ struct ChangeWatcher<'s> {
 
 pub(super) fn run(state: &ServiceState) {
     let seen = state.source.catalog.changed_at();
-    // An earlier server's answers may be stale already.
+    // The names that an earlier server gave the kernel may be stale already.
     let mut watcher =
         ChangeWatcher { state, seen, passes_due: PASSES, evicted_at: Instant::now(), audit: LookupAudit::default() };
     loop {

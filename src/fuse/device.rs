@@ -1,5 +1,5 @@
-//! The connection to the kernel, and the few messages on it that fuser has no call for.
-//! The layouts are those of linux/fuse.h, in the machine's byte order.
+//! Opens `/dev/fuse`, and sends the few messages that fuser has no call for. The layouts are those of linux/fuse.h, in
+//! the machine's byte order.
 
 use std::fs::File;
 use std::io::{self, IoSlice, Read, Write};
@@ -28,8 +28,8 @@ pub(crate) fn open() -> io::Result<File> {
     File::options().read(true).write(true).open(PATH)
 }
 
-/// Another descriptor of the same connection. When it is closed, the requests that were taken
-/// through it and not answered fail, which is all that a kernel before 6.9 can do for them.
+/// Returns another descriptor of the same connection. When it is closed, the requests that were taken through it and
+/// not answered fail, which is all that a kernel before 6.9 can do for them.
 pub(crate) fn clone(device: &File) -> io::Result<File> {
     let clone = open()?;
     clone_fuse_device(&clone, device)?;
@@ -50,7 +50,7 @@ pub(crate) fn resend(device: &File) -> io::Result<()> {
     notify(device, Notification::Resend, &[], &[])
 }
 
-/// Answers every request with ENOTCONN, until `is_done` or the connection ends. For when no server is left.
+/// Answers every request with ENOTCONN when no server is left, until `is_done` or the connection ends.
 pub(crate) fn refuse_requests(mut device: &File, mut is_done: impl FnMut() -> bool) -> io::Result<()> {
     rustix::io::ioctl_fionbio(device, true)?;
     let (mut request, pause) = (vec![0; REQUEST_BYTES], Timespec::try_from(Duration::from_millis(2)).ok());

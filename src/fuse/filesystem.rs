@@ -29,7 +29,7 @@ use crate::sys::handover::reply_with_backing_file;
 use crate::view::{Attributes, Effort, Metadata, Node, is_opaque_mark, record};
 
 const FOREVER: Duration = Duration::from_secs(1 << 31);
-/// For what can change. With the watcher's period, a change shows within a second.
+/// The kernel may keep what can change for this long. With the watcher's period, a change shows within a second.
 const BRIEFLY: Duration = Duration::from_millis(400);
 /// `.` and `..` take the first two directory offsets.
 const DOTS: u64 = 2;
@@ -68,7 +68,7 @@ macro_rules! attempt {
     };
 }
 
-/// How long the kernel may keep a name in this directory.
+/// Returns how long the kernel may keep a name in this directory.
 fn name_lifetime(directory: &Node) -> Duration {
     match &directory.volume {
         volume if volume.is_volatile() => Duration::ZERO,
@@ -114,7 +114,7 @@ impl Filesystem {
         if self.state.config.audience == Audience::Owner { Effort::Moderate } else { Effort::Exact }
     }
 
-    /// The attributes, and how long the kernel may keep them.
+    /// Returns the attributes, and how long the kernel may keep them.
     fn stat(&self, node: &Node) -> Result<(Metadata, Duration)> {
         let Attributes { metadata, settled } = node.attributes(self.effort())?;
         Ok((metadata, if settled { FOREVER } else { BRIEFLY }))
@@ -132,7 +132,7 @@ impl Filesystem {
         Ok(xattrs)
     }
 
-    /// Says whether there was any entry after `offset`.
+    /// Adds the entries after `offset` to the reply, and says whether there was any.
     fn list(&self, slot: &VolumeSlot, directory: &Node, offset: u64, reply: &mut ReplyDirectoryPlus) -> Result<bool> {
         let inodes = &self.state.inodes;
         if offset < DOTS {
@@ -162,15 +162,15 @@ impl Filesystem {
         if added { Ok(true) } else { listed.map(|()| false) }
     }
 
-    /// What the first server of a mount asks the kernel for.
+    /// Returns the features that the first server of a mount asks the kernel for.
     fn wanted(&self, offered: InitFlags) -> InitFlags {
         let config = &self.state.config;
         let mut wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
-            // Makes the kernel drop a cached listing when its directory's time has moved.
+            // This makes the kernel drop a cached listing when its directory's time has moved.
             | InitFlags::FUSE_AUTO_INVAL_DATA;
-        // Without --allow-other too: a container's users come in through overlayfs.
+        // ACLs matter without --allow-other too, since a container's users come in through overlayfs.
         wanted.set(InitFlags::FUSE_POSIX_ACL, config.kernel_checks);
         wanted.set(InitFlags::FUSE_ALLOW_IDMAP, config.is_privileged && config.audience == Audience::Everyone);
         wanted.set(InitFlags::FUSE_PASSTHROUGH, config.passthrough);
@@ -190,14 +190,14 @@ impl fuser::Filesystem for Filesystem {
         let agreed = InitFlags::from_bits_retain(recorded.load(Relaxed));
         self.passes_through = agreed.contains(InitFlags::FUSE_PASSTHROUGH);
         if self.passes_through {
-            // At 2, overlayfs would refuse to mount on top.
+            // At a depth of 2, overlayfs would refuse to mount on top.
             let _ = config.set_max_stack_depth(1);
         }
         config
             .add_capabilities(agreed)
             .map_err(|flags| std::io::Error::other(format!("the kernel refuses {flags:?}")))?;
         let _ = config.set_max_background(256);
-        // It bounds reads too. One of this size stays in a core's cache from disk to hash to kernel.
+        // This bounds reads too. One of this size stays in a core's cache from disk to hash to kernel.
         let _ = config.set_max_write(256 << 10);
         self.declines_open = offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT) && !self.passes_through;
         self.declines_opendir = offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
@@ -250,7 +250,7 @@ impl fuser::Filesystem for Filesystem {
         });
     }
 
-    /// Asked only when the kernel leaves permissions to us: the one user may read everything.
+    /// The kernel asks this only when it leaves permissions to us, and then the one user may read everything.
     fn access(&self, request: &Request, inode: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
         self.serve(request, inode, |_, node| {
             let (metadata, _) = attempt!(reply, self.stat(&node));
@@ -395,7 +395,7 @@ impl fuser::Filesystem for Filesystem {
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         const BLOCK: u32 = 4096;
         let _guard = self.state.requests.begin(request, RequestCost::Short);
-        // This is how `mount` and `unmount` tell, and the server is about to exit.
+        // This is how `mount` and `unmount` tell that the holder is dead. The server is about to exit.
         if !self.state.holder.is_alive() {
             return reply.error(Errno::ENOTCONN);
         }

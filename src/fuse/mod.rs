@@ -25,10 +25,11 @@ const LIST_THREAD: &str = "mpkgfs-list";
 const WATCH_THREAD: &str = "mpkgfs-watch";
 const RELAY_THREAD: &str = "mpkgfs-courier";
 const RETIRE_THREAD: &str = "mpkgfs-retire";
-/// The names of the threads that can be left waiting for the mount when their server is killed.
+/// The names of the threads that can be left waiting for the mount when their server is killed. The holder looks for
+/// these names and may be of an earlier release, so they must not change.
 pub(crate) const NOTIFYING_THREADS: [&str; 5] = [PUSH_THREAD, LIST_THREAD, WATCH_THREAD, RELAY_THREAD, RETIRE_THREAD];
 
-/// Who may use a mount besides its owner.
+/// Says who may use a mount besides its owner.
 #[derive(Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Audience {
@@ -40,15 +41,15 @@ pub(crate) enum Audience {
 
 #[derive(Default)]
 pub(crate) struct ServiceConfig {
-    /// Where it is mounted.
+    /// The mount point.
     pub(crate) point: PathBuf,
-    /// Its `st_dev`, for its first server.
+    /// The mount's `st_dev`, which only its first server is told.
     pub(crate) device: Option<u64>,
     pub(crate) threads: usize,
     pub(crate) audience: Audience,
-    /// It is mounted with `default_permissions`.
+    /// The mount has `default_permissions`.
     pub(crate) kernel_checks: bool,
-    /// It is mounted by the machine's root, and not by that of a user namespace.
+    /// The mount was made by the machine's root, and not by that of a user namespace.
     pub(crate) is_privileged: bool,
     pub(crate) passthrough: bool,
     /// A layer's file is one inode in every tree that shows it.
@@ -60,15 +61,15 @@ pub(crate) struct ServiceConfig {
     pub(crate) gid: Option<u32>,
 }
 
-/// Whatever outlives this server, and starts the next.
+/// The server's link to the holder, which outlives it and starts the next server.
 pub(crate) trait HolderLink: Send + Sync {
-    /// Asks it to hold a copy of a descriptor for later servers.
+    /// Asks the holder to keep a copy of a descriptor for later servers.
     fn keep(&self, name: &str, descriptor: BorrowedFd);
 
-    /// Ends that.
+    /// Asks the holder to close its copy.
     fn release(&self, name: &str);
 
-    /// This server has not died of what the last one was doing.
+    /// Tells the holder that this server has not died of what the last one was doing.
     fn report_progress(&self);
 
     fn is_alive(&self) -> bool;

@@ -1,4 +1,4 @@
-//! What a server asks of the kernel: to store pages, to forget names, and to look at our own mount.
+//! Makes the server's own calls into the kernel: it stores pages, invalidates names, and accesses our own mount.
 //!
 //! Each of these can wait, beyond any signal, for a request that only a server can answer. So none
 //! may be under way when a server exits by choice, and a server that is killed in one cannot
@@ -22,15 +22,15 @@ type Job = Box<dyn FnOnce(&File) + Send>;
 pub(super) struct Notifier {
     device: Arc<File>,
     gate: RwLock<()>,
-    /// Before Linux 6.9, a dead server's requests end only when its descriptor closes. A thread
-    /// that does not share that descriptor then does all the waiting.
+    /// Before Linux 6.9, a dead server's requests end only when its descriptor closes. The calls are then relayed to a
+    /// thread that does not share that descriptor.
     relay: Option<mpsc::Sender<Job>>,
 }
 
 fn start_relay(device: Arc<File>) -> io::Result<mpsc::Sender<Job>> {
     let (relay, jobs) = mpsc::channel::<Job>();
     std::thread::Builder::new().name(RELAY_THREAD.to_owned()).spawn(move || {
-        // Without a table of its own it still serves, and `unmount` clears up after a kill.
+        // The thread works without a descriptor table of its own too, and then `unmount` clears up after a kill.
         let _ = keep_only_in_this_thread(device.as_fd());
         jobs.into_iter().for_each(|job| job(&device));
     })?;
@@ -54,7 +54,7 @@ impl Notifier {
         std::mem::forget(self.gate.try_write_for(timeout));
     }
 
-    /// `job` may use no descriptor but the one that it is given, and those that it opens.
+    /// Runs `job`, which may use no descriptor but the one that it is given, and those that it opens.
     fn run(&self, job: impl FnOnce(&File) -> io::Result<()> + Send + 'static) -> io::Result<()> {
         let Some(relay) = &self.relay else { return job(&self.device) };
         let (done, outcome) = mpsc::sync_channel(1);
@@ -84,7 +84,8 @@ impl Notifier {
         }
     }
 
-    /// Whether the kernel has the inode. Asking makes it drop the attributes, and a negative offset spares the pages.
+    /// Says whether the kernel has the inode. Asking makes it drop the attributes, and a negative offset spares the
+    /// pages.
     pub(super) fn has_inode(&self, inode: u64) -> bool {
         let fields = [inode.to_ne_bytes(), (-1i64).to_ne_bytes(), [0; 8]].concat();
         !self
@@ -98,7 +99,7 @@ impl Notifier {
         self.run(move |_| visit())
     }
 
-    /// For a thread with descriptors of its own: it may make requests of our own mount while it has this.
+    /// Returns a guard under which a thread with its own descriptor table may make requests of our own mount.
     pub(super) fn begin_access(&self) -> RwLockReadGuard<'_, ()> {
         self.gate.read()
     }

@@ -1,7 +1,7 @@
 //! Lets the kernel read large files straight from their objects.
 //!
-//! The kernel wants all handles of one inode to share a backing file, or to have none. So each
-//! handle is in the ledger, under a number that makes a repeated `release` harmless.
+//! The kernel wants all handles of one inode to share a backing file, or to have none. So each handle is in the
+//! handover state, under a number that makes a repeated `release` harmless.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -20,9 +20,9 @@ use crate::view::Node;
 /// Smaller files gain more from being pushed into the page cache ahead of their reader.
 pub(super) const SMALLEST_BYTES: u64 = (1 << 20) + 1;
 
-// The cells of a handle's entry. Its key is the inode.
+// These are the cells of a handle's entry. Its key is the inode.
 const HANDLE: usize = 0;
-/// The kernel's id of the backing file, which is never 0, or 0 for none.
+/// This cell holds the kernel's id of the backing file, which is never 0, or 0 for none.
 const BACKING: usize = 1;
 
 pub(super) struct OpenHandle {

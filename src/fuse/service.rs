@@ -29,23 +29,24 @@ use crate::source::Source;
 use crate::store::ObjectId;
 use crate::view::{Node, record};
 
-/// A message to the kernel can wait for a read, and that for a slow server.
+/// A message to the kernel can wait for a read, and the read for a slow remote store.
 const NOTIFIER_TIMEOUT: Duration = Duration::from_secs(20);
-/// How long a server that leaves goes on with its requests, if the next one would get them too, and if not.
+/// A server that leaves goes on with its requests for the short time if the next one would get them too, and else for
+/// the long one.
 const SHORT_DRAIN: Duration = Duration::from_millis(50);
 const LONG_DRAIN: Duration = Duration::from_secs(10);
 
-/// Two descriptors of `/dev/fuse`.
+/// Holds two descriptors of `/dev/fuse`.
 pub(crate) struct Connection {
     pub(crate) device: File,
-    /// This server's own, for its requests.
+    /// This server's own descriptor, through which it takes its requests.
     pub(crate) requests: File,
 }
 
 pub(crate) enum Startup<'d> {
     /// The mount is new, and this is its top.
     New(Node),
-    /// The ledger has all but these: what the supervisor kept, of which the service takes its own.
+    /// The mount is taken over. These are the descriptors that the holder kept, of which the service takes its own.
     Inherited(&'d mut HashMap<String, File>),
 }
 
@@ -96,7 +97,7 @@ impl Service {
             Startup::New(top) => {
                 inodes.set_top(&top)?;
                 let mut request = vec![0; REQUEST_BYTES];
-                let length = requests.read(&mut request).context("the kernel did not greet us")?;
+                let length = requests.read(&mut request).context("the kernel sent no first request")?;
                 handover.add(HandoverKind::Init, 0, [0; 4], &request[..length])?
             }
             Startup::Inherited(descriptors) => {
@@ -157,12 +158,13 @@ impl Service {
         self.state.inodes.pin_inherited();
     }
 
-    /// For a server that has been up for a while, and may have had no request.
+    /// Reports progress for a server that has been up for a while, and may have had no request.
     pub(crate) fn report_progress(&self) {
         self.state.requests.report_progress();
     }
 
-    /// Bytes of files that the kernel was given, and bytes that came from a URL, under all servers so far.
+    /// Returns the bytes of files that the kernel was given, and the bytes that came from a URL, under all servers so
+    /// far.
     pub(crate) fn served_and_fetched(&self) -> (u64, u64) {
         self.state.count_fetched();
         let word = |word| self.state.handover.word(word).load(Relaxed);
@@ -179,7 +181,7 @@ impl Service {
                 items.push(ItemInUse { path, stream: address.stream(), removed: slot.has_status(NameStatus::Orphan) });
             }
         }
-        // A layer's files are a volume beside its directories, which tell whether it was removed.
+        // A layer's shared files are a volume beside its directories, which tell whether it was removed.
         items.sort_by(|a, b| (&a.path, a.stream, b.removed).cmp(&(&b.path, b.stream, a.removed)));
         items.dedup_by(|a, b| (&a.path, a.stream) == (&b.path, b.stream));
         items
@@ -201,7 +203,7 @@ impl Service {
         self.save();
     }
 
-    /// After [`Self::prepare_exit`]: answers the requests that were taken, and leaves the rest to the next server.
+    /// Answers the requests that were taken, and leaves the rest to the next server. Call [`Self::prepare_exit`] first.
     pub(crate) fn hand_over(&self) {
         let (state, deadline) =
             (self.state.clone(), Instant::now() + if self.can_resend { SHORT_DRAIN } else { LONG_DRAIN });

@@ -1,4 +1,4 @@
-//! What the threads of a server share.
+//! Holds what the threads of a server share.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -22,16 +22,16 @@ pub(super) struct ServiceState {
     pub(super) orphan_evictor: OrphanEvictor,
     pub(super) passthrough: Passthrough,
     pub(super) file_prefetcher: FilePrefetcher,
-    /// `None` without the privileges for it, or a second core.
+    /// The mount has none without the privileges for it, or without a second core.
     pub(super) directory_prefetcher: Option<Arc<DirectoryPrefetcher>>,
     pub(super) cache_warmer: CacheWarmer,
     pub(super) requests: RequestTracker,
-    /// How much of what this server has fetched is counted in the ledger.
+    /// The bytes that this server has fetched and has added to the handover state's count.
     pub(super) counted_fetched: AtomicU64,
 }
 
 impl ServiceState {
-    /// Bytes of files that were given to the kernel.
+    /// Counts bytes of files that were given to the kernel.
     pub(super) fn count_served(&self, bytes: usize) {
         self.handover.word(HeaderWord::ServedBytes).fetch_add(bytes as u64, Relaxed);
     }

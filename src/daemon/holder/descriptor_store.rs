@@ -1,4 +1,4 @@
-//! The descriptors that the holder keeps for its servers. It does not know what they are.
+//! Keeps descriptors for the holder's servers, without knowing what they are.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 #[derive(Default)]
 pub(super) struct DescriptorStore {
-    /// Each with the count of additions at its own.
+    /// Each descriptor has the count of additions at the time of its own.
     by_name: HashMap<String, (u64, File)>,
     additions: u64,
 }
@@ -25,7 +25,7 @@ impl DescriptorStore {
         self.additions
     }
 
-    /// Those that have come since [`Self::additions`] was `seen`.
+    /// Returns the descriptors that have come since [`Self::additions`] was `seen`.
     pub(super) fn since(&self, seen: u64) -> Vec<(String, BorrowedFd<'_>)> {
         let newer = self.by_name.iter().filter(|(_, (added, _))| *added > seen);
         newer.map(|(name, (_, descriptor))| (name.clone(), descriptor.as_fd())).collect()

@@ -1,5 +1,5 @@
-//! The holder: the process that mounts, keeps the connection to the kernel open, and sees to it that
-//! one server is at work. It reads no source, so little can go wrong in it.
+//! The holder is the process that mounts, keeps the connection to the kernel open, and sees to it that one server is at
+//! work. It reads no source, so little can go wrong in it.
 
 mod descriptor_store;
 mod server_process;
@@ -39,9 +39,9 @@ struct Holder {
     mounted: MountEntry,
     device: File,
     listener: UnixListener,
-    /// As the mount table shows it.
+    /// The source as the mount table shows it.
     source: String,
-    /// When a signal's grace ends.
+    /// The end of the grace period after a signal.
     stop_at: Option<Instant>,
 }
 
@@ -80,7 +80,7 @@ pub(super) fn run(plan: MountConfig, ready: impl FnOnce() -> Result<()>) -> Resu
     let mut holder = Holder { signals, servers, mounted, device, listener, source, stop_at: None };
     let (mut has_begun, mut unmounter) = (false, None);
     let outcome = holder.hold(|holder| {
-        // Only root may raise it. Others keep the kernel's 128 KiB.
+        // Only root may raise the readahead. Others keep the kernel's 128 KiB.
         let _ = std::fs::write(
             format!("/sys/class/bdi/{}/read_ahead_kb", holder.mounted.device),
             prepared.read_ahead_kb.to_string(),
@@ -95,7 +95,7 @@ pub(super) fn run(plan: MountConfig, ready: impl FnOnce() -> Result<()>) -> Resu
         Ok(())
     });
     if !has_begun {
-        // The error that counts is the one that kept it from beginning.
+        // The error that counts is the one that kept the mount from beginning.
         let _ = holder.detach_mount();
     }
     if let Some(unmounter) = unmounter.as_mut().filter(|_| outcome.is_ok()) {
@@ -111,7 +111,7 @@ fn unmount_after_us(mounted: &MountEntry) -> Result<PipeWriter> {
     if sys::fork().context("auto_unmount")?.is_some() {
         return Ok(writer);
     }
-    // It must hold neither the device nor the channel. It never returns to their owners.
+    // The child must hold neither the device nor the channel. It never returns to their owners.
     let _ = sys::handover::keep_only_in_this_thread(reader.as_fd());
     // Whatever is opened next would become a standard stream.
     let _placeholders = [(); 3].map(|()| File::open("/dev/null"));
@@ -123,7 +123,7 @@ fn unmount_after_us(mounted: &MountEntry) -> Result<PipeWriter> {
 }
 
 impl Holder {
-    /// `begun` is called when the first server answers.
+    /// Keeps a server at work until the mount ends. `begun` is called when the first server answers.
     fn hold(&mut self, begun: impl FnOnce(&Self) -> Result<()>) -> Result<()> {
         let mut begun = Some(begun);
         loop {

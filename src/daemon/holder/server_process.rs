@@ -1,4 +1,4 @@
-//! A server as the holder sees it: a process to start, to talk to, and to see die.
+//! Starts a server's process, sends it messages, and notices its death.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -22,14 +22,14 @@ use crate::fuse::NOTIFYING_THREADS;
 
 /// A later server reads no item to get ready.
 const START_TIMEOUT: Duration = Duration::from_secs(30);
-/// Longer than a server takes to wind up and hand over.
+/// This is longer than a server takes to save its state and hand over.
 const RETIRE_TIMEOUT: Duration = Duration::from_secs(35);
 /// A killed thread that the scheduler has not run for this long is not waited for.
 const KILL_TIMEOUT: Duration = Duration::from_secs(5);
-/// In a task's flags: it is exiting.
+/// This bit of a task's flags says that it is exiting.
 const PF_EXITING: u64 = 4;
 
-/// A program that can be started whatever has become of its path.
+/// Holds a program open, so that it can be started whatever has become of its path.
 #[derive(Clone)]
 pub(super) struct Program(Rc<File>);
 
@@ -53,32 +53,32 @@ pub(super) struct ServerProcess {
     pub(super) program: Program,
     pub(super) channel: Channel,
     pub(super) phase: ServerPhase,
-    /// When it is killed if it is still at this stage.
+    /// The server is killed if it is still in this phase by then.
     pub(super) deadline: Option<Instant>,
-    /// Who waits for it to answer.
+    /// The clients of a reload that wait for this server to answer.
     pub(super) clients: Vec<UnixStream>,
-    /// Why it is about to exit, in its own words or in ours.
+    /// The reason why the server is about to exit, in its own words or in ours.
     pub(super) failure: Option<String>,
     pub(super) has_made_progress: bool,
     pub(super) started: Instant,
-    /// Its descriptor for requests. Closing our copy before they are sent again would fail them.
+    /// The server's descriptor for requests. Closing our copy before they are sent again would fail them.
     pub(super) requests: Option<File>,
     process: Child,
-    /// The end of what it has written to its standard error.
+    /// The end of what the server has written to its standard error.
     stderr_tail: Vec<u8>,
-    /// The [`DescriptorStore::additions`] that it has been sent.
+    /// The [`DescriptorStore::additions`] that the server has been sent.
     sent: u64,
 }
 
-/// What is known of a server that has died.
+/// Holds what is known of a server that has died.
 pub(super) struct ServerExit {
     pub(super) cause: String,
-    /// A signal from elsewhere ended it, and nothing that it did itself.
+    /// A signal from elsewhere ended the server, and nothing that it did itself.
     pub(super) was_killed: bool,
 }
 
 impl ServerProcess {
-    /// Its standard input is the channel. Its standard output is a pipe that ends when it dies.
+    /// Starts a server. Its standard input is the channel, and its standard output is a pipe that ends when it dies.
     pub(super) fn start(program: &Program, plan: &MountConfig, kept: &DescriptorStore, is_first: bool) -> Result<Self> {
         let (channel, theirs) = Channel::pair()?;
         // A script's interpreter opens this path again, so the descriptor has to survive the exec.
@@ -117,7 +117,7 @@ impl ServerProcess {
         self.process.stdout.iter().map(AsFd::as_fd).chain(self.process.stderr.iter().map(AsFd::as_fd))
     }
 
-    /// Sends the kept descriptors that it lacks, and then `message`.
+    /// Sends the kept descriptors that the server lacks, and then `message`.
     fn send(&mut self, kept: &DescriptorStore, message: &ToServer, descriptors: &[BorrowedFd]) {
         let send = || {
             for batch in kept.since(self.sent).chunks(DESCRIPTORS_AT_ONCE) {
@@ -128,7 +128,7 @@ impl ServerProcess {
         };
         match send() {
             Ok(()) => self.sent = kept.additions(),
-            // It has died, which its pipe will show.
+            // The server has died, which its pipe will show.
             Err(error) if matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => {}
             Err(error) => self.kill(format!("it takes no instructions: {error}")),
         }
@@ -153,8 +153,8 @@ impl ServerProcess {
         let _ = self.process.kill();
     }
 
-    /// Reads what its pipes have. One thread of it alone holds its standard output, which therefore
-    /// ends even if another thread can never exit.
+    /// Reads what the server's pipes have. One of its threads alone holds its standard output, which therefore ends
+    /// even if another thread can never exit.
     pub(super) fn has_died(&mut self) -> bool {
         let mut buf = [0; 1024];
         while let Some(Ok(read)) = self.process.stderr.as_mut().map(|pipe| pipe.read(&mut buf)) {
@@ -167,7 +167,7 @@ impl ServerProcess {
         self.process.stdout.as_mut().is_none_or(|pipe| matches!(pipe.read(&mut buf), Ok(0)))
     }
 
-    /// The fields of a `stat` in /proc that follow the name, so that the third is at 0.
+    /// Returns the fields of a `stat` in /proc that follow the name, so that the third is at 0.
     fn stat_fields(path: &Path) -> Vec<String> {
         let stat = std::fs::read_to_string(path.join("stat")).unwrap_or_default();
         stat.rsplit_once(") ").map(|(_, rest)| rest.split_whitespace().map(str::to_owned).collect()).unwrap_or_default()
@@ -188,11 +188,11 @@ impl ServerProcess {
         })
     }
 
-    /// After [`Self::has_died`]: waits until it can do nothing more. The process may remain for a while.
+    /// Waits until a server that has died can do nothing more. The process may remain for a while.
     pub(super) fn wait_until_stopped(&mut self) -> ServerExit {
         let started = Instant::now();
         while self.some_thread_can_run(started.elapsed()) && started.elapsed() < KILL_TIMEOUT {
-            // It may only have closed its standard output.
+            // The server may only have closed its standard output.
             if started.elapsed() > KILL_TIMEOUT / 5 {
                 let _ = self.process.kill();
             }

@@ -1,4 +1,4 @@
-//! One server after another: when to start one, when it may take over, and when to give up.
+//! Decides when to start a server, when it may take over, and when to give up.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -20,14 +20,14 @@ use crate::error::{Result, bail, ensure, error};
 use crate::fuse::device;
 use crate::sys;
 
-/// Servers that die in a row without getting anywhere use this up: 5 that fail by themselves, or 20 that are killed.
+/// Servers that die in a row without progress use this up: 5 that fail by themselves, or 20 that are killed.
 const RESTART_BUDGET: u32 = 20;
 const COST_OF_A_FAILURE: u32 = 4;
-/// A server that fails by itself has got somewhere only if it had lived this long.
+/// A server that fails by itself counts as having made progress only if it had lived this long.
 const MIN_UPTIME: Duration = Duration::from_secs(10);
 const PAUSE_PER_FAILURE: Duration = Duration::from_millis(100);
 const REMEMBERED_ERRORS: usize = 32;
-/// How often to try to reap a server that could not exit when it died.
+/// A server that could not exit when it died is looked at again this often.
 const REAP_PERIOD: Duration = Duration::from_millis(100);
 
 #[derive(PartialEq, Eq)]
@@ -38,34 +38,34 @@ pub(super) enum SupervisorStatus {
     Ended,
 }
 
-/// What the first server has found out about the source.
+/// Holds what the first server has found out about the source.
 pub(super) struct Prepared {
     pub(super) source: String,
     pub(super) read_ahead_kb: u32,
 }
 
 pub(super) struct Supervisor {
-    /// The one that has the requests.
+    /// The server that has the requests.
     active: Option<ServerProcess>,
-    /// The one that is to have them next.
+    /// The server that is to have them next.
     next: Option<ServerProcess>,
     unreaped: Vec<Child>,
     reports: ServerReports,
     plan: MountConfig,
-    /// Where the holder was started from, and so where an upgrade appears.
+    /// The path that the holder was started from, and so where an upgrade appears.
     installed: PathBuf,
     /// The program of the last server that worked.
     known_good: Option<Program>,
-    /// The one before the last reload, for when that one keeps failing.
+    /// The program from before the last reload, for when the new one keeps failing.
     earlier: Option<Program>,
-    /// Clients that want a reload, which begins when no other change is under way.
+    /// The clients that want a reload, which begins when no other change is under way.
     waiting: Vec<UnixStream>,
     spent_budget: u32,
     restarts: u64,
     reloads: u64,
 }
 
-/// What servers have told the holder.
+/// Holds what servers have told the holder.
 #[derive(Default)]
 struct ServerReports {
     kept: DescriptorStore,
@@ -153,18 +153,18 @@ impl Supervisor {
         self.active.iter().chain(&self.next)
     }
 
-    /// Those to wait on.
+    /// Returns the descriptors on which a server can say something.
     pub(super) fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         self.servers().flat_map(|server| server.pipes().chain([server.channel.as_fd()]))
     }
 
-    /// When there is something to do though nothing has been said.
+    /// Returns the time at which there is something to do though no server has said anything.
     pub(super) fn deadline(&self) -> Option<Instant> {
         let reaping = (!self.unreaped.is_empty()).then(|| Instant::now() + REAP_PERIOD);
         self.servers().filter_map(|server| server.deadline).chain(reaping).min()
     }
 
-    /// `None` while the first server is still opening the source.
+    /// Returns `None` while the first server is still opening the source.
     pub(super) fn await_first(&mut self) -> Result<Option<Prepared>> {
         if let Some(mut first) = self.next.take_if(|first| self.reports.poll_server(first)) {
             let exit = first.wait_until_stopped();
@@ -186,7 +186,7 @@ impl Supervisor {
         if self.reports.has_ended {
             return Ok(SupervisorStatus::Ended);
         }
-        // A new program is trusted only once it has got somewhere. The first has no other to fall back on.
+        // A new program is trusted only once it has made progress. The first has no other to fall back on.
         let works = |active: &&mut ServerProcess| {
             active.phase == ServerPhase::Serving && (active.has_made_progress || self.known_good.is_none())
         };
@@ -327,7 +327,7 @@ impl Supervisor {
         self.waiting.push(client);
     }
 
-    /// The one that is at work, or soon will be.
+    /// Returns the server that is at work, or soon will be.
     fn current(&self) -> Option<&ServerProcess> {
         self.active.as_ref().or(self.next.as_ref())
     }
@@ -364,7 +364,7 @@ impl Supervisor {
         }
     }
 
-    /// After [`Self::stop_all`].
+    /// Says whether a server has yet to stop after [`Self::stop_all`].
     pub(super) fn is_any_alive(&mut self, device: &File) -> bool {
         let died_active = self.active.take_if(|server| self.reports.poll_server(server));
         let died_next = self.next.take_if(|server| self.reports.poll_server(server));

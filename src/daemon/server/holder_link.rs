@@ -1,4 +1,4 @@
-//! The server's end of the channel to its holder.
+//! Sends the server's messages and its log to the holder.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -38,14 +38,14 @@ pub(crate) fn forward_log(level: Level, message: &str) {
 }
 
 impl HolderChannel {
-    /// The channel is standard input.
+    /// Opens the channel, which is standard input.
     pub(super) fn open() -> Result<Arc<Self>> {
         let channel = Channel::from(std::io::stdin().as_fd().try_clone_to_owned()?);
         let link = Self { channel, sends_debug: false.into(), holder: rustix::process::getppid() };
         Ok(LINK.get_or_init(|| Arc::new(link)).clone())
     }
 
-    /// If the holder is gone, the main thread is about to find out.
+    /// Ignores a failure: if the holder is gone, the main thread is about to find out.
     pub(super) fn send(&self, message: &ToHolder) {
         let _ = self.channel.send(message, &[]);
     }

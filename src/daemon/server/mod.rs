@@ -1,4 +1,4 @@
-//! A server: the process that answers a mount's requests for as long as its holder wants.
+//! The server is the process that answers a mount's requests for as long as its holder wants.
 
 mod holder_link;
 mod setup;
@@ -38,7 +38,7 @@ const SETTLING_TIME: Duration = Duration::from_millis(100);
 const TICK: Duration = Duration::from_millis(250);
 const RENEWAL_PERIOD: Duration = Duration::from_secs(2);
 
-// The names of descriptors that the holder keeps.
+// These name descriptors that the holder keeps, and so must not change between releases.
 const HANDOVER: &str = "ledger";
 const PINS_PREFIX: &str = "pins-";
 
@@ -51,7 +51,7 @@ struct Server {
     asked_for_renewal: Option<Instant>,
 }
 
-/// The whole life of a server. Returns its exit status.
+/// Runs a server to its end, and returns its exit status.
 pub(crate) fn run() -> u8 {
     let Ok(link) = HolderChannel::open() else { return 1 };
     match prepare_and_serve(&link) {
@@ -80,7 +80,8 @@ fn start_liveness_thread() -> Result<()> {
     Ok(rustix::stdio::dup2_stdin(rustix::stdio::stderr())?)
 }
 
-/// The next instruction. What the holder has kept goes into `kept`, and clients that come too early into `early`.
+/// Returns the holder's next instruction. The descriptors that it has kept go into `kept`, and clients that come too
+/// early into `early`.
 fn next_message(
     link: &HolderChannel,
     kept: &mut HashMap<String, File>,
@@ -130,7 +131,7 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
         (source, site, Some(top), handover)
     } else {
         let handover = HandoverState::open(
-            kept.remove(HANDOVER).ok_or_else(|| error!(Damaged, "the holder has lost the ledger"))?,
+            kept.remove(HANDOVER).ok_or_else(|| error!(Damaged, "the holder has lost the handover state"))?,
         )?;
         let (source, site) = setup::open_again(&plan, &mut kept)?;
         (source, site, None, handover)
@@ -153,7 +154,7 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     let _ = rustix::process::setsid();
     std::env::set_current_dir("/")?;
     if is_first {
-        // From the table: under autofs, a look at the mount point would wait for this very mount.
+        // The device comes from the table, since under autofs a look at the mount point would wait for this very mount.
         service_config.device = MountEntry::at(&service_config.point).and_then(|mounted| mounted.device_number());
     }
     let earlier_pins: Vec<_> = kept.keys().filter(|name| name.starts_with(PINS_PREFIX)).cloned().collect();
@@ -250,7 +251,7 @@ impl Server {
         }
     }
 
-    /// A source that was deleted and made again is another directory, which a new server opens.
+    /// Asks for a new server if the source was deleted and made again, since that is another directory.
     fn follow_source(&mut self) {
         // A second server can fail to start, and then this one is still here to ask again.
         if self.asked_for_renewal.is_some_and(|asked| asked.elapsed() < RENEWAL_PERIOD) {

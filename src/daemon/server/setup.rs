@@ -1,4 +1,4 @@
-//! A server gets ready: it opens the source, or the one that earlier servers had, and checks the mount point.
+//! Gets a server ready: opens the source, or the one that earlier servers had, and checks the mount point.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -17,10 +17,10 @@ use crate::store::repository::{OBJECTS, Repository, STREAMS};
 use crate::sys::parallel;
 use crate::view::{FileType, Node, Want};
 
-/// A thread that waits for a server serves nobody else, so a remote mount has many.
+/// A thread that waits for the network serves nobody else, so a remote mount has many.
 const REMOTE_THREADS: usize = 64;
 
-// The names of descriptors that the holder keeps.
+// These name descriptors that the holder keeps, and so must not change between releases.
 const SITE: &str = "site";
 const DIRECTORY: &str = "source";
 const IMPORTED: &str = "imported";
@@ -132,7 +132,7 @@ fn is_in_user_namespace() -> bool {
     map.is_ok_and(|map| !map.split_whitespace().eq(["0", "0", "4294967295"]))
 }
 
-/// `is_first` decides whether to say why something that was asked for is off.
+/// Works out how to serve. Only the first server says why something that was asked for is off.
 pub(super) fn service_config(plan: &MountConfig, source: &Source, is_first: bool) -> ServiceConfig {
     let options = &plan.options;
     let obstacle = match options.record {
@@ -153,7 +153,7 @@ pub(super) fn service_config(plan: &MountConfig, source: &Source, is_first: bool
         is_privileged,
         passthrough,
         share_inodes: options.share_inodes,
-        // From a URL, a visit's reads would tie up every thread while they wait.
+        // From a URL, warming the cache would tie up every thread in reads that wait.
         warms_cache: is_privileged && !passthrough && !matches!(source.location, Location::Remote(_)),
         uid: options.uid,
         gid: options.gid,

@@ -1,4 +1,4 @@
-//! Has the supervisor keep loose files open, so that one that is removed while in use outlives the server.
+//! Has the holder keep loose files open, so that one that is removed while in use outlives the server.
 //!
 //! Each descriptor lengthens the pause before the next server, and a mere listing makes thousands
 //! of files known. So only the first few are kept at once, and any other when its name has gone.
@@ -19,19 +19,20 @@ const KEPT_AT_ONCE: usize = 256;
 
 pub(crate) struct LooseFiles {
     holder: Arc<dyn HolderLink>,
-    /// The numbers of the volumes whose file the supervisor has.
+    /// The numbers of the volumes whose file the holder has.
     kept: Mutex<HashSet<u64>>,
     most: usize,
 }
 
 impl LooseFiles {
     pub(crate) fn new(holder: Arc<dyn HolderLink>) -> Self {
-        // The supervisor has the same limit, and a successor needs room for its own files beside these.
+        // The holder has the same limit, and the next server needs room for its own files beside these.
         let most = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(1 << 20) as usize / 4;
         Self { holder, kept: Mutex::default(), most }
     }
 
-    /// Takes the files of these volumes out of `descriptors`, by number. Any other is left over from a death, and is let go.
+    /// Takes the files of `volumes` out of `descriptors`, by number. Any other is left over from a crash, and is
+    /// released.
     pub(crate) fn inherit(
         &self,
         volumes: &HashSet<u64>,
@@ -58,7 +59,7 @@ impl LooseFiles {
         }
     }
 
-    /// False if it is a loose file, and there is no room for it among `most`.
+    /// Returns false if there is a file, and no room for it among `most`.
     fn keep(&self, volume: u64, file: Option<Arc<File>>, most: usize) -> bool {
         let Some(file) = file else { return true };
         let mut kept = self.kept.lock();

@@ -1,7 +1,7 @@
-//! What a server must pass on to the next, in memory that outlives it.
+//! Keeps what a server must pass on to the next in memory that outlives it.
 //!
-//! A server can die between any two stores, so an entry is written first and published by one
-//! store, and whatever is unpublished counts as free. Only one server uses a ledger at a time.
+//! A server can die between any two stores, so an entry is written first and published by one store, and whatever is
+//! unpublished counts as free. Only one server uses this state at a time.
 //!
 //! The file is an array of rows of 64 words. Row 0 is the header. An entry is a row, and more
 //! rows in a chain if its payload needs them. A later release reads this, so [`VERSION`] goes up
@@ -25,7 +25,7 @@ const ROW_WORDS: usize = 64;
 const SEGMENT_ROWS: usize = 1024;
 const SEGMENT_BYTES: u64 = (SEGMENT_ROWS * ROW_WORDS * 8) as u64;
 
-// The words of an entry's row. A chained row uses `NEXT` and the payload.
+// These are the words of an entry's row. A chained row uses `NEXT` and the payload.
 const KIND: usize = 0;
 const NEXT: usize = 1;
 const LENGTH: usize = 2;
@@ -36,7 +36,7 @@ const PAYLOAD_BYTES: usize = (ROW_WORDS - PAYLOAD) * 8;
 
 type Row = [AtomicU64; ROW_WORDS];
 
-/// The words of the header.
+/// Names the words of the header row.
 #[derive(Clone, Copy)]
 pub(crate) enum HeaderWord {
     Magic = 0,
@@ -56,10 +56,10 @@ pub(crate) enum HeaderWord {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum HandoverKind {
-    /// The kernel's first request.
+    /// The entry holds the kernel's first request.
     Init = 1,
     Volume = 2,
-    /// An open file that passthrough has decided on.
+    /// The entry is an open file for which passthrough has been decided on.
     Handle = 3,
 }
 
@@ -83,26 +83,26 @@ fn map_segment(file: &File, segment: usize) -> Result<&'static [Row]> {
 impl HandoverState {
     pub(crate) fn create() -> Result<Arc<Self>> {
         let create = || -> Result<_> {
-            let file = File::from(rustix::fs::memfd_create("mpkgfs-ledger", MemfdFlags::CLOEXEC)?);
+            let file = File::from(rustix::fs::memfd_create("mpkgfs-handover", MemfdFlags::CLOEXEC)?);
             file.set_len(SEGMENT_BYTES)?;
             Self::map(file)
         };
-        let handover = create().context("cannot make the mount's ledger")?;
+        let handover = create().context("cannot make the mount's handover state")?;
         for (word, value) in [(HeaderWord::Magic, MAGIC), (HeaderWord::Version, VERSION), (HeaderWord::End, 1)] {
             handover.word(word).store(value, Relaxed);
         }
         Ok(handover)
     }
 
-    /// Changes nothing, so its server may still be at work.
+    /// Maps an earlier server's state. It changes nothing, so that server may still be at work.
     pub(crate) fn open(file: File) -> Result<Arc<Self>> {
-        ensure!(file.metadata()?.len() >= SEGMENT_BYTES, Damaged, "the mount's ledger is truncated");
+        ensure!(file.metadata()?.len() >= SEGMENT_BYTES, Damaged, "the mount's handover state is truncated");
         let handover = Self::map(file)?;
         let version = handover.version();
         ensure!(
             handover.word(HeaderWord::Magic).load(Relaxed) == MAGIC && (1..=VERSION).contains(&version),
             Unsupported,
-            "the mount's ledger is of version {version}, and this mpkgfs reads up to {VERSION}; unmount, and mount again"
+            "the mount's handover state is of version {version}, and this mpkgfs reads up to {VERSION}; unmount, and mount again"
         );
         Ok(handover)
     }
@@ -149,7 +149,7 @@ impl HandoverState {
         })
     }
 
-    /// The entries that earlier servers have left. Call it once, when the last of them has stopped.
+    /// Returns the entries that earlier servers have left. Call it once, when the last of them has stopped.
     pub(crate) fn inherit(self: &Arc<Self>) -> Result<Vec<HandoverEntry>> {
         let end = self.word(HeaderWord::End).load(Acquire) as usize;
         self.make_room(end)?;
@@ -169,7 +169,7 @@ impl HandoverState {
         if free.len() < count {
             let end = self.word(HeaderWord::End).load(Relaxed) as usize;
             let new_end = end + count - free.len();
-            self.make_room(new_end).context("cannot enlarge the mount's ledger")?;
+            self.make_room(new_end).context("cannot enlarge the mount's handover state")?;
             self.word(HeaderWord::End).store(new_end as u64, Release);
             free.extend(end..new_end);
         }
@@ -177,7 +177,7 @@ impl HandoverState {
         Ok(free.split_off(rest))
     }
 
-    /// `cells` are the first values of [`HandoverEntry::cell`].
+    /// Publishes an entry. `cells` are the first values of [`HandoverEntry::cell`].
     pub(crate) fn add(
         self: &Arc<Self>,
         kind: HandoverKind,
@@ -216,19 +216,19 @@ impl HandoverEntry {
         self.row[KEY].load(Relaxed)
     }
 
-    /// One of four words that may change in place.
+    /// Returns one of the entry's four words that may change in place.
     pub(crate) fn cell(&self, number: usize) -> &AtomicU64 {
         &self.row[CELLS..PAYLOAD][number]
     }
 
-    /// Up to `most` bytes from the start of the payload.
+    /// Returns up to `most` bytes from the start of the payload.
     pub(crate) fn payload(&self, most: usize) -> Vec<u8> {
         let words = self.handover.chain(self.number).flat_map(|number| &self.handover.row(number)[PAYLOAD..]);
         let length = most.min(self.row[LENGTH].load(Relaxed) as usize);
         words.flat_map(|word| word.load(Relaxed).to_le_bytes()).take(length).collect()
     }
 
-    /// The next server will not see it. Its rows are used again once it is dropped.
+    /// Hides the entry from the next server. Its rows are used again once it is dropped.
     pub(crate) fn withdraw(&self) {
         self.row[KIND].store(0, Release);
     }
@@ -274,7 +274,7 @@ mod tests {
     }
 
     #[test]
-    fn a_ledger_of_a_later_version_is_refused() {
+    fn the_state_of_a_later_version_is_refused() {
         let handover = HandoverState::create().unwrap();
         handover.word(HeaderWord::Version).store(VERSION + 1, Relaxed);
         let refusal = HandoverState::open(handover.file().try_clone().unwrap()).err().unwrap();

@@ -22,9 +22,9 @@ pub(crate) fn split(inode: u64) -> (u64, u32) {
 }
 
 impl Numbering {
-    /// A mount whose ledger is of version 1 has wider numbers, and shares every file without being asked to.
-    pub(crate) fn new(ledger_version: u64, share_inodes: bool) -> Self {
-        if ledger_version == 1 {
+    /// A mount whose handover state is of version 1 has wider numbers, and shares every file without being asked to.
+    pub(crate) fn new(handover_version: u64, share_inodes: bool) -> Self {
+        if handover_version == 1 {
             tracing::info!("until it is mounted again, this mount numbers its files as with --share-inodes");
             return Self { volume_bits: 38, shares_all_files: true };
         }

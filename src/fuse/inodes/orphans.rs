@@ -1,8 +1,8 @@
-//! Gets the kernel to let go of volumes that no name leads to, so that gc can have their items.
+//! Gets the kernel to let go of orphans, the volumes that no name leads to, so that gc can have their items.
 //!
-//! A directory that was in use when its name went keeps its cached children after its last user
-//! has left, and they keep it. The kernel drops unused children only when a name is withdrawn,
-//! so each orphan is given a name by a lookup of our own, and loses it again.
+//! A directory that was in use when its name went keeps its cached children after its last user has left, and they keep
+//! it. The kernel drops unused children only when a name is invalidated. So each orphan is given a name by a lookup of
+//! our own, and loses it again.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -19,7 +19,7 @@ use crate::view::Effort;
 /// An answer to a lookup is taken to have reached the kernel after this long, even for a reader that is throttled.
 const ANSWER_MILLIS: u64 = 10_000;
 
-/// The name under which the top directory has an orphan for a moment.
+/// Holds the orphan that the top directory has for a moment, with its name there.
 #[derive(Default)]
 pub(crate) struct OrphanEvictor(Mutex<Option<(String, Arc<VolumeSlot>)>>);
 
@@ -56,12 +56,12 @@ impl OrphanEvictor {
 /// answered, or with a `forget` taken and not counted.
 #[derive(Default)]
 pub(crate) struct LookupAudit {
-    /// The counts of the volumes that the kernel did not have at the last look, by number.
+    /// The lookup counts of the volumes that the kernel did not have at the last check, by volume number.
     absent: HashMap<u64, u64>,
 }
 
 impl LookupAudit {
-    /// It takes two looks to let a volume go, since an answer can be on its way to the kernel during one.
+    /// Releases a volume that is absent at two checks, since an answer can be on its way to the kernel during one.
     pub(crate) fn check(&mut self, inodes: &InodeTable, notifier: &Notifier) {
         let absent_before = std::mem::take(&mut self.absent);
         let is_suspect = |slot: &Arc<VolumeSlot>| {

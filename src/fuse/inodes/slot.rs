@@ -1,4 +1,4 @@
-//! A volume that the kernel knows, with its entry in the ledger.
+//! A slot is a volume that the kernel knows, with its entry in the handover state.
 //!
 //! A slot that an earlier server left has only the entry at first. Its volume is made again when it is needed.
 
@@ -17,15 +17,16 @@ use crate::source::Catalog;
 use crate::text::escape::escaped;
 use crate::view::{InheritedVolume, Node, Volume, VolumeSpec};
 
-// The cells of a volume's entry. Its key is the volume's number, and its payload the identity and then a `SlotPayload`.
+// These are the cells of a volume's entry. Its key is the volume's number, and its payload is the identity followed by
+// a `SlotPayload`.
 const LOOKUPS: usize = 0;
-/// The number of nodes above a checksum of their names and sizes, or 0 while only the root is known.
+/// This cell holds the number of nodes above a checksum of their names and sizes, or 0 while only the root is known.
 const LAYOUT: usize = 1;
-/// A [`NameStatus`].
+/// This cell holds a [`NameStatus`].
 const NAME_STATUS: usize = 2;
 const IDENTITY_BYTES: usize = 32;
 
-/// One bit for each node of a volume.
+/// Holds one bit for each node of a volume.
 #[derive(Default)]
 pub(crate) struct NodeFlags(OnceLock<Box<[AtomicU64]>>);
 
@@ -56,7 +57,7 @@ impl NodeFlags {
     }
 }
 
-/// A name in a directory, by the directory's inode.
+/// A directory entry that the kernel may have cached: the directory's inode, and a name in it.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Dentry {
     pub(crate) parent: u64,
@@ -64,14 +65,14 @@ pub(crate) struct Dentry {
     pub(crate) name: Vec<u8>,
 }
 
-/// What leads to a volume.
+/// Says what kind of name leads to a volume.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum NameStatus {
-    /// A name that cannot change, or several.
+    /// Its names cannot change.
     Fixed = 0,
-    /// A name that can change, and that was last answered with it.
+    /// Its name can change, and the last lookup of that name gave this volume.
     Current = 1,
-    /// Nothing any more: its name was withdrawn while the kernel still knew it.
+    /// Its name was invalidated while the kernel still knew the volume.
     Orphan = 2,
 }
 
@@ -91,9 +92,9 @@ pub(crate) struct VolumeSlot {
     dentry: OnceLock<Option<Dentry>>,
     inherited: Option<Inherited>,
     is_outdated: AtomicBool,
-    /// Nodes that the kernel has an inode for.
+    /// The kernel has an inode for these nodes.
     pub(crate) known: NodeFlags,
-    /// Files whose start has been read or pushed since.
+    /// These files have been read from or pushed since the kernel got their inodes.
     pub(crate) started: NodeFlags,
 }
 
@@ -101,12 +102,12 @@ struct Inherited {
     catalog: Arc<Catalog>,
     descriptor: Mutex<Option<File>>,
     rebuildable: OnceLock<Result<InheritedVolume>>,
-    /// By [`now_millis`], or 0.
+    /// The time of this server's last lookup of the volume, by [`now_millis`], or 0.
     looked_up_at: AtomicU64,
 }
 
 impl VolumeSlot {
-    /// With one lookup counted.
+    /// Makes a slot with one lookup counted.
     pub(crate) fn new(
         handover: &Arc<HandoverState>,
         number: u64,
@@ -146,14 +147,14 @@ impl VolumeSlot {
 
     fn payload(&self) -> Result<SlotPayload> {
         let payload = self.entry.payload(usize::MAX);
-        serde_json::from_slice(payload.get(IDENTITY_BYTES..).unwrap_or_default()).context("the mount's ledger")
+        serde_json::from_slice(payload.get(IDENTITY_BYTES..).unwrap_or_default()).context("the mount's handover state")
     }
 
     pub(crate) fn spec(&self) -> Result<VolumeSpec> {
         Ok(self.payload()?.spec)
     }
 
-    /// Where the kernel first found it.
+    /// Returns the directory entry through which the kernel first found the volume.
     pub(crate) fn dentry(&self) -> Option<&Dentry> {
         self.dentry.get_or_init(|| self.payload().ok()?.dentry).as_ref()
     }
@@ -164,7 +165,7 @@ impl VolumeSlot {
         Some(rebuildable.get_or_init(|| InheritedVolume::new(catalog, self.spec()?, descriptor.lock().take())))
     }
 
-    /// `None` while an inherited one has not been needed.
+    /// Returns the volume, unless it is inherited and has not been needed yet.
     pub(crate) fn loaded_volume(&self) -> Option<&Arc<Volume>> {
         self.volume.get()
     }
@@ -186,7 +187,8 @@ impl VolumeSlot {
         Ok(Node { volume, index })
     }
 
-    /// A tree that was built again and numbers its nodes in another way, as in another release, would serve one file for another.
+    /// Fails if the tree was built again with other node numbers, as another release might. It would serve one file for
+    /// another.
     fn check_layout(&self) -> Result<()> {
         let recorded = self.entry.cell(LAYOUT).load(Relaxed);
         if recorded != 0 && recorded != self.volume()?.layout()? {
@@ -201,12 +203,12 @@ impl VolumeSlot {
         Ok(())
     }
 
-    /// It cannot be served any more, so a new lookup must give other inodes.
+    /// Says whether the volume cannot be served any more, so that a new lookup must give other inodes.
     pub(crate) fn is_outdated(&self) -> bool {
         self.is_outdated.load(Relaxed)
     }
 
-    /// Of the loose file that it shows, if it shows one.
+    /// Returns the descriptor of the loose file that the volume shows, if it shows one.
     pub(crate) fn loose_descriptor(&self) -> Option<Arc<File>> {
         match self.pin() {
             Some(rebuildable) => rebuildable.as_ref().ok()?.loose_descriptor(),
@@ -221,13 +223,13 @@ impl VolumeSlot {
         }
     }
 
-    /// Whether it is inherited, and this server has counted no lookup of it for so long.
+    /// Says whether the volume is inherited, and this server has counted no lookup of it for `millis`.
     pub(crate) fn is_inherited_and_idle(&self, millis: u64) -> bool {
         let looked_up_at = self.inherited.as_ref().map(|inherited| inherited.looked_up_at.load(Relaxed));
         looked_up_at.is_some_and(|at| at == 0 || at + millis < now_millis())
     }
 
-    /// Call it before the kernel is told of node `index`.
+    /// Notes that the kernel is about to be told of node `index`.
     pub(crate) fn mark_known(&self, index: u32) -> Result<()> {
         if index == 0 {
             return Ok(());
@@ -241,12 +243,12 @@ impl VolumeSlot {
         Ok(())
     }
 
-    /// No node that the kernel knows has this index or a higher one.
+    /// Returns an index above that of every node that the kernel knows.
     pub(crate) fn node_bound(&self) -> u32 {
         ((self.entry.cell(LAYOUT).load(Relaxed) >> 32) as u32).max(1)
     }
 
-    /// Of all its nodes together.
+    /// Returns the lookup count of all the volume's nodes together.
     pub(crate) fn lookups(&self) -> &AtomicU64 {
         self.entry.cell(LOOKUPS)
     }
@@ -259,7 +261,7 @@ impl VolumeSlot {
         self.entry.cell(NAME_STATUS).store(status as u64, Relaxed);
     }
 
-    /// The kernel has forgotten it.
+    /// Frees the volume's tree and its entry, once the kernel has forgotten it.
     pub(crate) fn release(&self) {
         self.entry.withdraw();
         if let Some(volume) = self.volume.get() {

@@ -1,4 +1,4 @@
-//! Inode numbers, and what the kernel knows of them.
+//! Maps inode numbers to volumes, and counts the kernel's lookups.
 //!
 //! A number is a volume's number above a node's index in it, so it is the same at every mount and
 //! needs no table entry. Two paths are one inode only if they are hard links within one tree, unless
@@ -33,9 +33,9 @@ pub(crate) struct InodeTable {
     numbering: Numbering,
     loose_files: LooseFiles,
     shards: Vec<RwLock<Shard>>,
-    /// The volume that each changeable name was last answered with.
+    /// The volume that the last lookup of each changeable name gave.
     dentries: Mutex<HashMap<Dentry, Arc<VolumeSlot>>>,
-    /// The numbers of the volumes that stand as orphans.
+    /// The numbers of the volumes that are orphans.
     orphans: Mutex<HashSet<u64>>,
     released: AtomicBool,
 }
@@ -54,7 +54,7 @@ impl InodeTable {
         }
     }
 
-    /// For the first server of a mount.
+    /// Sets the top of a new mount.
     pub(crate) fn set_top(&self, top: &Node) -> Result<()> {
         let slot = self.acquire_volume(top.volume.identity(), || top.volume.clone(), None)?;
         slot.mark_known(top.index)?;
@@ -62,7 +62,7 @@ impl InodeTable {
         Ok(())
     }
 
-    /// For a later server. It reads no entry's record, so requests can be served at once.
+    /// Takes over the volumes of an earlier server. It parses no entry's payload, so requests can be served at once.
     pub(crate) fn inherit(
         &self,
         entries: Vec<HandoverEntry>,
@@ -77,14 +77,14 @@ impl InodeTable {
         }
     }
 
-    /// Pins what the inherited volumes need, and takes up watching their names.
+    /// Pins what the inherited volumes need, and resumes watching their names.
     pub(crate) fn pin_inherited(&self) {
         for slot in self.slots().into_iter().filter(|slot| slot.is_inherited()) {
             if let Some(Err(error)) = slot.pin() {
                 crate::report::warn_once(error);
             }
             let dentry = slot.dentry().cloned();
-            // The shard's lock keeps it from being forgotten meanwhile.
+            // The shard's lock keeps the volume from being forgotten meanwhile.
             let shard = self.shard(slot.number).read();
             if !shard.get(&slot.number).is_some_and(|current| Arc::ptr_eq(current, &slot)) {
                 continue;
@@ -139,7 +139,7 @@ impl InodeTable {
         self.shards.iter().flat_map(|shard| shard.read().values().cloned().collect::<Vec<_>>()).collect()
     }
 
-    /// The inode of the directory above, where that is known.
+    /// Returns the inode of the directory above, if that is known.
     pub(crate) fn parent(&self, slot: &VolumeSlot, node: &Node) -> Option<u64> {
         if self.number(slot, node.index) == ROOT {
             return None;
@@ -245,17 +245,17 @@ impl InodeTable {
         self.released.store(true, Relaxed);
     }
 
-    /// Whether a volume has gone since the last call.
+    /// Says whether a volume has been released since the last call.
     pub(crate) fn take_released(&self) -> bool {
         self.released.swap(false, Relaxed)
     }
 
-    /// The changeable names that the kernel may have cached, and what they were answered with.
+    /// Returns the changeable names that the kernel may have cached, each with the volume that it leads to there.
     pub(crate) fn dentries(&self) -> Vec<(Dentry, Arc<VolumeSlot>)> {
         self.dentries.lock().iter().map(|(dentry, slot)| (dentry.clone(), slot.clone())).collect()
     }
 
-    /// Withdraws an answer unless there has been another since, and says whether it did.
+    /// Makes `slot` an orphan unless a later lookup of `dentry` has replaced it, and says whether it did.
     pub(crate) fn withdraw(&self, dentry: &Dentry, slot: &Arc<VolumeSlot>) -> bool {
         let mut dentries = self.dentries.lock();
         let is_latest = dentries.get(dentry).is_some_and(|answer| Arc::ptr_eq(answer, slot));
@@ -272,7 +272,7 @@ impl InodeTable {
         self.orphans.lock().insert(slot.number);
     }
 
-    /// The volumes that no name leads to any more.
+    /// Returns the volumes that no name leads to any more.
     pub(crate) fn orphans(&self) -> Vec<Arc<VolumeSlot>> {
         let numbers = self.orphans.lock().clone();
         numbers.into_iter().filter_map(|number| self.shard(number).read().get(&number).cloned()).collect()

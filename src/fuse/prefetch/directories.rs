@@ -15,7 +15,7 @@ use crate::fuse::LIST_THREAD;
 use crate::fuse::notifier::Notifier;
 use crate::view::Node;
 
-/// Enough that a serving thread always finds a request waiting, and is never put to sleep and woken.
+/// With this many, a worker always finds a request waiting, and is never put to sleep and woken.
 const THREADS: usize = 8;
 /// The private copy outlasts an unmount, so it is given up soon.
 const IDLE_TIMEOUT: Duration = Duration::from_millis(10);
@@ -33,14 +33,14 @@ impl DirectoryPrefetcher {
         self.own_threads.lock().contains(&caller)
     }
 
-    /// The thread `caller` has looked up a name that exists.
+    /// Notes that the thread `caller` has looked up a name that exists.
     pub(crate) fn note_lookup(&self, caller: u32) {
         if !self.is_own(caller) {
             *self.walk.lock() = WalkPredictor::default();
         }
     }
 
-    /// The thread `caller` has listed all of `directory`, so the kernel has the names in it.
+    /// Notes that the thread `caller` has listed all of `directory`, so that the kernel has the names in it.
     pub(crate) fn note_listing(&self, caller: u32, directory: &Node, top: &Node) {
         let Some(outline) = directory.outline(top, walk_predictor::MOST_WAITING) else { return };
         let is_own = self.is_own(caller);
@@ -54,7 +54,7 @@ impl DirectoryPrefetcher {
         }
     }
 
-    /// Runs on a thread of its own.
+    /// Lists directories for as long as the server lives. It needs a thread of its own.
     pub(crate) fn run(&self, notifier: &Notifier, mount: &OwnMount) {
         // A thread that waits for its own killed server must not keep that server's device open.
         if let Err(error) = crate::sys::handover::keep_only_in_this_thread(rustix::stdio::stderr()) {
@@ -64,7 +64,7 @@ impl DirectoryPrefetcher {
             self.work.wait_while(&mut self.walk.lock(), |walk| !walk.has_work());
             match mount.copy() {
                 Ok(copy) => self.list_in_parallel(notifier, &copy),
-                // As when the mount has been moved. This thread has no log.
+                // This happens when the mount has been moved. The thread has no descriptor to log to.
                 Err(_) => *self.walk.lock() = WalkPredictor::default(),
             }
         }
@@ -73,7 +73,7 @@ impl DirectoryPrefetcher {
     fn list_in_parallel(&self, notifier: &Notifier, copy: &PrivateMount) {
         std::thread::scope(|scope| {
             for _ in 1..THREADS {
-                // With fewer threads it is only slower.
+                // With fewer threads, listing is only slower.
                 let thread = std::thread::Builder::new().name(LIST_THREAD.to_owned());
                 let _ = thread.spawn_scoped(scope, || self.list_until_idle(notifier, copy));
             }

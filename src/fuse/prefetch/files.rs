@@ -17,20 +17,20 @@ use crate::view::{Attributes, Effort, FileType, Node};
 
 /// The kernel's own readahead serves larger files well.
 const LARGEST_FILE: u64 = 4 << 20;
-/// So much stays in a core's cache from disk to hash to kernel.
+/// A step of this size stays in a core's cache from disk to hash to kernel.
 const STEP: usize = 256 << 10;
 const STREAK_TO_START: u32 = 3;
-/// A read this many nodes past a run still continues it.
+/// A read this many nodes past a sequence still continues it.
 const GAP: u32 = 64;
 /// Pushing starts this far ahead, so that it does not contend with the reader for a file.
 const LEAD: u32 = 3;
 const MOST_NODES: u32 = 1024;
 const MOST_BYTES: u64 = 32 << 20;
-/// A full window has about so many files that are left for the reader to ask for.
+/// A full window has about this many files that are left for the reader to ask for.
 const STRETCHES: u32 = 8;
 const SEQUENCES: usize = 8;
 
-/// One reader's way through one volume.
+/// Tracks the files that one reader has read in order in one volume.
 struct Sequence {
     slot: Weak<VolumeSlot>,
     last_read: u32,
@@ -55,7 +55,7 @@ impl Sequence {
         (self.last_read..=self.window.start.max(self.last_read) + GAP).contains(&index)
     }
 
-    /// The reader has asked for node `index`.
+    /// Notes that the reader has asked for node `index`.
     fn advance(&mut self, index: u32) {
         (self.last_read, self.streak) = (index, self.streak.saturating_add(1));
         while let Some((_, size)) = self.lead.pop_front_if(|(pushed, _)| *pushed < index) {
@@ -68,7 +68,7 @@ impl Sequence {
         }
     }
 
-    /// The next file of the window that is to be pushed, with its size.
+    /// Returns the next file of the window that is to be pushed, with its size.
     fn next_file(&mut self, largest: u64) -> Option<(Arc<VolumeSlot>, Node, u64)> {
         let slot = self.slot.upgrade().filter(|_| self.lead_bytes < self.most_lead_bytes)?;
         // An unloaded tree is not built again for a guess.
@@ -99,7 +99,7 @@ impl Sequence {
 
 pub(crate) struct FilePrefetcher {
     largest_file: u64,
-    /// The most recently continued is last.
+    /// The sequence that was continued most recently is last.
     sequences: Mutex<Vec<Sequence>>,
     work: Condvar,
 }
@@ -110,14 +110,15 @@ impl FilePrefetcher {
         Self { largest_file, sequences: Mutex::default(), work: Condvar::new() }
     }
 
-    /// A file that was asked for by name starts no run: a reader that goes through a tree has its names from listings.
+    /// Keeps a file that was asked for by name from starting a sequence. A reader that goes through a tree has its
+    /// names from listings.
     pub(crate) fn note_lookup(&self, slot: &VolumeSlot, index: u32) {
         if let Some(volume) = slot.loaded_volume() {
             slot.started.set(volume, index);
         }
     }
 
-    /// Only the first read of a file takes the lock.
+    /// Notes a read. Only the first read of a file takes the lock.
     pub(crate) fn note_read(&self, slot: &Arc<VolumeSlot>, node: &Node) {
         if slot.started.get(node.index) || node.index == 0 {
             return;
@@ -141,7 +142,7 @@ impl FilePrefetcher {
         sequences.push(sequence);
     }
 
-    /// Waits for a file to push, and charges it to its run.
+    /// Waits for a file to push, and charges it to its sequence.
     fn next(&self) -> (Arc<VolumeSlot>, Node, u64) {
         let mut sequences = self.sequences.lock();
         loop {
@@ -152,7 +153,8 @@ impl FilePrefetcher {
         }
     }
 
-    /// On a thread of its own: a store waits for pages that a pending read has locked.
+    /// Pushes files for as long as the server lives. It needs a thread of its own, since a store waits for pages that a
+    /// pending read has locked.
     pub(crate) fn run(&self, inodes: &InodeTable, notifier: &Notifier, count: impl Fn(usize)) {
         let mut buffer = vec![0; STEP];
         loop {

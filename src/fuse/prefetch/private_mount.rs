@@ -1,5 +1,5 @@
-//! A copy of our own mount that only we can see. Files that are open through it do not make `umount` fail.
-//! Making one needs privileges.
+//! Makes a copy of our own mount that only we can see, which needs privileges. Files that are open through it do not
+//! make `umount` fail.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -12,7 +12,7 @@ use rustix::mount::OpenTreeFlags;
 use crate::fuse::ServiceConfig;
 use crate::fuse::handover::{HandoverState, HeaderWord};
 
-/// Our mount, and where it was made.
+/// Identifies our mount by its mount point and its device.
 #[derive(Clone)]
 pub(crate) struct OwnMount {
     point: PathBuf,
@@ -22,7 +22,7 @@ pub(crate) struct OwnMount {
 pub(crate) struct PrivateMount(OwnedFd);
 
 impl OwnMount {
-    /// The first server knows the mount's device, and later ones take its word.
+    /// The first server knows the mount's device, and later ones read it from the handover state.
     pub(crate) fn new(config: &ServiceConfig, handover: &HandoverState) -> Self {
         let recorded = handover.word(HeaderWord::Device);
         if let Some(device) = config.device {
@@ -35,7 +35,7 @@ impl OwnMount {
         // The mount may have just been removed, and looking must not have autofs mount it again.
         let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC | OpenTreeFlags::AT_NO_AUTOMOUNT;
         let copy = rustix::mount::open_tree(CWD, &self.point, flags)?;
-        // It makes no request, which another filesystem might never answer.
+        // This call makes no request, which another filesystem might never answer.
         let top = rustix::fs::statx(&copy, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
         if rustix::fs::makedev(top.stx_dev_major, top.stx_dev_minor) != self.device {
             return Err(io::Error::other("another filesystem is at the mount point now"));

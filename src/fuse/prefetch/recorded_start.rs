@@ -19,7 +19,7 @@ use crate::fuse::inodes::{InodeTable, VolumeSlot};
 use crate::fuse::notifier::Notifier;
 use crate::view::record::{self, RecordedFile};
 
-/// A server that wants to exit waits for a visit, so none goes on for longer.
+/// A server that wants to exit waits for the files that are being opened, so that goes on for no longer.
 const WARMING_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
@@ -36,7 +36,7 @@ struct Queue {
 }
 
 impl CacheWarmer {
-    /// Called after a name was looked up in the root of a tar or a root filesystem.
+    /// Queues the volume of a tar or a root filesystem, after a name was looked up in its root.
     pub(crate) fn note_entry(&self, slot: &Arc<VolumeSlot>) {
         if !record::is_under_way() {
             return;

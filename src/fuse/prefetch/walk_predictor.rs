@@ -9,9 +9,9 @@ use std::collections::BTreeMap;
 use crate::view::Outline;
 
 const STREAK_TO_START: usize = 4;
-/// Each entry that the program lists itself lets us list up to so many.
+/// Each entry that the program lists itself lets us list up to this many.
 const MOST_FACTOR: usize = 32;
-/// The most entries that are still listed after a walk has ended.
+/// At most this many entries are still listed after a walk has ended.
 const MOST_ALLOWANCE: usize = 32 << 10;
 pub(crate) const MOST_WAITING: usize = 8 << 10;
 
@@ -34,9 +34,9 @@ pub(crate) struct WalkPredictor {
     streak: usize,
     /// How many entries may still be listed ahead.
     allowance: usize,
-    /// What the program listed last.
+    /// The directory that the program listed last.
     position: WalkPath,
-    /// The directories after that which the kernel has a name for and no listing of, with the cost of listing each.
+    /// The later directories that the kernel has a name for and no listing of, with the cost of listing each.
     waiting: BTreeMap<WalkPath, usize>,
 }
 
@@ -46,7 +46,7 @@ fn cost_of(entries: usize) -> usize {
 }
 
 impl WalkPredictor {
-    /// The program has listed a directory itself.
+    /// Notes that the program has listed a directory itself.
     pub(crate) fn follow(&mut self, listed: &Outline) {
         self.position = WalkPath::of(&listed.path);
         self.waiting.remove(&self.position);
@@ -61,7 +61,7 @@ impl WalkPredictor {
         }
     }
 
-    /// A directory has been listed, by the program or ahead of it.
+    /// Queues the subdirectories of one that has been listed, by the program or ahead of it.
     pub(crate) fn queue_below(&mut self, listed: &Outline) {
         for (name, entries) in &listed.subdirectories {
             let place = WalkPath::of(&[&listed.path, &b"/"[..], name].concat());
@@ -78,7 +78,7 @@ impl WalkPredictor {
         self.waiting.first_key_value().is_some_and(|(_, &cost)| cost <= self.allowance)
     }
 
-    /// The path to list next, unless that would cost more than is allowed.
+    /// Returns the path to list next, unless that would cost more than is allowed.
     pub(crate) fn take(&mut self) -> Option<Vec<u8>> {
         let (place, cost) = self.has_work().then(|| self.waiting.pop_first())??;
         self.allowance -= cost;

@@ -1,4 +1,4 @@
-//! Watches for the kernel's next request without going to sleep, for a moment and on a core that would be idle.
+//! Polls for the kernel's next request without going to sleep, for a moment and on a core that would be idle.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -10,22 +10,22 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 
 use crate::fuse::notifier::Notifier;
 
-/// It covers most of the pauses between a starting program's requests. Twice as long gained nothing.
+/// This covers most of the pauses between a starting program's requests. Twice as long gained nothing.
 const POLL_TIME: Duration = Duration::from_micros(500);
 /// Counting the running threads visits every core, so a count is believed for this long.
 const COUNT_LIFETIME: Duration = Duration::from_micros(500);
-/// After so many longer pauses in a row there is no watching, until requests come close together again.
+/// After this many longer pauses in a row there is no polling, until requests come close together again.
 const MOST_MISSES: u32 = 3;
 
 pub(crate) struct BusyPoll {
     notifier: Arc<Notifier>,
-    /// `None` if there is never a core to spare, or no way to tell.
+    /// There is no history if polling is off, if there is never a core to spare, or if there is no way to tell.
     history: Option<Mutex<PollHistory>>,
 }
 
-/// What tells whether watching is likely to pay.
+/// Tells whether polling is likely to pay.
 struct PollHistory {
-    /// `/proc/loadavg`.
+    /// The open `/proc/loadavg`.
     file: File,
     cores: usize,
     has_spare_core: bool,
@@ -40,14 +40,14 @@ fn running_threads(loadavg: &[u8]) -> Option<usize> {
 }
 
 impl PollHistory {
-    /// A request has been answered `now`.
+    /// Says whether to poll after a request that has been answered `now`.
     fn should_poll(&mut self, now: Instant) -> bool {
         let pause = now - std::mem::replace(&mut self.last_answer, now);
         self.misses = if pause < POLL_TIME { 0 } else { self.misses.saturating_add(1) };
         self.misses < MOST_MISSES && self.has_spare_core(now)
     }
 
-    /// Whether every thread that wants a core has one, this thread included.
+    /// Says whether every thread that wants a core has one, this thread included.
     fn has_spare_core(&mut self, now: Instant) -> bool {
         if now >= self.count_due {
             let mut text = [0; 128];
@@ -70,7 +70,7 @@ impl BusyPoll {
         Self { notifier, history: file.map(history).map(Mutex::new) }
     }
 
-    /// Whether a request is waiting, or the mount has ended.
+    /// Says whether a request is waiting, or the mount has ended.
     pub(crate) fn has_request(&self) -> bool {
         let mut device = [PollFd::new(self.notifier.device(), PollFlags::IN)];
         rustix::event::poll(&mut device, Some(&Timespec::default())) != Ok(0)

@@ -1,9 +1,9 @@
 //! Decides which threads wait for the kernel's next request.
 //!
-//! A program that starts or walks a tree makes one request after another, and waking a thread for
-//! each costs many times what the answer does. So while requests come singly, one thread takes them
-//! all and [watches](BusyPoll) for the next, and the others rest: the kernel would wake any that waited.
-//! They come back when requests queue up, when one is slow, and when none has come for a while.
+//! A program that starts or walks a tree makes one request after another, and waking a thread for each costs many times
+//! what the answer does. So while requests come singly, one thread takes them all and busy-polls for the next. The
+//! others are parked, since the kernel would wake any that waited. They are unparked when requests queue up, when one
+//! is slow, and when none has come for a while.
 
 use std::time::Duration;
 
@@ -13,10 +13,11 @@ use super::busy_poll::BusyPoll;
 
 /// A request waits for up to two of these behind one that was not expected to be slow.
 const TICK: Duration = Duration::from_millis(1);
-/// After so many ticks without a request all threads listen, so that an idle mount has no timer and each sees its end.
+/// After this many ticks without a request, all threads wait on the device. So an idle mount has no timer, and each
+/// thread sees its end.
 const QUIET_TICKS: u32 = 10;
 
-/// How long a request is expected to take.
+/// Says how long a request is expected to take.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum RequestCost {
     Short,
@@ -31,15 +32,15 @@ pub(crate) struct WorkerPool {
 
 #[derive(Default)]
 struct PoolState {
-    /// Threads that wait for a request, or are on their way to.
+    /// The threads that wait for a request, or are on their way to.
     waiting: usize,
     working: usize,
     parked: usize,
-    /// Of those that count as listening, how many have yet to wake up.
+    /// The threads that count as waiting and have yet to wake up.
     waking: usize,
-    /// Whether one of the resting threads is counting ticks.
+    /// One of the parked threads is counting ticks.
     has_timekeeper: bool,
-    /// Requests so far.
+    /// The number of requests so far.
     taken: u64,
     is_draining: bool,
 }
@@ -53,7 +54,7 @@ impl WorkerPool {
         }
     }
 
-    /// This thread has taken a request.
+    /// Notes that this thread has taken a request.
     pub(crate) fn begin(&self, cost: RequestCost) {
         let mut state = self.state.lock();
         state.waiting -= 1;
@@ -64,7 +65,7 @@ impl WorkerPool {
         }
     }
 
-    /// This thread has answered its request. Returns when it should wait for another.
+    /// Notes that this thread has answered its request, and returns when it should wait for another.
     pub(crate) fn end(&self) {
         let mut state = self.state.lock();
         state.working -= 1;
@@ -80,7 +81,7 @@ impl WorkerPool {
         }
     }
 
-    /// From now on no thread rests.
+    /// Unparks every thread, and parks none from now on.
     pub(crate) fn drain(&self) {
         let mut state = self.state.lock();
         state.is_draining = true;
@@ -107,7 +108,7 @@ impl WorkerPool {
         state.waking -= 1;
     }
 
-    /// Counts ticks until a thread is called back, and then leaves that to another.
+    /// Counts ticks until a thread is unparked, and then leaves the counting to another.
     fn keep_time(&self, state: &mut MutexGuard<PoolState>) {
         state.has_timekeeper = true;
         let mut quiet_ticks = 0;

@@ -1,4 +1,4 @@
-//! One server's time at a mount: whether it gets anywhere, and how it stops between two requests.
+//! Tracks the requests that are under way, to tell whether a server makes progress and to stop it between two of them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
@@ -14,14 +14,14 @@ const RESENT: u64 = 1 << 63;
 pub(crate) struct RequestTracker {
     holder: Arc<dyn HolderLink>,
     pool: WorkerPool,
-    /// Requests under way that an earlier server took too, and may have died of.
+    /// The number of requests under way that an earlier server took too, and may have died of.
     resent: AtomicUsize,
     has_made_progress: AtomicBool,
     is_stopping: AtomicBool,
     stopped_threads: AtomicUsize,
 }
 
-/// One request. Drop it after the reply has gone: that waits until this thread is needed again.
+/// Lives as long as one request. Drop it after the reply has gone, since that waits until this thread is needed again.
 pub(crate) struct RequestGuard<'s> {
     requests: &'s RequestTracker,
     is_resent: bool,
@@ -42,8 +42,8 @@ impl RequestTracker {
         RequestGuard { requests: self, is_resent }
     }
 
-    /// Tells the supervisor, once, if nothing that earlier servers left is still unanswered.
-    /// Those requests are first in the queue, so call it after a new one, or after a while.
+    /// Tells the holder, once, if nothing that earlier servers left is still unanswered. Those requests are first in
+    /// the queue, so call it after a new one, or after a while.
     pub(crate) fn report_progress(&self) {
         if !self.has_made_progress.load(Relaxed)
             && self.resent.load(SeqCst) == 0
