@@ -22,6 +22,7 @@ pub(crate) struct MountOptions {
     /// Reads are noted, and saved in the repository as a recorded start.
     pub(crate) record: bool,
     pub(crate) threads: Option<usize>,
+    pub(crate) no_poll: bool,
     pub(crate) uid: Option<u32>,
     pub(crate) gid: Option<u32>,
     pub(crate) suid: bool,

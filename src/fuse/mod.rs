@@ -46,6 +46,7 @@ pub(crate) struct ServiceConfig {
     /// The mount's `st_dev`, which only its first server is told.
     pub(crate) device: Option<u64>,
     pub(crate) threads: usize,
+    pub(crate) busy_poll: bool,
     pub(crate) audience: Audience,
     /// The mount has `default_permissions`.
     pub(crate) kernel_checks: bool,

@@ -119,7 +119,7 @@ impl Service {
             ),
             requests: RequestTracker::new(
                 holder.clone(),
-                WorkerPool::new(config.threads, BusyPoll::new(notifier.clone())),
+                WorkerPool::new(config.threads, BusyPoll::new(notifier.clone(), config.busy_poll)),
             ),
             orphan_evictor: Default::default(),
             file_prefetcher: FilePrefetcher::new(config.passthrough),

@@ -108,6 +108,9 @@ pub(super) struct Mount {
     /// How many requests to serve at once [default: by the number of cores]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub(super) threads: Option<u16>,
+    /// Never busy-poll for the next request; this saves processor time, and programs start more slowly
+    #[arg(long)]
+    pub(super) no_poll: bool,
     /// Once mounted, log to this file and not to the system log
     #[arg(long, value_name = "FILE")]
     pub(super) log_file: Option<PathBuf>,
@@ -166,6 +169,7 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
         share_inodes: mount.share_inodes,
         record: mount.record,
         threads: mount.threads.map(usize::from),
+        no_poll: mount.no_poll,
         uid: mount.uid,
         gid: mount.gid,
         auto_unmount: mount.auto_unmount,

@@ -148,6 +148,7 @@ pub(super) fn service_config(plan: &MountConfig, source: &Source, is_first: bool
         point: plan.point.clone().into(),
         device: None,
         threads: thread_count(source, options.threads),
+        busy_poll: !options.no_poll,
         audience: options.audience(),
         kernel_checks: options.kernel_checks(),
         is_privileged,

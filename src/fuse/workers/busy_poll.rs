@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
+use super::pool::RequestQueue;
 use crate::fuse::notifier::Notifier;
 
 /// This covers most of the pauses between a starting program's requests. Twice as long gained nothing.
@@ -61,23 +62,23 @@ impl PollHistory {
 }
 
 impl BusyPoll {
-    pub(crate) fn new(notifier: Arc<Notifier>) -> Self {
+    pub(crate) fn new(notifier: Arc<Notifier>, is_enabled: bool) -> Self {
         let cores = crate::sys::parallel::cores();
-        let file = File::open("/proc/loadavg").ok().filter(|_| cores > 1);
+        let file = File::open("/proc/loadavg").ok().filter(|_| is_enabled && cores > 1);
         let now = Instant::now();
         let history =
             |file| PollHistory { file, cores, has_spare_core: false, count_due: now, last_answer: now, misses: 0 };
         Self { notifier, history: file.map(history).map(Mutex::new) }
     }
+}
 
-    /// Says whether a request is waiting, or the mount has ended.
-    pub(crate) fn has_request(&self) -> bool {
+impl RequestQueue for BusyPoll {
+    fn has_request(&self) -> bool {
         let mut device = [PollFd::new(self.notifier.device(), PollFlags::IN)];
         rustix::event::poll(&mut device, Some(&Timespec::default())) != Ok(0)
     }
 
-    /// Returns when there is a request, or soon.
-    pub(crate) fn poll(&self) {
+    fn poll(&self) {
         let started = Instant::now();
         if self.history.as_ref().is_some_and(|history| history.lock().should_poll(started)) {
             while started.elapsed() < POLL_TIME && !self.has_request() {

@@ -107,3 +107,18 @@ fn after_a_burst_of_requests_every_serving_thread_waits_for_the_kernel() {
     };
     eventually("none spins or keeps a timer", || names(&threads).into_iter().filter(is_waiting).count() == 5);
 }
+
+#[test]
+fn no_poll_serves_without_watching_for_an_idle_core() {
+    let scratch = scratch_with_grid(20);
+    let has_second_core = std::thread::available_parallelism().unwrap().get() > 1;
+    for (flags, may_poll) in [("", has_second_core), ("--no-poll", false), ("-o no_poll", false)] {
+        let mount = scratch.mount(&format!("repo {flags}"));
+        assert_eq!(tree(mount.path("layers/a.tar")).len(), 20 + 2 * 20 * 20);
+        mount.kill_server();
+        // A server polls only after /proc/loadavg has shown it an idle core.
+        rustix::fs::statfs(&mount.point).unwrap();
+        let open_files = scratch.shell(&format!("ls -l /proc/{}/fd", mount.server().as_raw_pid()));
+        assert_eq!(open_files.contains("/proc/loadavg"), may_poll, "{flags}");
+    }
+}
