@@ -118,27 +118,29 @@ impl VolumeSlot {
         let mut payload = identity.0.to_vec();
         serde_json::to_writer(&mut payload, &fields)?;
         let entry = handover.add(HandoverKind::Volume, number, [1, 0, NameStatus::Fixed as u64, 0], &payload)?;
-        let (is_outdated, known, started) = Default::default();
-        Ok(Self {
-            number,
+        Ok(Self { volume: volume.into(), dentry: fields.dentry.into(), ..Self::of_entry(entry, identity) })
+    }
+
+    fn of_entry(entry: HandoverEntry, identity: Sha256Digest) -> Self {
+        Self {
+            number: entry.key(),
             identity,
             entry,
-            volume: volume.into(),
-            dentry: fields.dentry.into(),
+            volume: OnceLock::new(),
+            dentry: OnceLock::new(),
             inherited: None,
-            is_outdated,
-            known,
-            started,
-        })
+            is_outdated: false.into(),
+            known: NodeFlags::default(),
+            started: NodeFlags::default(),
+        }
     }
 
     /// `descriptor` is that of the loose file that the volume shows.
     pub(crate) fn inherit(entry: HandoverEntry, catalog: Arc<Catalog>, descriptor: Option<File>) -> Self {
         let identity = Sha256Digest(entry.payload(IDENTITY_BYTES).try_into().unwrap_or_default());
-        let (rebuildable, looked_up_at) = Default::default();
-        let inherited = Some(Inherited { catalog, descriptor: Mutex::new(descriptor), rebuildable, looked_up_at });
-        let (volume, dentry, is_outdated, known, started) = Default::default();
-        Self { number: entry.key(), identity, entry, volume, dentry, inherited, is_outdated, known, started }
+        let inherited =
+            Inherited { catalog, descriptor: descriptor.into(), rebuildable: OnceLock::new(), looked_up_at: 0.into() };
+        Self { inherited: Some(inherited), ..Self::of_entry(entry, identity) }
     }
 
     pub(crate) fn is_inherited(&self) -> bool {

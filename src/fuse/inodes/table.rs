@@ -42,15 +42,14 @@ pub(crate) struct InodeTable {
 
 impl InodeTable {
     pub(crate) fn new(handover: Arc<HandoverState>, numbering: Numbering, holder: Arc<dyn HolderLink>) -> Self {
-        let (dentries, orphans, released) = Default::default();
         Self {
             handover,
             numbering,
             loose_files: LooseFiles::new(holder),
             shards: (0..SHARDS).map(|_| RwLock::default()).collect(),
-            dentries,
-            orphans,
-            released,
+            dentries: Mutex::default(),
+            orphans: Mutex::default(),
+            released: false.into(),
         }
     }
 

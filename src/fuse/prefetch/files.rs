@@ -31,6 +31,7 @@ const STRETCHES: u32 = 8;
 const SEQUENCES: usize = 8;
 
 /// Tracks the files that one reader has read in order in one volume.
+#[derive(Default)]
 struct Sequence {
     slot: Weak<VolumeSlot>,
     last_read: u32,
@@ -47,8 +48,7 @@ struct Sequence {
 
 impl Sequence {
     fn new(slot: Weak<VolumeSlot>, index: u32) -> Self {
-        let (lead, lead_bytes, most_lead_bytes, stretch) = Default::default();
-        Self { slot, last_read: index, streak: 0, window: index..index, lead, lead_bytes, most_lead_bytes, stretch }
+        Self { slot, last_read: index, window: index..index, ..Self::default() }
     }
 
     fn is_continued_by(&self, index: u32) -> bool {

@@ -29,8 +29,14 @@ pub(crate) struct RequestGuard<'s> {
 
 impl RequestTracker {
     pub(crate) fn new(holder: Arc<dyn HolderLink>, pool: WorkerPool) -> Self {
-        let (resent, has_made_progress, is_stopping, stopped_threads) = Default::default();
-        Self { holder, pool, resent, has_made_progress, is_stopping, stopped_threads }
+        Self {
+            holder,
+            pool,
+            resent: 0.into(),
+            has_made_progress: false.into(),
+            is_stopping: false.into(),
+            stopped_threads: 0.into(),
+        }
     }
 
     pub(crate) fn begin(&self, request: &Request, cost: RequestCost) -> RequestGuard<'_> {

@@ -27,8 +27,8 @@ pub(crate) struct SharedLayer {
 impl SharedLayer {
     pub(in crate::view) fn new(item: &Item, stream: &ObjectId, index: fn(&Item) -> Result<Tree>) -> Self {
         let identity = Sha256::new().chain_update([0, item.is_layer.into()]).chain_update(stream.bytes()).into();
-        let (cell, latest, has_failed) = Default::default();
-        Self { identity, item: Mutex::new(item.without_ref()), index, cell, latest, has_failed }
+        let item = Mutex::new(item.without_ref());
+        Self { identity, item, index, cell: Cached::default(), latest: Mutex::default(), has_failed: false.into() }
     }
 
     /// For a test that supplies the tree itself.
