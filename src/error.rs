@@ -1,11 +1,17 @@
 //! The one error type: a kind for programs, and a sentence for people that
 //! names the file and the cause.
 
-use std::fmt::Display;
+use std::error::Error as StdError;
+use std::fmt::{self, Display};
 use std::io;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::Path;
+use std::sync::Arc;
 
 use crate::text::escape::escaped_path;
+
+/// The standard library prints this between the text of an OS error and its number.
+const OS_ERROR: &str = " (os error ";
 
 /// The result of every fallible call in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -31,18 +37,30 @@ pub enum ErrorKind {
 }
 
 /// A failure, with everything that was being done when it happened.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
+///
+/// The message is complete: it names the file and the cause. [`source`](StdError::source) is there for a program
+/// to inspect, and printing it as well repeats the cause. Converting to an [`io::Error`] keeps the kind.
+#[derive(Clone, Debug)]
 pub struct Error {
     kind: ErrorKind,
     message: String,
-    /// Where the message goes on after the subjects that were put in front of it.
+    /// The offset in the message at which the subjects end and the cause begins.
     cause_at: usize,
+    source: Option<Arc<dyn StdError + Send + Sync>>,
 }
+
+// A source is only ever read, so a panic cannot leave it half changed.
+impl UnwindSafe for Error {}
+impl RefUnwindSafe for Error {}
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: message.to_string(), cause_at: 0 }
+        Self { kind, message: message.to_string(), cause_at: 0, source: None }
+    }
+
+    /// Keeps the error that this one was made from. The message stays as it is.
+    pub(crate) fn with_source(self, source: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
+        Self { source: Some(source.into().into()), ..self }
     }
 
     /// The class of the failure.
@@ -50,10 +68,21 @@ impl Error {
         self.kind
     }
 
+    /// The operating system's error number, such as `ENOSPC`, if a system call caused the failure.
+    pub fn raw_os_error(&self) -> Option<i32> {
+        // `tempfile` wraps an error so that only its text still has the number.
+        let from_text = |text: String| text.split_once(OS_ERROR)?.1.split_once(')')?.0.parse().ok();
+        self.io_sources().find_map(|error| error.raw_os_error().or_else(|| from_text(error.to_string())))
+    }
+
+    fn io_sources(&self) -> impl Iterator<Item = &io::Error> {
+        std::iter::successors(self.source(), |&error| error.source()).filter_map(|error| error.downcast_ref())
+    }
+
     /// Puts `subject` in front of the message.
     pub(crate) fn within(self, subject: impl Display) -> Self {
         let message = format!("{subject}: {}", self.message);
-        Self { kind: self.kind, cause_at: message.len() - self.cause().len(), message }
+        Self { cause_at: message.len() - self.cause().len(), message, ..self }
     }
 
     /// The message without its subjects.
@@ -62,20 +91,34 @@ impl Error {
     }
 }
 
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        Some(self.source.as_deref()?)
+    }
+}
+
+fn kind_of(error: &io::Error) -> ErrorKind {
+    match error.kind() {
+        io::ErrorKind::NotFound => ErrorKind::NotFound,
+        io::ErrorKind::BrokenPipe => ErrorKind::BrokenPipe,
+        io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof => ErrorKind::Damaged,
+        _ => ErrorKind::Io,
+    }
+}
+
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         // Our own errors travel through `Read` and `Write` adapters.
-        if let Some(ours) = error.get_ref().and_then(|inner| inner.downcast_ref::<Self>()) {
-            return ours.clone();
-        }
-        let kind = match error.kind() {
-            io::ErrorKind::NotFound => ErrorKind::NotFound,
-            io::ErrorKind::BrokenPipe => ErrorKind::BrokenPipe,
-            io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof => ErrorKind::Damaged,
-            _ => ErrorKind::Io,
-        };
-        let text = error.to_string();
-        Self::new(kind, text.split(" (os error ").next().unwrap_or(&text))
+        error.downcast().unwrap_or_else(|error| {
+            let text = error.to_string();
+            Self::new(kind_of(&error), text.split(OS_ERROR).next().unwrap_or(&text)).with_source(error)
+        })
     }
 }
 
@@ -87,13 +130,26 @@ impl From<rustix::io::Errno> for Error {
 
 impl From<serde_json::Error> for Error {
     fn from(error: serde_json::Error) -> Self {
-        Self::new(ErrorKind::Damaged, format_args!("malformed JSON: {error}"))
+        Self::new(ErrorKind::Damaged, format_args!("malformed JSON: {error}")).with_source(error)
     }
 }
 
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
-        Self::other(error)
+        let kind = match error.kind {
+            ErrorKind::NotFound => io::ErrorKind::NotFound,
+            ErrorKind::Damaged => io::ErrorKind::InvalidData,
+            ErrorKind::Unsupported => io::ErrorKind::Unsupported,
+            ErrorKind::TooLarge => io::ErrorKind::FileTooLarge,
+            ErrorKind::Refused => io::ErrorKind::InvalidInput,
+            ErrorKind::BrokenPipe => io::ErrorKind::BrokenPipe,
+            ErrorKind::Io => match error.io_sources().find(|source| kind_of(source) == ErrorKind::Io) {
+                // `Interrupted` would have `write_all` repeat a call that is already half done.
+                Some(source) if source.kind() != io::ErrorKind::Interrupted => source.kind(),
+                _ => io::ErrorKind::Other,
+            },
+        };
+        Self::new(kind, error)
     }
 }
 
@@ -140,3 +196,36 @@ macro_rules! ensure {
 }
 
 pub(crate) use {bail, ensure, error};
+
+#[cfg(test)]
+mod tests {
+    use rustix::io::Errno;
+
+    use super::*;
+
+    #[test]
+    fn the_os_error_survives_subjects_rewording_cloning_and_adapters() {
+        let full = Err::<(), _>(Errno::NOSPC).context("writing").at_path("file").unwrap_err();
+        assert_eq!(full.to_string(), "file: writing: No space left on device");
+        let reworded = error!(Io, "{full}; free some").with_source(full.clone());
+        for error in [full, reworded] {
+            let adapted = io::Error::from(error.clone());
+            assert_eq!(adapted.kind(), io::ErrorKind::StorageFull);
+            let back = Error::from(adapted);
+            assert_eq!((back.to_string(), back.raw_os_error()), (error.to_string(), Some(libc::ENOSPC)));
+        }
+    }
+
+    #[test]
+    fn the_os_error_of_a_temporary_file_is_found() {
+        let error = Error::from(tempfile::tempdir_in("/dev/null").unwrap_err());
+        assert_eq!((error.to_string().as_str(), error.raw_os_error()), ("Not a directory", Some(libc::ENOTDIR)));
+    }
+
+    #[test]
+    fn an_io_error_neither_asks_for_a_retry_nor_contradicts_our_kind() {
+        assert_eq!(io::Error::from(Error::from(Errno::INTR)).kind(), io::ErrorKind::Other);
+        let of_a_helper = error!(Io, "the helper is missing").with_source(Error::from(Errno::NOENT));
+        assert_eq!(io::Error::from(of_a_helper).kind(), io::ErrorKind::Other);
+    }
+}

@@ -202,7 +202,7 @@ impl<R: Read> Decoder<R> {
                 "its {name} window is over the limit of {limit} bytes; raise that with --max-window, such as 2G"
             );
         }
-        error!(Damaged, "its {name} data is damaged or truncated: {error}")
+        error!(Damaged, "its {name} data is damaged or truncated: {error}").with_source(error)
     }
 
     fn inflate(&mut self, buf: &mut [u8]) -> Result<usize> {

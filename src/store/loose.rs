@@ -5,6 +5,7 @@
 //! lets a reader go on with a file that was replaced or removed.
 
 use std::fs::File;
+use std::io;
 use std::num::NonZeroUsize;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -18,7 +19,7 @@ use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 use rustix::process::Resource;
 
-use crate::error::{Context, Result, bail, ensure};
+use crate::error::{Context, Result, ensure, error};
 
 static NEXT_KEY: AtomicU64 = AtomicU64::new(0);
 static DESCRIPTORS: LazyLock<Mutex<LruCache<u64, Arc<File>>>> = LazyLock::new(|| {
@@ -84,8 +85,7 @@ impl Folder {
 
     /// The folder that holds the file at `path`, and the file's name there.
     pub(crate) fn holding(path: &Path) -> Result<(Self, PathBuf)> {
-        let name =
-            path.file_name().ok_or_else(|| crate::error::error!(Refused, "it is not a regular file")).at_path(path)?;
+        let name = path.file_name().ok_or_else(|| error!(Refused, "it is not a regular file")).at_path(path)?;
         Ok((Self::open(path.parent().unwrap_or(Path::new("")))?, name.into()))
     }
 
@@ -100,10 +100,11 @@ impl Folder {
 
     pub(crate) fn open_at(&self, path: &Path, flags: OFlags) -> Result<OwnedFd> {
         match rustix::fs::openat2(&*self.directory, path, flags | OFlags::CLOEXEC, Mode::empty(), self.resolve) {
-            Err(Errno::XDEV) => bail!(
-                Unsupported,
-                "the way to it crosses a mount point; use a relative symlink, a copy, or `mpkgfs import`"
-            ),
+            Err(Errno::XDEV) => {
+                let remedy = "use a relative symlink, a copy, or `mpkgfs import`";
+                Err(error!(Unsupported, "the way to it crosses a mount point; {remedy}")
+                    .with_source(io::Error::from(Errno::XDEV)))
+            }
             opened => Ok(opened?),
         }
     }

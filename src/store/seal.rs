@@ -50,7 +50,7 @@ fn explain(error: io::Error, file: &File, algorithm: HashAlgorithm) -> Error {
         }
         _ => return error.into(),
     };
-    error!(Unsupported, "{cause}")
+    error!(Unsupported, "{cause}").with_source(error)
 }
 
 fn why_unsupported(file: &File) -> String {

@@ -2,6 +2,7 @@
 //! daemon thread's stack allows, and some answer bad input with a panic.
 
 use std::cell::Cell;
+use std::error::Error as StdError;
 use std::fmt::Display;
 use std::sync::Once;
 use std::{panic, thread};
@@ -36,14 +37,18 @@ pub(super) fn contained<T: Send>(parse: impl FnOnce() -> Result<T> + Send) -> Re
         });
         worker.context("starting a thread")?.join().unwrap_or_else(|payload| {
             let text = payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref().copied());
-            Err(malformed(text.unwrap_or("no reason given")).within("the parser gave up"))
+            Err(malformed_because(text.unwrap_or("no reason given")).within("the parser gave up"))
         })
     })
 }
 
-/// Another crate's complaint, as one line that is safe to print.
-pub(super) fn malformed(complaint: impl Display) -> Error {
-    let text = format!("{complaint:#}");
+/// Turns another crate's error into ours, and keeps it as the source.
+pub(super) fn malformed(error: impl Display + Into<Box<dyn StdError + Send + Sync>>) -> Error {
+    malformed_because(&format!("{error:#}")).with_source(error)
+}
+
+/// Turns another crate's message into an error of one line that is safe to print.
+pub(super) fn malformed_because(text: &str) -> Error {
     let line: String = text.split_whitespace().flat_map(|word| " ".chars().chain(word.chars())).skip(1).collect();
     let end = line.char_indices().nth(MESSAGE_CHARS).map_or(line.len(), |(index, _)| index);
     error!(Damaged, "{}", escaped(&line[..end]))

@@ -5,7 +5,8 @@ use std::fmt::{self, Display};
 
 use semver::{Version, VersionReq};
 
-use crate::error::{Context, Result, ensure, error};
+use super::guard::malformed;
+use crate::error::{Context, Result, ensure};
 use crate::limits::{self, package::LABEL_BYTES};
 use crate::text::escape::escaped;
 
@@ -47,14 +48,11 @@ impl Dependency {
         check_name(&name).context("dependency")?;
         check_label_length(version.len() as u64)?;
         VersionReq::parse(&version).map_err(|cause| {
-            let cause = cause.to_string();
-            error!(
-                Damaged,
-                "dependency {}: `{}` is not a version: {}",
+            malformed(cause).within(format_args!(
+                "dependency {}: `{}` is not a version",
                 escaped(&name),
-                escaped(&version),
-                escaped(&cause)
-            )
+                escaped(&version)
+            ))
         })?;
         Ok(Self { name, version, digest: digest.as_ref().map(digest_text), vendored })
     }
@@ -118,8 +116,7 @@ pub(super) fn check_name(name: &str) -> Result<()> {
 pub(super) fn check_version(version: &str) -> Result<()> {
     check_label_length(version.len() as u64)?;
     Version::parse(version).map(drop).map_err(|cause| {
-        let cause = cause.to_string();
-        error!(Damaged, "`{}` is not a semantic version such as 1.2.0: {}", escaped(version), escaped(&cause))
+        malformed(cause).within(format_args!("`{}` is not a semantic version such as 1.2.0", escaped(version)))
     })
 }
 

@@ -133,8 +133,9 @@ impl Inflater {
         loop {
             let written = output.pos();
             let mut input = InBuffer::around(self.input.peek(4096)?);
-            let wanted =
-                decoder.run(&mut input, &mut output).map_err(|error| error!(Damaged, "bad zstd data: {error}"))?;
+            let wanted = decoder
+                .run(&mut input, &mut output)
+                .map_err(|error| error!(Damaged, "bad zstd data: {error}").with_source(error))?;
             let read = input.pos();
             self.input.seek(self.input.position() + read as u64);
             self.at_frame_start = wanted == 0;

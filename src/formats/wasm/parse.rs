@@ -116,7 +116,8 @@ impl Parser {
     ) -> Result<(T, u64)> {
         let (position, window) = (self.cursor.position(), self.left().min(window as u64) as usize);
         let mut reader = BinaryReader::new(self.cursor.peek(window)?, position);
-        let value = read(&mut reader).map_err(|error| error!(Damaged, "it is malformed or truncated: {error}"))?;
+        let value = read(&mut reader)
+            .map_err(|error| error!(Damaged, "it is malformed or truncated: {error}").with_source(error))?;
         Ok((value, reader.current_position() as u64))
     }
 

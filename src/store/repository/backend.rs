@@ -37,7 +37,10 @@ fn with_path<T>(folder: &str, id: &ObjectId, with: impl FnOnce(&[u8]) -> T) -> T
 }
 
 fn missing(errno: Errno) -> Error {
-    if errno == Errno::NOENT { error!(NotFound, "it is missing") } else { errno.into() }
+    match errno {
+        Errno::NOENT => error!(NotFound, "it is missing").with_source(std::io::Error::from(errno)),
+        _ => errno.into(),
+    }
 }
 
 impl LocalBackend {

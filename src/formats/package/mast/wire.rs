@@ -12,7 +12,7 @@ use miden_core::serde::{ByteReader, Deserializable, DeserializationError};
 
 use super::version::{Version, dotted};
 use crate::error::{Error, Result, ensure, error};
-use crate::formats::package::guard::malformed;
+use crate::formats::package::guard::{malformed, malformed_because};
 use crate::limits::package::{MAST_BYTES, MAST_NODES, MAST_ROOTS, MAST_TEXT_BYTES};
 
 pub(in crate::formats::package) const MAGIC: &[u8; 4] = b"MAST";
@@ -28,7 +28,9 @@ impl From<DeserializationError> for Error {
     fn from(error: DeserializationError) -> Self {
         match error {
             DeserializationError::UnexpectedEOF => error!(Damaged, "it is truncated"),
-            DeserializationError::InvalidValue(text) | DeserializationError::UnknownError(text) => malformed(text),
+            DeserializationError::InvalidValue(text) | DeserializationError::UnknownError(text) => {
+                malformed_because(&text)
+            }
         }
     }
 }
@@ -66,7 +68,7 @@ impl<'a> WireReader<'a> {
     /// Says so if a read failed only because the bytes were cut off at the limit.
     pub(in crate::formats::package) fn explain(&self, error: Error) -> Error {
         if self.bytes.len() as u64 >= MAST_BYTES {
-            error!(TooLarge, "it is damaged, or over the limit of {MAST_BYTES} bytes: {error}")
+            error!(TooLarge, "it is damaged, or over the limit of {MAST_BYTES} bytes: {error}").with_source(error)
         } else {
             error
         }

@@ -14,7 +14,7 @@ use toml::Spanned;
 use super::directory::Directory;
 use super::rodata::{self, Encoding, Source};
 use crate::error::{Context, Result, bail, ensure, error};
-use crate::formats::package::guard::malformed;
+use crate::formats::package::guard::malformed_because;
 use crate::formats::package::manifest::{Extras, Manifest, PATH, Target};
 use crate::formats::package::mast::Root;
 use crate::formats::package::names::{self, Dependency, PackageId};
@@ -120,8 +120,10 @@ impl Authored {
     pub(super) fn read(directory: &Directory) -> Result<Self> {
         let text = directory.read_text(PATH)?;
         let lines = Lines { file: directory.show(PATH), ends: memchr::memchr_iter(b'\n', text.as_bytes()).collect() };
-        let document: Document = toml::from_str(&text)
-            .map_err(|cause| malformed(cause.message()).within(lines.at(cause.span().map_or(0, |span| span.start))))?;
+        let document: Document = toml::from_str(&text).map_err(|cause| {
+            let line = lines.at(cause.span().map_or(0, |span| span.start));
+            malformed_because(cause.message()).with_source(cause).within(line)
+        })?;
 
         let PackageTable { name, version, miden_version } = &document.package;
         lines.parse(name, names::check_name)?;

@@ -11,7 +11,7 @@ use wit_parser::{InterfaceId, PackageName, Resolve, SourceMap, UnresolvedPackage
 use super::directory::Directory;
 use super::manifest::Authored;
 use crate::error::{Context, Error, Result, bail};
-use crate::formats::package::guard::malformed;
+use crate::formats::package::guard::{malformed, malformed_because};
 use crate::formats::package::names::Dependency;
 use crate::formats::package::wit::{self, PATH as BINARY};
 use crate::limits::package::WIT_BYTES;
@@ -56,7 +56,7 @@ fn assemble(directory: &Directory) -> Result<Vec<u8>> {
         let mut lines = rendered.lines();
         let message = lines.next().unwrap_or_default();
         let place = lines.next().and_then(|line| line.split_once("--> ")).map_or(WAT, |(_, place)| place);
-        malformed(message).within(directory.show(place))
+        malformed_because(message).with_source(cause).within(directory.show(place))
     })
 }
 
@@ -80,7 +80,7 @@ fn compile(directory: &Directory, vendored: &[(String, Vec<u8>)]) -> Result<Vec<
     }
     let package = resolve
         .push_groups(main, texts)
-        .map_err(|cause| located(&resolve.render_location(cause.kind().span()), &cause, directory))?;
+        .map_err(|cause| located(&resolve.render_location(cause.kind().span()), cause, directory))?;
     wit_component::encode(&resolve, package, false).map_err(malformed).with_context(|| directory.show(WIT))
 }
 
@@ -151,11 +151,11 @@ fn parse(directory: &Directory, paths: &[String]) -> Result<UnresolvedPackageGro
     }
     sources.parse().map_err(|(sources, cause)| {
         let place = sources.render_location(cause.kind().span());
-        located(if place == NOWHERE { &paths[0] } else { &place }, &cause, directory)
+        located(if place == NOWHERE { &paths[0] } else { &place }, cause, directory)
     })
 }
 
-fn located(place: &str, cause: &impl std::fmt::Display, directory: &Directory) -> Error {
+fn located(place: &str, cause: impl std::error::Error + Send + Sync + 'static, directory: &Directory) -> Error {
     malformed(cause).within(directory.show(if place == NOWHERE { WIT } else { place }))
 }
 
