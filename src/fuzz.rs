@@ -133,6 +133,9 @@ pub fn delta(data: &[u8]) -> bool {
 #[cfg(feature = "miden")]
 pub fn package(data: &[u8]) -> bool {
     use crate::formats::package::{Package, identify, resign};
+    // The fuzzer's hook aborts at any panic.
+    static SILENCED: std::sync::Once = std::sync::Once::new();
+    SILENCED.call_once(crate::report::panic::silence_contained);
     let mut bytes = data.to_vec();
     resign(&mut bytes);
     let file = Content::from(bytes);

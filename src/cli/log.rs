@@ -45,6 +45,7 @@ pub(super) fn start(level: Option<LogLevel>) {
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
     let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(Lines.with_filter(ours)));
     std::panic::set_hook(Box::new(|panic| write(Level::ERROR, &format!("internal error: {panic}"))));
+    crate::report::panic::silence_contained();
 }
 
 pub(super) fn redirect(destination: Destination) {

@@ -1,5 +1,6 @@
-//! What long work tells its user on the way: warnings and progress bars.
+//! What reaches the user beside a result: warnings, progress bars and panic messages.
 
+pub(crate) mod panic;
 pub(crate) mod progress;
 mod warning;
 

@@ -1,13 +1,12 @@
 //! Runs other crates' parsers on untrusted bytes. They recurse further than a
 //! daemon thread's stack allows, and some answer bad input with a panic.
 
-use std::cell::Cell;
 use std::error::Error as StdError;
 use std::fmt::Display;
-use std::sync::Once;
-use std::{panic, thread};
+use std::thread;
 
 use crate::error::{Context, Error, Result, error};
+use crate::report::panic::CONTAINED_THREAD;
 use crate::text::escape::escaped;
 
 /// Room for the deepest type that the limits admit. Only what is used takes memory.
@@ -15,26 +14,11 @@ const STACK_BYTES: usize = 32 << 20;
 /// Parsers quote their input, which can be of any length.
 const MESSAGE_CHARS: usize = 400;
 
-thread_local! {
-    static CONTAINED: Cell<bool> = const { Cell::new(false) };
-}
-
 /// Runs `parse` on a large stack, and turns a panic into an error.
 pub(super) fn contained<T: Send>(parse: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    static QUIET_HOOK: Once = Once::new();
-    QUIET_HOOK.call_once(|| {
-        let previous = panic::take_hook();
-        panic::set_hook(Box::new(move |info| {
-            if !CONTAINED.get() {
-                previous(info);
-            }
-        }));
-    });
     thread::scope(|scope| {
-        let worker = thread::Builder::new().name("package".into()).stack_size(STACK_BYTES).spawn_scoped(scope, || {
-            CONTAINED.set(true);
-            parse()
-        });
+        let builder = thread::Builder::new().name(CONTAINED_THREAD.into()).stack_size(STACK_BYTES);
+        let worker = builder.spawn_scoped(scope, parse);
         worker.context("starting a thread")?.join().unwrap_or_else(|payload| {
             let text = payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref().copied());
             Err(malformed_because(text.unwrap_or("no reason given")).within("the parser gave up"))
