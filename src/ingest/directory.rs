@@ -174,6 +174,7 @@ impl DirectoryTar {
             gid: meta.gid(),
             mtime: self.latest_time.map_or(mtime, |latest| mtime.min((latest, 0))),
             xattrs: self.xattrs(&place)?,
+            depends_on_host: false,
         };
         self.blocks = io::Cursor::new(writer::headers(&entry)?);
         Ok(())

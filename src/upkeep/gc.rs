@@ -1,4 +1,4 @@
-//! `gc`: deletes what no ref, no cfsctl image and no running reader leads to.
+//! `gc`: deletes what no ref, no cfsctl image and no running reader leads to, and renews outdated tar indexes.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -11,9 +11,12 @@ use crate::content::Content;
 use crate::error::{Context, Result, ensure, error};
 use crate::formats::oci;
 use crate::store::record::RECORDS;
-use crate::store::repository::{HASHES, IMAGES, INDEXES, LAYER_BLOBS, OBJECTS, Repository, STAGING_PREFIX, STREAMS};
+use crate::store::repository::{
+    HASHES, HELD, IMAGES, INDEXES, LAYER_BLOBS, OBJECTS, Repository, STAGING_PREFIX, STREAMS,
+};
 use crate::store::{IdSet, ObjectId, Objects};
 use crate::text::escape::escaped_path;
+use crate::view::{keep_indexes, remove_unusable_indexes};
 
 /// A mount lets go of a removed item within this time, unless someone is using it.
 const RELEASE_TIME: Duration = Duration::from_millis(1000);
@@ -91,6 +94,10 @@ pub(crate) fn gc(path: &Path, dry_run: bool) -> Result<GcReport> {
         if name.as_encoded_bytes().starts_with(STAGING_PREFIX.as_bytes()) {
             report.freed_bytes += delete(&path.join(name), dry_run)?;
         }
+    }
+    if !dry_run && remove_unusable_indexes(&repository)? {
+        let names = repository.refs()?.0.into_iter().map(|found| found.name);
+        keep_indexes(path, &Vec::from_iter(names.filter(|name| !name.starts_with(HELD.as_bytes()))));
     }
     Ok(report)
 }

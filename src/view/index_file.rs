@@ -3,10 +3,11 @@
 //! It is a cache. It begins with what it was made from and by, and ends with the fs-verity digest
 //! of all before. If either is not as expected, the tree is built from the tar. That catches damage.
 //! Only building the tree again catches a forgery, which fsck and import do.
+//!
+//! Its key is the tar's stream and whether that is a layer. A tar whose tree depends on anything else has no index.
 
 use std::io::Read;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use super::tree::Tree;
 use crate::content::Content;
@@ -20,12 +21,27 @@ use crate::store::{ObjectId, Objects, verity};
 use crate::sys::atomic::{self, Access, Durability};
 
 /// Goes up whenever the layout changes, or a tar could give another tree than it did.
-const RULES: u32 = 1;
+const RULES: u32 = 2;
 /// The stream of a tar of some hundreds of entries, which is indexed in about a millisecond.
 const SMALLEST_STREAM_BYTES: u64 = 32 << 10;
 
+/// Deletes the index files that a mount would not use, such as another release's. Returns whether there were any.
+pub(crate) fn remove_unusable_indexes(repository: &Repository) -> Result<bool> {
+    let (objects, mut has_removed) = (repository.objects(true, None), false);
+    for is_layer in [false, true] {
+        for stream in repository.object_ids(INDEXES[usize::from(is_layer)])? {
+            let file = IndexFile { repository, objects: &objects, stream: stream?, is_layer };
+            if file.try_load().is_err() {
+                file.keep(None)?;
+                has_removed = true;
+            }
+        }
+    }
+    Ok(has_removed)
+}
+
 pub(super) struct IndexFile<'i> {
-    repository: &'i Arc<Repository>,
+    repository: &'i Repository,
     objects: &'i Objects,
     stream: ObjectId,
     is_layer: bool,
@@ -70,8 +86,7 @@ impl<'i> IndexFile<'i> {
 
     pub(super) fn load(&self) -> Option<Tree> {
         self.try_load().unwrap_or_else(|error| {
-            let path = self.path();
-            warn_once(format_args!("{} is not used ({error}); importing the tar again renews it", path.display()));
+            warn_once(format_args!("{} is not used ({error}); `mpkgfs gc` renews it", self.path().display()));
             None
         })
     }

@@ -26,6 +26,7 @@ mod unpack;
 mod volume_spec;
 mod walk;
 
+pub(crate) use index_file::remove_unusable_indexes;
 pub(crate) use inherited::InheritedVolume;
 pub(crate) use kinds::{check_directory, check_index, keep_indexes};
 pub use metadata::{FileType, Metadata};

@@ -87,7 +87,7 @@ mod tests {
             let xattrs =
                 BTreeMap::from_iter(is_odd.then(|| (vec![b'u', b's', b'e', b'r', b'.', rng.u8(b'a'..b'c')], vec![1])));
             let (permissions, mtime) = if is_odd && rng.bool() { (0o2700, (-5, 0)) } else { (0o755, (7, 0)) };
-            visit(Entry { path: name, kind, permissions, uid: 0, gid: 0, mtime, xattrs })?;
+            visit(Entry { path: name, kind, permissions, uid: 0, gid: 0, mtime, xattrs, depends_on_host: false })?;
         }
         Ok((0..TAR_BYTES).map(|_| rng.u8(..)).collect::<Vec<_>>().into())
     }

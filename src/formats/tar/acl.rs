@@ -1,11 +1,10 @@
 //! POSIX ACLs: from the text that tar stores to the extended attributes that Linux uses.
 
-use std::cell::RefCell;
-use std::collections::{BTreeMap, HashMap};
-
-use nix::unistd::{Group, User};
+use std::collections::BTreeMap;
 
 use super::Xattrs;
+use super::accounts::{AccountKind, Accounts};
+use super::pax::Records;
 
 const ACCESS: &[u8] = b"system.posix_acl_access";
 const DEFAULT: &[u8] = b"system.posix_acl_default";
@@ -23,25 +22,8 @@ const NO_ID: u32 = u32::MAX;
 /// Permissions by tag and id.
 type Acl = BTreeMap<(u16, u32), u16>;
 
-/// GNU tar stores names, and looks them up on the machine where it extracts.
-fn id_of(tag: u16, name: &str) -> Option<u32> {
-    if name.len() > crate::limits::NAME_BYTES {
-        return None;
-    }
-    thread_local!(static KNOWN: RefCell<HashMap<(u16, String), Option<u32>>> = RefCell::default());
-    KNOWN.with_borrow_mut(|known| {
-        if known.len() > 1 << 16 {
-            known.clear();
-        }
-        *known.entry((tag, name.to_owned())).or_insert_with(|| match tag {
-            USER => Some(User::from_name(name).ok()??.uid.as_raw()),
-            _ => Some(Group::from_name(name).ok()??.gid.as_raw()),
-        })
-    })
-}
-
 /// `None` if it is malformed. An entry for an unknown name is left out.
-fn parse_text(text: &[u8]) -> Option<Acl> {
+fn parse_text(text: &[u8], accounts: &mut Accounts) -> Option<Acl> {
     let mut acl = Acl::new();
     let lines = str::from_utf8(text).ok()?.lines().map(|line| line.split('#').next().unwrap_or(line));
     for entry in lines.flat_map(|line| line.split(',')).map(str::trim).filter(|entry| !entry.is_empty()).take(8192) {
@@ -57,8 +39,10 @@ fn parse_text(text: &[u8]) -> Option<Acl> {
             _ => return None,
         };
         // star and bsdtar add the number as a fourth field.
+        let number = fields.next().unwrap_or(name).parse().ok();
         let id = match tag {
-            USER | GROUP => fields.next().unwrap_or(name).parse().ok().or_else(|| id_of(tag, name)),
+            USER => number.or_else(|| accounts.id_of(AccountKind::User, name)),
+            GROUP => number.or_else(|| accounts.id_of(AccountKind::Group, name)),
             _ => Some(NO_ID),
         };
         let bits = [('r', 4), ('w', 2), ('x', 1)].iter().filter(|(letter, _)| letters.contains(*letter));
@@ -85,11 +69,11 @@ fn implied_mode(acl: &Acl) -> Option<u16> {
 }
 
 /// Puts an entry's ACLs among its extended attributes, and makes its mode agree with them.
-pub(super) fn add_to(xattrs: &mut Xattrs, permissions: &mut u16, access: Option<Vec<u8>>, default: Option<Vec<u8>>) {
-    for (name, text) in [(ACCESS, access), (DEFAULT, default)] {
-        let binary = xattrs.remove(name);
+pub(super) fn add_to(xattrs: &mut Xattrs, permissions: &mut u16, records: &Records, accounts: &mut Accounts) {
+    for (name, text) in [(ACCESS, &records.access_acl), (DEFAULT, &records.default_acl)] {
         // The binary form has numbers, which mean the same on every machine.
-        let Some(acl) = binary.and_then(|value| parse_binary(&value)).or_else(|| parse_text(&text?)) else { continue };
+        let binary = xattrs.remove(name).and_then(|value| parse_binary(&value));
+        let Some(acl) = binary.or_else(|| parse_text(text.as_ref()?, accounts)) else { continue };
         let Some(mode) = implied_mode(&acl) else { continue };
         if name == ACCESS {
             *permissions = (*permissions & !0o777) | mode;

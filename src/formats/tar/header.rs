@@ -2,8 +2,7 @@
 
 use std::ops::Range;
 
-use nix::unistd::{Group, User};
-
+use super::accounts::{AccountKind, Accounts};
 use super::{BLOCK, until_nul};
 use crate::error::{Result, error};
 use crate::limits;
@@ -97,21 +96,16 @@ impl Header<'_> {
     }
 
     /// GNU tar reads an id only if it does not know the name, so some archives have rubbish there.
-    fn id(&self, id: Range<usize>, name: Range<usize>, what: &str, look_up: fn(&str) -> Option<u32>) -> Result<i128> {
-        let by_name = || look_up(str::from_utf8(until_nul(&self.0[name])).ok()?).map(i128::from);
-        let field = &self.0[id];
+    pub(super) fn id(&self, kind: AccountKind, accounts: &mut Accounts) -> Result<i128> {
+        let (field, name, what) = match kind {
+            AccountKind::User => (&self.0[UID], &self.0[OWNER_NAME], "owner"),
+            AccountKind::Group => (&self.0[GID], &self.0[GROUP_NAME], "group"),
+        };
+        let mut by_name = || accounts.id_of(kind, str::from_utf8(until_nul(name)).ok()?).map(i128::from);
         if field.trim_ascii().is_empty() {
             return Ok(by_name().unwrap_or(0));
         }
         number(field, what).or_else(|error| by_name().ok_or(error))
-    }
-
-    pub(super) fn uid(&self) -> Result<i128> {
-        self.id(UID, OWNER_NAME, "owner", |name| Some(User::from_name(name).ok()??.uid.as_raw()))
-    }
-
-    pub(super) fn gid(&self) -> Result<i128> {
-        self.id(GID, GROUP_NAME, "group", |name| Some(Group::from_name(name).ok()??.gid.as_raw()))
     }
 
     pub(super) fn mtime(&self) -> Result<i64> {

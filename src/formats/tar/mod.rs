@@ -3,12 +3,14 @@
 //! The `tar` crate is not used here: it knows one of the four sparse encodings, and cannot
 //! pass over a member whose bytes are in another object.
 
+mod accounts;
 mod acl;
 mod header;
 mod pax;
 mod sparse;
 pub(crate) mod writer;
 
+use accounts::{AccountKind, Accounts};
 use header::Header;
 use pax::Records;
 pub(crate) use sparse::SparseMap;
@@ -70,6 +72,8 @@ pub(crate) struct Entry {
     /// Seconds since 1970, and nanoseconds after that second.
     pub(crate) mtime: (i64, u32),
     pub(crate) xattrs: Xattrs,
+    /// Whether a name in it was looked up, so that another machine may give it other owners, ACLs or permissions.
+    pub(crate) depends_on_host: bool,
 }
 
 /// `head` is the first blocks of a file, or all of a short one.
@@ -141,11 +145,20 @@ pub(crate) struct Scanner<'i, I> {
     /// A header that has been read, and how much of it there was.
     ahead: Option<([u8; BLOCK], usize)>,
     cut: Option<Cut>,
+    accounts: Accounts,
 }
 
 impl<'i, I: Input> Scanner<'i, I> {
     pub(crate) fn new(input: &'i mut I) -> Self {
-        Self { input, position: 0, global: Vec::new(), entries: 0, ahead: None, cut: None }
+        Self {
+            input,
+            position: 0,
+            global: Vec::new(),
+            entries: 0,
+            ahead: None,
+            cut: None,
+            accounts: Accounts::default(),
+        }
     }
 
     /// The next entry, with its data passed over. `None` at the first block of zeros or the end.
@@ -239,13 +252,14 @@ impl<'i, I: Input> Scanner<'i, I> {
                 _ => self.file(header, &records)?,
             };
             let (mut permissions, mut xattrs) = (header.permissions()?, std::mem::take(&mut records.xattrs));
-            acl::add_to(&mut xattrs, &mut permissions, records.access_acl.take(), records.default_acl.take());
+            acl::add_to(&mut xattrs, &mut permissions, &records, &mut self.accounts);
             // An id that Linux cannot hold becomes "nobody", never root.
             let id = |wide: i128| u32::try_from(wide).ok().filter(|&id| id != u32::MAX).unwrap_or(65534);
-            let uid = id(records.uid.map_or_else(|| header.uid(), Ok)?);
-            let gid = id(records.gid.map_or_else(|| header.gid(), Ok)?);
+            let uid = id(records.uid.map_or_else(|| header.id(AccountKind::User, &mut self.accounts), Ok)?);
+            let gid = id(records.gid.map_or_else(|| header.id(AccountKind::Group, &mut self.accounts), Ok)?);
             let mtime = records.mtime.map_or_else(|| header.mtime().map(|seconds| (seconds, 0)), Ok)?;
-            Ok(Entry { path: Vec::new(), kind, permissions, uid, gid, mtime, xattrs })
+            let depends_on_host = std::mem::take(&mut self.accounts.was_consulted);
+            Ok(Entry { path: Vec::new(), kind, permissions, uid, gid, mtime, xattrs, depends_on_host })
         };
         let entry: Result<Entry> = describe();
         let entry = entry.with_context(|| escaped(&path))?;

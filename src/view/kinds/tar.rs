@@ -61,7 +61,7 @@ fn tree_to_keep(item: &Item) -> Result<Option<Tree>> {
         })
     });
     // A mount says what is wrong or left out while it builds the tree, so it has to build such a one.
-    (scanned.is_ok() && unpacker.is_complete()).then(|| unpacker.finish()).transpose()
+    (scanned.is_ok() && unpacker.is_cacheable()).then(|| unpacker.finish()).transpose()
 }
 
 fn index(item: &Item) -> Result<Tree> {

@@ -224,6 +224,7 @@ mod tests {
                     gid: 0,
                     mtime: (0, 0),
                     xattrs: Default::default(),
+                    depends_on_host: false,
                 })?;
             }
             Ok(tar.clone())

@@ -63,6 +63,8 @@ pub(super) struct Unpacker<'n> {
     unnamed: hashbrown::HashSet<u32>,
     /// Nothing so far would have come out otherwise in [`Style::Merged`].
     is_as_merged: bool,
+    /// Whether [`Entry::depends_on_host`] was set for any entry.
+    depends_on_host: bool,
     warnings: Warnings<'n>,
 }
 
@@ -97,6 +99,7 @@ impl<'n> Unpacker<'n> {
             any_file: None,
             unnamed: hashbrown::HashSet::new(),
             is_as_merged: style == Style::Layer,
+            depends_on_host: false,
             warnings: Warnings::about(name),
         })
     }
@@ -106,9 +109,9 @@ impl<'n> Unpacker<'n> {
         Ok(Self { warnings: Warnings::none(), ..Self::new(style, b"")? })
     }
 
-    /// Whether no entry so far has been left out.
-    pub(super) fn is_complete(&self) -> bool {
-        self.warnings.is_empty()
+    /// Whether the tree depends on the tar alone, and has all of its entries.
+    pub(super) fn is_cacheable(&self) -> bool {
+        !self.depends_on_host && self.warnings.is_empty()
     }
 
     /// Merges further layers onto the tree of the lowest, for which [`Tree::is_as_merged`] holds.
@@ -153,6 +156,7 @@ impl<'n> Unpacker<'n> {
     fn add(&mut self, mut entry: Entry) -> Result<()> {
         let path = std::mem::take(&mut entry.path);
         self.implied_allowance += 1;
+        self.depends_on_host |= entry.depends_on_host;
         if let Err(reason) = self.add_entry(&path, entry)? {
             self.is_as_merged = false;
             self.warnings.add(&path, format_args!("is left out: {reason}"));
