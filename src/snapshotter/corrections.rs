@@ -20,12 +20,11 @@ use rustix::fs::{Mode, OFlags, ResolveFlags, XattrFlags};
 use rustix::io::Errno;
 
 use super::protocol::Usage;
-use crate::error::{Context, Result, ensure, error};
+use crate::error::{Context, Result, bail, ensure, error};
 use crate::formats::splitstream::Sizes;
 use crate::formats::tar::{Entry, EntryKind};
 use crate::limits;
-use crate::source::Item;
-use crate::source::kinds::tar::scan;
+use crate::source::{Item, Opened};
 
 /// The most that Linux returns for a list of attributes, or for one value.
 const XATTR_BYTES: usize = 64 << 10;
@@ -49,10 +48,10 @@ enum Mention {
 impl Survey {
     /// Reads the layer's headers, and none of its files.
     pub(super) fn of(layer: &Item) -> Result<Self> {
-        let opened = layer.open()?;
+        let Opened::Stream(_, stream) = layer.open()? else { bail!(Refused, "it is not in a store") };
         Sizes::try_both(|sizes| {
             let mut survey = Self::default();
-            scan(&opened, sizes, &mut |entry| survey.add(&entry))?;
+            stream.scan_layer(sizes, |entry| survey.add(&entry))?;
             Ok(survey)
         })
     }

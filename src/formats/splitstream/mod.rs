@@ -310,6 +310,13 @@ impl Stream {
         walker.finish()
     }
 
+    /// Passes each entry of a tar to `visit`, and fails if an image may not have the tar as a layer.
+    pub(crate) fn scan_layer(&self, sizes: Sizes, visit: impl FnMut(tar::Entry) -> Result<()>) -> Result<()> {
+        let mut walker = Walker::new(self, sizes, true)?;
+        tar::for_each_layer_entry(&mut walker, visit)?;
+        walker.finish().map(drop)
+    }
+
     /// The content of a tar, whether or not it is well formed.
     pub(crate) fn tar_content(&self) -> Result<Content> {
         match self.scan_tar(Sizes::FromHeaders, |_| Ok(())) {

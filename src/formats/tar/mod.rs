@@ -112,6 +112,14 @@ pub(crate) fn for_each_entry(
     Ok(scanner.cut)
 }
 
+/// Like [`for_each_entry`], for an image's layer. Container engines are stricter than GNU tar, and refuse a [`Cut`].
+pub(crate) fn for_each_layer_entry(input: &mut impl Input, visit: impl FnMut(Entry) -> Result<()>) -> Result<()> {
+    match for_each_entry(input, visit)? {
+        Some(cut) => bail!(Damaged, "{cut}"),
+        None => Ok(()),
+    }
+}
+
 fn is_zero(bytes: &[u8]) -> bool {
     bytes.iter().all(|&byte| byte == 0)
 }

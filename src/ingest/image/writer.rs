@@ -12,9 +12,9 @@ use crate::error::{Context, ErrorKind, Result, ensure};
 use crate::formats::Kind;
 use crate::formats::compression::{Compression, inflation_limit};
 use crate::formats::oci::{self, Claim, Config, Manifest};
-use crate::formats::splitstream::{ContentType, Link};
+use crate::formats::splitstream::{ContentType, Link, Sizes, Stream};
 use crate::ingest::feed::{Reader, peek};
-use crate::ingest::kinds::tar::store_tar;
+use crate::ingest::kinds::tar::store_layer;
 use crate::ingest::report::Imported;
 use crate::ingest::streams::{Stored, Streams};
 use crate::report::progress;
@@ -43,12 +43,13 @@ pub(in crate::ingest) struct ImageWriter<'s> {
 
 /// Stores a layer's blob of `size` bytes. The result's digest is the layer's diff id.
 pub(in crate::ingest) fn store_blob(streams: &Streams, blob: Reader, size: u64, shown: &str) -> Result<Stored> {
+    tracing::debug!("storing {shown}");
     let (head, input) = peek(blob)?;
     match Compression::of(&head) {
         Some(compression) => {
-            store_tar(streams, Box::new(compression.decoder(input)?.named(shown)), inflation_limit(size), shown)
+            store_layer(streams, Box::new(compression.decoder(input)?.named(shown)), inflation_limit(size))
         }
-        None => store_tar(streams, input, u64::MAX, shown),
+        None => store_layer(streams, input, u64::MAX),
     }
 }
 
@@ -129,6 +130,9 @@ impl<'s> ImageWriter<'s> {
             let present = if skip_present { self.streams.existing(ContentType::LAYER, diff_id, &[]) } else { None };
             let stored = match present {
                 Some(present) => {
+                    // It may have been imported by itself, under laxer rules.
+                    let stream = Stream::open(&self.streams.objects, &present.id)?;
+                    Sizes::try_both(|sizes| stream.scan_layer(sizes, |_| Ok(()))).context(&blob.shown)?;
                     tracing::info!("layer {diff_id} is present already");
                     present
                 }

@@ -1,7 +1,7 @@
 //! Stores a tar with each member's data as an object, and its headers inline.
 
 use super::{Request, StoredItem, Storer};
-use crate::error::{Result, error};
+use crate::error::{Result, bail};
 use crate::formats::compression::{check_inflation, inflation_limit};
 use crate::formats::splitstream::ContentType;
 use crate::formats::{Kind, tar};
@@ -22,7 +22,12 @@ impl Storer for Tars {
     fn store(&mut self, input: Input, request: &Request) -> Result<StoredItem> {
         let most = input.compression.and(input.size).map_or(u64::MAX, inflation_limit);
         let mut audit = Audit::new(request.shown);
-        let (stored, cut) = split(request.streams, input.reader, most, |entry| audit.add(entry))?;
+        let mut splitter = TarSplitter::new(request.streams, input.reader, most)?;
+        let cut = tar::for_each_entry(&mut splitter, |entry| {
+            audit.add(entry);
+            Ok(())
+        })?;
+        let stored = splitter.finish()?;
         if let Some(cut) = cut {
             cut.warn(request.shown);
         }
@@ -31,41 +36,35 @@ impl Storer for Tars {
     }
 }
 
-/// For a layer of an image. What it leaves out depends on the layers below, so it is audited with them.
-pub(in crate::ingest) fn store_tar(streams: &Streams, input: Reader, most: u64, shown: &str) -> Result<Stored> {
-    tracing::debug!("storing {shown}");
-    match split(streams, input, most, drop)? {
-        (stored, None) => Ok(stored),
-        // A layer is for container engines, which are stricter than GNU tar.
-        (_, Some(cut)) => Err(error!(Damaged, "{cut}")),
-    }
-}
-
-/// `most` bounds what a compressed tar may declare, so that a bomb is refused at its header.
-fn split(
-    streams: &Streams,
-    input: Reader,
-    most: u64,
-    mut visit: impl FnMut(tar::Entry),
-) -> Result<(Stored, Option<tar::Cut>)> {
-    let mut splitter = TarSplitter { feed: Feed::start(input)?, pending: streams.pending()?, most };
-    let cut = tar::for_each_entry(&mut splitter, |entry| {
-        visit(entry);
-        Ok(())
-    })?;
-    let TarSplitter { mut feed, mut pending, .. } = splitter;
-    feed.pass(INLINE_TRAILER_BYTES, |bytes| pending.inline(bytes))?;
-    pending.external(&mut feed, limits::TAR_TRAILING_BYTES)?;
-    let digest = feed
-        .digest()?
-        .ok_or_else(|| error!(TooLarge, "over {} bytes follow the end of the archive", limits::TAR_TRAILING_BYTES))?;
-    Ok((pending.finish(ContentType::LAYER, digest)?, cut))
+/// Stores a layer of an image. What it leaves out depends on the layers below, so it is audited with them.
+pub(in crate::ingest) fn store_layer(streams: &Streams, input: Reader, most: u64) -> Result<Stored> {
+    let mut splitter = TarSplitter::new(streams, input, most)?;
+    tar::for_each_layer_entry(&mut splitter, |_| Ok(()))?;
+    splitter.finish()
 }
 
 struct TarSplitter<'s> {
     feed: Feed,
     pending: Pending<'s>,
+    /// The most that a compressed tar may declare, so that a bomb is refused at its header.
     most: u64,
+}
+
+impl<'s> TarSplitter<'s> {
+    fn new(streams: &'s Streams, input: Reader, most: u64) -> Result<Self> {
+        Ok(Self { feed: Feed::start(input)?, pending: streams.pending()?, most })
+    }
+
+    /// Stores what follows the last entry, and ends the stream.
+    fn finish(mut self) -> Result<Stored> {
+        let limit = limits::TAR_TRAILING_BYTES;
+        self.feed.pass(INLINE_TRAILER_BYTES, |bytes| self.pending.inline(bytes))?;
+        self.pending.external(&mut self.feed, limit)?;
+        let Some(digest) = self.feed.digest()? else {
+            bail!(TooLarge, "over {limit} bytes follow the end of the archive")
+        };
+        self.pending.finish(ContentType::LAYER, digest)
+    }
 }
 
 impl tar::Input for TarSplitter<'_> {

@@ -1,6 +1,7 @@
 //! Importing layouts and archives that hold more than one image, or hold it in skopeo's own way.
 
 use crate::support::archive::{Layout, Tar, host_architecture};
+use crate::support::registry::Registry;
 use crate::support::*;
 use serde_json::{Value, json};
 
@@ -162,4 +163,26 @@ fn an_old_docker_archive_for_another_platform_is_imported_with_a_warning() {
     scratch.write("saved.tar", saved.finish());
     assert!(scratch.run("import repo saved.tar").stderr.contains("app:1: the image is for linux/s390x"));
     assert_eq!(scratch.run("import repo saved.tar --platform linux/s390x").stderr, "");
+}
+
+#[test]
+fn a_layer_that_ends_inside_a_header_is_refused_whether_or_not_the_repository_has_the_tar() {
+    let whole = Tar::new().file("a", random_bytes(1, 512)).pax(&[("mtime", b"1")]).file("b", "").finish();
+    // The first ends inside a header, and the second after an extension header.
+    for (length, format) in [(1100, "current"), (2048, "draft")] {
+        let (scratch, cut) = (Scratch::new(), whole[..length].to_vec());
+        scratch.write("cut.tar", &cut);
+        Layout(&scratch.path("layout")).image("t", &[cut]);
+        scratch.shell(&format!("tar -C layout -cf saved.tar .; mpkgfs init repo --stream-format {format}"));
+        let registry = Registry::new(scratch.path("layout"));
+        let pull = format!("pull repo {}/app:t --plain-http", registry.host);
+        let refusals = || {
+            [&pull, "import repo layout", "import repo saved.tar"]
+                .map(|command| scratch.attempt(command).failed_with(&["truncated in the headers", "byte 1024"]).stderr)
+        };
+        let before = refusals();
+        scratch.run("import repo cut.tar");
+        assert_eq!(refusals(), before);
+        assert_eq!(scratch.run("ls repo images").text(), "");
+    }
 }

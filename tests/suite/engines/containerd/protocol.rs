@@ -280,6 +280,18 @@ fn a_damaged_layer_is_left_to_containerd() {
 }
 
 #[test]
+fn a_tar_that_ends_inside_a_header_is_left_to_containerd() {
+    in_private_namespaces(|| {
+        let (scratch, cut) = (Scratch::new(), Tar::new().file("a", "").file("b", "").finish()[..600].to_vec());
+        scratch.write("cut.tar", &cut);
+        scratch.run("import repo cut.tar");
+        let (_snapshotter, client) = start(&scratch, "");
+        assert_eq!(client.code("Prepare", "base", "", &[(REF, &chain_id(&[cut]))]), Code::Ok);
+        assert!(String::from_utf8_lossy(&scratch.read("snapshotter.log")).contains("truncated in the headers"));
+    });
+}
+
+#[test]
 fn whenever_it_is_killed_what_was_answered_holds_and_nothing_leaks() {
     in_private_namespaces(|| {
         let scratch = Scratch::new();
