@@ -2,14 +2,15 @@
 
 use std::fs::File;
 
+use super::report::Imported;
 use super::streams::Streams;
 use crate::error::Result;
 use crate::store::repository::{Repository, STAGING_PREFIX, open_directory};
 use crate::text::escape::{escaped, escaped_path};
-use crate::view::{keep_indexes, path_of_ref};
+use crate::view::{audit_images, keep_indexes, path_of_ref};
 
-/// Commits, and says which names now mean something else.
-pub(super) fn commit(streams: Streams) -> Result<()> {
+/// Commits, says which names are replaced, and warns of what the `imported` images will not show.
+pub(super) fn commit(streams: Streams, imported: &[Imported]) -> Result<()> {
     let replaced = streams.transaction.replaced_refs();
     let (repository, refs) = (streams.transaction.repository(), streams.transaction.set_refs());
     streams.commit()?;
@@ -17,6 +18,7 @@ pub(super) fn commit(streams: Streams) -> Result<()> {
     for name in replaced {
         tracing::info!("{} is replaced; gc frees what it was before", escaped(&path_of_ref(&name)));
     }
+    audit_images(repository.path(), imported.iter().map(|item| item.path.as_str()));
     Ok(())
 }
 

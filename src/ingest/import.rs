@@ -9,7 +9,7 @@ use super::finish::{commit, sweep_abandoned};
 use super::image::archive::{self, ImageFiles};
 use super::init::open_or_create;
 use super::input::Input;
-use super::kinds::{Request, Storers};
+use super::kinds::{self, Request};
 use super::options::ImportOptions;
 use super::report::{ImportReport, Imported};
 use super::streams::Streams;
@@ -18,7 +18,7 @@ use crate::formats::compression::{Compression, decompressed_name};
 use crate::formats::{Kind, wasm};
 use crate::store::repository::Repository;
 use crate::text::escape::{escaped, escaped_path};
-use crate::view::{Section, audit_images, check_file_name};
+use crate::view::{Section, check_file_name};
 
 /// Imports files, directories, image layouts and, for `-`, standard input. Creates the repository if need be.
 ///
@@ -37,39 +37,28 @@ pub fn import(repository: &Path, inputs: &[PathBuf], options: &ImportOptions) ->
 
     let repository = open_or_create(repository)?;
     sweep_abandoned(&repository);
-    let mut importer = Importer {
-        streams: Streams::begin(&repository)?,
-        options,
-        paths: HashSet::new(),
-        storers: Storers::new(&repository),
-    };
+    let streams = Streams::begin(&repository)?;
+    let mut importer = Importer { streams: &streams, options, paths: HashSet::new() };
     for input in inputs {
-        let (savepoint, remembered) = (importer.streams.transaction.savepoint(), importer.storers.savepoint());
         let path = (!is_stdin(input)).then_some(input.as_path());
         let shown = path.map_or_else(|| "standard input".to_owned(), |path| escaped_path(path).to_string());
-        match importer.import(path, &shown) {
+        match streams.with_rollback(|| importer.import(path, &shown)) {
             Ok(imported) => {
                 importer.paths.extend(imported.iter().map(|item| item.path.clone()));
                 report.imported.extend(imported);
             }
-            Err(error) => {
-                importer.streams.transaction.roll_back(savepoint);
-                importer.storers.roll_back(remembered);
-                report.failures.push(error.within(shown));
-            }
+            Err(error) => report.failures.push(error.within(shown)),
         }
     }
-    commit(importer.streams)?;
-    audit_images(repository.path(), report.imported.iter().map(|item| item.path.as_str()));
+    commit(streams, &report.imported)?;
     Ok(report)
 }
 
 struct Importer<'r> {
-    streams: Streams<'r>,
+    streams: &'r Streams<'r>,
     options: &'r ImportOptions,
-    /// Of the items imported so far, so that one input does not silently replace another.
+    /// The paths of the items imported so far, so that one input does not silently replace another.
     paths: HashSet<String>,
-    storers: Storers,
 }
 
 fn suggest_raw(error: Error) -> Error {
@@ -82,7 +71,7 @@ fn suggest_raw(error: Error) -> Error {
 }
 
 impl Importer<'_> {
-    fn import(&mut self, path: Option<&Path>, shown: &str) -> Result<Vec<Imported>> {
+    fn import(&self, path: Option<&Path>, shown: &str) -> Result<Vec<Imported>> {
         if let Some(folder) = path.filter(|path| path.is_dir()) {
             return self.import_directory(folder, shown);
         }
@@ -94,7 +83,7 @@ impl Importer<'_> {
         if kind == Kind::Tar {
             let mut archive = input.in_place()?;
             if archive.is_none() && archive::may_begin_so(&input.head) {
-                archive = Some(input.random_access(&self.streams)?);
+                archive = Some(input.random_access(self.streams)?);
             }
             if let Some(files) = archive.and_then(|archive| ImageFiles::in_archive(&archive)) {
                 return self.import_images(&files, path);
@@ -105,7 +94,7 @@ impl Importer<'_> {
         Ok(vec![self.import_file(input, kind, &name, shown).map_err(suggest_raw)?])
     }
 
-    fn import_directory(&mut self, folder: &Path, shown: &str) -> Result<Vec<Imported>> {
+    fn import_directory(&self, folder: &Path, shown: &str) -> Result<Vec<Imported>> {
         ensure!(
             !Repository::exists_at(folder),
             Refused,
@@ -145,17 +134,17 @@ impl Importer<'_> {
         Ok(name)
     }
 
-    fn import_file(&mut self, input: Input, kind: Kind, name: &[u8], shown: &str) -> Result<Imported> {
+    fn import_file(&self, input: Input, kind: Kind, name: &[u8], shown: &str) -> Result<Imported> {
         let decompressed = input.compression.map(Compression::name);
-        let request = Request { streams: &self.streams, options: self.options, name, shown };
-        let item = self.storers.store(kind, input, &request)?;
+        let request = Request { streams: self.streams, options: self.options, name, shown };
+        let item = kinds::store(kind, input, &request)?;
         self.streams.transaction.set_ref(name, &item.stream.name)?;
         let added = self.streams.transaction.take_added();
         Ok(Imported { path: Section::Files.path_to(name), kind: item.kind, size: item.size, decompressed, added })
     }
 
-    fn import_images(&mut self, files: &ImageFiles, path: Option<&Path>) -> Result<Vec<Imported>> {
-        let imported = super::image::import(files, path, &self.streams, &mut self.storers, self.options)?;
+    fn import_images(&self, files: &ImageFiles, path: Option<&Path>) -> Result<Vec<Imported>> {
+        let imported = super::image::import(files, path, self.streams, self.options)?;
         let mut own = HashSet::new();
         for Imported { path, .. } in &imported {
             ensure!(

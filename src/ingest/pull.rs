@@ -4,13 +4,10 @@ use std::path::Path;
 
 use super::feed::Reader;
 use super::finish::{commit, sweep_abandoned};
-use super::image::Blobs;
-use super::image::artifact::{self, Destination};
 use super::image::choose::{Choice, Contents, choose};
-use super::image::vouched::vouched_for;
 use super::image::writer::ImageWriter;
+use super::image::{Blobs, artifact};
 use super::init::open_or_create;
-use super::kinds::Storers;
 use super::options::ImportOptions;
 use super::report::Imported;
 use super::streams::Streams;
@@ -18,9 +15,7 @@ use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result};
 use crate::formats::oci::{self, Descriptor, Platform};
 use crate::registry::{self, Found, Reference};
-use crate::source::{Source, SourceOptions};
 use crate::text::escape::escaped;
-use crate::view::audit_images;
 
 #[derive(Default)]
 pub(crate) struct PullOptions {
@@ -48,30 +43,16 @@ pub(crate) fn pull(repository: &Path, image: &str, options: &PullOptions) -> Res
     sweep_abandoned(&repository);
     let streams = Streams::begin(&repository)?;
     let outcome = match &chosen.contents {
-        Contents::Image { config, .. } => {
-            let vouched = || vouched_for(&repository);
-            let writer = ImageWriter::new(&streams).knowing(&vouched);
-            writer.store(&found, (&chosen.json, &chosen.manifest), config, &[name])
-        }
+        Contents::Image { config, .. } => ImageWriter::new(&streams).store(&found, &chosen, config, &[name]),
         Contents::Artifact => {
-            let source = Source::of_repository(repository.clone(), &SourceOptions::default());
-            let mut destination = Destination {
-                streams: &streams,
-                storers: &mut Storers::new(&repository),
-                options: &ImportOptions { force: options.force, ..ImportOptions::default() },
-                at_hand: artifact::present_layers(&source, &name, &chosen.manifest)?,
-            };
-            artifact::store(&found, &chosen, &name, &found.name.to_string(), &mut destination)
+            let options = ImportOptions { force: options.force, ..ImportOptions::default() };
+            artifact::store(&found, &chosen, &name, &found.name.to_string(), &streams, &options)
         }
     };
     // Names are set only once all has been fetched, and none may stay if the rest cannot be.
     let was_cut_off = found.has_failed() && streams.transaction.set_refs().is_empty();
     match outcome.context(escaped(image)) {
-        Ok(imported) => {
-            commit(streams)?;
-            audit_images(repository.path(), imported.iter().map(|item| item.path.as_str()));
-            Ok(imported)
-        }
+        Ok(imported) => commit(streams, &imported).map(|()| imported),
         // The finished layers are kept for the next pull. Wrong bytes and a full disk leave nothing.
         Err(error) if error.kind() != ErrorKind::Damaged && was_cut_off => {
             if let Err(cause) = streams.commit() {

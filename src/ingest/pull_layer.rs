@@ -1,5 +1,7 @@
 //! One layer from a registry, by its blob's digest, with no image around it.
 
+use std::sync::Arc;
+
 use super::image::store_blob;
 use super::streams::{Stored, Streams};
 use crate::digest::Sha256Digest;
@@ -14,7 +16,7 @@ pub(crate) struct PulledLayer<'r> {
 }
 
 pub(crate) fn pull_layer<'r>(
-    repository: &'r Repository,
+    repository: &'r Arc<Repository>,
     image: &Reference,
     blob: Sha256Digest,
     options: &registry::Options,

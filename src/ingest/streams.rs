@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tempfile::SpooledTempFile;
@@ -13,6 +14,7 @@ use crate::digest::Sha256Digest;
 use crate::error::Result;
 use crate::formats::delta::Library;
 use crate::formats::splitstream::{ContentType, Link, Stream, StreamWriter};
+use crate::source::{Source, SourceOptions};
 use crate::store::repository::{OBJECTS, Repository, STREAMS};
 use crate::store::transaction::{ObjectWriter, Transaction};
 use crate::store::{ObjectId, Objects, StreamFormat};
@@ -27,11 +29,18 @@ pub(super) struct Stored {
     pub(super) size: u64,
 }
 
+/// A ref's name, with the id and digest of the package that is stored under it, or `None` if the ref is removed.
+type PackageChange = (Vec<u8>, Option<(String, Sha256Digest)>);
+
 /// A transaction, and how to write streams into it.
 pub(super) struct Streams<'r> {
     pub(super) transaction: Transaction<'r>,
     pub(super) format: StreamFormat,
     pub(super) objects: Objects,
+    /// The repository's items, without those of this transaction.
+    pub(super) source: Source,
+    /// What this transaction has done to the refs of packages, in order.
+    pub(super) package_changes: Mutex<Vec<PackageChange>>,
     /// Read from the repository when the first Wasm binary comes.
     pub(super) wasm_frames: Mutex<Option<Library>>,
     /// The blobs that were read and matched their digests, each with the layer that it gave.
@@ -50,7 +59,7 @@ pub(super) struct Pending<'s> {
 }
 
 impl<'r> Streams<'r> {
-    pub(super) fn begin(repository: &'r Repository) -> Result<Self> {
+    pub(super) fn begin(repository: &'r Arc<Repository>) -> Result<Self> {
         let (transaction, objects) = (Transaction::begin(repository)?, repository.objects(true, None));
         // Without meta.json, the streams that are there tell the dialect.
         let observed = || {
@@ -59,7 +68,24 @@ impl<'r> Streams<'r> {
             stream.content_type().is_none().then_some(StreamFormat::Draft)
         };
         let format = repository.stream_format().or_else(observed).unwrap_or_default();
-        Ok(Self { format, transaction, objects, wasm_frames: Mutex::default(), blobs: Mutex::default() })
+        Ok(Self {
+            format,
+            transaction,
+            objects,
+            source: Source::of_repository(repository.clone(), &SourceOptions::default()),
+            package_changes: Mutex::default(),
+            wasm_frames: Mutex::default(),
+            blobs: Mutex::default(),
+        })
+    }
+
+    /// Runs `write`, and undoes what it wrote if it fails. The transaction can go on after that.
+    pub(super) fn with_rollback<T>(&self, write: impl FnOnce() -> Result<T>) -> Result<T> {
+        let (savepoint, package_changes) = (self.transaction.savepoint(), self.package_changes.lock().len());
+        write().inspect_err(|_| {
+            self.transaction.roll_back(savepoint);
+            self.package_changes.lock().truncate(package_changes);
+        })
     }
 
     pub(super) fn commit(self) -> Result<()> {

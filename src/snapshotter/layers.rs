@@ -107,7 +107,7 @@ impl Layers {
 
     fn pull(
         &self,
-        repository: &Repository,
+        repository: &Arc<Repository>,
         labels: &Labels,
         fits: impl Fn(&Sha256Digest) -> bool,
     ) -> Result<HeldLayer<'_>> {

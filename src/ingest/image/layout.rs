@@ -4,14 +4,16 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use super::archive::ImageFiles;
-use super::artifact::{self, Destination};
+use super::artifact;
 use super::choose::{Choice, Chosen, Contents, choose};
 use super::naming::Naming;
 use super::writer::ImageWriter;
 use crate::digest::Sha256Digest;
 use crate::error::{Error, ErrorKind, Result, ensure, error};
 use crate::formats::oci::{self, Descriptor, Platform};
+use crate::ingest::options::ImportOptions;
 use crate::ingest::report::Imported;
+use crate::ingest::streams::Streams;
 use crate::limits;
 use crate::text::escape::escaped;
 
@@ -139,11 +141,12 @@ pub(super) fn import(
     files: &ImageFiles,
     entries: Vec<Descriptor>,
     naming: &Naming,
-    destination: &mut Destination,
+    streams: &Streams,
+    options: &ImportOptions,
 ) -> Result<Vec<Imported>> {
     let limit = limits::INDEX_MANIFESTS;
     ensure!(entries.len() <= limit, TooLarge, "its index lists over {limit} manifests");
-    let (wanted, mut passed_over) = (destination.options.platform.as_ref(), PassedOver::default());
+    let (wanted, mut passed_over) = (options.platform.as_ref(), PassedOver::default());
     let found = candidates(files, group(entries), wanted, &mut passed_over)?;
     let best = found.iter().map(|candidate| candidate.rank).min();
     let has_only_data = best == Some(Rank::Data) && passed_over.is_empty();
@@ -162,17 +165,13 @@ pub(super) fn import(
     naming.check_count(taken.len())?;
     taken.sort_by_key(|(_, candidate)| candidate.rank);
 
-    let (writer, mut imported) = (ImageWriter::new(destination.streams), Vec::new());
+    let (writer, mut imported) = (ImageWriter::new(streams), Vec::new());
     for (own_names, candidate) in taken {
-        let remembered = destination.storers.savepoint();
-        match writer.tentatively(|| store(files, &candidate.chosen, own_names, naming, &writer, destination)) {
+        match writer.with_rollback(|| store(files, &candidate.chosen, own_names, naming, &writer, options)) {
             Ok(items) => imported.extend(items),
             // A full disk is no fault of the entry.
             Err(error) if Some(candidate.rank) == best || error.kind() == ErrorKind::Io => return Err(error),
-            Err(error) => {
-                destination.storers.roll_back(remembered);
-                passed_over.push_back((candidate.shown(), error));
-            }
+            Err(error) => passed_over.push_back((candidate.shown(), error)),
         }
     }
     if imported.is_empty() {
@@ -192,20 +191,20 @@ fn store(
     own_names: Result<Vec<String>>,
     naming: &Naming,
     writer: &ImageWriter,
-    destination: &mut Destination,
+    options: &ImportOptions,
 ) -> Result<Vec<Imported>> {
     let names = match naming.name {
         Some(name) => vec![name.to_owned()],
         None => own_names.clone()?,
     };
     if let Contents::Image { config, .. } = &chosen.contents {
-        let imported = writer.store(files, (&chosen.json, &chosen.manifest), config, &names)?;
-        chosen.warn_if_foreign(&names[0], destination.options.platform.as_ref());
+        let imported = writer.store(files, chosen, config, &names)?;
+        chosen.warn_if_foreign(&names[0], options.platform.as_ref());
         return Ok(imported);
     }
     let mut imported = Vec::new();
     for (name, reference) in names.iter().zip(own_names.as_ref().unwrap_or(&names)) {
-        imported.extend(artifact::store(files, chosen, name, reference, destination)?);
+        imported.extend(artifact::store(files, chosen, name, reference, writer.streams, options)?);
     }
     Ok(imported)
 }

@@ -7,7 +7,7 @@ pub(super) mod choose;
 mod docker;
 mod layout;
 mod naming;
-pub(super) mod vouched;
+mod vouched;
 pub(super) mod writer;
 
 use std::path::Path;
@@ -16,8 +16,6 @@ pub(super) use self::blobs::Blobs;
 pub(super) use self::writer::store_blob;
 
 use self::archive::ImageFiles;
-use self::artifact::Destination;
-use super::kinds::Storers;
 use super::options::ImportOptions;
 use super::report::Imported;
 use super::streams::Streams;
@@ -29,7 +27,6 @@ pub(super) fn import(
     files: &ImageFiles,
     path: Option<&Path>,
     streams: &Streams,
-    storers: &mut Storers,
     options: &ImportOptions,
 ) -> Result<Vec<Imported>> {
     let name = match &options.name {
@@ -43,11 +40,6 @@ pub(super) fn import(
         index.as_ref().is_ok_and(|entries| entries.iter().any(|entry| entry.annotations.contains_key(oci::FULL_NAME)));
     match files.docker_images() {
         Some(images) if !has_full_names => docker::import(files, &images, &naming, streams, options.platform.as_ref()),
-        _ => layout::import(
-            files,
-            index?,
-            &naming,
-            &mut Destination { streams, storers, options, at_hand: Default::default() },
-        ),
+        _ => layout::import(files, index?, &naming, streams, options),
     }
 }

@@ -1,18 +1,15 @@
 //! What the images that a repository has already say of their blobs.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 
 use crate::error::Result;
 use crate::formats::oci::{Claim, Manifest};
 use crate::source::kinds::image::Image;
-use crate::source::{Item, Source, SourceOptions};
-use crate::store::repository::Repository;
+use crate::source::{Item, Source};
 
 /// The claims that the repository's images make without a mark. They outlast the cache, and are all that
 /// cfsctl and earlier releases leave.
-pub(in crate::ingest) fn vouched_for(repository: &Arc<Repository>) -> HashSet<Claim> {
-    let source = Source::of_repository(repository.clone(), &SourceOptions::default());
+pub(super) fn vouched_for(source: &Source) -> HashSet<Claim> {
     let Ok(snapshot) = source.catalog.snapshot() else { return HashSet::new() };
     snapshot.images.values().filter_map(|item| unmarked_claims(item).ok()).flatten().collect()
 }

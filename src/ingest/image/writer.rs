@@ -7,6 +7,8 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::blobs::Blobs;
+use super::choose::Chosen;
+use super::vouched::vouched_for;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, ensure};
 use crate::formats::Kind;
@@ -35,10 +37,8 @@ pub(super) struct LayerBlob {
 
 /// Writes the images of one source, reading a layer once however many of them have it.
 pub(in crate::ingest) struct ImageWriter<'s> {
-    streams: &'s Streams<'s>,
+    pub(super) streams: &'s Streams<'s>,
     stored: Mutex<HashMap<LayerBlob, Stored>>,
-    /// The claims that other images vouch for. It is asked only about a layer that was skipped.
-    vouched: &'s (dyn Fn() -> HashSet<Claim> + Sync),
 }
 
 /// Stores a layer's blob of `size` bytes. The result's digest is the layer's diff id.
@@ -55,29 +55,20 @@ pub(in crate::ingest) fn store_blob(streams: &Streams, blob: Reader, size: u64, 
 
 impl<'s> ImageWriter<'s> {
     pub(in crate::ingest) fn new(streams: &'s Streams<'s>) -> Self {
-        Self { streams, stored: Mutex::default(), vouched: &HashSet::new }
+        Self { streams, stored: Mutex::default() }
     }
 
-    pub(in crate::ingest) fn knowing(self, vouched: &'s (dyn Fn() -> HashSet<Claim> + Sync)) -> Self {
-        Self { vouched, ..self }
-    }
-
-    /// Runs `write`, and undoes what it wrote if it fails.
-    pub(super) fn tentatively<T>(&self, write: impl FnOnce() -> Result<T>) -> Result<T> {
-        let (savepoint, stored) = (self.streams.transaction.savepoint(), self.stored.lock().clone());
-        let outcome = write();
-        if outcome.is_err() {
-            self.streams.transaction.roll_back(savepoint);
-            *self.stored.lock() = stored;
-        }
-        outcome
+    /// Like [`Streams::with_rollback`], and forgets the layers that are rolled back.
+    pub(super) fn with_rollback<T>(&self, write: impl FnOnce() -> Result<T>) -> Result<T> {
+        let stored = self.stored.lock().clone();
+        self.streams.with_rollback(write).inspect_err(|_| *self.stored.lock() = stored)
     }
 
     /// Stores the image of a manifest under each of `names`.
     pub(in crate::ingest) fn store(
         &self,
         blobs: &impl Blobs,
-        (json, manifest): (&[u8], &Manifest),
+        Chosen { json, manifest, .. }: &Chosen,
         config: &[u8],
         names: &[String],
     ) -> Result<Vec<Imported>> {
@@ -104,7 +95,7 @@ impl<'s> ImageWriter<'s> {
         for (blob, layer) in manifest.layers.iter().zip(layers) {
             let claim = Claim::Blob { blob: blob.digest, diff_id: layer.digest };
             let is_checked = self.streams.has_checked(blob.digest, layer)
-                || vouched.get_or_insert_with(self.vouched).contains(&claim);
+                || vouched.get_or_insert_with(|| vouched_for(&self.streams.source)).contains(&claim);
             claims.push((claim, is_checked));
         }
         claims

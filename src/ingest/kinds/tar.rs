@@ -1,6 +1,6 @@
 //! Stores a tar with each member's data as an object, and its headers inline.
 
-use super::{Request, StoredItem, Storer};
+use super::{Request, StoredItem};
 use crate::error::{Result, bail};
 use crate::formats::compression::{check_inflation, inflation_limit};
 use crate::formats::splitstream::ContentType;
@@ -16,24 +16,20 @@ const INLINE_MEMBER_BYTES: u64 = 64;
 /// So much of what follows a tar's last entry stays inline.
 const INLINE_TRAILER_BYTES: u64 = 64 << 10;
 
-pub(super) struct Tars;
-
-impl Storer for Tars {
-    fn store(&mut self, input: Input, request: &Request) -> Result<StoredItem> {
-        let most = input.compression.and(input.size).map_or(u64::MAX, inflation_limit);
-        let mut audit = Audit::new(request.shown);
-        let mut splitter = TarSplitter::new(request.streams, input.reader, most)?;
-        let cut = tar::for_each_entry(&mut splitter, |entry| {
-            audit.add(entry);
-            Ok(())
-        })?;
-        let stored = splitter.finish()?;
-        if let Some(cut) = cut {
-            cut.warn(request.shown);
-        }
-        audit.finish();
-        Ok(StoredItem::new(stored, Kind::Tar))
+pub(super) fn store(input: Input, request: &Request) -> Result<StoredItem> {
+    let most = input.compression.and(input.size).map_or(u64::MAX, inflation_limit);
+    let mut audit = Audit::new(request.shown);
+    let mut splitter = TarSplitter::new(request.streams, input.reader, most)?;
+    let cut = tar::for_each_entry(&mut splitter, |entry| {
+        audit.add(entry);
+        Ok(())
+    })?;
+    let stored = splitter.finish()?;
+    if let Some(cut) = cut {
+        cut.warn(request.shown);
     }
+    audit.finish();
+    Ok(StoredItem::new(stored, Kind::Tar))
 }
 
 /// Stores a layer of an image. What it leaves out depends on the layers below, so it is audited with them.

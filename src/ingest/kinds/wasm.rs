@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use super::{Request, StoredItem, Storer};
+use super::{Request, StoredItem};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure};
@@ -18,18 +18,14 @@ use crate::store::loose::Folder;
 use crate::store::repository::STREAMS;
 use crate::store::transaction::ObjectWriter;
 
-pub(super) struct Binaries;
-
-impl Storer for Binaries {
-    fn store(&mut self, mut input: Input, request: &Request) -> Result<StoredItem> {
-        let mut whole = input.random_access(request.streams)?;
-        if wasm::is_split(&input.head) {
-            let beside = input.path.and_then(Path::parent).unwrap_or(Path::new(""));
-            let store = Folder::open(request.options.fragments.as_deref().unwrap_or(beside))?;
-            whole = loose_fragments(&store, Path::new(""), true).splice(&whole)?;
-        }
-        Ok(StoredItem::new(store_wasm(request.streams, &whole)?, Kind::Wasm))
+pub(super) fn store(mut input: Input, request: &Request) -> Result<StoredItem> {
+    let mut whole = input.random_access(request.streams)?;
+    if wasm::is_split(&input.head) {
+        let beside = input.path.and_then(Path::parent).unwrap_or(Path::new(""));
+        let store = Folder::open(request.options.fragments.as_deref().unwrap_or(beside))?;
+        whole = loose_fragments(&store, Path::new(""), true).splice(&whole)?;
     }
+    Ok(StoredItem::new(store_wasm(request.streams, &whole)?, Kind::Wasm))
 }
 
 /// The frames of the repository and of the import in progress.

@@ -20,7 +20,7 @@ use crate::report::progress;
 use crate::sys::parallel;
 
 /// Checked bytes, by their digest.
-pub(in crate::ingest) type AtHand = HashMap<Sha256Digest, Content>;
+pub(super) type AtHand = HashMap<Sha256Digest, Content>;
 
 /// Writes at its own place in a file that other threads write to as well.
 struct Placed<'f> {

@@ -16,7 +16,7 @@ use crate::formats::oci::{Descriptor, Manifest, Origin};
 use crate::formats::splitstream::{Link, Stream};
 use crate::formats::{HEAD_BYTES, Kind};
 use crate::ingest::input::Input;
-use crate::ingest::kinds::{Request, Storers};
+use crate::ingest::kinds::{self, Request};
 use crate::ingest::options::ImportOptions;
 use crate::ingest::report::Imported;
 use crate::ingest::streams::{Stored, Streams};
@@ -26,14 +26,6 @@ use crate::store::StreamFormat;
 use crate::store::transaction::ObjectWriter;
 use crate::text::escape::escaped;
 use crate::view::Section;
-
-pub(in crate::ingest) struct Destination<'d> {
-    pub(in crate::ingest) streams: &'d Streams<'d>,
-    pub(in crate::ingest) storers: &'d mut Storers,
-    pub(in crate::ingest) options: &'d ImportOptions,
-    /// Layers of the next artifact that need not be fetched.
-    pub(in crate::ingest) at_hand: AtHand,
-}
 
 /// A layer that has been fetched and checked.
 struct Layer<'m> {
@@ -67,14 +59,15 @@ pub(in crate::ingest) fn store(
     artifact: &Chosen,
     name: &str,
     reference: &str,
-    destination: &mut Destination,
+    streams: &Streams,
+    options: &ImportOptions,
 ) -> Result<Vec<Imported>> {
-    let Destination { streams, options, .. } = *destination;
     let descriptors = &artifact.manifest.layers;
     let (count, limit) = (descriptors.len(), limits::IMAGE_LAYERS);
     ensure!(count > 0, Unsupported, "it is not a container image, and has no layers");
     ensure!(count <= limit, TooLarge, "it has {count} layers, over the limit of {limit}");
-    let mut at_hand = std::mem::take(&mut destination.at_hand);
+    let mut at_hand =
+        if blobs.is_slow() { present_layers(&streams.source, name, &artifact.manifest)? } else { AtHand::new() };
     fetch(blobs, descriptors, streams, &mut at_hand)?;
     let layers = layers_of(descriptors, &at_hand)?;
     let names = names::of_layers(name, &layers)?;
@@ -85,7 +78,7 @@ pub(in crate::ingest) fn store(
         let shown = format!("blob {}", layer.descriptor.digest);
         let request = Request { streams, options, name: name.as_bytes(), shown: &shown };
         let input = Input::generated(Box::new(layer.content.reader()))?;
-        let item = destination.storers.store(layer.kind, input, &request).context(&shown)?;
+        let item = kinds::store(layer.kind, input, &request).context(&shown)?;
         streams.transaction.set_ref(name.as_bytes(), &with_origin(streams, &item.stream, &origin)?)?;
         let (path, added) = (Section::Files.path_to(name.as_bytes()), streams.transaction.take_added());
         imported.push(Imported { path, kind: item.kind, size: item.size, decompressed: None, added });
@@ -107,7 +100,7 @@ fn layers_of<'m>(descriptors: &'m [Descriptor], at_hand: &AtHand) -> Result<Vec<
 }
 
 /// The layers of `manifest` that an earlier artifact of this name has brought, and that are intact.
-pub(in crate::ingest) fn present_layers(source: &Source, name: &str, manifest: &Manifest) -> Result<AtHand> {
+fn present_layers(source: &Source, name: &str, manifest: &Manifest) -> Result<AtHand> {
     let (stem, mut present) = (names::stem(name)?, AtHand::new());
     for item in source.catalog.snapshot()?.files.values().filter(|item| names::is_under(&stem, &item.name)) {
         let Ok(content) = item.original() else { continue };
