@@ -13,6 +13,7 @@ use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::Result;
 use crate::formats::delta::Library;
+use crate::formats::oci::{link_to_original, originals_among};
 use crate::formats::splitstream::{ContentType, Link, Stream, StreamWriter};
 use crate::source::{Source, SourceOptions};
 use crate::store::repository::{OBJECTS, Repository, STREAMS};
@@ -41,6 +42,8 @@ pub(super) struct Streams<'r> {
     pub(super) source: Source,
     /// What this transaction has done to the refs of packages, in order.
     pub(super) package_changes: Mutex<Vec<PackageChange>>,
+    /// The originals that this transaction has stored, each after the digest of its image's manifest.
+    originals: Mutex<Vec<(Sha256Digest, ObjectId)>>,
     /// Read from the repository when the first Wasm binary comes.
     pub(super) wasm_frames: Mutex<Option<Library>>,
     /// The blobs that were read and matched their digests, each with the layer that it gave.
@@ -54,7 +57,7 @@ pub(super) struct Pending<'s> {
     object: ObjectWriter<'s>,
     links: Vec<Link>,
     /// A stream that is there already will not do if it has one of these links.
-    outdated: &'s [Sha256Digest],
+    outdated: Vec<Sha256Digest>,
     pub(super) size: u64,
 }
 
@@ -74,6 +77,7 @@ impl<'r> Streams<'r> {
             objects,
             source: Source::of_repository(repository.clone(), &SourceOptions::default()),
             package_changes: Mutex::default(),
+            originals: Mutex::default(),
             wasm_frames: Mutex::default(),
             blobs: Mutex::default(),
         })
@@ -81,10 +85,12 @@ impl<'r> Streams<'r> {
 
     /// Runs `write`, and undoes what it wrote if it fails. The transaction can go on after that.
     pub(super) fn with_rollback<T>(&self, write: impl FnOnce() -> Result<T>) -> Result<T> {
-        let (savepoint, package_changes) = (self.transaction.savepoint(), self.package_changes.lock().len());
+        let savepoint = self.transaction.savepoint();
+        let (package_changes, originals) = (self.package_changes.lock().len(), self.originals.lock().len());
         write().inspect_err(|_| {
             self.transaction.roll_back(savepoint);
             self.package_changes.lock().truncate(package_changes);
+            self.originals.lock().truncate(originals);
         })
     }
 
@@ -122,7 +128,7 @@ impl<'r> Streams<'r> {
             writer,
             object: ObjectWriter::new(&self.transaction),
             links: Vec::new(),
-            outdated: &[],
+            outdated: Vec::new(),
             size: 0,
         })
     }
@@ -134,10 +140,15 @@ impl<'r> Streams<'r> {
         }
     }
 
+    /// Returns the stream that `streams/NAME` led to before this transaction.
+    pub(super) fn resolve(&self, name: &str) -> Option<ObjectId> {
+        self.transaction.repository().resolve(&Path::new(STREAMS).join(name)).ok()
+    }
+
     /// The stream with this content, if the repository has it whole and with these links.
     pub(super) fn existing(&self, content_type: ContentType, digest: &Sha256Digest, links: &[Link]) -> Option<Stored> {
         let name = self.name(content_type, digest);
-        let id = self.transaction.repository().resolve(&Path::new(STREAMS).join(&name)).ok()?;
+        let id = self.resolve(&name)?;
         self.objects.check(&id).ok()?;
         let stream = Stream::open(&self.objects, &id).ok()?;
         let tables = stream.tables().ok()?;
@@ -179,11 +190,35 @@ impl<'r> Streams<'r> {
         self.store_parts(content, std::slice::from_ref(&(0..content.size())), content_type, links)
     }
 
+    /// Stores an original of the image with this `manifest`. It is all inline, so a push keeps it with the manifest.
+    pub(super) fn store_original(&self, manifest: Sha256Digest, json: Vec<u8>) -> Result<()> {
+        let stored = self.store_parts(&json.into(), &[], ContentType::FILE, Vec::new())?;
+        self.originals.lock().push((manifest, stored.id));
+        Ok(())
+    }
+
     /// Like [`Self::store_whole`], and in place of a stream that has any of the `outdated` links.
-    pub(super) fn store_manifest(&self, json: &[u8], links: Vec<Link>, outdated: &[Sha256Digest]) -> Result<Stored> {
+    ///
+    /// All tags of a manifest share its stream, so it links the originals that any of them came with.
+    pub(super) fn store_manifest(
+        &self,
+        json: Vec<u8>,
+        mut links: Vec<Link>,
+        mut outdated: Vec<Sha256Digest>,
+    ) -> Result<Stored> {
+        let digest = Sha256Digest::of(&json);
+        let earlier = self.resolve(&self.name(ContentType::MANIFEST, &digest));
+        let earlier = earlier.and_then(|id| Stream::open(&self.objects, &id).ok()?.tables().ok());
+        for original in earlier.iter().flat_map(|tables| originals_among(&tables.links)) {
+            match self.objects.check(&original) {
+                Ok(_) => links.push(link_to_original(original)),
+                Err(_) => outdated.extend(link_to_original(original).digest()),
+            }
+        }
+        links.extend(self.originals.lock().iter().filter(|(of, _)| *of == digest).map(|&(_, id)| link_to_original(id)));
         let mut pending = Pending { links, outdated, ..self.pending()? };
-        pending.external(&mut Feed::start(Box::new(std::io::Cursor::new(json.to_vec())))?, u64::MAX)?;
-        pending.finish(ContentType::MANIFEST, Sha256Digest::of(json))
+        pending.external(&mut Feed::start(Box::new(std::io::Cursor::new(json)))?, u64::MAX)?;
+        pending.finish(ContentType::MANIFEST, digest)
     }
 }
 

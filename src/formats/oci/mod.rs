@@ -7,6 +7,7 @@ mod claim;
 pub(crate) mod grammar;
 mod names;
 mod origin;
+mod original;
 mod platform;
 
 use std::collections::BTreeMap;
@@ -19,6 +20,7 @@ pub(crate) use checked::Checked;
 pub(crate) use claim::Claim;
 pub(crate) use names::{TAGS, image_name, image_path, layer_name, tag_ref};
 pub(crate) use origin::Origin;
+pub(crate) use original::{link_to_original, originals_among};
 pub use platform::Platform;
 
 use crate::digest::Sha256Digest;

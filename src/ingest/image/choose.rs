@@ -11,6 +11,8 @@ pub(in crate::ingest) struct Chosen {
     pub(in crate::ingest) json: Vec<u8>,
     pub(in crate::ingest) manifest: Manifest,
     pub(in crate::ingest) contents: Contents,
+    /// The indexes that led to the manifest.
+    pub(super) indexes: Vec<Descriptor>,
 }
 
 pub(in crate::ingest) enum Contents {
@@ -34,7 +36,7 @@ impl Chosen {
         oci::refuse_first_schema(&json)?;
         let manifest: Manifest = serde_json::from_slice(&json).context("its manifest")?;
         if !manifest.may_be_image() {
-            return Ok(Self { json, manifest, contents: Contents::Artifact });
+            return Ok(Self { json, manifest, contents: Contents::Artifact, indexes: Vec::new() });
         }
         let config = blobs.document(&manifest.config)?;
         let contents = match Config::parse(&config) {
@@ -47,7 +49,7 @@ impl Chosen {
             }
             Err(error) => return Err(error),
         };
-        Ok(Self { json, manifest, contents })
+        Ok(Self { json, manifest, contents, indexes: Vec::new() })
     }
 
     /// Of its manifest and its config.
@@ -86,24 +88,23 @@ struct Offer {
     platform: Option<Platform>,
     /// It is read only if the index does not state its platform.
     read: Option<Chosen>,
+    indexes: Vec<Descriptor>,
 }
 
 impl Offer {
     fn take(self, blobs: &impl Blobs) -> Result<Chosen> {
-        match self.read {
-            Some(chosen) => Ok(chosen),
-            None => Chosen::read(blobs, blobs.manifest(&self.descriptor)?),
-        }
+        let chosen = self.read.map_or_else(|| Chosen::read(blobs, blobs.manifest(&self.descriptor)?), Ok)?;
+        Ok(Chosen { indexes: self.indexes, ..chosen })
     }
 }
 
 /// The manifests among `entries` and in the indexes among them, and why the last of the others is none.
 fn offers_in(blobs: &impl Blobs, entries: &[Descriptor]) -> Result<(Vec<Offer>, Option<Error>)> {
-    let mut pending: Vec<_> = entries.iter().rev().map(|descriptor| (descriptor.clone(), 0)).collect();
+    let mut pending: Vec<_> = entries.iter().rev().map(|descriptor| (descriptor.clone(), Vec::new())).collect();
     let (mut offers, mut unusable, mut visited, mut held_bytes) = (Vec::new(), None, 0, 0);
-    while let Some((descriptor, depth)) = pending.pop() {
+    while let Some((descriptor, mut indexes)) = pending.pop() {
         ensure!(
-            visited + pending.len() <= limits::INDEX_MANIFESTS && depth <= limits::INDEX_DEPTH,
+            visited + pending.len() <= limits::INDEX_MANIFESTS && indexes.len() <= limits::INDEX_DEPTH,
             TooLarge,
             "its indexes hold over {} manifests or nest over {} deep",
             limits::INDEX_MANIFESTS,
@@ -115,12 +116,16 @@ fn offers_in(blobs: &impl Blobs, entries: &[Descriptor]) -> Result<(Vec<Offer>, 
             continue;
         }
         if descriptor.platform.is_some() && !descriptor.is_index() {
-            offers.push(Offer { platform: descriptor.platform.clone(), descriptor, read: None });
+            offers.push(Offer { platform: descriptor.platform.clone(), descriptor, read: None, indexes });
             continue;
         }
         let json = blobs.manifest(&descriptor)?;
         if let Ok(index) = serde_json::from_slice::<Index>(&json) {
-            pending.extend(index.manifests.into_iter().rev().map(|inner| (inner, depth + 1)));
+            // So many fail the next check already.
+            let entries = index.manifests.into_iter().rev().take(limits::INDEX_MANIFESTS + 1);
+            // Its annotations could be large, so each entry gets a copy without them.
+            indexes.push(Descriptor::new("", descriptor.digest, descriptor.size));
+            pending.extend(entries.map(|inner| (inner, indexes.clone())));
             continue;
         }
         match Chosen::read(blobs, json) {
@@ -131,7 +136,12 @@ fn offers_in(blobs: &impl Blobs, entries: &[Descriptor]) -> Result<(Vec<Offer>, 
                 };
                 // Past this, reading one of them again is better than holding them all.
                 held_bytes += chosen.held_bytes();
-                offers.push(Offer { descriptor, platform, read: (held_bytes <= limits::JSON_BYTES).then_some(chosen) });
+                offers.push(Offer {
+                    descriptor,
+                    platform,
+                    read: (held_bytes <= limits::JSON_BYTES).then_some(chosen),
+                    indexes,
+                });
             }
             Err(error) if error.kind() == ErrorKind::Unsupported => unusable = Some(error),
             Err(error) => return Err(error),

@@ -111,7 +111,10 @@ fn candidates(
             }
         };
         match found.iter_mut().find(|other| other.chosen.json == chosen.json) {
-            Some(known) => known.given.extend(group.given),
+            Some(known) => {
+                known.given.extend(group.given);
+                known.chosen.indexes.extend(chosen.indexes);
+            }
             None => {
                 held_bytes += chosen.held_bytes();
                 ensure!(held_bytes <= limit, TooLarge, "its manifests and configs have over {limit} bytes together");

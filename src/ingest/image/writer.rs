@@ -68,7 +68,7 @@ impl<'s> ImageWriter<'s> {
     pub(in crate::ingest) fn store(
         &self,
         blobs: &impl Blobs,
-        Chosen { json, manifest, .. }: &Chosen,
+        Chosen { json: original, manifest, indexes, .. }: &Chosen,
         config: &[u8],
         names: &[String],
     ) -> Result<Vec<Imported>> {
@@ -82,7 +82,14 @@ impl<'s> ImageWriter<'s> {
         let layers = self.store_layers(config, &listed, blobs.is_slow(), open)?;
         let is_dockers = manifest.config.media_type == oci::DOCKER_CONFIG_TYPE;
         let mut claims = self.blob_claims(manifest, &layers);
-        let json = if is_dockers { with_oci_types(json)? } else { json.to_vec() };
+        let json = if is_dockers { with_oci_types(original)? } else { original.clone() };
+        let digest = Sha256Digest::of(&json);
+        for index in indexes {
+            self.streams.store_original(digest, blobs.manifest(index)?)?;
+        }
+        if is_dockers {
+            self.streams.store_original(digest, original.clone())?;
+        }
         if is_dockers || names_a_source(&json) {
             claims.push((Claim::Source, is_dockers));
         }
@@ -186,7 +193,7 @@ impl<'s> ImageWriter<'s> {
                 links.push(claim.mark(config.id));
             }
         }
-        let manifest = streams.store_manifest(&manifest, links, &outdated)?;
+        let manifest = streams.store_manifest(manifest, links, outdated)?;
         let size = layers.iter().map(|layer| layer.size).sum();
         let tag = |name: &String| {
             let tag = oci::tag_ref(name)?;

@@ -109,7 +109,7 @@ fn store_wasm(streams: &Streams, whole: &Content) -> Result<Stored> {
         Some(library) => library,
         None => cached.insert(load_library(streams)?),
     };
-    if let Ok(id) = streams.transaction.repository().resolve(&Path::new(STREAMS).join(&name))
+    if let Some(id) = streams.resolve(&name)
         && let Some(recipe) = stored_recipe(streams, &id).filter(|recipe| recipe.header == header)
         && streams.objects.check(&id).is_ok()
         && Encoder::new(library, &mut frames)?.heal(whole, &recipe)?

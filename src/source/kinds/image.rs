@@ -5,9 +5,10 @@ use std::collections::HashSet;
 use super::Reader;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, bail, error};
-use crate::formats::oci::{Claim, Config, Manifest, Platform};
+use crate::formats::oci::{Claim, Config, Manifest, Platform, originals_among};
 use crate::formats::splitstream::Stream;
 use crate::limits;
+use crate::report::warn_once;
 use crate::source::{LayerSummary, Opened, Summary};
 use crate::store::{ObjectId, Objects};
 
@@ -34,6 +35,7 @@ pub(crate) struct Image {
     pub(crate) layers: Vec<(Sha256Digest, ObjectId)>,
     /// What the links of the manifest's stream are named by. The marks of unchecked claims are among them.
     link_digests: HashSet<Sha256Digest>,
+    originals: Vec<ObjectId>,
 }
 
 impl Image {
@@ -43,7 +45,8 @@ impl Image {
         let unlinked = |digest: &Sha256Digest| error!(Damaged, "it has no reference to {digest}");
         let manifest = document(manifest_stream).context("its manifest")?;
         let config_digest = serde_json::from_slice::<Manifest>(&manifest).context("its manifest")?.config.digest;
-        let links = manifest_stream.tables()?.links_by_digest();
+        let tables = manifest_stream.tables()?;
+        let links = tables.links_by_digest();
         let link_digests = links.keys().copied().collect();
         let config_stream = Stream::open(objects, links.get(&config_digest).ok_or_else(|| unlinked(&config_digest))?)?;
         let config = document(&config_stream).context("its config")?;
@@ -57,7 +60,23 @@ impl Image {
             manifest,
             config,
             link_digests,
+            originals: originals_among(&tables.links),
         })
+    }
+
+    /// Reads the indexes and the Docker manifest that the image came with, as far as they fit the limit together.
+    pub(crate) fn originals(&self) -> Result<Vec<Vec<u8>>> {
+        let (mut originals, mut room) = (Vec::new(), limits::JSON_BYTES);
+        for id in &self.originals {
+            let stream = Stream::open(&self.objects, id)?;
+            if stream.size() > room {
+                warn_once(format_args!("stream {id} is left out: an image's indexes are over the limit together"));
+                continue;
+            }
+            originals.push(stream.content()?.read_all(room)?);
+            room -= stream.size();
+        }
+        Ok(originals)
     }
 
     /// Whether this claim of its manifest may be passed on.

@@ -105,6 +105,8 @@ impl Document {
 pub(super) struct Documents {
     pub(super) manifest: Document,
     pub(super) config: Document,
+    /// The indexes and the Docker manifest that the image came with. podman finds the image by their digests too.
+    pub(super) originals: Vec<Document>,
     /// The digest that the registry knows the manifest by, which differs if it was converted.
     pub(super) registry_digest: Sha256Digest,
     pub(super) created: Option<DateTime<FixedOffset>>,
@@ -113,7 +115,7 @@ pub(super) struct Documents {
 }
 
 impl Documents {
-    pub(super) fn parse(image: Image) -> Result<Self> {
+    pub(super) fn parse(image: Image, originals: Vec<Vec<u8>>) -> Result<Self> {
         let layers = image.layers.len();
         let parsed: Manifest = serde_json::from_slice(&image.manifest).context("its manifest")?;
         let created = serde_json::from_slice::<Config>(&image.config).context("its config")?.created;
@@ -137,6 +139,7 @@ impl Documents {
             registry_digest: source.and_then(|digest| digest.parse().ok()).unwrap_or(manifest.digest),
             manifest,
             config: Document::of(image.config),
+            originals: originals.into_iter().map(Document::of).collect(),
             created: created.map(|time| time.0),
             blobs,
         })

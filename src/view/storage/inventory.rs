@@ -77,7 +77,7 @@ impl Inventory {
     pub(super) fn new(tags: &[Tag]) -> Self {
         let (mut images, mut layers) = (BTreeMap::new(), BTreeMap::new());
         for (tag, name) in tags.iter().zip(unique_names(tags)) {
-            let Documents { manifest, config, registry_digest, created, .. } = &*tag.documents;
+            let Documents { manifest, config, originals, registry_digest, created, .. } = &*tag.documents;
             let top_layer = add_layers(&mut layers, tag);
             let image = images.entry(config.digest.hex()).or_insert_with(|| Image {
                 names: Vec::new(),
@@ -87,7 +87,9 @@ impl Inventory {
                 documents: [("manifest".to_owned(), manifest.clone()), (config.digest.to_string(), config.clone())]
                     .into(),
             });
-            image.documents.insert(format!("manifest-{}", manifest.digest), manifest.clone());
+            for document in originals.iter().chain([manifest]) {
+                image.documents.insert(format!("manifest-{}", document.digest), document.clone());
+            }
             image.names.extend(name);
         }
         let disputed = disputed_blobs(&layers);

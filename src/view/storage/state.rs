@@ -99,7 +99,8 @@ fn read_image(item: &Item) -> Result<Reading> {
         Some(documents) => documents,
         None => {
             let image = Image::open(&item.open()?)?;
-            parsed.0.get_or_init(|| Documents::parse(image).map(Arc::new))
+            let originals = image.originals()?;
+            parsed.0.get_or_init(|| Documents::parse(image, originals).map(Arc::new))
         }
     };
     let documents = match documents {

@@ -129,25 +129,48 @@ fn podman_fetches_a_blob_that_a_manifest_only_claims_for_a_layer() {
 }
 
 #[test]
-fn an_image_that_mpkgfs_pulled_runs_by_tag_and_by_digest_with_the_registry_gone() {
+fn an_image_that_mpkgfs_pulled_is_found_by_tag_and_by_each_digest_with_the_registry_gone() {
     let scratch = Scratch::new();
-    write_image(&scratch, "app", &app_layers());
+    let (layout, layers) = (Layout(&scratch.path("app")), [busybox_layer()]);
     let registry = Server::registry(&scratch, "", "");
-    let mut references = Vec::new();
-    for (name, format) in [("oci", "oci"), ("docker", "v2s2")] {
-        let repository = format!("127.0.0.1:{}/{name}", registry.port);
-        let copy = format!("skopeo copy -q --format {format} --digestfile digest --dest-tls-verify=false oci:app:t");
-        let digest = scratch.shell(&format!("{copy} docker://{repository}:1; cat digest"));
-        references.extend([format!("{repository}:1"), format!("{repository}@{digest}")]);
-    }
-    for reference in &references {
-        scratch.run(&format!("pull repo {reference} --plain-http"));
+    let (mut tags, mut pinned) = (Vec::new(), Vec::new());
+    for (number, (format, is_pulled_by_tag)) in
+        [("oci", true), ("oci", false), ("v2s2", true), ("v2s2", false)].iter().enumerate()
+    {
+        let manifests = ["s390x", host_architecture()].map(|architecture| {
+            let mut config = Layout::config(&layers, architecture);
+            config["config"] = json!({"Cmd": ["/bin/sh", "-c", format!("echo {number}")]});
+            let mut manifest = layout.manifest(&layers, &config);
+            manifest["platform"] = json!({"os": "linux", "architecture": architecture});
+            manifest
+        });
+        let index = json!({"schemaVersion": 2, "manifests": manifests}).to_string();
+        layout.index(vec![("t", layout.blob("index.v1+json", index.as_bytes()))]);
+        let name = format!("127.0.0.1:{}/app{number}", registry.port);
+        let fetch =
+            |reference: &str| scratch.shell(&format!("skopeo inspect --raw --tls-verify=false docker://{reference}"));
+        scratch.shell(&format!(
+            "skopeo copy -q --all --format {format} --dest-tls-verify=false oci:app:t docker://{name}"
+        ));
+        let index = fetch(&name);
+        let listed: serde_json::Value = serde_json::from_str(&index).unwrap();
+        let manifest = fetch(&format!("{name}@{}", listed["manifests"][1]["digest"].as_str().unwrap()));
+        let pulled = if *is_pulled_by_tag { name.clone() } else { format!("{name}@sha256:{}", sha256(&index)) };
+        scratch.run(&format!("pull repo {pulled} --plain-http"));
+        tags.push(pulled);
+        pinned.extend([index, manifest].map(|json| (number, format!("{name}@sha256:{}", sha256(&json)), json)));
     }
     drop(registry);
     let podman = Podman::over(&scratch, "repo");
-    for reference in references {
-        assert_eq!(podman.shell(&format!("podman run --rm {reference}")), "hello world\n");
+    for (number, tag) in tags.iter().enumerate() {
+        assert_eq!(podman.shell(&format!("podman run --rm {tag}")), format!("{number}\n"));
     }
+    for (number, reference, json) in pinned {
+        assert_eq!(podman.shell(&format!("podman run --rm --pull never {reference}")), format!("{number}\n"));
+        assert_eq!(podman.shell(&format!("skopeo inspect --raw containers-storage:{reference}")), json);
+        assert!(podman.shell(&format!("skopeo inspect containers-storage:{reference}")).contains(host_architecture()));
+    }
+    assert_nothing_copied(&podman);
 }
 
 #[test]

@@ -1,4 +1,5 @@
-//! Which of a manifest's claims `containers-storage/` passes on to podman, when `pull` has skipped a layer.
+//! Which of a manifest's claims `containers-storage/` passes on to podman, when `pull` has skipped a layer,
+//! and which digests it gives for an image.
 
 use crate::support::archive::{Layout, Tar, gzip, host_architecture};
 use crate::support::registry::{Registry, Reply};
@@ -16,6 +17,7 @@ fn blob(number: u64) -> String {
 }
 
 /// Serves `one` with layer 1, `two` with layers 1 and 2, and `liar`, which says that blob 3 holds layer 1.
+/// `docker` is `one` as a Docker manifest, and `first` and `second` are two indexes that list it.
 struct Served {
     scratch: Scratch,
     registry: Registry,
@@ -29,8 +31,21 @@ impl Served {
             layout.manifest(blobs, &Layout::config(layers, host_architecture()))
         };
         let layers = [1, 2, 3].map(layer);
+        let one = image(&layers[..1], &layers[..1]);
+        let path = format!("layout/blobs/{}", one["digest"].as_str().unwrap().replace(':', "/"));
+        let docker = String::from_utf8(scratch.read(path)).unwrap();
+        let docker = docker.replace("oci.image.config", "docker.container.image");
+        let docker = docker.replace("oci.image.manifest.v1", "docker.distribution.manifest.v2");
+        let docker = layout.blob("manifest.v1+json", docker.as_bytes());
+        let index = |note: &str| {
+            let index = json!({"schemaVersion": 2, "manifests": [docker], "annotations": {"note": note}});
+            layout.blob("index.v1+json", index.to_string().as_bytes())
+        };
         layout.index(vec![
-            ("one", image(&layers[..1], &layers[..1])),
+            ("one", one),
+            ("docker", docker.clone()),
+            ("first", index("first")),
+            ("second", index("second")),
             ("two", image(&layers[..2], &layers[..2])),
             ("liar", image(&layers[2..], &layers[..1])),
         ]);
@@ -55,6 +70,16 @@ impl Served {
     fn offered(&self, source: &str) -> Vec<u64> {
         let layers = self.scratch.run(&format!("cat {source} containers-storage/overlay-layers/layers.json")).text();
         (1..=3).filter(|&number| layers.contains(&blob(number))).collect()
+    }
+
+    /// The registry's tags whose documents podman is given, each under its digest.
+    fn documents(&self, source: &str) -> Vec<String> {
+        let images = self.scratch.run(&format!("cat {source} containers-storage/overlay-images/images.json")).text();
+        let index: Value = serde_json::from_slice(&self.scratch.read("layout/index.json")).unwrap();
+        let text = |value: &Value| value.as_str().unwrap().to_owned();
+        let is_given = |entry: &&Value| images.contains(&format!(r#""manifest-{0}":"{0}""#, text(&entry["digest"])));
+        let given = index["manifests"].as_array().unwrap().iter().filter(is_given);
+        given.map(|entry| text(&entry["annotations"]["org.opencontainers.image.ref.name"])).collect()
     }
 }
 
@@ -140,4 +165,52 @@ fn a_manifest_cannot_give_itself_the_digest_of_another() {
     scratch.run("import repo layout --name app:1");
     let images = scratch.run("cat repo containers-storage/overlay-images/images.json").json();
     assert_eq!(images[0]["digest"], forged["digest"]);
+}
+
+#[test]
+fn each_pull_adds_its_documents_and_they_survive_tag_gc_and_push() {
+    for format in ["current", "draft"] {
+        let served = Served::new();
+        served.scratch.run(&format!("init repo --stream-format {format}"));
+        assert_eq!(served.pull("docker"), [1]);
+        assert_eq!(served.documents("repo"), ["docker"]);
+        for tag in ["first", "second", "docker"] {
+            assert!(served.pull(tag).is_empty());
+        }
+        served.scratch.shell("mpkgfs tag repo app:first kept; mpkgfs rm repo app:{docker,first,second}");
+        served.scratch.shell("mpkgfs gc repo; mpkgfs fsck repo; mpkgfs push repo www");
+        let web = Server::nginx(&served.scratch, "");
+        for source in ["repo", &web.url()] {
+            assert_eq!(served.documents(source), ["docker", "first", "second"], "{format}");
+        }
+        served.scratch.shell("mpkgfs rm repo kept; mpkgfs gc repo");
+        assert!(served.scratch.objects("repo").is_empty());
+    }
+}
+
+#[test]
+fn cfsctl_keeps_the_documents_of_an_image() {
+    let served = Served::new();
+    served.scratch.shell("cfsctl --repo repo init --insecure");
+    served.pull("first");
+    served.scratch.shell("for check in gc fsck 'oci fsck'; do cfsctl --repo repo $check; done; mpkgfs fsck repo");
+    assert_eq!(served.documents("repo"), ["docker", "first"]);
+}
+
+#[test]
+fn one_import_keeps_all_indexes_of_a_manifest_and_a_pull_drops_one_that_is_damaged() {
+    let served = Served::new();
+    let index: Value = serde_json::from_slice(&served.scratch.read("layout/index.json")).unwrap();
+    let [docker, first, second] = [1, 2, 3].map(|position| index["manifests"][position].clone());
+    served.scratch.shell("cp -r layout both; cp -r layout plain");
+    Layout(&served.scratch.path("both")).index(vec![("1", first), ("2", second.clone())]);
+    Layout(&served.scratch.path("plain")).index(vec![("1", docker)]);
+    served.scratch.run("import repo both plain");
+    assert_eq!(served.documents("repo"), ["docker", "first", "second"]);
+
+    flip(served.scratch.path(format!("repo/streams/file-{}", second["digest"].as_str().unwrap())), 130);
+    assert!(served.scratch.attempt("fsck repo").failed_with(&[]).text().contains("affects images/both@1"));
+    served.pull("first");
+    served.scratch.shell("mpkgfs gc repo; mpkgfs fsck repo");
+    assert_eq!(served.documents("repo"), ["docker", "first"]);
 }
