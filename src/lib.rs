@@ -20,7 +20,6 @@
 // Modules below a feature's own do not ask which features are on.
 #![cfg_attr(not(all(feature = "miden", feature = "remote", feature = "snapshotter")), allow(dead_code, unused_imports))]
 
-mod cached;
 mod cli;
 mod content;
 mod daemon;
@@ -33,6 +32,7 @@ mod fuse;
 pub mod fuzz;
 mod ingest;
 mod limits;
+mod memory;
 mod network;
 mod registry;
 #[cfg(feature = "remote")]

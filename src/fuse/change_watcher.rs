@@ -64,7 +64,7 @@ impl ChangeWatcher<'_> {
             self.audit.check(inodes, notifier);
         }
         self.state.count_fetched();
-        crate::cached::keep_to_budget();
+        crate::memory::keep_to_budget();
         if inodes.take_released() {
             self.state.passthrough.sweep(|inode| inodes.get(inode).is_none());
             crate::sys::release_free_memory();

@@ -7,12 +7,13 @@ use super::client::ATTEMPTS;
 use super::fetcher::{Fetcher, as_io};
 use super::layout::{self, CHUNK_BYTES, Chunk, MAPS, Map, PACK_BYTES, Pack, Piece, chunks_of};
 use super::start::Starts;
-use crate::cached::{Cached, Weigh, now_millis};
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure, error};
 use crate::limits;
+use crate::memory::{Cached, Weigh};
 use crate::store::record::Record;
 use crate::store::{Backend, ObjectId};
+use crate::sys::now_millis;
 
 /// A chunk's use is written to the cache at most this often.
 const TOUCH_MILLIS: u64 = 1000;

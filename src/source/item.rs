@@ -8,10 +8,10 @@ use super::attachment::Attachments;
 use super::kinds;
 use super::place::{Anchor, Hold, Keeper, Opened, Place};
 use super::summary::{LayerSummary, Summary};
-use crate::cached::Cached;
 use crate::content::Content;
 use crate::error::{Result, ensure};
 use crate::formats::{HEAD_BYTES, Kind, oci};
+use crate::memory::Cached;
 use crate::store::repository::Repository;
 use crate::store::{ObjectId, Objects};
 

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::cached::Weigh;
 use crate::digest::Sha256Digest;
 use crate::formats::Kind;
+use crate::memory::Weigh;
 use crate::store::ObjectId;
 
 /// All that listings need to know of an item. A remote catalogue carries it.

@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use super::record::{self, Record};
 use super::verity::{self, BLOCK, SMALL_OBJECT};
 use super::{HashAlgorithm, ObjectId};
-use crate::cached::{Cached, Weigh};
 use crate::error::{Context, Error, ErrorKind, Result, ensure, error};
+use crate::memory::{Cached, Weigh};
 use crate::report::warn_once;
 
 /// A hash file up to this size is kept in memory. A larger one is read a block at a time.

@@ -4,6 +4,7 @@
 pub(crate) mod atomic;
 #[allow(unsafe_code)]
 mod calls;
+mod clock;
 #[allow(unsafe_code)]
 pub(crate) mod handover;
 pub(crate) mod interrupt;
@@ -16,3 +17,4 @@ pub(crate) use calls::{
     close_inherited_descriptors, enable_verity, fork, keep_heaps_small, measure_verity, release_free_memory, syslog,
     with_signals_unblocked,
 };
+pub(crate) use clock::now_millis;

@@ -10,9 +10,9 @@ use super::record;
 use super::tree::{Builder, LazyTree, Root, SharedLayer, Tree};
 pub(super) use super::volume_spec::Form;
 use super::volume_spec::VolumeKind;
-use crate::cached::Cached;
 use crate::error::{Result, error};
 use crate::formats::tar_split;
+use crate::memory::Cached;
 use crate::source::{Catalog, Hold, Item, Snapshot, Summary};
 
 /// Attached to an item, so that every lookup of it finds what an earlier one has built.

@@ -245,7 +245,7 @@ impl Server {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             served_bytes,
             fetched_bytes,
-            index_bytes: crate::cached::total_bytes() as u64,
+            index_bytes: crate::memory::total_bytes() as u64,
             cache: self.source.catalog.stores.meter.as_ref().map(|meter| meter.cache_use()),
             items: self.service.items_in_use(),
         }

@@ -9,11 +9,11 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::cached::now_millis;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
 use crate::fuse::handover::{HandoverEntry, HandoverKind, HandoverState};
 use crate::source::Catalog;
+use crate::sys::now_millis;
 use crate::text::escape::escaped;
 use crate::view::{InheritedVolume, Node, Volume, VolumeSpec};
 

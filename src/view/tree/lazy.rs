@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::Tree;
 use super::shared::SharedLayer;
-use crate::cached::Cached;
 use crate::error::{Error, Result};
+use crate::memory::Cached;
 use crate::view::metadata::Metadata;
 
 /// The tree that a tar's first entry alone would make.

@@ -20,9 +20,9 @@ pub(super) use lazy::{LazyTree, Root};
 pub(super) use shared::SharedLayer;
 
 use super::metadata::{FileType, Metadata};
-use crate::cached::Weigh;
 use crate::content::Content;
 use crate::formats::tar::Xattrs;
+use crate::memory::Weigh;
 
 pub(super) const ROOT: u32 = 0;
 

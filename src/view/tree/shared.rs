@@ -7,9 +7,9 @@ use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 
 use super::Tree;
-use crate::cached::Cached;
 use crate::digest::Sha256Digest;
 use crate::error::Result;
+use crate::memory::Cached;
 use crate::source::Item;
 use crate::store::ObjectId;
 

@@ -3,12 +3,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock, Weak};
-use std::time::Instant;
+use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
 
 use crate::error::{Error, Result};
+use crate::sys::now_millis;
 
 const BUDGET_BYTES: usize = 512 << 20;
 /// A value used this recently stays: two large ones must not evict each other at every read.
@@ -21,12 +21,6 @@ static TOTAL_BYTES: AtomicUsize = AtomicUsize::new(0);
 static LAST_SWEEP: AtomicU64 = AtomicU64::new(0);
 /// The cells that hold a value, by address.
 static FILLED: Mutex<BTreeMap<usize, Weak<dyn Evictable>>> = Mutex::new(BTreeMap::new());
-
-/// Milliseconds on a clock that never goes back.
-pub(crate) fn now_millis() -> u64 {
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    START.elapsed().as_millis() as u64
-}
 
 pub(crate) trait Weigh: Send + Sync + 'static {
     /// Roughly the heap memory that dropping this would free.
