@@ -1,5 +1,5 @@
 //! Values that are built at first use and can be built again: indexes, trees and
-//! block hashes. All of them share one budget, and the least recently used go first.
+//! block hashes. When they exceed their share of the budget, the least recently used go first.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -7,10 +7,10 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
 
+use super::cell_budget;
 use crate::error::{Error, Result};
 use crate::sys::now_millis;
 
-const BUDGET_BYTES: usize = 512 << 20;
 /// A value used this recently stays: two large ones must not evict each other at every read.
 const IN_USE_MILLIS: u64 = 2000;
 /// A failure is repeated for this long, so that a damaged item cannot keep a core busy.
@@ -23,7 +23,7 @@ static LAST_SWEEP: AtomicU64 = AtomicU64::new(0);
 static FILLED: Mutex<BTreeMap<usize, Weak<dyn Evictable>>> = Mutex::new(BTreeMap::new());
 
 pub(crate) trait Weigh: Send + Sync + 'static {
-    /// Roughly the heap memory that dropping this would free.
+    /// Estimates the heap memory that dropping the value would free.
     fn weight(&self) -> usize;
 }
 
@@ -36,7 +36,7 @@ pub(crate) struct Cached<T: Weigh>(Arc<Cell<T>>);
 
 struct Cell<T: Weigh> {
     value: RwLock<Option<(Arc<T>, usize)>>,
-    /// Held while building, so that concurrent users share one build.
+    /// This lock is held while building, so that concurrent users share one build.
     last_failure: Mutex<Option<(u64, Error)>>,
     last_used: AtomicU64,
 }
@@ -115,6 +115,7 @@ impl<T: Weigh> Drop for Cell<T> {
     }
 }
 
+/// Returns the weight of all cells that hold a value.
 pub(crate) fn total_bytes() -> usize {
     TOTAL_BYTES.load(Relaxed)
 }
@@ -122,9 +123,9 @@ pub(crate) fn total_bytes() -> usize {
 /// Evicts idle values, oldest first, while the budget is exceeded.
 pub(crate) fn keep_to_budget() {
     let now = now_millis();
-    if TOTAL_BYTES.load(Relaxed) > BUDGET_BYTES && LAST_SWEEP.load(Relaxed) + SWEEP_MILLIS <= now {
+    if TOTAL_BYTES.load(Relaxed) > cell_budget() && LAST_SWEEP.load(Relaxed) + SWEEP_MILLIS <= now {
         LAST_SWEEP.store(now, Relaxed);
-        evict_down_to(BUDGET_BYTES / 4 * 3, now.saturating_sub(IN_USE_MILLIS));
+        evict_down_to(cell_budget() / 4 * 3, now.saturating_sub(IN_USE_MILLIS));
     }
 }
 
@@ -147,7 +148,7 @@ mod tests {
 
     impl Weigh for Heavy {
         fn weight(&self) -> usize {
-            BUDGET_BYTES
+            cell_budget()
         }
     }
 

@@ -1,5 +1,22 @@
-//! What is kept in memory only to save work.
+//! What is kept in memory only to save work, and the one budget for it.
+//!
+//! [`Cached`] cells hold trees and block hashes, and [`BlockCache`] holds decoded file data. Each has a fixed
+//! share of the budget, so no amount of reading evicts a tree.
 
+mod blocks;
 mod cached;
 
+pub(crate) use blocks::{Block, BlockCache};
 pub(crate) use cached::{Cached, Weigh, keep_to_budget, total_bytes};
+
+const BUDGET_BYTES: usize = 512 << 20;
+
+/// The share of decoded blocks. It is small, since the page cache has what a mount has served.
+fn block_budget() -> usize {
+    BUDGET_BYTES / 16
+}
+
+/// The share of [`Cached`] cells.
+fn cell_budget() -> usize {
+    BUDGET_BYTES - block_budget()
+}

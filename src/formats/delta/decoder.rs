@@ -1,32 +1,18 @@
-//! Decompresses frames when they are needed, and keeps the last few.
+//! Decompresses frames when they are needed, and reads a binary through them.
 
 use std::cell::RefCell;
-use std::num::NonZeroUsize;
-use std::sync::Arc;
 
-use lru::LruCache;
-use parking_lot::Mutex;
 use zstd::zstd_safe::{self, DCtx};
 
 use super::{Extent, Frame, Recipe};
 use crate::content::{Content, ReadAt};
 use crate::error::{Context, Result, ensure, error};
 use crate::limits;
+use crate::memory::{Block, BlockCache};
 use crate::store::ObjectId;
 
-/// Enough for two readers to go through a chain without decompressing a base twice.
-const FRAMES_PER_BINARY: NonZeroUsize = NonZeroUsize::new(16).unwrap();
-
-pub(super) type Bytes = Arc<Vec<u8>>;
-type Slot = Arc<Mutex<Option<Bytes>>>;
-/// Opens the object that a frame is.
-pub(super) type Open<'o> = &'o dyn Fn(&ObjectId) -> Result<Content>;
-
-pub(super) struct Decoder {
-    /// A frame's own lock is held while it is decompressed, so that readers share the work.
-    /// Bases come before their frames, so these locks are always taken in one order.
-    recent: Mutex<LruCache<usize, Slot>>,
-}
+/// So many cached frames let two readers go through a chain without decompressing a base twice.
+const FRAMES_PER_BINARY: usize = 16;
 
 thread_local! {
     /// Kept, since a daemon gives freed memory back at once and would fault it in for every frame.
@@ -34,7 +20,7 @@ thread_local! {
 }
 
 /// Calls `with` on the zstd prefix that these bases make.
-pub(super) fn with_prefix<T>(bases: &[Bytes], with: impl FnOnce(&[u8]) -> T) -> T {
+pub(super) fn with_prefix<T>(bases: &[Block], with: impl FnOnce(&[u8]) -> T) -> T {
     if let [only] = bases {
         return with(only);
     }
@@ -52,52 +38,29 @@ pub(crate) fn read_frame(frame: &Content) -> Result<Vec<u8>> {
     frame.read_all(zstd::compress_bound(limits::DELTA_FRAME_BYTES) as u64)
 }
 
-fn decompress(stored: &[u8], prefix: &[u8], size: usize, mut bytes: Vec<u8>) -> Result<Vec<u8>> {
+fn decompress(stored: &[u8], prefix: &[u8], size: usize, bytes: &mut Vec<u8>) -> Result<()> {
     let bad = |code| error!(Damaged, "bad zstd data: {}", zstd_safe::get_error_name(code));
-    bytes.clear();
-    bytes.reserve_exact(size);
     let mut context = DCtx::create();
     context.ref_prefix(prefix).map_err(bad)?;
-    context.decompress(&mut bytes, stored).map_err(bad)?;
+    context.decompress(bytes, stored).map_err(bad)?;
     ensure!(bytes.len() == size, Damaged, "it inflates to {} bytes where {size} were declared", bytes.len());
-    Ok(bytes)
+    Ok(())
 }
 
-impl Decoder {
-    pub(super) fn keeping(frames: NonZeroUsize) -> Self {
-        Self { recent: Mutex::new(LruCache::new(frames)) }
-    }
-
-    /// The frame's slot, and the buffer of the frame that had to make room for it.
-    fn slot(&self, number: usize) -> (Slot, Vec<u8>) {
-        let mut recent = self.recent.lock();
-        if let Some(slot) = recent.get(&number) {
-            return (slot.clone(), Vec::new());
-        }
-        let slot = Slot::default();
-        let evicted = recent.push(number, slot.clone());
-        let unused = evicted.and_then(|(_, evicted)| Arc::into_inner(Arc::into_inner(evicted)?.into_inner()?));
-        (slot, unused.unwrap_or_default())
-    }
-
-    /// A failure is not kept, so an object that has been healed is picked up.
-    pub(super) fn frame(&self, frames: &[Frame], number: usize, open: Open) -> Result<Bytes> {
-        let (slot, spare) = self.slot(number);
-        let mut slot = slot.lock();
-        if let Some(bytes) = &*slot {
-            return Ok(bytes.clone());
-        }
-        let frame = &frames[number];
-        let bases = self.frames(frames, &frame.bases, open)?;
-        let stored = read_frame(&open(&frame.object)?)?;
-        let bytes = with_prefix(&bases, |prefix| decompress(&stored, prefix, frame.size, spare))
-            .with_context(|| format!("object {}", frame.object.path()))?;
-        Ok(slot.insert(Arc::new(bytes)).clone())
-    }
-
-    pub(super) fn frames(&self, frames: &[Frame], numbers: &[usize], open: Open) -> Result<Vec<Bytes>> {
-        numbers.iter().map(|&number| self.frame(frames, number, open)).collect()
-    }
+/// Returns the bytes of `frames[number]`. `cache` serves this list of frames alone, and `open` opens a frame's object.
+pub(super) fn decode_frame(
+    cache: &BlockCache,
+    frames: &[Frame],
+    number: usize,
+    open: &dyn Fn(&ObjectId) -> Result<Content>,
+) -> Result<Block> {
+    let Frame { object, size, bases, .. } = &frames[number];
+    cache.get_or_decode(number, *size, |bytes| {
+        let bases = bases.iter().map(|&base| decode_frame(cache, frames, base, open)).collect::<Result<Vec<_>>>()?;
+        let stored = read_frame(&open(object)?)?;
+        with_prefix(&bases, |prefix| decompress(&stored, prefix, *size, bytes))
+            .with_context(|| format!("object {}", object.path()))
+    })
 }
 
 /// The binary that a recipe makes.
@@ -105,7 +68,7 @@ struct Assembled<F> {
     recipe: Recipe,
     /// Where each extent starts in the binary.
     starts: Vec<u64>,
-    decoder: Decoder,
+    cache: BlockCache,
     open: F,
 }
 
@@ -122,8 +85,7 @@ impl Recipe {
 
     /// The binary. A read opens only the objects that its own range needs.
     pub(crate) fn into_content(self, open: impl Fn(&ObjectId) -> Result<Content> + Send + Sync + 'static) -> Content {
-        let decoder = Decoder::keeping(FRAMES_PER_BINARY);
-        Content::new(Assembled { starts: self.starts(), recipe: self, decoder, open })
+        Content::new(Assembled { starts: self.starts(), recipe: self, cache: BlockCache::new(FRAMES_PER_BINARY), open })
     }
 }
 
@@ -137,7 +99,7 @@ impl<F: Fn(&ObjectId) -> Result<Content> + Send + Sync> ReadAt for Assembled<F> 
         let mut within = (offset - self.starts[index]) as usize;
         while !buf.is_empty() {
             let Extent { frame, range } = &self.recipe.extents[index];
-            let bytes = self.decoder.frame(&self.recipe.frames, *frame, &self.open)?;
+            let bytes = decode_frame(&self.cache, &self.recipe.frames, *frame, &self.open)?;
             let (part, rest) = buf.split_at_mut(buf.len().min(range.len() - within));
             part.copy_from_slice(&bytes[range.start + within..][..part.len()]);
             (buf, index, within) = (rest, index + 1, 0);
@@ -147,9 +109,7 @@ impl<F: Fn(&ObjectId) -> Result<Content> + Send + Sync> ReadAt for Assembled<F> 
 
     fn memory(&self) -> usize {
         let Recipe { frames, extents, .. } = &self.recipe;
-        let inflated: usize = frames.iter().map(|frame| frame.size).sum();
         let lists: usize = frames.iter().map(|frame| size_of_val(&*frame.bases) + size_of_val(&*frame.sketch)).sum();
-        let tables = size_of_val(&**frames) + lists + size_of_val(&**extents) + size_of_val(&*self.starts);
-        tables + inflated.min(FRAMES_PER_BINARY.get() * limits::DELTA_FRAME_BYTES)
+        size_of_val(&**frames) + lists + size_of_val(&**extents) + size_of_val(&*self.starts)
     }
 }

@@ -14,12 +14,13 @@ use hashbrown::HashMap;
 use lru::LruCache;
 use zstd::zstd_safe::{self, CCtx, CParameter};
 
-use super::decoder::{Bytes, Decoder, with_prefix};
+use super::decoder::{decode_frame, with_prefix};
 use super::sampling::{self, Sample};
 use super::{Extent, Frame, Header, Library, Recipe, depth_above};
 use crate::content::Content;
 use crate::error::{Result, ensure, error};
 use crate::limits::{self, DELTA_FRAME_BYTES as FRAME_BYTES};
+use crate::memory::{Block, BlockCache};
 use crate::store::{ObjectId, verity};
 
 /// Makes up for what small frames lose to one long one at level 3.
@@ -35,7 +36,7 @@ const LEAST_SHARE: usize = 48;
 const LEAST_SAVINGS: [usize; limits::DELTA_DEPTH] = [8, 3];
 /// About what a recipe spends on listing a frame.
 const LISTING_BYTES: usize = 128;
-const FRAMES_AT_HAND: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+const CACHED_FRAMES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
 /// Where frames are kept. What was put can be opened at once.
 pub(crate) trait FrameStore {
@@ -47,7 +48,7 @@ pub(crate) trait FrameStore {
 struct Candidate {
     number: usize,
     depth: usize,
-    bytes: Bytes,
+    bytes: Block,
     /// Where each sample first ends.
     ends: HashMap<u64, usize>,
 }
@@ -64,7 +65,7 @@ pub(crate) struct Encoder<'e, S> {
     /// The library's frames from here on are this binary's own.
     first_new: usize,
     store: &'e mut S,
-    decoder: Decoder,
+    cache: BlockCache,
     candidates: LruCache<usize, Rc<Candidate>>,
     unreadable: HashSet<usize>,
     context: CCtx<'static>,
@@ -140,13 +141,12 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
         {
             context.set_parameter(parameter).map_err(zstd_failure)?;
         }
-        let (decoder, candidates) = (Decoder::keeping(FRAMES_AT_HAND), LruCache::new(FRAMES_AT_HAND));
         Ok(Self {
             first_new: library.frames.len(),
             library,
             store,
-            decoder,
-            candidates,
+            cache: BlockCache::new(CACHED_FRAMES.get()),
+            candidates: LruCache::new(CACHED_FRAMES),
             unreadable: HashSet::new(),
             context,
         })
@@ -252,15 +252,16 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
         Ok(self.library.add_frame(Frame { object, size: bytes.len(), bases, depth, sketch }))
     }
 
-    fn compress(&mut self, bytes: &[u8], bases: &[Bytes]) -> Result<Vec<u8>> {
+    fn compress(&mut self, bytes: &[u8], bases: &[Block]) -> Result<Vec<u8>> {
         let mut stored = Vec::with_capacity(zstd::compress_bound(bytes.len()));
         with_prefix(bases, |prefix| self.context.compress_with_prefix(&mut stored, bytes, prefix))
             .map_err(zstd_failure)?;
         Ok(stored)
     }
 
-    fn decode(&self, numbers: &[usize]) -> Result<Vec<Bytes>> {
-        self.decoder.frames(&self.library.frames, numbers, &|id| self.store.open(id))
+    fn decode(&self, numbers: &[usize]) -> Result<Vec<Block>> {
+        let open = |id: &ObjectId| self.store.open(id);
+        numbers.iter().map(|&number| decode_frame(&self.cache, &self.library.frames, number, &open)).collect()
     }
 
     /// Nothing is built on a frame that cannot be read.

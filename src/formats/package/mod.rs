@@ -1,7 +1,6 @@
 //! Miden packages, `.mpkg` and `.masp`: a file in, the files of its directory
 //! out, and with [`pack`] the way back.
 
-mod cache;
 mod etc;
 mod guard;
 mod manifest;

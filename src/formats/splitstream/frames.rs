@@ -3,22 +3,20 @@
 //! A small frame, as we write them, can be read again where it lies. The pieces of a
 //! large one, as cfsctl writes them, are compressed anew and kept in memory.
 
-use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::sync::Arc;
 
-use lru::LruCache;
-use parking_lot::Mutex;
+use zstd::bulk::Decompressor;
 use zstd::stream::raw::{Decoder, InBuffer, Operation, OutBuffer};
 
 use crate::content::{Content, Cursor, ReadAt};
 use crate::error::{Result, ensure, error};
 use crate::limits;
+use crate::memory::{Block, BlockCache};
 
 /// What the writer puts in one frame.
 pub(super) const FRAME_BYTES: usize = 128 << 10;
 const PIECE_BYTES: usize = FRAME_BYTES + 4096;
-const CACHED_PIECES: NonZeroUsize = NonZeroUsize::new(4).unwrap();
+const CACHED_PIECES: usize = 4;
 
 struct Piece {
     start: u64,
@@ -176,7 +174,7 @@ impl Inflater {
             source: self.source,
             repacked: self.repacked.into(),
             pieces: self.pieces,
-            recent: Mutex::new(LruCache::new(CACHED_PIECES)),
+            cache: BlockCache::new(CACHED_PIECES),
         })
     }
 }
@@ -186,22 +184,20 @@ struct Seekable {
     source: Content,
     repacked: Content,
     pieces: Vec<Piece>,
-    recent: Mutex<LruCache<usize, Arc<Vec<u8>>>>,
+    cache: BlockCache,
 }
 
 impl Seekable {
-    fn piece(&self, index: usize) -> Result<Arc<Vec<u8>>> {
-        if let Some(bytes) = self.recent.lock().get(&index) {
-            return Ok(bytes.clone());
-        }
+    fn piece(&self, index: usize) -> Result<Block> {
         let Piece { start, frame, repacked } = &self.pieces[index];
         let length = (self.pieces.get(index + 1).map_or(self.size, |next| next.start) - start) as usize;
-        let frame =
-            if *repacked { &self.repacked } else { &self.source }.read_vec(frame.start, frame.end - frame.start)?;
-        let bytes = Arc::new(zstd::bulk::decompress(&frame, length)?);
-        ensure!(bytes.len() == length, Damaged, "a zstd frame has changed");
-        self.recent.lock().put(index, bytes.clone());
-        Ok(bytes)
+        self.cache.get_or_decode(index, length, |bytes| {
+            let holder = if *repacked { &self.repacked } else { &self.source };
+            Decompressor::new()?
+                .decompress_to_buffer(&holder.read_vec(frame.start, frame.end - frame.start)?, bytes)?;
+            ensure!(bytes.len() == length, Damaged, "a zstd frame has changed");
+            Ok(())
+        })
     }
 }
 
@@ -223,7 +219,6 @@ impl ReadAt for Seekable {
     }
 
     fn memory(&self) -> usize {
-        let recent = (CACHED_PIECES.get() * PIECE_BYTES).min(self.size as usize);
-        self.source.memory() + self.repacked.memory() + size_of_val(&*self.pieces) + recent
+        self.source.memory() + self.repacked.memory() + size_of_val(&*self.pieces)
     }
 }

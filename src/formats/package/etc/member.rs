@@ -4,7 +4,6 @@
 
 use std::collections::VecDeque;
 use std::io::{BufReader, Read};
-use std::sync::Arc;
 
 use flate2::Crc;
 use flate2::bufread::DeflateDecoder;
@@ -12,17 +11,18 @@ use parking_lot::Mutex;
 
 use crate::content::{Content, ReadAt, Reader};
 use crate::error::{Context, Result, ensure};
-use crate::formats::package::cache::Owner;
+use crate::memory::{Block, BlockCache};
 use crate::text::escape::escaped;
 
 const BLOCK_BYTES: u64 = 256 << 10;
 /// Blocks that a stream passes this close to the wanted one are kept: their readers are probably on the way.
 const KEPT_BEHIND: u64 = 16;
+const CACHED_BLOCKS: usize = 64;
 const PARKED_STREAMS: usize = 16;
 const INPUT_BYTES: u64 = 64 << 10;
 
-/// Shared by all members, oldest first.
-static PARKED: Mutex<VecDeque<(Owner, Stream)>> = Mutex::new(VecDeque::new());
+/// The parked streams of all members, oldest first, each with the id of its member's cache.
+static PARKED: Mutex<VecDeque<(u64, Stream)>> = Mutex::new(VecDeque::new());
 
 /// What the zip's directory says about a member.
 pub(super) struct Declared {
@@ -66,7 +66,7 @@ pub(super) fn stored(data: Content, declared: Declared) -> Result<Content> {
 }
 
 pub(super) fn deflated(data: Content, declared: Declared) -> Result<Content> {
-    let member = Deflated { data, declared, owner: Owner::new(), is_checked: Mutex::new(false) };
+    let member = Deflated { data, declared, cache: BlockCache::new(CACHED_BLOCKS), is_checked: Mutex::new(false) };
     if member.declared.size == 0 {
         member.check()?;
     }
@@ -81,8 +81,8 @@ struct Stream {
 struct Deflated {
     data: Content,
     declared: Declared,
-    owner: Owner,
-    /// Held while inflating, so that readers who want the same block wait for it.
+    cache: BlockCache,
+    /// This lock is held while inflating, so that readers who want the same block wait for it.
     is_checked: Mutex<bool>,
 }
 
@@ -117,7 +117,7 @@ impl Deflated {
         self.declared.check_crc(&crc)?;
         // Most members are one block, and are so inflated only once.
         if self.block_count() == 1 {
-            self.owner.put(0, &block);
+            self.keep(0, &block)?;
         }
         Ok(())
     }
@@ -125,7 +125,7 @@ impl Deflated {
     /// The stream that has the least way to go to block `index`.
     fn nearest_stream(&self, index: u64) -> Stream {
         let mut parked = PARKED.lock();
-        let usable = parked.iter().enumerate().filter(|(_, (owner, s))| *owner == self.owner && s.next_block <= index);
+        let usable = parked.iter().enumerate().filter(|(_, (id, s))| *id == self.cache.id() && s.next_block <= index);
         let nearest = usable.max_by_key(|(_, (_, stream))| stream.next_block).map(|(slot, _)| slot);
         nearest.and_then(|slot| parked.remove(slot)).map_or_else(|| self.new_stream(), |(_, stream)| stream)
     }
@@ -136,13 +136,20 @@ impl Deflated {
             if parked.len() == PARKED_STREAMS {
                 parked.pop_front();
             }
-            parked.push_back((self.owner, stream));
+            parked.push_back((self.cache.id(), stream));
         }
     }
 
-    fn block(&self, index: u64) -> Result<Arc<[u8]>> {
+    fn keep(&self, index: u64, block: &[u8]) -> Result<Block> {
+        self.cache.get_or_decode(index as usize, block.len(), |buffer| {
+            buffer.extend_from_slice(block);
+            Ok(())
+        })
+    }
+
+    fn block(&self, index: u64) -> Result<Block> {
         // Only a member that passed its check has blocks in the cache.
-        if let Some(block) = self.owner.get(index) {
+        if let Some(block) = self.cache.get(index as usize) {
             return Ok(block);
         }
         let mut is_checked = self.is_checked.lock();
@@ -150,26 +157,26 @@ impl Deflated {
             self.check()?;
             *is_checked = true;
         }
-        if let Some(block) = self.owner.get(index) {
+        if let Some(block) = self.cache.get(index as usize) {
             return Ok(block);
         }
         let (mut stream, mut block) = (self.nearest_stream(index), Vec::new());
         for passed in stream.next_block..index {
             self.inflate_block(&mut stream, &mut block)?;
             if index - passed <= KEPT_BEHIND {
-                self.owner.put(passed, &block);
+                self.keep(passed, &block)?;
             }
         }
         self.inflate_block(&mut stream, &mut block)?;
         self.park(stream);
-        Ok(self.owner.put(index, &block))
+        self.keep(index, &block)
     }
 }
 
 /// A parked stream would keep the package's file open.
 impl Drop for Deflated {
     fn drop(&mut self) {
-        PARKED.lock().retain(|(owner, _)| *owner != self.owner);
+        PARKED.lock().retain(|(id, _)| *id != self.cache.id());
     }
 }
 

@@ -7,6 +7,7 @@ mod block;
 mod code;
 mod graft;
 mod hash;
+mod rebuilt;
 mod subset;
 mod table;
 #[cfg(test)]
@@ -29,7 +30,7 @@ pub(super) use version::{Version, dotted};
 pub(super) use wire::{HEADER_BYTES, MAGIC, WireReader, peek_version, read};
 
 use self::advice::AdviceUse;
-use super::cache;
+use self::rebuilt::rebuilt;
 use super::names::digest_text;
 use crate::content::Content;
 use crate::error::{Context, Result, ensure};
@@ -154,7 +155,7 @@ impl Forest {
         let file = |(root, id): (Root, MastNodeId)| {
             let size = cutter.cut(id, &mut budget).context("giving each MAST root a file")?.len();
             let cutter = cutter.clone();
-            Ok((root.path(), cache::rebuilt(size, move || cutter.cut(id, &mut Budget::for_files()))))
+            Ok((root.path(), rebuilt(size, move || cutter.cut(id, &mut Budget::for_files()))))
         };
         self.roots.into_iter().map(file).collect()
     }

@@ -10,12 +10,12 @@ use miden_core::serde::ByteWriter;
 
 use super::advice::AdviceUse;
 use super::graft::Budget;
+use super::rebuilt::rebuilt;
 use super::table::{self, Node, NodeTable};
 use super::wire::{MAGIC, WireReader};
 use super::{Root, block, check_copied_nodes};
 use crate::content::Content;
 use crate::error::Result;
-use crate::formats::package::cache;
 
 /// A node's entry and its digest.
 const NODE_BYTES: usize = 40;
@@ -30,7 +30,7 @@ pub(super) fn root_files(table: &Arc<NodeTable>) -> Result<Vec<(String, Content)
         check_copied_nodes(copied_nodes)?;
         let size = cut(table, &usage, id, &mut budget)?.len();
         let (table, usage) = (table.clone(), usage.clone());
-        files.push((root.path(), cache::rebuilt(size, move || cut(&table, &usage, id, &mut Budget::for_files()))));
+        files.push((root.path(), rebuilt(size, move || cut(&table, &usage, id, &mut Budget::for_files()))));
     }
     Ok(files)
 }
@@ -41,7 +41,7 @@ pub(super) fn whole_file(table: Arc<NodeTable>) -> Content {
         let ids: Vec<_> = (0..table.nodes.len() as u32).collect();
         write(&table, &ids, &table.roots, &table.advice)
     };
-    cache::rebuilt(build().len(), move || Ok(build()))
+    rebuilt(build().len(), move || Ok(build()))
 }
 
 /// One node for each digest: the first that has the code, rather than a reference to it.

@@ -1,0 +1,249 @@
+//! The one cache of decoded blocks: Wasm frames, splitstream frames, zip members and rebuilt files.
+//!
+//! Each decoded file has a [`BlockCache`] of its own, so a block's index is its whole key: no other file, store or
+//! setting can see the block. A file keeps only its last few blocks, which bounds what a sequential read takes.
+//! When all files together exceed their share of the budget, the file that was read longest ago loses blocks first.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use crate::error::Result;
+
+/// A block counts for this much more than its size, for the bookkeeping.
+const OVERHEAD_BYTES: usize = 384;
+
+/// This lock is never held while a block is decoded or copied.
+static TABLE: LazyLock<Mutex<BlockTable>> = LazyLock::new(|| Mutex::new(BlockTable::new()));
+
+pub(crate) type Block = Arc<Vec<u8>>;
+
+/// A slot is locked while its block is decoded, so that readers share the work.
+type BlockSlot = Arc<Mutex<Option<Block>>>;
+
+/// One file's part of the cache. Dropping it frees the file's blocks.
+pub(crate) struct BlockCache {
+    id: u64,
+    max_blocks: usize,
+}
+
+impl BlockCache {
+    /// A lookup searches the file's blocks one by one, so `max_blocks` should be a few dozen at most.
+    pub(crate) fn new(max_blocks: usize) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        Self { id: NEXT_ID.fetch_add(1, Relaxed), max_blocks }
+    }
+
+    /// Returns a number that no other file's cache ever has.
+    pub(crate) fn id(&self) -> u64 {
+        self.id
+    }
+
+    pub(crate) fn get(&self, index: usize) -> Option<Block> {
+        let slot = TABLE.lock().find(self.id, index)?;
+        slot.lock().clone()
+    }
+
+    /// Returns block `index`, which has `size` bytes. If it is not cached, `decode` appends it to an empty buffer.
+    ///
+    /// `decode` may ask for blocks of lower indexes. A failure is not kept, so a healed object is picked up.
+    pub(crate) fn get_or_decode(
+        &self,
+        index: usize,
+        size: usize,
+        decode: impl FnOnce(&mut Vec<u8>) -> Result<()>,
+    ) -> Result<Block> {
+        let (slot, evicted) = TABLE.lock().find_or_add(self, index, size, super::block_budget());
+        let mut slot = slot.lock();
+        if let Some(block) = &*slot {
+            return Ok(block.clone());
+        }
+        // A daemon gives freed memory back at once, and would fault a new buffer in for every block.
+        let spare = evicted.into_iter().filter_map(into_buffer).find(|buffer| buffer.capacity() == size);
+        let mut buffer = spare.unwrap_or_else(|| Vec::with_capacity(size));
+        buffer.clear();
+        decode(&mut buffer)?;
+        Ok(slot.insert(Arc::new(buffer)).clone())
+    }
+}
+
+impl Drop for BlockCache {
+    fn drop(&mut self) {
+        let _freed_outside_the_lock = TABLE.lock().remove_file(self.id);
+    }
+}
+
+/// Returns the buffer of an evicted block, unless a reader still uses it.
+fn into_buffer(slot: BlockSlot) -> Option<Vec<u8>> {
+    Arc::into_inner(Arc::into_inner(slot)?.into_inner()?)
+}
+
+struct BlockEntry {
+    index: usize,
+    weight: usize,
+    slot: BlockSlot,
+}
+
+struct BlockTable {
+    /// The blocks of each file that has any, the most recently used first.
+    files: LruCache<u64, VecDeque<BlockEntry>>,
+    bytes: usize,
+}
+
+impl BlockTable {
+    fn new() -> Self {
+        Self { files: LruCache::unbounded(), bytes: 0 }
+    }
+
+    fn find(&mut self, file: u64, index: usize) -> Option<BlockSlot> {
+        let entries = self.files.get_mut(&file)?;
+        let entry = entries.remove(entries.iter().position(|entry| entry.index == index)?)?;
+        entries.push_front(entry);
+        Some(entries[0].slot.clone())
+    }
+
+    /// Returns the block's slot, and those that were evicted for it. A new block stays even if it exceeds `budget`.
+    fn find_or_add(
+        &mut self,
+        file: &BlockCache,
+        index: usize,
+        size: usize,
+        budget: usize,
+    ) -> (BlockSlot, Vec<BlockSlot>) {
+        let mut evicted = Vec::new();
+        if let Some(slot) = self.find(file.id, index) {
+            return (slot, evicted);
+        }
+        if self.files.peek(&file.id).is_some_and(|entries| entries.len() >= file.max_blocks) {
+            evicted.extend(self.evict_oldest_of(file.id));
+        }
+        let (slot, weight) = (BlockSlot::default(), size + OVERHEAD_BYTES);
+        self.bytes += weight;
+        while self.bytes > budget
+            && let Some((&idle_file, _)) = self.files.peek_lru()
+        {
+            evicted.extend(self.evict_oldest_of(idle_file));
+        }
+        let entries = self.files.get_or_insert_mut(file.id, VecDeque::new);
+        entries.push_front(BlockEntry { index, weight, slot: slot.clone() });
+        (slot, evicted)
+    }
+
+    fn evict_oldest_of(&mut self, file: u64) -> Option<BlockSlot> {
+        let entries = self.files.peek_mut(&file)?;
+        let entry = entries.pop_back()?;
+        if entries.is_empty() {
+            self.files.pop(&file);
+        }
+        self.bytes -= entry.weight;
+        Some(entry.slot)
+    }
+
+    fn remove_file(&mut self, file: u64) -> VecDeque<BlockEntry> {
+        let entries = self.files.pop(&file).unwrap_or_default();
+        self.bytes -= entries.iter().map(|entry| entry.weight).sum::<usize>();
+        entries
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::{Duration, Instant};
+
+    use super::*;
+    use crate::error::error;
+
+    const SIZE: usize = 1000;
+    const WEIGHT: usize = SIZE + OVERHEAD_BYTES;
+
+    fn indexes(table: &BlockTable, file: &BlockCache) -> Vec<usize> {
+        table.files.peek(&file.id).into_iter().flatten().map(|entry| entry.index).collect()
+    }
+
+    fn read(file: &BlockCache, index: usize, byte: u8) -> Block {
+        let decode = |buffer: &mut Vec<u8>| {
+            buffer.resize(SIZE, byte);
+            Ok(())
+        };
+        file.get_or_decode(index, SIZE, decode).unwrap()
+    }
+
+    #[test]
+    fn a_sequential_read_keeps_its_last_blocks_and_evicts_no_others() {
+        let (mut table, small, large) = (BlockTable::new(), BlockCache::new(3), BlockCache::new(3));
+        table.find_or_add(&small, 0, SIZE, 5 * WEIGHT);
+        for index in 0..100 {
+            table.find_or_add(&large, index, SIZE, 5 * WEIGHT);
+        }
+        assert_eq!((indexes(&table, &small), indexes(&table, &large)), (vec![0], vec![99, 98, 97]));
+    }
+
+    #[test]
+    fn the_file_that_was_read_longest_ago_loses_its_oldest_block() {
+        let (mut table, files) = (BlockTable::new(), [(); 3].map(|()| BlockCache::new(4)));
+        for (file, index) in [(0, 0), (1, 0), (1, 1), (1, 0), (0, 0), (2, 0)] {
+            table.find_or_add(&files[file], index, SIZE, 3 * WEIGHT);
+        }
+        assert_eq!(files.each_ref().map(|file| indexes(&table, file)), [[0], [0], [0]]);
+    }
+
+    #[test]
+    fn only_a_single_block_ever_exceeds_the_budget() {
+        let (mut table, mut rng) = (BlockTable::new(), fastrand::Rng::with_seed(1));
+        let files: Vec<_> = (1..10).map(BlockCache::new).collect();
+        for _ in 0..5000 {
+            let file = &files[rng.usize(..files.len())];
+            match rng.u8(..20) {
+                0 => drop(table.remove_file(file.id)),
+                1 => drop(table.find_or_add(file, rng.usize(..20), 20 * WEIGHT, 10 * WEIGHT)),
+                _ => drop(table.find_or_add(file, rng.usize(..20), rng.usize(..SIZE), 10 * WEIGHT)),
+            }
+            let weights: Vec<_> = table.files.iter().flat_map(|(_, all)| all).map(|entry| entry.weight).collect();
+            assert_eq!(weights.iter().sum::<usize>(), table.bytes);
+            assert!(table.bytes <= 10 * WEIGHT || weights.len() == 1);
+            assert!(indexes(&table, file).len() <= file.max_blocks);
+        }
+    }
+
+    #[test]
+    fn readers_of_one_block_share_one_decode() {
+        let (file, decodes, start) = (BlockCache::new(1), AtomicU64::new(0), Instant::now());
+        let decode = |buffer: &mut Vec<u8>| {
+            decodes.fetch_add(1, Relaxed);
+            // This waits until the slot is held by the table, by this loop and by all eight readers.
+            while TABLE.lock().find(file.id, 0).is_some_and(|slot| Arc::strong_count(&slot) < 10) {
+                assert!(start.elapsed() < Duration::from_secs(30), "the other readers did not wait");
+                std::thread::yield_now();
+            }
+            buffer.push(7);
+            Ok(())
+        };
+        std::thread::scope(|scope| {
+            for _ in 0..8 {
+                scope.spawn(|| assert_eq!(*file.get_or_decode(0, 1, decode).unwrap(), [7]));
+            }
+        });
+        assert_eq!(decodes.into_inner(), 1);
+    }
+
+    #[test]
+    fn a_block_outlives_its_eviction_and_is_freed_with_its_file() {
+        let (file, other) = (BlockCache::new(1), BlockCache::new(1));
+        let held = read(&file, 0, 1);
+        assert_eq!([read(&other, 0, 2)[0], read(&file, 1, 3)[0], read(&file, 2, 4)[0], held[0]], [2, 3, 4, 1]);
+        let last = Arc::downgrade(&read(&file, 2, 4));
+        drop(file);
+        assert!(last.upgrade().is_none());
+    }
+
+    #[test]
+    fn a_failure_is_not_kept() {
+        let file = BlockCache::new(1);
+        assert!(file.get_or_decode(0, SIZE, |_| Err(error!(Damaged, "it is damaged"))).is_err());
+        assert!(file.get(0).is_none());
+        assert_eq!(read(&file, 0, 5)[0], 5);
+    }
+}
