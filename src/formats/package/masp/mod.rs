@@ -4,7 +4,6 @@
 
 mod digest;
 mod header;
-mod print;
 mod release;
 #[cfg(test)]
 mod release_tests;

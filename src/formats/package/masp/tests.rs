@@ -36,8 +36,9 @@ fn with_first_export(edit: impl FnOnce(&mut miden_mast_package::ProcedureExport)
     decode(&masp.to_bytes())
 }
 
-fn on_one_line(item: &impl ToString) -> String {
-    item.to_string().split_whitespace().collect::<Vec<_>>().join(" ")
+/// Miden's printer takes the format's width for that of a line, and drops the commas of what it wraps.
+fn on_one_line(item: &impl std::fmt::Display) -> String {
+    format!("{item:60000}")
 }
 
 fn random_type(rng: &mut fastrand::Rng, depth: usize) -> Type {
@@ -93,6 +94,19 @@ fn types_print_as_miden_prints_them() {
 }
 
 #[test]
+fn a_long_signature_keeps_its_commas() {
+    let field = |index| NameAndType { name: Some(format!("a_long_name_of_field_{index}").into()), ty: Type::Felt };
+    let asset = StructType::from_parts(Some("Asset".into()), TypeRepr::Default, (1..=3).map(field));
+    let signature = FunctionType::new(CallConv::Fast, [Type::Struct(Arc::new(asset)), Type::U32], []);
+    let package = with_first_export(|export| export.signature = Some(signature)).unwrap();
+    assert_eq!(
+        table(&package, "exports.toml")["::acme::math::countdown"]["signature"].as_str().unwrap(),
+        "extern \"fast\" fn(struct Asset {a_long_name_of_field_1 : felt, a_long_name_of_field_2 : felt, \
+         a_long_name_of_field_3 : felt}, u32)"
+    );
+}
+
+#[test]
 fn paths_are_spelled_as_miden_spells_them() {
     let paths = ["a", "::a::b", r#"::"a"::"b-c""#, r#""x:y/z@1.0.0"::"a::b"::c"#, "$exec::$main", "::$kernel::f"];
     for path in paths {
@@ -120,7 +134,7 @@ fn constants_and_attributes_print_as_miden_prints_them() {
                 ("root", procedure.digest.to_hex().into())
             }
             PackageExport::Procedure(procedure) => {
-                ("attributes", procedure.attributes.iter().map(ToString::to_string).collect::<Vec<_>>().into())
+                ("attributes", procedure.attributes.iter().map(on_one_line).collect::<Vec<_>>().into())
             }
             PackageExport::Constant(constant) => ("value", constant.value.to_pretty_string().into()),
             PackageExport::Type(named) => ("definition", on_one_line(&named.ty).into()),

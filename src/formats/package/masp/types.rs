@@ -1,13 +1,11 @@
-//! The types of a masp's exports, read straight into the text that Miden prints
-//! for them. Later versions have only added tags, so one reader serves them all.
+//! The types of a masp's exports, read straight into the text that Miden prints when a type fits on one line.
+//! Later versions have only added tags, so one reader serves them all.
 
-use miden_core::prettier::{Document, const_text, display, indent, nl, text};
 use miden_core::serde::ByteReader;
 
-use super::print::{self, joined};
 use crate::error::{Result, bail, ensure, error};
 use crate::formats::package::mast::WireReader;
-use crate::limits::package::EXPORT_TYPE_DEPTH;
+use crate::limits::package::{EXPORT_TYPE_BYTES, EXPORT_TYPE_DEPTH};
 
 /// The types that are only a tag, by that tag, and the bytes of each as an enum's discriminant.
 const SCALARS: [(&str, Option<usize>); 16] = [
@@ -40,25 +38,36 @@ const GROUP: u8 = 23;
 const GROUP_MEMBER: u8 = 24;
 
 pub(super) fn read_type(reader: &mut WireReader) -> Result<String> {
-    print::bounded(reader, |reader| Ok(print::on_one_line(any(reader, 0)?)))
+    bounded(reader, |reader| any(reader, 0))
 }
 
 pub(super) fn read_signature(reader: &mut WireReader) -> Result<String> {
-    print::bounded(reader, |reader| Ok(print::on_one_line(function(reader, 0)?)))
+    bounded(reader, |reader| function(reader, 0))
+}
+
+/// Lets `read` see only as many bytes as a type may have.
+pub(super) fn bounded<T>(reader: &mut WireReader, read: impl FnOnce(&mut WireReader) -> Result<T>) -> Result<T> {
+    let rest = reader.rest();
+    let mut window = WireReader::new(&rest[..rest.len().min(EXPORT_TYPE_BYTES)]);
+    let item = read(&mut window);
+    let is_cut_off = item.is_err() && window.ran_out() && rest.len() > EXPORT_TYPE_BYTES;
+    ensure!(!is_cut_off, TooLarge, "a type is damaged, or over the limit of {EXPORT_TYPE_BYTES} bytes");
+    reader.take(window.position())?;
+    item
 }
 
 /// A struct or an enum.
 struct Aggregate {
-    /// All that is printed of one that refers to itself.
+    /// A recursive type is printed as its title alone.
     title: String,
-    definition: Document,
+    definition: String,
 }
 
-fn any(reader: &mut WireReader, depth: usize) -> Result<Document> {
+fn any(reader: &mut WireReader, depth: usize) -> Result<String> {
     ensure!(depth <= EXPORT_TYPE_DEPTH, TooLarge, "a type is nested over the limit of {EXPORT_TYPE_DEPTH} levels");
     let (tag, depth) = (reader.read_u8()?, depth + 1);
     if let Some((name, _)) = SCALARS.get(usize::from(tag)) {
-        return Ok(const_text(name));
+        return Ok(name.to_string());
     }
     Ok(match tag {
         POINTER => {
@@ -67,24 +76,24 @@ fn any(reader: &mut WireReader, depth: usize) -> Result<Document> {
                 1 => "element",
                 other => bail!(Damaged, "{other} is not an address space"),
             };
-            text(format!("ptr<{space}, ")) + any(reader, depth)? + const_text(">")
+            format!("ptr<{space}, {}>", any(reader, depth)?)
         }
         STRUCT => structure(reader, depth)?.definition,
         ARRAY => {
             let length = reader.read_usize()?;
-            const_text("[") + any(reader, depth)? + text(format!("; {length}]"))
+            format!("[{}; {length}]", any(reader, depth)?)
         }
-        LIST => const_text("list<") + any(reader, depth)? + const_text(">"),
+        LIST => format!("list<{}>", any(reader, depth)?),
         FUNCTION => function(reader, depth)?,
         ENUM => enumeration(reader, depth)?.definition,
-        VARIADIC => const_text("..."),
+        VARIADIC => "...".into(),
         GROUP => group(reader, depth)?,
-        GROUP_MEMBER => text(format!("#{}", reader.read_u16()?)),
+        GROUP_MEMBER => format!("#{}", reader.read_u16()?),
         other => bail!(Damaged, "{other} is not a type"),
     })
 }
 
-fn function(reader: &mut WireReader, depth: usize) -> Result<Document> {
+fn function(reader: &mut WireReader, depth: usize) -> Result<String> {
     let convention = match reader.read_u8()? {
         0 => "fast",
         1 => "C",
@@ -95,8 +104,8 @@ fn function(reader: &mut WireReader, depth: usize) -> Result<Document> {
     };
     let parameters = reader.each(|reader| any(reader, depth))?;
     let results = reader.each(|reader| any(reader, depth))?;
-    let head = text(format!("extern \"{convention}\" fn(")) + joined(&parameters, const_text(", ")) + const_text(")");
-    Ok(if results.is_empty() { head } else { head + const_text(" -> ") + joined(&results, const_text(", ")) })
+    let head = format!("extern \"{convention}\" fn({})", parameters.join(", "));
+    Ok(if results.is_empty() { head } else { format!("{head} -> {}", results.join(", ")) })
 }
 
 fn structure(reader: &mut WireReader, depth: usize) -> Result<Aggregate> {
@@ -112,12 +121,12 @@ fn structure(reader: &mut WireReader, depth: usize) -> Result<Aggregate> {
     let mut fields = Vec::new();
     for _ in 0..reader.read_u8()? {
         let label = reader.optional(WireReader::text)?.map(|name| format!("{name} : "));
-        fields.push(text(label.unwrap_or_default()) + any(reader, depth)?);
+        fields.push(label.unwrap_or_default() + &any(reader, depth)?);
     }
     let label = name.map(|name| format!("{name} ")).unwrap_or_default();
     Ok(Aggregate {
         title: format!("struct {}", name.unwrap_or("<anon>")),
-        definition: text(format!("struct {label}{layout}")) + braced(&fields),
+        definition: format!("struct {label}{layout}{{{}}}", fields.join(", ")),
     })
 }
 
@@ -127,21 +136,21 @@ fn enumeration(reader: &mut WireReader, depth: usize) -> Result<Aggregate> {
         bail!(Damaged, "the discriminant of an enum is not an integer");
     };
     let variants = reader.each(|reader| {
-        let mut variant = text(reader.text()?);
+        let mut variant = reader.text()?.to_owned();
         if let Some(value) = reader.optional(|reader| any(reader, depth))? {
-            variant = variant + const_text("(") + value + const_text(")");
+            variant += &format!("({value})");
         }
         if reader.read_bool()? {
             let mut bytes = [0; size_of::<u128>()];
             bytes[..width].copy_from_slice(reader.take(width)?);
-            variant = variant + const_text(" = ") + display(u128::from_le_bytes(bytes));
+            variant += &format!(" = {}", u128::from_le_bytes(bytes));
         }
         Ok(variant)
     })?;
-    Ok(Aggregate { definition: text(format!("{title} : {discriminant}")) + braced(&variants), title })
+    Ok(Aggregate { definition: format!("{title} : {discriminant}{{{}}}", variants.join(", ")), title })
 }
 
-fn group(reader: &mut WireReader, depth: usize) -> Result<Document> {
+fn group(reader: &mut WireReader, depth: usize) -> Result<String> {
     let count = usize::from(reader.read_u16()?);
     let mut titles = Vec::new();
     for kind in reader.take(count)? {
@@ -152,14 +161,5 @@ fn group(reader: &mut WireReader, depth: usize) -> Result<Document> {
         });
     }
     let meant = titles.get(usize::from(reader.read_u16()?));
-    meant.map(text).ok_or_else(|| error!(Damaged, "a recursive type is not in its own group"))
-}
-
-/// Miden prints commas only if the members fit on the line.
-fn braced(members: &[Document]) -> Document {
-    if members.is_empty() {
-        return const_text("{}");
-    }
-    let wrapped = indent(4, nl() + joined(members, nl()));
-    const_text("{") + (joined(members, const_text(", ")) | wrapped) + const_text("}")
+    meant.cloned().ok_or_else(|| error!(Damaged, "a recursive type is not in its own group"))
 }

@@ -2,11 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use miden_core::prettier::{Document, const_text, display, indent, nl, text};
 use miden_core::serde::ByteReader;
 use miden_core::{Felt, Word};
 
-use super::print::{self, joined};
+use super::types::bounded;
 use crate::error::{Result, bail, ensure};
 use crate::formats::package::guard::malformed;
 use crate::formats::package::mast::WireReader;
@@ -57,31 +56,30 @@ pub(super) fn read_constant(reader: &mut WireReader) -> Result<String> {
 }
 
 pub(super) fn read_attributes(reader: &mut WireReader) -> Result<Vec<String>> {
-    print::bounded(reader, |reader| reader.each(|reader| Ok(print::on_lines(attribute(reader)?))))
+    bounded(reader, |reader| reader.each(attribute))
 }
 
-fn attribute(reader: &mut WireReader) -> Result<Document> {
+fn attribute(reader: &mut WireReader) -> Result<String> {
     let tag = reader.read_u8()?;
-    let name = text(format!("@{}", reader.text()?));
+    let name = format!("@{}", reader.text()?);
     let arguments = match tag {
         0 => return Ok(name),
         1 => reader.each(argument)?,
         2 => {
             let pairs = BTreeMap::from_iter(reader.each(|reader| Ok((reader.text()?, argument(reader)?)))?);
-            pairs.into_iter().map(|(key, value)| text(format!("{key} = ")) + value).collect()
+            pairs.into_iter().map(|(key, value)| format!("{key} = {value}")).collect()
         }
         other => bail!(Damaged, "{other} is not a kind of attribute"),
     };
-    let wrapped = indent(4, nl() + joined(&arguments, nl())) + nl();
-    Ok(name + const_text("(") + (joined(&arguments, const_text(", ")) | wrapped) + const_text(")"))
+    Ok(format!("{name}({})", arguments.join(", ")))
 }
 
-fn argument(reader: &mut WireReader) -> Result<Document> {
+fn argument(reader: &mut WireReader) -> Result<String> {
     Ok(match reader.read_u8()? {
-        0 => text(reader.text()?),
-        1 => display(read_number(reader)?),
-        2 => text(read_word(reader, ", ")?),
-        3 => text(format!("\"{}\"", reader.text()?.escape_default())),
+        0 => reader.text()?.into(),
+        1 => read_number(reader)?.to_string(),
+        2 => read_word(reader, ", ")?,
+        3 => format!("\"{}\"", reader.text()?.escape_default()),
         other => bail!(Damaged, "{other} is not a kind of argument"),
     })
 }
