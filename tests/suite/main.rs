@@ -5,6 +5,7 @@
 mod command_line;
 mod engines;
 mod import;
+mod library;
 mod mount;
 mod registry;
 mod remote;
