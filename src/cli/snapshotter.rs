@@ -73,7 +73,6 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
         Command::Snapshotter { source, state, address, no_mount, no_pull, registries } => {
             let mount_arguments = (!no_mount).then(|| mount_arguments(&source));
             let registries = (!no_pull).then(|| registries.options());
-            source.inflation.apply();
             snapshotter::run(open(&source)?, Options { state, address, mount_arguments, registries })?;
         }
         Command::Register { source, image, name, namespace, containerd, snapshotter } => {

@@ -11,6 +11,7 @@ use super::browse::listing::{listed, long_line};
 use super::output::{Output, counted, finish};
 use super::source::{SourceArguments, check_repository_first};
 use crate::error::Result;
+use crate::ingest::cache::CopyCheck;
 use crate::source::{Source, SourceOptions};
 use crate::text::escape::escaped;
 use crate::upkeep::details::Resolved;
@@ -88,9 +89,9 @@ pub(super) enum Command {
 pub(super) fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Info { source, path, output } => {
-            let opened = source.open_before(path.as_slice())?;
-            let shown = opened.healing(|opened| show_info(opened, path.as_deref(), output));
-            shown.map_err(|error| source.explain_order(path.as_slice(), error))?;
+            source.with_source(path.as_slice(), |source| {
+                source.read(|source| show_info(source, path.as_deref(), output))
+            })?;
         }
         Command::Tag { repo, old, new, output } => {
             check_repository_first(&repo, &[old.clone(), new.clone().into()])?;
@@ -112,9 +113,8 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
             // It is the server that is being checked, so nothing may come from an earlier fetch.
             let scratch = crate::store::repository::is_url(&source.source).then(tempfile::tempdir).transpose()?;
             let cache = scratch.as_ref().map(|scratch| scratch.path().to_owned());
-            let cached = source.import_to_check()?;
-            let options =
-                SourceOptions { verify: true, cache, cache_size: 512 << 20, ..source.options_with(cached.as_ref()) };
+            let (options, _copy) = source.prepare(CopyCheck::Reimport)?;
+            let options = SourceOptions { verify: true, cache, cache_size: 512 << 20, ..options };
             let report = fsck::fsck(&Source::open_in_place(&source.source, &options)?, &source.source)?;
             let sound = report.faults.is_empty();
             return finish(sound, if sound { output.report(&report, checked) } else { output.print(&report, checked) });

@@ -103,6 +103,7 @@ impl MountConfig {
             cache_size: self.cache_size,
             expect: self.expect,
             refresh: self.refresh,
+            platform: None,
             imported: path(&self.imported),
             held: path(&self.held),
         }

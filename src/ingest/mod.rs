@@ -10,7 +10,7 @@ mod init;
 mod input;
 mod kinds;
 mod layer_blobs;
-mod open;
+pub(crate) mod open;
 mod options;
 pub(crate) mod pull;
 #[cfg(feature = "snapshotter")]

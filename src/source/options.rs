@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::digest::Sha256Digest;
+use crate::formats::oci::Platform;
 
 /// How to open a [`Source`](crate::Source).
 #[derive(Clone, Debug)]
@@ -11,15 +12,17 @@ use crate::digest::Sha256Digest;
 pub struct SourceOptions {
     /// Check every byte against its digest. On by default.
     pub verify: bool,
-    /// Where to keep what comes from a URL, and block hashes that a repository lacks.
-    /// For a URL, the default is `mpkgfs` under `XDG_CACHE_HOME`.
+    /// Where to keep what comes from a URL, the copies of sources that have to be imported, and block hashes that a
+    /// repository lacks. For the first two, the default is `mpkgfs` under `XDG_CACHE_HOME`.
     pub cache: Option<PathBuf>,
-    /// The most bytes to keep of what comes from a URL.
+    /// The most bytes to keep of what comes from a URL, and as many again of imported copies.
     pub cache_size: u64,
     /// Accept only the remote catalogue with this digest.
     pub expect: Option<Sha256Digest>,
     /// How often a mount asks a URL for new names.
     pub refresh: Duration,
+    /// Which image to show from an index in a layout or an archive. The default is this machine's.
+    pub platform: Option<Platform>,
     /// A repository with what importing a file or folder gave. Its items stand beside those that are served in place.
     pub(crate) imported: Option<PathBuf>,
     /// A folder with the addresses of layers, which `layers/` has even when no image does.
@@ -34,6 +37,7 @@ impl Default for SourceOptions {
             cache_size: 10 << 30,
             expect: None,
             refresh: Duration::from_secs(10),
+            platform: None,
             imported: None,
             held: None,
         }

@@ -14,6 +14,7 @@ use super::output::{Destination, Output, finish, stdout};
 use super::source::SourceArguments;
 use crate::error::{Context, Error, ErrorKind, Result, bail, error};
 use crate::formats::Kind;
+use crate::ingest::open::HealingSource;
 use crate::report::progress;
 use crate::source::{Location, Source};
 use crate::sys::interrupt::Watch;
@@ -68,32 +69,33 @@ pub(super) enum Command {
 
 pub(super) fn run(command: Command) -> Result<ExitCode> {
     match command {
-        Command::Ls { source: arguments, path, long, recursive, output } => {
+        Command::Ls { source, path, long, recursive, output } => {
             let typed = [path.unwrap_or_default()];
-            let opened = arguments.open_before(&typed)?;
-            let listed = opened.healing(|source| {
-                let path = source.full_path(&typed[0], if recursive { Want::Directory } else { Want::File })?;
-                listing::list(source, &path, Style { long, recursive, output, is_strict: opened.can_heal() })
-            });
-            finish(listed.map_err(|error| arguments.explain_order(&typed, error))?, Ok(()))
+            let is_complete = source.with_source(&typed, |source| {
+                let mut can_heal = source.can_heal();
+                source.read(|source| {
+                    let style = Style { long, recursive, output, is_strict: std::mem::take(&mut can_heal) };
+                    let path = source.full_path(&typed[0], if recursive { Want::Directory } else { Want::File })?;
+                    listing::list(source, &path, style)
+                })
+            })?;
+            finish(is_complete, Ok(()))
         }
-        Command::Cat { source, paths } => cat(&source, &paths),
-        Command::Extract { source: arguments, path, dest } => {
+        Command::Cat { source, paths } => source.with_source(&paths, |opened| cat(opened, &source, &paths)),
+        Command::Extract { source, path, dest } => {
             let _watch = Watch::start()?;
-            let source = arguments.open_before(path.as_slice())?;
-            let extracted = source.healing(|source| extract(source, path.as_deref(), dest.as_deref()));
-            extracted.map_err(|error| arguments.explain_order(path.as_slice(), error))?;
-            Ok(ExitCode::SUCCESS)
+            let run = |source: &Source| extract(source, path.as_deref(), dest.as_deref());
+            source.with_source(path.as_slice(), |source| source.read(run)).map(|()| ExitCode::SUCCESS)
         }
     }
 }
 
 /// Like cat(1), it goes on after a path that fails.
-fn cat(arguments: &SourceArguments, paths: &[PathBuf]) -> Result<ExitCode> {
-    let (source, mut out, mut succeeded) = (arguments.open_before(paths)?, stdout()?, true);
+fn cat(source: &mut HealingSource, arguments: &SourceArguments, paths: &[PathBuf]) -> Result<ExitCode> {
+    let (mut out, mut succeeded) = (stdout()?, true);
     for path in paths {
         let mut written = 0;
-        let outcome = source.healing(|source| write_rest(source, path, &mut written, &mut out));
+        let outcome = source.read(|source| write_rest(source, path, &mut written, &mut out));
         if let Some(failure) = out.failure() {
             return if failure.kind() == ErrorKind::BrokenPipe { finish(succeeded, Ok(())) } else { Err(failure) };
         }

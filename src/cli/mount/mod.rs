@@ -17,6 +17,7 @@ use super::values::parse_seconds;
 use crate::daemon::{self, Detached, MountOptions, UnmountMode};
 use crate::error::{Context, Result};
 use crate::fuse::Audience;
+use crate::ingest::cache::CopyCheck;
 use crate::source::SourceOptions;
 use crate::store::ObjectId;
 use crate::upkeep::gc::KeptFor;
@@ -209,7 +210,7 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
     let mut _cached = None;
     let source_options = || {
         let usual;
-        (usual, _cached) = mount.source.prepare()?;
+        (usual, _cached) = mount.source.prepare(CopyCheck::Size)?;
         if !mount.foreground && _cached.is_none() {
             crate::source::preview_folder(&mount.source.source);
         }

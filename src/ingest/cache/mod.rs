@@ -22,11 +22,12 @@ use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure, error};
 use crate::formats::compression::Compression;
 use crate::formats::oci::Platform;
+use crate::formats::splitstream::{ContentType, Stream};
 use crate::formats::{HEAD_BYTES, Kind};
+use crate::source::SourceOptions;
 use crate::store::cache_folder;
 use crate::store::loose::Folder;
-use crate::store::repository::{Repository, is_url};
-use crate::sys::interrupt::Watch;
+use crate::store::repository::{Repository, STREAMS, is_url};
 use crate::text::escape::escaped_path;
 use space::Entry;
 
@@ -38,14 +39,14 @@ const LAYOUT_STATE: [&str; 4] = [".", "index.json", "manifest.json", "blobs/sha2
 
 /// Why a source has to be imported.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Need {
+pub(crate) enum ImportReason {
     /// Nothing of it can be shown otherwise.
     Compressed,
     /// It can be shown as a tar or a folder, but not as images.
     Images,
 }
 
-impl Need {
+impl ImportReason {
     /// `None` also for a path that cannot be read, which opening it as a source will explain.
     pub(crate) fn of(path: &Path) -> Option<Self> {
         if is_url(path) || Repository::exists_at(path) {
@@ -64,10 +65,15 @@ impl Need {
     }
 }
 
-pub(crate) struct CacheOptions {
-    pub(crate) folder: Option<PathBuf>,
-    pub(crate) limit: u64,
-    pub(crate) platform: Option<Platform>,
+/// How much to check of a copy that the cache has. Each check includes those before it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum CopyCheck {
+    /// Reads its streams and its images' documents, since a listing leaves out what it cannot read.
+    Metadata,
+    /// Also looks for deleted files, for a reader that will not heal the copy later.
+    Size,
+    /// Imports the source again. A disk's fault changes no time or size.
+    Reimport,
 }
 
 /// A source's repository in the cache, which stays there until this is dropped.
@@ -76,7 +82,7 @@ pub(crate) struct CachedImport {
     source: PathBuf,
     /// As the user gave it.
     given: PathBuf,
-    options: CacheOptions,
+    options: SourceOptions,
     place: PathBuf,
     /// `None` only while this is dropped.
     entry: Option<Entry>,
@@ -113,18 +119,19 @@ fn entry_name(source: &Path, platform: Option<&Platform>) -> Result<String> {
 
 impl CachedImport {
     /// Imports `source` unless the cache has it as it is now.
-    pub(crate) fn open(source: &Path, need: Need, options: CacheOptions) -> Result<Self> {
+    pub(crate) fn open(source: &Path, reason: ImportReason, options: SourceOptions) -> Result<Self> {
         let absolute = std::path::absolute(source).at_path(source)?;
         let name = entry_name(&absolute, options.platform.as_ref()).at_path(source)?;
-        let place = cache_folder(options.folder.as_deref()).at_path(source)?.join(IMPORTS).join(name);
+        let place = cache_folder(options.cache.as_deref()).at_path(source)?.join(IMPORTS).join(name);
         let hold = || {
-            let explain = |cause| error!(Io, "cannot use the cache: {cause}; name another with --cache");
+            let explain =
+                |cause| error!(Io, "cannot use the cache: {cause}; name another with --cache").with_source(cause);
             Entry::hold(&place).map_err(explain).at_path(source)
         };
         let complete = if place.is_dir() { Some(hold()?) } else { None };
         let complete = complete.filter(|entry| entry.size().is_some() && Repository::open(&place).is_ok());
         let is_new = complete.is_none();
-        if is_new && need == Need::Compressed {
+        if is_new && reason == ImportReason::Compressed {
             check_holds_tar(source).at_path(source)?;
         }
         if is_new {
@@ -139,7 +146,7 @@ impl CachedImport {
         }
         cached.entry().mark_used();
         cached.trim();
-        if let Some(size) = cached.entry().size().filter(|&size| is_new && size > cached.options.limit) {
+        if let Some(size) = cached.entry().size().filter(|&size| is_new && size > cached.options.cache_size) {
             let (source, size) = (escaped_path(source), HumanBytes(size));
             tracing::warn!(
                 "{source}: it takes {size} in the cache, over --cache-size, so it stays only while it is in use"
@@ -157,7 +164,7 @@ impl CachedImport {
     }
 
     /// False if someone has deleted a part of it. It reads no data.
-    pub(crate) fn looks_whole(&self) -> bool {
+    pub(crate) fn has_its_size(&self) -> bool {
         self.entry().has_its_size()
     }
 
@@ -168,9 +175,14 @@ impl CachedImport {
         self.import()
     }
 
-    /// Reads all of the source, unless opening it has just done that. A disk's fault changes no time or size.
-    pub(crate) fn check_source(&self) -> Result<()> {
-        if self.is_new { Ok(()) } else { self.import() }
+    /// Heals the copy if `check` finds it damaged.
+    pub(crate) fn check(&self, check: CopyCheck) -> Result<()> {
+        match check {
+            _ if self.is_new => Ok(()),
+            CopyCheck::Reimport => self.import(),
+            CopyCheck::Size if !self.has_its_size() => self.heal(),
+            _ => check_metadata(self.repository()).or_else(|_| self.heal()),
+        }
     }
 
     fn check_unchanged(&self) -> Result<()> {
@@ -186,7 +198,6 @@ impl CachedImport {
 
     fn import(&self) -> Result<()> {
         tracing::debug!("importing {} into {}", escaped_path(&self.given), escaped_path(&self.place));
-        let _watch = Watch::start()?;
         let options = ImportOptions { platform: self.options.platform.clone(), ..ImportOptions::default() };
         // A file that is called `-` is not standard input.
         let input = if self.given == Path::new("-") { self.source.clone() } else { self.given.clone() };
@@ -203,11 +214,9 @@ impl CachedImport {
         // Another state is the later one if the source has changed since this was opened.
         let is_current = self.check_unchanged().is_ok();
         let folder = self.place.parent().expect("it is in the cache");
-        space::trim(
-            folder,
-            self.options.limit,
-            |entry| if is_current { is_earlier_state(entry) } else { entry == self.place },
-        );
+        space::trim(folder, self.options.cache_size, |entry| {
+            if is_current { is_earlier_state(entry) } else { entry == self.place }
+        });
     }
 }
 
@@ -226,5 +235,20 @@ fn check_holds_tar(source: &Path) -> Result<()> {
         Unsupported,
         "it is compressed, but holds no tar; decompress it, or store it as it is with `mpkgfs import`"
     );
+    Ok(())
+}
+
+fn check_metadata(repository: &Path) -> Result<()> {
+    let repository = Repository::open(repository)?;
+    let (objects, refs) = (repository.objects(true, None), repository.refs()?.0);
+    ensure!(!refs.is_empty() && refs.iter().all(|found| found.stream.is_ok()), Damaged, "a ref is lost");
+    for name in repository.stream_names()? {
+        let id = repository.resolve(&Path::new(STREAMS).join(name))?;
+        objects.check(&id)?;
+        let stream = Stream::open(&objects, &id)?;
+        if matches!(stream.content_type(), Some(ContentType::MANIFEST | ContentType::CONFIG)) {
+            stream.tables()?.objects.iter().try_for_each(|id| objects.check(&id).map(drop))?;
+        }
+    }
     Ok(())
 }

@@ -3,4 +3,5 @@
 mod artifacts;
 mod inputs;
 mod layouts;
+mod library;
 mod limits;
