@@ -7,8 +7,8 @@ use std::process::ExitCode;
 use clap::{Args, Subcommand};
 
 use super::import::imported;
-use super::output::{Output, check_spares, write_output};
-use super::source::{InflationArguments, SourceArguments, check_repository_first};
+use super::output::{Output, check_spares, write_healing, write_output};
+use super::source::{InflationArguments, SourceArguments, Switch, check_repository_first, is_store};
 use crate::error::{Result, ensure};
 use crate::formats::oci::Platform;
 use crate::ingest::pull::{self, PullOptions};
@@ -92,7 +92,7 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
             let options = PullOptions { name, platform, force, registry: registry.options() };
             output.report(&pull::pull(&repo, &image, &options)?[..], imported)?;
         }
-        Command::Export { source, image, output } => {
+        Command::Export { mut source, image, output } => {
             ensure!(
                 output != Path::new("-") || !io::stdout().is_terminal(),
                 Refused,
@@ -101,9 +101,17 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
             check_spares(&output, std::slice::from_ref(&source.source))?;
             // Opening a URL starts threads, so the watch of `write_output` would come too late.
             let _watch = Watch::start()?;
-            let source = source.open_before(std::slice::from_ref(&image))?;
-            let item = source.image(&image)?;
-            write_output(&output, |out| export(&item, out))?;
+            // What is written before a copy is found damaged stays, so it must have been verified.
+            if !is_store(&source.source) {
+                source.verify = Switch::On;
+            }
+            source.with_source(std::slice::from_ref(&image), |source| {
+                // A wrong name is to fail before the output is opened.
+                source.read(|source| source.image(&image))?;
+                write_output(&output, |out| {
+                    write_healing(source, out, |source, out| export(&*source.image(&image)?, out))
+                })
+            })?;
         }
     }
     Ok(ExitCode::SUCCESS)

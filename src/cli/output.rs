@@ -12,6 +12,8 @@ use clap::Args;
 use serde::Serialize;
 
 use crate::error::{Context, Error, Result, ensure};
+use crate::ingest::open::HealingSource;
+use crate::source::Source;
 use crate::sys::atomic::{self, Access, Durability};
 use crate::sys::interrupt::Watch;
 use crate::text::escape::escaped_path;
@@ -99,6 +101,40 @@ impl Write for Destination {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+/// Runs `fill` through [`HealingSource::read`]. A second run must write the same bytes, and `out` gets each once.
+pub(super) fn write_healing(
+    source: &mut HealingSource,
+    out: &mut dyn Write,
+    mut fill: impl FnMut(&Source, &mut dyn Write) -> Result<()>,
+) -> Result<()> {
+    let mut resumed = Resumed { out, written: 0, to_skip: 0 };
+    source.read(|source| {
+        resumed.to_skip = resumed.written;
+        fill(source, &mut resumed)
+    })
+}
+
+struct Resumed<'o> {
+    out: &'o mut dyn Write,
+    written: u64,
+    to_skip: u64,
+}
+
+impl Write for Resumed<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.to_skip == 0 {
+            return self.out.write(bytes).inspect(|&written| self.written += written as u64);
+        }
+        let skipped = self.to_skip.min(bytes.len() as u64);
+        self.to_skip -= skipped;
+        Ok(skipped as usize)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
     }
 }
 

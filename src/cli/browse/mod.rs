@@ -9,10 +9,11 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Subcommand;
+use indicatif::ProgressBar;
 
-use super::output::{Destination, Output, finish, stdout};
+use super::output::{Output, finish, stdout, write_healing};
 use super::source::SourceArguments;
-use crate::error::{Context, Error, ErrorKind, Result, bail, error};
+use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::formats::Kind;
 use crate::ingest::open::HealingSource;
 use crate::report::progress;
@@ -93,9 +94,10 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
 /// Like cat(1), it goes on after a path that fails.
 fn cat(source: &mut HealingSource, arguments: &SourceArguments, paths: &[PathBuf]) -> Result<ExitCode> {
     let (mut out, mut succeeded) = (stdout()?, true);
+    // A bar would get among the text that a terminal or a pager shows.
+    let shows_progress = out.is_file();
     for path in paths {
-        let mut written = 0;
-        let outcome = source.read(|source| write_rest(source, path, &mut written, &mut out));
+        let outcome = write_healing(source, &mut out, |source, out| write_file(source, path, shows_progress, out));
         if let Some(failure) = out.failure() {
             return if failure.kind() == ErrorKind::BrokenPipe { finish(succeeded, Ok(())) } else { Err(failure) };
         }
@@ -107,23 +109,11 @@ fn cat(source: &mut HealingSource, arguments: &SourceArguments, paths: &[PathBuf
     finish(succeeded, Ok(()))
 }
 
-/// Writes the file from byte `written` on, and counts along.
-fn write_rest(source: &Source, typed: &Path, written: &mut u64, out: &mut Destination) -> Result<()> {
+fn write_file(source: &Source, typed: &Path, shows_progress: bool, out: &mut dyn Write) -> Result<()> {
     let node = source.resolve(source.full_path(typed, Want::File)?)?;
-    let content = node.content()?;
-    // A bar would get among the text that a terminal or a pager shows.
-    let bar = if out.is_file() {
-        progress::bar(escaped_path(typed), Some(content.size()))
-    } else {
-        indicatif::ProgressBar::hidden()
-    };
-    let copied = content.slice(*written..content.size())?.for_each_piece(|piece| {
-        out.write_all(piece)?;
-        *written += piece.len() as u64;
-        bar.set_position(*written);
-        Ok(())
-    });
-    copied.with_context(|| node.shown_path())
+    let size = node.content()?.size();
+    let bar = if shows_progress { progress::bar(escaped_path(typed), Some(size)) } else { ProgressBar::hidden() };
+    node.write_to(&mut bar.wrap_write(out))
 }
 
 /// The tree of the one item that the source has. An image archive counts as its image.

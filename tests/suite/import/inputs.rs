@@ -113,6 +113,30 @@ fn a_damaged_copy_in_the_cache_is_made_again() {
 }
 
 #[test]
+fn whichever_object_of_a_copy_is_damaged_each_command_prints_what_it_printed_before() {
+    let scratch = Scratch::new();
+    Layout(&scratch.path("layout")).image("app:1", &[1, 2].map(|seed| tar_with(random_bytes(seed, 300_000))));
+    let commands = [
+        "export layout app:1",
+        "export layout app:1 --verify off",
+        "export layout app:1 -o out.tar; cat out.tar",
+        "ls -R layout",
+        "info layout",
+        "cat layout containers-storage/overlay-layers/layers.json app:1/rootfs/d/f",
+    ];
+    for command in commands {
+        let output = || scratch.attempt_shell(&format!("mpkgfs {command}")).succeeded().stdout;
+        let expected = output();
+        for object in scratch.objects(cached(&scratch)[0].to_str().unwrap()) {
+            let intact = fs::read(&object).unwrap();
+            flip(&object, intact.len() as u64 - 1);
+            assert!(output() == expected, "{command}: {object:?}");
+            fs::write(object, intact).unwrap();
+        }
+    }
+}
+
+#[test]
 fn layouts_and_archives_show_their_images_beside_what_they_are_as_files() {
     let scratch = Scratch::new();
     Layout(&scratch.path("layout")).image("app:1", &[tar_with("hello")]);
