@@ -29,6 +29,11 @@ pub(crate) fn set_limits(inflated: Option<u64>, window: Option<u64>) {
     MAX_WINDOW.store(window.map_or(0, |bytes| bytes.max(1)), Relaxed);
 }
 
+/// Returns the two limits of [`set_limits`], if the user has set either.
+pub(crate) fn user_limits() -> Option<[u64; 2]> {
+    Some([MAX_INFLATED.load(Relaxed), MAX_WINDOW.load(Relaxed)]).filter(|&limits| limits != [0; 2])
+}
+
 /// The most that `compressed` bytes may inflate to.
 pub(crate) fn inflation_limit(compressed: u64) -> u64 {
     match MAX_INFLATED.load(Relaxed) {

@@ -12,7 +12,7 @@ use tar::Header;
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
-use crate::formats::oci::{self, Checked, Descriptor, DockerImage};
+use crate::formats::oci::{self, Checked, Descriptor, DockerImage, blob_path};
 use crate::registry::Reference;
 use crate::report::progress;
 use crate::source::Item;
@@ -21,10 +21,6 @@ use crate::text::escape::escaped;
 
 const BUFFER_BYTES: usize = 256 << 10;
 const BLOCK: u64 = crate::formats::tar::BLOCK as u64;
-
-fn blob_path(digest: &Sha256Digest) -> String {
-    format!("blobs/sha256/{}", digest.hex())
-}
 
 /// The manifest with `layers` for its own. One that has them already keeps its bytes, and so its digest.
 fn with_layers(manifest: &[u8], layers: &[Descriptor]) -> Result<Vec<u8>> {

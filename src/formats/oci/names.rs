@@ -8,6 +8,13 @@ use crate::text::escape::escaped;
 /// Where image tags are among the refs.
 pub(crate) const TAGS: &[u8] = b"oci/";
 
+/// The folder of a layout that holds its blobs. Split Wasm keeps its fragments in the same way.
+pub(crate) const BLOBS: &str = "blobs/sha256";
+
+pub(crate) fn blob_path(digest: &Sha256Digest) -> String {
+    format!("{BLOBS}/{}", digest.hex())
+}
+
 /// `demo` is `demo:latest`.
 fn with_tag(image: &str) -> String {
     let last = image.rsplit('/').next().unwrap_or(image);

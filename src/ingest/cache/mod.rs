@@ -20,8 +20,8 @@ use super::options::ImportOptions;
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure, error};
-use crate::formats::compression::Compression;
-use crate::formats::oci::Platform;
+use crate::formats::compression::{self, Compression};
+use crate::formats::oci::{self, Platform};
 use crate::formats::splitstream::{ContentType, Stream};
 use crate::formats::{HEAD_BYTES, Kind};
 use crate::source::SourceOptions;
@@ -34,8 +34,8 @@ use space::Entry;
 const IMPORTS: &str = "imports";
 /// Of each half of an entry's name.
 const KEY_DIGITS: usize = 32;
-/// A layout's images change only if one of these does: the rest is named by its digest.
-const LAYOUT_STATE: [&str; 4] = [".", "index.json", "manifest.json", "blobs/sha256"];
+/// This goes up whenever the same source could give another copy than it did.
+const IMPORT_VERSION: u32 = 2;
 
 /// Why a source has to be imported.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -99,22 +99,31 @@ fn wait_until_settled(meta: &Metadata) {
     }
 }
 
-/// The name of the entry for `source` as it is now: a hash of which source it is, and one of its state.
+/// Returns the files that change whenever the import of `source` would. Those that are named by a digest do not count.
+fn mutable_files(source: &Path) -> Vec<PathBuf> {
+    let Ok(Some(files)) = ImageFiles::in_folder(source) else { return vec![source.to_owned()] };
+    let configs = files.docker_images().into_iter().flatten().map(|image| files.resolve(&image.config));
+    let names = [".", "index.json", "manifest.json", oci::BLOBS].map(PathBuf::from).into_iter().chain(configs);
+    names.map(|name| source.join(name)).collect()
+}
+
+/// Returns the entry's name, which is two hashes of all that the import depends on. The first is of the path and the
+/// flags. The second is of what can change under those, and an entry with another second hash is outdated.
 fn entry_name(source: &Path, platform: Option<&Platform>) -> Result<String> {
-    let files =
-        if source.is_dir() { LAYOUT_STATE.map(|name| source.join(name)).to_vec() } else { vec![source.to_owned()] };
     let mut state = Vec::new();
-    for meta in files.iter().filter_map(|file| file.metadata().ok()) {
+    for meta in mutable_files(source).iter().filter_map(|file| file.metadata().ok()) {
         wait_until_settled(&meta);
         let fields =
             [meta.ino() as i64, meta.len() as i64, meta.mtime(), meta.mtime_nsec(), meta.ctime(), meta.ctime_nsec()];
         state.extend(fields.into_iter().flat_map(i64::to_le_bytes));
     }
     ensure!(!state.is_empty(), NotFound, "it is gone");
-    let platform = platform.map(Platform::to_string).unwrap_or_default();
-    let which = [source.as_os_str().as_bytes(), b"\0", platform.as_bytes()].concat();
-    let [which, state] = [which, state].map(|bytes| Sha256Digest::of(&bytes).hex());
-    Ok(format!("{}-{}", &which[..KEY_DIGITS], &state[..KEY_DIGITS]))
+    state.extend(format!("{} {IMPORT_VERSION} {}", env!("CARGO_PKG_VERSION"), Platform::host()).bytes());
+    let mut flags = platform.map(Platform::to_string).unwrap_or_default();
+    flags.extend(compression::user_limits().map(|limits| format!(" {limits:?}")));
+    let request = [source.as_os_str().as_bytes(), b"\0", flags.as_bytes()].concat();
+    let [request, state] = [request, state].map(|bytes| Sha256Digest::of(&bytes).hex());
+    Ok(format!("{}-{}", &request[..KEY_DIGITS], &state[..KEY_DIGITS]))
 }
 
 impl CachedImport {

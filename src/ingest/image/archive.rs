@@ -9,7 +9,7 @@ use super::blobs::Blobs;
 use crate::content::{Content, Cursor};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
-use crate::formats::oci::{Checked, Descriptor, DockerImage, Index};
+use crate::formats::oci::{self, Checked, Descriptor, DockerImage, Index};
 use crate::formats::tar::{self, EntryKind};
 use crate::ingest::feed::Reader;
 use crate::limits;
@@ -112,7 +112,7 @@ impl ImageFiles {
     }
 
     /// The path of `name` once an archive's links are followed.
-    pub(super) fn resolve(&self, name: &str) -> PathBuf {
+    pub(in crate::ingest) fn resolve(&self, name: &str) -> PathBuf {
         let mut path = clean(Path::new(name));
         if let Self::Archive(members) = self {
             for _ in 0..limits::SYMLINK_HOPS {
@@ -139,7 +139,7 @@ impl ImageFiles {
         self.file(name)?.read_all(limits::JSON_BYTES).context(escaped(name))
     }
 
-    pub(super) fn docker_images(&self) -> Option<Vec<DockerImage>> {
+    pub(in crate::ingest) fn docker_images(&self) -> Option<Vec<DockerImage>> {
         serde_json::from_slice::<Vec<_>>(&self.read("manifest.json").ok()?).ok().filter(|images| !images.is_empty())
     }
 
@@ -154,7 +154,7 @@ impl ImageFiles {
 
     fn blob_file(&self, digest: &Sha256Digest) -> Result<Content> {
         let hex = digest.hex();
-        let in_layout = self.file(&format!("blobs/sha256/{hex}"));
+        let in_layout = self.file(&oci::blob_path(digest));
         if in_layout.is_ok() || !self.is_skopeos() {
             return in_layout;
         }

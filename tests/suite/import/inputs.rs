@@ -60,6 +60,22 @@ fn a_source_that_changed_is_imported_anew_and_its_old_copy_goes() {
 }
 
 #[test]
+fn a_copy_does_not_answer_for_other_limits_or_for_a_config_that_was_edited_in_place() {
+    let scratch = Scratch::new();
+    scratch.write("a.tgz", gzip(&tar_with(vec![1; 100_000])));
+    scratch.run("ls a.tgz");
+    scratch.attempt("ls a.tgz --max-inflated 10K").failed_with(&["--max-inflated"]);
+    assert!(!imports_anew(&scratch, "ls a.tgz"));
+
+    scratch.write("saved/manifest.json", r#"[{"Config": "c.json", "RepoTags": ["app:1"], "Layers": []}]"#);
+    for architecture in ["s390x", "riscv64"] {
+        let config = Layout::config(&[], architecture).to_string();
+        scratch.write("saved/c.json", &config);
+        assert_eq!(scratch.run("cat saved app:1/config.json").text(), config);
+    }
+}
+
+#[test]
 fn the_cache_keeps_to_its_limit_and_drops_the_least_recently_used() {
     let scratch = Scratch::new();
     for (seed, name) in (1..).zip(["a", "b", "c"]) {
