@@ -7,10 +7,7 @@ use clap::Subcommand;
 
 use super::output::{check_spares, write_output};
 use crate::error::{Context, Result};
-
-/// What is read of the directory. The package may be written beside these.
-const PARTS: [&str; 8] =
-    ["manifest.toml", "component.wasm", "component.wat", "component.wit", "lib", "rodata", "etc", "deps"];
+use crate::formats::package::pack_with_inputs;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -28,8 +25,8 @@ pub(super) enum Command {
 pub(super) fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Pack { dir, output } => {
-            check_spares(&output, &PARTS.map(|part| dir.join(part)))?;
-            let package = crate::pack(&dir)?;
+            let (package, inputs) = pack_with_inputs(&dir)?;
+            check_spares(&output, &inputs)?;
             write_output(&output, |out| out.write_all(&package).at_path(&output))?;
         }
     }

@@ -260,7 +260,9 @@ fn no_command_writes_over_its_input() {
 fn a_package_is_written_beside_its_parts_but_not_over_them() {
     let scratch = Scratch::new();
     scratch.shell("cp -r $FIXTURES/../../samples/hello .");
-    scratch.attempt("pack hello -o hello/manifest.toml").failed_with(&["hello/manifest.toml: it is the input"]);
+    for part in ["hello/manifest.toml", "hello/component.wit", "hello/etc/docs/index.html"] {
+        scratch.attempt(&format!("pack hello -o {part}")).failed_with(&[&format!("{part}: it is the input")]);
+    }
     scratch.shell("cd hello; mpkgfs pack . -o hello.mpkg; mpkgfs pack . -o hello.mpkg");
 }
 

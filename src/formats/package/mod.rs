@@ -19,6 +19,7 @@ use std::ops::Range;
 pub(crate) use mpkg::resign;
 pub(crate) use names::{Dependency, PackageId};
 pub use pack::pack;
+pub(crate) use pack::pack_with_inputs;
 
 use crate::content::Content;
 use crate::error::{Context, Error, ErrorKind, Result, ensure, error};

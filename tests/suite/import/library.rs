@@ -70,7 +70,8 @@ fn a_copy_stays_while_a_node_of_it_lives_and_one_that_lacks_a_file_is_made_again
     let open = || Source::open(scratch.path("a.tgz"), &options(&scratch)).unwrap().lookup("layers/a.tar/f").unwrap();
     let evict = || scratch.run("ls other.tgz --cache cache --cache-size 0");
     drop(open());
-    fs::remove_file(&scratch.objects(&format!("cache/imports/{}", names(scratch.path("cache/imports"))[0]))[0]).unwrap();
+    fs::remove_file(&scratch.objects(&format!("cache/imports/{}", names(scratch.path("cache/imports"))[0]))[0])
+        .unwrap();
     let node = open();
     evict();
     assert!(read(&node) == data);

@@ -1,7 +1,7 @@
 //! The directory that is being packed. Reads stay inside it and within the
 //! limits, and text is decoded as editors save it.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
@@ -17,13 +17,14 @@ pub(super) struct Directory {
     given: PathBuf,
     real: PathBuf,
     unread_bytes: Cell<u64>,
+    pub(super) read_files: RefCell<Vec<PathBuf>>,
 }
 
 impl Directory {
     pub(super) fn open(path: &Path) -> Result<Self> {
         let real = path.canonicalize().at_path(path)?;
         ensure!(real.is_dir(), Refused, "{}: it is not a directory", escaped_path(path));
-        Ok(Self { given: path.into(), real, unread_bytes: Cell::new(PACK_BYTES) })
+        Ok(Self { given: path.into(), real, unread_bytes: Cell::new(PACK_BYTES), read_files: RefCell::default() })
     }
 
     /// `path` as a message names it.
@@ -56,7 +57,8 @@ impl Directory {
             ensure!(size <= limit, TooLarge, "{size} bytes is over the limit of {limit}");
             self.spend(size)?;
             let mut bytes = Vec::with_capacity(size as usize);
-            File::open(real)?.take(size + 1).read_to_end(&mut bytes)?;
+            File::open(&real)?.take(size + 1).read_to_end(&mut bytes)?;
+            self.read_files.borrow_mut().push(real);
             ensure!(bytes.len() as u64 == size, Io, "it changed while it was read");
             Ok(bytes)
         };

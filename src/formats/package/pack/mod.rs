@@ -11,7 +11,7 @@ mod tests;
 mod wit;
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use self::directory::Directory;
 use self::manifest::Authored;
@@ -33,11 +33,19 @@ use crate::text::escape::escaped;
 /// Fails if a part is missing, malformed, over a limit or at odds with another part. The message
 /// names the file, and the line if it is a text file.
 pub fn pack(directory: &Path) -> Result<Vec<u8>> {
-    let bytes = guard::contained(|| gather(&Directory::open(directory)?)?.encode())?;
+    pack_with_inputs(directory).map(|(bytes, _)| bytes)
+}
+
+/// Like [`pack`], and also returns the files that were read.
+pub(crate) fn pack_with_inputs(path: &Path) -> Result<(Vec<u8>, Vec<PathBuf>)> {
+    let (bytes, inputs) = guard::contained(|| {
+        let directory = Directory::open(path)?;
+        Ok((gather(&directory)?.encode()?, directory.read_files.take()))
+    })?;
     // What cannot be mounted is not written: this applies the reader's limits.
     let file = Content::from(bytes);
-    Package::decode(&file).at_path(directory)?;
-    file.read_vec(0, file.size())
+    Package::decode(&file).at_path(path)?;
+    Ok((file.read_vec(0, file.size())?, inputs))
 }
 
 fn gather(directory: &Directory) -> Result<Parts> {
