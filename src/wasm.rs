@@ -9,8 +9,8 @@ use std::path::Path;
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result};
-use crate::formats::wasm;
 pub use crate::formats::wasm::DEFAULT_INLINE_BELOW;
+use crate::formats::{oci, wasm};
 use crate::limits;
 use crate::source::kinds::wasm::loose_fragments;
 use crate::store::loose::Folder;
@@ -72,7 +72,7 @@ pub fn splice(binary: &Path, store: &Path, out: &mut dyn Write) -> Result<()> {
 /// If `binary` is split already, its fragments are taken from beside it or from `store`.
 pub fn split(binary: &Path, store: &Path, inline_below: u64, out: &mut dyn Write) -> Result<()> {
     let beside = binary.parent().unwrap_or(Path::new(""));
-    let has_own = beside.join("blobs/sha256").is_dir() || !store.is_dir();
+    let has_own = beside.join(oci::BLOBS).is_dir() || !store.is_dir();
     // Read from a copy, since the fragments that are written may replace those that are read.
     let form = open(binary)?;
     let mut whole = spliced(&form, if has_own { beside } else { store }).at_path(shown(binary))?;
@@ -84,7 +84,7 @@ pub fn split(binary: &Path, store: &Path, inline_below: u64, out: &mut dyn Write
     // Faults of the binary come out before anything is written.
     wasm::digest(&whole).at_path(shown(binary))?;
     let mut keep = |digest, fragment: Content, _| {
-        let path = store.join(wasm::blob_path(&digest));
+        let path = store.join(oci::blob_path(&digest));
         // What hashes to its name is what other binaries may need, byte for byte.
         let present = open(&path).and_then(|present| present.sha256()).ok();
         if present.is_some() && (present == Some(digest) || present == Some(fragment.sha256()?)) {

@@ -7,6 +7,7 @@ use clap::{Args, Subcommand};
 use super::output::{Output, check_spares, write_output};
 use super::values::parse_size;
 use crate::error::Result;
+use crate::formats::oci::BLOBS;
 use crate::formats::wasm::DEFAULT_INLINE_BELOW;
 
 #[derive(Subcommand)]
@@ -50,7 +51,7 @@ pub(super) struct WasmFiles {
 
 /// A binary may be split or spliced in place, since that loses nothing. A fragment may not be replaced.
 fn check_spares_fragments(output: &Path, store: &Path) -> Result<()> {
-    check_spares(output, &[store.join("blobs/sha256")])
+    check_spares(output, &[store.join(BLOBS)])
 }
 
 pub(super) fn run(command: Wasm) -> Result<()> {

@@ -48,11 +48,6 @@ pub(crate) fn spliced_name(name: &[u8]) -> Vec<u8> {
     name.strip_suffix(b".split.wasm").map_or_else(|| name.to_vec(), |stem| [stem, b".wasm"].concat())
 }
 
-/// Where a fragment is within a store of loose files.
-pub(crate) fn blob_path(digest: &Sha256Digest) -> std::path::PathBuf {
-    ["blobs", "sha256", &digest.hex()].iter().collect()
-}
-
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum PartKind {
     Custom,

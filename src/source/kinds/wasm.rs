@@ -7,6 +7,7 @@ use super::Reader;
 use crate::content::Content;
 use crate::error::{Context, Result, error};
 use crate::formats::delta::{self, Header, Recipe};
+use crate::formats::oci::blob_path;
 use crate::formats::splitstream::Stream;
 use crate::formats::wasm::{self, Fragments};
 use crate::source::{Opened, Summary};
@@ -95,7 +96,7 @@ pub(crate) fn fragments(opened: &Opened) -> Result<Arc<Fragments>> {
 pub(crate) fn loose_fragments(folder: &Folder, store: &Path, verify: bool) -> Arc<Fragments> {
     let (folder, store) = (folder.clone(), store.to_owned());
     Fragments::new(verify, move |digest, _| {
-        let path = store.join(wasm::blob_path(digest));
+        let path = store.join(blob_path(digest));
         folder.file(&path).map(Content::new).at_path(&path)
     })
 }
