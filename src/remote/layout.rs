@@ -51,6 +51,13 @@ pub(super) struct CatalogueItem {
     pub(super) summary: Box<serde_json::value::RawValue>,
 }
 
+impl CatalogueItem {
+    /// Returns all that the catalogue says of the name, in a form that can be compared.
+    pub(super) fn value(&self) -> (ObjectId, Sha256Digest, String) {
+        (self.stream, self.map, self.summary.get().to_owned())
+    }
+}
+
 /// Where the objects of one item are.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Map {

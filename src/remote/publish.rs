@@ -231,10 +231,10 @@ pub(crate) fn publish(
         let mut by_name: BTreeMap<_, _> = kept.map(|item| (item.name.clone(), item)).collect();
         let mut changed = by_name.len() != before;
         for entry in &entries {
-            let current = by_name.get(&entry.name).map(|item| (item.stream, item.map));
+            let current = by_name.get(&entry.name).map(CatalogueItem::value);
             // A name that another pusher has set meanwhile stays theirs, or the two would take turns for ever.
-            let is_contested = *replaced.entry(&entry.name).or_insert(current) != current && current.is_some();
-            if current != Some((entry.stream, entry.map)) && !is_contested {
+            let is_contested = *replaced.entry(&entry.name).or_insert(current.clone()) != current && current.is_some();
+            if current != Some(entry.value()) && !is_contested {
                 by_name.insert(entry.name.clone(), entry.clone());
                 changed = true;
             }

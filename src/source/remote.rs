@@ -27,7 +27,10 @@ impl Origin for Remote {
             // A kind from a later mpkgfs leaves the item to describe itself.
             let told = serde_json::from_str(found.summary.get()).ok();
             let place = Place::Stream { objects: found.objects, id: Ok(found.stream), keeper: Keeper::Server };
-            reuse(previous, Item::new(found.name, place, told))
+            let item = Item::new(found.name, place, told);
+            // A push can change the summary and leave the content as it is.
+            let is_described_alike = previous.get(&item.name).is_some_and(|old| old.told == item.told);
+            if is_described_alike { reuse(previous, item) } else { (item.name.clone(), item) }
         });
         Ok(items.collect())
     }

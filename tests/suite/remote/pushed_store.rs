@@ -367,3 +367,28 @@ fn a_password_does_not_follow_a_redirect_to_another_server() {
         assert!(!log.is_empty() && log.iter().all(|(head, _)| header(head, "authorization").is_some() == gets_it));
     }
 }
+
+/// Rewrites the JSON of the catalogue in `www/`.
+fn edit_catalogue(scratch: &Scratch, edit: impl FnOnce(&mut serde_json::Value)) {
+    let mut catalogue = serde_json::from_slice(&zstd::decode_all(&scratch.read("www/catalogue")[..]).unwrap()).unwrap();
+    edit(&mut catalogue);
+    let edited = scratch.write("edited", zstd::encode_all(catalogue.to_string().as_bytes(), 1).unwrap());
+    fs::rename(edited, scratch.path("www/catalogue")).unwrap();
+}
+
+#[test]
+fn a_push_renews_the_summary_of_an_item_whose_content_is_unchanged() {
+    let scratch = Scratch::new();
+    scratch.write("a.tar", Tar::new().file("f", "one").finish());
+    scratch.shell("mpkgfs import repo a.tar; mpkgfs push repo www");
+    let server = Server::nginx(&scratch, "");
+    // A release that does not know a format pushes it as a plain file.
+    edit_catalogue(&scratch, |catalogue| catalogue["items"][0]["summary"]["kind"] = "file".into());
+    let mount = scratch.mount(&format!("{} --refresh 0.2", server.url()));
+    assert!(names(mount.path("layers")).is_empty());
+    scratch.run("push repo www");
+    eventually("the mount shows the tar's tree", || mount.path("layers/a.tar/f").exists());
+
+    scratch.shell("touch -h -d @1000000000 repo/streams/refs/a.tar; mpkgfs push repo www");
+    assert_eq!(scratch.run(&format!("ls --json {} files", server.url())).json()[0]["mtime"], 1_000_000_000);
+}
