@@ -42,16 +42,20 @@ pub(super) struct Catalogue {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct CatalogueItem {
+pub(crate) struct CatalogueItem {
     /// The ref's name, percent-encoded.
     pub(super) name: String,
-    pub(super) stream: ObjectId,
+    pub(crate) stream: ObjectId,
     pub(super) map: Sha256Digest,
     /// What a listing needs. The store does not look inside.
-    pub(super) summary: Box<serde_json::value::RawValue>,
+    pub(crate) summary: Box<serde_json::value::RawValue>,
 }
 
 impl CatalogueItem {
+    pub(crate) fn ref_name(&self) -> Vec<u8> {
+        percent_encoding::percent_decode_str(&self.name).collect()
+    }
+
     /// Returns all that the catalogue says of the name, in a form that can be compared.
     pub(super) fn value(&self) -> (ObjectId, Sha256Digest, String) {
         (self.stream, self.map, self.summary.get().to_owned())

@@ -20,8 +20,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use percent_encoding::percent_decode_str;
-
 use crate::digest::Sha256Digest;
 use crate::error::{ErrorKind, Result, ensure, error};
 use crate::limits;
@@ -32,6 +30,7 @@ use backend::RemoteBackend;
 use cache::Cache;
 use client::{ATTEMPTS, Client, Response};
 use fetcher::Fetcher;
+pub(crate) use layout::CatalogueItem;
 use layout::{CATALOGUE, CATALOGUES, Catalogue};
 
 /// Parses JSON as a catalogue and as a map, and works out every offset that a reader would.
@@ -118,7 +117,7 @@ impl Remote {
         self.asked = Some(Instant::now());
         let objects_of = self.object_opener();
         let refs = catalogue?.items.into_iter().filter_map(|item| {
-            let name: Vec<u8> = percent_decode_str(&item.name).collect();
+            let name = item.ref_name();
             check_ref_name(&name).map_err(|error| warn_once(error.within(self.shown_url()))).ok()?;
             let objects = objects_of(&item.stream, item.map);
             Some(RemoteRef { name, stream: item.stream, objects, summary: item.summary })

@@ -7,8 +7,8 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use serde::Serialize;
 
 use super::layout::{
-    self, CHUNK_BYTES, CatalogueItem, Chunk, Excerpt, INDEXES, MAPS, Map, PACK_BYTES, PACKS, Pack, Piece, Start,
-    VERSION,
+    self, CHUNK_BYTES, Catalogue, CatalogueItem, Chunk, Excerpt, INDEXES, MAPS, Map, PACK_BYTES, PACKS, Pack, Piece,
+    Start, VERSION,
 };
 use super::start;
 use super::target::Target;
@@ -163,13 +163,22 @@ impl Lane {
     }
 }
 
+/// `check` is given the items that the store would keep beside `items`, and may refuse the push.
 pub(crate) fn publish(
     location: &OsStr,
     objects: &Objects,
     items: &[Publication],
     options: &PushOptions,
+    check: impl Fn(&[&CatalogueItem]) -> Result<()>,
 ) -> Result<PushReport> {
     let target = Target::open(location)?;
+    let ours: HashSet<_> = items.iter().map(|item| &item.name).collect();
+    let check = |catalogue: &Catalogue| {
+        let kept = catalogue.items.iter().filter(|item| !options.prune && !ours.contains(&item.ref_name()));
+        check(&kept.collect::<Vec<_>>())
+    };
+    // This check spares the upload. The one that counts is made on the catalogue that is replaced.
+    check(&target.read_catalogue()?.catalogue)?;
     let mut holdings = Holdings::read(&target, options.repair)?;
 
     let ([mut structure, mut small, mut large], mut seen, mut uploaded_objects): ([Lane; 3], _, _) =
@@ -224,10 +233,10 @@ pub(crate) fn publish(
     })?;
 
     let (mut replaced, mut other_items) = (HashMap::new(), 0);
-    let ours: HashSet<_> = entries.iter().map(|entry| &entry.name).collect();
     let catalogue = target.update_catalogue(|catalogue| {
+        check(catalogue)?;
         let before = catalogue.items.len();
-        let kept = catalogue.items.drain(..).filter(|item| !options.prune || ours.contains(&item.name));
+        let kept = catalogue.items.drain(..).filter(|item| !options.prune || ours.contains(&item.ref_name()));
         let mut by_name: BTreeMap<_, _> = kept.map(|item| (item.name.clone(), item)).collect();
         let mut changed = by_name.len() != before;
         for entry in &entries {
@@ -241,7 +250,7 @@ pub(crate) fn publish(
         }
         other_items = by_name.len() - entries.len();
         catalogue.items = by_name.into_values().collect();
-        changed
+        Ok(changed)
     })?;
     let present_objects = seen.len() - uploaded_objects;
     Ok(PushReport {

@@ -23,6 +23,13 @@ pub(super) enum Target {
     Folder(PathBuf),
 }
 
+/// The catalogue as it was read. A new store has an empty one, with no digest.
+pub(super) struct StoredCatalogue {
+    pub(super) catalogue: Catalogue,
+    digest: Option<Sha256Digest>,
+    tag: Option<String>,
+}
+
 /// Whether `location` has a registry's host, followed by a port or ending in a tag or a digest.
 fn is_image_reference(location: &str) -> bool {
     let Some((host, path)) = location.split_once('/') else { return false };
@@ -97,9 +104,33 @@ impl Target {
         }
     }
 
+    pub(super) fn read_catalogue(&self) -> Result<StoredCatalogue> {
+        let parse = |bytes: &[u8], tag| {
+            Ok(StoredCatalogue { catalogue: Catalogue::parse(bytes)?, digest: Some(Sha256Digest::of(bytes)), tag })
+        };
+        let outcome = match self {
+            Self::Folder(_) => self.get(CATALOGUE, |bytes| parse(bytes, None)),
+            Self::Bucket(client) => client.get(CATALOGUE, None, limits::CATALOGUE_BYTES, ATTEMPTS, |response| {
+                let Response { bytes, tag } = response;
+                ensure!(tag.is_some(), Unsupported, "the server gives it no ETag, which a safe update needs");
+                parse(&bytes, tag)
+            }),
+        };
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                let catalogue = Catalogue { version: VERSION, items: Vec::new() };
+                Ok(StoredCatalogue { catalogue, digest: None, tag: None })
+            }
+            outcome => outcome,
+        }
+    }
+
     /// Applies `change`, which says whether it changed anything, without losing another pusher's work.
     /// Returns the digest of the catalogue that has the change.
-    pub(super) fn update_catalogue(&self, mut change: impl FnMut(&mut Catalogue) -> bool) -> Result<Sha256Digest> {
+    pub(super) fn update_catalogue(
+        &self,
+        mut change: impl FnMut(&mut Catalogue) -> Result<bool>,
+    ) -> Result<Sha256Digest> {
         let _lock = match self {
             Self::Folder(root) => {
                 Some(File::open(root).and_then(|folder| folder.lock().map(|()| folder)).at_path(root)?)
@@ -108,24 +139,8 @@ impl Target {
         };
         for attempt in 0..PUBLISH_ATTEMPTS {
             let started = Instant::now();
-            let parse = |bytes: &[u8]| Ok((Catalogue::parse(bytes)?, Some(Sha256Digest::of(bytes))));
-            let current = match self {
-                Self::Folder(_) => self.get(CATALOGUE, parse).map(|read| (read, None)),
-                Self::Bucket(client) => {
-                    let accept = |Response { bytes, tag }| {
-                        ensure!(tag.is_some(), Unsupported, "the server gives it no ETag, which a safe update needs");
-                        Ok((parse(&bytes)?, tag))
-                    };
-                    client.get(CATALOGUE, None, limits::CATALOGUE_BYTES, ATTEMPTS, accept)
-                }
-            };
-            let ((mut catalogue, digest), tag) = match current {
-                Err(error) if error.kind() == ErrorKind::NotFound => {
-                    ((Catalogue { version: VERSION, items: Vec::new() }, None), None)
-                }
-                current => current?,
-            };
-            if let (false, Some(digest)) = (change(&mut catalogue), digest) {
+            let StoredCatalogue { mut catalogue, digest, tag } = self.read_catalogue()?;
+            if let (false, Some(digest)) = (change(&mut catalogue)?, digest) {
                 return Ok(digest);
             }
             let stored = layout::encode(&catalogue)?;

@@ -10,10 +10,11 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
+use super::clash::{NamedStream, find_clashes};
 use super::kinds;
 use super::reach::KnownStreams;
 use crate::digest::Sha256Digest;
-use crate::error::{Error, Result, ensure};
+use crate::error::{Error, Result, ensure, error};
 use crate::formats::splitstream::{ContentType, Stream};
 use crate::formats::{Kind, wasm};
 use crate::report::progress;
@@ -22,7 +23,7 @@ use crate::store::repository::{OBJECTS, Repository, STREAMS};
 use crate::store::{ObjectId, Objects};
 use crate::sys::parallel;
 use crate::text::escape::escaped_path;
-use crate::view::{Section, path_of};
+use crate::view::{Section, path_of, path_of_ref};
 
 #[derive(Serialize)]
 pub(crate) struct Fault {
@@ -57,6 +58,12 @@ fn paths_of(item: &Item) -> Vec<String> {
     [path_of(item)].into_iter().chain(directory).collect()
 }
 
+/// Returns `None` for a loose file, and for a ref that leads nowhere.
+fn named_stream(item: &Item) -> Option<NamedStream> {
+    let (_, stream) = item.stored()?.ok()?;
+    Some(NamedStream { name: item.name.clone(), stream, summary: item.summary().ok().as_deref().cloned() })
+}
+
 pub(crate) fn fsck(source: &Source, typed: &Path) -> Result<FsckReport> {
     let repository = match &source.location {
         Location::Repository(repository) => Some(&**repository),
@@ -81,6 +88,10 @@ pub(crate) fn fsck(source: &Source, typed: &Path) -> Result<FsckReport> {
                 faults.add(&problem, []);
             }
         }
+    }
+    let named: Vec<_> = items.iter().filter_map(|item| named_stream(item)).collect();
+    for clash in find_clashes(&named) {
+        faults.add(&error!(Damaged, "{clash}"), clash.names.map(path_of_ref));
     }
     let CheckedObjects { sound_bytes, bad } = check_objects(&objects, threads)?;
     for problem in bad.values() {

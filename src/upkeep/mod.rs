@@ -1,5 +1,6 @@
 //! What audits a store, changes its names, or sends it out: info, fsck, rm, tag, gc and push.
 
+mod clash;
 pub(crate) mod details;
 pub(crate) mod export;
 pub(crate) mod fsck;

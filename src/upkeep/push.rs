@@ -5,9 +5,11 @@ use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::clash::{NamedStream, find_clashes};
 use super::reach::{KnownStreams, Role};
 use super::record::records_of;
-use crate::error::{Context, Result};
+use crate::error::{Context, Result, bail};
+use crate::remote::CatalogueItem;
 use crate::remote::publish::{Publication, PushOptions, PushReport, publish};
 use crate::source::{Item, Source, SourceOptions};
 use crate::store::record::{Record, Span};
@@ -29,7 +31,23 @@ pub(crate) fn push(repository: &Path, destination: &OsStr, options: &PushOptions
             _ => items.push(describe(item, &known).with_context(|| escaped(&path_of(item)).to_string())?),
         }
     }
-    publish(destination, &repository.objects(true, None), &items, options)
+    publish(destination, &repository.objects(true, None), &items, options, |kept| refuse_clashes(&items, kept))
+}
+
+/// Fails if a name of ours clashes with another of ours, or with one that the store is to keep.
+fn refuse_clashes(ours: &[Publication], kept: &[&CatalogueItem]) -> Result<()> {
+    let named = |name, stream, summary: &str| NamedStream { name, stream, summary: serde_json::from_str(summary).ok() };
+    let mut all: Vec<_> = ours.iter().map(|item| named(item.name.clone(), item.stream, item.summary.get())).collect();
+    all.extend(kept.iter().map(|item| named(item.ref_name(), item.stream, item.summary.get())));
+    for clash in find_clashes(&all) {
+        match clash.names.map(|name| ours.iter().any(|item| item.name == name)) {
+            [true, true] => bail!(Refused, "{clash}; remove one from the repository with `mpkgfs rm`"),
+            // Two names of other pushers do not stand in our way. `fsck` reports them.
+            [false, false] => {}
+            _ => bail!(Refused, "{clash}; --prune withdraws every pushed name that this repository lacks"),
+        }
+    }
+    Ok(())
 }
 
 fn describe(item: &Item, known: &KnownStreams) -> Result<Publication> {

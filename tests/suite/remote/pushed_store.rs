@@ -392,3 +392,52 @@ fn a_push_renews_the_summary_of_an_item_whose_content_is_unchanged() {
     scratch.shell("touch -h -d @1000000000 repo/streams/refs/a.tar; mpkgfs push repo www");
     assert_eq!(scratch.run(&format!("ls --json {} files", server.url())).json()[0]["mtime"], 1_000_000_000);
 }
+
+#[test]
+fn a_name_that_clashes_with_a_pushed_one_is_refused_before_any_upload_and_fsck_reports_a_clash() {
+    let scratch = Scratch::new();
+    scratch.shell("echo one > one; echo two > two; mpkgfs import a one --name app; mpkgfs import b two --name app/v2");
+    scratch.run("push a www");
+    let (server, packs) = (Server::nginx(&scratch, ""), names(scratch.path("www/packs")));
+    scratch.attempt("push b www").failed_with(&["app and app/v2", "--prune"]);
+    assert_eq!(names(scratch.path("www/packs")), packs);
+    scratch.run("push b www --prune");
+    assert_eq!(scratch.run(&format!("cat {} files/app/v2", server.url())).text(), "two\n");
+    scratch.attempt("push a www").failed_with(&["app and app/v2", "--prune"]);
+
+    scratch.shell(&format!("mpkgfs import c one; mpkgfs push c www; mpkgfs fsck {}", server.url()));
+    edit_catalogue(&scratch, |catalogue| catalogue["items"][1]["name"] = "app".into());
+    let report = scratch.attempt(&format!("fsck {} --json", server.url())).failed_with(&[]).json();
+    assert_eq!(report["faults"][0]["affects"], serde_json::json!(["files/app", "files/app/v2"]));
+    // The clash is between other pushers' names.
+    scratch.run("push c www");
+}
+
+#[test]
+fn tags_that_clash_within_a_repository_are_not_pushed() {
+    let scratch = Scratch::new();
+    Layout(&scratch.path("image")).image("t", &[Tar::new().file("f", "one").finish()]);
+    scratch.shell("mpkgfs import repo image --name host:5000; mpkgfs import repo image --name host:5000/app:1");
+    scratch.attempt("push repo www --prune").failed_with(&["host:5000 and host:5000/app:1", "mpkgfs rm"]);
+    assert!(scratch.attempt("fsck repo").failed_with(&[]).text().contains("at images/host@5000"));
+}
+
+#[test]
+fn a_clash_that_a_rival_pusher_brings_meanwhile_is_refused() {
+    let mut scratch = Scratch::new();
+    let server = Server::s3(&mut scratch);
+    let proxy = Proxy::new(&server);
+    scratch.shell("echo one > f; mpkgfs import rival f --name app; mpkgfs import repo f --name app/v2");
+    let mut rival = scratch.command(MPKGFS);
+    rival.args(["push", "rival", "s3://bucket"]);
+    let mut rival = Some(rival);
+    proxy.set(move |head| {
+        if let Some(mut rival) = rival.take_if(|_| head.starts_with("PUT /bucket/catalogue ")) {
+            Outcome::of(&mut rival).succeeded();
+        }
+        Fault::None
+    });
+    let push = format!("AWS_ENDPOINT_URL={} mpkgfs push repo s3://bucket", proxy.url());
+    scratch.attempt_shell(&push).failed_with(&["app and app/v2", "--prune"]);
+    assert_eq!(scratch.run("fsck s3://bucket --json").json()["items"], 1);
+}
