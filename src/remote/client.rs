@@ -41,7 +41,7 @@ pub(super) struct Client {
     prefix: Key,
     /// Without credentials.
     pub(super) url: String,
-    /// Tells this store from any other with the same URL.
+    /// Tells this store from any other with the same `url`. It may hold a password, so only its digest is stored.
     pub(super) identity: String,
     /// When the last two requests for a range got a whole file, if they did.
     ignored_ranges: Mutex<[Option<Instant>; 2]>,
@@ -116,10 +116,13 @@ impl Client {
             ensure!(url.port().is_none(), Refused, "{shown}: name the bucket here, and the server in AWS_ENDPOINT_URL");
             let bucket = Bucket::open(url.host_str().unwrap_or_default()).context(&shown)?;
             let prefix = Key::from_url_path(url.path()).map_err(|cause| error!(Refused, "{shown}: {cause}"))?;
-            let identity = format!("{shown} {}", bucket.endpoint);
+            let identity = format!("{shown} {}", bucket.namespace);
             (Server::Bucket(Box::new(bucket)), prefix, identity)
         } else {
-            (web_server(url, &userinfo).context(&shown)?, Key::default(), format!("{shown} "))
+            // A server may choose the store by the login or by the query.
+            let login = if userinfo == ":" { "" } else { &userinfo };
+            let identity = format!("{shown} {login}{}", &url[url::Position::AfterPath..url::Position::AfterQuery]);
+            (web_server(url, &userinfo).context(&shown)?, Key::default(), identity)
         };
         Ok(Self { server, prefix, identity, url: shown, ignored_ranges: Mutex::default() })
     }

@@ -22,6 +22,9 @@ const FAILURE_LASTS: Duration = Duration::from_secs(1);
 /// A chunk that is on its way, or has just failed.
 type Flight = Arc<OnceLock<(Result<Vec<u8>>, Instant)>>;
 
+/// The key is a pack's name and a chunk's digest: a chunk that is damaged in one pack may be sound in another.
+type Flights = HashMap<(Sha256Digest, Sha256Digest), Flight>;
+
 /// Neighbouring chunks of one pack that this thread has undertaken to fetch.
 struct Run {
     pack: Arc<Pack>,
@@ -43,7 +46,7 @@ pub(super) struct Fetcher {
     pub(super) cache: Cache,
     /// Bytes of chunks, maps and catalogues that have arrived.
     pub(super) fetched: AtomicU64,
-    flights: Mutex<HashMap<Sha256Digest, Flight>>,
+    flights: Mutex<Flights>,
     in_background: AtomicUsize,
 }
 
@@ -74,7 +77,7 @@ impl Fetcher {
             return Ok(());
         }
         let runs = self.claim(&mut flights, pack, 1 << chunk, Some(chunk));
-        let flight = flights[digest].clone();
+        let flight = flights[&(pack.name, *digest)].clone();
         drop(flights);
         runs.into_iter().for_each(|run| self.fetch(&run));
         let bytes = flight.wait().0.as_ref().map_err(Error::clone)?;
@@ -108,23 +111,17 @@ impl Fetcher {
     }
 
     /// Registers flights for the wanted chunks that are neither cached nor on their way.
-    fn claim(
-        &self,
-        flights: &mut HashMap<Sha256Digest, Flight>,
-        pack: &Arc<Pack>,
-        wanted: u32,
-        missing: Option<usize>,
-    ) -> Vec<Run> {
+    fn claim(&self, flights: &mut Flights, pack: &Arc<Pack>, wanted: u32, missing: Option<usize>) -> Vec<Run> {
         flights.retain(|_, flight| flight.get().is_none_or(|(_, ended)| ended.elapsed() < FAILURE_LASTS));
         let whole = self.client.ignores_ranges();
         let mut runs: Vec<Run> = Vec::new();
         for (chunk, Chunk(_, digest)) in pack.chunks.iter().enumerate() {
             let is_needed =
                 missing == Some(chunk) || ((whole || wanted & (1 << chunk) != 0) && self.cache.file(digest).is_none());
-            if !is_needed || flights.contains_key(digest) {
+            if !is_needed || flights.contains_key(&(pack.name, *digest)) {
                 continue;
             }
-            let flight = flights.entry(*digest).or_default().clone();
+            let flight = flights.entry((pack.name, *digest)).or_default().clone();
             match runs.last_mut().filter(|run| {
                 run.first + run.flights.len() == chunk && (whole || run.flights.len() < CHUNKS_PER_REQUEST)
             }) {
@@ -165,7 +162,7 @@ impl Fetcher {
                             self.cache.touch(&digest, true);
                         }
                         let _ = flight.set((Ok(bytes), Instant::now()));
-                        self.flights.lock().remove(&digest);
+                        self.flights.lock().remove(&(pack.name, digest));
                     }
                 }
             }

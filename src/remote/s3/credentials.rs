@@ -86,6 +86,16 @@ pub(super) fn in_variables() -> Result<Option<Keys>> {
     )
 }
 
+/// Returns the settings that say whose keys will be found, without running a program or asking a server.
+pub(super) fn account(profile: &Profile) -> String {
+    // The id of a temporary key changes at each renewal.
+    let is_temporary = profile.setting(&["AWS_SESSION_TOKEN", "AWS_TOKEN"], "aws_session_token").is_some();
+    let key_id = profile.setting(&["AWS_ACCESS_KEY_ID"], "aws_access_key_id").filter(|_| !is_temporary);
+    let role = profile.setting(&["AWS_ROLE_ARN"], "role_arn");
+    let [key_id, role] = [key_id, role].map(|setting| setting.map(|setting| setting.value).unwrap_or_default());
+    format!("{} {key_id} {role}", profile.name)
+}
+
 /// `None` if this machine has no credentials. The files are read anew, since other tools renew keys there.
 pub(super) fn find(region: &str, transport: &Transport) -> Result<Option<Keys>> {
     if let Some(keys) = in_variables()? {

@@ -29,8 +29,8 @@ pub(super) struct Bucket {
     builder: AmazonS3Builder,
     transport: Transport,
     name: String,
-    /// As it was given. Empty for AWS itself.
-    pub(super) endpoint: String,
+    /// Tells this bucket from others of the same name. It is empty for AWS outside China.
+    pub(super) namespace: String,
     is_never_signed: bool,
     state: Mutex<State>,
 }
@@ -69,21 +69,22 @@ impl Bucket {
             .with_bucket_name(name)
             .with_retry(transport::no_retries())
             .with_http_connector(transport.clone());
+        let region = region.map_or_else(|| "us-east-1".to_owned(), |region| region.value);
+        let namespace = match &url {
+            // Other servers may give each region and each account buckets of its own.
+            Some(url) => format!("{url} {region} {}", credentials::account(&profile)),
+            None if region.starts_with("cn-") => "cn".to_owned(),
+            None => String::new(),
+        };
         if let Some(url) = url {
             builder = builder.with_endpoint(url);
         }
-        let state = State {
-            region: region.map_or_else(|| "us-east-1".to_owned(), |region| region.value),
-            keys: Ok(None),
-            next_search: Some(Instant::now()),
-            last_denial: None,
-            store: None,
-        };
+        let state = State { region, keys: Ok(None), next_search: Some(Instant::now()), last_denial: None, store: None };
         Ok(Self {
             builder: with_request_options(builder)?,
             transport,
             name: name.to_owned(),
-            endpoint: endpoint.map(|endpoint| endpoint.value).unwrap_or_default(),
+            namespace,
             is_never_signed: Setting::variable(&["AWS_SKIP_SIGNATURE"]).is_some_and(|setting| setting.is_true()),
             state: Mutex::new(state),
         })

@@ -441,3 +441,22 @@ fn a_clash_that_a_rival_pusher_brings_meanwhile_is_refused() {
     scratch.attempt_shell(&push).failed_with(&["app and app/v2", "--prune"]);
     assert_eq!(scratch.run("fsck s3://bucket --json").json()["items"], 1);
 }
+
+#[test]
+fn a_cached_catalogue_stands_in_only_for_the_same_login_and_query() {
+    let scratch = Scratch::new();
+    let stores = ["", "ann", "bob", "-x", "-y"];
+    for store in stores {
+        scratch.shell(&format!(
+            "echo > f; mpkgfs import repo{store} f --name f{store}; mpkgfs push repo{store} www/s{store}"
+        ));
+    }
+    let server = Server::nginx(&scratch, "rewrite ^(.*)$ /s$remote_user$arg_store$1;");
+    let urls = ["HOST", "ann:a@HOST", "bob:b@HOST", "HOST?store=-x", "HOST?store=-y"];
+    let urls = urls.map(|url| format!("http://{}", url.replace("HOST", &format!("127.0.0.1:{}", server.port))));
+    let list_all = || urls.each_ref().map(|url| scratch.run(&format!("ls {url} files")).text());
+    let expected = stores.map(|store| format!("f{store}\n"));
+    assert_eq!(list_all(), expected);
+    drop(server);
+    assert_eq!(list_all(), expected);
+}

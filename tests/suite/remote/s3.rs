@@ -363,3 +363,16 @@ fn no_mistyped_setting_panics() {
     }
     scratch.shell("AWS_REGION=$'us-east-1\\r' AWS_SESSION_TOKEN= AWS_PROFILE= AWS_TIMEOUT=x mpkgfs ls s3://bucket");
 }
+
+#[test]
+fn a_cached_catalogue_stands_in_only_for_the_same_region_and_account() {
+    let (scratch, _server, proxy) = pushed();
+    scratch.write("home/.aws/config", "[profile other]\n");
+    assert_readable(&scratch);
+    proxy.set(|_| Fault::Reply(503, "Retry-After: 3600\r\n".into(), String::new()));
+    let list = |setting: &str| scratch.attempt_shell(&format!("{setting} mpkgfs ls s3://bucket files --cache cache"));
+    assert_eq!(list("").succeeded().text(), "f\n");
+    for setting in ["AWS_REGION=eu-west-3", "AWS_ACCESS_KEY_ID=other", "AWS_PROFILE=other"] {
+        list(setting).failed_with(&["503"]);
+    }
+}
