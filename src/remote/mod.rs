@@ -61,6 +61,8 @@ pub(crate) struct RemoteRef {
 pub(crate) struct Remote {
     fetcher: Arc<Fetcher>,
     settings: Settings,
+    /// The catalogue that the next call of `refs` uses without asking the server.
+    resumed: Option<Catalogue>,
     asked: Option<Instant>,
     /// The catalogue's ETag, when it was first seen, and when it was last seen on a full download.
     tag: Option<(String, Instant, Instant)>,
@@ -79,7 +81,21 @@ impl Meter for Fetcher {
 impl Remote {
     pub(crate) fn open(url: &str, settings: Settings) -> Result<Self> {
         let fetcher = Fetcher::new(Client::new(url)?, Cache::open(settings.cache.clone(), settings.cache_size)?);
-        Ok(Self { fetcher, settings, asked: None, tag: None })
+        Ok(Self { fetcher, settings, resumed: None, asked: None, tag: None })
+    }
+
+    /// Has the first names come from the catalogue that an earlier process cached. Returns whether there is one.
+    pub(crate) fn resume(&mut self) -> bool {
+        // A pinned catalogue is always taken from the cache if it is there.
+        if self.settings.expect.is_none() {
+            self.resumed = self.last_seen();
+        }
+        self.resumed.is_some()
+    }
+
+    fn last_seen(&self) -> Option<Catalogue> {
+        let name = Sha256Digest::of(self.fetcher.client.identity.as_bytes());
+        Catalogue::parse(&self.fetcher.cache.catalogue(&name)?).ok()
     }
 
     pub(crate) fn shown_url(&self) -> String {
@@ -110,13 +126,17 @@ impl Remote {
     }
 
     pub(crate) fn refs(&mut self) -> Result<Vec<RemoteRef>> {
-        let catalogue = match self.settings.expect {
-            Some(digest) => self.pinned(&digest),
-            None => self.latest(),
+        let catalogue = match (self.resumed.take(), self.settings.expect) {
+            (Some(resumed), _) => resumed,
+            (None, Some(digest)) => self.pinned(&digest)?,
+            (None, None) => {
+                let latest = self.latest();
+                self.asked = Some(Instant::now());
+                latest?
+            }
         };
-        self.asked = Some(Instant::now());
         let objects_of = self.object_opener();
-        let refs = catalogue?.items.into_iter().filter_map(|item| {
+        let refs = catalogue.items.into_iter().filter_map(|item| {
             let name = item.ref_name();
             check_ref_name(&name).map_err(|error| warn_once(error.within(self.shown_url()))).ok()?;
             let objects = objects_of(&item.stream, item.map);
@@ -129,7 +149,7 @@ impl Remote {
     fn latest(&mut self) -> Result<Catalogue> {
         let Fetcher { client, cache, .. } = &*self.fetcher;
         let name = Sha256Digest::of(client.identity.as_bytes());
-        let last_seen = cache.catalogue(&name).and_then(|stored| Catalogue::parse(&stored).ok());
+        let last_seen = self.last_seen();
         let attempts = if last_seen.is_some() { 3 } else { ATTEMPTS };
         let (asked, earlier) = (Instant::now(), self.tag.take());
         let accept = |Response { bytes, tag }| {

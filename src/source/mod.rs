@@ -21,6 +21,8 @@ mod summary;
 
 #[cfg(not(feature = "remote"))]
 mod remote {
+    pub(super) use self::open as reopen;
+
     pub(super) fn open(_: &str, _: &super::SourceOptions) -> crate::Result<super::Source> {
         crate::error::bail!(Unsupported, "this mpkgfs was built without the feature \"remote\", which URLs need")
     }

@@ -10,11 +10,30 @@ use crate::error::Result;
 use crate::remote::{Remote, Settings};
 
 pub(super) fn open(url: &str, options: &SourceOptions) -> Result<Source> {
+    Ok(source_of(open_remote(url, options)?, options))
+}
+
+/// Opens the store for a server that takes over a mount. Its readers must not wait for the network,
+/// so the names come from the cached catalogue until the first refresh.
+pub(super) fn reopen(url: &str, options: &SourceOptions) -> Result<Source> {
+    let mut remote = open_remote(url, options)?;
+    let is_cached = remote.resume();
+    let source = source_of(remote, options);
+    if is_cached {
+        source.catalog.snapshot()?;
+    }
+    Ok(source)
+}
+
+fn open_remote(url: &str, options: &SourceOptions) -> Result<Remote> {
     let SourceOptions { verify, cache, cache_size, expect, refresh, .. } = options.clone();
-    let remote = Remote::open(url, Settings { verify, cache, cache_size, expect, refresh })?;
+    Remote::open(url, Settings { verify, cache, cache_size, expect, refresh })
+}
+
+fn source_of(remote: Remote, options: &SourceOptions) -> Source {
     let stores =
         Stores { remote: Some(Box::new(remote.object_opener())), meter: Some(remote.meter()), ..Stores::new(options) };
-    Ok(Source { location: Location::Remote(remote.shown_url()), catalog: Catalog::new(remote, stores) })
+    Source { location: Location::Remote(remote.shown_url()), catalog: Catalog::new(remote, stores) }
 }
 
 impl Origin for Remote {

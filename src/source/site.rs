@@ -87,7 +87,7 @@ impl Source {
         options: &SourceOptions,
     ) -> Result<Self> {
         if site.is_url() {
-            return super::remote::open(&site.path.to_string_lossy(), options);
+            return super::remote::reopen(&site.path.to_string_lossy(), options);
         }
         let directory =
             OwnedFd::from(directory.ok_or_else(|| error!(NotFound, "{}: it is open no more", site.shown()))?);

@@ -460,3 +460,28 @@ fn a_cached_catalogue_stands_in_only_for_the_same_login_and_query() {
     drop(server);
     assert_eq!(list_all(), expected);
 }
+
+#[test]
+fn a_new_server_serves_cached_files_while_its_request_for_the_catalogue_is_unanswered() {
+    let scratch = Scratch::new();
+    scratch.shell("echo one > f; echo two > g; mpkgfs import repo f; mpkgfs push repo www");
+    let server = Server::nginx(&scratch, "");
+    let (proxy, gate) = (Proxy::new(&server), Arc::new(Mutex::new(())));
+    let source = format!("{} --refresh 3600", proxy.url());
+    let pinned = scratch.mount(&format!("{source} --expect sha256:{}", sha256(scratch.read("www/catalogue"))));
+    scratch.shell("mpkgfs import repo g; mpkgfs push repo www");
+    let following = scratch.mount(&source);
+    scratch.run(&format!("cat {} files/f", proxy.url()));
+    scratch.shell("mpkgfs import repo g --name later; mpkgfs push repo www");
+
+    let (closed, held) = (gate.lock().unwrap(), gate.clone());
+    proxy.set(move |_| Fault::Hold(held.clone()));
+    for (mount, expected) in [(&following, &["f", "g"][..]), (&pinned, &["f"])] {
+        mount.kill_server();
+        assert_eq!(mount.read("files/f"), b"one\n");
+        assert_eq!(names(mount.path("files")), expected);
+        assert!(!mount.log().contains("cached catalogue"), "it waited until the request had failed");
+    }
+    drop(closed);
+    eventually("the newer catalogue arrives", || following.path("files/later").exists());
+}
