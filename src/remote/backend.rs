@@ -1,11 +1,14 @@
 //! The objects of one remote item, found through its map, and the guess at what is read next.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use parking_lot::Mutex;
+
+use super::chunk_set::{ChunkSet, Window};
 use super::client::ATTEMPTS;
 use super::fetcher::{Fetcher, as_io};
-use super::layout::{self, CHUNK_BYTES, Chunk, MAPS, Map, PACK_BYTES, Pack, Piece, chunks_of};
+use super::layout::{self, CHUNK_BYTES, Chunk, MAPS, Map, PACK_BYTES, Pack, Piece};
 use super::start::Starts;
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure, error};
@@ -26,10 +29,9 @@ pub(super) struct RemoteBackend {
 
 struct PackUse {
     pack: Arc<Pack>,
-    /// A bit for each chunk that holds something of this item.
-    relevant: u32,
-    /// A bit for each chunk that has been read.
-    read: AtomicU32,
+    /// The chunks that hold something of this item.
+    relevant: ChunkSet,
+    read: Mutex<ChunkSet>,
     touch_due: Vec<AtomicU64>,
 }
 
@@ -57,10 +59,10 @@ impl Loaded {
     pub(super) fn new(map: Map) -> Self {
         let (mut packs, mut pieces) = (Vec::new(), Vec::new());
         for mut pack in map.packs {
-            let relevant = pack.pieces.iter().fold(0, |bits, piece| bits | chunks_of(piece.offset, piece.len()));
+            let relevant = pack.pieces.iter().map(ChunkSet::holding).fold(ChunkSet::default(), |all, one| all | one);
             pieces.extend(std::mem::take(&mut pack.pieces).into_iter().map(|piece| (piece, packs.len())));
             let touch_due = pack.chunks.iter().map(|_| 0.into()).collect();
-            packs.push(PackUse { pack: Arc::new(pack), relevant, read: 0.into(), touch_due });
+            packs.push(PackUse { pack: Arc::new(pack), relevant, read: Mutex::default(), touch_due });
         }
         pieces.sort_unstable_by(|(a, _), (b, _)| (&a.id, a.number).cmp(&(&b.id, b.number)));
         Self { packs, pieces, starts: Starts::new(map.starts), touch_due: 0.into() }
@@ -107,7 +109,7 @@ impl RemoteBackend {
                 (offset, buf) = (offset + copied as u64, &mut buf[copied..]);
                 continue;
             }
-            self.read_ahead(&loaded, piece, *pack, chunks_of(at, length));
+            self.read_ahead(&loaded, piece, *pack, ChunkSet::covering(at, length));
             let pack = &loaded.packs[*pack];
             let (part, rest) = buf.split_at_mut(length.min(CHUNK_BYTES - at % CHUNK_BYTES) as usize);
             self.fetcher.read(&pack.pack, chunk, part, at % CHUNK_BYTES)?;
@@ -130,48 +132,40 @@ impl RemoteBackend {
     /// Fetches ahead of a reader, by a window that doubles for as long as it reads chunks in order.
     /// Small files lie in the order of their tar, so the window runs on into their neighbours.
     /// A large object's stays within it.
-    fn read_ahead(&self, loaded: &Loaded, piece: &Piece, index: usize, needed: u32) {
+    fn read_ahead(&self, loaded: &Loaded, piece: &Piece, index: usize, needed: ChunkSet) {
         let here = &loaded.packs[index];
-        if here.read.load(Relaxed) & needed == needed {
+        let mut read_so_far = here.read.lock();
+        let read = *read_so_far | needed;
+        if std::mem::replace(&mut *read_so_far, read) == read {
             return;
         }
-        let read = here.read.fetch_or(needed, Relaxed) | needed;
-        let (within, before, after) = if piece.object_size > layout::LARGE_OBJECT {
-            let neighbour = |number: Option<u64>| {
-                loaded.piece(&piece.id, number?).ok().map(|(piece, pack)| (*pack, chunks_of(piece.offset, piece.len())))
+        drop(read_so_far);
+        let (scope, [before, after]) = if piece.object_size > layout::LARGE_OBJECT {
+            let neighbour = |step| {
+                let (piece, pack) = loaded.piece(&piece.id, piece.number.checked_add_signed(step)?).ok()?;
+                Some((&loaded.packs[*pack], ChunkSet::holding(piece)))
             };
-            (
-                chunks_of(piece.offset, piece.len()),
-                neighbour(piece.number.checked_sub(1)),
-                neighbour(Some(piece.number + 1)),
-            )
+            (ChunkSet::holding(piece), [-1, 1].map(neighbour))
         } else {
-            let neighbour = |index: Option<usize>| {
-                Some((
-                    index?,
-                    loaded.packs.get(index?).filter(|other| other.pack.structure == here.pack.structure)?.relevant,
-                ))
+            let neighbour = |step| {
+                let other = loaded.packs.get(index.checked_add_signed(step)?)?;
+                (other.pack.structure == here.pack.structure).then_some((other, other.relevant))
             };
-            (here.relevant, neighbour(index.checked_sub(1)), neighbour(Some(index + 1)))
+            (here.relevant, [-1, 1].map(neighbour))
         };
-        let (first, count) = (needed.trailing_zeros(), (read & within).count_ones());
-        let mut streak = (0..first).rev().take_while(|chunk| read & within & (1 << chunk) != 0).count() as u32;
-        if streak == first.saturating_sub(within.trailing_zeros()) {
-            streak += before.map_or(0, |(pack, bits)| (loaded.packs[pack].read.load(Relaxed) & bits).count_ones() / 2);
-        }
-        let ahead = if streak == 0 { u32::from(count > 1) } else { 1 << streak.min(4) };
-        let window = ((1u64 << (needed.ilog2() + 1 + ahead)) - 1) >> first << first;
+        let read_before = before.map_or(0, |(other, scope)| (*other.read.lock() & scope).len());
+        let window = Window::new(needed, scope, read & scope, read_before);
         // Programs and libraries are mapped, and then read all over in no order.
         // A start has brought what is usually read of one, so there it takes more to show that.
         let reads_needed = match loaded.starts.brings(&piece.id) {
             true => 3,
-            false => 1 + u32::from(piece.object_size > PACK_BYTES / 2),
+            false => 1 + usize::from(piece.object_size > PACK_BYTES / 2),
         };
-        let is_whole_wanted =
-            (layout::LARGE_OBJECT + 1..=PACK_BYTES).contains(&piece.object_size) && count >= reads_needed;
-        self.fetcher.prefetch(&here.pack, within & if is_whole_wanted { u32::MAX } else { window as u32 });
-        if let Some((pack, bits)) = after.filter(|_| streak >= 3) {
-            self.fetcher.prefetch(&loaded.packs[pack].pack, bits & (window >> here.pack.chunks.len()) as u32);
+        let is_whole_wanted = (layout::LARGE_OBJECT + 1..=PACK_BYTES).contains(&piece.object_size)
+            && (read & scope).len() >= reads_needed;
+        self.fetcher.prefetch(&here.pack, if is_whole_wanted { scope } else { scope & window.in_this_pack() });
+        if let (Some((next, scope)), Some(chunks)) = (after, window.in_next_pack(here.pack.chunks.len())) {
+            self.fetcher.prefetch(&next.pack, scope & chunks);
         }
     }
 }
@@ -202,7 +196,7 @@ impl Backend for RemoteBackend {
     fn discard_damaged(&self, id: &ObjectId) -> bool {
         let Ok(loaded) = self.load() else { return false };
         for (piece, pack) in loaded.pieces_of(id) {
-            for digest in loaded.packs[*pack].pack.chunks_in(chunks_of(piece.offset, piece.len())) {
+            for digest in ChunkSet::holding(piece).digests_in(&loaded.packs[*pack].pack) {
                 self.fetcher.cache.checked(digest);
             }
         }
@@ -219,7 +213,7 @@ impl Backend for RemoteBackend {
         let Ok(loaded) = self.load() else { return };
         // Nothing can be read before the stream is, so it goes first.
         for (piece, pack) in loaded.pieces_of(stream) {
-            self.fetcher.prefetch(&loaded.packs[*pack].pack, chunks_of(piece.offset, piece.len()));
+            self.fetcher.prefetch(&loaded.packs[*pack].pack, ChunkSet::holding(piece));
         }
         loaded.starts.begin(&self.fetcher, stream);
     }

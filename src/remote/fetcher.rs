@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::cache::Cache;
+use super::chunk_set::ChunkSet;
 use super::client::{ATTEMPTS, Client, Response};
 use super::layout::{self, Chunk, PACK_BYTES, PACKS, Pack};
 use crate::digest::Sha256Digest;
@@ -76,7 +77,7 @@ impl Fetcher {
         if self.read_cached(pack, chunk, buf, offset) {
             return Ok(());
         }
-        let runs = self.claim(&mut flights, pack, 1 << chunk, Some(chunk));
+        let runs = self.claim(&mut flights, pack, ChunkSet::default(), Some(chunk));
         let flight = flights[&(pack.name, *digest)].clone();
         drop(flights);
         runs.into_iter().for_each(|run| self.fetch(&run));
@@ -90,8 +91,8 @@ impl Fetcher {
         Ok(())
     }
 
-    /// Starts fetching the chunks whose bits are set in `wanted`, if there is room. Says whether there was.
-    pub(super) fn prefetch(self: &Arc<Self>, pack: &Arc<Pack>, wanted: u32) -> bool {
+    /// Starts fetching the `wanted` chunks, if there is room. Says whether there was.
+    pub(super) fn prefetch(self: &Arc<Self>, pack: &Arc<Pack>, wanted: ChunkSet) -> bool {
         if self.in_background.load(Relaxed) >= BACKGROUND_REQUESTS {
             return false;
         }
@@ -111,13 +112,13 @@ impl Fetcher {
     }
 
     /// Registers flights for the wanted chunks that are neither cached nor on their way.
-    fn claim(&self, flights: &mut Flights, pack: &Arc<Pack>, wanted: u32, missing: Option<usize>) -> Vec<Run> {
+    fn claim(&self, flights: &mut Flights, pack: &Arc<Pack>, wanted: ChunkSet, missing: Option<usize>) -> Vec<Run> {
         flights.retain(|_, flight| flight.get().is_none_or(|(_, ended)| ended.elapsed() < FAILURE_LASTS));
         let whole = self.client.ignores_ranges();
         let mut runs: Vec<Run> = Vec::new();
         for (chunk, Chunk(_, digest)) in pack.chunks.iter().enumerate() {
             let is_needed =
-                missing == Some(chunk) || ((whole || wanted & (1 << chunk) != 0) && self.cache.file(digest).is_none());
+                missing == Some(chunk) || ((whole || wanted.contains(chunk)) && self.cache.file(digest).is_none());
             if !is_needed || flights.contains_key(&(pack.name, *digest)) {
                 continue;
             }

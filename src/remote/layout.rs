@@ -141,12 +141,6 @@ pub(super) fn piece_count(id: &ObjectId, object_size: u64) -> u64 {
     (hash_file_bytes(id, object_size) + object_size).div_ceil(PACK_BYTES).max(1)
 }
 
-/// A bit for each chunk that the range of a pack touches.
-pub(super) fn chunks_of(offset: u64, length: u64) -> u32 {
-    let chunks = offset / CHUNK_BYTES..if length == 0 { 0 } else { (offset + length).div_ceil(CHUNK_BYTES) };
-    chunks.fold(0, |bits, chunk| bits | (1 << chunk))
-}
-
 impl Piece {
     pub(super) fn excerpt(&self) -> Excerpt {
         Excerpt { id: self.id, offset: self.number * PACK_BYTES, length: self.len() }
@@ -160,12 +154,6 @@ impl Piece {
 impl Pack {
     pub(super) fn chunk_len(&self, chunk: usize) -> u64 {
         (self.size - chunk as u64 * CHUNK_BYTES).min(CHUNK_BYTES)
-    }
-
-    /// The digests of the chunks whose bits are set.
-    pub(super) fn chunks_in(&self, bits: u32) -> impl Iterator<Item = &Sha256Digest> {
-        let numbered = self.chunks.iter().enumerate();
-        numbered.filter(move |(chunk, _)| bits & (1 << chunk) != 0).map(|(_, Chunk(_, digest))| digest)
     }
 
     /// Where a chunk starts in the stored pack.

@@ -5,6 +5,7 @@
 
 mod backend;
 mod cache;
+mod chunk_set;
 mod client;
 mod fetcher;
 mod layout;

@@ -8,8 +8,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use super::chunk_set::ChunkSet;
 use super::fetcher::Fetcher;
-use super::layout::{self, CHUNK_BYTES, Chunk, Excerpt, PACK_BYTES, Pack, Start};
+use super::layout::{CHUNK_BYTES, Chunk, Excerpt, PACK_BYTES, Pack, Start};
 use crate::report::warn_once;
 use crate::store::ObjectId;
 use crate::store::record::{Record, Span};
@@ -181,7 +182,7 @@ impl Starts {
         let mut chunks = HashSet::new();
         for (excerpt, location) in self.excerpts_of(id) {
             let pack = &self.starts[location.start].packs[location.pack].0;
-            chunks.extend(pack.chunks_in(layout::chunks_of(location.offset, excerpt.length)));
+            chunks.extend(ChunkSet::covering(location.offset, excerpt.length).digests_in(pack));
         }
         for digest in chunks {
             fetcher.cache.checked(digest);
@@ -195,7 +196,7 @@ impl LoadedStart {
             if is_asked_for.load(Relaxed) {
                 continue;
             }
-            if !fetcher.prefetch(pack, u32::MAX) {
+            if !fetcher.prefetch(pack, ChunkSet::ALL) {
                 return;
             }
             is_asked_for.store(true, Relaxed);
