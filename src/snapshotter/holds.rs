@@ -13,7 +13,7 @@ use crate::digest::Sha256Digest;
 use crate::error::{Context, Result};
 use crate::formats::oci::layer_name;
 use crate::report::warn_once;
-use crate::source::Address;
+use crate::source::ItemAddress;
 use crate::store::repository::{HELD, REFS, Repository, STREAMS};
 use crate::store::transaction::Transaction;
 use crate::sys::atomic::{self, Access, Durability};
@@ -45,7 +45,12 @@ impl Holds {
     }
 
     /// Holds the layer that is `streams/STREAM` in the repository.
-    pub(super) fn hold_stream(&self, repository: &Repository, stream: &str, diff_id: &Sha256Digest) -> Result<Address> {
+    pub(super) fn hold_stream(
+        &self,
+        repository: &Repository,
+        stream: &str,
+        diff_id: &Sha256Digest,
+    ) -> Result<ItemAddress> {
         let resolve = || repository.resolve(&Path::new(STREAMS).join(stream));
         let is_held = repository.resolve(&Path::new(REFS).join(self.ref_name(diff_id))).is_ok();
         if let Err(error) = repository.check_writable() {
@@ -57,12 +62,12 @@ impl Holds {
             transaction.set_ref(self.ref_name(diff_id).as_bytes(), stream)?;
             transaction.commit()?;
         }
-        let address = Address::of_layer(layer_name(diff_id).into_bytes(), resolve()?);
+        let address = ItemAddress::of_layer(layer_name(diff_id).into_bytes(), resolve()?);
         self.hold_address(&address, diff_id)?;
         Ok(address)
     }
 
-    pub(super) fn hold_address(&self, address: &Address, diff_id: &Sha256Digest) -> Result<()> {
+    pub(super) fn hold_address(&self, address: &ItemAddress, diff_id: &Sha256Digest) -> Result<()> {
         let (path, json) = (self.addresses.join(layer_name(diff_id)), serde_json::to_vec(address)?);
         if std::fs::read(&path).is_ok_and(|present| present == json) {
             return Ok(());
@@ -70,7 +75,7 @@ impl Holds {
         atomic::write_bytes(&path, Access::Private, Durability::Synced, &json)
     }
 
-    pub(super) fn address(&self, diff_id: &Sha256Digest) -> Result<Address> {
+    pub(super) fn address(&self, diff_id: &Sha256Digest) -> Result<ItemAddress> {
         let path = self.addresses.join(layer_name(diff_id));
         serde_json::from_slice(&std::fs::read(&path).at_path(&path)?).at_path(&path)
     }

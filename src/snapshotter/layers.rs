@@ -15,7 +15,7 @@ use crate::error::{Context, Result, bail, ensure, error};
 use crate::formats::splitstream::ContentType;
 use crate::ingest::pull_layer::pull_layer;
 use crate::registry;
-use crate::source::{Address, Item, Source};
+use crate::source::{Item, ItemAddress, Source};
 use crate::store::repository::Repository;
 use crate::text::escape::escaped;
 
@@ -75,7 +75,12 @@ impl Layers {
         self.pull(repository, labels, fits)
     }
 
-    fn held<'l>(&self, claim: Claim<'l, Sha256Digest>, address: &Address, how: &'static str) -> Result<HeldLayer<'l>> {
+    fn held<'l>(
+        &self,
+        claim: Claim<'l, Sha256Digest>,
+        address: &ItemAddress,
+        how: &'static str,
+    ) -> Result<HeldLayer<'l>> {
         let item = self.source.catalog.stores.reopen(address, None)?;
         Ok(HeldLayer { diff_id: claim.value, item, how, _claim: claim })
     }
@@ -97,7 +102,7 @@ impl Layers {
         self.held(claim, &address, SERVED)
     }
 
-    fn in_catalogue(&self, fits: impl Fn(&Sha256Digest) -> bool) -> Result<Option<(Sha256Digest, Address)>> {
+    fn in_catalogue(&self, fits: impl Fn(&Sha256Digest) -> bool) -> Result<Option<(Sha256Digest, ItemAddress)>> {
         let layers = self.source.catalog.snapshot()?.image_layers();
         Ok(layers.iter().find_map(|(name, item)| {
             let diff_id = Sha256Digest::from_hex(str::from_utf8(name.strip_prefix(b"sha256-")?).ok()?)?;

@@ -8,7 +8,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::attachment::Attachments;
 use super::item::{Item, Items};
-use super::origin::{Origin, Urgency};
+use super::scanner::{ItemScanner, Urgency};
 use super::stores::Stores;
 use super::summary::Summary;
 use crate::error::Result;
@@ -18,9 +18,9 @@ use crate::text::escape::escaped;
 
 /// A map that reads every item's header, so it is made only when asked for.
 #[derive(Default)]
-struct Derived(Mutex<Option<Arc<Items>>>);
+struct LazyItems(Mutex<Option<Arc<Items>>>);
 
-impl Derived {
+impl LazyItems {
     fn get(&self, make: impl FnOnce() -> Items) -> Arc<Items> {
         self.0.lock().get_or_insert_with(|| Arc::new(make())).clone()
     }
@@ -33,8 +33,8 @@ pub(crate) struct Snapshot {
     pub(crate) images: Arc<Items>,
     /// Everything, by the name of its ref or file.
     pub(crate) all: Items,
-    packages: Derived,
-    image_layers: Derived,
+    packages: LazyItems,
+    image_layers: LazyItems,
     /// Items whose header could not be read. If one heals, the names have changed.
     unreadable: Mutex<Items>,
     pub(crate) attachments: Attachments,
@@ -122,7 +122,7 @@ impl Snapshot {
 pub(crate) struct Catalog {
     pub(crate) stores: Stores,
     pub(crate) attachments: Attachments,
-    origin: Mutex<Box<dyn Origin>>,
+    scanner: Mutex<Box<dyn ItemScanner>>,
     current: RwLock<Option<Arc<Snapshot>>>,
     /// When the names last changed, in nanoseconds since 1970. It never repeats.
     changed_at: AtomicU64,
@@ -133,11 +133,11 @@ fn now_nanos() -> u64 {
 }
 
 impl Catalog {
-    pub(super) fn new(origin: impl Origin + 'static, stores: Stores) -> Arc<Self> {
+    pub(super) fn new(scanner: impl ItemScanner + 'static, stores: Stores) -> Arc<Self> {
         Arc::new(Self {
             stores,
             attachments: Attachments::default(),
-            origin: Mutex::new(Box::new(origin)),
+            scanner: Mutex::new(Box::new(scanner)),
             current: RwLock::new(None),
             changed_at: now_nanos().into(),
         })
@@ -152,24 +152,24 @@ impl Catalog {
         if let Some(snapshot) = &*self.current.read() {
             return Ok(snapshot.clone());
         }
-        let mut origin = self.origin.lock();
+        let mut scanner = self.scanner.lock();
         if let Some(snapshot) = &*self.current.read() {
             return Ok(snapshot.clone());
         }
-        let snapshot = Arc::new(Snapshot::new(origin.scan(&Items::new())?));
+        let snapshot = Arc::new(Snapshot::new(scanner.scan(&Items::new())?));
         *self.current.write() = Some(snapshot.clone());
         Ok(snapshot)
     }
 
     /// Looks for changes, unless no name has been asked for yet. Returns whether there were any.
     pub(crate) fn refresh(&self, urgency: Urgency) -> Result<bool> {
-        let origin = match urgency {
+        let scanner = match urgency {
             // A request must not wait behind a slow server or a long scan.
-            Urgency::Miss => self.origin.try_lock_for(Duration::from_millis(20)),
-            _ => Some(self.origin.lock()),
+            Urgency::Miss => self.scanner.try_lock_for(Duration::from_millis(20)),
+            _ => Some(self.scanner.lock()),
         };
-        let (Some(mut origin), Some(old)) = (origin, self.current.read().clone()) else { return Ok(false) };
-        let scanned = origin.may_have_changed(urgency).then(|| origin.scan(&old.all)).transpose()?;
+        let (Some(mut scanner), Some(old)) = (scanner, self.current.read().clone()) else { return Ok(false) };
+        let scanned = scanner.may_have_changed(urgency).then(|| scanner.scan(&old.all)).transpose()?;
         let differs = |items: &Items| {
             items.len() != old.all.len() || !items.values().zip(old.all.values()).all(|(a, b)| Arc::ptr_eq(a, b))
         };

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::address::Address;
 use super::attachment::Attachments;
+use super::backing::{Anchor, Backing, ItemGuard, Keeper, Opened};
+use super::item_address::ItemAddress;
 use super::kinds;
-use super::place::{Anchor, Hold, Keeper, Opened, Place};
 use super::summary::{LayerSummary, Summary};
 use crate::content::Content;
 use crate::error::{Result, ensure};
@@ -21,61 +21,62 @@ pub(crate) type Items = BTreeMap<Vec<u8>, Arc<Item>>;
 pub(crate) struct Item {
     /// As under `files/`; for an image, its ref.
     pub(crate) name: Vec<u8>,
-    pub(crate) place: Place,
+    pub(crate) backing: Backing,
     pub(crate) attachments: Attachments,
     /// It is a layer of an image, and no tar that was imported by itself.
     pub(crate) is_layer: bool,
     /// What a catalogue or an image has said about it.
-    pub(super) told: Option<Summary>,
+    pub(super) declared: Option<Summary>,
     /// Unless its place tells.
     mtime: Option<i64>,
     summary: Cached<Summary>,
 }
 
 impl Item {
-    pub(super) fn new(name: Vec<u8>, place: Place, told: Option<Summary>) -> Arc<Self> {
-        Arc::new(Self { told, ..Self::plain(name, place) })
+    pub(super) fn new(name: Vec<u8>, backing: Backing, declared: Option<Summary>) -> Arc<Self> {
+        Arc::new(Self { declared, ..Self::plain(name, backing) })
     }
 
-    pub(super) fn reopened(address: &Address, place: Place) -> Arc<Self> {
-        let plain = Self::plain(address.name.clone(), place);
+    pub(super) fn reopened(address: &ItemAddress, backing: Backing) -> Arc<Self> {
+        let plain = Self::plain(address.name.clone(), backing);
         Arc::new(Self { mtime: Some(address.mtime), is_layer: address.is_layer, ..plain })
     }
 
-    fn plain(name: Vec<u8>, place: Place) -> Self {
+    fn plain(name: Vec<u8>, backing: Backing) -> Self {
         let (attachments, summary) = Default::default();
-        Self { name, place, attachments, is_layer: false, told: None, mtime: None, summary }
+        Self { name, backing, attachments, is_layer: false, declared: None, mtime: None, summary }
     }
 
-    pub(crate) fn address(&self) -> Address {
-        let known = self.summary.get().map(|summary| summary.mtime).or(self.told.as_ref().map(|told| told.mtime));
-        Address {
+    pub(crate) fn address(&self) -> ItemAddress {
+        let known =
+            self.summary.get().map(|summary| summary.mtime).or(self.declared.as_ref().map(|declared| declared.mtime));
+        ItemAddress {
             name: self.name.clone(),
             mtime: known.or(self.mtime).unwrap_or(0),
             is_layer: self.is_layer,
-            whereabouts: self.place.whereabouts(),
+            stored_at: self.backing.stored_at(),
         }
     }
 
     pub(crate) fn is_tag(&self) -> bool {
-        matches!(self.place, Place::Stream { .. }) && self.name.starts_with(oci::TAGS)
+        matches!(self.backing, Backing::Stream { .. }) && self.name.starts_with(oci::TAGS)
     }
 
     /// Differs whenever the content may.
     pub(crate) fn version(&self) -> Vec<u8> {
-        self.place.version()
+        self.backing.version()
     }
 
     /// Its store and its stream's id, unless it is a loose file.
     pub(crate) fn stored(&self) -> Option<Result<(&Objects, ObjectId)>> {
-        let Place::Stream { objects, id, .. } = &self.place else { return None };
+        let Backing::Stream { objects, id, .. } = &self.backing else { return None };
         Some(id.clone().map(|id| (objects, id)))
     }
 
     /// `None` unless it is in a local repository.
     pub(crate) fn repository(&self) -> Option<&Arc<Repository>> {
-        match &self.place {
-            Place::Stream { keeper: Keeper::Ref(Anchor { repository, .. }) | Keeper::Pin(repository), .. } => {
+        match &self.backing {
+            Backing::Stream { keeper: Keeper::Ref(Anchor { repository, .. }) | Keeper::Pin(repository), .. } => {
                 Some(repository)
             }
             _ => None,
@@ -83,32 +84,32 @@ impl Item {
     }
 
     pub(crate) fn anchor(&self) -> Option<&Anchor> {
-        let Place::Stream { keeper: Keeper::Ref(anchor), .. } = &self.place else { return None };
+        let Backing::Stream { keeper: Keeper::Ref(anchor), .. } = &self.backing else { return None };
         Some(anchor)
     }
 
     /// `None` if the name is gone already.
-    pub(crate) fn hold(&self) -> Option<Hold> {
-        self.place.hold()
+    pub(crate) fn guard(&self) -> Option<ItemGuard> {
+        self.backing.guard()
     }
 
     /// For an item that is held already, by itself or through its image, here or by an earlier process.
-    pub(crate) fn hold_again(&self) -> Hold {
-        self.place.hold_again((!self.is_layer).then_some(&self.name))
+    pub(crate) fn guard_again(&self) -> ItemGuard {
+        self.backing.guard_again((!self.is_layer).then_some(&self.name))
     }
 
     /// The same item, which outlasts its name and shares none of its attachments.
     pub(crate) fn without_ref(&self) -> Arc<Self> {
-        let plain = Self::plain(self.name.clone(), self.place.without_ref());
-        Arc::new(Self { is_layer: self.is_layer, told: self.told.clone(), mtime: self.mtime, ..plain })
+        let plain = Self::plain(self.name.clone(), self.backing.without_ref());
+        Arc::new(Self { is_layer: self.is_layer, declared: self.declared.clone(), mtime: self.mtime, ..plain })
     }
 
     pub(crate) fn open(&self) -> Result<Opened<'_>> {
-        self.place.open()
+        self.backing.open()
     }
 
     pub(crate) fn summary(&self) -> Result<Arc<Summary>> {
-        self.summary.get_or_build(|| self.told.clone().map_or_else(|| self.summarise(), Ok))
+        self.summary.get_or_build(|| self.declared.clone().map_or_else(|| self.summarise(), Ok))
     }
 
     fn summarise(&self) -> Result<Summary> {
@@ -118,19 +119,23 @@ impl Item {
             Opened::Stream(_, stream) => (stream.kind()?, stream.size()),
             Opened::Loose { content, .. } => (Kind::of(&content.head(HEAD_BYTES)?), content.size()),
         };
-        let mut summary = Summary::new(kind, size, self.mtime.unwrap_or_else(|| self.place.mtime()));
+        let mut summary = Summary::new(kind, size, self.mtime.unwrap_or_else(|| self.backing.mtime()));
         kinds::of(kind).complete(&mut summary, &opened, &self.name)?;
         Ok(summary)
     }
 
     /// An image's layers, as items of their own.
     pub(crate) fn layers(&self) -> Result<Vec<Arc<Self>>> {
-        let Place::Stream { objects, keeper, .. } = &self.place else { return Ok(Vec::new()) };
+        let Backing::Stream { objects, keeper, .. } = &self.backing else { return Ok(Vec::new()) };
         let image = self.summary()?;
         let item = |layer: &LayerSummary| {
-            let place = Place::Stream { objects: objects.clone(), id: Ok(layer.stream), keeper: keeper.clone() };
-            let told = layer.size.map(|size| Summary::new(Kind::Tar, size, image.mtime));
-            Arc::new(Self { is_layer: true, told, ..Self::plain(oci::layer_name(&layer.diff_id).into_bytes(), place) })
+            let backing = Backing::Stream { objects: objects.clone(), id: Ok(layer.stream), keeper: keeper.clone() };
+            let declared = layer.size.map(|size| Summary::new(Kind::Tar, size, image.mtime));
+            Arc::new(Self {
+                is_layer: true,
+                declared,
+                ..Self::plain(oci::layer_name(&layer.diff_id).into_bytes(), backing)
+            })
         };
         Ok(image.layers.iter().map(item).collect())
     }

@@ -3,19 +3,19 @@
 //!
 //! Opening a source reads no item, and a listing reads only headers.
 
-mod address;
 mod attachment;
+mod backing;
 mod catalog;
 mod folder;
 mod item;
+mod item_address;
 pub(crate) mod kinds;
 mod options;
-mod origin;
-mod place;
 #[cfg(feature = "remote")]
 mod remote;
 mod repository;
-mod site;
+mod scanner;
+mod source_address;
 mod stores;
 mod summary;
 
@@ -32,14 +32,14 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub(crate) use address::Address;
+pub(crate) use backing::{ItemGuard, Opened};
 pub(crate) use catalog::{Catalog, Snapshot};
 pub(crate) use folder::preview_folder;
 pub(crate) use item::{Item, Items};
+pub(crate) use item_address::ItemAddress;
 pub use options::SourceOptions;
-pub(crate) use origin::Urgency;
-pub(crate) use place::{Hold, Opened};
-pub(crate) use site::Site;
+pub(crate) use scanner::Urgency;
+pub(crate) use source_address::SourceAddress;
 pub(crate) use summary::{LayerSummary, Summary};
 
 use crate::error::{Context, Result, ensure};
@@ -47,8 +47,8 @@ use crate::store::Objects;
 use crate::store::loose::Folder;
 use crate::store::repository::{Repository, is_url};
 use crate::text::escape::escaped_path;
-use folder::{FolderScan, check_servable};
-use repository::Refs;
+use folder::{FolderScanner, check_servable};
+use repository::RefScanner;
 use stores::Stores;
 
 /// A repository, a folder, a file or a URL, with the paths that a mount of it has.
@@ -110,7 +110,7 @@ impl Source {
     pub(crate) fn of_repository(repository: Arc<Repository>, options: &SourceOptions) -> Self {
         let objects = objects_of(&repository, options);
         let stores = Stores { repository: Some((repository.clone(), objects.clone())), ..Stores::new(options) };
-        let catalog = Catalog::new(Refs::new(repository.clone(), objects), stores);
+        let catalog = Catalog::new(RefScanner::new(repository.clone(), objects), stores);
         Self { catalog, location: Location::Repository(repository) }
     }
 
@@ -121,14 +121,14 @@ impl Source {
         imported: Option<Arc<Repository>>,
         options: &SourceOptions,
     ) -> Self {
-        let scan = FolderScan::new(folder.clone(), only, options.verify);
+        let scan = FolderScanner::new(folder.clone(), only, options.verify);
         let mut stores = Stores { folder: Some(folder.clone()), ..Stores::new(options) };
         let catalog = match imported {
             None => Catalog::new(scan, stores),
             Some(repository) => {
                 let objects = objects_of(&repository, options);
                 stores.repository = Some((repository.clone(), objects.clone()));
-                Catalog::new((scan.silently(), Refs::new(repository, objects)), stores)
+                Catalog::new((scan.silently(), RefScanner::new(repository, objects)), stores)
             }
         };
         Self { catalog, location: Location::Loose(folder) }
@@ -146,7 +146,7 @@ impl Source {
             Location::Loose(folder) => rustix::fs::fstatvfs(folder.directory()),
             Location::Remote(_) => {
                 let Ok(snapshot) = self.catalog.snapshot() else { return (0, 0) };
-                let sizes = snapshot.all.values().filter_map(|item| Some(item.told.as_ref()?.size));
+                let sizes = snapshot.all.values().filter_map(|item| Some(item.declared.as_ref()?.size));
                 return (sizes.fold(0, u64::saturating_add), snapshot.all.len() as u64);
             }
         };

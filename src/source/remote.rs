@@ -1,9 +1,9 @@
 //! The items of a pushed store: its catalogue.
 
+use super::backing::{Backing, Keeper};
 use super::catalog::Catalog;
 use super::item::{Item, Items};
-use super::origin::{Origin, Urgency, reuse};
-use super::place::{Keeper, Place};
+use super::scanner::{ItemScanner, Urgency, reuse};
 use super::stores::Stores;
 use super::{Location, Source, SourceOptions};
 use crate::error::Result;
@@ -36,7 +36,7 @@ fn source_of(remote: Remote, options: &SourceOptions) -> Source {
     Source { location: Location::Remote(remote.shown_url()), catalog: Catalog::new(remote, stores) }
 }
 
-impl Origin for Remote {
+impl ItemScanner for Remote {
     fn may_have_changed(&mut self, urgency: Urgency) -> bool {
         urgency == Urgency::Now || (urgency == Urgency::Routine && Remote::may_have_changed(self))
     }
@@ -44,11 +44,11 @@ impl Origin for Remote {
     fn scan(&mut self, previous: &Items) -> Result<Items> {
         let items = self.refs()?.into_iter().map(|found| {
             // A kind from a later mpkgfs leaves the item to describe itself.
-            let told = serde_json::from_str(found.summary.get()).ok();
-            let place = Place::Stream { objects: found.objects, id: Ok(found.stream), keeper: Keeper::Server };
-            let item = Item::new(found.name, place, told);
+            let declared = serde_json::from_str(found.summary.get()).ok();
+            let backing = Backing::Stream { objects: found.objects, id: Ok(found.stream), keeper: Keeper::Server };
+            let item = Item::new(found.name, backing, declared);
             // A push can change the summary and leave the content as it is.
-            let is_described_alike = previous.get(&item.name).is_some_and(|old| old.told == item.told);
+            let is_described_alike = previous.get(&item.name).is_some_and(|old| old.declared == item.declared);
             if is_described_alike { reuse(previous, item) } else { (item.name.clone(), item) }
         });
         Ok(items.collect())

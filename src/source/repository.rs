@@ -2,26 +2,26 @@
 
 use std::sync::Arc;
 
+use super::backing::{Anchor, Backing, Keeper};
 use super::item::{Item, Items};
-use super::origin::{Origin, Urgency, reuse};
-use super::place::{Anchor, Keeper, Place};
+use super::scanner::{ItemScanner, Urgency, reuse};
 use crate::error::Result;
 use crate::store::Objects;
 use crate::store::repository::{HELD, RefsStamp, Repository};
 
-pub(super) struct Refs {
+pub(super) struct RefScanner {
     repository: Arc<Repository>,
     objects: Objects,
     stamp: RefsStamp,
 }
 
-impl Refs {
+impl RefScanner {
     pub(super) fn new(repository: Arc<Repository>, objects: Objects) -> Self {
         Self { repository, objects, stamp: RefsStamp::default() }
     }
 }
 
-impl Origin for Refs {
+impl ItemScanner for RefScanner {
     fn may_have_changed(&mut self, _: Urgency) -> bool {
         self.repository.refs_changed(&self.stamp)
     }
@@ -32,8 +32,9 @@ impl Origin for Refs {
         let items = refs.into_iter().filter(|found| !found.name.starts_with(HELD.as_bytes())).map(|found| {
             let target = found.stream.clone().ok();
             let anchor = Anchor { repository: self.repository.clone(), link: found.link, target };
-            let place = Place::Stream { objects: self.objects.clone(), id: found.stream, keeper: Keeper::Ref(anchor) };
-            reuse(previous, Item::new(found.name, place, None))
+            let backing =
+                Backing::Stream { objects: self.objects.clone(), id: found.stream, keeper: Keeper::Ref(anchor) };
+            reuse(previous, Item::new(found.name, backing, None))
         });
         Ok(items.collect())
     }

@@ -1,4 +1,4 @@
-//! The places where a source keeps bytes, from which an item is opened by its [`Address`].
+//! The places where a source keeps bytes, from which an item is opened by its [`ItemAddress`].
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -6,10 +6,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::address::{Address, Whereabouts};
+use super::backing::{Backing, Keeper};
 use super::item::Item;
+use super::item_address::{ItemAddress, StoredAt};
 use super::options::SourceOptions;
-use super::place::{Keeper, Place};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
 use crate::store::loose::Folder;
@@ -46,38 +46,38 @@ impl Stores {
     }
 
     /// Reads nothing. For a loose file, `descriptor` reaches it even if it was replaced or removed.
-    pub(crate) fn reopen(&self, address: &Address, descriptor: Option<File>) -> Result<Arc<Item>> {
+    pub(crate) fn reopen(&self, address: &ItemAddress, descriptor: Option<File>) -> Result<Arc<Item>> {
         let elsewhere = || error!(NotFound, "it belongs to another kind of source");
-        let place = match &address.whereabouts {
-            Whereabouts::Stream { id, map: Some(map) } => {
+        let backing = match &address.stored_at {
+            StoredAt::Stream { id, map: Some(map) } => {
                 let objects = self.remote.as_ref().ok_or_else(elsewhere)?(id, *map);
-                Place::Stream { objects, id: Ok(*id), keeper: Keeper::Server }
+                Backing::Stream { objects, id: Ok(*id), keeper: Keeper::Server }
             }
-            Whereabouts::Stream { id, map: None } => {
+            StoredAt::Stream { id, map: None } => {
                 let (repository, objects) = self.repository.clone().ok_or_else(elsewhere)?;
-                Place::Stream { objects, id: Ok(*id), keeper: Keeper::Pin(repository) }
+                Backing::Stream { objects, id: Ok(*id), keeper: Keeper::Pin(repository) }
             }
-            Whereabouts::Lost(cause) => {
+            StoredAt::Lost(cause) => {
                 let (repository, objects) = self.repository.clone().ok_or_else(elsewhere)?;
-                Place::Stream { objects, id: Err(error!(Damaged, "{cause}")), keeper: Keeper::Pin(repository) }
+                Backing::Stream { objects, id: Err(error!(Damaged, "{cause}")), keeper: Keeper::Pin(repository) }
             }
-            Whereabouts::Loose { path, identity } => {
+            StoredAt::Loose { path, identity } => {
                 let (folder, path) = (self.folder.clone().ok_or_else(elsewhere)?, Path::new(OsStr::from_bytes(path)));
                 let file = folder.file_as(path, *identity);
                 if let Some(descriptor) = descriptor {
                     file.adopt(descriptor);
                 }
-                Place::Loose { file: Arc::new(file), folder, path: path.to_owned(), verify: self.verify }
+                Backing::Loose { file: Arc::new(file), folder, path: path.to_owned(), verify: self.verify }
             }
         };
-        Ok(Item::reopened(address, place))
+        Ok(Item::reopened(address, backing))
     }
 
     /// What one ref of a local repository leads to, without reading the others.
     pub(crate) fn item_of_ref(&self, name: &[u8]) -> Result<Arc<Item>> {
         let (repository, objects) = self.repository.clone().ok_or_else(|| error!(NotFound, "it has no refs"))?;
         let id = repository.resolve(&Path::new(REFS).join(OsStr::from_bytes(name)))?;
-        Ok(Item::new(name.to_vec(), Place::Stream { objects, id: Ok(id), keeper: Keeper::Pin(repository) }, None))
+        Ok(Item::new(name.to_vec(), Backing::Stream { objects, id: Ok(id), keeper: Keeper::Pin(repository) }, None))
     }
 
     /// The layer `name`, if someone keeps its address. Such a layer is in no listing.
@@ -91,6 +91,6 @@ impl Stores {
             json => json.at_path(&path)?,
         };
         let address = serde_json::from_slice(&json).at_path(&path)?;
-        self.reopen(&Address { name: name.to_vec(), is_layer: true, ..address }, None).map(Some)
+        self.reopen(&ItemAddress { name: name.to_vec(), is_layer: true, ..address }, None).map(Some)
     }
 }

@@ -51,7 +51,7 @@ fn name_entry(entry: &mut Descriptor, name: &str) -> Vec<String> {
 /// Errors of `out` come back as they are, so it should name itself in them.
 pub(crate) fn export(item: &Item, out: &mut dyn Write) -> Result<()> {
     let name = oci::image_name(&item.name).unwrap_or_default();
-    let _hold = item.hold().ok_or_else(|| error!(NotFound, "{}: it has been removed", escaped(&name)))?;
+    let _guard = item.guard().ok_or_else(|| error!(NotFound, "{}: it has been removed", escaped(&name)))?;
     let image = Image::open(&item.open()?).context(escaped(&name))?;
     let layers = item.layers()?;
     let mut listed = Vec::new();

@@ -13,7 +13,7 @@ use super::volume_spec::VolumeKind;
 use crate::error::{Result, error};
 use crate::formats::tar_split;
 use crate::memory::Cached;
-use crate::source::{Catalog, Hold, Item, Snapshot, Summary};
+use crate::source::{Catalog, Item, ItemGuard, Snapshot, Summary};
 
 /// Attached to an item, so that every lookup of it finds what an earlier one has built.
 #[derive(Default)]
@@ -32,17 +32,17 @@ pub(super) fn node(
     item: &Arc<Item>,
     form: Form,
 ) -> Option<Node> {
-    let hold = item.hold()?;
-    Some(held_node(catalog, path, item.clone(), form, snapshot.summary(item), hold))
+    let guard = item.guard()?;
+    Some(guarded_node(catalog, path, item.clone(), form, snapshot.summary(item), guard))
 }
 
-pub(super) fn held_node(
+pub(super) fn guarded_node(
     catalog: &Catalog,
     path: Vec<u8>,
     item: Arc<Item>,
     form: Form,
     summary: Result<Arc<Summary>>,
-    hold: Hold,
+    guard: ItemGuard,
 ) -> Node {
     // A stand-in is another directory than the healed item.
     let version = [&item.version()[..], &[summary.is_ok().into()]].concat();
@@ -58,7 +58,7 @@ pub(super) fn held_node(
             LazyTree::new(root, move || Err(error.clone()))
         }
     };
-    Node::of_tree(path, &version, tree, hold, move || {
+    Node::of_tree(path, &version, tree, guard, move || {
         Ok(VolumeKind::Item { address: item.address(), form, fault: fault.clone() })
     })
 }

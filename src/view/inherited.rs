@@ -10,20 +10,20 @@ use super::volume_spec::{VolumeKind, VolumeSpec};
 use super::{forms, synthetic, top};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
-use crate::source::{Catalog, Hold, Item};
+use crate::source::{Catalog, Item, ItemGuard};
 use crate::text::escape::escaped;
 
 /// A volume that another process has left, whose item is kept from gc and has not been read yet.
 pub(crate) struct InheritedVolume {
     pub(crate) spec: VolumeSpec,
-    item: Option<(Arc<Item>, Hold)>,
+    item: Option<(Arc<Item>, ItemGuard)>,
 }
 
 impl InheritedVolume {
     /// `descriptor` is that of the loose file that the volume shows, if it was kept.
     pub(crate) fn new(catalog: &Catalog, spec: VolumeSpec, descriptor: Option<File>) -> Result<Self> {
         let item = spec.address().map(|address| catalog.stores.reopen(address, descriptor)).transpose()?;
-        Ok(Self { spec, item: item.map(|item| (item.clone(), item.hold_again())) })
+        Ok(Self { spec, item: item.map(|item| (item.clone(), item.guard_again())) })
     }
 
     pub(crate) fn loose_descriptor(&self) -> Option<Arc<File>> {
@@ -43,12 +43,12 @@ impl InheritedVolume {
                 ByPath { catalog: catalog.clone(), path: path.clone(), found: OnceLock::new() },
             ),
             VolumeKind::Item { form, fault, .. } => {
-                let (item, hold) = item();
+                let (item, guard) = item();
                 let summary = match fault {
                     Some(fault) => Err(error!(Damaged, "{fault}")),
                     None => Ok(item.summary()?),
                 };
-                forms::held_node(catalog, path.clone(), item, *form, summary, hold)
+                forms::guarded_node(catalog, path.clone(), item, *form, summary, guard)
             }
             VolumeKind::Layer(_) => forms::layer_files(catalog, &item().0)?,
             VolumeKind::Nested(outer) => {

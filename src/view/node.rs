@@ -20,7 +20,7 @@ use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, bail, error};
 use crate::report::warn_once;
-use crate::source::{Catalog, Hold};
+use crate::source::{Catalog, ItemGuard};
 use crate::text::escape::escaped;
 
 /// Takes an entry's name, its cookie and its node, and says whether to go on.
@@ -51,7 +51,7 @@ pub(crate) struct Volume {
     identity: Sha256Digest,
     path: Vec<u8>,
     shape: Shape,
-    hold: Hold,
+    guard: ItemGuard,
     kind: Box<dyn Fn() -> Result<VolumeKind> + Send + Sync>,
 }
 
@@ -112,7 +112,7 @@ impl Volume {
 
     /// The file that it shows, if that is a loose one.
     pub(crate) fn loose_descriptor(&self) -> Option<Arc<File>> {
-        self.hold.descriptor()
+        self.guard.descriptor()
     }
 
     /// Equal for two builds of its tree only if they number the nodes alike. The upper half is their count.
@@ -160,34 +160,34 @@ impl Node {
         path: Vec<u8>,
         version: &[u8],
         shape: Shape,
-        hold: Hold,
+        guard: ItemGuard,
         kind: impl Fn() -> Result<VolumeKind> + Send + Sync + 'static,
     ) -> Self {
         let identity = Sha256::new().chain_update(&path).chain_update([0]).chain_update(version).into();
-        Self { volume: Arc::new(Volume { identity, path, shape, hold, kind: Box::new(kind) }), index: ROOT }
+        Self { volume: Arc::new(Volume { identity, path, shape, guard, kind: Box::new(kind) }), index: ROOT }
     }
 
     pub(super) fn live(path: Vec<u8>, directory: impl LiveDirectory + 'static) -> Self {
-        Self::volume(path, b"", Shape::Live(Box::new(directory)), Hold::default(), || Ok(VolumeKind::Live))
+        Self::volume(path, b"", Shape::Live(Box::new(directory)), ItemGuard::default(), || Ok(VolumeKind::Live))
     }
 
     pub(super) fn of_tree(
         path: Vec<u8>,
         version: &[u8],
         tree: LazyTree,
-        hold: Hold,
+        guard: ItemGuard,
         kind: impl Fn() -> Result<VolumeKind> + Send + Sync + 'static,
     ) -> Self {
-        Self::volume(path, version, Shape::Tree(Arc::new(tree)), hold, kind)
+        Self::volume(path, version, Shape::Tree(Arc::new(tree)), guard, kind)
     }
 
     /// Its path is for messages alone: it is wherever the layer is.
     pub(super) fn of_layer_files(layer: Arc<SharedLayer>) -> Self {
         let (item, identity) = (layer.item(), *layer.identity());
-        let (path, hold) = ([b"layers/", &item.name[..]].concat(), item.hold_again());
+        let (path, guard) = ([b"layers/", &item.name[..]].concat(), item.guard_again());
         let shape = Shape::Tree(Arc::new(LazyTree::of_layer(Root::InTree(None), layer)));
         let kind = Box::new(move || Ok(VolumeKind::Layer(item.address())));
-        Self { volume: Arc::new(Volume { identity, path, shape, hold, kind }), index: ROOT }
+        Self { volume: Arc::new(Volume { identity, path, shape, guard, kind }), index: ROOT }
     }
 
     /// Its path in the source, escaped for a message.
@@ -210,7 +210,7 @@ impl Node {
         let path = [&self.volume.path[..], b"/", path].concat();
         let outer = self.volume.clone();
         let kind = move || Ok(VolumeKind::Nested(Box::new(outer.spec()?)));
-        Self::volume(path, &self.volume.identity.0, Shape::Tree(nested.clone()), self.volume.hold.clone(), kind)
+        Self::volume(path, &self.volume.identity.0, Shape::Tree(nested.clone()), self.volume.guard.clone(), kind)
     }
 
     /// `None` unless it is a regular file that other trees may have too.

@@ -4,7 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::source::Address;
+use crate::source::ItemAddress;
 
 /// How an item is shown.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,14 +32,14 @@ pub(super) enum VolumeKind {
     /// Whatever live directory is at the path.
     Live,
     Item {
-        address: Address,
+        address: ItemAddress,
         form: Form,
         /// Why it could not be read, if this only stands in for it.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         fault: Option<String>,
     },
     /// The files of a layer, as all the trees that have the layer share them.
-    Layer(Address),
+    Layer(ItemAddress),
     /// A tree within this one, at the rest of the path.
     Nested(Box<VolumeSpec>),
     Bytes(#[serde(with = "crate::text::byte_string")] Vec<u8>),
@@ -48,7 +48,7 @@ pub(super) enum VolumeKind {
 
 impl VolumeSpec {
     /// The item that it keeps from gc.
-    pub(crate) fn address(&self) -> Option<&Address> {
+    pub(crate) fn address(&self) -> Option<&ItemAddress> {
         match &self.kind {
             VolumeKind::Item { address, .. } | VolumeKind::Layer(address) => Some(address),
             VolumeKind::Nested(outer) => outer.address(),

@@ -25,7 +25,7 @@ use super::status::ServerStatus;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::{Connection, HandoverState, HolderLink, Service, Startup};
 use crate::report::warn_once;
-use crate::source::{Location, Site, Source};
+use crate::source::{Location, Source, SourceAddress};
 use crate::sys;
 use crate::view::record;
 use holder_link::HolderChannel;
@@ -45,7 +45,7 @@ const PINS_PREFIX: &str = "pins-";
 struct Server {
     link: Arc<HolderChannel>,
     source: Arc<Source>,
-    site: Site,
+    address: SourceAddress,
     service: Service,
     signals: SignalFd,
     asked_for_renewal: Option<Instant>,
@@ -124,23 +124,23 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     } else {
         record::start_reading_ahead();
     }
-    let (source, site, top, handover) = if is_first {
-        let (source, site, top) = setup::open_first(&plan, &**link)?;
+    let (source, address, top, handover) = if is_first {
+        let (source, address, top) = setup::open_first(&plan, &**link)?;
         let handover = HandoverState::create()?;
         link.keep(HANDOVER, handover.file().as_fd());
-        (source, site, Some(top), handover)
+        (source, address, Some(top), handover)
     } else {
         let handover = HandoverState::open(
             kept.remove(HANDOVER).ok_or_else(|| error!(Damaged, "the holder has lost the handover state"))?,
         )?;
-        let (source, site) = setup::open_again(&plan, &mut kept)?;
-        (source, site, None, handover)
+        let (source, address) = setup::open_again(&plan, &mut kept)?;
+        (source, address, None, handover)
     };
-    let (source, is_remote) = (Arc::new(source), site.is_url());
+    let (source, is_remote) = (Arc::new(source), address.is_url());
     let mut service_config = setup::service_config(&plan, &source, is_first);
     let shown = match &source.location {
         Location::Remote(url) => url.clone(),
-        _ => site.path.to_string_lossy().into_owned(),
+        _ => address.path.to_string_lossy().into_owned(),
     };
     link.send(&ToHolder::Prepared {
         source: shown,
@@ -183,7 +183,7 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     for name in earlier_pins {
         link.release(&name);
     }
-    let mut server = Server { link: link.clone(), source, site, service, signals, asked_for_renewal: None };
+    let mut server = Server { link: link.clone(), source, address, service, signals, asked_for_renewal: None };
     for (message, descriptors) in early {
         server.handle(&message, descriptors);
     }
@@ -257,10 +257,10 @@ impl Server {
         if self.asked_for_renewal.is_some_and(|asked| asked.elapsed() < RENEWAL_PERIOD) {
             return;
         }
-        match self.source.replacement(&self.site) {
+        match self.source.replacement(&self.address) {
             Ok(None) => {}
             Ok(Some(directory)) => {
-                warn_once(format_args!("{} has been made anew, and the mount follows it", self.site.shown()));
+                warn_once(format_args!("{} has been made anew, and the mount follows it", self.address.shown()));
                 setup::replace_directory(&directory, &*self.link);
                 self.link.send(&ToHolder::Renew);
                 self.asked_for_renewal = Some(Instant::now());

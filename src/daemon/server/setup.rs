@@ -12,7 +12,7 @@ use rustix::process::Resource;
 use crate::daemon::mount_config::MountConfig;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::{HolderLink, ServiceConfig};
-use crate::source::{Location, Site, Source};
+use crate::source::{Location, Source, SourceAddress};
 use crate::store::repository::{OBJECTS, Repository, STREAMS};
 use crate::sys::parallel;
 use crate::view::{FileType, Node, Want};
@@ -21,12 +21,12 @@ use crate::view::{FileType, Node, Want};
 const REMOTE_THREADS: usize = 64;
 
 // These name descriptors that the holder keeps, and so must not change between releases.
-const SITE: &str = "site";
+const SOURCE_ADDRESS: &str = "site";
 const DIRECTORY: &str = "source";
 const IMPORTED: &str = "imported";
 
 /// Opens the source as it was typed, and finds the top of the mount.
-pub(super) fn open_first(plan: &MountConfig, holder: &dyn HolderLink) -> Result<(Source, Site, Node)> {
+pub(super) fn open_first(plan: &MountConfig, holder: &dyn HolderLink) -> Result<(Source, SourceAddress, Node)> {
     let source = Source::open_in_place(&plan.source, &plan.source_options())?;
     if plan.options.record {
         let Location::Repository(repository) = &source.location else {
@@ -45,25 +45,25 @@ pub(super) fn open_first(plan: &MountConfig, holder: &dyn HolderLink) -> Result<
         top.list_after(0, |_, _, _| Ok(false))?;
     }
     check_mountpoint(plan, &source, &top).at_path(&plan.at)?;
-    let site = source.site(Path::new(&plan.source))?;
+    let address = source.address(Path::new(&plan.source))?;
     let mut note = File::from(rustix::fs::memfd_create("mpkgfs-site", rustix::fs::MemfdFlags::CLOEXEC)?);
-    note.write_all(&serde_json::to_vec(&site)?)?;
-    holder.keep(SITE, note.as_fd());
+    note.write_all(&serde_json::to_vec(&address)?)?;
+    holder.keep(SOURCE_ADDRESS, note.as_fd());
     for (name, directory) in [(DIRECTORY, source.directory()), (IMPORTED, source.imported_directory())] {
         if let Some(directory) = directory {
             holder.keep(name, directory);
         }
     }
-    Ok((source, site, top))
+    Ok((source, address, top))
 }
 
 /// Opens what earlier servers had open, even if the mount covers it or it has been moved.
-pub(super) fn open_again(plan: &MountConfig, kept: &mut HashMap<String, File>) -> Result<(Source, Site)> {
-    let note = kept.remove(SITE).ok_or_else(|| error!(Damaged, "the holder has lost the source"))?;
+pub(super) fn open_again(plan: &MountConfig, kept: &mut HashMap<String, File>) -> Result<(Source, SourceAddress)> {
+    let note = kept.remove(SOURCE_ADDRESS).ok_or_else(|| error!(Damaged, "the holder has lost the source"))?;
     let mut json = vec![0; note.metadata()?.len() as usize];
     note.read_exact_at(&mut json, 0)?;
-    let site = serde_json::from_slice(&json)?;
-    Ok((Source::reopen(&site, kept.remove(DIRECTORY), kept.remove(IMPORTED), &plan.source_options())?, site))
+    let address = serde_json::from_slice(&json)?;
+    Ok((Source::reopen(&address, kept.remove(DIRECTORY), kept.remove(IMPORTED), &plan.source_options())?, address))
 }
 
 /// Has later servers open this directory as the source.

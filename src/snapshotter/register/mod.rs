@@ -47,7 +47,7 @@ pub(crate) fn register(item: &Item, name: Option<&str>, target: &Target) -> Resu
     let reference: Reference = name.unwrap_or(&stored_name).parse().context("give it another name with --name")?;
     // CRI and nerdctl look an image up by this form of its name alone.
     let name = reference.as_docker_names_it();
-    let _hold = item.hold();
+    let _guard = item.guard();
     let image = Image::open(&item.open()?).context(escaped(&stored_name))?;
     add_with_lease(&image, &name, target).context(&name)?;
     Ok(name)

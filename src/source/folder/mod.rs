@@ -4,8 +4,8 @@
 //! change in place shows in the file alone. So files that changed lately, and may still be being
 //! written, are looked at every time, and all others in turn.
 
-mod passed_over;
 mod preview;
+mod skipped_files;
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
@@ -16,9 +16,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 use rustix::fs::{AtFlags, Dir, FileType, OFlags};
 
+use super::backing::Backing;
 use super::item::{Item, Items};
-use super::origin::{Origin, Urgency};
-use super::place::Place;
+use super::scanner::{ItemScanner, Urgency};
 use crate::content::Content;
 use crate::error::{Context, ErrorKind, Result, bail, ensure};
 use crate::formats::compression::Compression;
@@ -26,58 +26,58 @@ use crate::formats::{HEAD_BYTES, Kind, wasm};
 use crate::report::warn_once;
 use crate::store::loose::{Folder, Identity};
 use crate::text::escape::escaped_path;
-use passed_over::{Reason, Reporter, Tally};
 pub(crate) use preview::preview_folder;
+use skipped_files::{SkipCounts, SkipReason, SkipReporter};
 
 /// For how long after a change a file is looked at every time, and how many such files there may be.
 const RECENT_TIME: Duration = Duration::from_secs(60);
 const RECENT_FILES: usize = 256;
 /// Looking at the others in turn may take this fraction of the time, and this long at once.
-const ROUND_SHARE: u32 = 20;
-const ROUND_STEP: Duration = Duration::from_millis(20);
+const CHECK_TIME_SHARE: u32 = 20;
+const CHECK_STEP: Duration = Duration::from_millis(20);
 
 /// What a file was when it was last looked at.
-struct Seen {
+struct ScannedFile {
     path: PathBuf,
     /// As its directory lists it.
     inode: u64,
     /// `None` if it could not be read.
     identity: Option<Identity>,
-    found: std::result::Result<Arc<Item>, Reason>,
+    found: std::result::Result<Arc<Item>, SkipReason>,
 }
 
 #[derive(Default)]
-struct Directory {
+struct ScannedDirectory {
     /// Its change time when it was read. `None` if another change could have got the same time.
     read_at: Option<(i64, i64)>,
-    files: HashMap<OsString, Seen>,
+    files: HashMap<OsString, ScannedFile>,
     /// With the inode that it lists for each.
     subdirectories: HashMap<OsString, u64>,
 }
 
-struct Listed {
+struct ListedEntry {
     name: OsString,
     inode: u64,
     is_directory: bool,
 }
 
-pub(super) struct FolderScan {
+pub(super) struct FolderScanner {
     folder: Folder,
     /// The one file to show, if the source is a file.
     only: Option<PathBuf>,
     verify: bool,
     /// Empty until the first scan.
-    directories: HashMap<PathBuf, Directory>,
+    directories: HashMap<PathBuf, ScannedDirectory>,
     /// The modification time of each file that changed lately, and when that was noticed.
     recent: HashMap<PathBuf, ((i64, i64), Instant)>,
     /// The files whose turn is still to come, and when the last had theirs.
-    round: Vec<PathBuf>,
+    unchecked: Vec<PathBuf>,
     stepped: Instant,
     /// The items differ from those of the last scan.
     changed: bool,
     /// The top cannot be read.
     failure: Option<crate::Error>,
-    reporter: Option<Reporter>,
+    reporter: Option<SkipReporter>,
 }
 
 fn now() -> Duration {
@@ -93,7 +93,7 @@ fn is_settled(time: &(i64, i64)) -> bool {
     age_of(*time) >= Duration::from_millis(if time.1 == 0 { 2000 } else { 20 })
 }
 
-impl Origin for FolderScan {
+impl ItemScanner for FolderScanner {
     fn may_have_changed(&mut self, urgency: Urgency) -> bool {
         self.update(urgency);
         self.changed || self.failure.is_some()
@@ -127,16 +127,16 @@ impl Origin for FolderScan {
     }
 }
 
-impl FolderScan {
+impl FolderScanner {
     pub(super) fn new(folder: Folder, only: Option<PathBuf>, verify: bool) -> Self {
         Self {
             folder,
-            reporter: only.is_none().then(Reporter::default),
+            reporter: only.is_none().then(SkipReporter::default),
             only,
             verify,
             directories: HashMap::new(),
             recent: HashMap::new(),
-            round: Vec::new(),
+            unchecked: Vec::new(),
             stepped: Instant::now(),
             changed: false,
             failure: None,
@@ -148,7 +148,7 @@ impl FolderScan {
         Self { reporter: None, ..self }
     }
 
-    fn files(&self) -> impl Iterator<Item = &Seen> {
+    fn files(&self) -> impl Iterator<Item = &ScannedFile> {
         self.directories.values().flat_map(|directory| directory.files.values())
     }
 
@@ -168,10 +168,10 @@ impl FolderScan {
             }
         }
         for path in &recent {
-            self.look_again(path);
+            self.check_again(path);
         }
         if !is_first {
-            self.go_round(urgency);
+            self.check_in_turn(urgency);
         }
 
         self.recent.retain(|_, (_, noticed)| noticed.elapsed() < RECENT_TIME);
@@ -184,38 +184,38 @@ impl FolderScan {
     }
 
     /// Looks at the next few files for changes in place, or at all of them if it is urgent.
-    fn go_round(&mut self, urgency: Urgency) {
-        if self.round.is_empty() || urgency == Urgency::Now {
-            self.round = self.files().map(|seen| seen.path.clone()).collect();
+    fn check_in_turn(&mut self, urgency: Urgency) {
+        if self.unchecked.is_empty() || urgency == Urgency::Now {
+            self.unchecked = self.files().map(|seen| seen.path.clone()).collect();
         }
-        let (started, allowed) = (Instant::now(), (self.stepped.elapsed() / ROUND_SHARE).min(ROUND_STEP));
+        let (started, allowed) = (Instant::now(), (self.stepped.elapsed() / CHECK_TIME_SHARE).min(CHECK_STEP));
         while (urgency == Urgency::Now || started.elapsed() < allowed)
-            && let Some(path) = self.round.pop()
+            && let Some(path) = self.unchecked.pop()
         {
-            self.look_again(&path);
+            self.check_again(&path);
         }
         self.stepped = Instant::now();
     }
 
     fn report(&mut self) {
-        if !self.reporter.as_ref().is_some_and(Reporter::is_due) {
+        if !self.reporter.as_ref().is_some_and(SkipReporter::is_due) {
             return;
         }
-        let mut tally = Tally::default();
+        let mut counts = SkipCounts::default();
         for seen in self.files() {
             if let Err(reason) = seen.found {
-                tally.add(reason, &seen.path);
+                counts.add(reason, &seen.path);
             }
         }
         if let Some(reporter) = &mut self.reporter {
-            reporter.say(&tally);
+            reporter.say(&counts);
         }
     }
 
     /// Symlinks to directories are not followed. It stops at `most` entries.
-    fn list(&self, path: &Path, most: usize) -> Result<Vec<Listed>> {
+    fn list(&self, path: &Path, most: usize) -> Result<Vec<ListedEntry>> {
         if let Some(only) = &self.only {
-            return Ok(vec![Listed { name: only.into(), inode: 0, is_directory: false }]);
+            return Ok(vec![ListedEntry { name: only.into(), inode: 0, is_directory: false }]);
         }
         let mut reader =
             Dir::new(self.folder.open_at(&Path::new(".").join(path), OFlags::RDONLY | OFlags::DIRECTORY)?)?;
@@ -231,7 +231,7 @@ impl FolderScan {
                 known => known.is_dir(),
             };
             if name != "." && name != ".." && !(is_directory && path.join(name).ends_with("blobs/sha256")) {
-                entries.push(Listed { name: name.to_owned(), inode: entry.ino(), is_directory });
+                entries.push(ListedEntry { name: name.to_owned(), inode: entry.ino(), is_directory });
             }
         }
         Ok(entries)
@@ -239,7 +239,10 @@ impl FolderScan {
 
     /// Adds the directories that are new in it to `pending`.
     fn read_again(&mut self, path: &Path, pending: &mut Vec<PathBuf>) {
-        let mut now = Directory { read_at: self.folder.change_time(path).filter(is_settled), ..Directory::default() };
+        let mut now = ScannedDirectory {
+            read_at: self.folder.change_time(path).filter(is_settled),
+            ..ScannedDirectory::default()
+        };
         let entries = match self.list(path, usize::MAX) {
             Ok(entries) => entries,
             Err(error) if path.as_os_str().is_empty() => return self.failure = Some(error),
@@ -253,7 +256,7 @@ impl FolderScan {
         };
         let mut before = self.directories.remove(path).unwrap_or_default();
         now.files.reserve(before.files.len());
-        for Listed { name, inode, is_directory } in entries {
+        for ListedEntry { name, inode, is_directory } in entries {
             if is_directory {
                 // One that came in with a renamed parent can have the change time of the one that it replaces.
                 if before.subdirectories.remove(&name) != Some(inode) {
@@ -265,7 +268,7 @@ impl FolderScan {
             }
             let seen = match before.files.remove(&name) {
                 Some(seen) if seen.inode == inode && self.only.is_none() => seen,
-                earlier => self.look_at(path.join(&name), inode, earlier),
+                earlier => self.check_file(path.join(&name), inode, earlier),
             };
             now.files.insert(name, seen);
         }
@@ -282,27 +285,27 @@ impl FolderScan {
         }
     }
 
-    fn look_again(&mut self, path: &Path) {
+    fn check_again(&mut self, path: &Path) {
         let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else { return };
         let earlier = self.directories.get_mut(parent).and_then(|directory| directory.files.remove_entry(name));
         let Some((name, earlier)) = earlier else { return };
-        let seen = self.look_at(path.to_owned(), earlier.inode, Some(earlier));
+        let seen = self.check_file(path.to_owned(), earlier.inode, Some(earlier));
         self.directories.get_mut(parent).expect("it was just found").files.insert(name, seen);
     }
 
     /// `seen` has come or gone.
-    fn note_change(&mut self, seen: &Seen) {
+    fn note_change(&mut self, seen: &ScannedFile) {
         self.changed |= seen.found.is_ok();
         if let Some(reporter) = self.reporter.as_mut().filter(|_| seen.found.is_err()) {
             reporter.outdated = true;
         }
     }
 
-    fn look_at(&mut self, path: PathBuf, inode: u64, earlier: Option<Seen>) -> Seen {
+    fn check_file(&mut self, path: PathBuf, inode: u64, earlier: Option<ScannedFile>) -> ScannedFile {
         let identity = self.folder.identity(&path);
         let earlier = match earlier {
             Some(seen) if seen.identity.is_some() && seen.identity == identity.clone().ok() => {
-                return Seen { inode, ..seen };
+                return ScannedFile { inode, ..seen };
             }
             other => other,
         };
@@ -315,14 +318,14 @@ impl FolderScan {
             Ok((identity, found)) => (Some(identity), found),
             // A dangling link, a special file, or one that changed just now.
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Refused | ErrorKind::Damaged) => {
-                (None, Err(Reason::NotRegular))
+                (None, Err(SkipReason::NotRegular))
             }
             Err(error) => {
                 warn_once(error.within(escaped_path(&path)));
-                (None, Err(Reason::Unreadable))
+                (None, Err(SkipReason::Unreadable))
             }
         };
-        let seen = Seen { path, inode, identity, found };
+        let seen = ScannedFile { path, inode, identity, found };
         if earlier
             .as_ref()
             .is_none_or(|earlier| earlier.found.is_ok() || earlier.found.as_ref().err() != seen.found.as_ref().err())
@@ -335,18 +338,18 @@ impl FolderScan {
         seen
     }
 
-    fn recognise(&self, path: &Path, identity: Identity) -> Result<std::result::Result<Arc<Item>, Reason>> {
+    fn recognise(&self, path: &Path, identity: Identity) -> Result<std::result::Result<Arc<Item>, SkipReason>> {
         let file = Arc::new(self.folder.file_as(path, identity));
         let head = Content::from(file.clone()).head(HEAD_BYTES).context("cannot read it")?;
         let name = path.as_os_str().as_bytes();
         let name = match Kind::of(&head) {
-            Kind::File if Compression::of(&head).is_some() => return Ok(Err(Reason::Compressed)),
-            Kind::File => return Ok(Err(Reason::Unknown)),
+            Kind::File if Compression::of(&head).is_some() => return Ok(Err(SkipReason::Compressed)),
+            Kind::File => return Ok(Err(SkipReason::Unknown)),
             Kind::Wasm if wasm::is_split(&head) => wasm::spliced_name(name),
             _ => name.to_vec(),
         };
-        let place = Place::Loose { file, folder: self.folder.clone(), path: path.to_owned(), verify: self.verify };
-        Ok(Ok(Item::new(name, place, None)))
+        let backing = Backing::Loose { file, folder: self.folder.clone(), path: path.to_owned(), verify: self.verify };
+        Ok(Ok(Item::new(name, backing, None)))
     }
 }
 

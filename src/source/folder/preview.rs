@@ -5,8 +5,8 @@
 use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
 
-use super::FolderScan;
-use super::passed_over::Tally;
+use super::FolderScanner;
+use super::skipped_files::SkipCounts;
 use crate::store::loose::Folder;
 use crate::store::repository::Repository;
 
@@ -19,8 +19,8 @@ pub(crate) fn preview_folder(source: &Path) {
         return;
     }
     let Ok(folder) = Folder::open(source) else { return };
-    let mut scan = FolderScan::new(folder.within_one_mount(), None, false);
-    let (mut tally, mut room, mut pending) = (Tally::default(), ENTRIES, VecDeque::from([PathBuf::new()]));
+    let mut scan = FolderScanner::new(folder.within_one_mount(), None, false);
+    let (mut counts, mut room, mut pending) = (SkipCounts::default(), ENTRIES, VecDeque::from([PathBuf::new()]));
     while room > 0
         && let Some(directory) = pending.pop_front()
     {
@@ -29,12 +29,12 @@ pub(crate) fn preview_folder(source: &Path) {
             let path = directory.join(entry.name);
             if entry.is_directory {
                 pending.push_back(path);
-            } else if let Err(reason) = scan.look_at(path.clone(), entry.inode, None).found {
-                tally.add(reason, &path);
+            } else if let Err(reason) = scan.check_file(path.clone(), entry.inode, None).found {
+                counts.add(reason, &path);
             }
         }
     }
-    if let Some(message) = tally.message() {
-        tally.log(&if room == 0 { format!("at least {message}") } else { message });
+    if let Some(message) = counts.message() {
+        counts.log(&if room == 0 { format!("at least {message}") } else { message });
     }
 }

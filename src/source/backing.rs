@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::address::Whereabouts;
+use super::item_address::StoredAt;
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::Result;
@@ -35,19 +35,19 @@ pub(crate) enum Keeper {
 }
 
 #[derive(Clone)]
-pub(crate) enum Place {
+pub(crate) enum Backing {
     Stream { objects: Objects, id: Result<ObjectId>, keeper: Keeper },
     Loose { file: Arc<LooseFile>, folder: Folder, path: PathBuf, verify: bool },
 }
 
 /// Keeps an item's data readable, whatever happens to its name, until the last copy is dropped.
 #[derive(Clone, Default)]
-pub(crate) struct Hold {
+pub(crate) struct ItemGuard {
     _pin: Option<Arc<Pin>>,
     loose: Option<Arc<LooseFile>>,
 }
 
-impl Hold {
+impl ItemGuard {
     fn of_pin(pin: Pin) -> Self {
         Self { _pin: Some(Arc::new(pin)), loose: None }
     }
@@ -73,7 +73,7 @@ pub(crate) enum Opened<'i> {
     Loose { content: Content, folder: &'i Folder, path: &'i Path, verify: bool },
 }
 
-impl Place {
+impl Backing {
     /// Differs whenever the content may.
     pub(super) fn version(&self) -> Vec<u8> {
         match self {
@@ -92,39 +92,39 @@ impl Place {
         }
     }
 
-    pub(super) fn whereabouts(&self) -> Whereabouts {
+    pub(super) fn stored_at(&self) -> StoredAt {
         match self {
-            Self::Stream { id: Err(error), .. } => Whereabouts::Lost(error.to_string()),
+            Self::Stream { id: Err(error), .. } => StoredAt::Lost(error.to_string()),
             Self::Stream { id: Ok(id), objects, .. } => {
-                Whereabouts::Stream { id: *id, map: objects.revision().try_into().ok().map(Sha256Digest) }
+                StoredAt::Stream { id: *id, map: objects.revision().try_into().ok().map(Sha256Digest) }
             }
             Self::Loose { file, path, .. } => {
-                Whereabouts::Loose { path: path.as_os_str().as_encoded_bytes().to_vec(), identity: *file.identity() }
+                StoredAt::Loose { path: path.as_os_str().as_encoded_bytes().to_vec(), identity: *file.identity() }
             }
         }
     }
 
     /// `None` if the name is gone already.
-    pub(super) fn hold(&self) -> Option<Hold> {
+    pub(super) fn guard(&self) -> Option<ItemGuard> {
         match self {
             Self::Stream { id: Ok(id), keeper: Keeper::Ref(Anchor { repository, link, target }), .. } => {
                 if *target == Some(*id) {
-                    return pin_named(repository, link.clone(), *id).map(Hold::of_pin);
+                    return pin_named(repository, link.clone(), *id).map(ItemGuard::of_pin);
                 }
                 // A layer, under the ref of its image. The pin comes first here too.
                 let pin = repository.pins().pin(id);
-                (repository.resolve(link).ok() == *target).then(|| Hold::of_pin(pin))
+                (repository.resolve(link).ok() == *target).then(|| ItemGuard::of_pin(pin))
             }
-            Self::Stream { .. } => Some(self.hold_again(None)),
+            Self::Stream { .. } => Some(self.guard_again(None)),
             Self::Loose { file, folder, path, .. } => {
-                let hold = self.hold_again(None);
-                folder.identity(path).is_ok_and(|now| now == *file.identity()).then_some(hold)
+                let guard = self.guard_again(None);
+                folder.identity(path).is_ok_and(|now| now == *file.identity()).then_some(guard)
             }
         }
     }
 
     /// `name` is that of a ref that may still keep it, which makes the pin cheaper.
-    pub(super) fn hold_again(&self, name: Option<&[u8]>) -> Hold {
+    pub(super) fn guard_again(&self, name: Option<&[u8]>) -> ItemGuard {
         match self {
             Self::Stream {
                 id: Ok(id),
@@ -133,26 +133,26 @@ impl Place {
             } => {
                 let named =
                     name.and_then(|name| pin_named(repository, Path::new(REFS).join(OsStr::from_bytes(name)), *id));
-                Hold::of_pin(named.unwrap_or_else(|| repository.pins().pin(id)))
+                ItemGuard::of_pin(named.unwrap_or_else(|| repository.pins().pin(id)))
             }
-            Self::Stream { .. } => Hold::default(),
+            Self::Stream { .. } => ItemGuard::default(),
             Self::Loose { file, .. } => {
                 // Only an open file can be read after it is removed. One that cannot be opened fails its reads.
                 let _ = file.descriptor();
-                Hold { _pin: None, loose: Some(file.clone()) }
+                ItemGuard { _pin: None, loose: Some(file.clone()) }
             }
         }
     }
 
     /// The same place, with nothing that depends on a ref.
     pub(super) fn without_ref(&self) -> Self {
-        let mut place = self.clone();
-        if let Self::Stream { keeper, .. } = &mut place
+        let mut backing = self.clone();
+        if let Self::Stream { keeper, .. } = &mut backing
             && let Keeper::Ref(anchor) = keeper
         {
             *keeper = Keeper::Pin(anchor.repository.clone());
         }
-        place
+        backing
     }
 
     pub(super) fn open(&self) -> Result<Opened<'_>> {

@@ -16,17 +16,17 @@ use crate::text::escape::escaped_path;
 
 /// A later release reads this when it takes over a mount.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Site {
+pub(crate) struct SourceAddress {
     /// Absolute, or a URL with its credentials.
     pub(crate) path: OsString,
     /// Where the source's directory was. For a single file, that is the folder that holds it.
     directory: OsString,
-    kind: SiteKind,
+    kind: SourceKind,
 }
 
 #[derive(PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-enum SiteKind {
+enum SourceKind {
     Repository,
     Folder,
     /// With the file's name.
@@ -34,9 +34,9 @@ enum SiteKind {
     Url,
 }
 
-impl Site {
+impl SourceAddress {
     pub(crate) fn is_url(&self) -> bool {
-        self.kind == SiteKind::Url
+        self.kind == SourceKind::Url
     }
 
     /// Of a local source.
@@ -46,7 +46,7 @@ impl Site {
 }
 
 /// Where an open directory is now. Asking touches no path, and so no mount that covers it.
-fn whereabouts(directory: BorrowedFd) -> Result<PathBuf> {
+fn current_path(directory: BorrowedFd) -> Result<PathBuf> {
     Ok(std::fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd()))?)
 }
 
@@ -61,16 +61,16 @@ impl Source {
     }
 
     /// `location` is what it has just been opened from.
-    pub(crate) fn site(&self, location: &Path) -> Result<Site> {
+    pub(crate) fn address(&self, location: &Path) -> Result<SourceAddress> {
         let Some(directory) = self.directory() else {
-            return Ok(Site { path: location.into(), directory: OsString::new(), kind: SiteKind::Url });
+            return Ok(SourceAddress { path: location.into(), directory: OsString::new(), kind: SourceKind::Url });
         };
         let kind = match (&self.location, location.file_name()) {
-            (Location::Repository(_), _) => SiteKind::Repository,
-            (_, Some(name)) if !location.is_dir() => SiteKind::File(name.into()),
-            _ => SiteKind::Folder,
+            (Location::Repository(_), _) => SourceKind::Repository,
+            (_, Some(name)) if !location.is_dir() => SourceKind::File(name.into()),
+            _ => SourceKind::Folder,
         };
-        Ok(Site { path: location.canonicalize()?.into(), directory: whereabouts(directory)?.into(), kind })
+        Ok(SourceAddress { path: location.canonicalize()?.into(), directory: current_path(directory)?.into(), kind })
     }
 
     /// Of the repository that stands beside a file or folder, if one does.
@@ -81,38 +81,39 @@ impl Source {
 
     /// Reads no name. The descriptors are the earlier source's [`Self::directory`] and [`Self::imported_directory`].
     pub(crate) fn reopen(
-        site: &Site,
+        address: &SourceAddress,
         directory: Option<File>,
         imported: Option<File>,
         options: &SourceOptions,
     ) -> Result<Self> {
-        if site.is_url() {
-            return super::remote::reopen(&site.path.to_string_lossy(), options);
+        if address.is_url() {
+            return super::remote::reopen(&address.path.to_string_lossy(), options);
         }
         let directory =
-            OwnedFd::from(directory.ok_or_else(|| error!(NotFound, "{}: it is open no more", site.shown()))?);
+            OwnedFd::from(directory.ok_or_else(|| error!(NotFound, "{}: it is open no more", address.shown()))?);
         let imported = match (imported, &options.imported) {
             (Some(directory), Some(path)) => Repository::reopen(directory.as_fd(), path)?,
             _ => None,
         };
-        Ok(match &site.kind {
-            SiteKind::Repository => match Repository::reopen(directory.as_fd(), Path::new(&site.path))? {
+        Ok(match &address.kind {
+            SourceKind::Repository => match Repository::reopen(directory.as_fd(), Path::new(&address.path))? {
                 Some(repository) => Self::of_repository(repository, options),
                 // It has been deleted. The mount stays, with nothing in it, until it is made again.
                 None => Self::of_folder(Folder::from(directory), Some(STREAMS.into()), None, options),
             },
-            SiteKind::File(name) => Self::of_folder(Folder::from(directory), Some(name.into()), imported, options),
+            SourceKind::File(name) => Self::of_folder(Folder::from(directory), Some(name.into()), imported, options),
             _ => Self::of_folder(Folder::from(directory).within_one_mount(), None, imported, options),
         })
     }
 
     /// The directory that has taken the place of ours, which was deleted. An error says that ours
     /// is no longer where it was, and that nothing has to be done about it yet.
-    pub(crate) fn replacement(&self, site: &Site) -> Result<Option<File>> {
+    pub(crate) fn replacement(&self, address: &SourceAddress) -> Result<Option<File>> {
         let Some(ours) = self.directory() else { return Ok(None) };
-        let (now, path) = (whereabouts(ours)?, Path::new(&site.directory));
+        let (now, path) = (current_path(ours)?, Path::new(&address.directory));
         if now == path {
-            let was_emptied = site.kind == SiteKind::Repository && !matches!(self.location, Location::Repository(_));
+            let was_emptied =
+                address.kind == SourceKind::Repository && !matches!(self.location, Location::Repository(_));
             let is_back = was_emptied && Repository::reopen(ours, path)?.is_some();
             return Ok(is_back.then(|| ours.try_clone_to_owned()).transpose()?.map(File::from));
         }
@@ -120,13 +121,14 @@ impl Source {
             bail!(
                 NotFound,
                 "{} has been moved to {}, which the mount goes on showing",
-                site.shown(),
+                address.shown(),
                 escaped_path(&now)
             );
         }
         let is_back = path.is_dir()
-            && (site.kind != SiteKind::Repository || path.join(STREAMS).is_dir() && Repository::open(path).is_ok());
-        ensure!(is_back, NotFound, "{} has been deleted; the mount will follow if it is made again", site.shown());
+            && (address.kind != SourceKind::Repository
+                || path.join(STREAMS).is_dir() && Repository::open(path).is_ok());
+        ensure!(is_back, NotFound, "{} has been deleted; the mount will follow if it is made again", address.shown());
         Ok(Some(File::open(path)?))
     }
 }

@@ -9,17 +9,18 @@ use crate::store::ObjectId;
 use crate::store::loose::Identity;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Address {
+pub(crate) struct ItemAddress {
     #[serde(with = "crate::text::byte_string")]
     pub(crate) name: Vec<u8>,
     pub(super) mtime: i64,
     pub(super) is_layer: bool,
-    pub(super) whereabouts: Whereabouts,
+    #[serde(rename = "whereabouts")]
+    pub(super) stored_at: StoredAt,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum Whereabouts {
+pub(super) enum StoredAt {
     /// With a map, it is in a pushed store, from which nothing is ever deleted.
     Stream { id: ObjectId, map: Option<Sha256Digest> },
     Loose {
@@ -31,16 +32,16 @@ pub(super) enum Whereabouts {
     Lost(String),
 }
 
-impl Address {
+impl ItemAddress {
     /// Of a layer that is a stream in a local repository.
     pub(crate) fn of_layer(name: Vec<u8>, id: ObjectId) -> Self {
-        Self { name, mtime: 0, is_layer: true, whereabouts: Whereabouts::Stream { id, map: None } }
+        Self { name, mtime: 0, is_layer: true, stored_at: StoredAt::Stream { id, map: None } }
     }
 
     /// `None` unless it is in a store.
     pub(crate) fn stream(&self) -> Option<ObjectId> {
-        match self.whereabouts {
-            Whereabouts::Stream { id, .. } => Some(id),
+        match self.stored_at {
+            StoredAt::Stream { id, .. } => Some(id),
             _ => None,
         }
     }

@@ -15,7 +15,7 @@ pub(crate) enum Urgency {
     Now,
 }
 
-pub(super) trait Origin: Send {
+pub(super) trait ItemScanner: Send {
     fn may_have_changed(&mut self, urgency: Urgency) -> bool;
 
     /// The items that it has now. Those that have not changed are the ones in `previous`.
@@ -29,7 +29,7 @@ pub(super) fn reuse(previous: &Items, item: Arc<Item>) -> (Vec<u8>, Arc<Item>) {
 }
 
 /// Two origins as one. Where both have a name, the first's counts.
-impl<A: Origin, B: Origin> Origin for (A, B) {
+impl<A: ItemScanner, B: ItemScanner> ItemScanner for (A, B) {
     fn may_have_changed(&mut self, urgency: Urgency) -> bool {
         self.0.may_have_changed(urgency) || self.1.may_have_changed(urgency)
     }

@@ -10,14 +10,14 @@ use crate::text::escape::escaped_path;
 const PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Reason {
+pub(super) enum SkipReason {
     Compressed,
     Unknown,
     NotRegular,
     Unreadable,
 }
 
-impl Reason {
+impl SkipReason {
     fn text(self) -> &'static str {
         match self {
             Self::Compressed => "compressed (give one as the source, or import it)",
@@ -30,10 +30,10 @@ impl Reason {
 
 /// For each reason, a count and the first path.
 #[derive(Default)]
-pub(super) struct Tally(BTreeMap<Reason, (usize, PathBuf)>);
+pub(super) struct SkipCounts(BTreeMap<SkipReason, (usize, PathBuf)>);
 
-impl Tally {
-    pub(super) fn add(&mut self, reason: Reason, path: &Path) {
+impl SkipCounts {
+    pub(super) fn add(&mut self, reason: SkipReason, path: &Path) {
         let (count, first) = self.0.entry(reason).or_insert_with(|| (0, path.to_owned()));
         *count += 1;
         if path.as_os_str() < first.as_os_str() {
@@ -43,7 +43,7 @@ impl Tally {
 
     pub(super) fn log(&self, message: &str) {
         // The user may well have meant a compressed file to be shown.
-        if self.0.contains_key(&Reason::Compressed) {
+        if self.0.contains_key(&SkipReason::Compressed) {
             tracing::warn!("{message}");
         } else {
             tracing::info!("{message}");
@@ -51,7 +51,7 @@ impl Tally {
     }
 
     pub(super) fn message(&self) -> Option<String> {
-        let describe = |(reason, (count, first)): (&Reason, &(usize, PathBuf))| match count {
+        let describe = |(reason, (count, first)): (&SkipReason, &(usize, PathBuf))| match count {
             1 => format!("{} is {}", escaped_path(first), reason.text()),
             _ => format!("{} and {} more are {}", escaped_path(first), count - 1, reason.text()),
         };
@@ -66,24 +66,24 @@ impl Tally {
 
 /// Remembers what has been said.
 #[derive(Default)]
-pub(super) struct Reporter {
+pub(super) struct SkipReporter {
     said: Option<(Instant, String)>,
     /// The files have changed since they were last counted.
     pub(super) outdated: bool,
 }
 
-impl Reporter {
+impl SkipReporter {
     pub(super) fn is_due(&self) -> bool {
         self.outdated && self.said.as_ref().is_none_or(|(time, _)| time.elapsed() >= PAUSE)
     }
 
-    pub(super) fn say(&mut self, tally: &Tally) {
+    pub(super) fn say(&mut self, counts: &SkipCounts) {
         self.outdated = false;
-        let Some(message) = tally.message() else { return };
+        let Some(message) = counts.message() else { return };
         if self.said.as_ref().is_some_and(|(_, earlier)| *earlier == message) {
             return;
         }
-        tally.log(&message);
+        counts.log(&message);
         self.said = Some((Instant::now(), message));
     }
 }
