@@ -1,4 +1,4 @@
-//! Where an item's bytes are kept: in a store as a stream, or in a folder as a file.
+//! Where an open item's bytes are: in a store as a stream, or in a folder as a file.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -16,28 +16,22 @@ use crate::store::pins::Pin;
 use crate::store::repository::{REFS, Repository};
 use crate::store::{ObjectId, Objects};
 
-/// The ref that keeps a stream in a local repository.
 #[derive(Clone)]
-pub(crate) struct Anchor {
-    pub(crate) repository: Arc<Repository>,
-    pub(crate) link: PathBuf,
-    pub(super) target: Option<ObjectId>,
-}
-
-/// What keeps a stream from gc.
-#[derive(Clone)]
-pub(crate) enum Keeper {
-    Ref(Anchor),
-    /// It was opened by its address, and has only what its reader pins.
-    Pin(Arc<Repository>),
-    /// Nothing is ever deleted from a pushed store.
-    Server,
-}
-
-#[derive(Clone)]
-pub(crate) enum Backing {
-    Stream { objects: Objects, id: Result<ObjectId>, keeper: Keeper },
-    Loose { file: Arc<LooseFile>, folder: Folder, path: PathBuf, verify: bool },
+pub(super) enum Backing {
+    Stream {
+        objects: Objects,
+        id: Result<ObjectId>,
+        /// A pushed store has none, and nothing is ever deleted from it.
+        repository: Option<Arc<Repository>>,
+        /// The ref that keeps the stream from gc, and what it led to. For a layer, that is its image.
+        found_by: Option<(PathBuf, Option<ObjectId>)>,
+    },
+    Loose {
+        file: Arc<LooseFile>,
+        folder: Folder,
+        path: PathBuf,
+        verify: bool,
+    },
 }
 
 /// Keeps an item's data readable, whatever happens to its name, until the last copy is dropped.
@@ -52,13 +46,13 @@ impl ItemGuard {
         Self { _pin: Some(Arc::new(pin)), loose: None }
     }
 
-    /// Of a loose file. A copy of it holds the file for another process.
+    /// Returns the descriptor of a loose file. A copy of it keeps the file for another process.
     pub(crate) fn descriptor(&self) -> Option<Arc<File>> {
         self.loose.as_ref()?.descriptor().ok()
     }
 }
 
-/// Pins a stream that the ref at `link` should lead to. `None` if it no longer does.
+/// Pins a stream that the ref at `link` should lead to. Returns `None` if it no longer does.
 fn pin_named(repository: &Arc<Repository>, link: PathBuf, stream: ObjectId) -> Option<Pin> {
     let in_repository = repository.clone();
     let is_named = Arc::new(move || in_repository.resolve(&link).is_ok_and(|found| found == stream));
@@ -74,7 +68,12 @@ pub(crate) enum Opened<'i> {
 }
 
 impl Backing {
-    /// Differs whenever the content may.
+    /// Makes the backing of a stream that was found without a ref.
+    pub(super) fn stream(objects: Objects, id: Result<ObjectId>, repository: Option<Arc<Repository>>) -> Self {
+        Self::Stream { objects, id, repository, found_by: None }
+    }
+
+    /// Returns bytes that differ whenever the content may.
     pub(super) fn version(&self) -> Vec<u8> {
         match self {
             Self::Stream { id, objects, .. } => {
@@ -86,7 +85,9 @@ impl Backing {
 
     pub(super) fn mtime(&self) -> i64 {
         match self {
-            Self::Stream { keeper: Keeper::Ref(anchor), .. } => anchor.repository.link_mtime(&anchor.link).unwrap_or(0),
+            Self::Stream { repository: Some(repository), found_by: Some((link, _)), .. } => {
+                repository.link_mtime(link).unwrap_or(0)
+            }
             Self::Stream { .. } => 0,
             Self::Loose { file, .. } => file.identity().modified.0,
         }
@@ -104,14 +105,14 @@ impl Backing {
         }
     }
 
-    /// `None` if the name is gone already.
+    /// Returns `None` if the name is gone already.
     pub(super) fn guard(&self) -> Option<ItemGuard> {
         match self {
-            Self::Stream { id: Ok(id), keeper: Keeper::Ref(Anchor { repository, link, target }), .. } => {
+            Self::Stream { id: Ok(id), repository: Some(repository), found_by: Some((link, target)), .. } => {
                 if *target == Some(*id) {
                     return pin_named(repository, link.clone(), *id).map(ItemGuard::of_pin);
                 }
-                // A layer, under the ref of its image. The pin comes first here too.
+                // This is a layer, under the ref of its image. The pin comes first here too.
                 let pin = repository.pins().pin(id);
                 (repository.resolve(link).ok() == *target).then(|| ItemGuard::of_pin(pin))
             }
@@ -123,14 +124,10 @@ impl Backing {
         }
     }
 
-    /// `name` is that of a ref that may still keep it, which makes the pin cheaper.
+    /// `name` is that of a ref that may still keep the stream, which makes the pin cheaper.
     pub(super) fn guard_again(&self, name: Option<&[u8]>) -> ItemGuard {
         match self {
-            Self::Stream {
-                id: Ok(id),
-                keeper: Keeper::Pin(repository) | Keeper::Ref(Anchor { repository, .. }),
-                ..
-            } => {
+            Self::Stream { id: Ok(id), repository: Some(repository), .. } => {
                 let named =
                     name.and_then(|name| pin_named(repository, Path::new(REFS).join(OsStr::from_bytes(name)), *id));
                 ItemGuard::of_pin(named.unwrap_or_else(|| repository.pins().pin(id)))
@@ -144,13 +141,11 @@ impl Backing {
         }
     }
 
-    /// The same place, with nothing that depends on a ref.
+    /// Returns the same backing, with nothing that depends on a ref.
     pub(super) fn without_ref(&self) -> Self {
         let mut backing = self.clone();
-        if let Self::Stream { keeper, .. } = &mut backing
-            && let Keeper::Ref(anchor) = keeper
-        {
-            *keeper = Keeper::Pin(anchor.repository.clone());
+        if let Self::Stream { found_by, .. } = &mut backing {
+            *found_by = None;
         }
         backing
     }
@@ -166,7 +161,7 @@ impl Backing {
 }
 
 impl Opened<'_> {
-    /// What is stored: for Wasm, a recipe or a split form.
+    /// Returns what is stored, which for Wasm is a recipe or a split form.
     pub(crate) fn content(&self) -> Result<Content> {
         match self {
             Self::Stream(_, stream) => stream.content(),

@@ -1,10 +1,11 @@
 //! One named thing in a source, wherever it is kept and whatever its kind.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::attachment::Attachments;
-use super::backing::{Anchor, Backing, ItemGuard, Keeper, Opened};
+use super::backing::{Backing, ItemGuard, Opened};
 use super::item_address::ItemAddress;
 use super::kinds;
 use super::summary::{LayerSummary, Summary};
@@ -21,7 +22,7 @@ pub(crate) type Items = BTreeMap<Vec<u8>, Arc<Item>>;
 pub(crate) struct Item {
     /// As under `files/`; for an image, its ref.
     pub(crate) name: Vec<u8>,
-    pub(crate) backing: Backing,
+    backing: Backing,
     pub(crate) attachments: Attachments,
     /// It is a layer of an image, and no tar that was imported by itself.
     pub(crate) is_layer: bool,
@@ -75,17 +76,14 @@ impl Item {
 
     /// `None` unless it is in a local repository.
     pub(crate) fn repository(&self) -> Option<&Arc<Repository>> {
-        match &self.backing {
-            Backing::Stream { keeper: Keeper::Ref(Anchor { repository, .. }) | Keeper::Pin(repository), .. } => {
-                Some(repository)
-            }
-            _ => None,
-        }
+        let Backing::Stream { repository, .. } = &self.backing else { return None };
+        repository.as_ref()
     }
 
-    pub(crate) fn anchor(&self) -> Option<&Anchor> {
-        let Backing::Stream { keeper: Keeper::Ref(anchor), .. } = &self.backing else { return None };
-        Some(anchor)
+    /// Returns the path, within its repository, of the ref that the item was found by.
+    pub(crate) fn ref_link(&self) -> Option<&Path> {
+        let Backing::Stream { found_by: Some((link, _)), .. } = &self.backing else { return None };
+        Some(link)
     }
 
     /// `None` if the name is gone already.
@@ -126,10 +124,15 @@ impl Item {
 
     /// An image's layers, as items of their own.
     pub(crate) fn layers(&self) -> Result<Vec<Arc<Self>>> {
-        let Backing::Stream { objects, keeper, .. } = &self.backing else { return Ok(Vec::new()) };
+        let Backing::Stream { objects, repository, found_by, .. } = &self.backing else { return Ok(Vec::new()) };
         let image = self.summary()?;
         let item = |layer: &LayerSummary| {
-            let backing = Backing::Stream { objects: objects.clone(), id: Ok(layer.stream), keeper: keeper.clone() };
+            let backing = Backing::Stream {
+                objects: objects.clone(),
+                id: Ok(layer.stream),
+                repository: repository.clone(),
+                found_by: found_by.clone(),
+            };
             let declared = layer.size.map(|size| Summary::new(Kind::Tar, size, image.mtime));
             Arc::new(Self {
                 is_layer: true,

@@ -54,14 +54,6 @@ use stores::Stores;
 /// A repository, a folder, a file or a URL, with the paths that a mount of it has.
 pub struct Source {
     pub(crate) catalog: Arc<Catalog>,
-    pub(crate) location: Location,
-}
-
-pub(crate) enum Location {
-    Repository(Arc<Repository>),
-    Loose(Folder),
-    /// Without credentials.
-    Remote(String),
 }
 
 fn objects_of(repository: &Repository, options: &SourceOptions) -> Objects {
@@ -110,8 +102,7 @@ impl Source {
     pub(crate) fn of_repository(repository: Arc<Repository>, options: &SourceOptions) -> Self {
         let objects = objects_of(&repository, options);
         let stores = Stores { repository: Some((repository.clone(), objects.clone())), ..Stores::new(options) };
-        let catalog = Catalog::new(RefScanner::new(repository.clone(), objects), stores);
-        Self { catalog, location: Location::Repository(repository) }
+        Self { catalog: Catalog::new(RefScanner::new(repository, objects), stores) }
     }
 
     /// With `only`, the source is that one file of the folder.
@@ -122,7 +113,7 @@ impl Source {
         options: &SourceOptions,
     ) -> Self {
         let scan = FolderScanner::new(folder.clone(), only, options.verify);
-        let mut stores = Stores { folder: Some(folder.clone()), ..Stores::new(options) };
+        let mut stores = Stores { folder: Some(folder), ..Stores::new(options) };
         let catalog = match imported {
             None => Catalog::new(scan, stores),
             Some(repository) => {
@@ -131,7 +122,7 @@ impl Source {
                 Catalog::new((scan.silently(), RefScanner::new(repository, objects)), stores)
             }
         };
-        Self { catalog, location: Location::Loose(folder) }
+        Self { catalog }
     }
 
     /// Takes in what was imported, replaced or removed since the names were read.
@@ -139,16 +130,27 @@ impl Source {
         self.catalog.refresh(Urgency::Now).map(drop)
     }
 
-    /// Bytes and files in use, for `df`. It reads no item: a local source reports its disk.
+    /// Returns the repository, if the source is one. The imported copy of a file or folder does not count.
+    pub(crate) fn as_repository(&self) -> Option<&Arc<Repository>> {
+        self.catalog.stores.repository().filter(|_| !self.is_loose())
+    }
+
+    /// Says whether the source is a file or a plain folder.
+    pub(crate) fn is_loose(&self) -> bool {
+        self.catalog.stores.folder.is_some()
+    }
+
+    /// Returns the URL without credentials, if the source is a pushed store.
+    pub(crate) fn url(&self) -> Option<&str> {
+        self.catalog.stores.url.as_deref()
+    }
+
+    /// Returns the bytes and files in use, for `df`. It reads no item: a local source reports its disk.
     pub(crate) fn usage(&self) -> (u64, u64) {
-        let disk = match &self.location {
-            Location::Repository(repository) => rustix::fs::fstatvfs(repository.directory()),
-            Location::Loose(folder) => rustix::fs::fstatvfs(folder.directory()),
-            Location::Remote(_) => {
-                let Ok(snapshot) = self.catalog.snapshot() else { return (0, 0) };
-                let sizes = snapshot.all.values().filter_map(|item| Some(item.declared.as_ref()?.size));
-                return (sizes.fold(0, u64::saturating_add), snapshot.all.len() as u64);
-            }
+        let Some(disk) = self.directory().map(rustix::fs::fstatvfs) else {
+            let Ok(snapshot) = self.catalog.snapshot() else { return (0, 0) };
+            let sizes = snapshot.all.values().filter_map(|item| Some(item.declared.as_ref()?.size));
+            return (sizes.fold(0, u64::saturating_add), snapshot.all.len() as u64);
         };
         disk.map_or((0, 0), |disk| {
             (disk.f_blocks.saturating_sub(disk.f_bfree) * disk.f_frsize, disk.f_files.saturating_sub(disk.f_ffree))

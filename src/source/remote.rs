@@ -1,11 +1,11 @@
 //! The items of a pushed store: its catalogue.
 
-use super::backing::{Backing, Keeper};
+use super::backing::Backing;
 use super::catalog::Catalog;
 use super::item::{Item, Items};
 use super::scanner::{ItemScanner, Urgency, reuse};
 use super::stores::Stores;
-use super::{Location, Source, SourceOptions};
+use super::{Source, SourceOptions};
 use crate::error::Result;
 use crate::remote::{Remote, Settings};
 
@@ -31,9 +31,13 @@ fn open_remote(url: &str, options: &SourceOptions) -> Result<Remote> {
 }
 
 fn source_of(remote: Remote, options: &SourceOptions) -> Source {
-    let stores =
-        Stores { remote: Some(Box::new(remote.object_opener())), meter: Some(remote.meter()), ..Stores::new(options) };
-    Source { location: Location::Remote(remote.shown_url()), catalog: Catalog::new(remote, stores) }
+    let stores = Stores {
+        remote: Some(Box::new(remote.object_opener())),
+        url: Some(remote.shown_url()),
+        meter: Some(remote.meter()),
+        ..Stores::new(options)
+    };
+    Source { catalog: Catalog::new(remote, stores) }
 }
 
 impl ItemScanner for Remote {
@@ -45,7 +49,7 @@ impl ItemScanner for Remote {
         let items = self.refs()?.into_iter().map(|found| {
             // A kind from a later mpkgfs leaves the item to describe itself.
             let declared = serde_json::from_str(found.summary.get()).ok();
-            let backing = Backing::Stream { objects: found.objects, id: Ok(found.stream), keeper: Keeper::Server };
+            let backing = Backing::stream(found.objects, Ok(found.stream), None);
             let item = Item::new(found.name, backing, declared);
             // A push can change the summary and leave the content as it is.
             let is_described_alike = previous.get(&item.name).is_some_and(|old| old.declared == item.declared);

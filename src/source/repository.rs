@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::backing::{Anchor, Backing, Keeper};
+use super::backing::Backing;
 use super::item::{Item, Items};
 use super::scanner::{ItemScanner, Urgency, reuse};
 use crate::error::Result;
@@ -30,10 +30,9 @@ impl ItemScanner for RefScanner {
         let (refs, stamp) = self.repository.refs()?;
         self.stamp = stamp;
         let items = refs.into_iter().filter(|found| !found.name.starts_with(HELD.as_bytes())).map(|found| {
-            let target = found.stream.clone().ok();
-            let anchor = Anchor { repository: self.repository.clone(), link: found.link, target };
-            let backing =
-                Backing::Stream { objects: self.objects.clone(), id: found.stream, keeper: Keeper::Ref(anchor) };
+            let found_by = Some((found.link, found.stream.clone().ok()));
+            let repository = Some(self.repository.clone());
+            let backing = Backing::Stream { objects: self.objects.clone(), id: found.stream, repository, found_by };
             reuse(previous, Item::new(found.name, backing, None))
         });
         Ok(items.collect())

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::Source;
 use super::options::SourceOptions;
-use super::{Location, Source};
 use crate::error::{Result, bail, ensure, error};
 use crate::store::loose::Folder;
 use crate::store::repository::{Repository, STREAMS};
@@ -53,11 +53,12 @@ fn current_path(directory: BorrowedFd) -> Result<PathBuf> {
 impl Source {
     /// `None` for a URL.
     pub(crate) fn directory(&self) -> Option<BorrowedFd<'_>> {
-        match &self.location {
-            Location::Repository(repository) => Some(repository.directory()),
-            Location::Loose(folder) => Some(folder.directory().as_fd()),
-            Location::Remote(_) => None,
-        }
+        let stores = &self.catalog.stores;
+        stores
+            .folder
+            .as_ref()
+            .map(|folder| folder.directory().as_fd())
+            .or_else(|| Some(stores.repository()?.directory()))
     }
 
     /// `location` is what it has just been opened from.
@@ -65,9 +66,9 @@ impl Source {
         let Some(directory) = self.directory() else {
             return Ok(SourceAddress { path: location.into(), directory: OsString::new(), kind: SourceKind::Url });
         };
-        let kind = match (&self.location, location.file_name()) {
-            (Location::Repository(_), _) => SourceKind::Repository,
-            (_, Some(name)) if !location.is_dir() => SourceKind::File(name.into()),
+        let kind = match location.file_name() {
+            _ if !self.is_loose() => SourceKind::Repository,
+            Some(name) if !location.is_dir() => SourceKind::File(name.into()),
             _ => SourceKind::Folder,
         };
         Ok(SourceAddress { path: location.canonicalize()?.into(), directory: current_path(directory)?.into(), kind })
@@ -75,7 +76,7 @@ impl Source {
 
     /// Of the repository that stands beside a file or folder, if one does.
     pub(crate) fn imported_directory(&self) -> Option<BorrowedFd<'_>> {
-        let imported = self.catalog.stores.repository().filter(|_| matches!(self.location, Location::Loose(_)))?;
+        let imported = self.catalog.stores.repository().filter(|_| self.is_loose())?;
         Some(imported.directory())
     }
 
@@ -112,8 +113,7 @@ impl Source {
         let Some(ours) = self.directory() else { return Ok(None) };
         let (now, path) = (current_path(ours)?, Path::new(&address.directory));
         if now == path {
-            let was_emptied =
-                address.kind == SourceKind::Repository && !matches!(self.location, Location::Repository(_));
+            let was_emptied = address.kind == SourceKind::Repository && self.is_loose();
             let is_back = was_emptied && Repository::reopen(ours, path)?.is_some();
             return Ok(is_back.then(|| ours.try_clone_to_owned()).transpose()?.map(File::from));
         }

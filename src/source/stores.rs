@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::backing::{Backing, Keeper};
+use super::backing::Backing;
 use super::item::Item;
 use super::item_address::{ItemAddress, StoredAt};
 use super::options::SourceOptions;
@@ -22,6 +22,8 @@ pub(super) type RemoteObjects = Box<dyn Fn(&ObjectId, Sha256Digest) -> Objects +
 pub(crate) struct Stores {
     pub(super) repository: Option<(Arc<Repository>, Objects)>,
     pub(super) remote: Option<RemoteObjects>,
+    /// The URL of a pushed store, without credentials.
+    pub(super) url: Option<String>,
     pub(crate) meter: Option<Arc<dyn Meter>>,
     pub(super) folder: Option<Folder>,
     pub(super) verify: bool,
@@ -34,6 +36,7 @@ impl Stores {
         Self {
             repository: None,
             remote: None,
+            url: None,
             meter: None,
             folder: None,
             verify: options.verify,
@@ -51,15 +54,15 @@ impl Stores {
         let backing = match &address.stored_at {
             StoredAt::Stream { id, map: Some(map) } => {
                 let objects = self.remote.as_ref().ok_or_else(elsewhere)?(id, *map);
-                Backing::Stream { objects, id: Ok(*id), keeper: Keeper::Server }
+                Backing::stream(objects, Ok(*id), None)
             }
             StoredAt::Stream { id, map: None } => {
                 let (repository, objects) = self.repository.clone().ok_or_else(elsewhere)?;
-                Backing::Stream { objects, id: Ok(*id), keeper: Keeper::Pin(repository) }
+                Backing::stream(objects, Ok(*id), Some(repository))
             }
             StoredAt::Lost(cause) => {
                 let (repository, objects) = self.repository.clone().ok_or_else(elsewhere)?;
-                Backing::Stream { objects, id: Err(error!(Damaged, "{cause}")), keeper: Keeper::Pin(repository) }
+                Backing::stream(objects, Err(error!(Damaged, "{cause}")), Some(repository))
             }
             StoredAt::Loose { path, identity } => {
                 let (folder, path) = (self.folder.clone().ok_or_else(elsewhere)?, Path::new(OsStr::from_bytes(path)));
@@ -77,7 +80,7 @@ impl Stores {
     pub(crate) fn item_of_ref(&self, name: &[u8]) -> Result<Arc<Item>> {
         let (repository, objects) = self.repository.clone().ok_or_else(|| error!(NotFound, "it has no refs"))?;
         let id = repository.resolve(&Path::new(REFS).join(OsStr::from_bytes(name)))?;
-        Ok(Item::new(name.to_vec(), Backing::Stream { objects, id: Ok(id), keeper: Keeper::Pin(repository) }, None))
+        Ok(Item::new(name.to_vec(), Backing::stream(objects, Ok(id), Some(repository)), None))
     }
 
     /// The layer `name`, if someone keeps its address. Such a layer is in no listing.

@@ -18,7 +18,7 @@ use crate::error::{Error, Result, ensure, error};
 use crate::formats::splitstream::{ContentType, Stream};
 use crate::formats::{Kind, wasm};
 use crate::report::progress;
-use crate::source::{Item, Location, Source};
+use crate::source::{Item, Source};
 use crate::store::repository::{OBJECTS, Repository, STREAMS};
 use crate::store::{ObjectId, Objects};
 use crate::sys::parallel;
@@ -65,21 +65,18 @@ fn named_stream(item: &Item) -> Option<NamedStream> {
 }
 
 pub(crate) fn fsck(source: &Source, typed: &Path) -> Result<FsckReport> {
-    let repository = match &source.location {
-        Location::Repository(repository) => Some(&**repository),
-        _ => None,
-    };
+    let repository = source.as_repository().map(|repository| &**repository);
     let _lock = repository.map(Repository::lock_shared).transpose()?;
     let (snapshot, known, faults) = (source.catalog.snapshot()?, KnownStreams::of_source(source)?, Faults::default());
     let items: Vec<_> = snapshot.all.values().cloned().collect();
     // A wrong path, or a disk that failed to mount, must not pass for a sound store.
     ensure!(
-        !items.is_empty() || !matches!(source.location, Location::Loose(_)),
+        !items.is_empty() || !source.is_loose(),
         Refused,
         "{}: nothing to check: the folder is not a repository, and holds no tar, Wasm binary or package",
         escaped_path(typed)
     );
-    let threads = if matches!(source.location, Location::Remote(_)) { 8 } else { parallel::cores() };
+    let threads = if source.url().is_some() { 8 } else { parallel::cores() };
 
     let objects = all_objects(&items, repository, &known)?;
     if let Some(repository) = repository {
@@ -192,10 +189,10 @@ fn is_draft(item: &Item) -> bool {
 
 /// The digest in the name of the stream that the item's ref leads to, if that name has one.
 fn named_digest(item: &Item) -> Option<Sha256Digest> {
-    let anchor = item.anchor()?;
-    let target = rustix::fs::readlinkat(anchor.repository.directory(), &anchor.link, Vec::new()).ok()?;
-    let link = if anchor.link.parent() == Some(Path::new(STREAMS)) {
-        &anchor.link
+    let ref_link = item.ref_link()?;
+    let target = rustix::fs::readlinkat(item.repository()?.directory(), ref_link, Vec::new()).ok()?;
+    let link = if ref_link.parent() == Some(Path::new(STREAMS)) {
+        ref_link
     } else {
         Path::new(OsStr::from_bytes(target.as_bytes()))
     };

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use crate::error::Result;
 use crate::formats::splitstream::Stream;
-use crate::source::{Item, Location, Source};
+use crate::source::{Item, Source};
 use crate::store::repository::{Repository, STREAMS};
 use crate::store::{ObjectId, Objects};
 
@@ -20,10 +20,7 @@ impl KnownStreams {
     }
 
     pub(super) fn of_source(source: &Source) -> Result<Self> {
-        match &source.location {
-            Location::Repository(repository) => Self::of_repository(repository),
-            _ => Ok(Self::default()),
-        }
+        source.as_repository().map_or_else(|| Ok(Self::default()), |repository| Self::of_repository(repository))
     }
 
     /// Passes `root` and all that it leads to to `visit`, some more than once.

@@ -80,7 +80,7 @@ pub(crate) fn remove(repository: &Path, paths: &[PathBuf], recursive: bool) -> R
 
     let bar = crate::report::progress::counter("removing", doomed.len());
     for item in bar.wrap_iter(doomed.values()) {
-        repository.remove_ref(&item.anchor().expect("it is in a repository").link)?;
+        repository.remove_ref(item.ref_link().expect("it is in a repository"))?;
     }
     // Without meta.json, a stream that lost its last ref would appear under its own name.
     if repository.stream_format().is_none() {

@@ -65,7 +65,7 @@ pub(crate) fn tag(repository: &Path, old: &Path, new: &OsStr) -> Result<Tagged> 
     let stream = stream_name(&repository, id).with_context(|| escaped_path(old))?;
 
     // Without meta.json, a stream is shown under its own name only while it has no ref.
-    if item.anchor().is_some_and(|anchor| anchor.link.parent() == Some(Path::new(STREAMS))) {
+    if item.ref_link().and_then(Path::parent) == Some(Path::new(STREAMS)) {
         transaction.set_ref(&item.name, &stream)?;
     }
     transaction.set_ref(&name, &stream)?;

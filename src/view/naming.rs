@@ -11,7 +11,7 @@ use super::section::Section;
 use crate::error::{Error, ErrorKind, Result, bail, ensure, error};
 use crate::formats::compression::decompressed_name;
 use crate::formats::oci;
-use crate::source::{Item, Location, Snapshot, Source};
+use crate::source::{Item, Snapshot, Source};
 use crate::store::repository::HELD;
 use crate::text::escape::{escaped, escaped_path, spelled, unspelled};
 
@@ -256,7 +256,7 @@ impl Source {
             _ => return None,
         };
         // The tree of an image in a store may have to be fetched, which a mistyped name is not worth.
-        let is_loose = matches!(self.location, Location::Loose(_));
+        let is_loose = self.is_loose();
         let path = top.join(OsString::from_vec(parts_of(typed).join(&b'/')));
         (is_loose && self.lookup(&path).is_ok()).then_some(path)
     }

@@ -25,7 +25,7 @@ use super::status::ServerStatus;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::{Connection, HandoverState, HolderLink, Service, Startup};
 use crate::report::warn_once;
-use crate::source::{Location, Source, SourceAddress};
+use crate::source::{Source, SourceAddress};
 use crate::sys;
 use crate::view::record;
 use holder_link::HolderChannel;
@@ -138,10 +138,7 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     };
     let (source, is_remote) = (Arc::new(source), address.is_url());
     let mut service_config = setup::service_config(&plan, &source, is_first);
-    let shown = match &source.location {
-        Location::Remote(url) => url.clone(),
-        _ => address.path.to_string_lossy().into_owned(),
-    };
+    let shown = source.url().map_or_else(|| address.path.to_string_lossy().into_owned(), str::to_owned);
     link.send(&ToHolder::Prepared {
         source: shown,
         read_ahead_kb: if is_remote { REMOTE_READ_AHEAD_KB } else { READ_AHEAD_KB },

@@ -12,7 +12,7 @@ use rustix::process::Resource;
 use crate::daemon::mount_config::MountConfig;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::{HolderLink, ServiceConfig};
-use crate::source::{Location, Source, SourceAddress};
+use crate::source::{Source, SourceAddress};
 use crate::store::repository::{OBJECTS, Repository, STREAMS};
 use crate::sys::parallel;
 use crate::view::{FileType, Node, Want};
@@ -29,7 +29,7 @@ const IMPORTED: &str = "imported";
 pub(super) fn open_first(plan: &MountConfig, holder: &dyn HolderLink) -> Result<(Source, SourceAddress, Node)> {
     let source = Source::open_in_place(&plan.source, &plan.source_options())?;
     if plan.options.record {
-        let Location::Repository(repository) = &source.location else {
+        let Some(repository) = source.as_repository() else {
             bail!(Refused, "--record saves into a local repository; record there, and `mpkgfs push` carries it");
         };
         repository.check_writable().context("--record")?;
@@ -81,7 +81,7 @@ fn check_mountpoint(plan: &MountConfig, source: &Source, top: &Node) -> Result<(
         }
         _ => bail!(Refused, "--root must name a directory or a file"),
     }
-    if let Location::Repository(repository) = &source.location {
+    if let Some(repository) = source.as_repository() {
         let inside = |part| repository.path().join(part).canonicalize().is_ok_and(|part| point.starts_with(part));
         ensure!(
             ![OBJECTS, STREAMS, "cache"].into_iter().any(inside),
@@ -107,22 +107,19 @@ fn check_mountpoint(plan: &MountConfig, source: &Source, top: &Node) -> Result<(
 fn passthrough_obstacle(source: &Source, verify: bool) -> Option<&'static str> {
     let privileged = rustix::thread::capabilities(None)
         .is_ok_and(|sets| sets.effective.contains(rustix::thread::CapabilitySet::SYS_ADMIN));
-    match &source.location {
-        Location::Repository(_) if !privileged => Some("it needs CAP_SYS_ADMIN"),
-        Location::Repository(repository) if verify && !repository.is_sealed() => {
+    match source.as_repository() {
+        None => Some("it needs a local repository"),
+        Some(_) if !privileged => Some("it needs CAP_SYS_ADMIN"),
+        Some(repository) if verify && !repository.is_sealed() => {
             Some("without fs-verity in the repository it would serve unchecked bytes; add --verify off to accept that")
         }
-        Location::Repository(_) => None,
-        _ => Some("it needs a local repository"),
+        Some(_) => None,
     }
 }
 
 /// Each thread holds one descriptor at a time, or two with a remote source.
 fn thread_count(source: &Source, asked: Option<usize>) -> usize {
-    let usual = match source.location {
-        Location::Remote(_) => REMOTE_THREADS,
-        _ => (2 * parallel::cores()).clamp(4, 16),
-    };
+    let usual = if source.url().is_some() { REMOTE_THREADS } else { (2 * parallel::cores()).clamp(4, 16) };
     let descriptors = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     asked.unwrap_or(usual).min((descriptors.saturating_sub(20) / 4).max(1) as usize)
 }
@@ -155,7 +152,7 @@ pub(super) fn service_config(plan: &MountConfig, source: &Source, is_first: bool
         passthrough,
         share_inodes: options.share_inodes,
         // From a URL, warming the cache would tie up every thread in reads that wait.
-        warms_cache: is_privileged && !passthrough && !matches!(source.location, Location::Remote(_)),
+        warms_cache: is_privileged && !passthrough && source.url().is_none(),
         uid: options.uid,
         gid: options.gid,
     }

@@ -14,8 +14,7 @@ pub(super) struct Binaries;
 
 /// The digest in the name of the stream that the item's ref leads to, if that is a recipe's name.
 fn named_digest(item: &Item) -> Option<Sha256Digest> {
-    let anchor = item.anchor()?;
-    let target = rustix::fs::readlinkat(anchor.repository.directory(), &anchor.link, Vec::new()).ok()?;
+    let target = rustix::fs::readlinkat(item.repository()?.directory(), item.ref_link()?, Vec::new()).ok()?;
     let name = target.to_str().ok()?.rsplit('/').next()?;
     name.strip_prefix(delta::STREAM_PREFIX)?.parse().ok()
 }
