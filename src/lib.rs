@@ -57,7 +57,7 @@ pub use formats::oci::Platform;
 #[cfg(feature = "miden")]
 pub use formats::package::pack;
 pub use ingest::{ImportOptions, ImportReport, Imported, import, init};
-pub use source::{Source, SourceOptions};
+pub use source::SourceOptions;
 pub use store::transaction::Added;
 pub use store::{HashAlgorithm, StreamFormat};
-pub use view::{FileType, Metadata, Node};
+pub use view::{FileType, Metadata, Node, Source};

@@ -13,10 +13,10 @@ use serde::Serialize;
 
 use crate::error::{Context, Error, Result, ensure};
 use crate::ingest::open::HealingSource;
-use crate::source::Source;
 use crate::sys::atomic::{self, Access, Durability};
 use crate::sys::interrupt::Watch;
 use crate::text::escape::escaped_path;
+use crate::view::Source;
 
 pub(super) const STANDARD_OUTPUT: &str = "standard output";
 

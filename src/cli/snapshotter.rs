@@ -13,7 +13,7 @@ use super::source::{SourceArguments, Switch};
 use crate::error::Result;
 use crate::snapshotter::register::{Target, register};
 use crate::snapshotter::{self, Options};
-use crate::source::Source;
+use crate::view::Source;
 
 #[derive(Subcommand)]
 pub(super) enum Command {

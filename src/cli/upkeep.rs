@@ -12,7 +12,7 @@ use super::output::{Output, counted, finish};
 use super::source::{SourceArguments, check_repository_first};
 use crate::error::Result;
 use crate::ingest::cache::CopyCheck;
-use crate::source::{Source, SourceOptions};
+use crate::source::SourceOptions;
 use crate::text::escape::escaped;
 use crate::upkeep::details::Resolved;
 use crate::upkeep::fsck::{self, FsckReport};
@@ -20,7 +20,7 @@ use crate::upkeep::gc::{self, GcReport};
 use crate::upkeep::info::{self, ItemInfo, StoreInfo};
 use crate::upkeep::remove;
 use crate::upkeep::tag::{self, Tagged};
-use crate::view::{Effort, Want};
+use crate::view::{Effort, Source, Want};
 
 #[derive(Subcommand)]
 pub(super) enum Command {

@@ -399,7 +399,7 @@ impl fuser::Filesystem for Filesystem {
         if !self.state.holder.is_alive() {
             return reply.error(Errno::ENOTCONN);
         }
-        let (bytes, files) = self.state.source.usage();
+        let (bytes, files) = self.state.source.catalog.usage();
         reply.statfs(
             bytes.div_ceil(BLOCK.into()).max(1),
             0,

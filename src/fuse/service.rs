@@ -25,9 +25,8 @@ use super::{
     Audience, HolderLink, LIST_THREAD, PUSH_THREAD, RETIRE_THREAD, ServiceConfig, WATCH_THREAD, change_watcher,
 };
 use crate::error::{Context, Result, error};
-use crate::source::Source;
 use crate::store::ObjectId;
-use crate::view::{Node, record};
+use crate::view::{Node, Source, record};
 
 /// A message to the kernel can wait for a read, and the read for a slow remote store.
 const NOTIFIER_TIMEOUT: Duration = Duration::from_secs(20);

@@ -10,7 +10,7 @@ use super::passthrough::Passthrough;
 use super::prefetch::{CacheWarmer, DirectoryPrefetcher, FilePrefetcher};
 use super::workers::RequestTracker;
 use super::{HolderLink, ServiceConfig};
-use crate::source::Source;
+use crate::view::Source;
 
 pub(super) struct ServiceState {
     pub(super) source: Arc<Source>,

@@ -7,7 +7,8 @@ use rustix::fs::FlockOperation;
 
 use super::cache::{CachedImport, CopyCheck, ImportReason};
 use crate::error::{Context, ErrorKind, Result};
-use crate::source::{Source, SourceOptions};
+use crate::source::SourceOptions;
+use crate::view::Source;
 
 impl Source {
     /// Opens a path, which is told apart by its content, or an `s3://`, `http://` or `https://` URL.
@@ -21,7 +22,7 @@ impl Source {
         let (options, _copy) = import_if_needed(location, options.clone(), CopyCheck::Size)?;
         let source = Self::open_in_place(location, &options)?;
         // Whatever reads the copy holds this descriptor, and the cache removes no copy that is locked.
-        if let Some(directory) = source.imported_directory() {
+        if let Some(directory) = source.catalog.imported_directory() {
             rustix::fs::flock(directory, FlockOperation::LockShared).at_path(location)?;
         }
         Ok(source)

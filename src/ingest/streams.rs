@@ -15,10 +15,11 @@ use crate::error::Result;
 use crate::formats::delta::Library;
 use crate::formats::oci::{link_to_original, originals_among};
 use crate::formats::splitstream::{ContentType, Link, Stream, StreamWriter};
-use crate::source::{Source, SourceOptions};
+use crate::source::SourceOptions;
 use crate::store::repository::{OBJECTS, Repository, STREAMS};
 use crate::store::transaction::{ObjectWriter, Transaction};
 use crate::store::{ObjectId, Objects, StreamFormat};
+use crate::view::Source;
 
 /// A stream that the repository has, or will have after the commit.
 #[derive(Clone)]

@@ -15,9 +15,10 @@ use crate::error::{Context, Result, bail, ensure, error};
 use crate::formats::splitstream::ContentType;
 use crate::ingest::pull_layer::pull_layer;
 use crate::registry;
-use crate::source::{Item, ItemAddress, Source};
+use crate::source::{Item, ItemAddress};
 use crate::store::repository::Repository;
 use crate::text::escape::escaped;
+use crate::view::Source;
 
 pub(super) struct Layers {
     pub(super) source: Source,

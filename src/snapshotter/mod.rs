@@ -24,8 +24,8 @@ use std::path::PathBuf;
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure};
 use crate::registry;
-use crate::source::Source;
 use crate::text::escape::escaped_path;
+use crate::view::Source;
 use database::Database;
 use holds::Holds;
 use layers::Layers;
@@ -46,7 +46,7 @@ pub(crate) struct Options {
 pub(crate) fn run(source: Source, options: Options) -> Result<()> {
     ensure!(rustix::process::geteuid().is_root(), Refused, "the snapshotter must run as root, as containerd does");
     ensure!(
-        !source.is_loose(),
+        !source.catalog.is_loose(),
         Refused,
         "the snapshotter's source must be a repository or a URL; `mpkgfs init` makes a repository"
     );

@@ -1,5 +1,6 @@
 //! The items of a source at one moment, and the step from one moment to the next.
 
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
@@ -14,6 +15,7 @@ use super::summary::Summary;
 use crate::error::Result;
 use crate::formats::oci;
 use crate::report::warn_once;
+use crate::store::repository::Repository;
 use crate::text::escape::escaped;
 
 /// A map that reads every item's header, so it is made only when asked for.
@@ -181,5 +183,40 @@ impl Catalog {
         *self.current.write() = Some(Arc::new(Snapshot::new(items)));
         self.changed_at.store(now_nanos().max(self.changed_at.load(Relaxed) + 1), Relaxed);
         Ok(true)
+    }
+
+    /// Returns the repository, if the source is one. The imported copy of a file or folder does not count.
+    pub(crate) fn as_repository(&self) -> Option<&Arc<Repository>> {
+        self.stores.repository().filter(|_| !self.is_loose())
+    }
+
+    /// Says whether the source is a file or a plain folder.
+    pub(crate) fn is_loose(&self) -> bool {
+        self.stores.folder.is_some()
+    }
+
+    /// Returns the URL without credentials, if the source is a pushed store.
+    pub(crate) fn url(&self) -> Option<&str> {
+        self.stores.url.as_deref()
+    }
+
+    /// Returns the source's open directory, or `None` for a URL.
+    pub(crate) fn directory(&self) -> Option<BorrowedFd<'_>> {
+        match &self.stores.folder {
+            Some(folder) => Some(folder.directory().as_fd()),
+            None => Some(self.stores.repository()?.directory()),
+        }
+    }
+
+    /// Returns the bytes and files in use, for `df`. It reads no item: a local source reports its disk.
+    pub(crate) fn usage(&self) -> (u64, u64) {
+        let Some(disk) = self.directory().map(rustix::fs::fstatvfs) else {
+            let Ok(snapshot) = self.snapshot() else { return (0, 0) };
+            let sizes = snapshot.all.values().filter_map(|item| Some(item.declared.as_ref()?.size));
+            return (sizes.fold(0, u64::saturating_add), snapshot.all.len() as u64);
+        };
+        disk.map_or((0, 0), |disk| {
+            (disk.f_blocks.saturating_sub(disk.f_bfree) * disk.f_frsize, disk.f_files.saturating_sub(disk.f_ffree))
+        })
     }
 }

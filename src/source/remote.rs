@@ -1,28 +1,30 @@
 //! The items of a pushed store: its catalogue.
 
+use std::sync::Arc;
+
+use super::SourceOptions;
 use super::backing::Backing;
 use super::catalog::Catalog;
 use super::item::{Item, Items};
 use super::scanner::{ItemScanner, Urgency, reuse};
 use super::stores::Stores;
-use super::{Source, SourceOptions};
 use crate::error::Result;
 use crate::remote::{Remote, Settings};
 
-pub(super) fn open(url: &str, options: &SourceOptions) -> Result<Source> {
-    Ok(source_of(open_remote(url, options)?, options))
+pub(super) fn open(url: &str, options: &SourceOptions) -> Result<Arc<Catalog>> {
+    Ok(catalog_of(open_remote(url, options)?, options))
 }
 
 /// Opens the store for a server that takes over a mount. Its readers must not wait for the network,
 /// so the names come from the cached catalogue until the first refresh.
-pub(super) fn reopen(url: &str, options: &SourceOptions) -> Result<Source> {
+pub(super) fn reopen(url: &str, options: &SourceOptions) -> Result<Arc<Catalog>> {
     let mut remote = open_remote(url, options)?;
     let is_cached = remote.resume();
-    let source = source_of(remote, options);
+    let catalog = catalog_of(remote, options);
     if is_cached {
-        source.catalog.snapshot()?;
+        catalog.snapshot()?;
     }
-    Ok(source)
+    Ok(catalog)
 }
 
 fn open_remote(url: &str, options: &SourceOptions) -> Result<Remote> {
@@ -30,14 +32,14 @@ fn open_remote(url: &str, options: &SourceOptions) -> Result<Remote> {
     Remote::open(url, Settings { verify, cache, cache_size, expect, refresh })
 }
 
-fn source_of(remote: Remote, options: &SourceOptions) -> Source {
+fn catalog_of(remote: Remote, options: &SourceOptions) -> Arc<Catalog> {
     let stores = Stores {
         remote: Some(Box::new(remote.object_opener())),
         url: Some(remote.shown_url()),
         meter: Some(remote.meter()),
         ..Stores::new(options)
     };
-    Source { catalog: Catalog::new(remote, stores) }
+    Catalog::new(remote, stores)
 }
 
 impl ItemScanner for Remote {

@@ -4,10 +4,11 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Source;
+use super::catalog::Catalog;
 use super::options::SourceOptions;
 use crate::error::{Result, bail, ensure, error};
 use crate::store::loose::Folder;
@@ -50,17 +51,7 @@ fn current_path(directory: BorrowedFd) -> Result<PathBuf> {
     Ok(std::fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd()))?)
 }
 
-impl Source {
-    /// `None` for a URL.
-    pub(crate) fn directory(&self) -> Option<BorrowedFd<'_>> {
-        let stores = &self.catalog.stores;
-        stores
-            .folder
-            .as_ref()
-            .map(|folder| folder.directory().as_fd())
-            .or_else(|| Some(stores.repository()?.directory()))
-    }
-
+impl Catalog {
     /// `location` is what it has just been opened from.
     pub(crate) fn address(&self, location: &Path) -> Result<SourceAddress> {
         let Some(directory) = self.directory() else {
@@ -76,7 +67,7 @@ impl Source {
 
     /// Of the repository that stands beside a file or folder, if one does.
     pub(crate) fn imported_directory(&self) -> Option<BorrowedFd<'_>> {
-        let imported = self.catalog.stores.repository().filter(|_| self.is_loose())?;
+        let imported = self.stores.repository().filter(|_| self.is_loose())?;
         Some(imported.directory())
     }
 
@@ -86,7 +77,7 @@ impl Source {
         directory: Option<File>,
         imported: Option<File>,
         options: &SourceOptions,
-    ) -> Result<Self> {
+    ) -> Result<Arc<Self>> {
         if address.is_url() {
             return super::remote::reopen(&address.path.to_string_lossy(), options);
         }

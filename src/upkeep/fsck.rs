@@ -18,12 +18,12 @@ use crate::error::{Error, Result, ensure, error};
 use crate::formats::splitstream::{ContentType, Stream};
 use crate::formats::{Kind, wasm};
 use crate::report::progress;
-use crate::source::{Item, Source};
+use crate::source::Item;
 use crate::store::repository::{OBJECTS, Repository, STREAMS};
 use crate::store::{ObjectId, Objects};
 use crate::sys::parallel;
 use crate::text::escape::escaped_path;
-use crate::view::{Section, path_of, path_of_ref};
+use crate::view::{Section, Source, path_of, path_of_ref};
 
 #[derive(Serialize)]
 pub(crate) struct Fault {
@@ -65,18 +65,18 @@ fn named_stream(item: &Item) -> Option<NamedStream> {
 }
 
 pub(crate) fn fsck(source: &Source, typed: &Path) -> Result<FsckReport> {
-    let repository = source.as_repository().map(|repository| &**repository);
+    let repository = source.catalog.as_repository().map(|repository| &**repository);
     let _lock = repository.map(Repository::lock_shared).transpose()?;
     let (snapshot, known, faults) = (source.catalog.snapshot()?, KnownStreams::of_source(source)?, Faults::default());
     let items: Vec<_> = snapshot.all.values().cloned().collect();
     // A wrong path, or a disk that failed to mount, must not pass for a sound store.
     ensure!(
-        !items.is_empty() || !source.is_loose(),
+        !items.is_empty() || !source.catalog.is_loose(),
         Refused,
         "{}: nothing to check: the folder is not a repository, and holds no tar, Wasm binary or package",
         escaped_path(typed)
     );
-    let threads = if source.url().is_some() { 8 } else { parallel::cores() };
+    let threads = if source.catalog.url().is_some() { 8 } else { parallel::cores() };
 
     let objects = all_objects(&items, repository, &known)?;
     if let Some(repository) = repository {

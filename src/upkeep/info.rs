@@ -13,11 +13,11 @@ use crate::error::{Context, Result};
 use crate::formats::Kind;
 use crate::formats::oci::Origin;
 use crate::formats::splitstream::Stream;
-use crate::source::{Item, Snapshot, Source};
+use crate::source::{Item, Snapshot};
 use crate::store::repository::OBJECTS;
 use crate::store::{HashAlgorithm, ObjectId, StreamFormat};
 use crate::text::escape::escaped_path;
-use crate::view::path_of;
+use crate::view::{Source, path_of};
 
 #[derive(Default, Serialize)]
 pub(crate) struct StoreInfo {
@@ -119,12 +119,12 @@ pub(crate) fn store_info(source: &Source) -> Result<StoreInfo> {
     let items: Vec<_> = snapshot.all.values().map(|item| usage.sizes(item)).collect();
     let mut info = StoreInfo { objects: usage.objects.len(), ..StoreInfo::default() };
     info.logical_bytes = items.iter().fold(0, |total, item| item.logical_bytes.saturating_add(total));
-    info.stored_bytes = match source.is_loose() {
+    info.stored_bytes = match source.catalog.is_loose() {
         true => items.iter().map(|item| item.stored_bytes).sum(),
         false => usage.objects.values().map(|(size, _)| size).sum(),
     };
     info.saved_bytes = i128::from(info.logical_bytes) - i128::from(info.stored_bytes);
-    if let Some(repository) = source.as_repository() {
+    if let Some(repository) = source.catalog.as_repository() {
         (info.hash, info.stream_format) = (Some(repository.algorithm()), repository.stream_format());
         let store = repository.objects(false, None);
         for id in repository.object_ids(OBJECTS)? {

@@ -11,11 +11,11 @@ use super::record::records_of;
 use crate::error::{Context, Result, bail};
 use crate::remote::CatalogueItem;
 use crate::remote::publish::{Publication, PushOptions, PushReport, publish};
-use crate::source::{Item, Source, SourceOptions};
+use crate::source::{Item, SourceOptions};
 use crate::store::record::{Record, Span};
 use crate::store::repository::Repository;
 use crate::text::escape::escaped;
-use crate::view::path_of;
+use crate::view::{Source, path_of};
 
 pub(crate) fn push(repository: &Path, destination: &OsStr, options: &PushOptions) -> Result<PushReport> {
     let repository = Arc::new(Repository::open(repository)?);

@@ -5,9 +5,10 @@ use std::path::Path;
 
 use crate::error::Result;
 use crate::formats::splitstream::Stream;
-use crate::source::{Item, Source};
+use crate::source::Item;
 use crate::store::repository::{Repository, STREAMS};
 use crate::store::{ObjectId, Objects};
+use crate::view::Source;
 
 /// The objects that have an entry in `streams/`. A reference to one is followed, as cfsctl does.
 #[derive(Default)]
@@ -20,7 +21,7 @@ impl KnownStreams {
     }
 
     pub(super) fn of_source(source: &Source) -> Result<Self> {
-        source.as_repository().map_or_else(|| Ok(Self::default()), |repository| Self::of_repository(repository))
+        source.catalog.as_repository().map_or_else(|| Ok(Self::default()), |repository| Self::of_repository(repository))
     }
 
     /// Passes `root` and all that it leads to to `visit`, some more than once.

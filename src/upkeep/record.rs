@@ -9,12 +9,12 @@ use rustix::io::Errno;
 use serde::Serialize;
 
 use crate::error::{Context, Result};
-use crate::source::{Item, Source, SourceOptions};
+use crate::source::{Item, SourceOptions};
 use crate::store::ObjectId;
 use crate::store::record::{self, Record};
 use crate::store::repository::Repository;
 use crate::text::escape::escaped;
-use crate::view::path_of;
+use crate::view::{Source, path_of};
 
 #[derive(Serialize)]
 pub(crate) struct RecordSize {

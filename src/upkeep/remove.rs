@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use super::reach::KnownStreams;
 use crate::error::{Result, bail, ensure};
-use crate::source::{Item, Source, SourceOptions};
+use crate::source::{Item, SourceOptions};
 use crate::store::repository::{Repository, STREAMS};
 use crate::text::escape::{escaped, escaped_path};
-use crate::view::{Section, Want, path_of};
+use crate::view::{Section, Source, Want, path_of};
 
 /// Adds the items at and below `path`. An image's layers go with their image, and are not among them.
 fn add_items_under(source: &Source, path: &Path, items: &mut Vec<(Section, Arc<Item>)>) -> Result<()> {

@@ -9,12 +9,12 @@ use serde::Serialize;
 
 use crate::error::{Context, Result, bail, error};
 use crate::formats::oci;
-use crate::source::{Item, Source, SourceOptions};
+use crate::source::{Item, SourceOptions};
 use crate::store::ObjectId;
 use crate::store::repository::{Repository, STREAMS};
 use crate::store::transaction::Transaction;
 use crate::text::escape::{escaped, escaped_path, unspelled};
-use crate::view::{Section, check_file_name, path_of, path_of_ref};
+use crate::view::{Section, Source, check_file_name, path_of, path_of_ref};
 
 #[derive(Serialize)]
 pub(crate) struct Tagged {

@@ -15,11 +15,11 @@ use rustix::fs::{AtFlags, CWD, Mode, Timespec, Timestamps, XattrFlags};
 
 use super::metadata::{FileType, Metadata};
 use super::node::Node;
+use super::source::Source;
 use super::unpack::is_opaque_mark;
 use crate::error::{Context, Error, Result, ensure};
 use crate::report::progress;
 use crate::report::warn_once;
-use crate::source::Source;
 use crate::sys::interrupt::{self, Unfinished};
 use crate::text::escape::{escaped, escaped_path};
 

@@ -8,10 +8,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::section::Section;
+use super::source::Source;
 use crate::error::{Error, ErrorKind, Result, bail, ensure, error};
 use crate::formats::compression::decompressed_name;
 use crate::formats::oci;
-use crate::source::{Item, Snapshot, Source};
+use crate::source::{Item, Snapshot};
 use crate::store::repository::HELD;
 use crate::text::escape::{escaped, escaped_path, spelled, unspelled};
 
@@ -256,7 +257,7 @@ impl Source {
             _ => return None,
         };
         // The tree of an image in a store may have to be fetched, which a mistyped name is not worth.
-        let is_loose = self.is_loose();
+        let is_loose = self.catalog.is_loose();
         let path = top.join(OsString::from_vec(parts_of(typed).join(&b'/')));
         (is_loose && self.lookup(&path).is_ok()).then_some(path)
     }

@@ -7,18 +7,12 @@ use std::sync::Arc;
 
 use super::metadata::FileType;
 use super::node::{Effort, Node};
-use super::top;
+use super::source::Source;
 use crate::error::{Result, ensure, error};
 use crate::limits;
-use crate::source::Source;
 use crate::text::escape::escaped_path;
 
 impl Source {
-    /// The top directory, which holds `files`, `images`, `layers`, `packages` and `wasm`.
-    pub fn root(&self) -> Node {
-        top::node(&self.catalog)
-    }
-
     /// The node at `path`. Symlinks are followed, except for one at the very end.
     pub fn lookup(&self, path: impl AsRef<Path>) -> Result<Node> {
         self.walk(path.as_ref(), false)

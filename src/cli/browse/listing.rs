@@ -8,9 +8,8 @@ use serde::Serialize;
 
 use crate::cli::output::Output;
 use crate::error::Result;
-use crate::source::Source;
 use crate::text::escape::{escaped, escaped_path, spelled};
-use crate::view::{Effort, FileType, Node};
+use crate::view::{Effort, FileType, Node, Source};
 
 #[derive(Clone, Copy)]
 pub(super) struct Style {

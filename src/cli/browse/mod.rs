@@ -17,10 +17,9 @@ use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::formats::Kind;
 use crate::ingest::open::HealingSource;
 use crate::report::progress;
-use crate::source::Source;
 use crate::sys::interrupt::Watch;
 use crate::text::escape::escaped_path;
-use crate::view::{self, Section, Want, path_of};
+use crate::view::{self, Section, Source, Want, path_of};
 use listing::Style;
 
 #[derive(Subcommand)]
@@ -119,7 +118,7 @@ fn write_file(source: &Source, typed: &Path, shows_progress: bool, out: &mut dyn
 /// The tree of the one item that the source has. An image archive counts as its image.
 fn only_tree(source: &Source) -> Result<PathBuf> {
     let snapshot = source.catalog.snapshot()?;
-    let is_archive = source.is_loose() && !snapshot.images.is_empty();
+    let is_archive = source.catalog.is_loose() && !snapshot.images.is_empty();
     let items = if is_archive { &snapshot.images } else { &snapshot.all };
     let Some(item) = items.values().next().filter(|_| items.len() == 1) else {
         bail!(Refused, "the source has {} items; give the PATH to extract", items.len());

@@ -25,9 +25,9 @@ use super::status::ServerStatus;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::{Connection, HandoverState, HolderLink, Service, Startup};
 use crate::report::warn_once;
-use crate::source::{Source, SourceAddress};
+use crate::source::SourceAddress;
 use crate::sys;
-use crate::view::record;
+use crate::view::{Source, record};
 use holder_link::HolderChannel;
 
 const READ_AHEAD_KB: u32 = 4096;
@@ -138,7 +138,7 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     };
     let (source, is_remote) = (Arc::new(source), address.is_url());
     let mut service_config = setup::service_config(&plan, &source, is_first);
-    let shown = source.url().map_or_else(|| address.path.to_string_lossy().into_owned(), str::to_owned);
+    let shown = source.catalog.url().map_or_else(|| address.path.to_string_lossy().into_owned(), str::to_owned);
     link.send(&ToHolder::Prepared {
         source: shown,
         read_ahead_kb: if is_remote { REMOTE_READ_AHEAD_KB } else { READ_AHEAD_KB },
@@ -254,7 +254,7 @@ impl Server {
         if self.asked_for_renewal.is_some_and(|asked| asked.elapsed() < RENEWAL_PERIOD) {
             return;
         }
-        match self.source.replacement(&self.address) {
+        match self.source.catalog.replacement(&self.address) {
             Ok(None) => {}
             Ok(Some(directory)) => {
                 warn_once(format_args!("{} has been made anew, and the mount follows it", self.address.shown()));

@@ -4,8 +4,9 @@ use std::collections::HashSet;
 
 use crate::error::Result;
 use crate::formats::oci::{Claim, Manifest};
+use crate::source::Item;
 use crate::source::kinds::image::Image;
-use crate::source::{Item, Source};
+use crate::view::Source;
 
 /// The claims that the repository's images make without a mark. They outlast the cache, and are all that
 /// cfsctl and earlier releases leave.

@@ -13,7 +13,7 @@ use super::{Style, Unpacker};
 use crate::error::Result;
 use crate::formats::splitstream::{Sizes, Stream};
 use crate::formats::tar::{Entry, EntryKind};
-use crate::source::{Item, Source, SourceOptions};
+use crate::source::{Catalog, Item, SourceOptions};
 use crate::text::escape::escaped;
 use crate::view::metadata::FileType;
 use crate::view::section::{Section, path_of};
@@ -55,9 +55,7 @@ pub(crate) fn audit_images<'p>(repository: &Path, paths: impl Iterator<Item = &'
     if paths.is_empty() {
         return;
     }
-    let snapshot = match Source::open_in_place(repository, &SourceOptions::default())
-        .and_then(|source| source.catalog.snapshot())
-    {
+    let snapshot = match Catalog::open(repository, &SourceOptions::default()).and_then(|catalog| catalog.snapshot()) {
         Ok(snapshot) => snapshot,
         Err(error) => return tracing::warn!("the imported images cannot be read back: {error}"),
     };

@@ -21,11 +21,10 @@ use crate::ingest::options::ImportOptions;
 use crate::ingest::report::Imported;
 use crate::ingest::streams::{Stored, Streams};
 use crate::limits;
-use crate::source::Source;
 use crate::store::StreamFormat;
 use crate::store::transaction::ObjectWriter;
 use crate::text::escape::escaped;
-use crate::view::Section;
+use crate::view::{Section, Source};
 
 /// A layer that has been fetched and checked.
 struct Layer<'m> {

@@ -1,0 +1,83 @@
+//! Opens a source that can be read where it lies: a repository, a folder, a file or a URL.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::catalog::Catalog;
+use super::folder::{FolderScanner, check_servable};
+use super::options::SourceOptions;
+use super::remote;
+use super::repository::RefScanner;
+use super::stores::Stores;
+use crate::error::{Context, Result, ensure};
+use crate::store::Objects;
+use crate::store::loose::Folder;
+use crate::store::repository::{Repository, is_url};
+use crate::text::escape::escaped_path;
+
+fn objects_of(repository: &Repository, options: &SourceOptions) -> Objects {
+    let spare_hashes = options.cache.as_ref().and_then(|cache| std::path::absolute(cache.join("block-hashes")).ok());
+    repository.objects(options.verify, spare_hashes)
+}
+
+impl Catalog {
+    pub(crate) fn open(path: &Path, options: &SourceOptions) -> Result<Arc<Self>> {
+        if is_url(path) {
+            let catalog = remote::open(&path.to_string_lossy(), options)?;
+            // A wrong URL is to fail now, and not at the first listing.
+            catalog.snapshot()?;
+            return Ok(catalog);
+        }
+        ensure!(
+            options.expect.is_none(),
+            Refused,
+            "{}: only a URL has a catalogue whose digest can be expected",
+            escaped_path(path)
+        );
+        if Repository::exists_at(path) {
+            return Ok(Self::of_repository(Arc::new(Repository::open(path)?), options));
+        }
+        let imported = options.imported.as_deref().map(Repository::open).transpose()?.map(Arc::new);
+        if !std::fs::metadata(path).at_path(path)?.is_dir() {
+            let (folder, name) = Folder::holding(path)?;
+            if imported.is_none() {
+                check_servable(&folder, &name).at_path(path)?;
+            }
+            return Ok(Self::of_folder(folder, Some(name), imported, options));
+        }
+        std::fs::read_dir(path).at_path(path)?;
+        let is_pushed = path.join("catalogue").is_file() && path.join("packs").is_dir();
+        ensure!(
+            !is_pushed,
+            Refused,
+            "{}: it is a pushed store; serve it with a web server and give its URL",
+            escaped_path(path)
+        );
+        Ok(Self::of_folder(Folder::open(path)?.within_one_mount(), None, imported, options))
+    }
+
+    pub(crate) fn of_repository(repository: Arc<Repository>, options: &SourceOptions) -> Arc<Self> {
+        let objects = objects_of(&repository, options);
+        let stores = Stores { repository: Some((repository.clone(), objects.clone())), ..Stores::new(options) };
+        Self::new(RefScanner::new(repository, objects), stores)
+    }
+
+    /// With `only`, the source is that one file of the folder.
+    pub(super) fn of_folder(
+        folder: Folder,
+        only: Option<PathBuf>,
+        imported: Option<Arc<Repository>>,
+        options: &SourceOptions,
+    ) -> Arc<Self> {
+        let scan = FolderScanner::new(folder.clone(), only, options.verify);
+        let mut stores = Stores { folder: Some(folder), ..Stores::new(options) };
+        match imported {
+            None => Self::new(scan, stores),
+            Some(repository) => {
+                let objects = objects_of(&repository, options);
+                stores.repository = Some((repository.clone(), objects.clone()));
+                Self::new((scan.silently(), RefScanner::new(repository, objects)), stores)
+            }
+        }
+    }
+}
