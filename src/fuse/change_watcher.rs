@@ -44,7 +44,7 @@ pub(super) fn run(state: &ServiceState) {
 impl ChangeWatcher<'_> {
     fn check(&mut self) {
         let ServiceState { source, inodes, notifier, .. } = self.state;
-        if let Err(error) = source.catalog.refresh(Urgency::Routine) {
+        if let Err(error) = source.refresh_as(Urgency::Routine) {
             warn_once(error);
         }
         let changed = source.catalog.changed_at();

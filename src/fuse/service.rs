@@ -100,7 +100,7 @@ impl Service {
                 handover.add(HandoverKind::Init, 0, [0; 4], &request[..length])?
             }
             Startup::Inherited(descriptors) => {
-                inodes.inherit(take_kind(&mut entries, HandoverKind::Volume), &source.catalog, descriptors);
+                inodes.inherit(take_kind(&mut entries, HandoverKind::Volume), &source, descriptors);
                 take_kind(&mut entries, HandoverKind::Init)
                     .pop()
                     .ok_or_else(|| error!(Damaged, "the mount never began"))?

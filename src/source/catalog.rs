@@ -7,7 +7,6 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::attachment::Attachments;
 use super::item::{Item, Items};
 use super::scanner::{ItemScanner, Urgency};
 use super::stores::Stores;
@@ -39,7 +38,6 @@ pub(crate) struct Snapshot {
     image_layers: LazyItems,
     /// Items whose header could not be read. If one heals, the names have changed.
     unreadable: Mutex<Items>,
-    pub(crate) attachments: Attachments,
 }
 
 impl Snapshot {
@@ -60,15 +58,13 @@ impl Snapshot {
                 warn_once(format_args!("the tag {} has no usable path and is not shown", escaped(name)));
             }
         }
-        let (packages, image_layers) = Default::default();
         Self {
             files: Arc::new(files),
             images: Arc::new(images),
             all,
-            packages,
-            image_layers,
+            packages: LazyItems::default(),
+            image_layers: LazyItems::default(),
             unreadable: Mutex::default(),
-            attachments: Attachments::default(),
         }
     }
 
@@ -123,7 +119,6 @@ impl Snapshot {
 
 pub(crate) struct Catalog {
     pub(crate) stores: Stores,
-    pub(crate) attachments: Attachments,
     scanner: Mutex<Box<dyn ItemScanner>>,
     current: RwLock<Option<Arc<Snapshot>>>,
     /// When the names last changed, in nanoseconds since 1970. It never repeats.
@@ -138,7 +133,6 @@ impl Catalog {
     pub(super) fn new(scanner: impl ItemScanner + 'static, stores: Stores) -> Arc<Self> {
         Arc::new(Self {
             stores,
-            attachments: Attachments::default(),
             scanner: Mutex::new(Box::new(scanner)),
             current: RwLock::new(None),
             changed_at: now_nanos().into(),

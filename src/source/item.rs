@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::attachment::Attachments;
 use super::backing::{Backing, ItemGuard, Opened};
 use super::item_address::ItemAddress;
 use super::kinds;
@@ -23,7 +22,6 @@ pub(crate) struct Item {
     /// As under `files/`; for an image, its ref.
     pub(crate) name: Vec<u8>,
     backing: Backing,
-    pub(crate) attachments: Attachments,
     /// It is a layer of an image, and no tar that was imported by itself.
     pub(crate) is_layer: bool,
     /// What a catalogue or an image has said about it.
@@ -44,8 +42,7 @@ impl Item {
     }
 
     fn plain(name: Vec<u8>, backing: Backing) -> Self {
-        let (attachments, summary) = Default::default();
-        Self { name, backing, attachments, is_layer: false, declared: None, mtime: None, summary }
+        Self { name, backing, is_layer: false, declared: None, mtime: None, summary: Cached::default() }
     }
 
     pub(crate) fn address(&self) -> ItemAddress {
@@ -96,7 +93,7 @@ impl Item {
         self.backing.guard_again((!self.is_layer).then_some(&self.name))
     }
 
-    /// The same item, which outlasts its name and shares none of its attachments.
+    /// The same item, which outlasts its name.
     pub(crate) fn without_ref(&self) -> Arc<Self> {
         let plain = Self::plain(self.name.clone(), self.backing.without_ref());
         Arc::new(Self { is_layer: self.is_layer, declared: self.declared.clone(), mtime: self.mtime, ..plain })

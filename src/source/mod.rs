@@ -3,7 +3,6 @@
 //!
 //! Opening a source reads no item, and a listing reads only headers.
 
-mod attachment;
 mod backing;
 mod catalog;
 mod folder;

@@ -1,6 +1,9 @@
-//! An item as a node: as the file that was imported, or as a directory.
+//! Makes the node of an item, as the file that was imported or as a directory, and remembers what was built for it.
 
+use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, RwLock};
 
 use super::kinds;
 use super::layers::Layers;
@@ -15,62 +18,125 @@ use crate::formats::tar_split;
 use crate::memory::Cached;
 use crate::source::{Catalog, Item, ItemGuard, Snapshot, Summary};
 
-/// Attached to an item, so that every lookup of it finds what an earlier one has built.
+/// The cookies and names of a directory of items, sorted.
+pub(super) type Listing = Vec<(u64, Vec<u8>)>;
+
+/// The trees of one item, kept so that every lookup of it finds what an earlier one has built.
 #[derive(Default)]
-struct Built {
+struct ItemTrees {
     file: Cached<Tree>,
     directory: Cached<Tree>,
     tar_split: Cached<Tree>,
     layer: OnceLock<Option<Arc<SharedLayer>>>,
 }
 
-/// The item at `path`. `None` if the snapshot has it and the source no longer does.
-pub(super) fn node(
-    catalog: &Arc<Catalog>,
-    snapshot: &Snapshot,
-    path: Vec<u8>,
-    item: &Arc<Item>,
-    form: Form,
-) -> Option<Node> {
-    let guard = item.guard()?;
-    Some(guarded_node(catalog, path, item.clone(), form, snapshot.summary(item), guard))
+/// The key is the item's address in memory, which the entry keeps from being used again.
+type TreesByItem = HashMap<usize, (Arc<Item>, Arc<ItemTrees>)>;
+
+/// A snapshot of the items, with what has been built for it.
+pub(super) struct SnapshotView {
+    pub(super) snapshot: Arc<Snapshot>,
+    trees: Mutex<TreesByItem>,
+    /// The key is the directory's path.
+    listings: Mutex<HashMap<Vec<u8>, Arc<Listing>>>,
 }
 
-pub(super) fn guarded_node(
-    catalog: &Catalog,
-    path: Vec<u8>,
-    item: Arc<Item>,
-    form: Form,
-    summary: Result<Arc<Summary>>,
-    guard: ItemGuard,
-) -> Node {
-    // A stand-in is another directory than the healed item.
-    let version = [&item.version()[..], &[summary.is_ok().into()]].concat();
-    let fault = summary.as_ref().err().map(ToString::to_string);
-    let tree = match summary {
-        Ok(summary) => tree(catalog.attachments.get(), item.clone(), form, summary),
-        Err(error) => {
-            let root = match form {
-                Form::Directory | Form::Diff => Root::Broken(Metadata::directory(0)),
-                // With any size, some read would end there without an error.
-                Form::File | Form::TarSplit => Root::Unknown(error.clone()),
-            };
-            LazyTree::new(root, move || Err(error.clone()))
+impl SnapshotView {
+    /// Keeps the trees that `earlier` has for the items that have not changed.
+    fn new(snapshot: Arc<Snapshot>, earlier: Option<&Self>) -> Self {
+        let mut trees = earlier.map(|earlier| std::mem::take(&mut *earlier.trees.lock())).unwrap_or_default();
+        trees.retain(|_, (item, _)| snapshot.all.get(&item.name).is_some_and(|now| Arc::ptr_eq(now, item)));
+        Self { snapshot, trees: Mutex::new(trees), listings: Mutex::default() }
+    }
+
+    fn trees_of(&self, item: &Arc<Item>) -> Arc<ItemTrees> {
+        self.trees.lock().entry(Arc::as_ptr(item).addr()).or_insert_with(|| (item.clone(), Arc::default())).1.clone()
+    }
+
+    pub(super) fn listing(&self, path: Vec<u8>, make: impl FnOnce() -> Listing) -> Arc<Listing> {
+        if let Some(listing) = self.listings.lock().get(&path) {
+            return listing.clone();
         }
-    };
+        let listing = Arc::new(make());
+        self.listings.lock().entry(path).or_insert(listing).clone()
+    }
+}
+
+pub(super) struct ItemNodes {
+    pub(super) catalog: Arc<Catalog>,
+    layers: Arc<Layers>,
+    current: RwLock<Option<Arc<SnapshotView>>>,
+}
+
+impl ItemNodes {
+    pub(super) fn new(catalog: Arc<Catalog>) -> Self {
+        Self { catalog, layers: Arc::default(), current: RwLock::default() }
+    }
+
+    /// Returns the view of the catalog's present snapshot. The first call reads the names.
+    pub(super) fn view(&self) -> Result<Arc<SnapshotView>> {
+        let snapshot = self.catalog.snapshot()?;
+        if let Some(view) = self.current.read().as_ref().filter(|view| Arc::ptr_eq(&view.snapshot, &snapshot)) {
+            return Ok(view.clone());
+        }
+        let mut current = self.current.write();
+        // Another thread may have put in a later snapshot meanwhile.
+        let view = Arc::new(SnapshotView::new(self.catalog.snapshot()?, current.as_deref()));
+        Ok(current.insert(view).clone())
+    }
+
+    /// Frees what was built for items that have gone.
+    pub(super) fn drop_stale(&self) -> Result<()> {
+        let is_in_use = self.current.read().is_some();
+        if is_in_use { self.view().map(drop) } else { Ok(()) }
+    }
+
+    /// Returns the node at `path` for an item of `view`, or `None` if the source no longer has the item.
+    pub(super) fn node(&self, view: &SnapshotView, path: Vec<u8>, item: &Arc<Item>, form: Form) -> Option<Node> {
+        let guard = item.guard()?;
+        let summary = view.snapshot.summary(item);
+        let tree = summary.map(|summary| tree(&view.trees_of(item), &self.layers, item.clone(), form, summary));
+        Some(node(path, item.clone(), form, tree, guard))
+    }
+
+    /// Returns the node of an item that was opened by its address, and so is in no snapshot.
+    pub(super) fn unlisted_node(
+        &self,
+        path: Vec<u8>,
+        (item, guard): (Arc<Item>, ItemGuard),
+        form: Form,
+        summary: Result<Arc<Summary>>,
+    ) -> Node {
+        let tree = summary.map(|summary| tree(&ItemTrees::default(), &self.layers, item.clone(), form, summary));
+        node(path, item, form, tree, guard)
+    }
+
+    /// Returns the volume that a stored tar's shared files belong to.
+    pub(super) fn layer_files(&self, item: &Item) -> Result<Node> {
+        let layer = kinds::of(crate::Kind::Tar).shared(item, &self.layers);
+        layer.map(Node::of_layer_files).ok_or_else(|| error!(Damaged, "it is not a stored tar"))
+    }
+}
+
+/// `tree` is an error if the item's header cannot be read, and then the node only stands in for it.
+fn node(path: Vec<u8>, item: Arc<Item>, form: Form, tree: Result<LazyTree>, guard: ItemGuard) -> Node {
+    // A stand-in is another directory than the healed item.
+    let version = [&item.version()[..], &[tree.is_ok().into()]].concat();
+    let fault = tree.as_ref().err().map(ToString::to_string);
+    let tree = tree.unwrap_or_else(|error| {
+        let root = match form {
+            Form::Directory | Form::Diff => Root::Broken(Metadata::directory(0)),
+            // With any size, some read would end there without an error.
+            Form::File | Form::TarSplit => Root::Unknown(error.clone()),
+        };
+        LazyTree::new(root, move || Err(error.clone()))
+    });
     Node::of_tree(path, &version, tree, guard, move || {
         Ok(VolumeKind::Item { address: item.address(), form, fault: fault.clone() })
     })
 }
 
-/// The volume that a stored tar's regular files belong to.
-pub(super) fn layer_files(catalog: &Catalog, item: &Item) -> Result<Node> {
-    let layer = kinds::of(crate::Kind::Tar).shared(item, &catalog.attachments.get());
-    layer.map(Node::of_layer_files).ok_or_else(|| error!(Damaged, "it is not a stored tar"))
-}
-
-fn tree(layers: Arc<Layers>, item: Arc<Item>, form: Form, summary: Arc<Summary>) -> LazyTree {
-    let built = item.attachments.get::<Built>();
+fn tree(built: &ItemTrees, layers: &Arc<Layers>, item: Arc<Item>, form: Form, summary: Arc<Summary>) -> LazyTree {
     match form {
         Form::File => {
             let permissions = if summary.program { 0o755 } else { 0o644 };
@@ -97,6 +163,7 @@ fn tree(layers: Arc<Layers>, item: Arc<Item>, form: Form, summary: Arc<Summary>)
                 }),
                 _ => kind.root(&item, &summary),
             };
+            let layers = layers.clone();
             match built.layer.get_or_init(|| kind.shared(&item, &layers)) {
                 Some(layer) => LazyTree::of_layer(root, layer.clone()),
                 None => LazyTree::in_cell(root, built.directory.clone(), move || {

@@ -6,8 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
 
 use super::node::{LiveDirectory, Node, Visit};
+use super::source::Source;
+use super::synthetic;
 use super::volume_spec::{VolumeKind, VolumeSpec};
-use super::{forms, synthetic, top};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
 use crate::source::{Catalog, Item, ItemGuard};
@@ -31,29 +32,28 @@ impl InheritedVolume {
     }
 
     /// The root of the volume.
-    pub(crate) fn rebuild(&self, catalog: &Arc<Catalog>) -> Result<Node> {
-        self.make(catalog, &self.spec).with_context(|| escaped(&self.spec.path))
+    pub(crate) fn rebuild(&self, source: &Arc<Source>) -> Result<Node> {
+        self.make(source, &self.spec).with_context(|| escaped(&self.spec.path))
     }
 
-    fn make(&self, catalog: &Arc<Catalog>, VolumeSpec { path, kind }: &VolumeSpec) -> Result<Node> {
-        let item = || self.item.clone().expect("a recipe with an address has an item");
+    fn make(&self, source: &Arc<Source>, VolumeSpec { path, kind }: &VolumeSpec) -> Result<Node> {
+        let item = || self.item.clone().expect("a volume with an address has an item");
         Ok(match kind {
-            VolumeKind::Live => Node::live(
-                path.clone(),
-                ByPath { catalog: catalog.clone(), path: path.clone(), found: OnceLock::new() },
-            ),
+            VolumeKind::Live => {
+                Node::live(path.clone(), ByPath { source: source.clone(), path: path.clone(), found: OnceLock::new() })
+            }
             VolumeKind::Item { form, fault, .. } => {
                 let (item, guard) = item();
                 let summary = match fault {
                     Some(fault) => Err(error!(Damaged, "{fault}")),
                     None => Ok(item.summary()?),
                 };
-                forms::guarded_node(catalog, path.clone(), item, *form, summary, guard)
+                source.nodes.unlisted_node(path.clone(), (item, guard), *form, summary)
             }
-            VolumeKind::Layer(_) => forms::layer_files(catalog, &item().0)?,
+            VolumeKind::Layer(_) => source.nodes.layer_files(&item().0)?,
             VolumeKind::Nested(outer) => {
                 let within = path.get(outer.path.len()..).unwrap_or_default();
-                descend(self.make(catalog, outer)?, within)?
+                descend(self.make(source, outer)?, within)?
                     .ok_or_else(|| error!(NotFound, "its item has it no more"))?
             }
             VolumeKind::Bytes(bytes) => synthetic::file(path.clone(), bytes.clone().into(), &Sha256Digest::of(bytes)),
@@ -72,7 +72,7 @@ fn descend(mut node: Node, path: &[u8]) -> Result<Option<Node>> {
 
 /// A live directory that is empty for as long as the source has none at its path.
 struct ByPath {
-    catalog: Arc<Catalog>,
+    source: Arc<Source>,
     path: Vec<u8>,
     found: OnceLock<Node>,
 }
@@ -80,7 +80,7 @@ struct ByPath {
 impl ByPath {
     fn directory(&self) -> Result<Option<&Node>> {
         if self.found.get().is_none()
-            && let Some(node) = descend(top::node(&self.catalog), &self.path)?
+            && let Some(node) = descend(self.source.root(), &self.path)?
             && node.volume.is_live()
         {
             let _ = self.found.set(node);
@@ -91,7 +91,7 @@ impl ByPath {
 
 impl LiveDirectory for ByPath {
     fn catalog(&self) -> &Catalog {
-        &self.catalog
+        &self.source.catalog
     }
 
     fn is_volatile(&self) -> bool {

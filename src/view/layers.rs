@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::source::Item;
 use crate::store::ObjectId;
 
-/// Attached to a catalog. A tar that is an image's layer follows other rules than one by itself.
+/// Holds the layers of one source. A tar that is an image's layer follows other rules than one by itself.
 #[derive(Default)]
 pub(super) struct Layers(Mutex<Known>);
 

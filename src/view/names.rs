@@ -1,23 +1,13 @@
 //! The directories that hold items by name: a section, and the folders that a `/` in a name makes.
 
-use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
-use super::forms::{self, Form};
+use super::forms::{Form, ItemNodes, Listing, SnapshotView};
 use super::node::{LiveDirectory, Node, Visit};
 use super::section::Section;
 use crate::error::Result;
-use crate::source::{Catalog, Snapshot, Urgency};
-
-/// Cookies and names, sorted.
-type Listing = Vec<(u64, Vec<u8>)>;
-
-/// The listings that were made of one snapshot, by path.
-#[derive(Default)]
-struct Listings(Mutex<HashMap<Vec<u8>, Arc<Listing>>>);
+use crate::source::{Catalog, Urgency};
 
 /// A hash of the name, so that a listing that spans a change neither skips nor repeats an entry that stayed.
 pub(super) fn cookie_of(name: &[u8]) -> u64 {
@@ -25,7 +15,7 @@ pub(super) fn cookie_of(name: &[u8]) -> u64 {
 }
 
 pub(super) struct NameDirectory {
-    catalog: Arc<Catalog>,
+    nodes: Arc<ItemNodes>,
     section: Section,
     /// Empty, or ends with `/`.
     prefix: Vec<u8>,
@@ -44,54 +34,54 @@ fn path_in(section: Section, name: &[u8]) -> Vec<u8> {
 
 impl NameDirectory {
     /// The folder `name` of a section, or for an empty name the section itself.
-    pub(super) fn node(catalog: &Arc<Catalog>, section: Section, name: &[u8]) -> Node {
+    pub(super) fn node(nodes: &Arc<ItemNodes>, section: Section, name: &[u8]) -> Node {
         let prefix = if name.is_empty() { Vec::new() } else { [name, b"/"].concat() };
-        Node::live(path_in(section, name), Self { catalog: catalog.clone(), section, prefix })
+        Node::live(path_in(section, name), Self { nodes: nodes.clone(), section, prefix })
     }
 
-    fn find(&self, snapshot: &Snapshot, name: &[u8]) -> Result<Found> {
+    fn find(&self, view: &SnapshotView, name: &[u8]) -> Result<Found> {
         let name = [&self.prefix, name].concat();
-        let mut item = self.section.find(snapshot, &name);
-        if item.is_none() && self.section == Section::Layers {
-            item = self.catalog.stores.held_layer(&name)?;
-        }
-        if let Some(item) = item {
+        let (snapshot, path) = (&view.snapshot, path_in(self.section, &name));
+        if let Some(item) = self.section.find(snapshot, &name) {
             let form = if self.section == Section::Files { Form::File } else { Form::Directory };
-            let node = forms::node(&self.catalog, snapshot, path_in(self.section, &name), &item, form);
-            return Ok(node.map_or(Found::Stale, Found::Node));
+            return Ok(self.nodes.node(view, path, &item, form).map_or(Found::Stale, Found::Node));
+        }
+        if self.section == Section::Layers
+            && let Some(layer) = self.catalog().stores.held_layer(&name)?
+        {
+            let (guard, summary) = (layer.guard_again(), snapshot.summary(&layer));
+            return Ok(Found::Node(self.nodes.unlisted_node(path, (layer, guard), Form::Directory, summary)));
         }
         let mut has_entries = false;
         self.section.names_under(snapshot, &[&name[..], b"/"].concat(), |_| {
             has_entries = true;
             false
         });
-        Ok(if has_entries { Found::Node(Self::node(&self.catalog, self.section, &name)) } else { Found::Nothing })
+        Ok(if has_entries { Found::Node(Self::node(&self.nodes, self.section, &name)) } else { Found::Nothing })
     }
 
-    fn listing(&self, snapshot: &Snapshot) -> Arc<Listing> {
-        let (listings, key) = (snapshot.attachments.get::<Listings>(), path_in(self.section, &self.prefix));
-        if let Some(listing) = listings.0.lock().get(&key) {
-            return listing.clone();
-        }
-        let mut listing = Listing::new();
-        self.section.names_under(snapshot, &self.prefix, |rest| {
-            let name = rest.split(|&byte| byte == b'/').next().unwrap_or(rest);
-            listing.push((cookie_of(name), name.to_vec()));
-            true
-        });
-        listing.sort_unstable();
-        listing.dedup();
-        listings.0.lock().entry(key).or_insert(Arc::new(listing)).clone()
+    fn listing(&self, view: &SnapshotView) -> Arc<Listing> {
+        view.listing(path_in(self.section, &self.prefix), || {
+            let mut listing = Listing::new();
+            self.section.names_under(&view.snapshot, &self.prefix, |rest| {
+                let name = rest.split(|&byte| byte == b'/').next().unwrap_or(rest);
+                listing.push((cookie_of(name), name.to_vec()));
+                true
+            });
+            listing.sort_unstable();
+            listing.dedup();
+            listing
+        })
     }
 }
 
 impl LiveDirectory for NameDirectory {
     fn catalog(&self) -> &Catalog {
-        &self.catalog
+        &self.nodes.catalog
     }
 
     fn lookup(&self, name: &[u8]) -> Result<Option<Node>> {
-        let mut found = self.find(&*self.catalog.snapshot()?, name)?;
+        let mut found = self.find(&*self.nodes.view()?, name)?;
         // More than once only while the name is being replaced over and over.
         for _ in 0..8 {
             let urgency = match found {
@@ -99,8 +89,8 @@ impl LiveDirectory for NameDirectory {
                 Found::Nothing => Urgency::Miss,
                 Found::Stale => Urgency::Now,
             };
-            self.catalog.refresh(urgency)?;
-            found = self.find(&*self.catalog.snapshot()?, name)?;
+            self.catalog().refresh(urgency)?;
+            found = self.find(&*self.nodes.view()?, name)?;
             if matches!(found, Found::Nothing) {
                 break;
             }
@@ -109,10 +99,10 @@ impl LiveDirectory for NameDirectory {
     }
 
     fn list_after(&self, cookie: u64, visit: Visit) -> Result<()> {
-        let snapshot = self.catalog.snapshot()?;
-        let listing = self.listing(&snapshot);
+        let view = self.nodes.view()?;
+        let listing = self.listing(&view);
         for (cookie, name) in &listing[listing.partition_point(|(other, _)| *other <= cookie)..] {
-            let node = match self.find(&snapshot, name)? {
+            let node = match self.find(&view, name)? {
                 Found::Node(node) => Some(node),
                 _ => self.lookup(name)?,
             };

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::forms::ItemNodes;
 use super::node::Node;
 use super::top;
 use crate::error::Result;
@@ -13,11 +14,14 @@ use crate::store::repository::Repository;
 /// A repository, a folder, a file or a URL, with the paths that a mount of it has.
 pub struct Source {
     pub(crate) catalog: Arc<Catalog>,
+    pub(super) nodes: Arc<ItemNodes>,
+    root: Node,
 }
 
 impl Source {
     pub(crate) fn new(catalog: Arc<Catalog>) -> Self {
-        Self { catalog }
+        let nodes = Arc::new(ItemNodes::new(catalog.clone()));
+        Self { catalog, root: top::node(&nodes), nodes }
     }
 
     /// Opens what can be read without importing it. [`Self::open`] takes compressed tars and image layouts too.
@@ -31,11 +35,16 @@ impl Source {
 
     /// Returns the top directory, which holds `files`, `images`, `layers`, `packages` and `wasm`.
     pub fn root(&self) -> Node {
-        top::node(&self.catalog)
+        self.root.clone()
     }
 
     /// Takes in what was imported, replaced or removed since the names were read.
     pub fn refresh(&self) -> Result<()> {
-        self.catalog.refresh(Urgency::Now).map(drop)
+        self.refresh_as(Urgency::Now)
+    }
+
+    pub(crate) fn refresh_as(&self, urgency: Urgency) -> Result<()> {
+        self.catalog.refresh(urgency)?;
+        self.nodes.drop_stale()
     }
 }

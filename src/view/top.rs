@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::forms::ItemNodes;
 use super::names::NameDirectory;
 use super::node::{LiveDirectory, Node, Visit};
 use super::section::Section;
@@ -10,23 +11,24 @@ use crate::error::Result;
 use crate::source::Catalog;
 
 struct Top {
-    catalog: Arc<Catalog>,
+    nodes: Arc<ItemNodes>,
+    podman_store: Node,
 }
 
-pub(super) fn node(catalog: &Arc<Catalog>) -> Node {
-    Node::live(Vec::new(), Top { catalog: catalog.clone() })
+pub(super) fn node(nodes: &Arc<ItemNodes>) -> Node {
+    Node::live(Vec::new(), Top { nodes: nodes.clone(), podman_store: storage::node(nodes) })
 }
 
 impl LiveDirectory for Top {
     fn catalog(&self) -> &Catalog {
-        &self.catalog
+        &self.nodes.catalog
     }
 
     fn lookup(&self, name: &[u8]) -> Result<Option<Node>> {
         if name == storage::NAME.as_bytes() {
-            return Ok(Some(storage::node(&self.catalog)));
+            return Ok(Some(self.podman_store.clone()));
         }
-        Ok(Section::named(name).map(|section| NameDirectory::node(&self.catalog, section, b"")))
+        Ok(Section::named(name).map(|section| NameDirectory::node(&self.nodes, section, b"")))
     }
 
     fn list_after(&self, cookie: u64, visit: Visit) -> Result<()> {

@@ -12,10 +12,9 @@ use serde::{Deserialize, Serialize};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
 use crate::fuse::handover::{HandoverEntry, HandoverKind, HandoverState};
-use crate::source::Catalog;
 use crate::sys::now_millis;
 use crate::text::escape::escaped;
-use crate::view::{InheritedVolume, Node, Volume, VolumeSpec};
+use crate::view::{InheritedVolume, Node, Source, Volume, VolumeSpec};
 
 // These are the cells of a volume's entry. Its key is the volume's number, and its payload is the identity followed by
 // a `SlotPayload`.
@@ -99,7 +98,7 @@ pub(crate) struct VolumeSlot {
 }
 
 struct Inherited {
-    catalog: Arc<Catalog>,
+    source: Arc<Source>,
     descriptor: Mutex<Option<File>>,
     rebuildable: OnceLock<Result<InheritedVolume>>,
     /// The time of this server's last lookup of the volume, by [`now_millis`], or 0.
@@ -136,10 +135,10 @@ impl VolumeSlot {
     }
 
     /// `descriptor` is that of the loose file that the volume shows.
-    pub(crate) fn inherit(entry: HandoverEntry, catalog: Arc<Catalog>, descriptor: Option<File>) -> Self {
+    pub(crate) fn inherit(entry: HandoverEntry, source: Arc<Source>, descriptor: Option<File>) -> Self {
         let identity = Sha256Digest(entry.payload(IDENTITY_BYTES).try_into().unwrap_or_default());
         let inherited =
-            Inherited { catalog, descriptor: descriptor.into(), rebuildable: OnceLock::new(), looked_up_at: 0.into() };
+            Inherited { source, descriptor: descriptor.into(), rebuildable: OnceLock::new(), looked_up_at: 0.into() };
         Self { inherited: Some(inherited), ..Self::of_entry(entry, identity) }
     }
 
@@ -163,8 +162,8 @@ impl VolumeSlot {
 
     /// Keeps an inherited volume's item from gc, from now on. It reads no item.
     pub(crate) fn pin(&self) -> Option<&Result<InheritedVolume>> {
-        let Inherited { catalog, descriptor, rebuildable, .. } = self.inherited.as_ref()?;
-        Some(rebuildable.get_or_init(|| InheritedVolume::new(catalog, self.spec()?, descriptor.lock().take())))
+        let Inherited { source, descriptor, rebuildable, .. } = self.inherited.as_ref()?;
+        Some(rebuildable.get_or_init(|| InheritedVolume::new(&source.catalog, self.spec()?, descriptor.lock().take())))
     }
 
     /// Returns the volume, unless it is inherited and has not been needed yet.
@@ -177,7 +176,7 @@ impl VolumeSlot {
             return Ok(volume);
         }
         let (inherited, rebuildable) = self.inherited.as_ref().zip(self.pin()).expect("any other slot has its volume");
-        let rebuilt = rebuildable.as_ref().map_err(Clone::clone)?.rebuild(&inherited.catalog)?;
+        let rebuilt = rebuildable.as_ref().map_err(Clone::clone)?.rebuild(&inherited.source)?;
         Ok(self.volume.get_or_init(|| rebuilt.volume))
     }
 

@@ -20,8 +20,7 @@ use crate::digest::Sha256Digest;
 use crate::error::Result;
 use crate::fuse::HolderLink;
 use crate::fuse::handover::{HandoverEntry, HandoverState, HeaderWord, LooseFiles};
-use crate::source::Catalog;
-use crate::view::{Node, Volume};
+use crate::view::{Node, Source, Volume};
 
 pub(crate) const ROOT: u64 = 1;
 const SHARDS: u64 = 64;
@@ -65,13 +64,13 @@ impl InodeTable {
     pub(crate) fn inherit(
         &self,
         entries: Vec<HandoverEntry>,
-        catalog: &Arc<Catalog>,
+        source: &Arc<Source>,
         descriptors: &mut HashMap<String, File>,
     ) {
         let mut files = self.loose_files.inherit(&entries.iter().map(HandoverEntry::key).collect(), descriptors);
         for entry in entries {
             let descriptor = files.remove(&entry.key());
-            let slot = VolumeSlot::inherit(entry, catalog.clone(), descriptor);
+            let slot = VolumeSlot::inherit(entry, source.clone(), descriptor);
             self.shard(slot.number).write().insert(slot.number, Arc::new(slot));
         }
     }

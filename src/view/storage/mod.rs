@@ -16,7 +16,7 @@ mod state;
 
 use std::sync::Arc;
 
-use super::forms::{self, Form};
+use super::forms::{Form, ItemNodes};
 use super::names::cookie_of;
 use super::node::{LiveDirectory, Node, Visit};
 use super::synthetic;
@@ -25,7 +25,7 @@ use crate::formats::oci;
 use crate::source::{Catalog, Urgency};
 use documents::Document;
 use inventory::{Inventory, Layer, link_name};
-use state::State;
+use state::CurrentState;
 
 pub(super) const NAME: &str = "containers-storage";
 const TAR_SPLIT: &str = ".tar-split.gz";
@@ -103,41 +103,43 @@ impl Folder {
 }
 
 struct Directory {
-    catalog: Arc<Catalog>,
+    nodes: Arc<ItemNodes>,
+    state: Arc<CurrentState>,
     path: String,
     folder: Folder,
 }
 
-pub(super) fn node(catalog: &Arc<Catalog>) -> Node {
-    Directory::node(catalog, NAME.to_owned(), Folder::Top)
+pub(super) fn node(nodes: &Arc<ItemNodes>) -> Node {
+    let top = Directory { nodes: nodes.clone(), state: Arc::default(), path: NAME.to_owned(), folder: Folder::Top };
+    Node::live(NAME.into(), top)
 }
 
 impl Directory {
-    fn node(catalog: &Arc<Catalog>, path: String, folder: Folder) -> Node {
-        Node::live(path.clone().into(), Self { catalog: catalog.clone(), path, folder })
+    fn subdirectory(&self, path: String, folder: Folder) -> Node {
+        Node::live(path.clone().into(), Self { nodes: self.nodes.clone(), state: self.state.clone(), path, folder })
     }
 
     fn find(&self, name: &str) -> Result<Option<Node>> {
         // More than once only if the image that holds a layer has just been removed or replaced.
         for _ in 0..8 {
-            let snapshot = self.catalog.snapshot()?;
-            let state = State::of(&snapshot);
+            let view = self.nodes.view()?;
+            let state = self.state.of(&view.snapshot);
             let Some(entry) = self.folder.entry(&state.inventory, name) else { break };
             let path = format!("{}/{name}", self.path);
             let node = match entry {
-                Entry::Folder(folder) => Some(Self::node(&self.catalog, path, folder)),
+                Entry::Folder(folder) => Some(self.subdirectory(path, folder)),
                 Entry::File(file) => Some(synthetic::file(path.into(), file.content, &file.digest)),
                 Entry::Symlink(target) => Some(synthetic::symlink(path.into(), target.into())),
                 Entry::Layer(layer, form) => {
-                    let layers = snapshot.image_layers();
+                    let layers = view.snapshot.image_layers();
                     let Some(item) = layers.get(oci::layer_name(&layer.diff_id).as_bytes()) else { break };
-                    forms::node(&self.catalog, &snapshot, path.into(), item, form)
+                    self.nodes.node(&view, path.into(), item, form)
                 }
             };
             if node.is_some() {
                 return Ok(node);
             }
-            self.catalog.refresh(Urgency::Now)?;
+            self.catalog().refresh(Urgency::Now)?;
         }
         Ok(None)
     }
@@ -145,7 +147,7 @@ impl Directory {
 
 impl LiveDirectory for Directory {
     fn catalog(&self) -> &Catalog {
-        &self.catalog
+        &self.nodes.catalog
     }
 
     /// With a new lock file and an old list, a running podman would keep the old list for good.
@@ -157,13 +159,13 @@ impl LiveDirectory for Directory {
         let Ok(name) = str::from_utf8(name) else { return Ok(None) };
         // A podman that starts right after an import must find the image.
         if matches!(name, "images.json" | "layers.json") {
-            self.catalog.refresh(Urgency::Miss)?;
+            self.catalog().refresh(Urgency::Miss)?;
         }
         self.find(name)
     }
 
     fn list_after(&self, cookie: u64, visit: Visit) -> Result<()> {
-        let state = State::of(&*self.catalog.snapshot()?);
+        let state = self.state.of(&self.catalog().snapshot()?);
         let listing = state.listing(&self.path, || {
             let names = self.folder.names(&state.inventory);
             let mut listing: Vec<_> = names.into_iter().map(|name| (cookie_of(name.as_bytes()), name)).collect();

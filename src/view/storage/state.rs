@@ -1,7 +1,7 @@
 //! Reads the images of a snapshot for podman, once, and passes over those that it could not use.
 
-use std::collections::HashMap;
-use std::sync::{Arc, OnceLock};
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -22,24 +22,25 @@ const READERS: usize = 16;
 /// An image that could not be read is tried again, in at most a tenth of the time.
 const RETRY_AFTER: Duration = Duration::from_millis(500);
 
-/// Cookies and names, sorted.
+/// The cookies and names of a directory, sorted.
 type Listing = Vec<(u64, String)>;
 
-pub(super) struct State {
+/// What parsing an image gave, by the version of its item.
+type Parsed = HashMap<Vec<u8>, Result<Arc<Documents>>>;
+
+pub(super) struct StoreState {
+    snapshot: Weak<Snapshot>,
     pub(super) inventory: Inventory,
-    /// Set if an image is missing that an import or a server's return may bring back.
+    /// This is set if an image is missing that an import or a server's return may bring back.
     retry_at: Option<Instant>,
-    /// By the directory's path.
+    parsed: Parsed,
+    /// The key is the directory's path.
     listings: Mutex<HashMap<String, Arc<Listing>>>,
 }
 
-/// Attached to a snapshot.
+/// Holds the state of the latest snapshot that podman has asked about.
 #[derive(Default)]
-struct Current(Mutex<Option<Arc<State>>>);
-
-/// Attached to an image, which outlives the snapshot if it does not change.
-#[derive(Default)]
-struct Parsed(OnceLock<Result<Arc<Documents>>>);
+pub(super) struct CurrentState(Mutex<Option<Arc<StoreState>>>);
 
 enum Reading {
     Usable(Tag),
@@ -48,21 +49,30 @@ enum Reading {
     Unreadable,
 }
 
-impl State {
-    pub(super) fn of(snapshot: &Snapshot) -> Arc<Self> {
-        let current = snapshot.attachments.get::<Current>();
-        let mut current = current.0.lock();
-        match &*current {
-            Some(state) if state.retry_at.is_none_or(|due| Instant::now() < due) => state.clone(),
-            _ => current.insert(Arc::new(Self::read(snapshot))).clone(),
+impl CurrentState {
+    pub(super) fn of(&self, snapshot: &Arc<Snapshot>) -> Arc<StoreState> {
+        let mut current = self.0.lock();
+        if let Some(state) = &*current
+            && state.snapshot.as_ptr() == Arc::as_ptr(snapshot)
+            && state.retry_at.is_none_or(|due| Instant::now() < due)
+        {
+            return state.clone();
         }
+        let parsed = current.as_ref().map(|earlier| earlier.parsed.clone()).unwrap_or_default();
+        current.insert(Arc::new(StoreState::read(snapshot, parsed))).clone()
     }
+}
 
-    fn read(snapshot: &Snapshot) -> Self {
+impl StoreState {
+    /// The images that `parsed` has are not parsed again.
+    fn read(snapshot: &Arc<Snapshot>, mut parsed: Parsed) -> Self {
+        let versions: HashSet<_> = snapshot.images.values().map(|image| image.version()).collect();
+        parsed.retain(|version, _| versions.contains(version));
+        let parsed = Mutex::new(parsed);
         let started = Instant::now();
         let images: Vec<_> = snapshot.images.values().collect();
         let read = |image: &&Arc<Item>| {
-            Ok(read_image(image).unwrap_or_else(|error| {
+            Ok(read_image(image, &parsed).unwrap_or_else(|error| {
                 warn_once(format_args!("podman is not shown {} for now: {error}", escaped(&name_of(image))));
                 Reading::Unreadable
             }))
@@ -77,7 +87,13 @@ impl State {
         }
         let inventory = Inventory::new(&tags);
         let retry_at = (!is_complete).then(|| Instant::now() + RETRY_AFTER.max(10 * started.elapsed()));
-        Self { inventory, retry_at, listings: Mutex::default() }
+        Self {
+            snapshot: Arc::downgrade(snapshot),
+            inventory,
+            retry_at,
+            parsed: parsed.into_inner(),
+            listings: Mutex::default(),
+        }
     }
 
     pub(super) fn listing(&self, path: &str, make: impl FnOnce() -> Listing) -> Arc<Listing> {
@@ -89,22 +105,23 @@ fn name_of(image: &Item) -> String {
     oci::image_name(&image.name).unwrap_or_default()
 }
 
-fn read_image(item: &Item) -> Result<Reading> {
+fn read_image(item: &Item, parsed: &Mutex<Parsed>) -> Result<Reading> {
     let summary = item.summary()?;
     if summary.kind != Kind::Image {
         return Ok(Reading::Unusable);
     }
-    let parsed = item.attachments.get::<Parsed>();
-    let documents = match parsed.0.get() {
+    let known = parsed.lock().get(&item.version()).cloned();
+    let documents = match known {
         Some(documents) => documents,
         None => {
             let image = Image::open(&item.open()?)?;
             let originals = image.originals()?;
-            parsed.0.get_or_init(|| Documents::parse(image, originals).map(Arc::new))
+            Documents::parse(image, originals).map(Arc::new)
         }
     };
+    parsed.lock().insert(item.version(), documents.clone());
     let documents = match documents {
-        Ok(documents) => documents.clone(),
+        Ok(documents) => documents,
         Err(error) => {
             warn_once(format_args!("podman is not shown {}: {error}", escaped(&name_of(item))));
             return Ok(Reading::Unusable);
