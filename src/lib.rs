@@ -60,4 +60,4 @@ pub use ingest::{ImportOptions, ImportReport, Imported, import, init};
 pub use source::SourceOptions;
 pub use store::transaction::Added;
 pub use store::{HashAlgorithm, StreamFormat};
-pub use view::{FileType, Metadata, Node, Source};
+pub use view::{FileType, Metadata, Node, NodeReader, Source};

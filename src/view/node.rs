@@ -4,6 +4,7 @@
 //! changes with the source, or an immutable tree that is built at first use.
 
 use std::ffi::{OsStr, OsString};
+use std::fmt;
 use std::fs::File;
 use std::io::Write;
 use std::ops::Range;
@@ -95,6 +96,12 @@ pub(crate) struct Attributes {
 pub struct Node {
     pub(crate) volume: Arc<Volume>,
     pub(crate) index: u32,
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_tuple("Node").field(&self.shown_path()).finish()
+    }
 }
 
 impl Volume {

@@ -1,6 +1,7 @@
 //! [`Source`] is the library's way in: the items of a source, with the paths that a mount of it has.
 
 use std::ffi::OsStr;
+use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -16,6 +17,16 @@ pub struct Source {
     pub(crate) catalog: Arc<Catalog>,
     pub(super) nodes: Arc<ItemNodes>,
     root: Node,
+}
+
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let repository = self.catalog.as_repository().map(|repository| repository.path());
+        f.debug_struct("Source")
+            .field("repository", &repository)
+            .field("url", &self.catalog.url())
+            .finish_non_exhaustive()
+    }
 }
 
 impl Source {
