@@ -1,4 +1,4 @@
-//! The items of a source at one moment, and the step from one moment to the next.
+//! Keeps the items of a source as they are at one moment, and replaces them when the source changes.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use crate::report::warn_once;
 use crate::store::repository::Repository;
 use crate::text::escape::escaped;
 
-/// A map that reads every item's header, so it is made only when asked for.
+/// Holds a map that takes every item's header to make, and so is made only when asked for.
 #[derive(Default)]
 struct LazyItems(Mutex<Option<Arc<Items>>>);
 
@@ -28,15 +28,15 @@ impl LazyItems {
 }
 
 pub(crate) struct Snapshot {
-    /// All but images, by name.
+    /// All items but images, by name.
     pub(crate) files: Arc<Items>,
-    /// By their path under `images/`.
+    /// The images, by their path under `images/`.
     pub(crate) images: Arc<Items>,
-    /// Everything, by the name of its ref or file.
+    /// All items, by the name of their ref or file.
     pub(crate) all: Items,
     packages: LazyItems,
     image_layers: LazyItems,
-    /// Items whose header could not be read. If one heals, the names have changed.
+    /// The items whose header could not be read. If one heals, the names have changed.
     unreadable: Mutex<Items>,
 }
 
@@ -68,7 +68,7 @@ impl Snapshot {
         }
     }
 
-    /// The item's summary. A failure is logged, and watched for healing.
+    /// Returns the item's summary. A failure is logged, and watched for healing.
     pub(crate) fn summary(&self, item: &Arc<Item>) -> Result<Arc<Summary>> {
         item.summary().inspect_err(|error| {
             warn_once(format_args!("{}: {error}", escaped(&item.name)));
@@ -76,7 +76,7 @@ impl Snapshot {
         })
     }
 
-    /// By `name@version`. Of two different packages with one name, the first by path counts.
+    /// Returns the packages by `name@version`. Of two different packages with one name, the first by path counts.
     pub(crate) fn packages(&self) -> Arc<Items> {
         self.packages.get(|| {
             let mut packages = Items::new();
@@ -105,7 +105,7 @@ impl Snapshot {
             .filter(move |image| image.layers().is_ok_and(|layers| layers.iter().any(|layer| layer.name == name)))
     }
 
-    /// By `sha256-HEX`.
+    /// Returns the layers of all images, by `sha256-HEX`.
     pub(crate) fn image_layers(&self) -> Arc<Items> {
         self.image_layers.get(|| {
             let readable = self.images.values().filter(|image| self.summary(image).is_ok());
@@ -121,7 +121,7 @@ pub(crate) struct Catalog {
     pub(crate) stores: Stores,
     scanner: Mutex<Box<dyn ItemScanner>>,
     current: RwLock<Option<Arc<Snapshot>>>,
-    /// When the names last changed, in nanoseconds since 1970. It never repeats.
+    /// The time at which the names last changed, in nanoseconds since 1970. It never repeats.
     changed_at: AtomicU64,
 }
 
@@ -143,7 +143,7 @@ impl Catalog {
         Duration::from_nanos(self.changed_at.load(Relaxed))
     }
 
-    /// The first call reads the names.
+    /// Returns the items as they were at the last refresh. The first call reads the names.
     pub(crate) fn snapshot(&self) -> Result<Arc<Snapshot>> {
         if let Some(snapshot) = &*self.current.read() {
             return Ok(snapshot.clone());
@@ -160,7 +160,7 @@ impl Catalog {
     /// Looks for changes, unless no name has been asked for yet. Returns whether there were any.
     pub(crate) fn refresh(&self, urgency: Urgency) -> Result<bool> {
         let scanner = match urgency {
-            // A request must not wait behind a slow server or a long scan.
+            // A request must not wait behind a slow remote store or a long scan.
             Urgency::Miss => self.scanner.try_lock_for(Duration::from_millis(20)),
             _ => Some(self.scanner.lock()),
         };

@@ -1,4 +1,4 @@
-//! One named thing in a source, wherever it is kept and whatever its kind.
+//! An item is one named thing in a source, wherever it is kept and whatever its kind.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -15,18 +15,18 @@ use crate::memory::Cached;
 use crate::store::repository::Repository;
 use crate::store::{ObjectId, Objects};
 
-/// By name.
+/// Maps names to items.
 pub(crate) type Items = BTreeMap<Vec<u8>, Arc<Item>>;
 
 pub(crate) struct Item {
-    /// As under `files/`; for an image, its ref.
+    /// The name under `files/`, or for an image the name of its ref.
     pub(crate) name: Vec<u8>,
     backing: Backing,
-    /// It is a layer of an image, and no tar that was imported by itself.
+    /// The item is a layer of an image, and no tar that was imported by itself.
     pub(crate) is_layer: bool,
-    /// What a catalogue or an image has said about it.
+    /// The summary that a pushed store's catalogue or an image gives for the item.
     pub(super) declared: Option<Summary>,
-    /// Unless its place tells.
+    /// The time from the item's address, which a backing without a ref cannot tell.
     mtime: Option<i64>,
     summary: Cached<Summary>,
 }
@@ -60,18 +60,18 @@ impl Item {
         matches!(self.backing, Backing::Stream { .. }) && self.name.starts_with(oci::TAGS)
     }
 
-    /// Differs whenever the content may.
+    /// Returns bytes that differ whenever the content may.
     pub(crate) fn version(&self) -> Vec<u8> {
         self.backing.version()
     }
 
-    /// Its store and its stream's id, unless it is a loose file.
+    /// Returns its store and its stream's id, unless it is a loose file.
     pub(crate) fn stored(&self) -> Option<Result<(&Objects, ObjectId)>> {
         let Backing::Stream { objects, id, .. } = &self.backing else { return None };
         Some(id.clone().map(|id| (objects, id)))
     }
 
-    /// `None` unless it is in a local repository.
+    /// Returns `None` unless it is in a local repository.
     pub(crate) fn repository(&self) -> Option<&Arc<Repository>> {
         let Backing::Stream { repository, .. } = &self.backing else { return None };
         repository.as_ref()
@@ -83,17 +83,17 @@ impl Item {
         Some(link)
     }
 
-    /// `None` if the name is gone already.
+    /// Keeps the item's data readable. Returns `None` if the name is gone already.
     pub(crate) fn guard(&self) -> Option<ItemGuard> {
         self.backing.guard()
     }
 
-    /// For an item that is held already, by itself or through its image, here or by an earlier process.
+    /// Guards an item that is kept already, by itself or through its image, here or by an earlier process.
     pub(crate) fn guard_again(&self) -> ItemGuard {
         self.backing.guard_again((!self.is_layer).then_some(&self.name))
     }
 
-    /// The same item, which outlasts its name.
+    /// Returns the same item, which outlasts its name.
     pub(crate) fn without_ref(&self) -> Arc<Self> {
         let plain = Self::plain(self.name.clone(), self.backing.without_ref());
         Arc::new(Self { is_layer: self.is_layer, declared: self.declared.clone(), mtime: self.mtime, ..plain })
@@ -119,7 +119,7 @@ impl Item {
         Ok(summary)
     }
 
-    /// An image's layers, as items of their own.
+    /// Returns an image's layers, as items of their own.
     pub(crate) fn layers(&self) -> Result<Vec<Arc<Self>>> {
         let Backing::Stream { objects, repository, found_by, .. } = &self.backing else { return Ok(Vec::new()) };
         let image = self.summary()?;
@@ -140,12 +140,12 @@ impl Item {
         Ok(image.layers.iter().map(item).collect())
     }
 
-    /// What is stored: for Wasm, a recipe or a split form.
+    /// Returns what is stored, which for Wasm is a recipe or a split form.
     pub(crate) fn stored_form(&self) -> Result<Content> {
         self.open()?.content()
     }
 
-    /// The bytes that were imported.
+    /// Returns the bytes that were imported.
     pub(crate) fn original(&self) -> Result<Content> {
         let summary = self.summary()?;
         let content = kinds::of(summary.kind).original(&self.open()?, &summary)?;

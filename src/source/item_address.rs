@@ -1,4 +1,4 @@
-//! What it takes to open an item again, whatever has become of its name.
+//! An item's address is what it takes to open the item again, whatever has become of its name.
 //!
 //! Addresses outlive the process that made them, and may be read by a later release.
 
@@ -21,24 +21,24 @@ pub(crate) struct ItemAddress {
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum StoredAt {
-    /// With a map, it is in a pushed store, from which nothing is ever deleted.
+    /// A stream with a map is in a pushed store, from which nothing is ever deleted.
     Stream { id: ObjectId, map: Option<Sha256Digest> },
     Loose {
         #[serde(with = "crate::text::byte_string")]
         path: Vec<u8>,
         identity: Identity,
     },
-    /// Its ref leads nowhere, for this reason.
+    /// The item's ref leads nowhere, for this reason.
     Lost(String),
 }
 
 impl ItemAddress {
-    /// Of a layer that is a stream in a local repository.
+    /// Makes the address of a layer that is a stream in a local repository.
     pub(crate) fn of_layer(name: Vec<u8>, id: ObjectId) -> Self {
         Self { name, mtime: 0, is_layer: true, stored_at: StoredAt::Stream { id, map: None } }
     }
 
-    /// `None` unless it is in a store.
+    /// Returns `None` unless it is in a store.
     pub(crate) fn stream(&self) -> Option<ObjectId> {
         match self.stored_at {
             StoredAt::Stream { id, .. } => Some(id),

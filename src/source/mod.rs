@@ -1,5 +1,5 @@
-//! Which items a source has, how each is opened, and when that changes. Nothing here knows a
-//! tree or a path in a mount.
+//! Knows which items a source has, how each is opened, and when that changes. Nothing here knows a tree or a path in a
+//! mount.
 //!
 //! Opening a source reads no item, and a listing reads only headers.
 

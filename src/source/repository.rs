@@ -1,4 +1,4 @@
-//! The items of a local repository: its refs.
+//! Finds the items of a local repository, which are its refs.
 
 use std::sync::Arc;
 

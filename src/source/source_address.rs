@@ -1,4 +1,4 @@
-//! Where a source was found, so that another process can open the same one, whatever its path leads to by then.
+//! A source's address lets another process open the same source, whatever its path leads to by then.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -18,9 +18,9 @@ use crate::text::escape::escaped_path;
 /// A later release reads this when it takes over a mount.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct SourceAddress {
-    /// Absolute, or a URL with its credentials.
+    /// An absolute path, or a URL with its credentials.
     pub(crate) path: OsString,
-    /// Where the source's directory was. For a single file, that is the folder that holds it.
+    /// The path that the source's directory had. For a single file, that is the folder that holds it.
     directory: OsString,
     kind: SourceKind,
 }
@@ -30,7 +30,7 @@ pub(crate) struct SourceAddress {
 enum SourceKind {
     Repository,
     Folder,
-    /// With the file's name.
+    /// The source is the file of this name.
     File(OsString),
     Url,
 }
@@ -40,19 +40,19 @@ impl SourceAddress {
         self.kind == SourceKind::Url
     }
 
-    /// Of a local source.
+    /// Returns the directory of a local source, for a message.
     pub(crate) fn shown(&self) -> String {
         escaped_path(Path::new(&self.directory)).to_string()
     }
 }
 
-/// Where an open directory is now. Asking touches no path, and so no mount that covers it.
+/// Returns where an open directory is now. Asking touches no path, and so no mount that covers it.
 fn current_path(directory: BorrowedFd) -> Result<PathBuf> {
     Ok(std::fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd()))?)
 }
 
 impl Catalog {
-    /// `location` is what it has just been opened from.
+    /// Returns the address of a source that has just been opened from `location`.
     pub(crate) fn address(&self, location: &Path) -> Result<SourceAddress> {
         let Some(directory) = self.directory() else {
             return Ok(SourceAddress { path: location.into(), directory: OsString::new(), kind: SourceKind::Url });
@@ -65,13 +65,14 @@ impl Catalog {
         Ok(SourceAddress { path: location.canonicalize()?.into(), directory: current_path(directory)?.into(), kind })
     }
 
-    /// Of the repository that stands beside a file or folder, if one does.
+    /// Returns the directory of the repository that holds the imported copy of a file or folder, if there is one.
     pub(crate) fn imported_directory(&self) -> Option<BorrowedFd<'_>> {
         let imported = self.stores.repository().filter(|_| self.is_loose())?;
         Some(imported.directory())
     }
 
-    /// Reads no name. The descriptors are the earlier source's [`Self::directory`] and [`Self::imported_directory`].
+    /// Opens the source again, and reads no name. The descriptors are the earlier [`Self::directory`] and
+    /// [`Self::imported_directory`].
     pub(crate) fn reopen(
         address: &SourceAddress,
         directory: Option<File>,
@@ -90,7 +91,7 @@ impl Catalog {
         Ok(match &address.kind {
             SourceKind::Repository => match Repository::reopen(directory.as_fd(), Path::new(&address.path))? {
                 Some(repository) => Self::of_repository(repository, options),
-                // It has been deleted. The mount stays, with nothing in it, until it is made again.
+                // The repository has been deleted. The mount stays, with nothing in it, until it is made again.
                 None => Self::of_folder(Folder::from(directory), Some(STREAMS.into()), None, options),
             },
             SourceKind::File(name) => Self::of_folder(Folder::from(directory), Some(name.into()), imported, options),
@@ -98,8 +99,8 @@ impl Catalog {
         })
     }
 
-    /// The directory that has taken the place of ours, which was deleted. An error says that ours
-    /// is no longer where it was, and that nothing has to be done about it yet.
+    /// Returns the directory that has taken the place of ours, which was deleted. An error says that ours is no longer
+    /// where it was, and that nothing has to be done about it yet.
     pub(crate) fn replacement(&self, address: &SourceAddress) -> Result<Option<File>> {
         let Some(ours) = self.directory() else { return Ok(None) };
         let (now, path) = (current_path(ours)?, Path::new(&address.directory));

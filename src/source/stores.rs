@@ -1,4 +1,4 @@
-//! The places where a source keeps bytes, from which an item is opened by its [`ItemAddress`].
+//! Holds the open repository, folder or pushed store of a source, from which an item is opened by its [`ItemAddress`].
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -48,7 +48,7 @@ impl Stores {
         self.repository.as_ref().map(|(repository, _)| repository)
     }
 
-    /// Reads nothing. For a loose file, `descriptor` reaches it even if it was replaced or removed.
+    /// Opens an item, and reads nothing. For a loose file, `descriptor` reaches it even if it was replaced or removed.
     pub(crate) fn reopen(&self, address: &ItemAddress, descriptor: Option<File>) -> Result<Arc<Item>> {
         let elsewhere = || error!(NotFound, "it belongs to another kind of source");
         let backing = match &address.stored_at {
@@ -76,14 +76,14 @@ impl Stores {
         Ok(Item::reopened(address, backing))
     }
 
-    /// What one ref of a local repository leads to, without reading the others.
+    /// Returns what one ref of a local repository leads to, without reading the others.
     pub(crate) fn item_of_ref(&self, name: &[u8]) -> Result<Arc<Item>> {
         let (repository, objects) = self.repository.clone().ok_or_else(|| error!(NotFound, "it has no refs"))?;
         let id = repository.resolve(&Path::new(REFS).join(OsStr::from_bytes(name)))?;
         Ok(Item::new(name.to_vec(), Backing::stream(objects, Ok(id), Some(repository)), None))
     }
 
-    /// The layer `name`, if someone keeps its address. Such a layer is in no listing.
+    /// Returns the layer `name`, if someone keeps its address. Such a layer is in no listing.
     pub(crate) fn held_layer(&self, name: &[u8]) -> Result<Option<Arc<Item>>> {
         let Some(folder) = self.held.as_ref().filter(|_| name.starts_with(b"sha256-") && !name.contains(&b'/')) else {
             return Ok(None);

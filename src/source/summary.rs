@@ -1,4 +1,4 @@
-//! What a listing needs to know of an item, read from its headers.
+//! A summary is what a listing needs to know of an item, read from its headers.
 
 use serde::{Deserialize, Serialize};
 
@@ -7,16 +7,16 @@ use crate::formats::Kind;
 use crate::memory::Weigh;
 use crate::store::ObjectId;
 
-/// All that listings need to know of an item. A remote catalogue carries it.
+/// Holds all that listings need to know of an item. A pushed store's catalogue carries it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Summary {
     pub(crate) kind: Kind,
-    /// Of the original; for an image, of its layers together.
+    /// The size of the original, or of an image's layers together.
     pub(crate) size: u64,
     pub(crate) mtime: i64,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) program: bool,
-    /// `name@version`.
+    /// A package's `name@version`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) package: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -27,7 +27,7 @@ pub(crate) struct Summary {
 pub(crate) struct LayerSummary {
     pub(crate) diff_id: Sha256Digest,
     pub(crate) stream: ObjectId,
-    /// `None` if the stream's header could not be read.
+    /// This is `None` if the stream's header could not be read.
     pub(crate) size: Option<u64>,
 }
 

@@ -19,12 +19,12 @@ use crate::report::warn_once;
 
 /// A hash file up to this size is kept in memory. A larger one is read a block at a time.
 const RESIDENT_HASH_BYTES: u64 = 16 << 10;
-/// The most that is read and checked in one step.
+/// At most this much is read and checked in one step.
 const STEP: usize = 1 << 20;
 const SHARDS: usize = 16;
 const OBJECTS_PER_SHARD: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
-/// Where objects' bytes come from.
+/// Supplies the bytes of objects.
 pub(crate) trait Backend: Send + Sync {
     fn size(&self, id: &ObjectId) -> Result<u64>;
 
@@ -34,7 +34,7 @@ pub(crate) trait Backend: Send + Sync {
     /// Reads part of an object's hash file.
     fn read_hashes(&self, id: &ObjectId, buf: &mut [u8], offset: u64) -> Result<()>;
 
-    /// The object as a file. With `sealed`, only if the kernel checks it against `id`.
+    /// Returns the object as a file. With `sealed`, only if the kernel checks it against `id`.
     fn file(&self, _id: &ObjectId, _size: u64, _sealed: bool) -> Option<File> {
         None
     }
@@ -49,7 +49,7 @@ pub(crate) trait Backend: Send + Sync {
         false
     }
 
-    /// Differs between two backends that look for the same objects in different places.
+    /// Returns bytes that differ between two backends that look for the same objects in different places.
     fn revision(&self) -> &[u8] {
         &[]
     }
@@ -57,7 +57,7 @@ pub(crate) trait Backend: Send + Sync {
     /// Offers a hash file that had to be computed.
     fn keep_hashes(&self, _id: &ObjectId, _hash_file: &[u8]) {}
 
-    /// The recorded start of a stream, if it has one.
+    /// Returns the recorded start of a stream, if it has one.
     fn record(&self, _stream: &ObjectId) -> Result<Option<Record>> {
         Ok(None)
     }
@@ -94,7 +94,7 @@ struct Shared {
 }
 
 thread_local! {
-    /// Whole blocks around an unaligned read.
+    /// This holds the whole blocks around an unaligned read.
     static BLOCKS: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
     static DIGESTS: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
@@ -120,17 +120,17 @@ impl Objects {
         self.0.verify
     }
 
-    /// The object's size as its backend reports it. A read checks it.
+    /// Returns the object's size as its backend reports it. A read checks it.
     pub(crate) fn size(&self, id: &ObjectId) -> Result<u64> {
         self.0.backend.size(id).with_context(|| subject(id))
     }
 
-    /// A file that the kernel may serve in place of [`Self::read`].
+    /// Returns a file that the kernel may serve in place of [`Self::read`].
     pub(crate) fn backing_file(&self, id: &ObjectId, size: u64) -> Option<File> {
         self.0.backend.file(id, size, self.0.verify)
     }
 
-    /// The stream's recorded start. It is only a hint, so one that cannot be read counts as none.
+    /// Returns the stream's recorded start. It is only a hint, so one that cannot be read counts as none.
     pub(crate) fn record(&self, stream: &ObjectId) -> Option<Record> {
         self.0.backend.record(stream).unwrap_or_else(|error| {
             warn_once(format_args!("{}: {error}; this recorded start is not used", record::path_of(stream)));
@@ -177,13 +177,13 @@ impl Objects {
         Ok(size)
     }
 
-    /// The object's size and leaves, computed from all of its bytes and checked.
+    /// Returns the object's size and leaves, computed from all of its bytes and checked.
     pub(crate) fn leaves(&self, id: &ObjectId) -> Result<(u64, Vec<u8>)> {
         let size = self.size(id)?;
         self.with_retry(id, || Ok((size, self.compute_leaves(id, size)?)))
     }
 
-    /// The hash file of an object of `size` bytes, checked against the id.
+    /// Returns the hash file of an object of `size` bytes, checked against the id.
     pub(crate) fn hash_file(&self, id: &ObjectId, size: u64) -> Result<Vec<u8>> {
         if size <= SMALL_OBJECT {
             return Ok(Vec::new());
@@ -271,7 +271,7 @@ impl Objects {
         Ok(leaves[first - start..].starts_with(found))
     }
 
-    /// The hash file, with its leaves if they take no more than `resident` bytes.
+    /// Returns the hash file, with its leaves if they take no more than `resident` bytes.
     fn stored_hashes(&self, id: &ObjectId, size: u64, resident: u64) -> Result<Hashes> {
         let algorithm = id.algorithm();
         // `size` comes from a stream, and is about to size an allocation.

@@ -1,12 +1,12 @@
-//! How a reader tells gc which streams it still needs, without writing to the repository.
+//! Lets a reader tell gc which streams it still needs, without writing to the repository.
 //!
 //! A pin is a read lock on one byte of the repository's directory, at an offset taken from
 //! the stream's id. One descriptor carries any number, and they last as long as it is open.
 //!
-//! The kernel keeps a file's locks in a list, so each costs as much as all before it. A reader
-//! with many pins therefore *defers* those of streams that a ref keeps anyway, and takes a seat
-//! to say so. gc calls a round, and waits until each seated reader has locked what has lost its
-//! ref and has moved its seat's lock to that round's number.
+//! The kernel keeps a file's locks in a list, so each costs as much as all before it. A reader with many pins therefore
+//! *defers* those of streams that a ref keeps anyway, and takes a *reader slot* to say so. gc announces a random
+//! *epoch*, and waits until each reader with a slot has locked what has lost its ref and has moved its slot's lock to
+//! that epoch.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 use super::ObjectId;
 use crate::error::{Result, ensure};
 
-/// So many pins are locked at once, whatever keeps their streams.
+/// This many pins are locked at once, whatever keeps their streams.
 const PROMPT_PINS: usize = 1024;
 const ROUND_POLL: Duration = Duration::from_millis(50);
 const ROUND_PATIENCE: Duration = Duration::from_secs(30);
@@ -29,9 +29,9 @@ const ROUND_PATIENCE: Duration = Duration::from_secs(30);
 /// No stream has this offset or a higher one. gc locks it while it waits for pins to go.
 const COLLECTING: i64 = 1 << 62;
 const ROUNDS: i64 = 1 << 30;
-/// gc locks the byte of its round here.
+/// gc locks the byte of its epoch here.
 const CALLS: Range<i64> = COLLECTING + ROUNDS..COLLECTING + 2 * ROUNDS;
-/// A seat is a run of [`ROUNDS`] bytes here.
+/// A reader slot is a run of [`EPOCHS`] bytes here.
 const SEATS: Range<i64> = COLLECTING + (1 << 61)..COLLECTING + (1 << 61) + ROUNDS * ROUNDS;
 
 /// Tells whether a ref still keeps a stream.
@@ -50,7 +50,7 @@ struct State {
 
 struct Held {
     users: usize,
-    /// `None` once it is locked.
+    /// This is `None` once the pin is locked.
     deferred: Option<IsNamed>,
 }
 
@@ -78,7 +78,7 @@ impl Pins {
         Arc::new(Self { directory, state: Mutex::default() })
     }
 
-    /// A copy of it keeps the pins after this process has ended.
+    /// Returns the descriptor, a copy of which keeps the pins after this process has ended.
     pub(crate) fn descriptor(&self) -> BorrowedFd<'_> {
         self.directory.as_fd()
     }
@@ -87,7 +87,7 @@ impl Pins {
         self.hold(offset_of(stream), None)
     }
 
-    /// For a stream that a ref keeps. It holds only if the caller finds the ref there afterwards.
+    /// Pins a stream that a ref keeps. The pin holds only if the caller finds the ref there afterwards.
     pub(crate) fn pin_named(self: &Arc<Self>, stream: &ObjectId, is_named: IsNamed) -> Pin {
         self.hold(offset_of(stream), Some(is_named))
     }
@@ -101,7 +101,7 @@ impl Pins {
         self.other_lock(COLLECTING..COLLECTING + 1).is_ok_and(|lock| lock.is_some())
     }
 
-    /// Whether a reader other than this one has pinned `stream`. Call [`Self::call_round`] first.
+    /// Says whether a reader other than this one has pinned `stream`. Call [`Self::call_round`] first.
     pub(crate) fn is_pinned(&self, stream: &ObjectId) -> Result<bool> {
         let offset = offset_of(stream);
         Ok(self.other_lock(offset..offset + 1)?.is_some())
@@ -172,7 +172,7 @@ impl Pins {
         }
     }
 
-    /// One of the locks that others have within `range`.
+    /// Returns one of the locks that others have within `range`.
     fn other_lock(&self, range: Range<i64>) -> Result<Option<Range<i64>>> {
         let mut probe = byte_lock(libc::F_WRLCK, range);
         fcntl(&self.directory, FcntlArg::F_OFD_GETLK(&mut probe)).map_err(std::io::Error::from)?;

@@ -16,7 +16,7 @@ fn node(build: impl Fn() -> Result<Tree> + Send + Sync + 'static) -> Node {
     })
 }
 
-/// One tar as a layer, or several merged.
+/// Shows one tar as a layer, or several merged.
 pub(crate) fn of_tars(tars: Vec<Content>) -> Node {
     node(move || {
         let mut unpacker = Unpacker::new(if tars.len() == 1 { Style::Archive } else { Style::Merged }, b"")?;

@@ -31,7 +31,7 @@ impl InheritedVolume {
         self.item.as_ref()?.1.descriptor()
     }
 
-    /// The root of the volume.
+    /// Returns the root of the volume.
     pub(crate) fn rebuild(&self, source: &Arc<Source>) -> Result<Node> {
         self.make(source, &self.spec).with_context(|| escaped(&self.spec.path))
     }

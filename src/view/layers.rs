@@ -1,4 +1,4 @@
-//! One index for each stored tar, however many names, images and engines show it.
+//! Keeps one tree for each stored tar, however many names, images and engines show it.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -17,12 +17,12 @@ pub(super) struct Layers(Mutex<Known>);
 #[derive(Default)]
 struct Known {
     by_stream: HashMap<(ObjectId, bool), Weak<SharedLayer>>,
-    /// The dead are swept out when there are this many in all.
+    /// The entries of dropped layers are removed when there are this many in all.
     sweep_at: usize,
 }
 
 impl Layers {
-    /// `None` for a loose file, which nothing else can be the same as.
+    /// Returns `None` for a loose file, which nothing else can be the same as.
     pub(super) fn of(&self, item: &Item, index: fn(&Item) -> Result<Tree>) -> Option<Arc<SharedLayer>> {
         let (_, stream) = item.stored()?.ok()?;
         let mut known = self.0.lock();

@@ -27,23 +27,23 @@ pub enum FileType {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Metadata {
-    /// Its type.
+    /// The type of the node.
     pub file_type: FileType,
-    /// The low twelve bits of its mode.
+    /// The low twelve bits of the mode.
     pub permissions: u16,
-    /// Its owner.
+    /// The id of the owner.
     pub uid: u32,
-    /// Its group.
+    /// The id of the group.
     pub gid: u32,
-    /// Its size in bytes.
+    /// The size in bytes.
     pub size: u64,
-    /// Its size without holes.
+    /// The size without holes.
     pub allocated: u64,
-    /// Its number of hard links. A directory with 1 has not counted its subdirectories.
+    /// The number of hard links. A directory with 1 has not counted its subdirectories.
     pub links: u32,
-    /// When it was last modified, in seconds since 1970.
+    /// The time of the last modification, in seconds since 1970.
     pub mtime: i64,
-    /// Nanoseconds after `mtime`.
+    /// The nanoseconds after `mtime`.
     pub mtime_nanos: u32,
     /// The major and minor number of a device.
     pub device: (u32, u32),
@@ -58,7 +58,7 @@ pub(super) fn own_ids() -> (u32, u32) {
 impl Metadata {
     pub(super) const DIRECTORY_SIZE: u64 = 4096;
 
-    /// A file that we make up.
+    /// Describes a file that comes from no tar.
     pub(super) fn file(size: u64, permissions: u16, mtime: i64) -> Self {
         let (uid, gid) = own_ids();
         Self {
@@ -75,7 +75,7 @@ impl Metadata {
         }
     }
 
-    /// A directory that we make up.
+    /// Describes a directory that comes from no tar.
     pub(super) fn directory(mtime: i64) -> Self {
         Self { file_type: FileType::Directory, ..Self::file(Self::DIRECTORY_SIZE, 0o755, mtime) }
     }

@@ -9,7 +9,7 @@ use super::section::Section;
 use crate::error::Result;
 use crate::source::{Catalog, Urgency};
 
-/// A hash of the name, so that a listing that spans a change neither skips nor repeats an entry that stayed.
+/// Hashes the name, so that a listing that spans a change neither skips nor repeats an entry that stayed.
 pub(super) fn cookie_of(name: &[u8]) -> u64 {
     (BuildHasherDefault::<DefaultHasher>::default().hash_one(name) >> 2) + 1
 }
@@ -17,7 +17,7 @@ pub(super) fn cookie_of(name: &[u8]) -> u64 {
 pub(super) struct NameDirectory {
     nodes: Arc<ItemNodes>,
     section: Section,
-    /// Empty, or ends with `/`.
+    /// The prefix is empty, or ends with `/`.
     prefix: Vec<u8>,
 }
 
@@ -33,7 +33,7 @@ fn path_in(section: Section, name: &[u8]) -> Vec<u8> {
 }
 
 impl NameDirectory {
-    /// The folder `name` of a section, or for an empty name the section itself.
+    /// Returns the folder `name` of a section, or for an empty name the section itself.
     pub(super) fn node(nodes: &Arc<ItemNodes>, section: Section, name: &[u8]) -> Node {
         let prefix = if name.is_empty() { Vec::new() } else { [name, b"/"].concat() };
         Node::live(path_in(section, name), Self { nodes: nodes.clone(), section, prefix })
@@ -82,7 +82,7 @@ impl LiveDirectory for NameDirectory {
 
     fn lookup(&self, name: &[u8]) -> Result<Option<Node>> {
         let mut found = self.find(&*self.nodes.view()?, name)?;
-        // More than once only while the name is being replaced over and over.
+        // This repeats only while the name is being replaced over and over.
         for _ in 0..8 {
             let urgency = match found {
                 Found::Node(node) => return Ok(Some(node)),

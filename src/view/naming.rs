@@ -17,15 +17,15 @@ use crate::store::repository::HELD;
 use crate::text::escape::{escaped, escaped_path, spelled, unspelled};
 
 const SUGGESTIONS: usize = 3;
-/// What podman and docker put before a short name, in the order in which they are tried.
+/// podman and docker put these before a short name, and try them in this order.
 const IMPLIED_REGISTRIES: [&str; 4] = ["", "localhost/", "docker.io/library/", "docker.io/"];
 
-/// What the bare name of an item stands for.
+/// Says what the bare name of an item stands for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Want {
-    /// The file in `files/`, if it has one.
+    /// It stands for the file in `files/`, if the item has one.
     File,
-    /// The tree, if it has one.
+    /// It stands for the tree, if the item has one.
     Directory,
     /// Only an image will do.
     Image,
@@ -39,12 +39,12 @@ fn path_in(section: Section, name: &[u8], rest: &[&[u8]]) -> PathBuf {
     OsString::from_vec([&[section.name().as_bytes(), name], rest].concat().join(&b'/')).into()
 }
 
-/// An image's name or a layer's digest, with the separators that a mount uses.
+/// Returns an image's name or a layer's digest with the separators that a mount uses.
 fn as_mounted(name: &[u8]) -> String {
     String::from_utf8_lossy(name).replace("sha256:", "sha256-").replace(':', "@")
 }
 
-/// The image that `name` stands for, and whether it had to be completed.
+/// Returns the image that `name` stands for, and whether it had to be completed.
 fn find_image(snapshot: &Snapshot, name: &[u8]) -> Option<(Vec<u8>, bool)> {
     if snapshot.images.contains_key(name) {
         return Some((name.to_vec(), false));
@@ -60,14 +60,14 @@ fn find_image(snapshot: &Snapshot, name: &[u8]) -> Option<(Vec<u8>, bool)> {
     None
 }
 
-/// The section and the name under which an item is a directory.
+/// Returns the section and the name under which an item is a directory.
 fn directory_of(item: &Item, name: &[u8]) -> Option<(Section, Vec<u8>)> {
     let summary = item.summary().ok()?;
     let name = summary.package.as_ref().map_or(name, String::as_bytes);
     Some((Section::of(summary.kind)?, name.to_vec()))
 }
 
-/// The items that `name` can stand for, within `section` if the user gave one.
+/// Returns the items that `name` can stand for, within `section` if the user gave one.
 fn meanings(snapshot: &Snapshot, section: Option<Section>, name: &[u8], want: Want) -> Vec<(Section, Vec<u8>)> {
     let mut found = Vec::new();
     if want != Want::Image && section != Some(Section::Images) {
@@ -92,7 +92,7 @@ fn meanings(snapshot: &Snapshot, section: Option<Section>, name: &[u8], want: Wa
     found
 }
 
-/// The section that a path begins with, if any, and the parts after it.
+/// Returns the section that a path begins with, if any, and the parts after it.
 fn split_section<'p>(parts: &'p [&'p [u8]]) -> (Option<Section>, &'p [&'p [u8]]) {
     match parts {
         [first, rest @ ..] if Section::named(first).is_some() => (Section::named(first), rest),
@@ -100,7 +100,7 @@ fn split_section<'p>(parts: &'p [&'p [u8]]) -> (Option<Section>, &'p [&'p [u8]])
     }
 }
 
-/// The full path, if `typed` begins with some name of an item. The longest name counts.
+/// Returns the full path, if `typed` begins with some name of an item. The longest name counts.
 fn expand(snapshot: &Snapshot, typed: &Path, want: Want) -> Result<Option<PathBuf>> {
     let parts = parts_of(typed);
     let (section, parts) = split_section(&parts);
@@ -120,7 +120,7 @@ fn expand(snapshot: &Snapshot, typed: &Path, want: Want) -> Result<Option<PathBu
     Ok(None)
 }
 
-/// How far `typed` is from `name`, if it is near enough to be a slip. Both are as [`as_mounted`] gives them.
+/// Returns how far `typed` is from `name`, if it is near enough to be a slip. Both are as [`as_mounted`] gives them.
 fn distance(typed: &str, name: &str) -> Option<usize> {
     fn last(name: &str) -> &str {
         name.rsplit('/').next().unwrap_or(name)
@@ -138,7 +138,7 @@ fn distance(typed: &str, name: &str) -> Option<usize> {
     edits(name).or_else(|| edits(last(name))).or(same_stem.then_some(allowed + 1))
 }
 
-/// The paths of the items whose names are nearest to the start of `typed`.
+/// Returns the paths of the items whose names are nearest to the start of `typed`.
 fn similar_items(snapshot: &Snapshot, typed: &Path, want: Want) -> Vec<String> {
     let parts = parts_of(typed);
     let (section, parts) = split_section(&parts);
@@ -203,7 +203,7 @@ impl Source {
             || !self.lookup(path).is_err_and(|error| error.kind() == ErrorKind::NotFound)
     }
 
-    /// The path in a mount that `typed` stands for. It may hold a short name, or bytes spelled as in JSON.
+    /// Returns the path in a mount that `typed` stands for. It may hold a short name, or bytes spelled as in JSON.
     pub(crate) fn full_path(&self, typed: &Path, want: Want) -> Result<PathBuf> {
         let mut spellings =
             vec![PathBuf::from(OsString::from_vec(unspelled(typed.as_os_str().as_bytes()))), typed.into()];
@@ -228,7 +228,7 @@ impl Source {
                 None => error,
             });
         }
-        // The folder that a `/` in items' names makes.
+        // The name may be that of a folder that a `/` in items' names makes.
         let name = parts_of(&spellings[0]).join(&b'/');
         let folders =
             [path_in(Section::Files, &name, &[]), path_in(Section::Images, as_mounted(&name).as_bytes(), &[])];
@@ -245,7 +245,8 @@ impl Source {
         })
     }
 
-    /// Where `typed` is in the tree of a source's one image or one item. With tar, a member's path would be enough.
+    /// Returns where `typed` is in the tree of a source's one image or one item. With tar, a member's path would be
+    /// enough.
     fn within_only_item(&self, snapshot: &Snapshot, typed: &Path) -> Option<PathBuf> {
         let top = match (snapshot.images.len(), snapshot.files.len()) {
             (1, _) => path_in(Section::Images, snapshot.images.keys().next()?, &[b"rootfs"]),
@@ -262,7 +263,7 @@ impl Source {
         (is_loose && self.lookup(&path).is_ok()).then_some(path)
     }
 
-    /// A path that exists, and differs from the missing `path` by a slip in one part or by `rootfs/`.
+    /// Returns a path that exists, and differs from the missing `path` by a slip in one part or by `rootfs/`.
     fn similar_entry(&self, path: &Path) -> Option<PathBuf> {
         let (above, directory) = path.ancestors().skip(1).find_map(|above| Some((above, self.resolve(above).ok()?)))?;
         let below = path.strip_prefix(above).ok()?;
@@ -277,14 +278,14 @@ impl Source {
         near.into_iter().map(|(_, path)| path).find(|path| self.lookup(path).is_ok())
     }
 
-    /// The item whose full path is `path`, and the section that it is in.
+    /// Returns the item whose full path is `path`, and the section that it is in.
     pub(crate) fn item_at(&self, path: &Path) -> Result<Option<(Section, Arc<Item>)>> {
         let (parts, snapshot) = (parts_of(path), self.catalog.snapshot()?);
         let (Some(section), name) = split_section(&parts) else { return Ok(None) };
         Ok(section.find(&snapshot, &name.join(&b'/')).map(|item| (section, item)))
     }
 
-    /// The item that `typed` stands for, and the section that it names it in.
+    /// Returns the item that `typed` stands for, and the section that it names it in.
     pub(crate) fn item(&self, typed: &Path) -> Result<(Section, Arc<Item>)> {
         self.item_at(&self.full_path(typed, Want::File)?)?.ok_or_else(|| {
             error!(
@@ -295,7 +296,7 @@ impl Source {
         })
     }
 
-    /// The image that `typed` stands for.
+    /// Returns the image that `typed` stands for.
     pub(crate) fn image(&self, typed: &Path) -> Result<Arc<Item>> {
         let path =
             self.full_path(typed, Want::Image).or_else(|error| self.full_path(typed, Want::File).or(Err(error)))?;

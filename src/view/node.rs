@@ -31,7 +31,8 @@ pub(super) type Visit<'v> = &'v mut dyn FnMut(&[u8], u64, Node) -> Result<bool>;
 pub(super) trait LiveDirectory: Send + Sync {
     fn catalog(&self) -> &Catalog;
 
-    /// Its entries must change in step with one another, so the kernel may remember none of their names.
+    /// Says whether its entries must change in step with one another, so that the kernel may remember none of their
+    /// names.
     fn is_volatile(&self) -> bool {
         false
     }
@@ -48,7 +49,7 @@ enum Shape {
 }
 
 pub(crate) struct Volume {
-    /// Equal for two volumes only if they show the same thing at the same path.
+    /// Two volumes have the same identity only if they show the same thing at the same path.
     identity: Sha256Digest,
     path: Vec<u8>,
     shape: Shape,
@@ -59,23 +60,24 @@ pub(crate) struct Volume {
 /// A regular file of a stored tar, apart from the tree that it was found in.
 pub(crate) struct SharedFile {
     pub(crate) layer: Arc<SharedLayer>,
-    /// In the layer's own tree.
+    /// The file's index in the layer's own tree.
     pub(crate) index: u32,
 }
 
 impl SharedFile {
-    /// The volume of the layer's files, which keeps the layer from gc and nothing else. The caller holds the layer.
+    /// Returns the volume of the layer's files, which keeps the layer from gc and nothing else. The caller must be
+    /// keeping the layer already.
     pub(crate) fn volume(&self) -> Arc<Volume> {
         Node::of_layer_files(self.layer.clone()).volume
     }
 }
 
-/// How much work to spend on the attributes of a tree's root.
+/// Says how much work to spend on the attributes of a tree's root.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Effort {
-    /// Build nothing.
+    /// Nothing is built.
     Listing,
-    /// Build what is small.
+    /// A small tree is built.
     Moderate,
     Exact,
 }
@@ -84,7 +86,7 @@ pub(crate) enum Effort {
 #[derive(Clone, Copy)]
 pub(crate) struct Attributes {
     pub(crate) metadata: Metadata,
-    /// They hold for good: they are no guess, and the node does not change.
+    /// The attributes hold for good: they are no guess, and the node does not change.
     pub(crate) settled: bool,
 }
 
@@ -117,32 +119,33 @@ impl Volume {
         Ok(VolumeSpec { path: self.path.clone(), kind: (self.kind)()? })
     }
 
-    /// The file that it shows, if that is a loose one.
+    /// Returns the file that it shows, if that is a loose one.
     pub(crate) fn loose_descriptor(&self) -> Option<Arc<File>> {
         self.guard.descriptor()
     }
 
-    /// Equal for two builds of its tree only if they number the nodes alike. The upper half is their count.
+    /// Returns a value that is equal for two builds of the tree only if they number the nodes alike. Its upper half is
+    /// their count.
     pub(crate) fn layout(self: &Arc<Self>) -> Result<u64> {
         Ok(Node { volume: self.clone(), index: ROOT }.tree()?.layout())
     }
 
-    /// Whether its entries can change.
+    /// Says whether its entries can change.
     pub(crate) fn is_live(&self) -> bool {
         matches!(self.shape, Shape::Live(_))
     }
 
-    /// Whether every use of one of its names has to ask again.
+    /// Says whether every use of one of its names has to ask again.
     pub(crate) fn is_volatile(&self) -> bool {
         matches!(&self.shape, Shape::Live(directory) if directory.is_volatile())
     }
 
-    /// Whether it is a layer or a root filesystem.
+    /// Says whether it is a layer or a root filesystem.
     pub(crate) fn is_tar(&self) -> bool {
         matches!(&self.shape, Shape::Tree(lazy) if matches!(lazy.root, Root::InTree(_) | Root::Overridden(_)))
     }
 
-    /// Whether it is a layer's directory in podman's store.
+    /// Says whether it is a layer's directory in podman's store.
     pub(crate) fn is_podman_layer(&self) -> bool {
         matches!(&self.shape, Shape::Tree(lazy) if matches!(lazy.root, Root::Overridden(_)))
     }
@@ -154,7 +157,7 @@ impl Volume {
         }
     }
 
-    /// How many nodes it has, if it is built.
+    /// Returns how many nodes it has, if it is built.
     pub(crate) fn loaded_len(&self) -> Option<u32> {
         let Shape::Tree(lazy) = &self.shape else { return None };
         lazy.loaded().map(|tree| tree.len())
@@ -162,7 +165,7 @@ impl Volume {
 }
 
 impl Node {
-    /// The root of a new volume. `version` tells it from others that were or will be at `path`.
+    /// Makes a volume, and returns its root. `version` tells it from others that were or will be at `path`.
     fn volume(
         path: Vec<u8>,
         version: &[u8],
@@ -188,7 +191,7 @@ impl Node {
         Self::volume(path, version, Shape::Tree(Arc::new(tree)), guard, kind)
     }
 
-    /// Its path is for messages alone: it is wherever the layer is.
+    /// Makes the volume of a layer's shared files. Its path is for messages alone, since it is wherever the layer is.
     pub(super) fn of_layer_files(layer: Arc<SharedLayer>) -> Self {
         let (item, identity) = (layer.item(), *layer.identity());
         let (path, guard) = ([b"layers/", &item.name[..]].concat(), item.guard_again());
@@ -197,7 +200,7 @@ impl Node {
         Self { volume: Arc::new(Volume { identity, path, shape, guard, kind }), index: ROOT }
     }
 
-    /// Its path in the source, escaped for a message.
+    /// Returns its path in the source, escaped for a message.
     pub(crate) fn shown_path(&self) -> String {
         let built = match &self.volume.shape {
             Shape::Tree(lazy) if self.index != ROOT => lazy.loaded(),
@@ -220,7 +223,7 @@ impl Node {
         Self::volume(path, &self.volume.identity.0, Shape::Tree(nested.clone()), self.volume.guard.clone(), kind)
     }
 
-    /// `None` unless it is a regular file that other trees may have too.
+    /// Returns `None` unless it is a regular file that other trees may have too.
     pub(crate) fn shared_file(&self) -> Option<SharedFile> {
         let Shape::Tree(lazy) = &self.volume.shape else { return None };
         // Without the tree, the same file could get two inodes.
@@ -267,12 +270,12 @@ impl Node {
         })
     }
 
-    /// Its attributes.
+    /// Returns its attributes.
     pub fn metadata(&self) -> Result<Metadata> {
         self.attributes(Effort::Exact).map(|attributes| attributes.metadata)
     }
 
-    /// The entry `name` of this directory, if there is one.
+    /// Returns the entry `name` of this directory, if there is one.
     pub fn lookup(&self, name: impl AsRef<OsStr>) -> Result<Option<Self>> {
         let name = name.as_ref().as_bytes();
         if let Shape::Live(directory) = &self.volume.shape {
@@ -301,7 +304,7 @@ impl Node {
         Ok(())
     }
 
-    /// The entries of this directory, sorted by name.
+    /// Returns the entries of this directory, sorted by name.
     pub fn entries(&self) -> Result<Vec<(OsString, Self)>> {
         let mut entries = Vec::new();
         self.list_after(0, |name, _, node| {
@@ -312,7 +315,7 @@ impl Node {
         Ok(entries)
     }
 
-    /// The index of the directory that holds this one, within the same volume.
+    /// Returns the index of the directory that holds this one, within the same volume.
     pub(crate) fn parent_index(&self) -> Option<u32> {
         if self.index == ROOT {
             return None;
@@ -355,12 +358,12 @@ impl Node {
         self.with_file(|source, range| source.slice(range))
     }
 
-    /// A file with the same bytes, which the kernel may read in our place.
+    /// Returns a file with the same bytes, which the kernel may read in our place.
     pub(crate) fn backing_file(&self) -> Option<File> {
         self.with_file(|source, range| Ok(source.backing_file(range))).ok()?
     }
 
-    /// The first range of this file that is not a hole and ends after `offset`.
+    /// Returns the first range of this file that is not a hole and ends after `offset`.
     pub(crate) fn data_after(&self, offset: u64) -> Result<Option<Range<u64>>> {
         let tree = self.tree()?;
         let whole = 0..tree.metadata(self.index).size;
@@ -368,13 +371,13 @@ impl Node {
         Ok(ranges.get(ranges.partition_point(|range| range.end <= offset)).cloned())
     }
 
-    /// Where this symlink points.
+    /// Returns where this symlink points.
     pub fn read_link(&self) -> Result<PathBuf> {
         let target = self.tree()?.link_target(self.index).map(|target| OsStr::from_bytes(target).into());
         target.ok_or_else(|| error!(Refused, "{}: it is not a symlink", self.shown_path()))
     }
 
-    /// Its extended attributes, as names and values.
+    /// Returns its extended attributes, as names and values.
     pub fn xattrs(&self) -> Result<Vec<(OsString, Vec<u8>)>> {
         self.xattrs_with(Effort::Exact)
     }

@@ -1,4 +1,4 @@
-//! Where a directory of a tree lies in a mount, and which directories a walk comes to from it.
+//! Says where a directory of a tree lies in a mount, and which directories a walk comes to from it.
 
 use super::metadata::FileType;
 use super::node::Node;
@@ -8,12 +8,12 @@ use crate::limits;
 pub(crate) struct Outline {
     pub(crate) path: Vec<u8>,
     pub(crate) entries: usize,
-    /// The name of each, and how many entries it has.
+    /// The name of each subdirectory, and how many entries it has.
     pub(crate) subdirectories: Vec<(Vec<u8>, usize)>,
 }
 
 impl Node {
-    /// With its path from `top`, and its first `most` subdirectories that are of the same tree.
+    /// Describes this directory by its path from `top`, and its first `most` subdirectories that are of the same tree.
     pub(crate) fn outline(&self, top: &Self, most: usize) -> Option<Outline> {
         let tree = (!self.volume.is_live()).then(|| self.tree().ok())??;
         let path = self.path_from(top).filter(|path| path.len() < limits::PATH_BYTES)?;
@@ -23,7 +23,7 @@ impl Node {
         Some(Outline { path, entries: tree.entry_count(self.index), subdirectories })
     }
 
-    /// The relative path that leads from the directory `top` to this one, which is below it.
+    /// Returns the relative path that leads from the directory `top` to this one, which is below it.
     pub(super) fn path_from(&self, top: &Self) -> Option<Vec<u8>> {
         let (own, above) = (self.directory_path()?, top.directory_path()?);
         Some([b"./", own.strip_prefix(&above[..])?].concat())

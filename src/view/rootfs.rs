@@ -1,4 +1,4 @@
-//! An image's layers, merged into one tree that shares all it can with the layers' own.
+//! Merges an image's layers into one tree, which shares all the memory that it can with the layers' own.
 
 use std::sync::Arc;
 
@@ -13,12 +13,12 @@ use crate::sys::parallel;
 /// Passes each entry of the layer at a position to a visitor, and returns its tar.
 pub(super) type Scan<'s> = &'s dyn Fn(usize, Sizes, &mut dyn FnMut(Entry) -> Result<()>) -> Result<Content>;
 
-/// `None` for a layer that has no tree. If it cannot be merged either, merging says why.
+/// Returns `None` for a layer that has no tree. If it cannot be merged either, merging says why.
 fn stratum(layer: &Option<Arc<SharedLayer>>) -> Result<Option<Stratum>> {
     let Some(layer) = layer else { return Ok(None) };
     match layer.tree() {
         Ok(tree) => Ok(Some(Stratum { layer: layer.clone(), tree })),
-        // A passing fault must not decide how the nodes are numbered.
+        // A transient fault must not decide how the nodes are numbered.
         Err(error) if error.kind() == ErrorKind::Io => Err(error),
         Err(_) => Ok(None),
     }
@@ -63,7 +63,7 @@ mod tests {
         parts.join("/").into_bytes()
     }
 
-    /// The same for the same seed. One in three is tame, as most real layers are.
+    /// Gives the same entries for the same seed. One layer in three has nothing odd in it, like most real ones.
     fn scan_generated(seed: u64, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<Content> {
         let (mut rng, is_tame) = (fastrand::Rng::with_seed(seed), seed.is_multiple_of(3));
         for number in 0..rng.u64(..12) {
@@ -100,7 +100,7 @@ mod tests {
         unpacker.finish().unwrap()
     }
 
-    /// All that can be seen at each path, with the first path of the same inode.
+    /// Describes all that can be seen at each path, with the first path of the same inode.
     fn describe(tree: &Tree) -> Vec<String> {
         let (mut lines, mut first_paths, mut pending) = (Vec::new(), HashMap::new(), vec![(String::new(), ROOT, None)]);
         while let Some((path, node, parent)) = pending.pop() {
@@ -128,7 +128,7 @@ mod tests {
     fn sharing_changes_nothing_that_can_be_seen_in_generated_stacks() {
         let (mut rng, mut shortcuts, mut grafted) = (fastrand::Rng::with_seed(13), 0, 0);
         for _ in 0..3000 {
-            // Few enough that a layer is often there twice.
+            // The seeds are so few that a layer is often there twice.
             let pool = rng.u64(..1_000_000);
             let seeds: Vec<_> = (0..rng.usize(1..5)).map(|_| pool + rng.u64(..5)).collect();
             let mut made = HashMap::new();

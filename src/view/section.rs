@@ -33,12 +33,12 @@ impl Section {
         Self::ALL.into_iter().find(|section| section.name().as_bytes() == name)
     }
 
-    /// The path of `name` in this section, for a report.
+    /// Returns the path of `name` in this section, for a report.
     pub(crate) fn path_to(self, name: &[u8]) -> String {
         format!("{}/{}", self.name(), spelled(name))
     }
 
-    /// Where an item of this kind is a directory.
+    /// Returns where an item of this kind is a directory.
     pub(crate) fn of(kind: Kind) -> Option<Self> {
         match kind {
             Kind::File => None,
@@ -49,7 +49,7 @@ impl Section {
         }
     }
 
-    /// The items that may be in this section, by name. Images' layers are not among them.
+    /// Returns the items that may be in this section, by name. Images' layers are not among them.
     fn candidates(self, snapshot: &Snapshot) -> Arc<Items> {
         match self {
             Self::Images => snapshot.images.clone(),
@@ -62,7 +62,7 @@ impl Section {
         matches!(self, Self::Files | Self::Layers)
     }
 
-    /// Whether a candidate is in this section. `None` if it cannot be read to tell.
+    /// Says whether a candidate is in this section, or `None` if it cannot be read to tell.
     fn admits(self, snapshot: &Snapshot, item: &Arc<Item>) -> Option<bool> {
         match self {
             Self::Layers | Self::Wasm => {
@@ -72,7 +72,7 @@ impl Section {
         }
     }
 
-    /// The item called `name`. One that cannot be read is found wherever it might belong.
+    /// Returns the item called `name`. One that cannot be read is found wherever it might belong.
     pub(crate) fn find(self, snapshot: &Snapshot, name: &[u8]) -> Option<Arc<Item>> {
         // An image's links must lead to its own layers, whatever a ref is called.
         let layer = (self.has_image_layers() && name.starts_with(b"sha256-"))
@@ -98,12 +98,12 @@ impl Section {
     }
 }
 
-/// Where a mount shows an item: under `files/`, or under `images/`.
+/// Returns where a mount shows an item: under `files/`, or under `images/`.
 pub(crate) fn path_of(item: &Item) -> String {
     if item.is_tag() { path_of_ref(&item.name) } else { Section::Files.path_to(&item.name) }
 }
 
-/// Like [`path_of`], for the item that a ref names.
+/// Returns what [`path_of`] does, for the item that a ref names.
 pub(crate) fn path_of_ref(name: &[u8]) -> String {
     match oci::image_path(name) {
         Some(path) => Section::Images.path_to(&path),

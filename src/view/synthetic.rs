@@ -1,4 +1,4 @@
-//! Small files and symlinks that a live directory makes up. Other bytes at the same path are another file.
+//! Makes the small files and symlinks that a live directory generates. Other bytes at the same path are another file.
 
 use super::metadata::{FileType, Metadata};
 use super::node::Node;

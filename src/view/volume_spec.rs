@@ -1,4 +1,4 @@
-//! What it takes to make a volume again in another process, whatever has become of its name.
+//! Describes a volume so that another process can make it again, whatever has become of its name.
 //!
 //! A later release reads these when it takes over a mount, so variants and fields may be added, and none changed.
 
@@ -6,15 +6,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::source::ItemAddress;
 
-/// How an item is shown.
+/// Says how an item is shown.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Form {
     File,
     Directory,
-    /// A layer as podman keeps it, whose root is the same whatever the tar says.
+    /// The item is a layer as podman keeps it, whose root is the same whatever the tar says.
     Diff,
-    /// What podman makes a layer's tar from.
+    /// The item is the file that podman makes a layer's tar from.
     TarSplit,
 }
 
@@ -29,25 +29,25 @@ pub(crate) struct VolumeSpec {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum VolumeKind {
-    /// Whatever live directory is at the path.
+    /// The volume is whatever live directory is at the path.
     Live,
     Item {
         address: ItemAddress,
         form: Form,
-        /// Why it could not be read, if this only stands in for it.
+        /// The reason why the item could not be read, if the volume only stands in for it.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         fault: Option<String>,
     },
-    /// The files of a layer, as all the trees that have the layer share them.
+    /// The volume has the files of a layer, for all the trees that share their inodes.
     Layer(ItemAddress),
-    /// A tree within this one, at the rest of the path.
+    /// The volume is a tree within this one, at the rest of the path.
     Nested(Box<VolumeSpec>),
     Bytes(#[serde(with = "crate::text::byte_string")] Vec<u8>),
     Symlink(#[serde(with = "crate::text::byte_string")] Vec<u8>),
 }
 
 impl VolumeSpec {
-    /// The item that it keeps from gc.
+    /// Returns the item that it keeps from gc.
     pub(crate) fn address(&self) -> Option<&ItemAddress> {
         match &self.kind {
             VolumeKind::Item { address, .. } | VolumeKind::Layer(address) => Some(address),
@@ -56,7 +56,7 @@ impl VolumeSpec {
         }
     }
 
-    /// Whether it is only a part of another volume's item.
+    /// Says whether it is only a part of another volume's item.
     pub(crate) fn is_nested(&self) -> bool {
         matches!(self.kind, VolumeKind::Nested(_))
     }

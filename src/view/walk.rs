@@ -13,12 +13,12 @@ use crate::limits;
 use crate::text::escape::escaped_path;
 
 impl Source {
-    /// The node at `path`. Symlinks are followed, except for one at the very end.
+    /// Returns the node at `path`. Symlinks are followed, except for one at the very end.
     pub fn lookup(&self, path: impl AsRef<Path>) -> Result<Node> {
         self.walk(path.as_ref(), false)
     }
 
-    /// Like [`Self::lookup`], and follows a symlink at the end too.
+    /// Returns the node at `path` as [`Self::lookup`] does, and follows a symlink at the end too.
     pub fn resolve(&self, path: impl AsRef<Path>) -> Result<Node> {
         self.walk(path.as_ref(), true)
     }

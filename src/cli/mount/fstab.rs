@@ -1,4 +1,4 @@
-//! The ways in which mount(8) and fstab call `mount`.
+//! Translates the ways in which mount(8) and fstab call `mount`.
 
 use std::ffi::OsString;
 use std::path::Path;

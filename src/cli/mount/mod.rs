@@ -141,7 +141,7 @@ pub(super) fn run(command: Command, mount_options: MountOptions) -> Result<ExitC
     Ok(ExitCode::SUCCESS)
 }
 
-/// The mounts of a repository that use any of these streams.
+/// Returns the mounts of a repository that use any of these streams.
 pub(super) fn users_of(repository: &Path, streams: &[ObjectId]) -> Vec<KeptFor> {
     if streams.is_empty() {
         return Vec::new();

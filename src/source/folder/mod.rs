@@ -1,4 +1,4 @@
-//! The items of a folder, or of a single file: those that can be served where they lie.
+//! Finds the items of a folder, or of a single file: those that can be served where they lie.
 //!
 //! A new name shows in its directory's change time, and only that directory is read again. A
 //! change in place shows in the file alone. So files that changed lately, and may still be being
@@ -29,29 +29,29 @@ use crate::text::escape::escaped_path;
 pub(crate) use preview::preview_folder;
 use skipped_files::{SkipCounts, SkipReason, SkipReporter};
 
-/// For how long after a change a file is looked at every time, and how many such files there may be.
+/// A file is checked every time for this long after a change, and there may be this many such files.
 const RECENT_TIME: Duration = Duration::from_secs(60);
 const RECENT_FILES: usize = 256;
 /// Looking at the others in turn may take this fraction of the time, and this long at once.
 const CHECK_TIME_SHARE: u32 = 20;
 const CHECK_STEP: Duration = Duration::from_millis(20);
 
-/// What a file was when it was last looked at.
+/// Holds what a file was when it was last checked.
 struct ScannedFile {
     path: PathBuf,
-    /// As its directory lists it.
+    /// The inode that the file's directory lists for it.
     inode: u64,
-    /// `None` if it could not be read.
+    /// This is `None` if the file could not be read.
     identity: Option<Identity>,
     found: std::result::Result<Arc<Item>, SkipReason>,
 }
 
 #[derive(Default)]
 struct ScannedDirectory {
-    /// Its change time when it was read. `None` if another change could have got the same time.
+    /// The directory's change time when it was read, or `None` if another change could have got the same time.
     read_at: Option<(i64, i64)>,
     files: HashMap<OsString, ScannedFile>,
-    /// With the inode that it lists for each.
+    /// The inode that the directory lists for each subdirectory.
     subdirectories: HashMap<OsString, u64>,
 }
 
@@ -66,7 +66,7 @@ pub(super) struct FolderScanner {
     /// The one file to show, if the source is a file.
     only: Option<PathBuf>,
     verify: bool,
-    /// Empty until the first scan.
+    /// This is empty until the first scan.
     directories: HashMap<PathBuf, ScannedDirectory>,
     /// The modification time of each file that changed lately, and when that was noticed.
     recent: HashMap<PathBuf, ((i64, i64), Instant)>,
@@ -75,7 +75,7 @@ pub(super) struct FolderScanner {
     stepped: Instant,
     /// The items differ from those of the last scan.
     changed: bool,
-    /// The top cannot be read.
+    /// The reason why the top cannot be read.
     failure: Option<crate::Error>,
     reporter: Option<SkipReporter>,
 }
@@ -88,7 +88,7 @@ fn age_of((seconds, nanos): (i64, i64)) -> Duration {
     now().abs_diff(Duration::new(seconds.max(0) as u64, nanos as u32))
 }
 
-/// Whether the filesystem's clock has moved on since `time`.
+/// Says whether the filesystem's clock has moved on since `time`.
 fn is_settled(time: &(i64, i64)) -> bool {
     age_of(*time) >= Duration::from_millis(if time.1 == 0 { 2000 } else { 20 })
 }
@@ -143,7 +143,7 @@ impl FolderScanner {
         }
     }
 
-    /// For an image layout, whose files are shown as its images and not passed over.
+    /// Reports no skipped files. An image layout's files are shown as its images.
     pub(super) fn silently(self) -> Self {
         Self { reporter: None, ..self }
     }
@@ -159,7 +159,7 @@ impl FolderScanner {
             .filter(|(path, known)| known.read_at.is_none() || known.read_at != self.folder.change_time(path))
             .map(|(path, _)| path.clone())
             .collect();
-        // From the top down, so that one that is gone has been forgotten before its turn.
+        // This goes from the top down, so that a directory that is gone has been forgotten before its turn.
         pending.sort_unstable_by(|a, b| b.cmp(a));
         pending.extend(is_first.then(PathBuf::new));
         while let Some(path) = pending.pop() {
@@ -212,7 +212,7 @@ impl FolderScanner {
         }
     }
 
-    /// Symlinks to directories are not followed. It stops at `most` entries.
+    /// Lists up to `most` entries. Symlinks to directories are not followed.
     fn list(&self, path: &Path, most: usize) -> Result<Vec<ListedEntry>> {
         if let Some(only) = &self.only {
             return Ok(vec![ListedEntry { name: only.into(), inode: 0, is_directory: false }]);
@@ -237,7 +237,7 @@ impl FolderScanner {
         Ok(entries)
     }
 
-    /// Adds the directories that are new in it to `pending`.
+    /// Reads a directory again, and adds the directories that are new in it to `pending`.
     fn read_again(&mut self, path: &Path, pending: &mut Vec<PathBuf>) {
         let mut now = ScannedDirectory {
             read_at: self.folder.change_time(path).filter(is_settled),
@@ -293,7 +293,7 @@ impl FolderScanner {
         self.directories.get_mut(parent).expect("it was just found").files.insert(name, seen);
     }
 
-    /// `seen` has come or gone.
+    /// Notes that a file has come or gone.
     fn note_change(&mut self, seen: &ScannedFile) {
         self.changed |= seen.found.is_ok();
         if let Some(reporter) = self.reporter.as_mut().filter(|_| seen.found.is_err()) {
@@ -316,7 +316,7 @@ impl FolderScanner {
         }
         let (identity, found) = match identity.and_then(|identity| Ok((identity, self.recognise(&path, identity)?))) {
             Ok((identity, found)) => (Some(identity), found),
-            // A dangling link, a special file, or one that changed just now.
+            // This is a dangling link, a special file, or one that changed just now.
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Refused | ErrorKind::Damaged) => {
                 (None, Err(SkipReason::NotRegular))
             }

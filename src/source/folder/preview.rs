@@ -1,4 +1,4 @@
-//! A look at the first files of a folder, for a mount that is about to leave the terminal.
+//! Looks at the first files of a folder, for a mount that is about to leave the terminal.
 //!
 //! The mount itself reads the folder only when it is first listed, and then speaks only to its log.
 
@@ -10,7 +10,7 @@ use super::skipped_files::SkipCounts;
 use crate::store::loose::Folder;
 use crate::store::repository::Repository;
 
-/// So few that a large folder is mounted as quickly as a small one.
+/// These are so few that a large folder is mounted as quickly as a small one.
 const ENTRIES: usize = 256;
 
 /// Says which files would be passed over, if `source` is a plain folder. Any fault is left for the mount to report.

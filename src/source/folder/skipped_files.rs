@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::text::escape::escaped_path;
 
-/// A folder that keeps changing is spoken of no more often.
+/// A folder that keeps changing is reported no more often than this.
 const PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,7 +28,7 @@ impl SkipReason {
     }
 }
 
-/// For each reason, a count and the first path.
+/// Holds a count and the first path for each reason.
 #[derive(Default)]
 pub(super) struct SkipCounts(BTreeMap<SkipReason, (usize, PathBuf)>);
 

@@ -42,7 +42,8 @@ fn merge(image: &Image, shared: &[Option<Arc<SharedLayer>>], name: &[u8]) -> Res
     })
 }
 
-/// The shared tree of each of the image's layers. A remote catalogue could tell of other layers than the image has.
+/// Returns the shared tree of each of the image's layers. A remote catalogue could tell of other layers than the image
+/// has.
 fn shared_layers(item: &Item, image: &Image, layers: &Layers) -> Result<Vec<Option<Arc<SharedLayer>>>> {
     let items = item.layers()?;
     let shared = |(position, (_, stream)): (usize, &(_, _))| {

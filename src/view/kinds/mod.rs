@@ -23,12 +23,12 @@ use crate::text::escape::escaped;
 pub(super) trait Directory: Sync {
     fn tree(&self, item: &Arc<Item>, summary: &Summary, layers: &Layers) -> Result<Tree>;
 
-    /// Its tree as all that show the same bytes share it, if they do.
+    /// Returns the item's tree as all that show the same bytes share it, if they do.
     fn shared(&self, _item: &Item, _layers: &Layers) -> Option<Arc<SharedLayer>> {
         None
     }
 
-    /// How to learn the attributes of the tree's root without building it.
+    /// Returns how to learn the attributes of the tree's root without building it.
     fn root(&self, _item: &Arc<Item>, summary: &Summary) -> Root {
         Root::Known(Metadata::directory(summary.mtime))
     }

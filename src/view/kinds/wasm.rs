@@ -15,9 +15,9 @@ use crate::view::layers::Layers;
 use crate::view::metadata::Metadata;
 use crate::view::tree::{Builder, LazyTree, Root, Tree};
 
-/// `sha256:`, the hex, and a newline.
+/// The file has `sha256:`, the hex, and a newline.
 const DIGEST_FILE_BYTES: u64 = 72;
-/// Leaves room for the suffix of a repeated name.
+/// This leaves room for the suffix of a repeated name.
 const NAME_BYTES: usize = 240;
 const UNSAFE: &AsciiSet = &CONTROLS.add(b'/').add(b'%').add(b'~');
 
@@ -30,7 +30,7 @@ impl Directory for Binaries {
     }
 }
 
-/// A custom section's name as a file name. `~` is escaped so that it can mark repeats.
+/// Turns a custom section's name into a file name. `~` is escaped so that it can mark repeats.
 fn file_name(name: &[u8]) -> String {
     if name.is_empty() {
         return "%".to_owned();

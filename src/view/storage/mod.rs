@@ -58,7 +58,7 @@ fn lock_of(list: &Document) -> Entry<'static> {
 }
 
 impl Folder {
-    /// The names that it may have.
+    /// Returns the names that it may have.
     fn names(&self, inventory: &Inventory) -> Vec<String> {
         let layers = inventory.layers.keys();
         let (fixed, others): (&[&str], Vec<String>) = match self {
@@ -120,7 +120,7 @@ impl Directory {
     }
 
     fn find(&self, name: &str) -> Result<Option<Node>> {
-        // More than once only if the image that holds a layer has just been removed or replaced.
+        // This repeats only if the image that holds a layer has just been removed or replaced.
         for _ in 0..8 {
             let view = self.nodes.view()?;
             let state = self.state.of(&view.snapshot);

@@ -1,4 +1,4 @@
-//! Reads the images of a snapshot for podman, once, and passes over those that it could not use.
+//! Reads the images of a snapshot for podman, once, and skips those that it could not use.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
@@ -44,7 +44,7 @@ pub(super) struct CurrentState(Mutex<Option<Arc<StoreState>>>);
 
 enum Reading {
     Usable(Tag),
-    /// It will never be of use to podman.
+    /// The image will never be of use to podman.
     Unusable,
     Unreadable,
 }
@@ -64,7 +64,7 @@ impl CurrentState {
 }
 
 impl StoreState {
-    /// The images that `parsed` has are not parsed again.
+    /// Reads every image, and parses those that `parsed` lacks.
     fn read(snapshot: &Arc<Snapshot>, mut parsed: Parsed) -> Self {
         let versions: HashSet<_> = snapshot.images.values().map(|image| image.version()).collect();
         parsed.retain(|version, _| versions.contains(version));

@@ -46,7 +46,7 @@ pub(in crate::view) struct Builder {
     classes: HashMap<Class, u32>,
     /// Memory that sources hold and do not report.
     outside_weight: usize,
-    /// The time of nodes that we make up.
+    /// The time of the nodes that come from no tar.
     mtime: (i64, u32),
 }
 
@@ -55,14 +55,14 @@ impl Class {
         Self { file_type, permissions, uid, gid, xattrs: Default::default() }
     }
 
-    /// For a node that we make up, which belongs to whoever mounted it.
+    /// Describes a node that comes from no tar, and so belongs to whoever mounted it.
     fn own(file_type: FileType, permissions: u16) -> Self {
         Self::plain(file_type, permissions, crate::view::metadata::own_ids())
     }
 }
 
 impl Builder {
-    /// A tree with no nodes. The first that is added is the root.
+    /// Starts a tree with no nodes. The first that is added is the root.
     pub(in crate::view) fn empty(mtime: i64) -> Self {
         let (tree, hasher) = (Tree::default(), DefaultHashBuilder::default());
         Self {
@@ -76,7 +76,7 @@ impl Builder {
         }
     }
 
-    /// A tree with a root directory that we make up.
+    /// Starts a tree with a root directory that comes from no tar.
     pub(in crate::view) fn new(mtime: i64) -> Result<Self> {
         let mut builder = Self::empty(mtime);
         builder.directory(Class::own(FileType::Directory, 0o755), builder.mtime, ROOT)?;
@@ -171,7 +171,7 @@ impl Builder {
         self.push(class, mtime, 0, offset, target.len() as u64)
     }
 
-    /// A device or a FIFO.
+    /// Adds a device or a FIFO.
     pub(in crate::view) fn special(
         &mut self,
         class: Class,
@@ -249,7 +249,7 @@ impl Builder {
         &mut self.slots[at]
     }
 
-    /// The slots of a directory that hold a node.
+    /// Returns the slots of a directory that hold a node.
     pub(in crate::view) fn filled_slots(&self, directory: u32) -> impl Iterator<Item = usize> {
         let valid = |at: u32| (at != NONE).then_some(at as usize);
         let newest = valid(self.tree.inode(directory).offset as u32);
@@ -308,7 +308,7 @@ impl Builder {
         self.place(path, node)
     }
 
-    /// A tree whose root is one file.
+    /// Returns a tree whose root is one file.
     pub(in crate::view) fn single_file(content: Content) -> Result<Tree> {
         let mut builder = Self::empty(0);
         let size = content.size();
@@ -317,7 +317,7 @@ impl Builder {
         Ok(builder.finish())
     }
 
-    /// A tree whose root is one symlink.
+    /// Returns a tree whose root is one symlink.
     pub(in crate::view) fn single_symlink(target: &[u8]) -> Result<Tree> {
         let mut builder = Self::empty(0);
         builder.symlink(Class::own(FileType::Symlink, 0o777), (0, 0), target)?;
@@ -329,7 +329,7 @@ impl Builder {
         self.by_name = HashTable::new();
         let mut numbers = vec![NONE; self.tree.inodes.len()];
         let mut count = 0;
-        // For each open directory: its node, and its entries that are still to be visited.
+        // The stack has the node of each open directory, and its entries that are still to be visited.
         let mut open = Vec::new();
         let mut visit = |builder: &mut Self, open: &mut Vec<(u32, std::ops::Range<usize>)>, node: u32| {
             builder.tree.inodes[node as usize].links += 1;
@@ -362,7 +362,7 @@ impl Builder {
 
         let mut tree = self.tree;
         tree.extra_weight += self.outside_weight;
-        // In place, since a second copy of the inodes would be the peak of memory.
+        // This is done in place, since a second copy of the inodes would be the peak of memory.
         for at in 0..numbers.len() {
             while numbers[at] != NONE && numbers[at] as usize != at {
                 let to = numbers[at] as usize;

@@ -22,9 +22,9 @@ type Counterpart = (usize, u32);
 
 struct Matcher<'t> {
     merged: &'t Tree,
-    /// `None` for a layer that has no tree of its own.
+    /// A layer that has no tree of its own is `None`.
     strata: &'t [Option<Stratum>],
-    /// For each node of the merged tree, the node that stands for it.
+    /// The node that stands for each node of the merged tree.
     counterparts: Vec<Option<Counterpart>>,
 }
 
@@ -82,7 +82,7 @@ impl Matcher<'_> {
         }
     }
 
-    /// Those of `candidates`, the nodes at the same path in the layers, that equal `node` with all below it.
+    /// Returns those of `candidates`, the nodes at the same path in the layers, that equal `node` with all below it.
     fn match_below(&mut self, node: u32, mut candidates: Vec<Counterpart>) -> Vec<Counterpart> {
         let merged = self.merged;
         let at_this_path = candidates.clone();
@@ -128,7 +128,7 @@ impl Pruner<'_> {
         }
     }
 
-    /// `None` if the nodes of all the trees together would be too many to number.
+    /// Returns `None` if the nodes of all the trees together would be too many to number.
     fn grafts(&self, strata: &[Option<Stratum>]) -> Option<Vec<(usize, Graft)>> {
         let children = self.kept.iter().flat_map(|&node| self.merged.entries(node));
         let used: HashSet<_> = children.filter_map(|entry| Some(self.counterparts[entry.node as usize]?.0)).collect();
@@ -189,7 +189,7 @@ impl Pruner<'_> {
     }
 }
 
-/// A tree that shows what `merged` shows. `strata` has an element for each tar that went into it.
+/// Returns a tree that shows what `merged` shows. `strata` has an element for each tar that went into it.
 pub(in crate::view) fn graft(merged: &Tree, strata: &[Option<Stratum>]) -> Tree {
     let mut matcher = Matcher { merged, strata, counterparts: vec![None; merged.len() as usize] };
     if let [Some(only)] = strata

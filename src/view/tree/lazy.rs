@@ -8,19 +8,19 @@ use crate::error::{Error, Result};
 use crate::memory::Cached;
 use crate::view::metadata::Metadata;
 
-/// The tree that a tar's first entry alone would make.
+/// Builds the tree that a tar's first entry alone would make.
 type Preview = Box<dyn Fn() -> Option<Arc<Tree>> + Send + Sync>;
 
-/// How to learn the attributes of a tree's root.
+/// Says how to learn the attributes of a tree's root.
 pub(in crate::view) enum Root {
     Known(Metadata),
     /// A tar decides them. A preview is a cheap guess, for a tree that is costly to build.
     InTree(Option<Preview>),
-    /// It is a tar, and these stand for what it says of its root.
+    /// The item is a tar, and these stand for what it says of its root.
     Overridden(Metadata),
     /// The item cannot be read, and this stands in for it.
     Broken(Metadata),
-    /// It is a file whose size cannot be known, for this reason.
+    /// The item is a file whose size cannot be known, for this reason.
     Unknown(Error),
 }
 

@@ -26,7 +26,7 @@ use crate::memory::Weigh;
 
 pub(super) const ROOT: u32 = 0;
 
-/// What many nodes have in common.
+/// Holds the attributes that many nodes have in common.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Class {
     pub(super) file_type: FileType,
@@ -57,7 +57,7 @@ struct Inode {
 
 #[derive(Clone, Copy)]
 struct Entry {
-    /// In `strings`, after a byte with its length.
+    /// The name's offset in `strings`, where its first byte is its length.
     name: u32,
     node: u32,
 }
@@ -69,12 +69,12 @@ struct Sparse {
     entry: TarEntry,
 }
 
-/// Which entry of which tar a file came from.
+/// Says which entry of which tar a file came from.
 #[derive(Clone, Copy)]
 struct TarEntry {
     /// An index into `archives`.
     archive: usize,
-    /// Of its data.
+    /// The offset of the entry's data.
     offset: u64,
 }
 
@@ -89,7 +89,7 @@ struct Graft {
 #[derive(Default)]
 pub(super) struct Tree {
     inodes: Vec<Inode>,
-    /// Each directory's are together, sorted by name.
+    /// The entries of each directory are together, sorted by name.
     entries: Vec<Entry>,
     strings: Vec<u8>,
     classes: Vec<Class>,
@@ -98,11 +98,11 @@ pub(super) struct Tree {
     archives: Vec<u32>,
     /// The sources that are sparse files.
     sparse: HashMap<u32, Sparse>,
-    /// In the order of their numbers.
+    /// The grafts are in the order of their numbers.
     grafts: Vec<Graft>,
-    /// For a directory of a layer that is an entry of one of our own, that one.
+    /// Maps a layer's directory that is an entry of one of our own directories to that directory.
     grafted_parents: HashMap<u32, u32>,
-    /// Each with its path in this tree.
+    /// Each nested tree has its path in this tree.
     nested: Vec<(Vec<u8>, Arc<LazyTree>)>,
     /// Memory that the fields' lengths do not show.
     extra_weight: usize,
@@ -111,7 +111,7 @@ pub(super) struct Tree {
 }
 
 impl Tree {
-    /// One more than the highest number of a node.
+    /// Returns one more than the highest number of a node.
     pub(super) fn len(&self) -> u32 {
         self.grafts.last().map_or(self.inodes.len() as u32, |last| last.first + last.tree.len())
     }
@@ -120,17 +120,17 @@ impl Tree {
         self.grafts[..self.grafts.partition_point(|graft| graft.first <= node)].last()
     }
 
-    /// The tree that has the node, and its number there.
+    /// Returns the tree that has the node, and its number there.
     fn locate(&self, node: u32) -> (&Self, u32) {
         self.graft_of(node).map_or((self, node), |graft| (&graft.tree, node - graft.first))
     }
 
-    /// The layer that has the node in its own tree, if it is grafted, and its number there.
+    /// Returns the layer that has the node in its own tree, if it is grafted, and its number there.
     pub(super) fn in_layer(&self, node: u32) -> Option<(&Arc<SharedLayer>, u32)> {
         self.graft_of(node).map(|graft| (&graft.layer, node - graft.first))
     }
 
-    /// For a node of our own.
+    /// `node` must be one of this tree's own.
     fn inode(&self, node: u32) -> &Inode {
         &self.inodes[node as usize]
     }
@@ -140,7 +140,7 @@ impl Tree {
         &tree.classes[tree.inode(node).class as usize]
     }
 
-    /// With the tree that has it.
+    /// Returns the inode, if it is of that type, with the tree that has it.
     fn inode_of_type(&self, node: u32, file_type: FileType) -> Option<(&Self, &Inode)> {
         let (tree, node) = self.locate(node);
         let inode = tree.inode(node);
@@ -199,7 +199,7 @@ impl Tree {
         Some(directory - there + entries[at].node)
     }
 
-    /// The names and nodes in a directory, from the one at position `from`.
+    /// Returns the names and nodes in a directory, from the one at position `from`.
     pub(super) fn children(&self, directory: u32, from: usize) -> impl Iterator<Item = (&[u8], u32)> {
         let (tree, there) = self.locate(directory);
         let entries = self.entries(directory).get(from..).unwrap_or_default();
@@ -210,19 +210,19 @@ impl Tree {
         self.entries(directory).len()
     }
 
-    /// A file's source, and its range there.
+    /// Returns a file's source, and its range there.
     pub(super) fn file(&self, node: u32) -> Option<(&Content, Range<u64>)> {
         let (tree, inode) = self.inode_of_type(node, FileType::File)?;
         Some((&tree.sources[inode.source as usize], inode.offset..inode.offset + inode.size))
     }
 
-    /// `None` unless the node is a sparse file.
+    /// Returns `None` unless the node is a sparse file.
     pub(super) fn data_ranges(&self, node: u32) -> Option<&[Range<u64>]> {
         let (tree, file) = self.inode_of_type(node, FileType::File).filter(|(tree, _)| !tree.sparse.is_empty())?;
         Some(&tree.sparse.get(&file.source)?.data)
     }
 
-    /// `None` unless the node is a regular file from a tar.
+    /// Returns `None` unless the node is a regular file from a tar.
     fn entry_of(&self, node: u32) -> Option<TarEntry> {
         let (tree, file) = self.inode_of_type(node, FileType::File)?;
         match tree.archives.binary_search(&file.source) {
@@ -236,12 +236,12 @@ impl Tree {
         Some(&tree.strings[inode.offset as usize..][..inode.size as usize])
     }
 
-    /// Whether merging this one tar would give the same tree.
+    /// Says whether merging this one tar would give the same tree.
     pub(super) fn is_as_merged(&self) -> bool {
         self.is_as_merged
     }
 
-    /// The number of nodes, above a checksum of which name each has and how large it is.
+    /// Returns the number of nodes, above a checksum of which name each has and how large it is.
     pub(super) fn layout(&self) -> u64 {
         *self.layout.get_or_init(|| {
             let (mut checksum, mut record) = (flate2::Crc::new(), Vec::new());
@@ -262,7 +262,7 @@ impl Tree {
         })
     }
 
-    /// The path of a directory, each name with a `/` before it. `None` if finding it would take long.
+    /// Returns the path of a directory, each name with a `/` before it, or `None` if finding it would take long.
     pub(super) fn directory_path(&self, mut directory: u32) -> Option<Vec<u8>> {
         const MOST_SCANNED: usize = 32 << 10;
         let mut names = Vec::new();
@@ -280,7 +280,7 @@ impl Tree {
         Some(names.concat())
     }
 
-    /// The first path to `node`, each name with a `/` before it. For messages.
+    /// Returns the first path to `node` for a message, each name with a `/` before it.
     pub(super) fn path_of(&self, node: u32) -> Vec<u8> {
         if let Some(graft) = self.graft_of(node) {
             return graft.tree.path_of(node - graft.first);

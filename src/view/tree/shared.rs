@@ -15,7 +15,7 @@ use crate::store::ObjectId;
 
 pub(crate) struct SharedLayer {
     identity: Sha256Digest,
-    /// Has no ref of its own, so that it keeps no image.
+    /// The item has no ref of its own, so that it keeps no image.
     item: Mutex<Arc<Item>>,
     index: fn(&Item) -> Result<Tree>,
     cell: Cached<Tree>,
@@ -31,7 +31,7 @@ impl SharedLayer {
         Self { identity, item, index, cell: Cached::default(), latest: Mutex::default(), has_failed: false.into() }
     }
 
-    /// For a test that supplies the tree itself.
+    /// Makes a layer for a test that supplies the tree itself.
     #[cfg(test)]
     pub(in crate::view) fn detached() -> Self {
         let folder = tempfile::tempdir().unwrap();
@@ -41,7 +41,7 @@ impl SharedLayer {
         Self::new(&item, &ObjectId::from_bytes(&[0; 32]).unwrap(), |_| Ok(Tree::default()))
     }
 
-    /// Of the volume that its files belong to. No volume with a path has it.
+    /// Returns the identity of the volume that its shared files belong to. No volume with a path has it.
     pub(crate) fn identity(&self) -> &Sha256Digest {
         &self.identity
     }
