@@ -22,33 +22,33 @@ use super::ObjectId;
 use crate::error::{Result, ensure};
 
 /// This many pins are locked at once, whatever keeps their streams.
-const PROMPT_PINS: usize = 1024;
-const ROUND_POLL: Duration = Duration::from_millis(50);
-const ROUND_PATIENCE: Duration = Duration::from_secs(30);
+const EAGER_PINS: usize = 1024;
+const EPOCH_POLL: Duration = Duration::from_millis(50);
+const EPOCH_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// No stream has this offset or a higher one. gc locks it while it waits for pins to go.
 const COLLECTING: i64 = 1 << 62;
-const ROUNDS: i64 = 1 << 30;
+const EPOCHS: i64 = 1 << 30;
 /// gc locks the byte of its epoch here.
-const CALLS: Range<i64> = COLLECTING + ROUNDS..COLLECTING + 2 * ROUNDS;
+const ANNOUNCEMENTS: Range<i64> = COLLECTING + EPOCHS..COLLECTING + 2 * EPOCHS;
 /// A reader slot is a run of [`EPOCHS`] bytes here.
-const SEATS: Range<i64> = COLLECTING + (1 << 61)..COLLECTING + (1 << 61) + ROUNDS * ROUNDS;
+const READER_SLOTS: Range<i64> = COLLECTING + (1 << 61)..COLLECTING + (1 << 61) + EPOCHS * EPOCHS;
 
 /// Tells whether a ref still keeps a stream.
 pub(crate) type IsNamed = Arc<dyn Fn() -> bool + Send + Sync>;
 
 pub(crate) struct Pins {
     directory: OwnedFd,
-    state: Mutex<State>,
+    table: Mutex<PinTable>,
 }
 
 #[derive(Default)]
-struct State {
-    held: HashMap<i64, Held>,
-    is_seated: bool,
+struct PinTable {
+    counts: HashMap<i64, PinCount>,
+    has_slot: bool,
 }
 
-struct Held {
+struct PinCount {
     users: usize,
     /// This is `None` once the pin is locked.
     deferred: Option<IsNamed>,
@@ -64,8 +64,8 @@ fn offset_of(stream: &ObjectId) -> i64 {
     (stream.prefix() >> 2) as i64
 }
 
-fn random_round() -> i64 {
-    1 + (RandomState::new().hash_one(Instant::now()) % (ROUNDS as u64 - 1)) as i64
+fn random_epoch() -> i64 {
+    1 + (RandomState::new().hash_one(Instant::now()) % (EPOCHS as u64 - 1)) as i64
 }
 
 fn byte_lock(kind: libc::c_int, range: Range<i64>) -> libc::flock {
@@ -75,7 +75,7 @@ fn byte_lock(kind: libc::c_int, range: Range<i64>) -> libc::flock {
 
 impl Pins {
     pub(super) fn new(directory: OwnedFd) -> Arc<Self> {
-        Arc::new(Self { directory, state: Mutex::default() })
+        Arc::new(Self { directory, table: Mutex::default() })
     }
 
     /// Returns the descriptor, a copy of which keeps the pins after this process has ended.
@@ -84,49 +84,49 @@ impl Pins {
     }
 
     pub(crate) fn pin(self: &Arc<Self>, stream: &ObjectId) -> Pin {
-        self.hold(offset_of(stream), None)
+        self.add(offset_of(stream), None)
     }
 
     /// Pins a stream that a ref keeps. The pin holds only if the caller finds the ref there afterwards.
     pub(crate) fn pin_named(self: &Arc<Self>, stream: &ObjectId, is_named: IsNamed) -> Pin {
-        self.hold(offset_of(stream), Some(is_named))
+        self.add(offset_of(stream), Some(is_named))
     }
 
     /// Asks mounts, until dropped, to let go of what nobody uses any more.
     pub(crate) fn announce_gc(self: &Arc<Self>) -> Pin {
-        self.hold(COLLECTING, None)
+        self.add(COLLECTING, None)
     }
 
     pub(crate) fn gc_is_waiting(&self) -> bool {
         self.other_lock(COLLECTING..COLLECTING + 1).is_ok_and(|lock| lock.is_some())
     }
 
-    /// Says whether a reader other than this one has pinned `stream`. Call [`Self::call_round`] first.
+    /// Says whether a reader other than this one has pinned `stream`. Call [`Self::synchronize_readers`] first.
     pub(crate) fn is_pinned(&self, stream: &ObjectId) -> Result<bool> {
         let offset = offset_of(stream);
         Ok(self.other_lock(offset..offset + 1)?.is_some())
     }
 
     /// Returns once every reader has locked the streams that it needs and that have no ref now.
-    pub(crate) fn call_round(self: &Arc<Self>) -> Result<()> {
-        let (round, started) = (random_round(), Instant::now());
-        let _call = self.hold(CALLS.start + round, None);
-        while !self.all_have_answered(round)? {
+    pub(crate) fn synchronize_readers(self: &Arc<Self>) -> Result<()> {
+        let (epoch, started) = (random_epoch(), Instant::now());
+        let _announcement = self.add(ANNOUNCEMENTS.start + epoch, None);
+        while !self.all_have_reached(epoch)? {
             ensure!(
-                started.elapsed() < ROUND_PATIENCE,
+                started.elapsed() < EPOCH_TIMEOUT,
                 Refused,
                 "a mount or another reader does not say what it still needs, and may be stopped; nothing was deleted"
             );
-            std::thread::sleep(ROUND_POLL / 2);
+            std::thread::sleep(EPOCH_POLL / 2);
         }
         Ok(())
     }
 
-    fn all_have_answered(&self, round: i64) -> Result<bool> {
-        let mut unsearched = vec![SEATS];
+    fn all_have_reached(&self, epoch: i64) -> Result<bool> {
+        let mut unsearched = vec![READER_SLOTS];
         while let Some(range) = unsearched.pop() {
             let Some(lock) = self.other_lock(range.clone())? else { continue };
-            if lock.start % ROUNDS != round || lock.end != lock.start + 1 {
+            if lock.start % EPOCHS != epoch || lock.end != lock.start + 1 {
                 return Ok(false);
             }
             unsearched
@@ -135,38 +135,38 @@ impl Pins {
         Ok(true)
     }
 
-    fn hold(self: &Arc<Self>, offset: i64, is_named: Option<IsNamed>) -> Pin {
-        let mut state = self.state.lock();
-        let may_defer = is_named.is_some() && state.held.len() >= PROMPT_PINS && self.take_seat(&mut state);
+    fn add(self: &Arc<Self>, offset: i64, is_named: Option<IsNamed>) -> Pin {
+        let mut table = self.table.lock();
+        let may_defer = is_named.is_some() && table.counts.len() >= EAGER_PINS && self.take_slot(&mut table);
         let deferred = if may_defer { is_named } else { None };
-        let held = state.held.entry(offset).or_insert_with(|| Held { users: 0, deferred: deferred.clone() });
-        held.users += 1;
-        if deferred.is_none() && (held.users == 1 || held.deferred.take().is_some()) {
+        let count = table.counts.entry(offset).or_insert_with(|| PinCount { users: 0, deferred: deferred.clone() });
+        count.users += 1;
+        if deferred.is_none() && (count.users == 1 || count.deferred.take().is_some()) {
             self.set(libc::F_RDLCK, offset);
         }
         Pin { pins: self.clone(), offset }
     }
 
     /// Says whether pins can be deferred.
-    fn take_seat(self: &Arc<Self>, state: &mut State) -> bool {
-        if !state.is_seated {
-            let (pins, seat) = (Arc::downgrade(self), SEATS.start + random_round() * ROUNDS);
-            self.set(libc::F_RDLCK, seat);
-            state.is_seated =
-                std::thread::Builder::new().name("pins".into()).spawn(move || answer_rounds(&pins, seat)).is_ok();
-            if !state.is_seated {
-                self.set(libc::F_UNLCK, seat);
+    fn take_slot(self: &Arc<Self>, table: &mut PinTable) -> bool {
+        if !table.has_slot {
+            let (pins, slot) = (Arc::downgrade(self), READER_SLOTS.start + random_epoch() * EPOCHS);
+            self.set(libc::F_RDLCK, slot);
+            table.has_slot =
+                std::thread::Builder::new().name("pins".into()).spawn(move || follow_epochs(&pins, slot)).is_ok();
+            if !table.has_slot {
+                self.set(libc::F_UNLCK, slot);
             }
         }
-        state.is_seated
+        table.has_slot
     }
 
     fn lock_unnamed(&self) {
-        let deferred_of = |(offset, held): (&i64, &Held)| Some((*offset, held.deferred.clone()?));
-        let deferred: Vec<_> = self.state.lock().held.iter().filter_map(deferred_of).collect();
+        let deferred_of = |(offset, count): (&i64, &PinCount)| Some((*offset, count.deferred.clone()?));
+        let deferred: Vec<_> = self.table.lock().counts.iter().filter_map(deferred_of).collect();
         for (offset, _) in deferred.iter().filter(|(_, is_named)| !is_named()) {
-            if let Some(held) = self.state.lock().held.get_mut(offset) {
-                held.deferred = None;
+            if let Some(count) = self.table.lock().counts.get_mut(offset) {
+                count.deferred = None;
                 self.set(libc::F_RDLCK, *offset);
             }
         }
@@ -188,28 +188,28 @@ impl Pins {
     }
 }
 
-fn answer_rounds(pins: &Weak<Pins>, seat: i64) {
-    let mut answered = 0;
+fn follow_epochs(pins: &Weak<Pins>, slot: i64) {
+    let mut reached = 0;
     loop {
-        std::thread::sleep(ROUND_POLL);
+        std::thread::sleep(EPOCH_POLL);
         let Some(pins) = pins.upgrade() else { return };
-        let Ok(Some(call)) = pins.other_lock(CALLS) else { continue };
-        let round = call.start.rem_euclid(ROUNDS);
-        if round != answered {
+        let Ok(Some(announcement)) = pins.other_lock(ANNOUNCEMENTS) else { continue };
+        let epoch = announcement.start.rem_euclid(EPOCHS);
+        if epoch != reached {
             pins.lock_unnamed();
-            pins.set(libc::F_RDLCK, seat + round);
-            pins.set(libc::F_UNLCK, seat + answered);
-            answered = round;
+            pins.set(libc::F_RDLCK, slot + epoch);
+            pins.set(libc::F_UNLCK, slot + reached);
+            reached = epoch;
         }
     }
 }
 
 impl Drop for Pin {
     fn drop(&mut self) {
-        let mut state = self.pins.state.lock();
-        let held = state.held.get_mut(&self.offset).expect("every pin is counted");
-        held.users -= 1;
-        if held.users == 0 && state.held.remove(&self.offset).is_some_and(|held| held.deferred.is_none()) {
+        let mut table = self.pins.table.lock();
+        let count = table.counts.get_mut(&self.offset).expect("every pin is counted");
+        count.users -= 1;
+        if count.users == 0 && table.counts.remove(&self.offset).is_some_and(|count| count.deferred.is_none()) {
             self.pins.set(libc::F_UNLCK, self.offset);
         }
     }

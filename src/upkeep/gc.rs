@@ -133,7 +133,7 @@ fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
         known.walk(&objects, root.stream?, is_image, &mut walked, |id, _| _ = live.insert(id)).at_path(&root.link)?;
     }
     // After the refs were read, so that a reader sees at least the removals that we have seen.
-    repository.pins().call_round()?;
+    repository.pins().synchronize_readers()?;
     let has_streams = repository.path().join(STREAMS).is_dir() || repository.path().join(IMAGES).is_dir();
     ensure!(
         has_streams || repository.object_ids(OBJECTS)?.next().is_none(),

@@ -12,10 +12,10 @@ use crate::store::ObjectId;
 
 /// Holds the layers of one source. A tar that is an image's layer follows other rules than one by itself.
 #[derive(Default)]
-pub(super) struct Layers(Mutex<Known>);
+pub(super) struct Layers(Mutex<LayerMap>);
 
 #[derive(Default)]
-struct Known {
+struct LayerMap {
     by_stream: HashMap<(ObjectId, bool), Weak<SharedLayer>>,
     /// The entries of dropped layers are removed when there are this many in all.
     sweep_at: usize,

@@ -21,7 +21,7 @@ pub(super) struct NameDirectory {
     prefix: Vec<u8>,
 }
 
-enum Found {
+enum LookupResult {
     Node(Node),
     Nothing,
     /// The snapshot has it, and the source no longer does.
@@ -39,25 +39,29 @@ impl NameDirectory {
         Node::live(path_in(section, name), Self { nodes: nodes.clone(), section, prefix })
     }
 
-    fn find(&self, view: &SnapshotView, name: &[u8]) -> Result<Found> {
+    fn find(&self, view: &SnapshotView, name: &[u8]) -> Result<LookupResult> {
         let name = [&self.prefix, name].concat();
         let (snapshot, path) = (&view.snapshot, path_in(self.section, &name));
         if let Some(item) = self.section.find(snapshot, &name) {
             let form = if self.section == Section::Files { Form::File } else { Form::Directory };
-            return Ok(self.nodes.node(view, path, &item, form).map_or(Found::Stale, Found::Node));
+            return Ok(self.nodes.node(view, path, &item, form).map_or(LookupResult::Stale, LookupResult::Node));
         }
         if self.section == Section::Layers
             && let Some(layer) = self.catalog().stores.held_layer(&name)?
         {
             let (guard, summary) = (layer.guard_again(), snapshot.summary(&layer));
-            return Ok(Found::Node(self.nodes.unlisted_node(path, (layer, guard), Form::Directory, summary)));
+            return Ok(LookupResult::Node(self.nodes.unlisted_node(path, (layer, guard), Form::Directory, summary)));
         }
         let mut has_entries = false;
         self.section.names_under(snapshot, &[&name[..], b"/"].concat(), |_| {
             has_entries = true;
             false
         });
-        Ok(if has_entries { Found::Node(Self::node(&self.nodes, self.section, &name)) } else { Found::Nothing })
+        Ok(if has_entries {
+            LookupResult::Node(Self::node(&self.nodes, self.section, &name))
+        } else {
+            LookupResult::Nothing
+        })
     }
 
     fn listing(&self, view: &SnapshotView) -> Arc<Listing> {
@@ -85,13 +89,13 @@ impl LiveDirectory for NameDirectory {
         // This repeats only while the name is being replaced over and over.
         for _ in 0..8 {
             let urgency = match found {
-                Found::Node(node) => return Ok(Some(node)),
-                Found::Nothing => Urgency::Miss,
-                Found::Stale => Urgency::Now,
+                LookupResult::Node(node) => return Ok(Some(node)),
+                LookupResult::Nothing => Urgency::Miss,
+                LookupResult::Stale => Urgency::Now,
             };
             self.catalog().refresh(urgency)?;
             found = self.find(&*self.nodes.view()?, name)?;
-            if matches!(found, Found::Nothing) {
+            if matches!(found, LookupResult::Nothing) {
                 break;
             }
         }
@@ -103,7 +107,7 @@ impl LiveDirectory for NameDirectory {
         let listing = self.listing(&view);
         for (cookie, name) in &listing[listing.partition_point(|(other, _)| *other <= cookie)..] {
             let node = match self.find(&view, name)? {
-                Found::Node(node) => Some(node),
+                LookupResult::Node(node) => Some(node),
                 _ => self.lookup(name)?,
             };
             if let Some(node) = node

@@ -43,7 +43,7 @@ pub(super) trait LiveDirectory: Send + Sync {
     fn list_after(&self, cookie: u64, visit: Visit) -> Result<()>;
 }
 
-enum Shape {
+enum VolumeContent {
     Live(Box<dyn LiveDirectory>),
     Tree(Arc<LazyTree>),
 }
@@ -52,7 +52,7 @@ pub(crate) struct Volume {
     /// Two volumes have the same identity only if they show the same thing at the same path.
     identity: Sha256Digest,
     path: Vec<u8>,
-    shape: Shape,
+    content: VolumeContent,
     guard: ItemGuard,
     kind: Box<dyn Fn() -> Result<VolumeKind> + Send + Sync>,
 }
@@ -132,34 +132,34 @@ impl Volume {
 
     /// Says whether its entries can change.
     pub(crate) fn is_live(&self) -> bool {
-        matches!(self.shape, Shape::Live(_))
+        matches!(self.content, VolumeContent::Live(_))
     }
 
     /// Says whether every use of one of its names has to ask again.
     pub(crate) fn is_volatile(&self) -> bool {
-        matches!(&self.shape, Shape::Live(directory) if directory.is_volatile())
+        matches!(&self.content, VolumeContent::Live(directory) if directory.is_volatile())
     }
 
     /// Says whether it is a layer or a root filesystem.
     pub(crate) fn is_tar(&self) -> bool {
-        matches!(&self.shape, Shape::Tree(lazy) if matches!(lazy.root, Root::InTree(_) | Root::Overridden(_)))
+        matches!(&self.content, VolumeContent::Tree(lazy) if matches!(lazy.root, Root::InTree(_) | Root::Overridden(_)))
     }
 
     /// Says whether it is a layer's directory in podman's store.
     pub(crate) fn is_podman_layer(&self) -> bool {
-        matches!(&self.shape, Shape::Tree(lazy) if matches!(lazy.root, Root::Overridden(_)))
+        matches!(&self.content, VolumeContent::Tree(lazy) if matches!(lazy.root, Root::Overridden(_)))
     }
 
     /// Frees what was built for it. It is built again if needed.
     pub(crate) fn unload(&self) {
-        if let Shape::Tree(lazy) = &self.shape {
+        if let VolumeContent::Tree(lazy) = &self.content {
             lazy.unload();
         }
     }
 
     /// Returns how many nodes it has, if it is built.
     pub(crate) fn loaded_len(&self) -> Option<u32> {
-        let Shape::Tree(lazy) = &self.shape else { return None };
+        let VolumeContent::Tree(lazy) = &self.content else { return None };
         lazy.loaded().map(|tree| tree.len())
     }
 }
@@ -169,16 +169,16 @@ impl Node {
     fn volume(
         path: Vec<u8>,
         version: &[u8],
-        shape: Shape,
+        content: VolumeContent,
         guard: ItemGuard,
         kind: impl Fn() -> Result<VolumeKind> + Send + Sync + 'static,
     ) -> Self {
         let identity = Sha256::new().chain_update(&path).chain_update([0]).chain_update(version).into();
-        Self { volume: Arc::new(Volume { identity, path, shape, guard, kind: Box::new(kind) }), index: ROOT }
+        Self { volume: Arc::new(Volume { identity, path, content, guard, kind: Box::new(kind) }), index: ROOT }
     }
 
     pub(super) fn live(path: Vec<u8>, directory: impl LiveDirectory + 'static) -> Self {
-        Self::volume(path, b"", Shape::Live(Box::new(directory)), ItemGuard::default(), || Ok(VolumeKind::Live))
+        Self::volume(path, b"", VolumeContent::Live(Box::new(directory)), ItemGuard::default(), || Ok(VolumeKind::Live))
     }
 
     pub(super) fn of_tree(
@@ -188,22 +188,22 @@ impl Node {
         guard: ItemGuard,
         kind: impl Fn() -> Result<VolumeKind> + Send + Sync + 'static,
     ) -> Self {
-        Self::volume(path, version, Shape::Tree(Arc::new(tree)), guard, kind)
+        Self::volume(path, version, VolumeContent::Tree(Arc::new(tree)), guard, kind)
     }
 
     /// Makes the volume of a layer's shared files. Its path is for messages alone, since it is wherever the layer is.
     pub(super) fn of_layer_files(layer: Arc<SharedLayer>) -> Self {
         let (item, identity) = (layer.item(), *layer.identity());
         let (path, guard) = ([b"layers/", &item.name[..]].concat(), item.guard_again());
-        let shape = Shape::Tree(Arc::new(LazyTree::of_layer(Root::InTree(None), layer)));
+        let content = VolumeContent::Tree(Arc::new(LazyTree::of_layer(Root::InTree(None), layer)));
         let kind = Box::new(move || Ok(VolumeKind::Layer(item.address())));
-        Self { volume: Arc::new(Volume { identity, path, shape, guard, kind }), index: ROOT }
+        Self { volume: Arc::new(Volume { identity, path, content, guard, kind }), index: ROOT }
     }
 
     /// Returns its path in the source, escaped for a message.
     pub(crate) fn shown_path(&self) -> String {
-        let built = match &self.volume.shape {
-            Shape::Tree(lazy) if self.index != ROOT => lazy.loaded(),
+        let built = match &self.volume.content {
+            VolumeContent::Tree(lazy) if self.index != ROOT => lazy.loaded(),
             _ => None,
         };
         let within = built.map(|tree| tree.path_of(self.index)).unwrap_or_default();
@@ -211,7 +211,9 @@ impl Node {
     }
 
     pub(super) fn tree(&self) -> Result<Arc<Tree>> {
-        let Shape::Tree(lazy) = &self.volume.shape else { bail!(Refused, "{}: it is a directory", self.shown_path()) };
+        let VolumeContent::Tree(lazy) = &self.volume.content else {
+            bail!(Refused, "{}: it is a directory", self.shown_path())
+        };
         lazy.get().with_context(|| escaped(&self.volume.path))
     }
 
@@ -220,12 +222,18 @@ impl Node {
         let path = [&self.volume.path[..], b"/", path].concat();
         let outer = self.volume.clone();
         let kind = move || Ok(VolumeKind::Nested(Box::new(outer.spec()?)));
-        Self::volume(path, &self.volume.identity.0, Shape::Tree(nested.clone()), self.volume.guard.clone(), kind)
+        Self::volume(
+            path,
+            &self.volume.identity.0,
+            VolumeContent::Tree(nested.clone()),
+            self.volume.guard.clone(),
+            kind,
+        )
     }
 
     /// Returns `None` unless it is a regular file that other trees may have too.
     pub(crate) fn shared_file(&self) -> Option<SharedFile> {
-        let Shape::Tree(lazy) = &self.volume.shape else { return None };
+        let VolumeContent::Tree(lazy) = &self.volume.content else { return None };
         // Without the tree, the same file could get two inodes.
         let tree = (self.index != ROOT).then(|| lazy.get().ok()).flatten()?;
         if tree.class(self.index).file_type != FileType::File {
@@ -237,34 +245,34 @@ impl Node {
 
     pub(crate) fn attributes(&self, effort: Effort) -> Result<Attributes> {
         let settled = |metadata| Attributes { metadata, settled: true };
-        let passing = |metadata| Attributes { metadata, settled: false };
-        let lazy = match &self.volume.shape {
-            Shape::Live(directory) => {
+        let provisional = |metadata| Attributes { metadata, settled: false };
+        let lazy = match &self.volume.content {
+            VolumeContent::Live(directory) => {
                 // Its time moves with every change, which tells the kernel to drop its copy of the listing.
                 let changed = directory.catalog().changed_at();
                 let whole_seconds = Metadata::directory(changed.as_secs() as i64);
-                return Ok(passing(Metadata { mtime_nanos: changed.subsec_nanos(), ..whole_seconds }));
+                return Ok(provisional(Metadata { mtime_nanos: changed.subsec_nanos(), ..whole_seconds }));
             }
-            Shape::Tree(_) if self.index != ROOT => return Ok(settled(self.tree()?.metadata(self.index))),
-            Shape::Tree(lazy) => lazy,
+            VolumeContent::Tree(_) if self.index != ROOT => return Ok(settled(self.tree()?.metadata(self.index))),
+            VolumeContent::Tree(lazy) => lazy,
         };
         Ok(match (&lazy.root, lazy.loaded(), effort) {
             (Root::Known(metadata) | Root::Overridden(metadata), ..) => settled(*metadata),
-            (Root::Broken(metadata), ..) => passing(*metadata),
-            (Root::Unknown(_), _, Effort::Listing) => passing(Metadata::file(0, 0, 0)),
+            (Root::Broken(metadata), ..) => provisional(*metadata),
+            (Root::Unknown(_), _, Effort::Listing) => provisional(Metadata::file(0, 0, 0)),
             (Root::Unknown(error), ..) => return Err(error.clone().within(self.shown_path())),
             (Root::InTree(_), Some(tree), _) => settled(tree.metadata(ROOT)),
-            (Root::InTree(_), None, Effort::Listing) => passing(Metadata::directory(0)),
+            (Root::InTree(_), None, Effort::Listing) => provisional(Metadata::directory(0)),
             (Root::InTree(Some(preview)), None, Effort::Moderate) => match preview() {
-                Some(tree) => passing(Metadata { links: 1, ..tree.metadata(ROOT) }),
-                None => passing(Metadata::directory(0)),
+                Some(tree) => provisional(Metadata { links: 1, ..tree.metadata(ROOT) }),
+                None => provisional(Metadata::directory(0)),
             },
             (Root::InTree(_), None, _) => match self.tree() {
                 Ok(tree) => settled(tree.metadata(ROOT)),
                 // A listing with sizes goes on. Entering the directory gives the error.
                 Err(error) => {
                     warn_once(error);
-                    passing(Metadata { permissions: 0o700, ..Metadata::directory(0) })
+                    provisional(Metadata { permissions: 0o700, ..Metadata::directory(0) })
                 }
             },
         })
@@ -278,7 +286,7 @@ impl Node {
     /// Returns the entry `name` of this directory, if there is one.
     pub fn lookup(&self, name: impl AsRef<OsStr>) -> Result<Option<Self>> {
         let name = name.as_ref().as_bytes();
-        if let Shape::Live(directory) = &self.volume.shape {
+        if let VolumeContent::Live(directory) = &self.volume.content {
             return directory.lookup(name);
         }
         let tree = self.tree()?;
@@ -292,7 +300,7 @@ impl Node {
         cookie: u64,
         mut visit: impl FnMut(&[u8], u64, Self) -> Result<bool>,
     ) -> Result<()> {
-        if let Shape::Live(directory) = &self.volume.shape {
+        if let VolumeContent::Live(directory) = &self.volume.content {
             return directory.list_after(cookie, &mut visit);
         }
         let tree = self.tree()?;
@@ -384,7 +392,7 @@ impl Node {
 
     /// `ls -l` asks for these, and must neither index a large layer nor fail on a damaged one.
     pub(crate) fn xattrs_with(&self, effort: Effort) -> Result<Vec<(OsString, Vec<u8>)>> {
-        let Shape::Tree(lazy) = &self.volume.shape else { return Ok(Vec::new()) };
+        let VolumeContent::Tree(lazy) = &self.volume.content else { return Ok(Vec::new()) };
         let tree = match &lazy.root {
             Root::InTree(_) | Root::Overridden(_) if self.index != ROOT => Some(self.tree()?),
             Root::InTree(Some(preview)) if effort != Effort::Exact => lazy.loaded().or_else(preview),

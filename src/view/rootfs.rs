@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::tree::{SharedLayer, Stratum, Tree, graft};
+use super::tree::{LayerTree, SharedLayer, Tree, graft};
 use super::unpack::{Style, Unpacker};
 use crate::content::Content;
 use crate::error::{ErrorKind, Result};
@@ -14,10 +14,10 @@ use crate::sys::parallel;
 pub(super) type Scan<'s> = &'s dyn Fn(usize, Sizes, &mut dyn FnMut(Entry) -> Result<()>) -> Result<Content>;
 
 /// Returns `None` for a layer that has no tree. If it cannot be merged either, merging says why.
-fn stratum(layer: &Option<Arc<SharedLayer>>) -> Result<Option<Stratum>> {
+fn layer_tree(layer: &Option<Arc<SharedLayer>>) -> Result<Option<LayerTree>> {
     let Some(layer) = layer else { return Ok(None) };
     match layer.tree() {
-        Ok(tree) => Ok(Some(Stratum { layer: layer.clone(), tree })),
+        Ok(tree) => Ok(Some(LayerTree { layer: layer.clone(), tree })),
         // A transient fault must not decide how the nodes are numbered.
         Err(error) if error.kind() == ErrorKind::Io => Err(error),
         Err(_) => Ok(None),
@@ -26,26 +26,27 @@ fn stratum(layer: &Option<Arc<SharedLayer>>) -> Result<Option<Stratum>> {
 
 /// `layers` are the image's, lowest first. `name` is for warnings.
 pub(super) fn merge(layers: &[Option<Arc<SharedLayer>>], name: &[u8], scan: Scan) -> Result<Tree> {
-    share(&parallel::try_map(layers, parallel::cores(), stratum)?, name, scan)
+    share(&parallel::try_map(layers, parallel::cores(), layer_tree)?, name, scan)
 }
 
-fn share(strata: &[Option<Stratum>], name: &[u8], scan: Scan) -> Result<Tree> {
+fn share(layer_trees: &[Option<LayerTree>], name: &[u8], scan: Scan) -> Result<Tree> {
     // The lowest layer is mostly the largest, and seldom has anything that merging would treat otherwise.
-    let lowest = strata.first().and_then(Option::as_ref).map(|lowest| &*lowest.tree).filter(|tree| tree.is_as_merged());
-    if let (Some(lowest), 1) = (lowest, strata.len()) {
-        return Ok(graft(lowest, strata));
+    let lowest =
+        layer_trees.first().and_then(Option::as_ref).map(|lowest| &*lowest.tree).filter(|tree| tree.is_as_merged());
+    if let (Some(lowest), 1) = (lowest, layer_trees.len()) {
+        return Ok(graft(lowest, layer_trees));
     }
     let merged = Sizes::try_both(|sizes| {
         let mut unpacker = match lowest {
             Some(lowest) => Unpacker::upon(lowest, name)?,
             None => Unpacker::new(Style::Merged, name)?,
         };
-        for position in usize::from(lowest.is_some())..strata.len() {
+        for position in usize::from(lowest.is_some())..layer_trees.len() {
             unpacker.add_layer(|visit| scan(position, sizes, visit))?;
         }
         unpacker.finish()
     })?;
-    Ok(graft(&merged, strata))
+    Ok(graft(&merged, layer_trees))
 }
 
 #[cfg(test)]
@@ -132,15 +133,16 @@ mod tests {
             let pool = rng.u64(..1_000_000);
             let seeds: Vec<_> = (0..rng.usize(1..5)).map(|_| pool + rng.u64(..5)).collect();
             let mut made = HashMap::new();
-            let stratum = |&seed: &u64| {
+            let layer_tree = |&seed: &u64| {
                 let make = || (Arc::new(SharedLayer::detached()), Arc::new(unpack(Style::Layer, &[seed])));
                 let (layer, tree) = made.entry(seed).or_insert_with(make).clone();
-                Some(Stratum { layer, tree })
+                Some(LayerTree { layer, tree })
             };
-            let strata: Vec<_> = seeds.iter().map(stratum).collect();
-            let shared = share(&strata, b"", &|position, _, visit| scan_generated(seeds[position], visit)).unwrap();
+            let layer_trees: Vec<_> = seeds.iter().map(layer_tree).collect();
+            let shared =
+                share(&layer_trees, b"", &|position, _, visit| scan_generated(seeds[position], visit)).unwrap();
             assert_eq!(describe(&shared), describe(&unpack(Style::Merged, &seeds)), "{seeds:?}");
-            shortcuts += usize::from(strata[0].as_ref().unwrap().tree.is_as_merged());
+            shortcuts += usize::from(layer_trees[0].as_ref().unwrap().tree.is_as_merged());
             grafted += usize::from(shared.children(ROOT, 0).any(|(_, node)| shared.in_layer(node).is_some()));
         }
         assert!(shortcuts > 500 && grafted > 1500, "{shortcuts} {grafted}");

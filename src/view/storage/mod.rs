@@ -30,7 +30,7 @@ use state::CurrentState;
 pub(super) const NAME: &str = "containers-storage";
 const TAR_SPLIT: &str = ".tar-split.gz";
 
-enum Folder {
+enum StoreFolder {
     Top,
     Images,
     Image(String),
@@ -41,23 +41,23 @@ enum Folder {
     Empty,
 }
 
-enum Entry<'i> {
-    Folder(Folder),
+enum StoreEntry<'i> {
+    StoreFolder(StoreFolder),
     File(Document),
     Symlink(String),
     Layer(&'i Layer, Form),
 }
 
-fn text(text: &str) -> Entry<'static> {
-    Entry::File(Document::of(text.into()))
+fn text(text: &str) -> StoreEntry<'static> {
+    StoreEntry::File(Document::of(text.into()))
 }
 
 /// A running podman reads a list again when the 64 bytes in its lock file change.
-fn lock_of(list: &Document) -> Entry<'static> {
+fn lock_of(list: &Document) -> StoreEntry<'static> {
     text(&list.digest.hex())
 }
 
-impl Folder {
+impl StoreFolder {
     /// Returns the names that it may have.
     fn names(&self, inventory: &Inventory) -> Vec<String> {
         let layers = inventory.layers.keys();
@@ -74,48 +74,51 @@ impl Folder {
         fixed.iter().map(|&name| name.to_owned()).chain(others).collect()
     }
 
-    fn entry<'i>(&self, inventory: &'i Inventory, name: &str) -> Option<Entry<'i>> {
+    fn entry<'i>(&self, inventory: &'i Inventory, name: &str) -> Option<StoreEntry<'i>> {
         let layer = |id: &str| inventory.layers.get(id);
         Some(match (self, name) {
-            (Self::Top, "overlay") => Entry::Folder(Self::Overlay),
-            (Self::Top, "overlay-images") => Entry::Folder(Self::Images),
-            (Self::Top, "overlay-layers") => Entry::Folder(Self::Layers),
-            (Self::Images, "images.json") => Entry::File(inventory.images_json.clone()),
+            (Self::Top, "overlay") => StoreEntry::StoreFolder(Self::Overlay),
+            (Self::Top, "overlay-images") => StoreEntry::StoreFolder(Self::Images),
+            (Self::Top, "overlay-layers") => StoreEntry::StoreFolder(Self::Layers),
+            (Self::Images, "images.json") => StoreEntry::File(inventory.images_json.clone()),
             (Self::Images, "images.lock") => lock_of(&inventory.images_json),
-            (Self::Images, id) if inventory.image_files(id).is_some() => Entry::Folder(Self::Image(id.to_owned())),
-            (Self::Image(id), _) => Entry::File(inventory.image_files(id)?.remove(name)?.clone()),
-            (Self::Layers, "layers.json") => Entry::File(inventory.layers_json.clone()),
+            (Self::Images, id) if inventory.image_files(id).is_some() => {
+                StoreEntry::StoreFolder(Self::Image(id.to_owned()))
+            }
+            (Self::Image(id), _) => StoreEntry::File(inventory.image_files(id)?.remove(name)?.clone()),
+            (Self::Layers, "layers.json") => StoreEntry::File(inventory.layers_json.clone()),
             (Self::Layers, "layers.lock") => lock_of(&inventory.layers_json),
-            (Self::Layers, _) => Entry::Layer(layer(name.strip_suffix(TAR_SPLIT)?)?, Form::TarSplit),
-            (Self::Overlay, "l") => Entry::Folder(Self::Links),
-            (Self::Overlay, id) if layer(id).is_some() => Entry::Folder(Self::Layer(id.to_owned())),
-            (Self::Layer(id), "diff") => Entry::Layer(layer(id)?, Form::Diff),
+            (Self::Layers, _) => StoreEntry::Layer(layer(name.strip_suffix(TAR_SPLIT)?)?, Form::TarSplit),
+            (Self::Overlay, "l") => StoreEntry::StoreFolder(Self::Links),
+            (Self::Overlay, id) if layer(id).is_some() => StoreEntry::StoreFolder(Self::Layer(id.to_owned())),
+            (Self::Layer(id), "diff") => StoreEntry::Layer(layer(id)?, Form::Diff),
             // To compare a container with its image, podman 4 may mount the image here.
-            (Self::Layer(id), "merged") if layer(id).is_some() => Entry::Folder(Self::Empty),
+            (Self::Layer(id), "merged") if layer(id).is_some() => StoreEntry::StoreFolder(Self::Empty),
             // overlayfs needs two directories, so a lowest layer is stacked on this one.
-            (Self::Layer(id), "empty") if layer(id)?.is_lowest() => Entry::Folder(Self::Empty),
+            (Self::Layer(id), "empty") if layer(id)?.is_lowest() => StoreEntry::StoreFolder(Self::Empty),
             (Self::Layer(id), "link") if layer(id).is_some() => text(link_name(id)),
             (Self::Layer(id), "lower") => text(&inventory.lower(layer(id)?)?),
-            (Self::Links, link) => Entry::Symlink(format!("../{}/diff", inventory.linked(link)?)),
+            (Self::Links, link) => StoreEntry::Symlink(format!("../{}/diff", inventory.linked(link)?)),
             _ => return None,
         })
     }
 }
 
-struct Directory {
+struct StoreDirectory {
     nodes: Arc<ItemNodes>,
     state: Arc<CurrentState>,
     path: String,
-    folder: Folder,
+    folder: StoreFolder,
 }
 
 pub(super) fn node(nodes: &Arc<ItemNodes>) -> Node {
-    let top = Directory { nodes: nodes.clone(), state: Arc::default(), path: NAME.to_owned(), folder: Folder::Top };
+    let top =
+        StoreDirectory { nodes: nodes.clone(), state: Arc::default(), path: NAME.to_owned(), folder: StoreFolder::Top };
     Node::live(NAME.into(), top)
 }
 
-impl Directory {
-    fn subdirectory(&self, path: String, folder: Folder) -> Node {
+impl StoreDirectory {
+    fn subdirectory(&self, path: String, folder: StoreFolder) -> Node {
         Node::live(path.clone().into(), Self { nodes: self.nodes.clone(), state: self.state.clone(), path, folder })
     }
 
@@ -127,10 +130,10 @@ impl Directory {
             let Some(entry) = self.folder.entry(&state.inventory, name) else { break };
             let path = format!("{}/{name}", self.path);
             let node = match entry {
-                Entry::Folder(folder) => Some(self.subdirectory(path, folder)),
-                Entry::File(file) => Some(synthetic::file(path.into(), file.content, &file.digest)),
-                Entry::Symlink(target) => Some(synthetic::symlink(path.into(), target.into())),
-                Entry::Layer(layer, form) => {
+                StoreEntry::StoreFolder(folder) => Some(self.subdirectory(path, folder)),
+                StoreEntry::File(file) => Some(synthetic::file(path.into(), file.content, &file.digest)),
+                StoreEntry::Symlink(target) => Some(synthetic::symlink(path.into(), target.into())),
+                StoreEntry::Layer(layer, form) => {
                     let layers = view.snapshot.image_layers();
                     let Some(item) = layers.get(oci::layer_name(&layer.diff_id).as_bytes()) else { break };
                     self.nodes.node(&view, path.into(), item, form)
@@ -145,14 +148,14 @@ impl Directory {
     }
 }
 
-impl LiveDirectory for Directory {
+impl LiveDirectory for StoreDirectory {
     fn catalog(&self) -> &Catalog {
         &self.nodes.catalog
     }
 
     /// With a new lock file and an old list, a running podman would keep the old list for good.
     fn is_volatile(&self) -> bool {
-        matches!(self.folder, Folder::Images | Folder::Layers)
+        matches!(self.folder, StoreFolder::Images | StoreFolder::Layers)
     }
 
     fn lookup(&self, name: &[u8]) -> Result<Option<Node>> {

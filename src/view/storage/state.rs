@@ -23,7 +23,7 @@ const READERS: usize = 16;
 const RETRY_AFTER: Duration = Duration::from_millis(500);
 
 /// The cookies and names of a directory, sorted.
-type Listing = Vec<(u64, String)>;
+type StoreListing = Vec<(u64, String)>;
 
 /// What parsing an image gave, by the version of its item.
 type Parsed = HashMap<Vec<u8>, Result<Arc<Documents>>>;
@@ -35,14 +35,14 @@ pub(super) struct StoreState {
     retry_at: Option<Instant>,
     parsed: Parsed,
     /// The key is the directory's path.
-    listings: Mutex<HashMap<String, Arc<Listing>>>,
+    listings: Mutex<HashMap<String, Arc<StoreListing>>>,
 }
 
 /// Holds the state of the latest snapshot that podman has asked about.
 #[derive(Default)]
 pub(super) struct CurrentState(Mutex<Option<Arc<StoreState>>>);
 
-enum Reading {
+enum ImageStatus {
     Usable(Tag),
     /// The image will never be of use to podman.
     Unusable,
@@ -74,15 +74,15 @@ impl StoreState {
         let read = |image: &&Arc<Item>| {
             Ok(read_image(image, &parsed).unwrap_or_else(|error| {
                 warn_once(format_args!("podman is not shown {} for now: {error}", escaped(&name_of(image))));
-                Reading::Unreadable
+                ImageStatus::Unreadable
             }))
         };
         let (mut tags, mut is_complete) = (Vec::new(), true);
-        for reading in parallel::try_map(&images, READERS, read).unwrap_or_default() {
-            match reading {
-                Reading::Usable(tag) => tags.push(tag),
-                Reading::Unusable => {}
-                Reading::Unreadable => is_complete = false,
+        for status in parallel::try_map(&images, READERS, read).unwrap_or_default() {
+            match status {
+                ImageStatus::Usable(tag) => tags.push(tag),
+                ImageStatus::Unusable => {}
+                ImageStatus::Unreadable => is_complete = false,
             }
         }
         let inventory = Inventory::new(&tags);
@@ -96,7 +96,7 @@ impl StoreState {
         }
     }
 
-    pub(super) fn listing(&self, path: &str, make: impl FnOnce() -> Listing) -> Arc<Listing> {
+    pub(super) fn listing(&self, path: &str, make: impl FnOnce() -> StoreListing) -> Arc<StoreListing> {
         self.listings.lock().entry(path.to_owned()).or_insert_with(|| Arc::new(make())).clone()
     }
 }
@@ -105,10 +105,10 @@ fn name_of(image: &Item) -> String {
     oci::image_name(&image.name).unwrap_or_default()
 }
 
-fn read_image(item: &Item, parsed: &Mutex<Parsed>) -> Result<Reading> {
+fn read_image(item: &Item, parsed: &Mutex<Parsed>) -> Result<ImageStatus> {
     let summary = item.summary()?;
     if summary.kind != Kind::Image {
-        return Ok(Reading::Unusable);
+        return Ok(ImageStatus::Unusable);
     }
     let known = parsed.lock().get(&item.version()).cloned();
     let documents = match known {
@@ -124,7 +124,7 @@ fn read_image(item: &Item, parsed: &Mutex<Parsed>) -> Result<Reading> {
         Ok(documents) => documents,
         Err(error) => {
             warn_once(format_args!("podman is not shown {}: {error}", escaped(&name_of(item))));
-            return Ok(Reading::Unusable);
+            return Ok(ImageStatus::Unusable);
         }
     };
     let mut layers = Vec::new();
@@ -140,5 +140,5 @@ fn read_image(item: &Item, parsed: &Mutex<Parsed>) -> Result<Reading> {
         ensure!(i64::try_from(size).is_ok(), Damaged, "layer {}: its size is out of range", layer.diff_id);
         layers.push((layer.diff_id, size));
     }
-    Ok(Reading::Usable(Tag { name: name_of(item), documents, layers }))
+    Ok(ImageStatus::Usable(Tag { name: name_of(item), documents, layers }))
 }

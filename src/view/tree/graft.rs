@@ -12,7 +12,7 @@ use crate::limits;
 use crate::view::metadata::FileType;
 
 /// A layer of the image, in the image's order.
-pub(in crate::view) struct Stratum {
+pub(in crate::view) struct LayerTree {
     pub(in crate::view) layer: Arc<SharedLayer>,
     pub(in crate::view) tree: Arc<Tree>,
 }
@@ -23,24 +23,25 @@ type Counterpart = (usize, u32);
 struct Matcher<'t> {
     merged: &'t Tree,
     /// A layer that has no tree of its own is `None`.
-    strata: &'t [Option<Stratum>],
+    layer_trees: &'t [Option<LayerTree>],
     /// The node that stands for each node of the merged tree.
     counterparts: Vec<Option<Counterpart>>,
 }
 
-fn tree_at(strata: &[Option<Stratum>], position: usize) -> &Tree {
-    &strata[position].as_ref().expect("a counterpart is in a tree").tree
+fn tree_at(layer_trees: &[Option<LayerTree>], position: usize) -> &Tree {
+    &layer_trees[position].as_ref().expect("a counterpart is in a tree").tree
 }
 
 impl Matcher<'_> {
-    fn first_position(&self, stratum: &Stratum) -> usize {
-        let is_same =
-            |other: &Option<Stratum>| other.as_ref().is_some_and(|other| Arc::ptr_eq(&other.layer, &stratum.layer));
-        self.strata.iter().position(is_same).expect("it is one of them")
+    fn first_position(&self, layer_tree: &LayerTree) -> usize {
+        let is_same = |other: &Option<LayerTree>| {
+            other.as_ref().is_some_and(|other| Arc::ptr_eq(&other.layer, &layer_tree.layer))
+        };
+        self.layer_trees.iter().position(is_same).expect("it is one of them")
     }
 
     fn is_alike(&self, node: u32, (position, theirs): Counterpart) -> bool {
-        let tree = tree_at(self.strata, position);
+        let tree = tree_at(self.layer_trees, position);
         self.merged.metadata(node) == tree.metadata(theirs)
             && self.merged.class(node).xattrs == tree.class(theirs).xattrs
             && self.merged.link_target(node) == tree.link_target(theirs)
@@ -50,9 +51,9 @@ impl Matcher<'_> {
     fn match_all(&mut self) {
         self.match_files();
         let is_first = |&position: &usize| {
-            self.strata[position].as_ref().is_some_and(|stratum| self.first_position(stratum) == position)
+            self.layer_trees[position].as_ref().is_some_and(|layer_tree| self.first_position(layer_tree) == position)
         };
-        let roots = (0..self.strata.len()).filter(is_first).map(|position| (position, ROOT)).collect();
+        let roots = (0..self.layer_trees.len()).filter(is_first).map(|position| (position, ROOT)).collect();
         self.match_below(ROOT, roots);
     }
 
@@ -60,9 +61,10 @@ impl Matcher<'_> {
     fn match_files(&mut self) {
         let mut by_entry = HashMap::new();
         let mut first_positions = Vec::new();
-        for (position, stratum) in self.strata.iter().enumerate() {
-            first_positions.push(stratum.as_ref().map(|stratum| self.first_position(stratum)));
-            if let Some(Stratum { tree, .. }) = stratum.as_ref().filter(|_| first_positions[position] == Some(position))
+        for (position, layer_tree) in self.layer_trees.iter().enumerate() {
+            first_positions.push(layer_tree.as_ref().map(|layer_tree| self.first_position(layer_tree)));
+            if let Some(LayerTree { tree, .. }) =
+                layer_tree.as_ref().filter(|_| first_positions[position] == Some(position))
             {
                 by_entry
                     .extend((0..tree.len()).filter_map(|node| Some(((position, tree.entry_of(node)?.offset), node))));
@@ -89,7 +91,7 @@ impl Matcher<'_> {
         candidates.retain(|&candidate| self.is_alike(node, candidate));
         for (name, child) in merged.children(node, 0) {
             let in_layer = |&(position, theirs): &Counterpart| {
-                Some((position, tree_at(self.strata, position).lookup(theirs, name)?))
+                Some((position, tree_at(self.layer_trees, position).lookup(theirs, name)?))
             };
             let metadata = merged.metadata(child);
             let equal = match metadata.file_type {
@@ -129,12 +131,12 @@ impl Pruner<'_> {
     }
 
     /// Returns `None` if the nodes of all the trees together would be too many to number.
-    fn grafts(&self, strata: &[Option<Stratum>]) -> Option<Vec<(usize, Graft)>> {
+    fn grafts(&self, layer_trees: &[Option<LayerTree>]) -> Option<Vec<(usize, Graft)>> {
         let children = self.kept.iter().flat_map(|&node| self.merged.entries(node));
         let used: HashSet<_> = children.filter_map(|entry| Some(self.counterparts[entry.node as usize]?.0)).collect();
         let (mut grafts, mut first) = (Vec::new(), self.kept.len());
-        for (position, stratum) in strata.iter().enumerate().filter(|(position, _)| used.contains(position)) {
-            let Stratum { layer, tree } = stratum.as_ref()?;
+        for (position, layer_tree) in layer_trees.iter().enumerate().filter(|(position, _)| used.contains(position)) {
+            let LayerTree { layer, tree } = layer_tree.as_ref()?;
             grafts.push((position, Graft { first: first as u32, layer: layer.clone(), tree: tree.clone() }));
             first += tree.len() as usize;
             if first > limits::TREE_NODES {
@@ -144,7 +146,7 @@ impl Pruner<'_> {
         Some(grafts)
     }
 
-    fn copy(&self, strata: &[Option<Stratum>], grafts: Vec<(usize, Graft)>) -> Tree {
+    fn copy(&self, layer_trees: &[Option<LayerTree>], grafts: Vec<(usize, Graft)>) -> Tree {
         let merged = self.merged;
         let firsts: HashMap<_, _> = grafts.iter().map(|(position, graft)| (*position, graft.first)).collect();
         let mut tree = Tree {
@@ -157,8 +159,8 @@ impl Pruner<'_> {
             ..Tree::default()
         };
         // Merging has read each tar for itself. One list of its extents is enough.
-        for (&source, stratum) in merged.archives.iter().zip(strata) {
-            if let Some(Stratum { tree: theirs, .. }) = stratum {
+        for (&source, layer_tree) in merged.archives.iter().zip(layer_trees) {
+            if let Some(LayerTree { tree: theirs, .. }) = layer_tree {
                 let archive = &theirs.sources[theirs.archives[0] as usize];
                 tree.sources[source as usize] = archive.slice(0..archive.size()).expect("the range is all of it");
             }
@@ -189,10 +191,10 @@ impl Pruner<'_> {
     }
 }
 
-/// Returns a tree that shows what `merged` shows. `strata` has an element for each tar that went into it.
-pub(in crate::view) fn graft(merged: &Tree, strata: &[Option<Stratum>]) -> Tree {
-    let mut matcher = Matcher { merged, strata, counterparts: vec![None; merged.len() as usize] };
-    if let [Some(only)] = strata
+/// Returns a tree that shows what `merged` shows. `layer_trees` has an element for each tar that went into it.
+pub(in crate::view) fn graft(merged: &Tree, layer_trees: &[Option<LayerTree>]) -> Tree {
+    let mut matcher = Matcher { merged, layer_trees, counterparts: vec![None; merged.len() as usize] };
+    if let [Some(only)] = layer_trees
         && std::ptr::eq(merged, &*only.tree)
     {
         matcher.counterparts = (0..merged.len()).map(|node| (node != ROOT).then_some((0, node))).collect();
@@ -202,7 +204,7 @@ pub(in crate::view) fn graft(merged: &Tree, strata: &[Option<Stratum>]) -> Tree 
     let prune = |counterparts: &[Option<Counterpart>]| {
         let mut pruner = Pruner { merged, counterparts, numbers: HashMap::new(), kept: Vec::new() };
         pruner.keep(ROOT);
-        Some(pruner.copy(strata, pruner.grafts(strata)?))
+        Some(pruner.copy(layer_trees, pruner.grafts(layer_trees)?))
     };
     prune(&matcher.counterparts)
         .or_else(|| prune(&vec![None; merged.len() as usize]))

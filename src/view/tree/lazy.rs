@@ -26,10 +26,10 @@ pub(in crate::view) enum Root {
 
 pub(in crate::view) struct LazyTree {
     pub(in crate::view) root: Root,
-    supply: Supply,
+    owner: TreeOwner,
 }
 
-enum Supply {
+enum TreeOwner {
     Own { cell: Cached<Tree>, build: Box<dyn Fn() -> Result<Tree> + Send + Sync> },
     Shared(Arc<SharedLayer>),
 }
@@ -45,37 +45,37 @@ impl LazyTree {
         cell: Cached<Tree>,
         build: impl Fn() -> Result<Tree> + Send + Sync + 'static,
     ) -> Self {
-        Self { root, supply: Supply::Own { cell, build: Box::new(build) } }
+        Self { root, owner: TreeOwner::Own { cell, build: Box::new(build) } }
     }
 
     pub(in crate::view) fn of_layer(root: Root, layer: Arc<SharedLayer>) -> Self {
-        Self { root, supply: Supply::Shared(layer) }
+        Self { root, owner: TreeOwner::Shared(layer) }
     }
 
     pub(in crate::view) fn layer(&self) -> Option<&Arc<SharedLayer>> {
-        match &self.supply {
-            Supply::Own { .. } => None,
-            Supply::Shared(layer) => Some(layer),
+        match &self.owner {
+            TreeOwner::Own { .. } => None,
+            TreeOwner::Shared(layer) => Some(layer),
         }
     }
 
     pub(in crate::view) fn get(&self) -> Result<Arc<Tree>> {
-        match &self.supply {
-            Supply::Own { cell, build } => cell.get_or_build(build),
-            Supply::Shared(layer) => layer.tree(),
+        match &self.owner {
+            TreeOwner::Own { cell, build } => cell.get_or_build(build),
+            TreeOwner::Shared(layer) => layer.tree(),
         }
     }
 
     pub(in crate::view) fn loaded(&self) -> Option<Arc<Tree>> {
-        match &self.supply {
-            Supply::Own { cell, .. } => cell.get(),
-            Supply::Shared(layer) => layer.loaded(),
+        match &self.owner {
+            TreeOwner::Own { cell, .. } => cell.get(),
+            TreeOwner::Shared(layer) => layer.loaded(),
         }
     }
 
     /// A shared tree goes with its last user, or when memory is short.
     pub(in crate::view) fn unload(&self) {
-        if let Supply::Own { cell, .. } = &self.supply {
+        if let TreeOwner::Own { cell, .. } = &self.owner {
             cell.clear();
         }
     }

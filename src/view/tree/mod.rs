@@ -15,7 +15,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 pub(super) use builder::Builder;
-pub(super) use graft::{Stratum, graft};
+pub(super) use graft::{LayerTree, graft};
 pub(super) use lazy::{LazyTree, Root};
 pub(super) use shared::SharedLayer;
 
