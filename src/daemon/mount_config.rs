@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::digest::Sha256Digest;
 use crate::error::Result;
 use crate::fuse::Audience;
-use crate::source::SourceOptions;
+use crate::source::{SourceOptions, StartMode};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -95,7 +95,7 @@ impl MountConfig {
         })
     }
 
-    pub(super) fn source_options(&self) -> SourceOptions {
+    pub(super) fn source_options(&self, is_first: bool) -> SourceOptions {
         let path = |path: &Option<OsString>| path.as_ref().map(PathBuf::from);
         SourceOptions {
             verify: !self.skip_verification,
@@ -106,6 +106,11 @@ impl MountConfig {
             platform: None,
             imported: path(&self.imported),
             held: path(&self.held),
+            starts: Some(if self.options.record {
+                StartMode::Record { is_resumed: !is_first }
+            } else {
+                StartMode::Replay
+            }),
         }
     }
 }

@@ -26,7 +26,7 @@ use crate::error::{Error, Result};
 use crate::limits;
 use crate::report::warn_once;
 use crate::sys::handover::reply_with_backing_file;
-use crate::view::{Attributes, Effort, Metadata, Node, is_opaque_mark, record};
+use crate::view::{Attributes, Effort, Metadata, Node, is_opaque_mark};
 
 const FOREVER: Duration = Duration::from_secs(1 << 31);
 /// The kernel may keep what can change for this long. With the watcher's period, a change shows within a second.
@@ -216,8 +216,11 @@ impl fuser::Filesystem for Filesystem {
                 return reply.entry(&BRIEFLY, &self.attr(inode, &metadata), Generation(0));
             }
             let found = attempt!(reply, directory.lookup(name));
-            if self.state.config.warms_cache && directory.index == 0 && directory.volume.is_tar() {
-                self.state.cache_warmer.note_entry(slot);
+            if let Some(warmer) = &self.state.cache_warmer
+                && directory.index == 0
+                && directory.volume.is_tar()
+            {
+                warmer.note_entry(slot);
             }
             let Some(child) = found else {
                 if directory.volume.is_live() {
@@ -332,7 +335,8 @@ impl fuser::Filesystem for Filesystem {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         let cost = if size as usize > LONG_READ_BYTES { RequestCost::Long } else { RequestCost::Short };
         self.serve_as(cost, request, inode, |slot, node| {
-            if !record::rules_out_guesses(&node) {
+            let starts = self.state.source.catalog.stores.starts.as_ref();
+            if !starts.is_some_and(|starts| starts.rules_out_guesses(|| node.object())) {
                 self.state.file_prefetcher.note_read(slot, &node);
             }
             BUFFER.with_borrow_mut(|buffer| {

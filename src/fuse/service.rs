@@ -18,7 +18,7 @@ use super::handover::{HandoverEntry, HandoverKind, HandoverState, HeaderWord};
 use super::inodes::{InodeTable, NameStatus, Numbering};
 use super::notifier::Notifier;
 use super::passthrough::Passthrough;
-use super::prefetch::{FilePrefetcher, OwnMount};
+use super::prefetch::{CacheWarmer, FilePrefetcher, OwnMount};
 use super::service_state::ServiceState;
 use super::workers::{BusyPoll, RequestTracker, WorkerPool};
 use super::{
@@ -26,7 +26,7 @@ use super::{
 };
 use crate::error::{Context, Result, error};
 use crate::store::ObjectId;
-use crate::view::{Node, Source, record};
+use crate::view::{Node, Source};
 
 /// A message to the kernel can wait for a read, and the read for a slow remote store.
 const NOTIFIER_TIMEOUT: Duration = Duration::from_secs(20);
@@ -110,6 +110,7 @@ impl Service {
         let can_resend = offered_in(&init).contains(InitFlags::FUSE_HAS_RESEND);
         let notifier = Arc::new(Notifier::new(device, can_resend)?);
         let mount = OwnMount::new(&config, &handover);
+        let starts = source.catalog.stores.starts.clone();
         let state = Arc::new(ServiceState {
             passthrough: Passthrough::new(
                 handover.clone(),
@@ -123,7 +124,7 @@ impl Service {
             orphan_evictor: Default::default(),
             file_prefetcher: FilePrefetcher::new(config.passthrough),
             directory_prefetcher: (config.is_privileged && crate::sys::parallel::cores() > 1).then(Default::default),
-            cache_warmer: Default::default(),
+            cache_warmer: starts.filter(|_| config.warms_cache).map(CacheWarmer::new).map(Arc::new),
             counted_fetched: 0.into(),
             source,
             config,
@@ -140,9 +141,9 @@ impl Service {
             let ServiceState { file_prefetcher, inodes, notifier, .. } = &*pushing;
             file_prefetcher.run(inodes, notifier, |bytes| pushing.count_served(bytes));
         })?;
-        if state.config.warms_cache {
+        if let Some(warmer) = state.cache_warmer.clone() {
             let (state, mount) = (state.clone(), mount.clone());
-            spawn(PUSH_THREAD, move || state.cache_warmer.run(&state.inodes, &state.notifier, &mount))?;
+            spawn(PUSH_THREAD, move || warmer.run(&state.inodes, &state.notifier, &mount))?;
         }
         if let Some(directory_prefetcher) = state.directory_prefetcher.clone() {
             let notifier = state.notifier.clone();
@@ -189,8 +190,9 @@ impl Service {
     /// Writes down what the mount has to remember, as before it is unmounted.
     pub(crate) fn save(&self) {
         self.state.count_fetched();
-        if let Some(Err(error)) =
-            self.state.source.catalog.stores.repository().map(|repository| record::save(repository))
+        let stores = &self.state.source.catalog.stores;
+        if let (Some(starts), Some(repository)) = (&stores.starts, stores.repository())
+            && let Err(error) = starts.save(repository)
         {
             tracing::error!("{error}");
         }

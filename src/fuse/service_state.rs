@@ -24,7 +24,7 @@ pub(super) struct ServiceState {
     pub(super) file_prefetcher: FilePrefetcher,
     /// The mount has none without the privileges for it, or without a second core.
     pub(super) directory_prefetcher: Option<Arc<DirectoryPrefetcher>>,
-    pub(super) cache_warmer: CacheWarmer,
+    pub(super) cache_warmer: Option<Arc<CacheWarmer>>,
     pub(super) requests: RequestTracker,
     /// The bytes that this server has fetched and has added to the handover state's count.
     pub(super) counted_fetched: AtomicU64,

@@ -41,9 +41,10 @@ pub(crate) struct Snapshot {
 }
 
 impl Snapshot {
-    fn new(all: Items) -> Self {
+    fn new(all: Items, stores: &Stores) -> Self {
         let (mut files, mut images) = (Items::new(), Items::new());
         for (name, item) in &all {
+            stores.set_hook(item);
             if !item.is_tag() {
                 files.insert(name.clone(), item.clone());
             } else if let Some(path) = oci::image_path(name) {
@@ -152,7 +153,7 @@ impl Catalog {
         if let Some(snapshot) = &*self.current.read() {
             return Ok(snapshot.clone());
         }
-        let snapshot = Arc::new(Snapshot::new(scanner.scan(&Items::new())?));
+        let snapshot = Arc::new(Snapshot::new(scanner.scan(&Items::new())?, &self.stores));
         *self.current.write() = Some(snapshot.clone());
         Ok(snapshot)
     }
@@ -174,7 +175,7 @@ impl Catalog {
         let Some(items) = scanned.filter(differs).or_else(|| healed().then(|| old.all.clone())) else {
             return Ok(false);
         };
-        *self.current.write() = Some(Arc::new(Snapshot::new(items)));
+        *self.current.write() = Some(Arc::new(Snapshot::new(items, &self.stores)));
         self.changed_at.store(now_nanos().max(self.changed_at.load(Relaxed) + 1), Relaxed);
         Ok(true)
     }

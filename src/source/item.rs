@@ -99,6 +99,13 @@ impl Item {
         Arc::new(Self { is_layer: self.is_layer, declared: self.declared.clone(), mtime: self.mtime, ..plain })
     }
 
+    /// Tells a recording or a replay that the item's tree is about to be built. An image has no record but its layers'.
+    pub(crate) fn note_use(&self) {
+        if let Some(Ok((objects, stream))) = self.stored().filter(|_| !self.is_tag()) {
+            objects.note_use(&stream);
+        }
+    }
+
     pub(crate) fn open(&self) -> Result<Opened<'_>> {
         self.backing.open()
     }

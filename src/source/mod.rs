@@ -11,6 +11,7 @@ mod item_address;
 pub(crate) mod kinds;
 mod open;
 mod options;
+mod recorded_start;
 #[cfg(feature = "remote")]
 mod remote;
 mod repository;
@@ -34,6 +35,7 @@ pub(crate) use folder::preview_folder;
 pub(crate) use item::{Item, Items};
 pub(crate) use item_address::ItemAddress;
 pub use options::SourceOptions;
+pub(crate) use recorded_start::{RecordedStarts, StartMode};
 pub(crate) use scanner::Urgency;
 pub(crate) use source_address::SourceAddress;
 pub(crate) use summary::{LayerSummary, Summary};

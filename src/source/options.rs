@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::recorded_start::StartMode;
 use crate::digest::Sha256Digest;
 use crate::formats::oci::Platform;
 
@@ -27,6 +28,8 @@ pub struct SourceOptions {
     pub(crate) imported: Option<PathBuf>,
     /// A folder with the addresses of layers, which `layers/` has even when no image does.
     pub(crate) held: Option<PathBuf>,
+    /// Only a mount records starts or replays them.
+    pub(crate) starts: Option<StartMode>,
 }
 
 impl Default for SourceOptions {
@@ -40,6 +43,7 @@ impl Default for SourceOptions {
             platform: None,
             imported: None,
             held: None,
+            starts: None,
         }
     }
 }

@@ -10,6 +10,7 @@ use super::backing::Backing;
 use super::item::Item;
 use super::item_address::{ItemAddress, StoredAt};
 use super::options::SourceOptions;
+use super::recorded_start::RecordedStarts;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
 use crate::store::loose::Folder;
@@ -25,6 +26,7 @@ pub(crate) struct Stores {
     /// The URL of a pushed store, without credentials.
     pub(super) url: Option<String>,
     pub(crate) meter: Option<Arc<dyn Meter>>,
+    pub(crate) starts: Option<Arc<RecordedStarts>>,
     pub(super) folder: Option<Folder>,
     pub(super) verify: bool,
     /// Each file here has the address of a layer, under the layer's name.
@@ -38,6 +40,7 @@ impl Stores {
             remote: None,
             url: None,
             meter: None,
+            starts: options.starts.map(RecordedStarts::new).map(Arc::new),
             folder: None,
             verify: options.verify,
             held: options.held.clone(),
@@ -46,6 +49,13 @@ impl Stores {
 
     pub(crate) fn repository(&self) -> Option<&Arc<Repository>> {
         self.repository.as_ref().map(|(repository, _)| repository)
+    }
+
+    /// Lets a recording or a replay see the item's reads. In a pushed store, each item has objects of its own.
+    pub(super) fn set_hook(&self, item: &Item) {
+        if let (Some(starts), Some(Ok((objects, _)))) = (&self.starts, item.stored()) {
+            objects.set_hook(starts.clone());
+        }
     }
 
     /// Opens an item, and reads nothing. For a loose file, `descriptor` reaches it even if it was replaced or removed.
@@ -73,7 +83,9 @@ impl Stores {
                 Backing::Loose { file: Arc::new(file), folder, path: path.to_owned(), verify: self.verify }
             }
         };
-        Ok(Item::reopened(address, backing))
+        let item = Item::reopened(address, backing);
+        self.set_hook(&item);
+        Ok(item)
     }
 
     /// Returns what one ref of a local repository leads to, without reading the others.

@@ -21,4 +21,4 @@ pub use id::HashAlgorithm;
 pub(crate) use id::{IdSet, IdTable, ObjectId};
 pub use meta::StreamFormat;
 pub(crate) use meter::{CacheUse, Meter};
-pub(crate) use objects::{Backend, Objects};
+pub(crate) use objects::{Backend, Objects, ReadHook};

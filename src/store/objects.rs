@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use std::fs::File;
 use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -66,7 +66,16 @@ pub(crate) trait Backend: Send + Sync {
     fn begin_start(&self, _stream: &ObjectId) {}
 }
 
-/// The levels of an object's tree that were checked against its id.
+/// Sees how the objects of a store are used, to record a start or to replay one.
+pub(crate) trait ReadHook: Send + Sync {
+    /// Notes that the files of `stream` are about to be read.
+    fn note_use(&self, objects: &Objects, stream: &ObjectId);
+
+    /// Sees a read, and returns true if it has filled `buf` with bytes that an earlier read has checked.
+    fn intercept(&self, id: &ObjectId, size: u64, buf: &mut [u8], offset: u64) -> bool;
+}
+
+/// Holds the levels of an object's tree that were checked against its id.
 struct Hashes {
     size: u64,
     branches: Vec<u8>,
@@ -89,7 +98,8 @@ struct Shared {
     backend: Box<dyn Backend>,
     algorithm: HashAlgorithm,
     verify: bool,
-    /// Made at first use, since a remote store has one of these for each item.
+    hook: OnceLock<Arc<dyn ReadHook>>,
+    /// Each shard is made at first use, since a remote store has one of these for each item.
     hashes: [Mutex<Option<RecentHashes>>; SHARDS],
 }
 
@@ -105,7 +115,13 @@ fn mismatch() -> Error {
 
 impl Objects {
     pub(crate) fn new(backend: impl Backend + 'static, algorithm: HashAlgorithm, verify: bool) -> Self {
-        Self(Arc::new(Shared { backend: Box::new(backend), algorithm, verify, hashes: Default::default() }))
+        Self(Arc::new(Shared {
+            backend: Box::new(backend),
+            algorithm,
+            verify,
+            hook: OnceLock::new(),
+            hashes: Default::default(),
+        }))
     }
 
     pub(crate) fn algorithm(&self) -> HashAlgorithm {
@@ -138,13 +154,24 @@ impl Objects {
         })
     }
 
+    /// The first hook stays.
+    pub(crate) fn set_hook(&self, hook: Arc<dyn ReadHook>) {
+        let _ = self.0.hook.set(hook);
+    }
+
+    pub(crate) fn note_use(&self, stream: &ObjectId) {
+        if let Some(hook) = self.0.hook.get() {
+            hook.note_use(self, stream);
+        }
+    }
+
     pub(crate) fn begin_start(&self, stream: &ObjectId) {
         self.0.backend.begin_start(stream);
     }
 
     /// Fills `buf` from `offset` of an object of `size` bytes. The range lies within it.
     pub(crate) fn read(&self, id: &ObjectId, size: u64, buf: &mut [u8], offset: u64) -> Result<()> {
-        if record::intercept(id, size, self.0.verify, buf, offset) {
+        if self.0.hook.get().is_some_and(|hook| hook.intercept(id, size, buf, offset)) {
             return Ok(());
         }
         self.with_retry(id, || {

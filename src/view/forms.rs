@@ -9,7 +9,6 @@ use super::kinds;
 use super::layers::Layers;
 use super::metadata::Metadata;
 use super::node::Node;
-use super::record;
 use super::tree::{Builder, LazyTree, Root, SharedLayer, Tree};
 pub(super) use super::volume_spec::Form;
 use super::volume_spec::VolumeKind;
@@ -142,7 +141,7 @@ fn tree(built: &ItemTrees, layers: &Arc<Layers>, item: Arc<Item>, form: Form, su
             let permissions = if summary.program { 0o755 } else { 0o644 };
             let root = Root::Known(Metadata::file(summary.size, permissions, summary.mtime));
             LazyTree::in_cell(root, built.file.clone(), move || {
-                record::note_item(&item);
+                item.note_use();
                 Builder::single_file(item.original()?)
             })
         }
@@ -167,7 +166,7 @@ fn tree(built: &ItemTrees, layers: &Arc<Layers>, item: Arc<Item>, form: Form, su
             match built.layer.get_or_init(|| kind.shared(&item, &layers)) {
                 Some(layer) => LazyTree::of_layer(root, layer.clone()),
                 None => LazyTree::in_cell(root, built.directory.clone(), move || {
-                    record::note_item(&item);
+                    item.note_use();
                     kind.tree(&item, &summary, &layers)
                 }),
             }

@@ -27,7 +27,7 @@ use crate::fuse::{Connection, HandoverState, HolderLink, Service, Startup};
 use crate::report::warn_once;
 use crate::source::SourceAddress;
 use crate::sys;
-use crate::view::{Source, record};
+use crate::view::Source;
 use holder_link::HolderChannel;
 
 const READ_AHEAD_KB: u32 = 4096;
@@ -119,11 +119,6 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
         "the holder speaks version {version}, and this mpkgfs {VERSION}; unmount, and mount again"
     );
     link.sends_debug.store(plan.options.debug, Relaxed);
-    if plan.options.record {
-        record::start_recording(!is_first);
-    } else {
-        record::start_reading_ahead();
-    }
     let (source, address, top, handover) = if is_first {
         let (source, address, top) = setup::open_first(&plan, &**link)?;
         let handover = HandoverState::create()?;

@@ -27,7 +27,7 @@ const IMPORTED: &str = "imported";
 
 /// Opens the source as it was typed, and finds the top of the mount.
 pub(super) fn open_first(plan: &MountConfig, holder: &dyn HolderLink) -> Result<(Source, SourceAddress, Node)> {
-    let source = Source::open_in_place(&plan.source, &plan.source_options())?;
+    let source = Source::open_in_place(&plan.source, &plan.source_options(true))?;
     if plan.options.record {
         let Some(repository) = source.catalog.as_repository() else {
             bail!(Refused, "--record saves into a local repository; record there, and `mpkgfs push` carries it");
@@ -64,7 +64,8 @@ pub(super) fn open_again(plan: &MountConfig, kept: &mut HashMap<String, File>) -
     let mut json = vec![0; note.metadata()?.len() as usize];
     note.read_exact_at(&mut json, 0)?;
     let address = serde_json::from_slice(&json)?;
-    let catalog = Catalog::reopen(&address, kept.remove(DIRECTORY), kept.remove(IMPORTED), &plan.source_options())?;
+    let catalog =
+        Catalog::reopen(&address, kept.remove(DIRECTORY), kept.remove(IMPORTED), &plan.source_options(false))?;
     Ok((Source::new(catalog), address))
 }
 
@@ -97,7 +98,7 @@ fn check_mountpoint(plan: &MountConfig, source: &Source, top: &Node) -> Result<(
         Refused,
         "it is a repository, and the source has nothing to show; are the arguments swapped? The source comes first"
     );
-    let cache = plan.source_options().cache.map(|cache| cache.canonicalize().unwrap_or(cache));
+    let cache = plan.source_options(true).cache.map(|cache| cache.canonicalize().unwrap_or(cache));
     ensure!(
         !cache.is_some_and(|cache| cache.starts_with(point)),
         Refused,
@@ -136,7 +137,7 @@ pub(super) fn service_config(plan: &MountConfig, source: &Source, is_first: bool
     let options = &plan.options;
     let obstacle = match options.record {
         true => Some("--record has to see every read"),
-        false => passthrough_obstacle(source, plan.source_options().verify),
+        false => passthrough_obstacle(source, plan.source_options(is_first).verify),
     };
     if let Some(obstacle) = obstacle.filter(|_| options.passthrough && is_first) {
         tracing::warn!("--passthrough is off: {obstacle}");

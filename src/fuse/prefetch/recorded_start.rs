@@ -17,28 +17,33 @@ use rustix::fs::{Advice, OFlags};
 use super::private_mount::OwnMount;
 use crate::fuse::inodes::{InodeTable, VolumeSlot};
 use crate::fuse::notifier::Notifier;
-use crate::view::record::{self, RecordedFile};
+use crate::source::RecordedStarts;
+use crate::view::RecordedFile;
 
 /// A server that wants to exit waits for the files that are being opened, so that goes on for no longer.
 const WARMING_TIME: Duration = Duration::from_secs(5);
 
-#[derive(Default)]
 pub(crate) struct CacheWarmer {
-    queue: Mutex<Queue>,
+    starts: Arc<RecordedStarts>,
+    queue: Mutex<WarmingQueue>,
     work: Condvar,
 }
 
 #[derive(Default)]
-struct Queue {
+struct WarmingQueue {
     waiting: VecDeque<Weak<VolumeSlot>>,
     /// The volumes that have been queued, by number.
     entered: HashMap<u64, Weak<VolumeSlot>>,
 }
 
 impl CacheWarmer {
+    pub(crate) fn new(starts: Arc<RecordedStarts>) -> Self {
+        Self { starts, queue: Mutex::default(), work: Condvar::new() }
+    }
+
     /// Queues the volume of a tar or a root filesystem, after a name was looked up in its root.
     pub(crate) fn note_entry(&self, slot: &Arc<VolumeSlot>) {
-        if !record::is_under_way() {
+        if !self.starts.is_replaying() {
             return;
         }
         let mut queue = self.queue.lock();
@@ -64,7 +69,8 @@ impl CacheWarmer {
     pub(crate) fn run(&self, inodes: &InodeTable, notifier: &Notifier, mount: &OwnMount) {
         loop {
             let slot = self.next();
-            let files = catch_unwind(AssertUnwindSafe(|| files_of(&slot, inodes))).ok().flatten().unwrap_or_default();
+            let files =
+                catch_unwind(AssertUnwindSafe(|| self.files_of(&slot, inodes))).ok().flatten().unwrap_or_default();
             drop(slot);
             let mount = mount.clone();
             if !files.is_empty()
@@ -74,10 +80,10 @@ impl CacheWarmer {
             }
         }
     }
-}
 
-fn files_of(slot: &VolumeSlot, inodes: &InodeTable) -> Option<Vec<RecordedFile>> {
-    record::files_under(&slot.node(0).ok()?, &inodes.top_node()?)
+    fn files_of(&self, slot: &VolumeSlot, inodes: &InodeTable) -> Option<Vec<RecordedFile>> {
+        slot.node(0).ok()?.recorded_files(&self.starts.records(), &inodes.top_node()?)
+    }
 }
 
 fn warm(mount: &OwnMount, files: &[RecordedFile]) -> io::Result<()> {

@@ -10,7 +10,6 @@ use crate::source::kinds::tar;
 use crate::source::{Item, Summary};
 use crate::view::index_file::IndexFile;
 use crate::view::layers::Layers;
-use crate::view::record;
 use crate::view::tree::{Root, SharedLayer, Tree};
 use crate::view::unpack::{self, Style, Unpacker};
 
@@ -38,7 +37,7 @@ impl Directory for Tars {
 }
 
 fn load_or_index(item: &Item) -> Result<Tree> {
-    record::note_item(item);
+    item.note_use();
     IndexFile::of(item).and_then(|file| file.load()).map_or_else(|| index(item), Ok)
 }
 

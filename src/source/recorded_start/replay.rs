@@ -1,4 +1,4 @@
-//! Threads that read the ranges of records in order, ahead of the program that will want them.
+//! Reads the ranges of records in order, on threads of its own, ahead of the program that will want them.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -7,52 +7,54 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use super::buffer::PrefetchBuffer;
 use crate::error::ErrorKind;
 use crate::report::warn_once;
 use crate::store::record::Record;
-use crate::store::record::stage::STAGE;
 use crate::store::{ObjectId, Objects};
 
-/// Records that are followed side by side. An image has one for each layer that its start reads.
+/// This many records are replayed at once. An image has one for each layer that its start reads.
 const THREADS: usize = 4;
-/// How long what was read ahead waits for its reader. A record is not followed twice within this time.
-const LINGER: Duration = Duration::from_secs(30);
+/// What was read ahead waits this long for its reader. A record is not replayed twice within this time.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
-pub(super) struct Replay {
-    queue: Mutex<Queue>,
+pub(crate) struct Replay {
+    pub(super) buffer: PrefetchBuffer,
+    queue: Mutex<ReplayQueue>,
     work: Condvar,
 }
 
 #[derive(Default)]
-struct Queue {
+struct ReplayQueue {
     waiting: VecDeque<(Objects, Arc<Record>)>,
-    /// By stream.
+    /// The key is the stream.
     begun: HashMap<ObjectId, (Instant, Arc<Record>)>,
     threads: usize,
 }
 
 impl Replay {
-    pub(super) fn begin(&'static self, objects: &Objects, stream: &ObjectId) {
+    pub(super) fn begin(self: &Arc<Self>, objects: &Objects, stream: &ObjectId) {
         let Some(record) = objects.record(stream).map(Arc::new) else { return };
         let mut queue = self.queue.lock();
-        queue.begun.retain(|_, (since, _)| since.elapsed() < LINGER);
+        queue.begun.retain(|_, (since, _)| since.elapsed() < IDLE_TIMEOUT);
         if queue.begun.contains_key(stream) {
             return;
         }
         queue.begun.insert(*stream, (Instant::now(), record.clone()));
-        STAGE.plan(&record, objects.verifies());
+        self.buffer.plan(&record);
         objects.begin_start(stream);
         queue.waiting.push_back((objects.clone(), record));
         if !self.work.notify_one() && queue.threads < THREADS {
-            match std::thread::Builder::new().name("recorded-start".into()).spawn(|| self.work()) {
+            let replay = self.clone();
+            match std::thread::Builder::new().name("recorded-start".into()).spawn(move || replay.work()) {
                 Ok(_) => queue.threads += 1,
                 Err(error) => warn_once(format_args!("cannot read a recorded start ahead: {error}")),
             }
         }
     }
 
-    /// The records that have been begun lately, in that order.
+    /// Returns the records that have been begun lately, in that order.
     pub(super) fn records(&self) -> Vec<Arc<Record>> {
         let mut begun: Vec<_> = self.queue.lock().begun.values().cloned().collect();
         begun.sort_by_key(|(since, _)| *since);
@@ -65,30 +67,30 @@ impl Replay {
             if let Some((objects, record)) = queue.waiting.pop_front() {
                 drop(queue);
                 // The reader will meet any fault itself.
-                let _ = catch_unwind(AssertUnwindSafe(|| follow(&objects, &record)));
+                let _ = catch_unwind(AssertUnwindSafe(|| follow(&self.buffer, &objects, &record)));
                 drop((objects, record));
                 queue = self.queue.lock();
-            } else if self.work.wait_for(&mut queue, LINGER).timed_out() && queue.waiting.is_empty() {
+            } else if self.work.wait_for(&mut queue, IDLE_TIMEOUT).timed_out() && queue.waiting.is_empty() {
                 break;
             }
         }
         queue.threads -= 1;
         if queue.threads == 0 {
             queue.begun.clear();
-            STAGE.clear();
+            self.buffer.clear();
             crate::sys::release_free_memory();
         }
     }
 }
 
-fn follow(objects: &Objects, record: &Record) {
+fn follow(buffer: &PrefetchBuffer, objects: &Objects, record: &Record) {
     let mut unreadable = HashSet::new();
     for span in &record.ranges {
         if unreadable.contains(&span.id) {
             continue;
         }
         let read = |buf: &mut [u8]| objects.read(&span.id, span.object_size, buf, span.offset);
-        if let Err(error) = STAGE.read_ahead(span, objects.verifies(), read) {
+        if let Err(error) = buffer.read_ahead(span, read) {
             tracing::debug!("reading a recorded start ahead: {error}");
             if error.kind() == ErrorKind::Io {
                 return;

@@ -1,10 +1,7 @@
-//! Recorded starts: which ranges of an item's objects a program read, in order.
+//! The record of a start says which ranges of an item's objects a program read, in order.
 //!
 //! A record is a hint. It says what to read ahead, and what is read ahead is checked like any
 //! other read. Ranges of objects serve every kind of item and every view of it alike.
-
-pub(crate) mod recorder;
-pub(crate) mod stage;
 
 use std::io::Read;
 use std::ops::Range;
@@ -15,21 +12,15 @@ use super::ObjectId;
 use crate::error::{Result, ensure};
 use crate::limits;
 
-/// In a repository: a record for each stream that has one, laid out as `objects/` is. Safe to delete.
+/// A repository keeps its records in this folder, which is laid out as `objects/` is and is safe to delete.
 pub(crate) const RECORDS: &str = "cache/starts";
 const VERSION: u32 = 1;
 /// A range is read in one step, into memory.
-const SPAN_BYTES: u64 = 1 << 20;
+pub(crate) const SPAN_BYTES: u64 = 1 << 20;
 
-/// Where a repository keeps the record of a stream.
+/// Returns where a repository keeps the record of a stream.
 pub(crate) fn path_of(stream: &ObjectId) -> String {
     format!("{RECORDS}/{}", stream.path())
-}
-
-/// Sees every read of an object. Returns true if it has filled `buf` with bytes that were read ahead.
-pub(super) fn intercept(id: &ObjectId, size: u64, is_verified: bool, buf: &mut [u8], offset: u64) -> bool {
-    recorder::note(id, size, offset..offset + buf.len() as u64);
-    stage::STAGE.serve(stage::Object { id: *id, size, is_verified }, buf, offset)
 }
 
 /// A range of one object.
@@ -61,14 +52,14 @@ impl Span {
         self.offset..self.offset + self.length
     }
 
-    fn is_sound(&self) -> bool {
+    pub(crate) fn is_sound(&self) -> bool {
         (1..=SPAN_BYTES).contains(&self.length)
             && self.object_size <= limits::FILE_BYTES
             && self.offset.checked_add(self.length).is_some_and(|end| end <= self.object_size)
     }
 }
 
-/// What was read of one stream's objects.
+/// Lists what was read of one stream's objects.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Record {
     version: u32,
@@ -76,7 +67,7 @@ pub(crate) struct Record {
 }
 
 impl Record {
-    /// As many of `spans` as the limits allow, from the first.
+    /// Takes as many of `spans` as the limits allow, from the first.
     pub(crate) fn new(spans: impl IntoIterator<Item = Span>) -> Self {
         let mut bytes = 0;
         let fits = |span: &Span| {

@@ -1,30 +1,30 @@
-//! Notes the first read of each block of each object, for a process that records a start.
+//! Notes the first read of each block of each object.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
-use std::sync::OnceLock;
 
-use parking_lot::Mutex;
-
-use super::{SPAN_BYTES, Span};
 use crate::limits;
 use crate::report::warn_once;
 use crate::store::ObjectId;
+use crate::store::record::{SPAN_BYTES, Span};
 use crate::store::verity::{BLOCK, SMALL_OBJECT};
 
-static RECORDER: OnceLock<Mutex<Recorder>> = OnceLock::new();
-
 #[derive(Default)]
-struct Recorder {
-    spans: Vec<Span>,
+pub(super) struct ReadLog {
+    /// What has been read so far, in order.
+    pub(super) spans: Vec<Span>,
     /// The numbers of the blocks that `spans` have.
     blocks: HashMap<ObjectId, BTreeSet<u64>>,
     block_count: u64,
 }
 
-impl Recorder {
-    fn note(&mut self, id: &ObjectId, object_size: u64, read: Range<u64>) {
+impl ReadLog {
+    pub(super) fn note(&mut self, id: &ObjectId, object_size: u64, read: Range<u64>) {
         const BLOCK_BYTES: u64 = BLOCK as u64;
+        if self.block_count >= limits::RECORDING_BYTES / BLOCK_BYTES {
+            let most = limits::RECORDING_BYTES;
+            return warn_once(format_args!("--record: reads after the first {most} bytes are not noted"));
+        }
         // A small object is checked whole at every read.
         let read = if object_size <= SMALL_OBJECT { 0..object_size } else { read };
         let (blocks, earlier) = (self.blocks.entry(*id).or_default(), self.spans.len());
@@ -35,33 +35,13 @@ impl Recorder {
             self.block_count += 1;
             let offset = block * BLOCK_BYTES;
             let length = BLOCK_BYTES.min(object_size - offset);
-            // One span for each read, since the next start will read in the same steps.
+            // Each read gets a span of its own, since the next start will read in the same steps.
             match self.spans[earlier..].last_mut() {
                 Some(last) if last.range().end == offset && last.length < SPAN_BYTES => last.length += length,
                 _ => self.spans.push(Span { id: *id, object_size, offset, length }),
             }
         }
     }
-}
-
-/// From now on, every read of an object in this process is noted.
-pub(crate) fn begin() {
-    RECORDER.get_or_init(Mutex::default);
-}
-
-pub(super) fn note(id: &ObjectId, object_size: u64, read: Range<u64>) {
-    let Some(recorder) = RECORDER.get() else { return };
-    let mut recorder = recorder.lock();
-    if recorder.block_count < limits::RECORDING_BYTES / BLOCK as u64 {
-        recorder.note(id, object_size, read);
-    } else {
-        warn_once(format_args!("--record: reads after the first {} bytes are not noted", limits::RECORDING_BYTES));
-    }
-}
-
-/// What has been read so far, in order.
-pub(crate) fn spans() -> Vec<Span> {
-    RECORDER.get().map(|recorder| recorder.lock().spans.clone()).unwrap_or_default()
 }
 
 #[cfg(test)]
@@ -72,12 +52,12 @@ mod tests {
     fn each_byte_that_was_read_is_noted_once_and_in_order() {
         let (mut rng, id, size) = (fastrand::Rng::with_seed(1), ObjectId::from_bytes(&[1; 32]).unwrap(), 3_000_001);
         for _ in 0..20 {
-            let (mut recorder, mut noted) = (Recorder::default(), vec![false; size as usize]);
+            let (mut log, mut noted) = (ReadLog::default(), vec![false; size as usize]);
             for _ in 0..8 {
                 let start = rng.u64(..size);
-                let (read, earlier) = (start..size.min(start + rng.u64(1..2_000_000)), recorder.spans.len());
-                recorder.note(&id, size, read.clone());
-                for span in &recorder.spans[earlier..] {
+                let (read, earlier) = (start..size.min(start + rng.u64(1..2_000_000)), log.spans.len());
+                log.note(&id, size, read.clone());
+                for span in &log.spans[earlier..] {
                     assert!(span.is_sound() && span.offset + 4096 > read.start && span.range().end < read.end + 4096);
                     let bytes = &mut noted[span.offset as usize..][..span.length as usize];
                     assert!(!bytes.contains(&true));
