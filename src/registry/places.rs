@@ -10,8 +10,9 @@ pub(super) fn variable(name: &str) -> Option<PathBuf> {
     std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
+/// Without `$HOME`, as in a system unit, the home is the one in the user database.
 pub(super) fn under_home(path: &str) -> Option<PathBuf> {
-    variable("HOME").map(|home| home.join(path))
+    std::env::home_dir().map(|home| home.join(path))
 }
 
 /// `path` under `$XDG_CONFIG_HOME` and under `~/.config`: podman uses the one for some files, and the other for others.

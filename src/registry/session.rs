@@ -95,7 +95,12 @@ impl Session {
             admitted: AtomicBool::new(false),
             failed: AtomicBool::new(false),
         };
-        session.access.lock().challenge = session.challenge_in(&greeting);
+        let mut challenge = session.challenge_in(&greeting);
+        // `/v2/` is in no repository, so a scope there is made up. GHCR announces one, and refuses a token for it.
+        if let Some(Challenge::Bearer { scope, .. }) = &mut challenge {
+            *scope = None;
+        }
+        session.access.lock().challenge = challenge;
         Ok(session)
     }
 

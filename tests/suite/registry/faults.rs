@@ -211,3 +211,31 @@ fn a_broken_file_and_a_stale_password_do_not_hide_the_store() {
     assert!(said.contains("auth.json: it is malformed") && !said.contains("hunter2"), "{said}");
     scratch.attempt(&format!("{pull} --authfile run/containers/auth.json")).failed_with(&["malformed"]);
 }
+
+#[test]
+fn the_scope_that_a_ping_announces_is_not_asked_for() {
+    let scratch = Scratch::new();
+    let (registry, pull) = registry(&scratch);
+    registry.set(|request| match (request.path.as_str(), request.header("authorization")) {
+        (path, _) if path.starts_with("/token") => Some(Reply::token("good")),
+        (_, "Bearer good") => None,
+        _ => Some(
+            Reply::new(401, "").with("WWW-Authenticate", r#"Bearer realm="/token",scope="repository:user/image:pull""#),
+        ),
+    });
+    scratch.run(&pull);
+    let asked: Vec<_> =
+        registry.take_log().into_iter().map(|request| request.path).filter(|path| path.starts_with("/token")).collect();
+    assert_eq!(asked, ["/token?scope=repository%3Ateam%2Fapp%3Apull"]);
+}
+
+#[test]
+fn a_login_is_found_in_the_home_of_the_user_database_when_home_is_unset() {
+    let scratch = Scratch::new();
+    let ((registry, pull), auth) = (registry(&scratch), BASE64_STANDARD.encode("me:secret"));
+    scratch.write("elsewhere/.docker/config.json", json!({"auths": {&registry.host: {"auth": auth}}}).to_string());
+    require_token(&registry, move |request| request.header("authorization").ends_with(&auth));
+    scratch.write("passwd", format!("root:x:0:0::{}:/bin/sh\n", scratch.path("elsewhere").display()));
+    scratch.shell(&format!("unshare --mount sh -c 'mount --bind passwd /etc/passwd && env -u HOME mpkgfs {pull}'"));
+    assert_pulled(&scratch);
+}
