@@ -15,7 +15,7 @@ fn variable(name: &str) -> Option<String> {
     [name, &name.to_lowercase()].into_iter().filter_map(|name| std::env::var(name).ok()).find(|value| !value.is_empty())
 }
 
-pub(super) fn from_environment() -> Result<Proxy> {
+pub(crate) fn proxy_from_environment() -> Result<Proxy> {
     let exempt = variable("NO_PROXY").unwrap_or_default().to_lowercase();
     let proxy_in = |specific: &str| {
         let Some((name, value)) = [specific, "ALL_PROXY"].into_iter().find_map(|name| Some((name, variable(name)?)))
@@ -44,7 +44,8 @@ fn parse(value: &str) -> Option<Url> {
     if url.port_or_known_default().is_none() {
         url.set_port(Some(1080)).ok()?;
     }
-    Some(url)
+    // reqwest would silently go without a proxy whose URL the `http` crate does not accept.
+    url.as_str().parse::<http::Uri>().is_ok().then_some(url)
 }
 
 /// Whether one entry of `NO_PROXY` applies to `url`.
@@ -88,6 +89,6 @@ mod tests {
     fn a_socks_proxy_looks_names_up_itself() {
         assert_eq!(parse("socks5://gate.test").unwrap().as_str(), "socks5h://gate.test:1080");
         assert_eq!(parse("gate.test:3128").unwrap().as_str(), "http://gate.test:3128/");
-        assert!(parse("ftp://gate.test").is_none() && parse("http://").is_none());
+        assert!(parse("ftp://gate.test").is_none() && parse("http://").is_none() && parse("a{b}").is_none());
     }
 }

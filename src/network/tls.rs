@@ -3,12 +3,12 @@
 //! rustls's own verifier cannot be made on a machine without certificates, even for plain HTTP, and
 //! refuses what `openssl req -x509` makes, because that marks a server's certificate as an authority.
 
-use std::error::Error as StdError;
 use std::sync::{Arc, OnceLock};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
@@ -19,8 +19,10 @@ use crate::error::{Result, error};
 /// The default trusts the system's certificates, or those in `SSL_CERT_FILE` and `SSL_CERT_DIR`.
 #[derive(Default)]
 pub(crate) struct Tls {
-    /// Trusted as well.
+    /// These certificates are trusted as well.
     pub(crate) authorities: Vec<CertificateDer<'static>>,
+    /// Only `authorities` are trusted.
+    pub(crate) without_system: bool,
     pub(crate) identity: Option<Identity>,
     /// Accept any server.
     pub(crate) unverified: bool,
@@ -34,14 +36,18 @@ pub(crate) struct Identity {
 
 impl Tls {
     pub(super) fn into_config(self) -> Result<ClientConfig> {
-        let provider = CryptoProvider::get_default().expect("networking has started");
+        // A program that embeds us may have picked a provider, which serves as well.
+        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, and builds with a C compiler alone")]
+        let provider =
+            CryptoProvider::get_default().cloned().unwrap_or_else(|| rustls::crypto::ring::default_provider().into());
         let verifier = Verifier {
             extra: self.authorities,
+            without_system: self.without_system,
             trusted: OnceLock::new(),
             algorithms: provider.signature_verification_algorithms,
             unverified: self.unverified,
         };
-        let builder = ClientConfig::builder_with_provider(provider.clone())
+        let builder = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(|cause| error!(Unsupported, "cannot start TLS: {cause}"))?
             .dangerous()
@@ -55,19 +61,17 @@ impl Tls {
     }
 }
 
-/// The TLS failure behind a client's error, if there is one.
-pub(crate) fn tls_error<'e>(error: &'e (dyn StdError + 'static)) -> Option<&'e rustls::Error> {
-    let cause_of = |error: &&'e (dyn StdError + 'static)| match error.downcast_ref::<std::io::Error>() {
-        // Its `source` would skip the error that it wraps.
-        Some(wrapper) => wrapper.get_ref().map(|inner| inner as &(dyn StdError + 'static)),
-        None => (*error).source(),
-    };
-    std::iter::successors(Some(error), cause_of).find_map(|cause| cause.downcast_ref())
+pub(crate) fn parse_certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>> {
+    match CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>() {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        _ => Err(error!(Damaged, "it holds no certificate in PEM form")),
+    }
 }
 
 #[derive(Debug)]
 struct Verifier {
     extra: Vec<CertificateDer<'static>>,
+    without_system: bool,
     /// Loaded at the first handshake.
     trusted: OnceLock<Trusted>,
     algorithms: WebPkiSupportedAlgorithms,
@@ -81,8 +85,8 @@ struct Trusted {
 }
 
 impl Trusted {
-    fn load(extra: &[CertificateDer<'static>]) -> Self {
-        let system = rustls_native_certs::load_native_certs();
+    fn load(extra: &[CertificateDer<'static>], without_system: bool) -> Self {
+        let system = if without_system { Default::default() } else { rustls_native_certs::load_native_certs() };
         let certificates = [&system.certs, extra].concat();
         if certificates.is_empty() {
             let cause = system.errors.first().map(|cause| format!(" ({cause})")).unwrap_or_default();
@@ -122,7 +126,7 @@ impl ServerCertVerifier for Verifier {
         if self.unverified {
             return Ok(ServerCertVerified::assertion());
         }
-        let trusted = self.trusted.get_or_init(|| Trusted::load(&self.extra));
+        let trusted = self.trusted.get_or_init(|| Trusted::load(&self.extra, self.without_system));
         let parsed = ParsedCertificate::try_from(certificate)?;
         match verify_server_cert_signed_by_trust_anchor(
             &parsed,

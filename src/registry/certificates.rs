@@ -7,7 +7,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::places;
 use crate::error::{Context, Result, error};
-use crate::network::{Identity, Tls};
+use crate::network::{Identity, Tls, parse_certificates};
 
 fn usual_folders(host: &str) -> Vec<PathBuf> {
     let mut folders = places::under_config("containers/certs.d");
@@ -39,11 +39,7 @@ pub(super) fn for_host(host: &str, folder: Option<&Path>) -> Result<Tls> {
 }
 
 fn certificates_in(file: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let pem = std::fs::read(file).at_path(file)?;
-    match CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>() {
-        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
-        _ => Err(error!(Damaged, "it holds no certificate in PEM form")).at_path(file),
-    }
+    parse_certificates(&std::fs::read(file).at_path(file)?).at_path(file)
 }
 
 fn key_in(file: &Path) -> Result<PrivateKeyDer<'static>> {

@@ -1,6 +1,5 @@
 //! Answers a registry's `WWW-Authenticate`: with a password, or with a token from the server that it names.
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue};
 use reqwest::Client;
@@ -8,10 +7,10 @@ use serde_json::Value;
 use url::Url;
 
 use super::credentials::Login;
-use super::failure::{Attempt, Failure, read_body};
-use super::redirect;
+use super::failure::status_error;
 use crate::error::{Result, error};
 use crate::limits;
+use crate::network::{self, Attempt, AttemptError, authorization, block_on};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Challenge {
@@ -19,15 +18,8 @@ pub(super) enum Challenge {
     Bearer { realm: Url, service: Option<String>, scope: Option<String> },
 }
 
-fn secret_header(scheme: &str, secret: &str) -> Result<HeaderValue> {
-    let mut header = HeaderValue::try_from(format!("{scheme} {}", secret.trim()))
-        .map_err(|_| error!(Damaged, "a token has characters that HTTP cannot carry"))?;
-    header.set_sensitive(true);
-    Ok(header)
-}
-
 fn basic_header(user: &str, password: &str) -> Result<HeaderValue> {
-    secret_header("Basic", &BASE64_STANDARD.encode(format!("{user}:{password}")))
+    network::basic_authorization(format!("{user}:{password}"))
 }
 
 impl Challenge {
@@ -56,7 +48,7 @@ impl Challenge {
     /// The `Authorization` for reading the repository at `path`. `None` if there is nothing to answer with.
     pub(super) fn answer(&self, client: &Client, login: Option<&Login>, path: &str) -> Attempt<Option<HeaderValue>> {
         let (realm, service, scope) = match (self, login) {
-            (_, Some(Login::RegistryToken(token))) => return Ok(Some(secret_header("Bearer", token)?)),
+            (_, Some(Login::RegistryToken(token))) => return Ok(Some(authorization("Bearer", token)?)),
             (Self::Basic, Some(Login::Password { user, password })) => return Ok(Some(basic_header(user, password)?)),
             (Self::Basic, _) => return Ok(None),
             (Self::Bearer { realm, service, scope }, _) => (realm.clone(), service, scope),
@@ -81,15 +73,15 @@ impl Challenge {
                 _ => request,
             }
         };
-        let response = redirect::send(request)?;
+        let response = block_on(network::send(request))?;
         if !response.status().is_success() {
-            return Err(Failure::of("the token server", response));
+            return Err(status_error("the token server", response));
         }
-        let body = read_body(response, "the token", limits::TOKEN_BYTES)?;
+        let body = block_on(network::read_body(response, "the token", limits::TOKEN_BYTES))?;
         let json: Value = serde_json::from_slice(&body).unwrap_or_default();
         match ["token", "access_token"].iter().filter_map(|key| json[key].as_str()).find(|token| !token.is_empty()) {
-            Some(token) => Ok(Some(secret_header("Bearer", token)?)),
-            None => Err(Failure::Passing(error!(Io, "the token server's answer holds no token"), None)),
+            Some(token) => Ok(Some(authorization("Bearer", token)?)),
+            None => Err(AttemptError::transient(error!(Io, "the token server's answer holds no token"))),
         }
     }
 }

@@ -4,16 +4,15 @@ use std::io::{self, Read};
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
-use http::header::{CONTENT_RANGE, RANGE};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::header::RANGE;
+use http::{HeaderMap, HeaderValue};
 use reqwest::Response;
 
-use super::failure::{Attempt, Failure};
 use super::session::Session;
 use crate::digest::Sha256Digest;
 use crate::error::{Result, error};
 use crate::formats::oci::Checked;
-use crate::network::block_on;
+use crate::network::{self, Attempt, AttemptError, block_on};
 
 /// A blob from a registry. Its last read fails unless it matched its digest.
 pub(crate) type Download = Checked<Transfer>;
@@ -34,12 +33,6 @@ pub(super) enum Place {
     Registry(String),
     /// A URL that a manifest gives for a layer which registries may not hold.
     Elsewhere(String),
-}
-
-/// The first byte of `Content-Range: bytes FIRST-LAST/SIZE`.
-fn range_start(response: &Response) -> Option<u64> {
-    let range = response.headers().get(CONTENT_RANGE)?.to_str().ok()?;
-    range.strip_prefix("bytes")?.split('-').next()?.trim().parse().ok()
 }
 
 impl Transfer {
@@ -77,13 +70,7 @@ impl Transfer {
             Place::Registry(path) => self.session.get(path, &headers)?,
             Place::Elsewhere(url) => self.session.get_elsewhere(url, headers)?,
         };
-        self.position = match response.status() {
-            StatusCode::PARTIAL_CONTENT => range_start(&response).unwrap_or(self.received),
-            _ => 0,
-        };
-        if self.position > self.received {
-            return Err(Failure::Passing(error!(Io, "the registry sent another range than was asked for"), None));
-        }
+        self.position = network::range_start(&response, self.received)?;
         Ok(response)
     }
 
@@ -104,10 +91,10 @@ impl Transfer {
             }
         }
         if let Some(size) = self.size {
-            return Err(Failure::Passing(
-                error!(Io, "the download ended after {} of {size} bytes", self.received),
-                None,
-            ));
+            return Err(AttemptError::transient(error!(
+                Io,
+                "the download ended after {} of {size} bytes", self.received
+            )));
         }
         self.size = Some(self.received);
         Ok(Bytes::new())

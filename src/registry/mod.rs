@@ -1,6 +1,5 @@
 //! The client of OCI registries, which follows podman's and docker's settings. It knows nothing of the store.
-//!
-//! Every call blocks, so none may be made on a thread of the network's runtime.
+//! Every call blocks.
 
 mod certificates;
 mod challenge;
@@ -8,7 +7,6 @@ mod credentials;
 mod download;
 mod failure;
 mod places;
-mod redirect;
 mod reference;
 mod route;
 mod session;

@@ -4,6 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::Options;
 use super::credentials::Keyring;
+use super::failure::with_tls_remedy;
 use super::reference::Reference;
 use super::session::Session;
 use super::settings::{Endpoint, Settings};
@@ -47,7 +48,7 @@ impl Route {
         let mut failures: Vec<Error> = Vec::new();
         for (position, place) in self.places.iter().enumerate() {
             let endpoint = &place.endpoint;
-            match self.session_at(place).and_then(|session| fetch(&session)) {
+            match self.session_at(place).and_then(|session| fetch(&session)).map_err(with_tls_remedy) {
                 Ok(fetched) => {
                     for failure in failures {
                         tracing::info!("{failure}; {} is used instead", endpoint.location.repository());
@@ -60,7 +61,7 @@ impl Route {
         }
         let last = failures.pop().expect("there is at least one place");
         let earlier: String = failures.iter().rev().map(|failure| format!("; before that, {failure}")).collect();
-        Err(Error::new(last.kind(), format_args!("{last}{earlier}")))
+        Err(Error::new(last.kind(), format_args!("{last}{earlier}")).with_source(last))
     }
 
     /// Keeps the place at `position`, and the later ones for the same image. Returns that image's name.

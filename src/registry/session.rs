@@ -2,28 +2,35 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use http::header::{ACCEPT, AUTHORIZATION};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
-use reqwest::redirect::Policy;
 use reqwest::{Client, Response};
 use url::Url;
 
 use super::challenge::Challenge;
 use super::credentials::Keyring;
-use super::failure::{ATTEMPTS, Attempt, Failure, read_body, with_retries};
+use super::failure::status_error;
 use super::reference::{DOCKER_HUB, Reference};
 use super::settings::Endpoint;
-use super::{Options, certificates, redirect};
+use super::{Options, certificates};
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure, error};
 use crate::formats::oci;
 use crate::limits;
-use crate::network::{self, Tls};
+use crate::network::{self, Attempt, AttemptError, RetryPolicy, Tls, block_on};
 
-/// A mirror that cannot be reached is soon left for the next place.
-const MIRROR_ATTEMPTS: u32 = 2;
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
+const RETRIES: RetryPolicy = RetryPolicy {
+    attempts: 5,
+    first_pause: Duration::from_millis(200),
+    time_limit: Duration::MAX,
+    retry_after_limit: Duration::from_secs(120),
+};
+/// A mirror that cannot be reached is soon left for the next endpoint.
+const MIRROR_RETRIES: RetryPolicy = RetryPolicy { attempts: 2, ..RETRIES };
 const MANIFEST_TYPES: [&str; 4] =
     [oci::INDEX_TYPE, oci::MANIFEST_TYPE, oci::DOCKER_INDEX_TYPE, oci::DOCKER_MANIFEST_TYPE];
 
@@ -60,10 +67,10 @@ impl Session {
         let host = endpoint.location.host();
         let insecure = options.tls_verify.map_or(endpoint.insecure, |verify| !verify);
         let tls = Tls { unverified: insecure, ..certificates::for_host(host, options.cert_dir.as_deref())? };
-        let client = network::client(tls)?.read_timeout(3 * network::SILENCE).redirect(Policy::none()).build();
-        let client = client.map_err(|cause| Failure::from(cause).into_error())?;
+        let builder = network::client_builder(tls, Some(network::proxy_from_environment()?))?;
+        let client = builder.read_timeout(READ_TIMEOUT).build()?;
 
-        let ping = |scheme: &str| redirect::send(client.get(format!("{scheme}://{}/v2/", server_of(host))));
+        let ping = |scheme: &str| block_on(network::send(client.get(format!("{scheme}://{}/v2/", server_of(host)))));
         let greet = || {
             let mut scheme = if options.plain_http { "http" } else { "https" };
             let response = match ping(scheme) {
@@ -79,12 +86,12 @@ impl Session {
                 }
                 Err(cause) => return Err(cause),
             };
-            if network::is_passing(response.status()) {
-                return Err(Failure::of("the registry", response));
+            if network::is_transient(response.status()) {
+                return Err(status_error("the registry", response));
             }
             Ok((scheme, response))
         };
-        let (scheme, greeting) = with_retries(if endpoint.is_mirror { MIRROR_ATTEMPTS } else { ATTEMPTS }, greet)?;
+        let (scheme, greeting) = if endpoint.is_mirror { MIRROR_RETRIES } else { RETRIES }.run(host, |_| greet())?;
         let base = format!("{scheme}://{}/v2/", server_of(host)).parse();
         let session = Self {
             client,
@@ -131,16 +138,16 @@ impl Session {
         if let Some(header) = &authorization {
             request = request.header(AUTHORIZATION, header);
         }
-        let response = redirect::send(request)?;
+        let response = block_on(network::send(request))?;
         if response.status().is_success() {
             self.admitted.store(true, Relaxed);
             return Ok(response);
         }
         let challenge = self.challenge_in(&response);
-        let failure = Failure::of("the registry", response);
+        let failure = status_error("the registry", response);
         let mut access = self.access.lock();
         // Another download may have renewed the token meanwhile.
-        if matches!(failure, Failure::Denied(_)) && access.header == authorization {
+        if matches!(failure, AttemptError::Denied(_)) && access.header == authorization {
             access.header = None;
             access.challenge = challenge.or(access.challenge.take());
         }
@@ -152,29 +159,29 @@ impl Session {
         let was_challenged = self.access.lock().challenge.is_some();
         let mut outcome = self.send(path, headers);
         // Some registries greet anyone, and ask only at the first real request.
-        if !was_challenged && matches!(outcome, Err(Failure::Denied(_))) {
+        if !was_challenged && matches!(outcome, Err(AttemptError::Denied(_))) {
             outcome = self.send(path, headers);
         }
-        if matches!(outcome, Err(Failure::Denied(_))) {
+        if matches!(outcome, Err(AttemptError::Denied(_))) {
             if !self.admitted.load(Relaxed) {
                 self.access.lock().refusals += 1;
             }
             outcome = self.send(path, headers);
         }
         match outcome {
-            Err(Failure::Denied(error)) if self.admitted.load(Relaxed) => Err(Failure::Passing(error, None)),
+            Err(AttemptError::Denied(error)) if self.admitted.load(Relaxed) => Err(AttemptError::transient(error)),
             outcome => outcome,
         }
     }
 
     /// One attempt at a URL that is not the registry's, and so gets no credentials.
     pub(super) fn get_elsewhere(&self, url: &str, headers: HeaderMap) -> Attempt<Response> {
-        let response = redirect::send(self.client.get(url).headers(headers))?;
-        if response.status().is_success() { Ok(response) } else { Err(Failure::of("the server at its URL", response)) }
+        let response = block_on(network::send(self.client.get(url).headers(headers)))?;
+        if response.status().is_success() { Ok(response) } else { Err(status_error("the server at its URL", response)) }
     }
 
-    pub(super) fn with_retries<T>(&self, attempt: impl FnMut() -> Attempt<T>) -> Result<T> {
-        let outcome = with_retries(ATTEMPTS, attempt);
+    pub(super) fn with_retries<T>(&self, mut attempt: impl FnMut() -> Attempt<T>) -> Result<T> {
+        let outcome = RETRIES.run(self.location.host(), |_| attempt());
         self.failed.fetch_or(outcome.is_err(), Relaxed);
         outcome
     }
@@ -192,7 +199,7 @@ impl Session {
             let response = self.get(&format!("manifests/{version}"), &headers)?;
             let announced = response.headers().get("docker-content-digest");
             let announced = announced.and_then(|header| header.to_str().ok()?.parse().ok());
-            Ok((read_body(response, "its manifest", limits::JSON_BYTES)?, announced))
+            Ok((block_on(network::read_body(response, "its manifest", limits::JSON_BYTES))?, announced))
         })?;
         oci::refuse_first_schema(&manifest)?;
         let found = Sha256Digest::of(&manifest);

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::chunk_set::{ChunkSet, Window};
-use super::client::ATTEMPTS;
+use super::client::DOWNLOAD_RETRIES;
 use super::fetcher::{Fetcher, as_io};
 use super::layout::{self, CHUNK_BYTES, Chunk, MAPS, Map, PACK_BYTES, Pack, Piece};
 use super::start::Starts;
@@ -81,13 +81,12 @@ impl Loaded {
 impl RemoteBackend {
     fn load(&self) -> Result<Arc<Loaded>> {
         self.loaded.get_or_build(|| {
-            let Fetcher { client, cache, fetched, .. } = &*self.fetcher;
+            let Fetcher { client, cache, .. } = &*self.fetcher;
             let fetch = || {
-                client.get(&layout::key(MAPS, &self.map), None, limits::MAP_BYTES, ATTEMPTS, |response| {
-                    fetched.fetch_add(response.bytes.len() as u64, Relaxed);
-                    ensure!(Sha256Digest::of(&response.bytes) == self.map, Damaged, "it does not match its digest");
-                    cache.store(&self.map, &response.bytes);
-                    Ok(response.bytes)
+                client.get(&layout::key(MAPS, &self.map), None, limits::MAP_BYTES, DOWNLOAD_RETRIES, |fetched| {
+                    ensure!(Sha256Digest::of(&fetched.bytes) == self.map, Damaged, "it does not match its digest");
+                    cache.store(&self.map, &fetched.bytes);
+                    Ok(fetched.bytes)
                 })
             };
             let stored = cache.checked(&self.map).map_or_else(fetch, Ok).map_err(as_io)?;

@@ -1,7 +1,7 @@
 //! Brings chunks into the cache. Readers of one chunk share one request, and neighbours travel together.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::cache::Cache;
 use super::chunk_set::ChunkSet;
-use super::client::{ATTEMPTS, Client, Response};
+use super::client::{DOWNLOAD_RETRIES, Fetched, StoreClient};
 use super::layout::{self, Chunk, PACK_BYTES, PACKS, Pack};
 use crate::digest::Sha256Digest;
 use crate::error::{Error, ErrorKind, Result, error};
@@ -43,22 +43,20 @@ impl Drop for Run {
 }
 
 pub(super) struct Fetcher {
-    pub(super) client: Client,
+    pub(super) client: StoreClient,
     pub(super) cache: Cache,
-    /// Bytes of chunks, maps and catalogues that have arrived.
-    pub(super) fetched: AtomicU64,
     flights: Mutex<Flights>,
     in_background: AtomicUsize,
 }
 
 /// To a reader, any fault of the server's is one of I/O: what it has locally is not damaged.
 pub(super) fn as_io(error: Error) -> Error {
-    Error::new(ErrorKind::Io, error)
+    Error::new(ErrorKind::Io, &error).with_source(error)
 }
 
 impl Fetcher {
-    pub(super) fn new(client: Client, cache: Cache) -> Arc<Self> {
-        Arc::new(Self { client, cache, fetched: 0.into(), flights: Mutex::default(), in_background: 0.into() })
+    pub(super) fn new(client: StoreClient, cache: Cache) -> Arc<Self> {
+        Arc::new(Self { client, cache, flights: Mutex::default(), in_background: 0.into() })
     }
 
     /// Reads part of a chunk if it is in the cache, and says whether it was.
@@ -136,9 +134,8 @@ impl Fetcher {
     fn fetch(&self, Run { pack, first, flights }: &Run) {
         let chunks = *first..first + flights.len();
         let range = pack.stored_offset(chunks.start)..pack.stored_offset(chunks.end);
-        let accept = |response: Response| {
-            self.fetched.fetch_add(response.bytes.len() as u64, Relaxed);
-            let (mut rest, mut outcome) = (&response.bytes[..], Ok(()));
+        let accept = |fetched: Fetched| {
+            let (mut rest, mut outcome) = (&fetched.bytes[..], Ok(()));
             for (chunk, flight) in chunks.clone().zip(flights) {
                 let Chunk(stored, digest) = pack.chunks[chunk];
                 let frame = rest.split_off(..stored as usize).ok_or_else(|| error!(Damaged, "it is truncated"))?;
@@ -170,9 +167,52 @@ impl Fetcher {
             outcome
         };
         if let Err(error) =
-            self.client.get(&layout::key(PACKS, &pack.name), Some(range), 2 * PACK_BYTES, ATTEMPTS, accept)
+            self.client.get(&layout::key(PACKS, &pack.name), Some(range), 2 * PACK_BYTES, DOWNLOAD_RETRIES, accept)
         {
             flights.iter().for_each(|flight| _ = flight.set((Err(as_io(error.clone())), Instant::now())));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use http::{HeaderMap, Method};
+
+    use super::*;
+    use crate::network::{self, Attempt};
+    use crate::remote::transport::Transport;
+
+    /// A server that has one pack.
+    struct OnePack(String, Vec<u8>);
+
+    impl Transport for OnePack {
+        fn request(&self, _: Method, name: &str, _: &HeaderMap) -> Attempt<reqwest::Response> {
+            if name != self.0 {
+                return Err(error!(NotFound, "it does not exist").into());
+            }
+            Ok(http::Response::new(self.1.clone()).into())
+        }
+
+        fn namespace(&self) -> &str {
+            ""
+        }
+    }
+
+    #[test]
+    fn a_chunk_that_has_just_failed_in_one_pack_is_fetched_from_another() {
+        network::start().unwrap();
+        let stored = zstd::bulk::compress(b"data", 1).unwrap();
+        let [lost, sound] = [b"lost", b"kept"].map(|name| {
+            let chunks = vec![Chunk(stored.len() as u64, Sha256Digest::of(b"data"))];
+            let name = Sha256Digest::of(name);
+            Arc::new(Pack { name, size: 4, structure: false, chunks, pieces: Vec::new(), excerpts: Vec::new() })
+        });
+        let client = StoreClient::new("test".into(), Arc::new(OnePack(layout::key(PACKS, &sound.name), stored)));
+        let folder = tempfile::tempdir().unwrap();
+        let fetcher = Fetcher::new(client, Cache::open(Some(folder.path().into()), 1 << 20).unwrap());
+        let mut buf = [0; 4];
+        assert!(fetcher.read(&lost, 0, &mut buf, 0).is_err());
+        fetcher.read(&sound, 0, &mut buf, 0).unwrap();
+        assert_eq!(&buf, b"data");
     }
 }

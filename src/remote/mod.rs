@@ -11,10 +11,12 @@ mod fetcher;
 mod layout;
 mod page_sweeper;
 pub(crate) mod publish;
+mod rejection;
 mod s3;
 mod start;
 mod target;
 mod transport;
+mod web;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -22,17 +24,19 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use crate::digest::Sha256Digest;
-use crate::error::{ErrorKind, Result, ensure, error};
+use crate::error::{Context, ErrorKind, Result, ensure, error};
 use crate::limits;
+use crate::network::RetryPolicy;
 use crate::report::warn_once;
 use crate::store::repository::check_ref_name;
 use crate::store::{CacheUse, Meter, ObjectId, Objects};
 use backend::RemoteBackend;
 use cache::Cache;
-use client::{ATTEMPTS, Client, Response};
+use client::{DOWNLOAD_RETRIES, Fetched, StoreClient};
 use fetcher::Fetcher;
 pub(crate) use layout::CatalogueItem;
 use layout::{CATALOGUE, CATALOGUES, Catalogue};
+use transport::Transport;
 
 /// Parses JSON as a catalogue and as a map, and works out every offset that a reader would.
 #[cfg(any(test, fuzzing))]
@@ -71,7 +75,7 @@ pub(crate) struct Remote {
 
 impl Meter for Fetcher {
     fn fetched_bytes(&self) -> u64 {
-        self.fetched.load(Relaxed)
+        self.client.fetched.load(Relaxed)
     }
 
     fn cache_use(&self) -> CacheUse {
@@ -81,7 +85,14 @@ impl Meter for Fetcher {
 
 impl Remote {
     pub(crate) fn open(url: &str, settings: Settings) -> Result<Self> {
-        let fetcher = Fetcher::new(Client::new(url)?, Cache::open(settings.cache.clone(), settings.cache_size)?);
+        let url = transport::parse_url(url)?;
+        let shown = transport::shown_url(&url);
+        let transport: Arc<dyn Transport> = match url.scheme() {
+            "s3" => Arc::new(s3::Bucket::open(&url).context(&shown)?),
+            _ => Arc::new(web::WebServer::open(url).context(&shown)?),
+        };
+        let fetcher =
+            Fetcher::new(StoreClient::new(shown, transport), Cache::open(settings.cache.clone(), settings.cache_size)?);
         Ok(Self { fetcher, settings, resumed: None, asked: None, tag: None })
     }
 
@@ -95,8 +106,7 @@ impl Remote {
     }
 
     fn last_seen(&self) -> Option<Catalogue> {
-        let name = Sha256Digest::of(self.fetcher.client.identity.as_bytes());
-        Catalogue::parse(&self.fetcher.cache.catalogue(&name)?).ok()
+        Catalogue::parse(&self.fetcher.cache.catalogue(&self.fetcher.client.cache_key())?).ok()
     }
 
     pub(crate) fn shown_url(&self) -> String {
@@ -149,21 +159,20 @@ impl Remote {
     /// The server's catalogue or, with the server down, the last one seen.
     fn latest(&mut self) -> Result<Catalogue> {
         let Fetcher { client, cache, .. } = &*self.fetcher;
-        let name = Sha256Digest::of(client.identity.as_bytes());
         let last_seen = self.last_seen();
-        let attempts = if last_seen.is_some() { 3 } else { ATTEMPTS };
+        let retries =
+            if last_seen.is_some() { RetryPolicy { attempts: 3, ..DOWNLOAD_RETRIES } } else { DOWNLOAD_RETRIES };
         let (asked, earlier) = (Instant::now(), self.tag.take());
-        let accept = |Response { bytes, tag }| {
+        let accept = |Fetched { bytes, etag: tag }| {
             let catalogue = Catalogue::parse(&bytes)?;
-            self.fetcher.fetched.fetch_add(bytes.len() as u64, Relaxed);
-            cache.keep_catalogue(&name, &bytes);
+            cache.keep_catalogue(&client.cache_key(), &bytes);
             let first_seen =
                 earlier.as_ref().filter(|(known, ..)| tag.as_ref() == Some(known)).map(|(_, first, _)| *first);
             let first_seen = first_seen.unwrap_or_else(Instant::now);
             self.tag = tag.map(|tag| (tag, first_seen, asked.max(first_seen)));
             Ok(catalogue)
         };
-        match (client.get(CATALOGUE, None, limits::CATALOGUE_BYTES, attempts, accept), last_seen) {
+        match (client.get(CATALOGUE, None, limits::CATALOGUE_BYTES, retries, accept), last_seen) {
             (Err(error), Some(last_seen)) if matches!(error.kind(), ErrorKind::Io | ErrorKind::Damaged) => {
                 tracing::debug!("{error}");
                 warn_once(format_args!(
@@ -173,7 +182,7 @@ impl Remote {
                 Ok(last_seen)
             }
             (Err(error), _) if error.kind() == ErrorKind::NotFound => {
-                Err(error!(NotFound, "{error}; `mpkgfs push` makes a store there"))
+                Err(error!(NotFound, "{error}; `mpkgfs push` makes a store there").with_source(error))
             }
             (outcome, _) => outcome,
         }
@@ -186,12 +195,10 @@ impl Remote {
             cache.keep_catalogue(digest, &stored);
             Catalogue::parse(&stored)
         };
-        let cached = [*digest, Sha256Digest::of(client.identity.as_bytes())]
-            .iter()
-            .find_map(|name| accept(cache.catalogue(name)?).ok());
+        let cached = [*digest, client.cache_key()].iter().find_map(|name| accept(cache.catalogue(name)?).ok());
         let fetch = || {
-            client.get(&layout::key(CATALOGUES, digest), None, limits::CATALOGUE_BYTES, ATTEMPTS, |response| {
-                accept(response.bytes)
+            client.get(&layout::key(CATALOGUES, digest), None, limits::CATALOGUE_BYTES, DOWNLOAD_RETRIES, |fetched| {
+                accept(fetched.bytes)
             })
         };
         cached.map_or_else(fetch, Ok).map_err(|error| match error.kind() {

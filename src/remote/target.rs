@@ -5,21 +5,27 @@ use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::client::{ATTEMPTS, Client, Response};
+use super::client::{DOWNLOAD_RETRIES, Fetched, StoreClient};
 use super::layout::{self, CATALOGUE, CATALOGUES, Catalogue, INDEXES, MAPS, PACKS, VERSION};
+use super::s3::Bucket;
+use super::transport::{parse_url, shown_url};
 use crate::digest::Sha256Digest;
-use crate::error::{Context, ErrorKind, Result, bail, ensure};
+use crate::error::{Context, ErrorKind, Result, ensure, error};
+use crate::limits;
+use crate::network::{AttemptError, RetryPolicy};
 use crate::store::repository::Repository;
 use crate::sys::atomic::{self, Access, Durability};
 use crate::text::escape::escaped_path;
-use crate::{limits, network};
 
-const PUBLISH_ATTEMPTS: u32 = 40;
+/// An update of the catalogue is tried again when a rival has written it first.
+const UPDATE_RETRIES: RetryPolicy =
+    RetryPolicy { attempts: 40, first_pause: Duration::from_millis(25), time_limit: Duration::MAX, ..DOWNLOAD_RETRIES };
 
 pub(super) enum Target {
-    Bucket(Client),
+    Bucket(Arc<Bucket>, StoreClient),
     Folder(PathBuf),
 }
 
@@ -27,7 +33,7 @@ pub(super) enum Target {
 pub(super) struct StoredCatalogue {
     pub(super) catalogue: Catalogue,
     digest: Option<Sha256Digest>,
-    tag: Option<String>,
+    etag: Option<String>,
 }
 
 /// Whether `location` has a registry's host, followed by a port or ending in a tag or a digest.
@@ -42,7 +48,9 @@ impl Target {
     pub(super) fn open(location: &OsStr) -> Result<Self> {
         let bytes = location.as_bytes();
         if bytes.starts_with(b"s3://") {
-            return Client::new(&location.to_string_lossy()).map(Self::Bucket);
+            let url = parse_url(&location.to_string_lossy())?;
+            let bucket = Arc::new(Bucket::open(&url).context(shown_url(&url))?);
+            return Ok(Self::Bucket(bucket.clone(), StoreClient::new(shown_url(&url), bucket)));
         }
         let folder = Path::new(OsStr::from_bytes(bytes.strip_prefix(b"file://").unwrap_or(bytes)));
         let is_url = memchr::memmem::find(folder.as_os_str().as_bytes(), b"://").is_some();
@@ -73,7 +81,7 @@ impl Target {
     /// The sizes of the files in `folder` that are named by a digest.
     pub(super) fn list(&self, folder: &str) -> Result<HashMap<Sha256Digest, u64>> {
         let files = match self {
-            Self::Bucket(client) => client.list(folder)?,
+            Self::Bucket(bucket, _) => bucket.list(folder)?,
             Self::Folder(root) => {
                 let describe =
                     |entry: fs::DirEntry| Some((entry.file_name().into_string().ok()?, entry.metadata().ok()?.len()));
@@ -88,8 +96,8 @@ impl Target {
 
     pub(super) fn get<T>(&self, name: &str, parse: impl Fn(&[u8]) -> Result<T>) -> Result<T> {
         match self {
-            Self::Bucket(client) => {
-                client.get(name, None, limits::MAP_BYTES, ATTEMPTS, |response| parse(&response.bytes))
+            Self::Bucket(_, client) => {
+                client.get(name, None, limits::MAP_BYTES, DOWNLOAD_RETRIES, |fetched| parse(&fetched.bytes))
             }
             Self::Folder(root) => {
                 fs::read(root.join(name)).map_err(Into::into).and_then(|bytes| parse(&bytes)).at_path(root.join(name))
@@ -99,27 +107,28 @@ impl Target {
 
     pub(super) fn put(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
         match self {
-            Self::Bucket(client) => client.put(name, bytes),
+            Self::Bucket(bucket, _) => bucket.put(name, bytes),
             Self::Folder(root) => atomic::write_bytes(&root.join(name), Access::Usual, Durability::Synced, &bytes),
         }
     }
 
     pub(super) fn read_catalogue(&self) -> Result<StoredCatalogue> {
-        let parse = |bytes: &[u8], tag| {
-            Ok(StoredCatalogue { catalogue: Catalogue::parse(bytes)?, digest: Some(Sha256Digest::of(bytes)), tag })
+        let parse = |bytes: &[u8], etag| {
+            Ok(StoredCatalogue { catalogue: Catalogue::parse(bytes)?, digest: Some(Sha256Digest::of(bytes)), etag })
         };
         let outcome = match self {
             Self::Folder(_) => self.get(CATALOGUE, |bytes| parse(bytes, None)),
-            Self::Bucket(client) => client.get(CATALOGUE, None, limits::CATALOGUE_BYTES, ATTEMPTS, |response| {
-                let Response { bytes, tag } = response;
-                ensure!(tag.is_some(), Unsupported, "the server gives it no ETag, which a safe update needs");
-                parse(&bytes, tag)
-            }),
+            Self::Bucket(_, client) => {
+                client.get(CATALOGUE, None, limits::CATALOGUE_BYTES, DOWNLOAD_RETRIES, |Fetched { bytes, etag }| {
+                    ensure!(etag.is_some(), Unsupported, "the server gives it no ETag, which a safe update needs");
+                    parse(&bytes, etag)
+                })
+            }
         };
         match outcome {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 let catalogue = Catalogue { version: VERSION, items: Vec::new() };
-                Ok(StoredCatalogue { catalogue, digest: None, tag: None })
+                Ok(StoredCatalogue { catalogue, digest: None, etag: None })
             }
             outcome => outcome,
         }
@@ -135,27 +144,27 @@ impl Target {
             Self::Folder(root) => {
                 Some(File::open(root).and_then(|folder| folder.lock().map(|()| folder)).at_path(root)?)
             }
-            Self::Bucket(_) => None,
+            Self::Bucket(..) => None,
         };
-        for attempt in 0..PUBLISH_ATTEMPTS {
+        UPDATE_RETRIES.run(CATALOGUE, |_| {
             let started = Instant::now();
-            let StoredCatalogue { mut catalogue, digest, tag } = self.read_catalogue()?;
+            let StoredCatalogue { mut catalogue, digest, etag } = self.read_catalogue()?;
             if let (false, Some(digest)) = (change(&mut catalogue)?, digest) {
                 return Ok(digest);
             }
             let stored = layout::encode(&catalogue)?;
             let digest = Sha256Digest::of(&stored);
             self.put(&layout::key(CATALOGUES, &digest), stored.clone())?;
-            let Self::Bucket(client) = self else { return self.put(CATALOGUE, stored).map(|()| digest) };
+            let Self::Bucket(bucket, _) = self else { return Ok(self.put(CATALOGUE, stored).map(|()| digest)?) };
             // Some servers check the condition and write in two steps, so a write that was
-            // accepted is read back, once a rival's would have landed too.
-            let accepted = client.replace(CATALOGUE, stored, tag.as_deref())?;
-            std::thread::sleep(if accepted {
-                started.elapsed().min(Duration::from_secs(2)) + Duration::from_millis(100)
-            } else {
-                network::backoff(attempt.min(3))
-            });
-        }
-        bail!(Io, "the catalogue kept changing under {PUBLISH_ATTEMPTS} attempts to update it; push again")
+            // accepted is read back by the next attempt, once a rival's would have landed too.
+            if bucket.replace(CATALOGUE, stored, etag.as_deref())? {
+                std::thread::sleep(started.elapsed().min(Duration::from_secs(2)) + Duration::from_millis(100));
+            }
+            Err(AttemptError::transient(error!(
+                Io,
+                "the update of the catalogue is not confirmed; other pushers may be changing it"
+            )))
+        })
     }
 }

@@ -1,14 +1,16 @@
 //! Asks a `docker-credential-NAME` program.
 
-use std::io::{Read, Write};
-use std::process::{Command, Stdio};
+use std::process::Command;
+use std::time::Duration;
 
 use super::Login;
 use super::file::text_field;
-use crate::error::{Result, bail, error};
-use crate::limits;
+use crate::error::{Result, ensure, error};
+use crate::network::run_program;
 use crate::text::escape::escaped;
 
+/// A helper may be waiting for a person to unlock a keyring, but a pull of a public image waits with it.
+const HELPER_TIMEOUT: Duration = Duration::from_secs(30);
 /// The protocol has no other way to say that a helper works, and does not know the server.
 const UNKNOWN_SERVER: &[u8] = b"credentials not found";
 
@@ -23,21 +25,11 @@ pub(super) fn ask(helper: &str, server: &str) -> Option<Login> {
 }
 
 fn run(program: &str, server: &str) -> Result<Option<Login>> {
-    let mut command = Command::new(program);
-    command.arg("get").stdin(Stdio::piped()).stdout(Stdio::piped());
-    let mut child = crate::sys::with_signals_unblocked(&mut command).spawn()?;
-    // A helper that has one answer need not read the question.
-    let _ = child.stdin.take().expect("it is piped").write_all(server.as_bytes());
-    let mut answer = Vec::new();
-    let read = child.stdout.take().expect("it is piped").take(limits::TOKEN_BYTES).read_to_end(&mut answer);
-    let status = child.wait()?;
-    read?;
+    let (status, answer) = run_program(Command::new(program).arg("get"), server, HELPER_TIMEOUT)?;
     if answer.trim_ascii().starts_with(UNKNOWN_SERVER) {
         return Ok(None);
     }
-    if !status.success() {
-        bail!(Refused, "it ended with {status}");
-    }
+    ensure!(status.success(), Refused, "it ended with {status}");
     let answer = serde_json::from_slice(&answer).map_err(|_| error!(Damaged, "its answer is not JSON"))?;
     Ok(match (text_field(&answer, "Username"), text_field(&answer, "Secret")) {
         (None, None) | (Some("<token>"), None) => None,

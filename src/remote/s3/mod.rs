@@ -1,52 +1,70 @@
-//! A bucket: where it is, and which keys sign for it. Both can change while it is in use.
+//! The transport to an S3 bucket. Its region, and the keys that sign for it, can change while it is in use.
 //!
 //! object_store panics on a setting that makes a bad URL or header, so each is checked here first.
 
+mod connection;
 mod credentials;
+mod endpoint;
 mod settings;
+mod upload;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key};
-use object_store::{Certificate, ClientConfigKey, ClientOptions, ObjectStore};
+use http::{HeaderMap, Method};
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as ConfigKey};
+use object_store::path::Path as ObjectKey;
+use object_store::{GetOptions, ObjectStore, RetryConfig};
 use parking_lot::Mutex;
+use reqwest::Response;
 use url::Url;
 
-use super::transport::{self, Rejection, Transport};
+use super::rejection::Rejection;
+use super::transport::{Transport, shown_url};
 use crate::error::{Context, Error, Result, ensure, error};
-use crate::network;
+use crate::network::{self, Attempt, AttemptError, TIMEOUT};
 use crate::report::warn_once;
+use connection::{Bypass, Connection};
 use credentials::Keys;
-pub(super) use settings::can_be_requested;
+use endpoint::EndpointVariant;
 use settings::{Profile, Setting};
 
-/// After a denial or a failure, keys are sought again no more often than this.
-const SEARCH_PAUSE: Duration = Duration::from_secs(5);
+/// After a denial or a failure, keys are looked up again no more often than this.
+const LOOKUP_PAUSE: Duration = Duration::from_secs(5);
+/// One attempt is repeated at once, with another region or other keys, up to this many times.
+const ADAPTATIONS: u32 = 4;
 
 pub(super) struct Bucket {
-    /// Has all but the region and the keys.
+    /// The builder has all settings but the keys, the region, and AWS's endpoint for that region.
     builder: AmazonS3Builder,
-    transport: Transport,
+    connection: Connection,
     name: String,
-    /// Tells this bucket from others of the same name. It is empty for AWS outside China.
-    pub(super) namespace: String,
+    prefix: ObjectKey,
+    url: String,
+    /// It is `None` if the builder has an endpoint of its own.
+    variant: Option<EndpointVariant>,
+    namespace: String,
     is_never_signed: bool,
-    state: Mutex<State>,
+    signing: Mutex<SigningState>,
 }
 
-struct State {
+struct SigningState {
     region: String,
-    /// What the last search found.
+    /// What the last lookup found.
     keys: Result<Option<Keys>>,
-    next_search: Option<Instant>,
+    next_lookup: Option<Instant>,
     last_denial: Option<Instant>,
-    /// Built for this region and these keys.
+    /// The store that was built for this region and these keys.
     store: Option<Arc<dyn ObjectStore>>,
 }
 
 impl Bucket {
-    pub(super) fn open(name: &str) -> Result<Self> {
+    pub(super) fn open(url: &Url) -> Result<Self> {
+        let (name, has_login) =
+            (url.host_str().unwrap_or_default(), !url.username().is_empty() || url.password().is_some());
+        ensure!(!has_login, Refused, "give credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, not in the URL");
+        ensure!(url.port().is_none(), Refused, "name the bucket here, and the server in AWS_ENDPOINT_URL");
+        ensure!(is_host_label(name), Refused, "a bucket's name has only letters, digits, dots, dashes and underscores");
         let profile = match Profile::load() {
             Err(error) if credentials::in_variables()?.is_some() => {
                 warn_once(format_args!("{error}; going on with the AWS_ variables alone"));
@@ -54,53 +72,83 @@ impl Bucket {
             }
             profile => profile?,
         };
-        ensure!(is_host_label(name), Refused, "a bucket's name has only letters, digits, dots, dashes and underscores");
         let region = profile.setting(&["AWS_REGION", "AWS_DEFAULT_REGION"], "region");
         if let Some(region) = &region {
             ensure!(is_host_label(&region.value), Refused, "{} must name a region, such as us-east-1", region.name);
         }
-        let endpoint = Setting::variable(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"])
-            .or_else(|| profile.get("s3.endpoint_url"))
-            .or_else(|| profile.get("endpoint_url"));
-        let url = endpoint.as_ref().map(Setting::url).transpose()?;
-        let is_plain = url.as_ref().is_some_and(|url| url.starts_with("http://"));
-        let transport = Transport::for_s3(connection_options(&profile)?.with_allow_http(is_plain))?;
-        let mut builder = AmazonS3Builder::new()
-            .with_bucket_name(name)
-            .with_retry(transport::no_retries())
-            .with_http_connector(transport.clone());
         let region = region.map_or_else(|| "us-east-1".to_owned(), |region| region.value);
-        let namespace = match &url {
+        let endpoint = endpoint::configured_url(&profile, "s3")?;
+        let connection = Connection::new(&profile, endpoint.as_ref().is_none_or(|url| url.starts_with("https:")))?;
+        // The retries are ours, so that wrong bytes count among the faults.
+        let retries = RetryConfig { max_retries: 0, ..RetryConfig::default() };
+        let builder = AmazonS3Builder::new().with_bucket_name(name).with_retry(retries);
+        let mut builder = with_request_options(builder.with_http_connector(connection.clone()))?;
+        let mut variant = Some(EndpointVariant::of(&profile));
+        let mut namespace = if endpoint::is_in_china(&region) { "cn".to_owned() } else { String::new() };
+        if let Some(endpoint) = endpoint {
             // Other servers may give each region and each account buckets of its own.
-            Some(url) => format!("{url} {region} {}", credentials::account(&profile)),
-            None if region.starts_with("cn-") => "cn".to_owned(),
-            None => String::new(),
-        };
-        if let Some(url) = url {
-            builder = builder.with_endpoint(url);
+            namespace = format!("{endpoint} {region} {}", credentials::account(&profile));
+            (builder, variant) = (builder.with_endpoint(endpoint), None);
+        } else if Setting::is_on(Setting::variable(&["AWS_S3_EXPRESS"])) {
+            let is_plain = variant.take() == Some(EndpointVariant::default());
+            ensure!(is_plain, Unsupported, "AWS_S3_EXPRESS cannot be used with a FIPS or dual-stack endpoint");
         }
-        let state = State { region, keys: Ok(None), next_search: Some(Instant::now()), last_denial: None, store: None };
+        let next_lookup = Some(Instant::now());
         Ok(Self {
-            builder: with_request_options(builder)?,
-            transport,
+            builder,
+            connection,
             name: name.to_owned(),
+            prefix: ObjectKey::from_url_path(url.path()).map_err(|cause| error!(Refused, "{cause}"))?,
+            url: shown_url(url),
+            variant,
             namespace,
-            is_never_signed: Setting::variable(&["AWS_SKIP_SIGNATURE"]).is_some_and(|setting| setting.is_true()),
-            state: Mutex::new(state),
+            is_never_signed: Setting::is_on(Setting::variable(&["AWS_SKIP_SIGNATURE"])),
+            signing: Mutex::new(SigningState { region, keys: Ok(None), next_lookup, last_denial: None, store: None }),
         })
     }
 
-    /// The store to make the next request through. With no keys, its requests are not signed.
-    pub(super) fn store(&self) -> Result<Arc<dyn ObjectStore>> {
-        let mut state = self.state.lock();
-        if state.next_search.is_some_and(|due| due <= Instant::now()) {
-            self.search(&mut state);
+    fn key(&self, name: &str) -> ObjectKey {
+        self.prefix.parts().chain(ObjectKey::from(name).parts()).collect()
+    }
+
+    /// Makes one attempt at `request`, and repeats it at once if a rejection has shown how to make it differently.
+    fn attempt<T>(&self, request: impl Fn(&dyn ObjectStore) -> Attempt<T>) -> Attempt<T> {
+        let mut adaptations = 0..ADAPTATIONS;
+        loop {
+            let store = self.store()?;
+            match request(&*store) {
+                Err(failure) if adaptations.next().is_some() && self.adapt(&store, &failure) => {}
+                Err(AttemptError::Denied(cause))
+                    if !self.is_never_signed && matches!(self.signing.lock().keys, Ok(None)) =>
+                {
+                    let remedy = "set AWS_PROFILE, or AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY";
+                    return Err(error!(Refused, "{cause}; no credentials were found, so {remedy}")
+                        .with_source(cause)
+                        .into());
+                }
+                outcome => return outcome,
+            }
         }
-        if let Some(store) = &state.store {
+    }
+
+    /// Returns the store to make the next request through. With no keys, its requests are not signed.
+    fn store(&self) -> Result<Arc<dyn ObjectStore>> {
+        let mut signing = self.signing.lock();
+        if signing.next_lookup.is_some_and(|due| due <= Instant::now()) {
+            self.look_up_keys(&mut signing);
+        }
+        if let Some(store) = &signing.store {
             return Ok(store.clone());
         }
-        let mut builder = self.builder.clone().with_region(&state.region);
-        builder = match state.keys.as_ref().map_err(Error::clone)? {
+        let mut builder = self.builder.clone().with_region(&signing.region);
+        if let Some(variant) = self.variant {
+            // FIPS endpoints exist only with the bucket in the host's name.
+            let in_host = variant.fips || Setting::is_on(Setting::variable(&["AWS_VIRTUAL_HOSTED_STYLE_REQUEST"]));
+            let bucket = if in_host { format!("{}.", self.name) } else { String::new() };
+            let endpoint = format!("https://{bucket}{}", variant.s3_host(&signing.region)?);
+            builder = builder.with_endpoint(endpoint).with_virtual_hosted_style_request(in_host);
+        }
+        builder = match signing.keys.as_ref().map_err(Error::clone)? {
             Some(keys) => {
                 if let Some(token) = &keys.session_token {
                     builder = builder.with_token(token);
@@ -109,118 +157,103 @@ impl Bucket {
             }
             None => unsigned(builder),
         };
-        let store = builder.build().map_err(|cause| error!(Refused, "{}", network::describe(&cause)))?;
-        Ok(state.store.insert(Arc::new(store)).clone())
+        Ok(signing.store.insert(build(builder)?).clone())
     }
 
-    fn search(&self, state: &mut State) {
-        let found = if self.is_never_signed { Ok(None) } else { credentials::find(&state.region, &self.transport) };
-        let has_keys = matches!(&state.keys, Ok(Some(keys)) if !keys.has_expired());
-        state.next_search = match &found {
+    fn look_up_keys(&self, signing: &mut SigningState) {
+        let found =
+            if self.is_never_signed { Ok(None) } else { credentials::find(&signing.region, &self.connection.0) };
+        let has_keys = matches!(&signing.keys, Ok(Some(keys)) if !keys.has_expired());
+        signing.next_lookup = match &found {
             Ok(Some(keys)) => keys.renewal(),
             Ok(None) if !has_keys => None,
-            _ => Some(Instant::now() + SEARCH_PAUSE),
+            _ => Some(Instant::now() + LOOKUP_PAUSE),
         };
         if has_keys && !matches!(found, Ok(Some(_))) {
-            warn_once(format_args!(
-                "s3://{}: the credentials cannot be renewed; going on with the old ones",
-                self.name
-            ));
-        } else if found.as_ref().ok() != state.keys.as_ref().ok() || found.is_err() {
-            (state.keys, state.store) = (found, None);
+            warn_once(format_args!("{}: the credentials cannot be renewed; going on with the old ones", self.url));
+        } else if found.as_ref().ok() != signing.keys.as_ref().ok() || found.is_err() {
+            (signing.keys, signing.store) = (found, None);
         }
     }
 
-    /// Learns from a rejection of a request through `used`. True if the next one will be made differently.
-    pub(super) fn adapt(&self, used: &Arc<dyn ObjectStore>, rejection: &Rejection) -> bool {
-        let mut state = self.state.lock();
-        let is_current = |state: &State| state.store.as_ref().is_some_and(|store| Arc::ptr_eq(store, used));
-        let region = rejection.region.as_ref().filter(|region| is_host_label(region));
-        if region.is_none() && !rejection.is_denial() {
+    /// Learns from the failure of a request through `used`. Returns whether the next one will be made differently.
+    fn adapt(&self, used: &Arc<dyn ObjectStore>, failure: &AttemptError) -> bool {
+        let region = network::find_cause(failure).and_then(|rejection: &Rejection| rejection.region.as_ref());
+        let (region, is_denial) =
+            (region.filter(|region| is_host_label(region)), matches!(failure, AttemptError::Denied(_)));
+        if region.is_none() && !is_denial {
             return false;
         }
-        if !is_current(&state) {
+        let mut signing = self.signing.lock();
+        let is_current = |signing: &SigningState| signing.store.as_ref().is_some_and(|store| Arc::ptr_eq(store, used));
+        if !is_current(&signing) {
             return true;
         }
-        if let Some(region) = region.filter(|region| **region != state.region) {
-            tracing::debug!("s3://{}: it is in {region}, not in {}", self.name, state.region);
-            (state.region, state.store) = (region.clone(), None);
-        } else if rejection.is_denial() && state.last_denial.is_none_or(|last| last.elapsed() > SEARCH_PAUSE) {
-            self.search(&mut state);
-            state.last_denial = Some(Instant::now());
+        if let Some(region) = region.filter(|region| **region != signing.region) {
+            tracing::debug!("{}: it is in {region}, not in {}", self.url, signing.region);
+            (signing.region, signing.store) = (region.clone(), None);
+        } else if is_denial && signing.last_denial.is_none_or(|last| last.elapsed() > LOOKUP_PAUSE) {
+            self.look_up_keys(&mut signing);
+            signing.last_denial = Some(Instant::now());
         }
-        !is_current(&state)
-    }
-
-    pub(super) fn explain(&self, rejection: &Rejection) -> Error {
-        if rejection.is_denial() && !self.is_never_signed && matches!(self.state.lock().keys, Ok(None)) {
-            let remedy = "set AWS_PROFILE, or AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY";
-            return error!(Refused, "access was denied, and no credentials were found; {remedy} ({rejection})");
-        }
-        rejection.explain()
+        !is_current(&signing)
     }
 }
 
-/// The keys are never used. Without any, object_store would set up its own search.
+impl Transport for Bucket {
+    fn request(&self, method: Method, name: &str, headers: &HeaderMap) -> Attempt<Response> {
+        let bypass = Bypass { headers: headers.clone(), ..Bypass::default() };
+        let mut options = GetOptions { head: method == Method::HEAD, ..GetOptions::default() };
+        options.extensions.insert(bypass.clone());
+        self.attempt(|store| network::within(TIMEOUT, store.get_opts(&self.key(name), options.clone())))?;
+        Ok(bypass.response.lock().take().expect("the connection has left it there"))
+    }
+
+    fn namespace(&self) -> &str {
+        &self.namespace
+    }
+}
+
+fn build(builder: AmazonS3Builder) -> Result<Arc<dyn ObjectStore>> {
+    Ok(Arc::new(builder.build().map_err(|cause| error!(Refused, "{}", network::describe(&cause)).with_source(cause))?))
+}
+
+/// The empty keys are never used. Without any, object_store would look for keys by itself.
 fn unsigned(builder: AmazonS3Builder) -> AmazonS3Builder {
     builder.with_skip_signature(true).with_access_key_id("").with_secret_access_key("")
 }
 
-/// Whether a bucket or a region of this name can be part of a host's name.
+/// Returns whether a bucket or a region of this name can be part of a host's name.
 fn is_host_label(name: &str) -> bool {
     (1..=255).contains(&name.len())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
         && Url::parse(&format!("https://{name}.amazonaws.com")).is_ok()
 }
 
-/// The `AWS_*` variables that object_store has a key for.
-fn library_settings() -> impl Iterator<Item = (Key, Setting)> {
-    std::env::vars_os().filter_map(|(name, _)| {
-        let name = name.to_str().filter(|name| name.starts_with("AWS_"))?;
-        Some((name.to_ascii_lowercase().parse().ok()?, Setting::variable(&[name])?))
-    })
-}
-
-fn connection_options(profile: &Profile) -> Result<ClientOptions> {
-    use ClientConfigKey::*;
-    let mut options = ClientOptions::new();
-    for (key, setting) in library_settings() {
-        // The endpoint says whether HTTP is allowed, and each request has its own time.
-        // The libraries panic on some values of the other two.
-        if let Key::Client(key) = key
-            && !matches!(key, AllowHttp | Timeout | DefaultContentType | Http2MaxFrameSize)
-        {
-            options = options.with_config(key, setting.value);
-            Transport::for_s3(options.clone().with_allow_http(true)).context(setting.name)?;
-        }
-    }
-    if let Some(bundle) = profile.setting(&["AWS_CA_BUNDLE"], "ca_bundle") {
-        let text = std::fs::read(&bundle.value).at_path(&bundle.value).context(&bundle.name)?;
-        let certificates = Certificate::from_pem_bundle(&text).unwrap_or_default();
-        ensure!(!certificates.is_empty(), Refused, "{}: the file has no certificate in PEM form", bundle.name);
-        options = certificates.into_iter().fold(options, ClientOptions::with_root_certificate);
-    }
-    Ok(options)
-}
-
-/// Adds what the variables say of encryption, checksums, addressing and payment.
+/// Adds what object_store's variables say of encryption, checksums, addressing and payment.
 fn with_request_options(mut builder: AmazonS3Builder) -> Result<AmazonS3Builder> {
-    let mut names = Vec::new();
-    for (key, setting) in library_settings() {
-        if let Key::VirtualHostedStyleRequest
-        | Key::UnsignedPayload
-        | Key::Checksum
-        | Key::ConditionalPut
-        | Key::S3Express
-        | Key::RequestPayer
-        | Key::Encryption(_) = key
+    use ConfigKey::{
+        Checksum, ConditionalPut, Encryption, RequestPayer, S3Express, UnsignedPayload, VirtualHostedStyleRequest,
+    };
+    let mut used = Vec::new();
+    for name in
+        std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()).filter(|name| name.starts_with("AWS_"))
+    {
+        let (Ok(key), Some(setting)) = (name.to_ascii_lowercase().parse(), Setting::variable(&[&name])) else {
+            continue;
+        };
+        if let Checksum
+        | ConditionalPut
+        | Encryption(_)
+        | RequestPayer
+        | S3Express
+        | UnsignedPayload
+        | VirtualHostedStyleRequest = key
         {
             builder = builder.with_config(key, setting.value);
-            names.push(setting.name);
+            used.push(name);
         }
     }
-    match unsigned(builder.clone()).build() {
-        Ok(_) => Ok(builder),
-        Err(cause) => Err(error!(Refused, "{}: {}", names.join(" or "), network::describe(&cause))),
-    }
+    build(unsigned(builder.clone())).context(used.join(" or "))?;
+    Ok(builder)
 }

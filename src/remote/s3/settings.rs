@@ -2,16 +2,18 @@
 
 use std::collections::HashMap;
 use std::io::Read;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
 
 use url::Url;
 
 use crate::error::{Context, ErrorKind, Result, bail, ensure, error};
+use crate::remote::transport::can_be_requested;
 use crate::report::warn_once;
 use crate::text::escape::{escaped, escaped_path};
 
 const FILE_BYTES: u64 = 16 << 20;
-const URL_BYTES: usize = 4096;
 
 /// A value, and the name to blame for it. Messages never quote a value, which may be a misplaced secret.
 #[derive(Clone)]
@@ -29,8 +31,42 @@ impl Setting {
         })
     }
 
-    pub(super) fn is_true(&self) -> bool {
-        ["true", "1", "yes", "y", "on"].iter().any(|word| self.value.eq_ignore_ascii_case(word))
+    /// Returns whether a switch is set, and to a word for true.
+    pub(super) fn is_on(setting: Option<Self>) -> bool {
+        let Some(Self { name, value }) = setting else { return false };
+        let is_among = |words: [&str; 5]| words.iter().any(|word| value.eq_ignore_ascii_case(word));
+        let is_on = is_among(["true", "1", "yes", "y", "on"]);
+        if !is_on && !is_among(["false", "0", "no", "n", "off"]) {
+            warn_once(format_args!("{name} is neither true nor false, and is taken as false"));
+        }
+        is_on
+    }
+
+    /// `expected` says in the error what the value must be.
+    pub(super) fn parse<T: FromStr>(&self, expected: &str) -> Result<T> {
+        self.value.parse().map_err(|_| error!(Refused, "{} must be {expected}", self.name))
+    }
+
+    /// Parses a number and a unit, such as `500ms` or `2 minutes`.
+    pub(super) fn duration(&self) -> Result<Duration> {
+        let (number, unit) = self.value.split_at(self.value.find(char::is_alphabetic).unwrap_or(0));
+        let unit_millis = match unit {
+            "ms" | "msec" | "millis" => Some(1),
+            "s" | "sec" | "secs" | "second" | "seconds" => Some(1000),
+            "m" | "min" | "mins" | "minute" | "minutes" => Some(60_000),
+            "h" | "hr" | "hrs" | "hour" | "hours" => Some(3_600_000),
+            _ => None,
+        };
+        let millis = number.trim().parse::<f64>().ok().zip(unit_millis).map(|(number, unit)| number * f64::from(unit));
+        match millis.filter(|millis| (0.0..=f64::from(u32::MAX)).contains(millis)) {
+            Some(millis) => Ok(Duration::from_millis(millis as u64)),
+            None => bail!(Refused, "{} must be a time of up to 1000h, such as 500ms or 5s", self.name),
+        }
+    }
+
+    /// Reads the file that the value names.
+    pub(super) fn read_file(&self) -> Result<Vec<u8>> {
+        read_bounded(Path::new(&self.value)).context(&self.name)
     }
 
     /// The value as a URL that a path can be added to.
@@ -44,11 +80,6 @@ impl Setting {
             None => bail!(Refused, "{} must be a URL such as https://HOST or http://HOST:PORT", self.name),
         }
     }
-}
-
-/// object_store panics on a URL that the `http` crate does not take.
-pub(in crate::remote) fn can_be_requested(url: &Url) -> bool {
-    url.as_str().len() <= URL_BYTES && url.as_str().parse::<http::Uri>().is_ok()
 }
 
 /// A key that is indented under `s3 =` is named `s3.KEY`.
@@ -93,18 +124,28 @@ impl Profile {
     }
 }
 
+fn read_bounded(path: &Path) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path).and_then(|file| file.take(FILE_BYTES + 1).read_to_end(&mut bytes)).at_path(path)?;
+    ensure!(bytes.len() as u64 <= FILE_BYTES, TooLarge, "{}: it is over 16 MiB", escaped_path(path));
+    Ok(bytes)
+}
+
 fn read(variable: &str, file: &str) -> Result<HashMap<String, Section>> {
     let named = Setting::variable(&[variable]).map_or_else(|| format!("~/.aws/{file}"), |setting| setting.value);
     let path = match (named.strip_prefix("~/"), std::env::home_dir()) {
         (Some(rest), Some(home)) => home.join(rest),
         _ => PathBuf::from(named),
     };
-    let mut bytes = Vec::new();
-    let outcome = std::fs::File::open(&path).and_then(|file| file.take(FILE_BYTES + 1).read_to_end(&mut bytes));
-    match outcome.at_path(&path) {
-        Err(error) if error.kind() != ErrorKind::NotFound => warn_once(format_args!("{error}; going on without it")),
-        _ => ensure!(bytes.len() as u64 <= FILE_BYTES, TooLarge, "{}: it is over 16 MiB", escaped_path(&path)),
-    }
+    let bytes = match read_bounded(&path) {
+        Err(error) if error.kind() != ErrorKind::TooLarge => {
+            if error.kind() != ErrorKind::NotFound {
+                warn_once(format_args!("{error}; going on without it"));
+            }
+            Vec::new()
+        }
+        bytes => bytes?,
+    };
     // What we use of it is ASCII, so a comment may be in any code page.
     let text = crate::text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned());
     parse(&text).at_path(&path)
@@ -154,7 +195,14 @@ fn bare(value: &str) -> &str {
 
 #[cfg(test)]
 mod tests {
-    use super::parse;
+    use super::*;
+
+    #[test]
+    fn a_time_needs_a_unit_and_is_bounded() {
+        let millis = |value: &str| Some(Setting { name: "T".into(), value: value.into() }.duration().ok()?.as_millis());
+        assert_eq!(["250ms", "1.5s", "2 minutes", "1000h"].map(millis), [250, 1500, 120_000, 3_600_000_000].map(Some));
+        assert_eq!(["5", "s", "-1s", "5 parsecs", "18446744073709551615s"].map(millis), [None; 5]);
+    }
 
     #[test]
     fn nested_keys_comments_and_indented_files_are_read() {

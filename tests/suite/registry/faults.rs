@@ -239,3 +239,18 @@ fn a_login_is_found_in_the_home_of_the_user_database_when_home_is_unset() {
     scratch.shell(&format!("unshare --mount sh -c 'mount --bind passwd /etc/passwd && env -u HOME mpkgfs {pull}'"));
     assert_pulled(&scratch);
 }
+
+#[test]
+fn an_identity_token_is_not_posted_to_the_server_that_the_token_server_redirects_to() {
+    let scratch = Scratch::new();
+    let ((registry, pull), (other, _)) = (registry(&scratch), registry(&scratch));
+    scratch
+        .write("home/.docker/config.json", json!({"auths": {&registry.host: {"identitytoken": "secret"}}}).to_string());
+    let elsewhere = format!("http://{}/token", other.host);
+    registry.set(move |request| match request.path.as_str() {
+        "/token" => Some(Reply::new(307, "").with("Location", &elsewhere)),
+        _ => Some(Reply::challenge(request)),
+    });
+    scratch.attempt(&pull).failed_with(&["token server", "307"]);
+    assert!(other.take_log().is_empty());
+}

@@ -1,4 +1,5 @@
 //! Pushed stores, on web servers and in S3.
 
+mod library;
 mod pushed_store;
 mod s3;

@@ -345,6 +345,10 @@ fn no_mistyped_setting_panics() {
         ("AWS_ACCESS_KEY_ID", "hunter2\nkey"),
         ("AWS_CA_BUNDLE", "f"),
         ("AWS_CONNECT_TIMEOUT", "soon"),
+        ("AWS_CONNECT_TIMEOUT", "18446744073709551615s"),
+        ("AWS_POOL_IDLE_TIMEOUT", "18446744073709551615s"),
+        ("AWS_CA_BUNDLE", "/dev/zero"),
+        ("AWS_PROXY_URL", "http://user:hunter2@127.0.0.1:99999"),
         ("AWS_READ_TIMEOUT", "soon"),
         ("AWS_POOL_MAX_IDLE_PER_HOST", "-1"),
         ("AWS_USER_AGENT", "a\nb"),
@@ -374,5 +378,88 @@ fn a_cached_catalogue_stands_in_only_for_the_same_region_and_account() {
     assert_eq!(list("").succeeded().text(), "f\n");
     for setting in ["AWS_REGION=eu-west-3", "AWS_ACCESS_KEY_ID=other", "AWS_PROFILE=other"] {
         list(setting).failed_with(&["503"]);
+    }
+}
+
+#[test]
+fn no_credential_and_no_encryption_key_follows_a_redirect_to_another_server() {
+    let (mut scratch, server, proxy) = pushed();
+    let other = Proxy::new(&server);
+    let redirect = |url: String| Fault::Reply(307, format!("Location: {url}\r\n"), String::new());
+    let first = format!("{}/first", other.url());
+    proxy.set(move |_| redirect(first.clone()));
+    other.set(move |head| if head.contains("/first") { redirect("/second".into()) } else { Fault::Status(404) });
+    set(&mut scratch, "AWS_SESSION_TOKEN", "hunter2");
+    set(&mut scratch, "AWS_SERVER_SIDE_ENCRYPTION", "sse-c");
+    set(&mut scratch, "AWS_SSE_CUSTOMER_KEY_BASE64", &"A".repeat(44));
+    proxy.take_log();
+    scratch.attempt("ls s3://bucket").failed_with(&["404"]);
+    let secrets = ["authorization", "x-amz-security-token", "x-amz-server-side-encryption-customer-key"];
+    let secrets_sent = |proxy: &Proxy| {
+        let count = |head: &str| secrets.iter().filter(|name| header(head, name).is_some()).count();
+        proxy.take_log().iter().map(|(head, _)| count(head)).collect::<Vec<_>>()
+    };
+    assert_eq!((secrets_sent(&proxy), secrets_sent(&other)), (vec![3], vec![0, 0]));
+}
+
+#[test]
+fn sts_is_asked_at_the_common_endpoint_and_every_service_may_ask_for_a_pause() {
+    let (mut scratch, _server, proxy) = pushed_and_logged_out();
+    let mut paused = std::collections::HashSet::new();
+    proxy.set(move |head| match head.split(' ').next().unwrap() {
+        method if paused.insert(method.to_owned()) => Fault::Reply(429, "Retry-After: 1\r\n".into(), String::new()),
+        "POST" => {
+            let keys = "<AccessKeyId>test-key</AccessKeyId><SecretAccessKey>test-secret</SecretAccessKey>";
+            Fault::Reply(200, String::new(), format!("<Credentials>{keys}</Credentials>"))
+        }
+        _ => Fault::None,
+    });
+    scratch.write("token", "hunter2");
+    set(&mut scratch, "AWS_WEB_IDENTITY_TOKEN_FILE", "token");
+    set(&mut scratch, "AWS_ROLE_ARN", "writer");
+    // Should the endpoint be missed, the request goes to a closed port here and not to AWS.
+    set(&mut scratch, "HTTPS_PROXY", "http://127.0.0.1:1");
+    scratch.shell("echo two > g; mpkgfs import repo g");
+    let said = scratch.run("push repo s3://bucket").stderr;
+    assert_eq!(said.matches("waiting 1 s").count(), 3, "STS, a download and an upload: {said}");
+    assert!(!said.contains("hunter2"), "{said}");
+}
+
+#[test]
+fn a_download_waits_as_it_is_asked_to_beyond_its_own_time_limit() {
+    let (scratch, _server, proxy) = pushed();
+    let mut fault = Some(Fault::Reply(503, "Retry-After: 16\r\n".into(), String::new()));
+    proxy.set(move |_| fault.take().unwrap_or(Fault::None));
+    assert!(scratch.run("ls s3://bucket").stderr.contains("waiting 16 s"));
+}
+
+#[test]
+fn the_settings_choose_among_the_endpoints_of_aws() {
+    let (mut scratch, _server, proxy) = pushed();
+    // The proxy learns each host from a CONNECT, and refuses it. No name is looked up.
+    proxy.set(|_| Fault::Status(403));
+    set(&mut scratch, "HTTPS_PROXY", &proxy.url());
+    set(&mut scratch, "AWS_IGNORE_CONFIGURED_ENDPOINT_URLS", "true");
+    scratch.write("home/.aws/config", "[profile six]\nuse_dualstack_endpoint = true\n");
+    scratch.write("token", "hunter2");
+    let web_identity = "AWS_ACCESS_KEY_ID= AWS_SECRET_ACCESS_KEY= AWS_ROLE_ARN=r AWS_WEB_IDENTITY_TOKEN_FILE=token";
+    let cases = [
+        ("AWS_REGION=cn-north-1".to_owned(), "s3.cn-north-1.amazonaws.com.cn"),
+        ("AWS_USE_FIPS_ENDPOINT=true".to_owned(), "bucket.s3-fips.us-east-1.amazonaws.com"),
+        ("AWS_PROFILE=six".to_owned(), "s3.dualstack.us-east-1.amazonaws.com"),
+        (format!("AWS_PROFILE=six {web_identity}"), "sts.us-east-1.api.aws"),
+    ];
+    proxy.take_log();
+    let scratch = &scratch;
+    std::thread::scope(|scope| {
+        for (settings, host) in &cases {
+            scope.spawn(move || {
+                scratch.attempt_shell(&format!("{settings} mpkgfs ls s3://bucket")).failed_with(&[host])
+            });
+        }
+    });
+    let log = proxy.take_log();
+    for (_, host) in &cases {
+        assert!(log.iter().any(|(head, _)| head.starts_with(&format!("CONNECT {host}:443 "))), "{host}");
     }
 }
