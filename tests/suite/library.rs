@@ -187,3 +187,18 @@ fn a_parsers_error_is_the_source_and_is_no_os_error() {
     assert!(error.source().unwrap().is::<wasmparser::BinaryReaderError>());
     assert_eq!(error.raw_os_error(), None);
 }
+
+#[cfg(feature = "miden")]
+#[test]
+fn reading_a_package_leaves_the_panic_hook_alone() {
+    let previous = std::panic::take_hook();
+    let ours: Box<dyn Fn(&std::panic::PanicHookInfo) + Send + Sync> = Box::new(move |info| previous(info));
+    let address = &raw const *ours;
+    std::panic::set_hook(ours);
+    let source = Source::open(fixture("packages/math.masp"), &Default::default()).unwrap();
+    source.lookup("packages/math@1.2.0/exports.toml").unwrap().write_to(&mut io::sink()).unwrap();
+    let found = std::panic::take_hook();
+    let is_ours = std::ptr::addr_eq(&raw const *found, address);
+    std::panic::set_hook(found);
+    assert!(is_ours);
+}

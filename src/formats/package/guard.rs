@@ -40,11 +40,30 @@ pub(super) fn malformed_because(text: &str) -> Error {
 
 #[cfg(test)]
 mod tests {
+    use std::panic;
+    use std::sync::Arc;
+
+    use parking_lot::Mutex;
+
     use super::*;
 
     #[test]
     fn a_panic_becomes_one_printable_line() {
         let error = contained::<()>(|| panic!("bad\n  tag \x1b[2J")).unwrap_err();
         assert_eq!(error.to_string(), r"the parser gave up: bad tag \u{1b}[2J");
+    }
+
+    #[test]
+    fn a_silenced_hook_sees_every_panic_but_a_contained_one() {
+        let (seen, previous) = (Arc::new(Mutex::new(Vec::new())), panic::take_hook());
+        let log = seen.clone();
+        panic::set_hook(Box::new(move |info| {
+            log.lock().extend(info.payload_as_str().filter(|text| text.ends_with(" probe")).map(String::from));
+            previous(info);
+        }));
+        crate::report::panic::silence_contained();
+        assert!(contained::<()>(|| panic!("contained probe")).is_err());
+        assert!(panic::catch_unwind(|| panic!("other probe")).is_err());
+        assert_eq!(*seen.lock(), ["other probe"]);
     }
 }
