@@ -221,6 +221,7 @@ fn data_is_synced_before_its_name_and_its_name_before_success() {
 
 #[test]
 fn a_full_disk_and_a_read_only_repository_lose_nothing() {
+    require_root("mount a small disk");
     let scratch = Scratch::new();
     scratch.write("a.tar", sample(0));
     scratch.write("b.tar", sample(1));

@@ -1,7 +1,7 @@
 //! What the tests share: a scratch folder, the real binary, and mounts that go away on drop.
 //!
-//! The tests mount through the real kernel and run real peers, so they need root and the
-//! programs that `scripts/test` installs. They fail without them; none is skipped.
+//! The tests run real peers, which `scripts/test` installs. Those that mount, run containers or act as other
+//! users need root as well. A test fails without what it needs; none is skipped.
 
 pub mod archive;
 pub mod podman;
@@ -25,6 +25,20 @@ use sha2::{Digest, Sha256};
 pub const MPKGFS: &str = env!("CARGO_BIN_EXE_mpkgfs");
 
 pub const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
+
+/// Fails the test unless it runs as root. `purpose` completes "this test needs root to".
+#[track_caller]
+pub fn require_root(purpose: &str) {
+    assert!(rustix::process::geteuid().is_root(), "this test needs root to {purpose}; scripts/test uses sudo");
+}
+
+/// Explains a command's unexpected end, since a script can mount or change owners without saying so.
+fn root_hint() -> &'static str {
+    if rustix::process::geteuid().is_root() {
+        return "";
+    }
+    "\n(not run as root, which a test needs to mount, make devices or act as another user; scripts/test uses sudo)"
+}
 
 pub fn fixture(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(path)
@@ -122,7 +136,7 @@ pub struct Outcome {
 }
 
 impl Outcome {
-    /// Through files, since a daemon that is left behind could hold a pipe open.
+    /// Collects the output in files, since a daemon that is left behind could hold a pipe open.
     pub fn of(command: &mut Command) -> Self {
         let [mut stdout, mut stderr] = [(); 2].map(|()| tempfile::tempfile().unwrap());
         let status = command.stdout(stdout.try_clone().unwrap()).stderr(stderr.try_clone().unwrap()).status();
@@ -139,16 +153,16 @@ impl Outcome {
 
     #[track_caller]
     pub fn succeeded(self) -> Self {
-        assert_eq!(self.code, Some(0), "{}{}", self.stderr, self.text());
+        assert_eq!(self.code, Some(0), "{}{}{}", self.stderr, self.text(), root_hint());
         self
     }
 
-    /// Exit 1, with all of `words` in the message.
+    /// Asserts that the exit code is 1, and that the message has all of `words`.
     #[track_caller]
     pub fn failed_with(self, words: &[&str]) -> Self {
-        assert_eq!(self.code, Some(1), "{}", self.stderr);
+        assert_eq!(self.code, Some(1), "{}{}", self.stderr, root_hint());
         for word in words {
-            assert!(self.stderr.contains(word), "{word:?} is not in: {}", self.stderr);
+            assert!(self.stderr.contains(word), "{word:?} is not in: {}{}", self.stderr, root_hint());
         }
         self
     }
@@ -172,7 +186,6 @@ pub struct Scratch {
 
 impl Scratch {
     pub fn new() -> Self {
-        assert!(rustix::process::geteuid().is_root(), "the tests need root; run scripts/test");
         let folder = tempfile::Builder::new()
             .prefix("mpkgfs-test-")
             .permissions(fs::Permissions::from_mode(0o755))
@@ -240,6 +253,7 @@ impl Scratch {
     /// `command` runs mpkgfs in its own process with the arguments that are added to it.
     #[track_caller]
     pub fn mount_through(&self, mut command: Command, source: &str) -> Mount {
+        require_root("mount");
         let point = self.path(format!("mnt{}", self.mounts.fetch_add(1, Ordering::Relaxed)));
         let log = point.with_extension("log");
         fs::create_dir_all(&point).unwrap();
@@ -290,16 +304,19 @@ pub fn is_mounted(point: &Path) -> bool {
 }
 
 impl Drop for Scratch {
-    /// Whatever a test mounted by itself goes too, even if the test failed.
+    /// Unmounts whatever a test mounted by itself, even if the test failed.
     fn drop(&mut self) {
         for point in mount_points().iter().rev().filter(|point| point.starts_with(self.folder.path())) {
-            let _ = rustix::mount::unmount(point, rustix::mount::UnmountFlags::DETACH);
+            if rustix::mount::unmount(point, rustix::mount::UnmountFlags::DETACH) == Err(rustix::io::Errno::PERM) {
+                let _ = Command::new("fusermount3").arg("-uz").arg(point).status();
+            }
         }
     }
 }
 
 /// Runs `script` in a mount namespace of its own, where anyone may open /dev/fuse, as on most systems.
 pub fn with_open_device(scratch: &Scratch, script: &str) -> Outcome {
+    require_root("make a mount namespace");
     let setup = "mkdir dev bin; mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
         cp \"$(command -v mpkgfs)\" bin/; PATH=$PWD/bin:$PATH; chown -R nobody repo mnt; trap 'umount -ql mnt || true' EXIT";
     scratch.write("script", format!("{setup}\n{script}"));
@@ -337,7 +354,7 @@ impl Mount {
         }
     }
 
-    /// What the daemon has logged.
+    /// Returns what the daemon has logged.
     pub fn log(&self) -> String {
         fs::read_to_string(&self.log).unwrap()
     }

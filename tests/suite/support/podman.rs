@@ -48,6 +48,7 @@ pub struct Podman<'s> {
 impl<'s> Podman<'s> {
     /// Its own store is `own/` in the scratch folder.
     pub fn new(scratch: &'s Scratch) -> Self {
+        super::require_root("run podman in its own namespaces");
         scratch.write("containers.conf", CONTAINERS_CONF);
         let mut command = scratch.command("unshare");
         command.args(["--mount", "--pid", "--kill-child", "--mount-proc", "bash", "-euc", SET_UP]);

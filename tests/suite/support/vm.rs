@@ -44,6 +44,7 @@ impl Guest {
     /// Boots with mpkgfs and its units as `scripts/install` leaves them. The guest's `/work` is a copy of
     /// the folder `guest` in `scratch`, on ext4 with fs-verity.
     pub fn boot(scratch: &Scratch, kernel: Kernel) -> Self {
+        super::require_root("fill the virtual machine's disk with root's files");
         let project = env!("CARGO_MANIFEST_DIR");
         let cache = std::env::var("MPKGFS_DEV_CACHE").expect("scripts/test builds the virtual machine");
         let (machine, version) = (Path::new(&cache).join("vm"), kernel.version());

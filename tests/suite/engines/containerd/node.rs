@@ -10,7 +10,7 @@ use tar::EntryType;
 use super::cri::Cri;
 use crate::support::archive::{Layout, Tar, gzip, host_architecture};
 use crate::support::servers::{Proxy, Server};
-use crate::support::{MPKGFS, Outcome, Scratch, eventually, is_mounted, sha256};
+use crate::support::{MPKGFS, Outcome, Scratch, eventually, is_mounted, require_root, sha256};
 
 pub const SOCKET: &str = "snapshotter.sock";
 
@@ -123,6 +123,7 @@ impl Node {
     }
 
     pub fn start(scratch: Scratch, source: &str) -> Self {
+        require_root("run containerd");
         let registry = Server::registry(&scratch, "", "");
         let proxy = Proxy::new(&registry);
         let (top, port) = (scratch.path("").display().to_string(), proxy.port);
