@@ -17,6 +17,7 @@ pub(crate) use spliced::{SourceId, Splicer};
 
 use crate::digest::Sha256Digest;
 use crate::error::{ErrorKind, Result, ensure, error};
+use crate::memory::Block;
 use crate::store::ObjectId;
 
 /// How much a front-to-back pass reads at once.
@@ -42,6 +43,22 @@ pub(crate) trait ReadAt: Send + Sync {
     fn memory(&self) -> usize {
         0
     }
+}
+
+/// Implements [`ReadAt::fill`] for bytes that come in blocks. `block_at` returns the block that holds an offset,
+/// and the range within the block of the bytes from that offset on.
+pub(crate) fn fill_from_blocks(
+    mut buf: &mut [u8],
+    mut offset: u64,
+    block_at: impl Fn(u64) -> Result<(Block, Range<usize>)>,
+) -> Result<()> {
+    while !buf.is_empty() {
+        let (block, range) = block_at(offset)?;
+        let (part, rest) = buf.split_at_mut(buf.len().min(range.len()));
+        part.copy_from_slice(&block[range][..part.len()]);
+        (buf, offset) = (rest, offset + part.len() as u64);
+    }
+    Ok(())
 }
 
 /// A shared handle on immutable bytes.

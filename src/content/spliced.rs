@@ -197,10 +197,8 @@ impl ReadAt for Spliced {
     }
 
     fn backing_file(&self, range: Range<u64>) -> Option<File> {
-        let index = (!range.is_empty()).then(|| self.index_at(range.start))?;
-        let (objects, id, size) = self.object(index)?;
-        let start = self.0.extents[index].start;
-        (range == (start..start + size)).then(|| objects.backing_file(&id, size))?
+        let (objects, _) = self.0.objects.as_ref()?;
+        objects.backing_file(&self.object_at(range.clone())?, range.end - range.start)
     }
 
     fn object_at(&self, range: Range<u64>) -> Option<ObjectId> {

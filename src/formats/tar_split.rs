@@ -6,7 +6,7 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use crate::content::{Content, ReadAt};
+use crate::content::{Content, ReadAt, fill_from_blocks};
 use crate::error::Result;
 
 /// Of the tar, in each line. A stored deflate block has room for the line.
@@ -60,16 +60,12 @@ impl ReadAt for TarSplit {
         size_for(self.tar.size())
     }
 
-    fn fill(&self, mut buf: &mut [u8], mut offset: u64) -> Result<()> {
-        while !buf.is_empty() {
+    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
+        fill_from_blocks(buf, offset, |offset| {
             let member = self.member(offset / FULL_MEMBER_BYTES)?;
-            let wanted = &member[(offset % FULL_MEMBER_BYTES) as usize..];
-            let length = wanted.len().min(buf.len());
-            buf[..length].copy_from_slice(&wanted[..length]);
-            buf = &mut buf[length..];
-            offset += length as u64;
-        }
-        Ok(())
+            let range = (offset % FULL_MEMBER_BYTES) as usize..member.len();
+            Ok((member.into(), range))
+        })
     }
 
     fn memory(&self) -> usize {

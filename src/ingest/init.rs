@@ -16,7 +16,7 @@ pub fn init(path: &Path, hash: HashAlgorithm, stream_format: StreamFormat) -> Re
 }
 
 pub(crate) fn init_with(path: &Path, settings: Settings) -> Result<()> {
-    if Repository::create_with(path, settings)? {
+    if Repository::create(path, settings)? {
         return Ok(());
     }
     let (existing, shown) = (Repository::open(path)?, escaped_path(path));
@@ -35,6 +35,6 @@ pub(crate) fn init_with(path: &Path, settings: Settings) -> Result<()> {
 }
 
 pub(super) fn open_or_create(path: &Path) -> Result<Arc<Repository>> {
-    Repository::create(path, HashAlgorithm::default(), StreamFormat::default())?;
+    Repository::create(path, Settings::default())?;
     Repository::open(path).map(Arc::new)
 }

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use zstd::zstd_safe::{self, DCtx};
 
 use super::{Extent, Frame, Recipe};
-use crate::content::{Content, ReadAt};
+use crate::content::{Content, ReadAt, fill_from_blocks};
 use crate::error::{Context, Result, ensure, error};
 use crate::limits;
 use crate::memory::{Block, BlockCache};
@@ -94,17 +94,13 @@ impl<F: Fn(&ObjectId) -> Result<Content> + Send + Sync> ReadAt for Assembled<F> 
         self.recipe.header.size
     }
 
-    fn fill(&self, mut buf: &mut [u8], offset: u64) -> Result<()> {
-        let mut index = self.starts.partition_point(|&start| start <= offset) - 1;
-        let mut within = (offset - self.starts[index]) as usize;
-        while !buf.is_empty() {
+    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
+        fill_from_blocks(buf, offset, |offset| {
+            let index = self.starts.partition_point(|&start| start <= offset) - 1;
             let Extent { frame, range } = &self.recipe.extents[index];
             let bytes = decode_frame(&self.cache, &self.recipe.frames, *frame, &self.open)?;
-            let (part, rest) = buf.split_at_mut(buf.len().min(range.len() - within));
-            part.copy_from_slice(&bytes[range.start + within..][..part.len()]);
-            (buf, index, within) = (rest, index + 1, 0);
-        }
-        Ok(())
+            Ok((bytes, range.start + (offset - self.starts[index]) as usize..range.end))
+        })
     }
 
     fn memory(&self) -> usize {

@@ -31,7 +31,7 @@ pub(super) struct Extras {
 }
 
 #[derive(Clone)]
-pub(super) struct Manifest {
+pub(crate) struct Manifest {
     pub(super) id: PackageId,
     pub(super) miden_version: Option<String>,
     /// Only a masp has a kind finer than its target, or a description.

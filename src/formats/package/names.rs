@@ -81,14 +81,9 @@ impl Dependency {
 
     /// Fails unless the package with this id and digest satisfies the dependency.
     pub(super) fn check_against(&self, id: &PackageId, digest: &str) -> Result<()> {
-        ensure!(
-            id.name == self.name && self.accepts_version(&id.version),
-            Damaged,
-            "the file holds {}, not {}@{}",
-            escaped(&id.to_string()),
-            escaped(&self.name),
-            escaped(&self.version)
-        );
+        let (found, wanted) = (id.to_string(), format!("{}@{}", self.name, self.version));
+        let is_wanted = id.name == self.name && self.accepts_version(&id.version);
+        ensure!(is_wanted, Damaged, "the file holds {}, not {}", escaped(&found), escaped(&wanted));
         if let Some(wanted) = &self.digest {
             ensure!(wanted == digest, Damaged, "its digest is {digest}, but the manifest asks for {wanted}");
         }

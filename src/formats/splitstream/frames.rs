@@ -8,9 +8,9 @@ use std::ops::Range;
 use zstd::bulk::Decompressor;
 use zstd::stream::raw::{Decoder, InBuffer, Operation, OutBuffer};
 
-use crate::content::{Content, Cursor, ReadAt};
+use crate::content::{Content, Cursor, ReadAt, fill_from_blocks};
 use crate::error::{Result, ensure, error};
-use crate::limits;
+use crate::limits::{self, STREAM_REFS};
 use crate::memory::{Block, BlockCache};
 
 /// What the writer puts in one frame.
@@ -152,12 +152,7 @@ impl Inflater {
                 let limit = limits::STREAM_COMPRESSED_BYTES;
                 ensure!(frame.end <= limit, TooLarge, "its inline data needs over {limit} bytes of memory");
             }
-            ensure!(
-                (self.pieces.len() as u64) < limits::STREAM_REFS,
-                TooLarge,
-                "it has over {} zstd frames",
-                limits::STREAM_REFS
-            );
+            ensure!((self.pieces.len() as u64) < STREAM_REFS, TooLarge, "it has over {STREAM_REFS} zstd frames");
             self.pieces.push(Piece { start: self.piece_start, frame, repacked });
         }
         Ok(())
@@ -188,16 +183,18 @@ struct Seekable {
 }
 
 impl Seekable {
-    fn piece(&self, index: usize) -> Result<Block> {
+    fn piece_at(&self, offset: u64) -> Result<(Block, Range<usize>)> {
+        let index = self.pieces.partition_point(|piece| piece.start <= offset) - 1;
         let Piece { start, frame, repacked } = &self.pieces[index];
         let length = (self.pieces.get(index + 1).map_or(self.size, |next| next.start) - start) as usize;
-        self.cache.get_or_decode(index, length, |bytes| {
+        let piece = self.cache.get_or_decode(index, length, |bytes| {
             let holder = if *repacked { &self.repacked } else { &self.source };
             Decompressor::new()?
                 .decompress_to_buffer(&holder.read_vec(frame.start, frame.end - frame.start)?, bytes)?;
             ensure!(bytes.len() == length, Damaged, "a zstd frame has changed");
             Ok(())
-        })
+        })?;
+        Ok((piece, (offset - start) as usize..length))
     }
 }
 
@@ -206,16 +203,8 @@ impl ReadAt for Seekable {
         self.size
     }
 
-    fn fill(&self, mut buf: &mut [u8], offset: u64) -> Result<()> {
-        let mut index = self.pieces.partition_point(|piece| piece.start <= offset) - 1;
-        let mut within = (offset - self.pieces[index].start) as usize;
-        while !buf.is_empty() {
-            let piece = self.piece(index)?;
-            let (part, rest) = buf.split_at_mut(buf.len().min(piece.len() - within));
-            part.copy_from_slice(&piece[within..][..part.len()]);
-            (buf, index, within) = (rest, index + 1, 0);
-        }
-        Ok(())
+    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
+        fill_from_blocks(buf, offset, |offset| self.piece_at(offset))
     }
 
     fn memory(&self) -> usize {

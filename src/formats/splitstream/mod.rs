@@ -16,7 +16,7 @@ use super::{Kind, tar};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, bail, ensure, error};
-use crate::limits;
+use crate::limits::{self, STREAM_LINKS, STREAM_REFS};
 use crate::store::verity::{BLOCK, SMALL_OBJECT};
 use crate::store::{IdTable, ObjectId, Objects};
 use frames::Inflater;
@@ -143,21 +143,15 @@ impl Stream {
             let info = file.slice(range_at(&head, layout.info))?.read_vec(0, INFO_BYTES)?;
             let [streams, objects, body, names] = [0, 16, 32, 48].map(|at| range_at(&info, at));
             let content_type = ContentType(u64_at(&info, 64).to_le_bytes());
-            (
-                head[layout.algorithm],
-                Dialect::Current { content_type, streams, objects, body, names },
-                u64_at(&info, 72),
-            )
+            let dialect = Dialect::Current { content_type, streams, objects, body, names };
+            (head[layout.algorithm], dialect, u64_at(&info, 72))
         } else {
             let compressed = head.starts_with(ZSTD_MAGIC);
             ensure!(compressed || head.starts_with(DRAFT_MAGIC), Damaged, "it is not a splitstream");
             let head = Inflater::new(file.clone(), compressed, false)?.read_vec(HEADER_BYTES)?;
             ensure!(head.starts_with(DRAFT_MAGIC), Damaged, "it is not a splitstream");
-            (
-                head[7],
-                Dialect::Draft { compressed, refs: u64_at(&head, 16), mappings: u64_at(&head, 24) },
-                u64_at(&head, 8),
-            )
+            let [size, refs, mappings] = [8, 16, 24].map(|at| u64_at(&head, at));
+            (head[7], Dialect::Draft { compressed, refs, mappings }, size)
         };
         ensure!(algorithm == objects.algorithm().number(), Damaged, "its hash algorithm is not the repository's");
         ensure!(size <= limits::FILE_BYTES, TooLarge, "it declares {size} bytes, more than a file can have");
@@ -182,8 +176,7 @@ impl Stream {
             Some(ContentType::LAYER) => Kind::Tar,
             Some(ContentType::WASM) => Kind::Wasm,
             Some(ContentType::PACKAGE) => Kind::Package,
-            Some(ContentType::FILE | ContentType::PROGRAM | ContentType::CONFIG | ContentType::MANIFEST) => Kind::File,
-            Some(ContentType::RAW) => Kind::File,
+            Some(other) if ContentType::ALL.contains(&other) => Kind::File,
             // The first block decides for all but an empty tar, and needs no object of a split tar.
             _ => match Kind::of(&self.head(tar::BLOCK as u64)?) {
                 Kind::File if self.size <= super::HEAD_BYTES => Kind::of(&self.head(self.size)?),
@@ -223,24 +216,22 @@ impl Stream {
 
     fn id_table(&self, range: &Range<u64>) -> Result<IdTable> {
         let algorithm = self.objects.algorithm();
-        let packed = self.file.slice(range.clone())?.read_all(limits::STREAM_REFS * algorithm.digest_bytes() as u64)?;
+        let packed = self.file.slice(range.clone())?.read_all(STREAM_REFS * algorithm.digest_bytes() as u64)?;
         IdTable::from_packed(algorithm, packed).ok_or_else(|| error!(Damaged, "a table of refs ends inside an id"))
     }
 
+    fn named_ref_records(&self, range: &Range<u64>) -> Result<Vec<u8>> {
+        Inflater::new(self.file.slice(range.clone())?, true, false)?.read_rest(limits::STREAM_TABLE_BYTES)
+    }
+
     fn named_refs(&self, range: &Range<u64>, streams: &IdTable) -> Result<Vec<Link>> {
-        let text =
-            Inflater::new(self.file.slice(range.clone())?, true, false)?.read_rest(limits::STREAM_TABLE_BYTES)?;
+        let text = self.named_ref_records(range)?;
         let parse = |record: &[u8]| {
             let (index, name) = str::from_utf8(record.strip_suffix(b"\0")?).ok()?.split_once(':')?;
             Some(Link { name: name.to_owned(), target: streams.get(index.parse().ok()?)? })
         };
         let records = text.split_inclusive(|&byte| byte == 0);
-        ensure!(
-            records.clone().count() as u64 <= limits::STREAM_LINKS,
-            TooLarge,
-            "there are over {}",
-            limits::STREAM_LINKS
-        );
+        ensure!(records.clone().count() as u64 <= STREAM_LINKS, TooLarge, "there are over {STREAM_LINKS}");
         records
             .map(|record| parse(record).ok_or_else(|| error!(Damaged, "a record is malformed or out of range")))
             .collect()
@@ -260,18 +251,9 @@ impl Stream {
         let Dialect::Draft { compressed, refs, mappings } = self.dialect else {
             unreachable!("callers check the dialect")
         };
-        ensure!(
-            refs <= limits::STREAM_REFS,
-            TooLarge,
-            "it declares {refs} refs, over the limit of {}",
-            limits::STREAM_REFS
-        );
-        ensure!(
-            mappings <= limits::STREAM_LINKS,
-            TooLarge,
-            "it declares {mappings} mappings, over the limit of {}",
-            limits::STREAM_LINKS
-        );
+        for (count, what, limit) in [(refs, "refs", STREAM_REFS), (mappings, "mappings", STREAM_LINKS)] {
+            ensure!(count <= limit, TooLarge, "it declares {count} {what}, over the limit of {limit}");
+        }
         let algorithm = self.objects.algorithm();
         let width = algorithm.digest_bytes();
         let mut body = Inflater::new(self.file.clone(), compressed, seekable)?;

@@ -2,10 +2,10 @@
 
 use std::io::Write;
 
-use super::{CURRENT, Dialect, HEADER_BYTES, INFO_BYTES, Link, MAGIC, Stream};
+use super::writer::{header, lay_out};
+use super::{Dialect, Link, Stream};
 use crate::content::Content;
 use crate::error::{Result, bail};
-use crate::store::verity::BLOCK;
 
 impl Stream {
     /// Writes the copy in the current dialect. The draft keeps no names, and is refused.
@@ -14,8 +14,7 @@ impl Stream {
             bail!(Unsupported, "a draft stream has no named refs");
         };
         let table = self.id_table(streams)?;
-        let mut records = super::Inflater::new(self.file.slice(names.clone())?, true, false)?
-            .read_rest(crate::limits::STREAM_TABLE_BYTES)?;
+        let mut records = self.named_ref_records(names)?;
         records.extend(format!("{}:{}\0", table.iter().count(), link.name).into_bytes());
         let sections: [Content; 4] = [
             [table.packed(), link.target.bytes()].concat().into(),
@@ -24,16 +23,8 @@ impl Stream {
             zstd::bulk::compress(&records, 0)?.into(),
         ];
 
-        let mut header = MAGIC.to_vec();
-        header.resize(CURRENT.algorithm, 0);
-        header.extend([self.objects.algorithm().number(), BLOCK.ilog2() as u8]);
-        let mut end = HEADER_BYTES;
-        for length in [INFO_BYTES].into_iter().chain(sections.iter().map(Content::size)) {
-            header.extend([end, end + length].map(u64::to_le_bytes).concat());
-            end += length;
-        }
-        header.extend([content_type.0, self.size.to_le_bytes()].concat());
-        out.write_all(&header)?;
+        let ranges = lay_out(sections.each_ref().map(Content::size));
+        out.write_all(&header(self.objects.algorithm(), *content_type, self.size, ranges))?;
         sections.iter().try_for_each(|section| section.write_to(out))
     }
 }

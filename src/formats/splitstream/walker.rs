@@ -62,12 +62,8 @@ impl<'s> Walker<'s> {
         let length = match (&self.stream.dialect, i64::from_le_bytes(tag)) {
             (Dialect::Current { .. }, negative @ ..0) => negative.unsigned_abs(),
             (Dialect::Current { .. }, index) => {
-                ensure!(
-                    (index as u64) < self.table.len() as u64,
-                    Damaged,
-                    "it refers to object {index} of {}",
-                    self.table.len()
-                );
+                let count = self.table.len();
+                ensure!((index as u64) < count as u64, Damaged, "it refers to object {index} of {count}");
                 return Ok(Chunk::Unmeasured(index as usize));
             }
             (Dialect::Draft { .. }, 0) => {
@@ -87,11 +83,8 @@ impl<'s> Walker<'s> {
 
     fn check_room(&self, length: u64) -> Result<()> {
         let declared = self.stream.size;
-        ensure!(
-            length <= declared - self.index.size(),
-            Damaged,
-            "its blocks add up to more than the {declared} bytes it declares"
-        );
+        let room = declared - self.index.size();
+        ensure!(length <= room, Damaged, "its blocks add up to more than the {declared} bytes it declares");
         Ok(())
     }
 

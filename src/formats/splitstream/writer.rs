@@ -2,16 +2,35 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Read, Seek, Write};
+use std::ops::Range;
 
 use super::frames::FRAME_BYTES;
 use super::{ContentType, DRAFT_MAGIC, HEADER_BYTES, INFO_BYTES, Link, MAGIC};
 use crate::error::{Result, ensure};
 use crate::formats::tar;
-use crate::limits;
+use crate::limits::{STREAM_LINKS, STREAM_REFS};
 use crate::store::verity::BLOCK;
 use crate::store::{HashAlgorithm, IdSet, ObjectId, StreamFormat};
 
 const LEVEL: i32 = 3;
+
+/// Returns the ranges of four sections that follow the header in the order of their `lengths`.
+pub(super) fn lay_out(lengths: [u64; 4]) -> [Range<u64>; 4] {
+    let mut end = HEADER_BYTES + INFO_BYTES;
+    lengths.map(|length| {
+        end += length;
+        end - length..end
+    })
+}
+
+/// Returns the header and info of the current dialect. `sections` are the streams, objects, body and named refs.
+pub(super) fn header(algorithm: HashAlgorithm, kind: ContentType, size: u64, sections: [Range<u64>; 4]) -> Vec<u8> {
+    let mut header = [&MAGIC[..], &[0, 0, 0, algorithm.number(), BLOCK.ilog2() as u8]].concat();
+    for range in std::iter::once(HEADER_BYTES..HEADER_BYTES + INFO_BYTES).chain(sections) {
+        header.extend([range.start, range.end].map(u64::to_le_bytes).concat());
+    }
+    [&header[..], &kind.0, &size.to_le_bytes()].concat()
+}
 
 /// `S` holds the compressed chunks until the tables, which go before them, are known.
 pub(crate) struct StreamWriter<S> {
@@ -68,19 +87,14 @@ impl<S: Read + Write + Seek> StreamWriter<S> {
     /// Lists an object, which keeps it alive whether or not a chunk uses it. Returns its index.
     pub(crate) fn keep(&mut self, id: &ObjectId) -> Result<usize> {
         let (index, _) = self.objects.insert(id);
-        ensure!((index as u64) < limits::STREAM_REFS, TooLarge, "it needs over {} objects", limits::STREAM_REFS);
+        ensure!((index as u64) < STREAM_REFS, TooLarge, "it needs over {STREAM_REFS} objects");
         Ok(index)
     }
 
     /// The link's name ends with a digest, which is all that the draft keeps of it.
     pub(crate) fn link(&mut self, link: Link) -> Result<()> {
         self.links.insert(link.name, link.target);
-        ensure!(
-            self.links.len() as u64 <= limits::STREAM_LINKS,
-            TooLarge,
-            "it needs over {} links",
-            limits::STREAM_LINKS
-        );
+        ensure!(self.links.len() as u64 <= STREAM_LINKS, TooLarge, "it needs over {STREAM_LINKS} links");
         Ok(())
     }
 
@@ -123,27 +137,10 @@ impl<S: Read + Write + Seek> StreamWriter<S> {
         let names = self.compressor.compress(names.as_bytes())?;
         let (streams, objects) = (streams.table().packed(), self.objects.table().packed());
 
-        let mut end = HEADER_BYTES;
-        let mut section = |length: u64| {
-            end += length;
-            [end - length, end].map(u64::to_le_bytes).concat()
-        };
-        let info = section(INFO_BYTES);
-        let [streams_at, objects_at, names_at] = [streams, objects, &names].map(|bytes| section(bytes.len() as u64));
-        let body_at = section(body_bytes);
-        let fixed = [0, 0, 0, self.algorithm.number(), BLOCK.ilog2() as u8];
-        let header: [&[u8]; 9] = [
-            MAGIC,
-            &fixed,
-            &info,
-            &streams_at,
-            &objects_at,
-            &body_at,
-            &names_at,
-            &content_type.0,
-            &self.size.to_le_bytes(),
-        ];
-        for bytes in header.into_iter().chain([streams, objects, &names]) {
+        let lengths = [streams.len() as u64, objects.len() as u64, names.len() as u64, body_bytes];
+        let [streams_at, objects_at, names_at, body_at] = lay_out(lengths);
+        let header = header(self.algorithm, content_type, self.size, [streams_at, objects_at, body_at, names_at]);
+        for bytes in [&header, streams, objects, &names] {
             out.write_all(bytes)?;
         }
         io::copy(&mut self.spool, out)?;

@@ -142,7 +142,7 @@ impl Binary {
 }
 
 /// `value` in at least `width` bytes.
-fn leb128(mut value: u64, width: usize) -> Vec<u8> {
+pub(super) fn leb128(mut value: u64, width: usize) -> Vec<u8> {
     let mut bytes = Vec::new();
     loop {
         let more = value > 0x7f || bytes.len() + 1 < width;

@@ -7,7 +7,7 @@ use wasmparser::{BinaryReader, ConstExpr};
 use super::*;
 use crate::content::Cursor;
 use crate::error::{Context, Result, bail, ensure, error};
-use crate::limits;
+use crate::limits::{self, WASM_BYTES, WASM_PARTS};
 
 const MODULE_PREAMBLE: [u8; 8] = *b"\0asm\x01\0\0\0";
 const COMPONENT_PREAMBLE: [u8; 8] = *b"\0asm\x0d\0\x01\0";
@@ -51,12 +51,7 @@ pub(crate) fn spliced_size(form: &Content) -> Result<u64> {
 }
 
 pub(crate) fn check_size(size: u64) -> Result<u64> {
-    ensure!(
-        size <= limits::WASM_BYTES,
-        TooLarge,
-        "the binary has {size} bytes, over the limit of {}",
-        limits::WASM_BYTES
-    );
+    ensure!(size <= WASM_BYTES, TooLarge, "the binary has {size} bytes, over the limit of {WASM_BYTES}");
     Ok(size)
 }
 
@@ -68,6 +63,13 @@ impl Binary {
             parser.section().with_context(|| format!("Wasm section at byte {start}"))?;
         }
         Ok(parser.binary)
+    }
+
+    /// Parses a binary that its parent declares to be of `kind`.
+    pub(super) fn parse_nested(form: &Content, kind: PartKind) -> Result<Self> {
+        let nested = Self::parse(form)?;
+        ensure!(nested.kind == kind, Damaged, "a module stands where a component should, or the reverse");
+        Ok(nested)
     }
 }
 
@@ -94,12 +96,8 @@ impl Parser {
     }
 
     fn need(&self, length: u64) -> Result<()> {
-        ensure!(
-            length <= self.left(),
-            Damaged,
-            "it is truncated: {length} bytes are declared and {} are there",
-            self.left()
-        );
+        let left = self.left();
+        ensure!(length <= left, Damaged, "it is truncated: {length} bytes are declared and {left} are there");
         Ok(())
     }
 
@@ -138,12 +136,7 @@ impl Parser {
 
     fn count(&mut self) -> Result<()> {
         self.sections += 1;
-        ensure!(
-            self.sections <= limits::WASM_PARTS,
-            TooLarge,
-            "it has over {} sections and segments",
-            limits::WASM_PARTS
-        );
+        ensure!(self.sections <= WASM_PARTS, TooLarge, "it has over {WASM_PARTS} sections and segments");
         Ok(())
     }
 
@@ -228,7 +221,6 @@ impl Parser {
     }
 
     fn whole_segment(&mut self) -> Result<()> {
-        self.count()?;
         let header = |reader: &mut BinaryReader| {
             let flags = reader.read_var_u32()?;
             if flags == 2 {
@@ -242,8 +234,14 @@ impl Parser {
         // An offset is a few bytes, unless it is a long constant expression.
         let (flags, length) = self.inspect(64, header).or_else(|_| self.inspect(1 << 20, header))?;
         ensure!(flags <= 2, Unsupported, "a data segment is of the unknown type {flags}");
-        let (label, (size, size_field)) = (self.keep(length)?, self.number()?);
-        let payload = self.pass(size.into())?;
+        self.segment(length, false)
+    }
+
+    /// Reads a segment's header and size, and then its data or its digest.
+    fn segment(&mut self, header_bytes: u64, split: bool) -> Result<()> {
+        self.count()?;
+        let (label, (size, size_field)) = (self.keep(header_bytes)?, self.number()?);
+        let payload = if split { self.typed_digest()? } else { self.pass(size.into())? };
         self.binary.parts.push(Part { kind: PartKind::Segment, size_field, label, size: size.into(), payload });
         Ok(())
     }
@@ -261,18 +259,7 @@ impl Parser {
                     ensure!(self.left() == 0, Damaged, "an inline segment has bytes left over");
                     self.end = section_end;
                 }
-                SPLIT_SEGMENT => {
-                    self.count()?;
-                    let (label, (size, size_field), payload) =
-                        (self.keep(length.into())?, self.number()?, self.typed_digest()?);
-                    self.binary.parts.push(Part {
-                        kind: PartKind::Segment,
-                        size_field,
-                        label,
-                        size: size.into(),
-                        payload,
-                    });
-                }
+                SPLIT_SEGMENT => self.segment(length.into(), true)?,
                 _ => bail!(Unsupported, "a data segment is split in the unknown way {variant}"),
             }
         }

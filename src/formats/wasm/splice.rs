@@ -99,25 +99,20 @@ impl Fragments {
 
     /// A module or component within `form`, in whichever form it is stored.
     pub(crate) fn nested(&self, form: &Content, kind: PartKind, size: u64, payload: Payload) -> Result<Binary> {
-        let part = Part { kind, size_field: 0..0, label: 0..0, size, payload };
-        let open = |stored: Content| {
-            let binary = Binary::parse(&stored)?;
-            part.check_nested(&binary)?;
+        let digest = match payload {
+            Payload::Here(offset) => return Binary::parse_nested(&form.slice(offset..offset + size)?, kind),
+            Payload::Fragment(digest) => digest,
+        };
+        let open = || {
+            let binary = Binary::parse_nested(&fetch(&*self.fetch, &digest, true)?, kind)?;
+            let found = spliced_size(&binary.form)?;
+            ensure!(found == size, Damaged, "it splices to {found} bytes where {size} were declared");
+            if self.verify {
+                check(&digest, binary.canonical()?.sha256()?)?;
+            }
             Ok(binary)
         };
-        match payload {
-            Payload::Here(offset) => open(form.slice(offset..offset + size)?),
-            Payload::Fragment(digest) => (fetch(&*self.fetch, &digest, true).and_then(open))
-                .and_then(|binary| {
-                    let found = spliced_size(&binary.form)?;
-                    ensure!(found == size, Damaged, "it splices to {found} bytes where {size} were declared");
-                    if self.verify {
-                        check(&digest, binary.canonical()?.sha256()?)?;
-                    }
-                    Ok(binary)
-                })
-                .with_context(|| format!("fragment {digest}")),
-        }
+        open().with_context(|| format!("fragment {digest}"))
     }
 
     fn expand_nested(&self, form: &Content, part: &Part, digest: Sha256Digest, depth: usize) -> Result<Expansion> {
@@ -125,15 +120,11 @@ impl Fragments {
         if let Some(known) = self.nested.lock().get(&key) {
             return Ok(known.clone());
         }
-        let expansion = match self
-            .nested(form, part.kind, part.size, part.payload)
-            .and_then(|nested| self.expand(&nested, depth))
-        {
+        let nested = self.nested(form, part.kind, part.size, part.payload);
+        let is_damage = |kind| matches!(kind, ErrorKind::NotFound | ErrorKind::Damaged | ErrorKind::Unsupported);
+        let expansion = match nested.and_then(|nested| self.expand(&nested, depth)) {
             // The count goes on past damage, or one missing fragment would hide an explosion.
-            Err(error)
-                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Damaged | ErrorKind::Unsupported)
-                    && part.size > 0 =>
-            {
+            Err(error) if is_damage(error.kind()) && part.size > 0 => {
                 Expansion { whole: Content::lazy(part.size, move || Err(error.clone())), nested: 0, parts: 0, depth: 0 }
             }
             expansion => expansion?,

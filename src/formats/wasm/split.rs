@@ -44,11 +44,6 @@ impl Part {
     fn stays(&self, inline_below: u64) -> bool {
         matches!(self.payload, Payload::Here(_)) && self.size < inline_below && self.kind != PartKind::Lookalike
     }
-
-    pub(super) fn check_nested(&self, nested: &Binary) -> Result<()> {
-        ensure!(nested.kind == self.kind, Damaged, "a module stands where a component should, or the reverse");
-        Ok(())
-    }
 }
 
 impl Splitter<'_> {
@@ -71,13 +66,9 @@ impl Splitter<'_> {
             let mut fragment = binary.form.slice(offset..offset + part.size)?;
             let digest = if part.kind.is_nested() {
                 self.nested += 1;
-                ensure!(
-                    !is_split(&fragment.head(PREAMBLE_BYTES)?),
-                    Damaged,
-                    "a nested binary is split, but its section is not"
-                );
-                let nested = Binary::parse(&fragment)?;
-                part.check_nested(&nested)?;
+                let head = fragment.head(PREAMBLE_BYTES)?;
+                ensure!(!is_split(&head), Damaged, "a nested binary is split, but its section is not");
+                let nested = Binary::parse_nested(&fragment, part.kind)?;
                 let digests = self.digests(&nested, depth + 1, storing)?;
                 if storing {
                     fragment = nested.encode(&digests, self.inline_below)?;
@@ -118,7 +109,8 @@ impl Binary {
         out.push_bytes(&preamble)?;
 
         let typed_digest = |index: usize| [&[SHA256_TAG], &digests[index].0[..]].concat();
-        let split_header = |id: u8, size_field: &[u8], rest: u64| {
+        let split_header = |id: u8, size_field: &Range<u32>, rest: u64| {
+            let size_field = self.field(size_field);
             [&[SPLIT_SECTION], &leb128(1 + size_field.len() as u64 + rest, 0)[..], &[id], size_field].concat()
         };
         // The part as the original has it, if it stays.
@@ -138,11 +130,7 @@ impl Binary {
                         continue;
                     }
                     let body = [self.field(&part.label), &typed_digest(index)].concat();
-                    out.push_bytes(&split_header(
-                        part.kind.section_id(),
-                        self.field(&part.size_field),
-                        body.len() as u64,
-                    ))?;
+                    out.push_bytes(&split_header(part.kind.section_id(), &part.size_field, body.len() as u64))?;
                     out.push_bytes(&body)?;
                 }
                 Section::Data { size_field, count_bytes, segments } => {
@@ -159,19 +147,14 @@ impl Binary {
                             return ([&[INLINE_SEGMENT], &leb128(range.end - range.start, 0)[..]].concat(), range);
                         }
                         let length = leb128(part.label.len() as u64, 0);
-                        (
-                            [&[SPLIT_SEGMENT], &length[..], &self.original_header(part), &typed_digest(index)].concat(),
-                            0..0,
-                        )
+                        let header = self.original_header(part);
+                        ([&[SPLIT_SEGMENT], &length[..], &header, &typed_digest(index)].concat(), 0..0)
                     };
-                    let size = segments
-                        .clone()
-                        .map(entry)
-                        .map(|(added, taken)| added.len() as u64 + taken.end - taken.start)
-                        .sum();
+                    let entries = segments.clone().map(entry);
+                    let size = entries.clone().map(|(added, taken)| added.len() as u64 + taken.end - taken.start).sum();
                     ensure!(size < u64::from(u32::MAX) - 8, TooLarge, "its data section is too large to split");
-                    out.push_bytes(&split_header(DATA_SECTION, self.field(size_field), size))?;
-                    for (added, taken) in segments.clone().map(entry) {
+                    out.push_bytes(&split_header(DATA_SECTION, size_field, size))?;
+                    for (added, taken) in entries {
                         out.push_bytes(&added)?;
                         out.push_range(form, taken)?;
                     }

@@ -44,7 +44,7 @@ const META: &str = "meta.json";
 const SAMPLED_OBJECTS: usize = 64;
 
 /// What is fixed when a repository is made.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Settings {
     pub(crate) algorithm: HashAlgorithm,
     pub(crate) stream_format: StreamFormat,
@@ -70,7 +70,7 @@ pub(crate) fn open_directory(parent: impl AsFd, path: impl rustix::path::Arg) ->
 }
 
 /// Opens without waiting, in case a FIFO stands where a file should.
-fn open_file(parent: impl AsFd, path: impl rustix::path::Arg) -> rustix::io::Result<File> {
+pub(super) fn open_file(parent: impl AsFd, path: impl rustix::path::Arg) -> rustix::io::Result<File> {
     let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
     rustix::fs::openat(parent, path, flags, Mode::empty()).map(File::from)
 }
@@ -185,12 +185,8 @@ impl Repository {
     }
 
     /// Makes a repository at `path`, which is missing or empty. Returns false if one is there already.
-    pub(crate) fn create(path: &Path, algorithm: HashAlgorithm, stream_format: StreamFormat) -> Result<bool> {
-        Self::create_with(path, Settings { algorithm, stream_format, sealed: false })
-    }
-
-    /// Like [`Self::create`]. If it fails, it leaves no new folder at `path`.
-    pub(crate) fn create_with(path: &Path, settings: Settings) -> Result<bool> {
+    /// If it fails, it leaves no new folder at `path`.
+    pub(crate) fn create(path: &Path, settings: Settings) -> Result<bool> {
         refuse_url(path)?;
         if Self::exists_at(path) {
             return Ok(false);

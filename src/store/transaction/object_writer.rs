@@ -11,7 +11,7 @@ use rustix::fs::{AtFlags, Mode, OFlags};
 
 use super::{Staged, Transaction, hashes_name};
 use crate::error::{Context, Result};
-use crate::store::repository::{HASHES, OBJECTS};
+use crate::store::repository::{HASHES, OBJECTS, open_file};
 use crate::store::verity::{self, BLOCK, SMALL_OBJECT};
 use crate::store::{ObjectId, seal};
 
@@ -220,9 +220,7 @@ impl Transaction<'_> {
     }
 
     fn existing(&self, folder: &str, id: &ObjectId) -> Option<File> {
-        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        let path = format!("{folder}/{}", id.path());
-        rustix::fs::openat(self.repository.directory(), path, flags, Mode::empty()).ok().map(File::from)
+        open_file(self.repository.directory(), format!("{folder}/{}", id.path())).ok()
     }
 
     fn stage(&self, id: ObjectId, data: Pending, hashes: Option<Pending>) -> Result<ObjectId> {

@@ -9,7 +9,7 @@ use flate2::Crc;
 use flate2::bufread::DeflateDecoder;
 use parking_lot::Mutex;
 
-use crate::content::{Content, ReadAt, Reader};
+use crate::content::{Content, ReadAt, Reader, fill_from_blocks};
 use crate::error::{Context, Result, ensure};
 use crate::memory::{Block, BlockCache};
 use crate::text::escape::escaped;
@@ -44,7 +44,7 @@ impl Declared {
 }
 
 /// Makes a member check itself now. An empty one did so when it was made.
-pub(in crate::formats::package) fn check(member: &Content) -> Result<()> {
+pub(crate) fn check(member: &Content) -> Result<()> {
     member.head(1).map(drop)
 }
 
@@ -185,15 +185,11 @@ impl ReadAt for Deflated {
         self.declared.size
     }
 
-    fn fill(&self, mut buf: &mut [u8], mut offset: u64) -> Result<()> {
-        while !buf.is_empty() {
+    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
+        fill_from_blocks(buf, offset, |offset| {
             let block = self.declared.name_in(self.block(offset / BLOCK_BYTES))?;
-            let available = &block[(offset % BLOCK_BYTES) as usize..];
-            let (part, rest) = buf.split_at_mut(available.len().min(buf.len()));
-            part.copy_from_slice(&available[..part.len()]);
-            offset += part.len() as u64;
-            buf = rest;
-        }
-        Ok(())
+            let range = (offset % BLOCK_BYTES) as usize..block.len();
+            Ok((block, range))
+        })
     }
 }

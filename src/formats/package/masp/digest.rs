@@ -27,22 +27,15 @@ pub(super) struct Parts<'a> {
     pub(super) sections: &'a [Section],
 }
 
-pub(super) struct Digests {
-    pub(super) current: Word,
-    /// What an earlier release that wrote the same version would compute.
-    pub(super) earlier: Option<Word>,
-}
-
 impl Parts<'_> {
-    pub(super) fn digests(&self) -> Result<Digests> {
+    /// Returns the digest, and the one that an earlier release which wrote the same version would compute.
+    pub(super) fn digests(&self) -> Result<(Word, Option<Word>)> {
         let release = self.header.release;
         let exports = release.mast.hasher.sorted_words(self.listed.procedures.values().copied().collect());
         Ok(match (release.digest_of, self.code.commitment()) {
-            (DigestOf::Exports, _) | (_, None) => Digests { current: exports, earlier: None },
-            (DigestOf::ForestOrExports, Some(forest)) => Digests { current: forest, earlier: Some(exports) },
-            (DigestOf::CodeAndManifest, Some(forest)) => {
-                Digests { current: self.of_code_and_manifest(exports, forest)?, earlier: None }
-            }
+            (DigestOf::Exports, _) | (_, None) => (exports, None),
+            (DigestOf::ForestOrExports, Some(forest)) => (forest, Some(exports)),
+            (DigestOf::CodeAndManifest, Some(forest)) => (self.of_code_and_manifest(exports, forest)?, None),
         })
     }
 

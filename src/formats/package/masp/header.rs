@@ -55,13 +55,13 @@ impl Header {
 }
 
 /// Reads no byte past the name and version: the MAST may be another object, damaged or far away.
-pub(in crate::formats::package) fn identify(file: &Content) -> Result<PackageId> {
+pub(crate) fn identify(file: &Content) -> Result<PackageId> {
     let head = file.head(id_end(file)?)?;
     read_id(&mut WireReader::at(&head, PREAMBLE_BYTES))
 }
 
 /// Reads as far as the version of the MAST, and fails with `Unsupported` if either version is unknown.
-pub(in crate::formats::package) fn release_of(file: &Content) -> Result<&'static Release> {
+pub(crate) fn release_of(file: &Content) -> Result<&'static Release> {
     let flag_at = id_end(file)?;
     let mut kind_at = flag_at + 1;
     if file.read_vec(flag_at, 1)? == [1] {

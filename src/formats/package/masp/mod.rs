@@ -44,7 +44,7 @@ pub(super) fn decode(file: &Content) -> Result<Package> {
     let sections = sections::read(file, reader.position() as u64).context("the sections")?;
 
     let listed_bytes = &window[code_end..reader.position()];
-    let digests =
+    let (digest, earlier_digest) =
         digest::Parts { file, header: &header, code: &code, listed: &listed, listed_bytes, sections: &sections }
             .digests()?;
     let has_kernel = sections.iter().any(|section| section.path == KERNEL_PATH);
@@ -71,8 +71,8 @@ pub(super) fn decode(file: &Content) -> Result<Package> {
     }
     Ok(Package {
         id: manifest.id,
-        digest: digest_text(&digests.current.as_bytes()),
-        earlier_digest: digests.earlier.map(|digest| digest_text(&digest.as_bytes())),
+        digest: digest_text(&digest.as_bytes()),
+        earlier_digest: earlier_digest.map(|digest| digest_text(&digest.as_bytes())),
         metadata,
         dependencies: manifest.dependencies,
         files,

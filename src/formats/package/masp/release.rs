@@ -1,8 +1,8 @@
 //! The versions of masp that are read, and how they differ. A new one is a row
 //! of [`RELEASES`], and a variant for whatever it changes.
 
-use crate::error::{Result, ensure, error};
-use crate::formats::package::mast::{self, dotted};
+use crate::error::{Result, bail};
+use crate::formats::package::mast::{Version as Mast, dotted};
 
 /// What stands between the MAST and the sections.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,63 +22,49 @@ pub(super) enum DigestOf {
     CodeAndManifest,
 }
 
-pub(in crate::formats::package) struct Release {
+pub(crate) struct Release {
     pub(super) masp: [u8; 3],
-    pub(in crate::formats::package) mast: mast::Version,
+    pub(crate) mast: Mast,
     /// The releases of the Miden VM that write this.
     pub(super) miden_vm: &'static str,
     pub(super) tables: Tables,
     pub(super) digest_of: DigestOf,
 }
 
+impl Release {
+    const fn new(masp: [u8; 3], mast: Mast, miden_vm: &'static str, tables: Tables, digest_of: DigestOf) -> Self {
+        Self { masp, mast, miden_vm, tables, digest_of }
+    }
+}
+
 const RELEASES: [Release; 5] = {
     use DigestOf::{CodeAndManifest, Exports, ForestOrExports};
     use Tables::{TwoExportLists, WithModules};
-    use mast::Version as Mast;
     [
-        Release { masp: [4, 0, 0], mast: Mast::V2, miden_vm: "0.22", tables: TwoExportLists, digest_of: Exports },
-        Release { masp: [4, 0, 0], mast: Mast::V3, miden_vm: "0.23", tables: TwoExportLists, digest_of: Exports },
-        Release {
-            masp: [6, 0, 0],
-            mast: Mast::V4,
-            miden_vm: "0.24 to 0.29",
-            tables: WithModules,
-            digest_of: ForestOrExports,
-        },
-        Release {
-            masp: [7, 0, 0],
-            mast: Mast::V4,
-            miden_vm: "0.30 to 0.36",
-            tables: WithModules,
-            digest_of: CodeAndManifest,
-        },
-        Release { masp: [8, 0, 0], mast: Mast::V5, miden_vm: "1.0", tables: WithModules, digest_of: CodeAndManifest },
+        Release::new([4, 0, 0], Mast::V2, "0.22", TwoExportLists, Exports),
+        Release::new([4, 0, 0], Mast::V3, "0.23", TwoExportLists, Exports),
+        Release::new([6, 0, 0], Mast::V4, "0.24 to 0.29", WithModules, ForestOrExports),
+        Release::new([7, 0, 0], Mast::V4, "0.30 to 0.36", WithModules, CodeAndManifest),
+        Release::new([8, 0, 0], Mast::V5, "1.0", WithModules, CodeAndManifest),
     ]
 };
 
 /// Fails with `Unsupported` unless some release writes this version.
 pub(super) fn check_version(masp: [u8; 3]) -> Result<()> {
-    ensure!(
-        RELEASES.iter().any(|release| release.masp == masp),
-        Unsupported,
-        "the masp format is version {}, and this build reads {}",
-        dotted(masp),
-        listed(RELEASES.iter().map(|release| release.masp))
-    );
-    Ok(())
+    let known = RELEASES.iter().map(|release| release.masp);
+    if known.clone().any(|known| known == masp) {
+        return Ok(());
+    }
+    bail!(Unsupported, "the masp format is version {}, and this build reads {}", dotted(masp), listed(known))
 }
 
 pub(super) fn find(masp: [u8; 3], mast: [u8; 3]) -> Result<&'static Release> {
-    let candidates = || RELEASES.iter().filter(|release| release.masp == masp);
-    candidates().find(|release| release.mast.number == mast).ok_or_else(|| {
-        let known = listed(candidates().map(|release| release.mast.number));
-        error!(
-            Unsupported,
-            "its MAST is version {}, and in masp {} this build reads {known}",
-            dotted(mast),
-            dotted(masp)
-        )
-    })
+    let candidates = RELEASES.iter().filter(|release| release.masp == masp);
+    if let Some(release) = candidates.clone().find(|release| release.mast.number == mast) {
+        return Ok(release);
+    }
+    let known = listed(candidates.map(|release| release.mast.number));
+    bail!(Unsupported, "its MAST is version {}, and in masp {} this build reads {known}", dotted(mast), dotted(masp))
 }
 
 fn listed(versions: impl Iterator<Item = [u8; 3]>) -> String {

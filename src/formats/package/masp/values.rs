@@ -26,12 +26,9 @@ pub(super) fn read_path(reader: &mut WireReader) -> Result<String> {
             None => rest.split_once("::").unwrap_or((rest, "")),
         };
         ensure!(!part.is_empty(), Damaged, "a part of a path is empty");
-        let is_bare = part.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
-        parts.push(if is_bare || part == MAIN || TOP_NAMES.contains(&part) {
-            part.into()
-        } else {
-            format!("\"{part}\"")
-        });
+        let is_reserved = part == MAIN || TOP_NAMES.contains(&part);
+        let is_bare = is_reserved || part.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        parts.push(if is_bare { part.into() } else { format!("\"{part}\"") });
         rest = after;
     }
     let is_absolute = relative.is_some() || parts.first().is_some_and(|first| TOP_NAMES.contains(&first.as_str()));

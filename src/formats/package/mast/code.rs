@@ -17,7 +17,7 @@ use crate::error::{ErrorKind, Result};
 const WHOLE_PATH: &str = "lib/forest.mast";
 
 /// A forest whose digests have all been computed again.
-pub(in crate::formats::package) struct Code {
+pub(crate) struct Code {
     /// By the node's id in the file.
     root_nodes: BTreeMap<u32, Word>,
     roots: BTreeSet<Root>,
@@ -29,16 +29,16 @@ enum Form {
     Table(NodeTable),
 }
 
-pub(in crate::formats::package) struct Lib {
-    pub(in crate::formats::package) files: Vec<(String, Content)>,
+pub(crate) struct Lib {
+    pub(crate) files: Vec<(String, Content)>,
     /// Which files there are, and why, as `info` says it.
-    pub(in crate::formats::package) description: String,
-    pub(in crate::formats::package) memory: usize,
+    pub(crate) description: String,
+    pub(crate) memory: usize,
 }
 
 impl Code {
     /// The reader is at a forest of `version`, and stops where that ends.
-    pub(in crate::formats::package) fn read(reader: &mut WireReader, version: Version) -> Result<Self> {
+    pub(crate) fn read(reader: &mut WireReader, version: Version) -> Result<Self> {
         let (root_nodes, form): (BTreeMap<u32, Word>, _) = if version.layout == Layout::Native {
             let forest = wire::read(reader)?;
             let roots = forest.procedure_roots().iter().map(|&id| (id.into(), forest[id].digest())).collect();
@@ -51,20 +51,20 @@ impl Code {
     }
 
     /// The digest of a node, if it is a root.
-    pub(in crate::formats::package) fn root_at(&self, node: u32) -> Option<Word> {
+    pub(crate) fn root_at(&self, node: u32) -> Option<Word> {
         self.root_nodes.get(&node).copied()
     }
 
-    pub(in crate::formats::package) fn has_root(&self, root: Root) -> bool {
+    pub(crate) fn has_root(&self, root: Root) -> bool {
         self.roots.contains(&root)
     }
 
-    pub(in crate::formats::package) fn root_count(&self) -> usize {
+    pub(crate) fn root_count(&self) -> usize {
         self.roots.len()
     }
 
     /// One digest for the whole forest, which versions from 0.0.4 on have.
-    pub(in crate::formats::package) fn commitment(&self) -> Option<Word> {
+    pub(crate) fn commitment(&self) -> Option<Word> {
         match &self.form {
             Form::Table(table) if table.version.layout == Layout::Bare => Some(table.commitment()),
             _ => None,
@@ -72,7 +72,7 @@ impl Code {
     }
 
     /// `serialized` is what this was read from.
-    pub(in crate::formats::package) fn into_lib(self, serialized: Content) -> Result<Lib> {
+    pub(crate) fn into_lib(self, serialized: Content) -> Result<Lib> {
         let split = |memory, files| Lib { files, description: "one file for each root".into(), memory };
         let whole = |memory, file, reason: &str| Lib {
             files: vec![(WHOLE_PATH.into(), file)],

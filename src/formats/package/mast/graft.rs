@@ -16,7 +16,7 @@ use miden_core::operations::{AssemblyOp, Operation};
 use miden_core::serde::{ByteWriter, Serializable};
 
 use super::{Root, distinct_roots};
-use crate::error::{Result, error};
+use crate::error::{Result, ensure, error};
 use crate::formats::package::guard::malformed;
 use crate::limits::package::{MAST_BYTES, MAST_COPIED_BYTES, MAST_TEXT_BYTES};
 
@@ -26,7 +26,7 @@ const BATCH_COST: usize = 32;
 const ATTACHMENT_COST: usize = 32;
 
 /// How many more bytes may be copied.
-pub(in crate::formats::package) struct Budget {
+pub(crate) struct Budget {
     limit: u64,
     spent: u64,
 }
@@ -38,15 +38,13 @@ impl Budget {
     }
 
     /// For all the files of one `lib/`.
-    pub(in crate::formats::package) fn for_files() -> Self {
+    pub(crate) fn for_files() -> Self {
         Self { limit: MAST_COPIED_BYTES, spent: 0 }
     }
 
     pub(super) fn spend(&mut self, bytes: usize) -> Result<()> {
         self.spent = self.spent.saturating_add(bytes as u64);
-        if self.spent > self.limit {
-            return Err(error!(TooLarge, "the code to copy is over the limit of {} bytes", self.limit));
-        }
+        ensure!(self.spent <= self.limit, TooLarge, "the code to copy is over the limit of {} bytes", self.limit);
         Ok(())
     }
 }
@@ -71,7 +69,7 @@ impl<Id: Copy> Interned<Id> {
 }
 
 /// Grows one forest out of trees from others.
-pub(in crate::formats::package) struct Grafter<'a> {
+pub(crate) struct Grafter<'a> {
     target: MastForest,
     budget: &'a mut Budget,
     nodes: Interned<MastNodeId>,
@@ -81,7 +79,7 @@ pub(in crate::formats::package) struct Grafter<'a> {
 }
 
 impl<'a> Grafter<'a> {
-    pub(in crate::formats::package) fn new(budget: &'a mut Budget) -> Self {
+    pub(crate) fn new(budget: &'a mut Budget) -> Self {
         Self {
             target: MastForest::new(),
             budget,
@@ -92,12 +90,12 @@ impl<'a> Grafter<'a> {
         }
     }
 
-    pub(in crate::formats::package) fn finish(self) -> MastForest {
+    pub(crate) fn finish(self) -> MastForest {
         self.target
     }
 
     /// Adds every root of `source` in the order of their digests, and all of its advice.
-    pub(in crate::formats::package) fn add_forest(&mut self, source: &MastForest) -> Result<()> {
+    pub(crate) fn add_forest(&mut self, source: &MastForest) -> Result<()> {
         self.add_roots(source, distinct_roots(source).into_values())?;
         self.target
             .advice_map_mut()

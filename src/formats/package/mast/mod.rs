@@ -38,7 +38,7 @@ use crate::limits::package::MAST_COPIED_NODES;
 
 /// The digest of a procedure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Root(pub(super) [u8; 32]);
+pub(crate) struct Root(pub(super) [u8; 32]);
 
 impl Root {
     fn path(self) -> String {

@@ -14,23 +14,19 @@ pub(super) enum Layout {
 }
 
 #[derive(Clone, Copy)]
-pub(in crate::formats::package) struct Version {
-    pub(in crate::formats::package) number: [u8; 3],
-    pub(in crate::formats::package) hasher: Hasher,
+pub(crate) struct Version {
+    pub(crate) number: [u8; 3],
+    pub(crate) hasher: Hasher,
     pub(super) layout: Layout,
 }
 
 impl Version {
-    pub(in crate::formats::package) const V2: Self =
-        Self { number: [0, 0, 2], hasher: Hasher::EarlyPoseidon2, layout: Layout::Interleaved };
-    pub(in crate::formats::package) const V3: Self =
-        Self { number: [0, 0, 3], hasher: Hasher::Poseidon2, layout: Layout::Native };
-    pub(in crate::formats::package) const V4: Self =
-        Self { number: [0, 0, 4], hasher: Hasher::Poseidon2, layout: Layout::Bare };
-    pub(in crate::formats::package) const V5: Self =
-        Self { number: [0, 0, 5], hasher: Hasher::Eidos, layout: Layout::Bare };
+    pub(crate) const V2: Self = Self { number: [0, 0, 2], hasher: Hasher::EarlyPoseidon2, layout: Layout::Interleaved };
+    pub(crate) const V3: Self = Self { number: [0, 0, 3], hasher: Hasher::Poseidon2, layout: Layout::Native };
+    pub(crate) const V4: Self = Self { number: [0, 0, 4], hasher: Hasher::Poseidon2, layout: Layout::Bare };
+    pub(crate) const V5: Self = Self { number: [0, 0, 5], hasher: Hasher::Eidos, layout: Layout::Bare };
 }
 
-pub(in crate::formats::package) fn dotted([major, minor, patch]: [u8; 3]) -> String {
+pub(crate) fn dotted([major, minor, patch]: [u8; 3]) -> String {
     format!("{major}.{minor}.{patch}")
 }

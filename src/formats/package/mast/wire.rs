@@ -15,9 +15,9 @@ use crate::error::{Error, Result, ensure, error};
 use crate::formats::package::guard::{malformed, malformed_because};
 use crate::limits::package::{MAST_BYTES, MAST_NODES, MAST_ROOTS, MAST_TEXT_BYTES};
 
-pub(in crate::formats::package) const MAGIC: &[u8; 4] = b"MAST";
+pub(crate) const MAGIC: &[u8; 4] = b"MAST";
 /// The magic, flags and version.
-pub(in crate::formats::package) const HEADER_BYTES: usize = 8;
+pub(crate) const HEADER_BYTES: usize = 8;
 /// The forest has no debug info.
 pub(super) const STRIPPED: u8 = 0x01;
 /// The forest has no digests but those of its external nodes.
@@ -37,36 +37,36 @@ impl From<DeserializationError> for Error {
 
 /// A reader for Miden's deserializers that tells where it is and admits no count beyond its bytes.
 #[derive(Clone)]
-pub(in crate::formats::package) struct WireReader<'a> {
+pub(crate) struct WireReader<'a> {
     bytes: &'a [u8],
     position: usize,
     ran_out: Cell<bool>,
 }
 
 impl<'a> WireReader<'a> {
-    pub(in crate::formats::package) fn new(bytes: &'a [u8]) -> Self {
+    pub(crate) fn new(bytes: &'a [u8]) -> Self {
         Self { bytes, position: 0, ran_out: Cell::new(false) }
     }
 
-    pub(in crate::formats::package) fn at(bytes: &'a [u8], position: usize) -> Self {
+    pub(crate) fn at(bytes: &'a [u8], position: usize) -> Self {
         Self::new(bytes.get(position..).unwrap_or_default())
     }
 
-    pub(in crate::formats::package) fn position(&self) -> usize {
+    pub(crate) fn position(&self) -> usize {
         self.position
     }
 
-    pub(in crate::formats::package) fn rest(&self) -> &'a [u8] {
+    pub(crate) fn rest(&self) -> &'a [u8] {
         &self.bytes[self.position..]
     }
 
     /// Whether a read has asked for more bytes than there are.
-    pub(in crate::formats::package) fn ran_out(&self) -> bool {
+    pub(crate) fn ran_out(&self) -> bool {
         self.ran_out.get()
     }
 
     /// Says so if a read failed only because the bytes were cut off at the limit.
-    pub(in crate::formats::package) fn explain(&self, error: Error) -> Error {
+    pub(crate) fn explain(&self, error: Error) -> Error {
         if self.bytes.len() as u64 >= MAST_BYTES {
             error!(TooLarge, "it is damaged, or over the limit of {MAST_BYTES} bytes: {error}").with_source(error)
         } else {
@@ -74,7 +74,7 @@ impl<'a> WireReader<'a> {
         }
     }
 
-    pub(in crate::formats::package) fn take(&mut self, length: usize) -> Result<&'a [u8], DeserializationError> {
+    pub(crate) fn take(&mut self, length: usize) -> Result<&'a [u8], DeserializationError> {
         self.check_eor(length)?;
         self.position += length;
         Ok(&self.bytes[self.position - length..self.position])
@@ -86,21 +86,18 @@ impl<'a> WireReader<'a> {
         self.take(count.saturating_mul(item_bytes))
     }
 
-    pub(in crate::formats::package) fn text(&mut self) -> Result<&'a str> {
+    pub(crate) fn text(&mut self) -> Result<&'a str> {
         str::from_utf8(self.list(1)?).map_err(malformed)
     }
 
-    pub(in crate::formats::package) fn count(&mut self, what: &str, limit: u64) -> Result<usize> {
+    pub(crate) fn count(&mut self, what: &str, limit: u64) -> Result<usize> {
         let count = self.read_usize()?;
         ensure!(count as u64 <= limit, TooLarge, "{count} {what} is over the limit of {limit}");
         Ok(count)
     }
 
     /// A count, and that many items. Room is made for each only once it has been read.
-    pub(in crate::formats::package) fn each<T>(
-        &mut self,
-        mut item: impl FnMut(&mut Self) -> Result<T>,
-    ) -> Result<Vec<T>> {
+    pub(crate) fn each<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
         let mut items = Vec::new();
         for _ in 0..self.read_usize()? {
             items.push(item(self)?);
@@ -109,10 +106,7 @@ impl<'a> WireReader<'a> {
     }
 
     /// A flag, and the item if the flag is set.
-    pub(in crate::formats::package) fn optional<T>(
-        &mut self,
-        item: impl FnOnce(&mut Self) -> Result<T>,
-    ) -> Result<Option<T>> {
+    pub(crate) fn optional<T>(&mut self, item: impl FnOnce(&mut Self) -> Result<T>) -> Result<Option<T>> {
         if self.read_bool()? { item(self).map(Some) } else { Ok(None) }
     }
 
@@ -159,14 +153,14 @@ impl ByteReader for WireReader<'_> {
 }
 
 /// The version of the forest that `reader` is at.
-pub(in crate::formats::package) fn peek_version(reader: &WireReader) -> Result<[u8; 3]> {
+pub(crate) fn peek_version(reader: &WireReader) -> Result<[u8; 3]> {
     let [magic @ .., _flags, major, minor, patch] = reader.clone().read_array::<HEADER_BYTES>()?;
     ensure!(magic == *MAGIC, Damaged, "it does not begin with `MAST`");
     Ok([major, minor, patch])
 }
 
 /// Reads one forest and recomputes its digests. The reader stops where the forest ends.
-pub(in crate::formats::package) fn read(reader: &mut WireReader) -> Result<MastForest> {
+pub(crate) fn read(reader: &mut WireReader) -> Result<MastForest> {
     screen(reader)?.validate().map_err(malformed)
 }
 
@@ -178,14 +172,8 @@ fn screen(reader: &mut WireReader) -> Result<UntrustedMastForest> {
 }
 
 fn screen_sharing(reader: &mut WireReader) -> Result<()> {
-    let (found, ours) = (peek_version(reader)?, Version::V3.number);
-    ensure!(
-        found == ours,
-        Unsupported,
-        "its format is version {}, and this build reads {} in an mpkg",
-        dotted(found),
-        dotted(ours)
-    );
+    let (found, ours) = (dotted(peek_version(reader)?), dotted(Version::V3.number));
+    ensure!(found == ours, Unsupported, "its format is version {found}, and this build reads {ours} in an mpkg");
     let flags = reader.take(HEADER_BYTES)?[MAGIC.len()];
 
     let (internal, external) = (reader.read_usize()?, reader.read_usize()?);

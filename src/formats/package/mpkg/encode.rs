@@ -6,18 +6,18 @@ use crate::error::{Result, error};
 use crate::formats::package::guard::malformed;
 use crate::formats::package::manifest::{Manifest, Target};
 
-pub(in crate::formats::package) struct Parts {
-    pub(in crate::formats::package) manifest: Manifest,
+pub(crate) struct Parts {
+    pub(crate) manifest: Manifest,
     /// Each segment's base, in words, and its data.
-    pub(in crate::formats::package) rodata: Vec<(u32, Vec<u8>)>,
-    pub(in crate::formats::package) wit: Vec<u8>,
-    pub(in crate::formats::package) mast: Vec<u8>,
+    pub(crate) rodata: Vec<(u32, Vec<u8>)>,
+    pub(crate) wit: Vec<u8>,
+    pub(crate) mast: Vec<u8>,
     /// Empty if there is nothing in `etc/`.
-    pub(in crate::formats::package) zip: Vec<u8>,
+    pub(crate) zip: Vec<u8>,
 }
 
 impl Parts {
-    pub(in crate::formats::package) fn encode(&self) -> Result<Vec<u8>> {
+    pub(crate) fn encode(&self) -> Result<Vec<u8>> {
         let Manifest { id, miden_version, target, extras, dependencies, .. } = &self.manifest;
         let miden_version = miden_version.as_deref().unwrap_or_default();
         let (kind, start) = match *target {
@@ -38,11 +38,8 @@ impl Parts {
         let narrow = |n: usize| u32::try_from(n).map_err(|_| error!(TooLarge, "the rodata does not fit in 4 GiB"));
         let mut content = [&id.name, &id.version, miden_version].concat().into_bytes();
         for (base, data) in &self.rodata {
-            header.segments.push(SegmentInfo {
-                offset: narrow(content.len())?,
-                base: *base,
-                size: narrow(data.len())?,
-            });
+            let (offset, size) = (narrow(content.len())?, narrow(data.len())?);
+            header.segments.push(SegmentInfo { offset, base: *base, size });
             content.extend(data);
         }
         for dependency in dependencies {

@@ -4,9 +4,10 @@
 use crate::content::Content;
 use crate::error::{Result, bail, ensure};
 use crate::formats::package::names::check_label_length;
+use crate::formats::wasm::leb128;
 use crate::limits::package::{DEPENDENCIES, SEGMENTS};
 
-pub(in crate::formats::package) const MAGIC: &[u8; 8] = b"MIDENPF\0";
+pub(crate) const MAGIC: &[u8; 8] = b"MIDENPF\0";
 pub(super) const SCHEMA_VERSION: u8 = 1;
 /// The package's signature follows the magic, and covers everything from here on.
 pub(super) const SIGNED_FROM: usize = 40;
@@ -87,32 +88,24 @@ impl Header {
         out.extend(self.package_signature);
         out.extend([SCHEMA_VERSION, self.kind, self.features]);
         for length in [self.name_length, self.version_length, self.miden_version_length] {
-            write_leb128(&mut out, length);
+            out.extend(leb128(length, 0));
         }
         out.extend(self.start);
-        write_leb128(&mut out, self.segments.len() as u64);
+        out.extend(leb128(self.segments.len() as u64, 0));
         for segment in &self.segments {
             out.extend([segment.offset, segment.base, segment.size].map(u32::to_le_bytes).as_flattened());
         }
-        write_leb128(&mut out, self.dependencies.len() as u64);
+        out.extend(leb128(self.dependencies.len() as u64, 0));
         for dependency in &self.dependencies {
             out.extend(dependency.offset.to_le_bytes());
             out.push(dependency.flags);
             for length in [dependency.name_length, dependency.version_length, dependency.digest_length] {
-                write_leb128(&mut out, length);
+                out.extend(leb128(length, 0));
             }
         }
         out.extend(self.content_signature);
         out
     }
-}
-
-fn write_leb128(out: &mut Vec<u8>, mut value: u64) {
-    while value >= 0x80 {
-        out.push(value as u8 | 0x80);
-        value >>= 7;
-    }
-    out.push(value as u8);
 }
 
 /// Never reads ahead: what follows the header may be another object, damaged or far away.

@@ -20,6 +20,11 @@ pub(super) struct Directory {
     pub(super) read_files: RefCell<Vec<PathBuf>>,
 }
 
+fn check_count(files: usize) -> Result<()> {
+    ensure!(files as u64 <= ZIP_MEMBERS, TooLarge, "its files are over the limit of {ZIP_MEMBERS}");
+    Ok(())
+}
+
 impl Directory {
     pub(super) fn open(path: &Path) -> Result<Self> {
         let real = path.canonicalize().at_path(path)?;
@@ -84,13 +89,13 @@ impl Directory {
 
     /// The sorted paths of the entries of `path`. A directory that is absent has none.
     fn entries(&self, path: &str) -> Result<Vec<String>> {
-        let list = || {
+        let list = || -> Result<_> {
             let mut paths = Vec::new();
             for entry in fs::read_dir(self.resolve(path)?)? {
                 let name = entry?.file_name();
                 let name =
                     name.to_str().ok_or_else(|| error!(Refused, "{} is not UTF-8", escaped_path(name.as_ref())))?;
-                ensure!((paths.len() as u64) < ZIP_MEMBERS, TooLarge, "its files are over the limit of {ZIP_MEMBERS}");
+                check_count(paths.len() + 1)?;
                 paths.push(format!("{path}/{name}"));
             }
             paths.sort();
@@ -119,13 +124,7 @@ impl Directory {
             } else {
                 files.push(path);
             }
-            let count = (files.len() + pending.len()) as u64;
-            ensure!(
-                count <= ZIP_MEMBERS,
-                TooLarge,
-                "{}: its files are over the limit of {ZIP_MEMBERS}",
-                self.show(top)
-            );
+            check_count(files.len() + pending.len()).with_context(|| self.show(top))?;
         }
         files.sort();
         Ok(files)

@@ -9,14 +9,14 @@ use miden_core::crypto::hash::Poseidon2;
 use miden_core::{Felt, Word};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::formats::package) enum Hasher {
+pub(crate) enum Hasher {
     EarlyPoseidon2,
     Poseidon2,
     Eidos,
 }
 
 impl Hasher {
-    pub(in crate::formats::package) fn elements(self, elements: &[Felt]) -> Word {
+    pub(crate) fn elements(self, elements: &[Felt]) -> Word {
         match self {
             Self::EarlyPoseidon2 => early_poseidon2::hash_elements(elements),
             Self::Poseidon2 => Poseidon2::hash_elements(elements),
@@ -24,17 +24,17 @@ impl Hasher {
         }
     }
 
-    pub(in crate::formats::package) fn words(self, words: &[Word]) -> Word {
+    pub(crate) fn words(self, words: &[Word]) -> Word {
         self.elements(Word::words_as_elements(words))
     }
 
     /// The same for any order of `words`.
-    pub(in crate::formats::package) fn sorted_words(self, mut words: Vec<Word>) -> Word {
+    pub(crate) fn sorted_words(self, mut words: Vec<Word>) -> Word {
         words.sort_unstable();
         self.words(&words)
     }
 
-    pub(in crate::formats::package) fn bytes(self, bytes: &[u8]) -> Word {
+    pub(crate) fn bytes(self, bytes: &[u8]) -> Word {
         match self {
             Self::EarlyPoseidon2 => unreachable!("no digest of Miden VM 0.22 is made from bytes"),
             Self::Poseidon2 => Poseidon2::hash(bytes),
