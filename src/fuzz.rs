@@ -111,11 +111,11 @@ pub fn wasm(data: &[u8]) -> bool {
 /// A recipe, over frames that all inflate to the same bytes. Also any bytes as a binary and,
 /// with their halves swapped, as the next one, both of which must come back.
 pub fn delta(data: &[u8]) -> bool {
-    let (mut library, mut store) = (delta::Library::default(), delta::MemoryStore::default());
+    let (mut frame_index, mut store) = (delta::FrameIndex::default(), delta::MemoryStore::default());
     let (front, back) = data.split_at(data.len() / 2);
     for binary in [data.to_vec(), [back, front, data].concat()] {
         let header = delta::Header { size: binary.len() as u64, digest: crate::Sha256Digest::of(&binary) };
-        let encoder = delta::Encoder::new(&mut library, &mut store).unwrap();
+        let encoder = delta::Encoder::new(&mut frame_index, &mut store).unwrap();
         let recipe = encoder.encode(&binary.clone().into(), header).unwrap();
         let (recipe, store) =
             (delta::Recipe::parse(&recipe.to_bytes().into(), recipe.objects()).unwrap(), store.clone());
@@ -124,7 +124,7 @@ pub fn delta(data: &[u8]) -> bool {
 
     let objects = (0..8).filter_map(|byte| ObjectId::from_bytes(&[byte; 32]));
     let Ok(recipe) = delta::Recipe::parse(&data.to_vec().into(), objects) else { return false };
-    library.add_recipe(&recipe);
+    frame_index.add_recipe(&recipe);
     let frame = Content::from(zstd::bulk::compress(&[7; 1024], 1).unwrap());
     recipe.into_content(move |_| Ok(frame.clone())).head(1 << 20).is_ok()
 }

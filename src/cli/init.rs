@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use clap::{Subcommand, ValueEnum};
 
 use crate::error::Result;
-use crate::store::repository::Settings;
+use crate::store::repository::RepositorySettings;
 use crate::store::{HashAlgorithm, StreamFormat};
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -52,7 +52,7 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
                 Dialect::Current => StreamFormat::Current,
                 Dialect::Draft => StreamFormat::Draft,
             };
-            crate::ingest::init_with(&repo, Settings { algorithm, stream_format, sealed: verity })?;
+            crate::ingest::init_with(&repo, RepositorySettings { algorithm, stream_format, sealed: verity })?;
         }
     }
     Ok(ExitCode::SUCCESS)

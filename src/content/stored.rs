@@ -10,13 +10,13 @@ use crate::error::Result;
 use crate::store::loose::LooseFile;
 use crate::store::{ObjectId, Objects};
 
-struct Object {
+struct StoredObject {
     objects: Objects,
     id: ObjectId,
     size: u64,
 }
 
-impl ReadAt for Object {
+impl ReadAt for StoredObject {
     fn size(&self) -> u64 {
         self.size
     }
@@ -41,9 +41,9 @@ impl ReadAt for LooseFile {
 }
 
 /// A file that nobody else can change.
-struct Scratch(File, u64);
+struct ScratchFile(File, u64);
 
-impl ReadAt for Scratch {
+impl ReadAt for ScratchFile {
     fn size(&self) -> u64 {
         self.1
     }
@@ -67,11 +67,11 @@ impl Content {
         if size == 0 && objects.verifies() {
             objects.check(id)?;
         }
-        Ok(Self::new(Object { objects: objects.clone(), id: *id, size }))
+        Ok(Self::new(StoredObject { objects: objects.clone(), id: *id, size }))
     }
 
     pub(crate) fn scratch(file: File) -> Result<Self> {
         let size = file.metadata()?.len();
-        Ok(Self::new(Scratch(file, size)))
+        Ok(Self::new(ScratchFile(file, size)))
     }
 }

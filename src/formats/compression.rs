@@ -89,7 +89,7 @@ impl Compression {
 
     pub(crate) fn decoder<R: Read>(self, input: R) -> Result<Decoder<R>> {
         let rest = BufReader::with_capacity(128 << 10, Counted { input, count: 0 });
-        let member = Member::new(self, io::Cursor::new(Vec::new()).chain(rest))?;
+        let member = MemberDecoder::new(self, io::Cursor::new(Vec::new()).chain(rest))?;
         Ok(Decoder { compression: self, member: Some(member), inflated: 0, final_zeros: 0, shown: None })
     }
 }
@@ -120,17 +120,17 @@ impl<R: Read> Read for Counted<R> {
 }
 
 /// A member's magic number, if that has been looked at, and all after it.
-type Input<R> = io::Chain<io::Cursor<Vec<u8>>, BufReader<Counted<R>>>;
+type MemberInput<R> = io::Chain<io::Cursor<Vec<u8>>, BufReader<Counted<R>>>;
 
-enum Member<R> {
-    Gzip(Box<flate2::bufread::GzDecoder<Input<R>>>),
-    Zstd(zstd::Decoder<'static, Input<R>>),
-    Xz(liblzma::bufread::XzDecoder<Input<R>>),
-    Bzip2(bzip2::bufread::BzDecoder<Input<R>>),
+enum MemberDecoder<R> {
+    Gzip(Box<flate2::bufread::GzDecoder<MemberInput<R>>>),
+    Zstd(zstd::Decoder<'static, MemberInput<R>>),
+    Xz(liblzma::bufread::XzDecoder<MemberInput<R>>),
+    Bzip2(bzip2::bufread::BzDecoder<MemberInput<R>>),
 }
 
-impl<R: Read> Member<R> {
-    fn new(compression: Compression, input: Input<R>) -> io::Result<Self> {
+impl<R: Read> MemberDecoder<R> {
+    fn new(compression: Compression, input: MemberInput<R>) -> io::Result<Self> {
         Ok(match compression {
             Compression::Gzip => Self::Gzip(Box::new(flate2::bufread::GzDecoder::new(input))),
             Compression::Zstd => {
@@ -158,7 +158,7 @@ impl<R: Read> Member<R> {
         Ok((read, input.get_ref().1.get_ref().count))
     }
 
-    fn into_input(self) -> Input<R> {
+    fn into_input(self) -> MemberInput<R> {
         match self {
             Self::Gzip(decoder) => decoder.into_inner(),
             Self::Zstd(decoder) => decoder.finish(),
@@ -171,7 +171,7 @@ impl<R: Read> Member<R> {
 /// Reads its input to the very end, so that a digest of the input is complete.
 pub(crate) struct Decoder<R> {
     compression: Compression,
-    member: Option<Member<R>>,
+    member: Option<MemberDecoder<R>>,
     inflated: u64,
     /// How many zeros the output ends with so far, counted up to about a block.
     final_zeros: usize,
@@ -236,7 +236,7 @@ impl<R: Read> Decoder<R> {
         }
         // Before the block of zeros that ends a tar, what follows can only be a member, however damaged.
         if self.final_zeros < BLOCK || Compression::by_magic(&magic) == Some(self.compression) {
-            let member = Member::new(self.compression, io::Cursor::new(magic).chain(rest));
+            let member = MemberDecoder::new(self.compression, io::Cursor::new(magic).chain(rest));
             self.member = Some(member.map_err(|error| Self::explain(self.compression, error))?);
             return Ok(());
         }

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::error::{Result, ensure};
-use crate::store::repository::{Repository, Settings};
+use crate::store::repository::{Repository, RepositorySettings};
 use crate::store::{HashAlgorithm, StreamFormat};
 use crate::text::escape::escaped_path;
 
@@ -12,10 +12,10 @@ use crate::text::escape::escaped_path;
 ///
 /// A repository that is there already is accepted if it has the same hash and format.
 pub fn init(path: &Path, hash: HashAlgorithm, stream_format: StreamFormat) -> Result<()> {
-    init_with(path, Settings { algorithm: hash, stream_format, sealed: false })
+    init_with(path, RepositorySettings { algorithm: hash, stream_format, sealed: false })
 }
 
-pub(crate) fn init_with(path: &Path, settings: Settings) -> Result<()> {
+pub(crate) fn init_with(path: &Path, settings: RepositorySettings) -> Result<()> {
     if Repository::create(path, settings)? {
         return Ok(());
     }
@@ -35,6 +35,6 @@ pub(crate) fn init_with(path: &Path, settings: Settings) -> Result<()> {
 }
 
 pub(super) fn open_or_create(path: &Path) -> Result<Arc<Repository>> {
-    Repository::create(path, Settings::default())?;
+    Repository::create(path, RepositorySettings::default())?;
     Repository::open(path).map(Arc::new)
 }

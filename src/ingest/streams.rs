@@ -12,7 +12,7 @@ use super::layer_blobs;
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::Result;
-use crate::formats::delta::Library;
+use crate::formats::delta::FrameIndex;
 use crate::formats::oci::{link_to_original, originals_among};
 use crate::formats::splitstream::{ContentType, Link, Stream, StreamWriter};
 use crate::source::SourceOptions;
@@ -46,7 +46,7 @@ pub(super) struct Streams<'r> {
     /// The originals that this transaction has stored, each after the digest of its image's manifest.
     originals: Mutex<Vec<(Sha256Digest, ObjectId)>>,
     /// Read from the repository when the first Wasm binary comes.
-    pub(super) wasm_frames: Mutex<Option<Library>>,
+    pub(super) wasm_frames: Mutex<Option<FrameIndex>>,
     /// The blobs that were read and matched their digests, each with the layer that it gave.
     blobs: Mutex<Vec<(Sha256Digest, ObjectId)>>,
 }

@@ -12,15 +12,15 @@ use crate::digest::Sha256Digest;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 /// A mount runs for months, and its latest errors should be those that still happen.
-const SAID_AGAIN_AFTER: Duration = Duration::from_secs(3600);
+const REPEAT_AFTER: Duration = Duration::from_secs(3600);
 
 pub(crate) fn warn_once(message: impl Display) {
-    static SAID: LazyLock<Mutex<LruCache<Sha256Digest, Instant>>> =
+    static WARNED: LazyLock<Mutex<LruCache<Sha256Digest, Instant>>> =
         LazyLock::new(|| Mutex::new(LruCache::new(REMEMBERED)));
     let message = message.to_string();
-    let (key, mut said) = (Sha256Digest::of(message.as_bytes()), SAID.lock());
-    if said.get(&key).is_none_or(|at| at.elapsed() > SAID_AGAIN_AFTER) {
-        said.put(key, Instant::now());
+    let (key, mut warned) = (Sha256Digest::of(message.as_bytes()), WARNED.lock());
+    if warned.get(&key).is_none_or(|at| at.elapsed() > REPEAT_AFTER) {
+        warned.put(key, Instant::now());
         // Under the lock, so that a second reader does not get its error before the cause is in the log.
         tracing::warn!("{message}");
     }

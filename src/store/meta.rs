@@ -29,12 +29,12 @@ struct MetaFile {
     version: u64,
     algorithm: String,
     #[serde(default)]
-    features: Features,
+    features: FeatureFlags,
 }
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
-struct Features {
+struct FeatureFlags {
     compatible: Vec<String>,
     read_only_compatible: Vec<String>,
     incompatible: Vec<String>,
@@ -72,7 +72,7 @@ impl Meta {
 
     pub(super) fn encode(algorithm: HashAlgorithm, stream_format: StreamFormat) -> Result<Vec<u8>> {
         let incompatible = Vec::from_iter((stream_format == StreamFormat::Draft).then(|| DRAFT_FLAG.to_owned()));
-        let features = Features { incompatible, ..Features::default() };
+        let features = FeatureFlags { incompatible, ..FeatureFlags::default() };
         let mut json =
             serde_json::to_vec_pretty(&MetaFile { version: VERSION, algorithm: algorithm_name(algorithm), features })?;
         json.push(b'\n');

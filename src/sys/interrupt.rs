@@ -39,7 +39,7 @@ impl Drop for Unfinished {
 }
 
 /// Runs a last step that is better finished than cut short.
-pub(crate) fn put_off<T>(step: impl FnOnce() -> T) -> T {
+pub(crate) fn uninterrupted<T>(step: impl FnOnce() -> T) -> T {
     let _under_way = LAST_STEPS.read_recursive();
     step()
 }

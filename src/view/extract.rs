@@ -125,7 +125,7 @@ pub(crate) fn extract(source: &Source, path: &Path, destination: &Path) -> Resul
     for step in &plan.steps {
         extraction.make(step)?;
     }
-    interrupt::put_off(|| {
+    interrupt::uninterrupted(|| {
         extraction.move_into_place(fills_empty).at_path(destination)?;
         drop(staging);
         // Last and from the bottom up, since a directory's mode may forbid what came before.

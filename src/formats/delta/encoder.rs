@@ -16,7 +16,7 @@ use zstd::zstd_safe::{self, CCtx, CParameter};
 
 use super::decoder::{decode_frame, with_prefix};
 use super::sampling::{self, Sample};
-use super::{Extent, Frame, Header, Library, Recipe, depth_above};
+use super::{Extent, Frame, FrameIndex, Header, Recipe, depth_above};
 use crate::content::Content;
 use crate::error::{Result, ensure, error};
 use crate::limits::{self, DELTA_FRAME_BYTES as FRAME_BYTES};
@@ -61,7 +61,7 @@ struct Run {
 }
 
 pub(crate) struct Encoder<'e, S> {
-    library: &'e mut Library,
+    frame_index: &'e mut FrameIndex,
     /// The library's frames from here on are this binary's own.
     first_new: usize,
     store: &'e mut S,
@@ -133,7 +133,7 @@ fn choose_bases<'c>(samples: &[Sample], mut candidates: Vec<&'c Candidate>) -> V
 
 impl<'e, S: FrameStore> Encoder<'e, S> {
     /// One encoder serves one binary, since it remembers which frames it could read.
-    pub(crate) fn new(library: &'e mut Library, store: &'e mut S) -> Result<Self> {
+    pub(crate) fn new(frame_index: &'e mut FrameIndex, store: &'e mut S) -> Result<Self> {
         let mut context = CCtx::create();
         // The checksum also tells when a frame is given the wrong bases.
         for parameter in
@@ -142,8 +142,8 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
             context.set_parameter(parameter).map_err(zstd_failure)?;
         }
         Ok(Self {
-            first_new: library.frames.len(),
-            library,
+            first_new: frame_index.frames.len(),
+            frame_index,
             store,
             cache: BlockCache::new(CACHED_FRAMES.get()),
             candidates: LruCache::new(CACHED_FRAMES),
@@ -160,7 +160,7 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
             let window = binary.read_vec(position, (binary.size() - position).min(2 * FRAME_BYTES as u64))?;
             position += self.encode_front(&window, &mut extents)? as u64;
         }
-        let recipe = self.library.recipe(header, extents);
+        let recipe = self.frame_index.recipe(header, extents);
         let (frames, extents) = (limits::DELTA_FRAMES, limits::DELTA_EXTENTS);
         let fits = recipe.frames.len() <= frames && recipe.extents.len() <= extents;
         ensure!(fits, TooLarge, "it needs over {frames} frames or {extents} extents");
@@ -170,7 +170,7 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
     /// Makes each lost frame of `recipe` again that `binary` has whole, which mends every
     /// binary that shares the frame. Returns whether all of the recipe can be read now.
     pub(crate) fn heal(mut self, binary: &Content, recipe: &Recipe) -> Result<bool> {
-        let numbers = self.library.add_recipe(recipe);
+        let numbers = self.frame_index.add_recipe(recipe);
         let mut places = HashMap::new();
         for (extent, start) in recipe.extents.iter().zip(recipe.starts()) {
             if extent.range.len() == recipe.frames[extent.frame].size {
@@ -182,7 +182,7 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
             if self.decode(&[number]).is_ok() {
                 continue;
             }
-            let Frame { object, size, bases, .. } = self.library.frames[number].clone();
+            let Frame { object, size, bases, .. } = self.frame_index.frames[number].clone();
             let (Some(&start), Ok(bases)) = (places.get(&index), self.decode(&bases)) else {
                 whole = false;
                 continue;
@@ -201,7 +201,7 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
     /// Encodes from the start of `window` for as long as enough lies ahead, and says how far that was.
     fn encode_front(&mut self, window: &[u8], extents: &mut Vec<Extent>) -> Result<usize> {
         let samples = sampling::samples(window);
-        let numbers = self.library.resembling(&samples);
+        let numbers = self.frame_index.resembling(&samples);
         let candidates: Vec<_> = numbers.into_iter().filter_map(|number| self.candidate(number)).collect();
         let mut runs = Vec::new();
         for candidate in &candidates {
@@ -209,7 +209,7 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
         }
         let mut done = 0;
         while done < window.len().min(FRAME_BYTES) {
-            runs.retain(|run| run.window.end >= done + least_run(self.library.frames[run.frame].size));
+            runs.retain(|run| run.window.end >= done + least_run(self.frame_index.frames[run.frame].size));
             let next = runs.iter().min_by_key(|run| (run.window.start.max(done), Reverse(run.window.end)));
             if let Some(run) = next.filter(|run| run.window.start <= done) {
                 let start = run.frame_start + (done - run.window.start);
@@ -247,9 +247,9 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
                 (stored, bases) = (delta, chosen.iter().map(|base| base.number).collect());
             }
         }
-        let (object, depth) = (self.store.put(&stored)?, depth_above(&bases, &self.library.frames));
+        let (object, depth) = (self.store.put(&stored)?, depth_above(&bases, &self.frame_index.frames));
         let sketch = sampling::sketch(&samples, bytes.len());
-        Ok(self.library.add_frame(Frame { object, size: bytes.len(), bases, depth, sketch }))
+        Ok(self.frame_index.add_frame(Frame { object, size: bytes.len(), bases, depth, sketch }))
     }
 
     fn compress(&mut self, bytes: &[u8], bases: &[Block]) -> Result<Vec<u8>> {
@@ -261,7 +261,7 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
 
     fn decode(&self, numbers: &[usize]) -> Result<Vec<Block>> {
         let open = |id: &ObjectId| self.store.open(id);
-        numbers.iter().map(|&number| decode_frame(&self.cache, &self.library.frames, number, &open)).collect()
+        numbers.iter().map(|&number| decode_frame(&self.cache, &self.frame_index.frames, number, &open)).collect()
     }
 
     /// Nothing is built on a frame that cannot be read.
@@ -281,7 +281,7 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
             }
         };
         let ends = sampling::samples(&bytes).iter().rev().map(|sample| (sample.hash, sample.end)).collect();
-        let candidate = Rc::new(Candidate { number, depth: self.library.frames[number].depth, bytes, ends });
+        let candidate = Rc::new(Candidate { number, depth: self.frame_index.frames[number].depth, bytes, ends });
         self.candidates.put(number, candidate.clone());
         Some(candidate)
     }

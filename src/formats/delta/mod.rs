@@ -6,7 +6,7 @@
 
 mod decoder;
 mod encoder;
-mod library;
+mod index;
 #[cfg(any(test, fuzzing))]
 mod memory;
 mod sampling;
@@ -17,7 +17,7 @@ use std::ops::Range;
 
 pub(crate) use decoder::read_frame;
 pub(crate) use encoder::{Encoder, FrameStore};
-pub(crate) use library::Library;
+pub(crate) use index::FrameIndex;
 #[cfg(any(test, fuzzing))]
 pub(crate) use memory::MemoryStore;
 
@@ -87,9 +87,9 @@ fn ranked(objects: impl Iterator<Item = ObjectId>) -> Vec<ObjectId> {
     objects
 }
 
-struct Fields(Cursor);
+struct RecipeReader(Cursor);
 
-impl Fields {
+impl RecipeReader {
     fn bytes<const N: usize>(&mut self) -> Result<[u8; N]> {
         self.0.take(N)?.try_into().map_err(|_| error!(Damaged, "its recipe is truncated"))
     }
@@ -148,14 +148,14 @@ impl Fields {
 impl Header {
     /// From the first [`HEADER_BYTES`] of a recipe.
     pub(crate) fn parse(head: &[u8]) -> Result<Self> {
-        Fields(Cursor::new(&head.to_vec().into())).header()
+        RecipeReader(Cursor::new(&head.to_vec().into())).header()
     }
 }
 
 impl Recipe {
     /// `objects` is the table of the recipe's stream, so no frame can lie where gc does not look.
     pub(crate) fn parse(stored: &Content, objects: impl Iterator<Item = ObjectId>) -> Result<Self> {
-        let (mut fields, objects) = (Fields(Cursor::new(stored)), ranked(objects));
+        let (mut fields, objects) = (RecipeReader(Cursor::new(stored)), ranked(objects));
         let mut recipe = Self { header: fields.header()?, frames: Vec::new(), extents: Vec::new() };
         for _ in 0..fields.count("frames", limits::DELTA_FRAMES)? {
             recipe.frames.push(fields.frame(&objects, &recipe.frames)?);
@@ -169,8 +169,8 @@ impl Recipe {
         ensure!(found == declared, Damaged, "its extents add up to {found} bytes where it declares {declared}");
         // Each extent can cost a read one frame's decompression.
         let least = limits::DELTA_SHORT_EXTENT_BYTES;
-        let crumbles = recipe.extents.windows(2).any(|pair| pair.iter().all(|extent| extent.range.len() < least));
-        ensure!(!crumbles, TooLarge, "its recipe has two extents in a row of under {least} bytes");
+        let is_fragmented = recipe.extents.windows(2).any(|pair| pair.iter().all(|extent| extent.range.len() < least));
+        ensure!(!is_fragmented, TooLarge, "its recipe has two extents in a row of under {least} bytes");
         Ok(recipe)
     }
 

@@ -9,18 +9,18 @@ use crate::limits::DELTA_FRAME_BYTES as FRAME_BYTES;
 
 /// A library with its frames in memory.
 #[derive(Default)]
-struct Shelf {
-    library: Library,
+struct TestStore {
+    frame_index: FrameIndex,
     store: MemoryStore,
 }
 
-impl Shelf {
+impl TestStore {
     /// The recipe as it reads back, and the bytes of the frames that were new.
     fn add(&mut self, binary: &[u8]) -> (Recipe, usize) {
         let stored_bytes = |store: &MemoryStore| store.0.values().map(Vec::len).sum::<usize>();
         let before = stored_bytes(&self.store);
         let header = Header { size: binary.len() as u64, digest: Sha256Digest::of(binary) };
-        let encoder = Encoder::new(&mut self.library, &mut self.store).unwrap();
+        let encoder = Encoder::new(&mut self.frame_index, &mut self.store).unwrap();
         let recipe = encoder.encode(&binary.to_vec().into(), header).unwrap();
         assert!(self.content(&recipe).read_all(u64::MAX).unwrap() == binary);
         (reparsed(&recipe).unwrap(), stored_bytes(&self.store) - before)
@@ -56,10 +56,10 @@ fn rebuilt(rng: &mut fastrand::Rng, binary: &[u8]) -> Vec<u8> {
 fn any_history_of_edits_reads_back_at_any_offset() {
     let mut rng = fastrand::Rng::with_seed(1);
     for size in [1, 40, 700, 5000, 70_000, FRAME_BYTES, FRAME_BYTES + 1, 3 * FRAME_BYTES] {
-        let (mut shelf, mut binary) = (Shelf::default(), noise(&mut rng, size));
+        let (mut stored, mut binary) = (TestStore::default(), noise(&mut rng, size));
         for _ in 0..12 {
-            let (recipe, _) = shelf.add(&binary);
-            let content = shelf.content(&recipe);
+            let (recipe, _) = stored.add(&binary);
+            let content = stored.content(&recipe);
             for _ in 0..20 {
                 let start = rng.usize(..binary.len());
                 let end = rng.usize(start..=binary.len());
@@ -82,44 +82,44 @@ fn any_history_of_edits_reads_back_at_any_offset() {
 
 #[test]
 fn a_long_history_keeps_short_chains_and_small_deltas() {
-    let (mut shelf, mut rng) = (Shelf::default(), fastrand::Rng::with_seed(2));
+    let (mut stored, mut rng) = (TestStore::default(), fastrand::Rng::with_seed(2));
     let mut binary = noise(&mut rng, 400_000);
-    shelf.add(&binary);
+    stored.add(&binary);
     let mut deepest = 0;
     for _ in 0..12 {
         binary = rebuilt(&mut rng, &binary);
-        let (recipe, added) = shelf.add(&binary);
+        let (recipe, added) = stored.add(&binary);
         assert!(added < binary.len() / 5, "{added}");
         deepest = deepest.max(recipe.depth());
         // However deep it lies, a binary can still be wrapped for nothing.
-        assert!(shelf.add(&[b"before", &binary[..], b"after"].concat()).1 < 100);
+        assert!(stored.add(&[b"before", &binary[..], b"after"].concat()).1 < 100);
     }
     assert_eq!(deepest, limits::DELTA_DEPTH);
 }
 
 #[test]
 fn a_binary_shares_with_several_others_at_once() {
-    let (mut shelf, mut rng) = (Shelf::default(), fastrand::Rng::with_seed(3));
+    let (mut stored, mut rng) = (TestStore::default(), fastrand::Rng::with_seed(3));
     let parts = [600, 3000, 20_000, 90_000, 700_000].map(|size| noise(&mut rng, size));
     for part in &parts {
-        shelf.add(part);
+        stored.add(part);
     }
-    let (recipe, added) = shelf.add(&parts.join(&b"between"[..]));
+    let (recipe, added) = stored.add(&parts.join(&b"between"[..]));
     assert!(added < 100 && recipe.depth() == 0, "{added}");
 }
 
 #[test]
 fn a_read_opens_only_the_frames_of_its_range_and_their_bases() {
-    let (mut shelf, mut rng) = (Shelf::default(), fastrand::Rng::with_seed(4));
+    let (mut stored, mut rng) = (TestStore::default(), fastrand::Rng::with_seed(4));
     let first = noise(&mut rng, 6 * FRAME_BYTES);
-    let (old, _) = shelf.add(&first);
-    let (new, _) = shelf.add(&rebuilt(&mut rng, &first));
+    let (old, _) = stored.add(&first);
+    let (new, _) = stored.add(&rebuilt(&mut rng, &first));
     let expected = [old.frames[3].object, new.frames[new.extents[3].frame].object];
     let opened = Arc::new(Mutex::new(Vec::new()));
     let log = opened.clone();
     let content = new.into_content(move |id| {
         log.lock().push(*id);
-        shelf.store.open(id)
+        stored.store.open(id)
     });
     content.read_vec(3 * FRAME_BYTES as u64 + 100, 1000).unwrap();
     content.read_vec(3 * FRAME_BYTES as u64 + 9000, 1000).unwrap();
@@ -128,8 +128,8 @@ fn a_read_opens_only_the_frames_of_its_range_and_their_bases() {
 
 #[test]
 fn a_recipe_that_breaks_a_rule_is_refused() {
-    let (mut shelf, mut rng) = (Shelf::default(), fastrand::Rng::with_seed(5));
-    let (sound, _) = shelf.add(&noise(&mut rng, 4 * FRAME_BYTES));
+    let (mut stored, mut rng) = (TestStore::default(), fastrand::Rng::with_seed(5));
+    let (sound, _) = stored.add(&noise(&mut rng, 4 * FRAME_BYTES));
     type Breach = fn(&mut Recipe);
     let breaches: [(&str, Breach); 9] = [
         ("add up", |recipe| recipe.header.size += 1),
@@ -159,11 +159,11 @@ fn a_recipe_that_breaks_a_rule_is_refused() {
 
 #[test]
 fn a_frame_over_the_wrong_base_gives_an_error() {
-    let (mut shelf, mut rng) = (Shelf::default(), fastrand::Rng::with_seed(6));
+    let (mut stored, mut rng) = (TestStore::default(), fastrand::Rng::with_seed(6));
     let first = noise(&mut rng, 50_000);
-    shelf.add(&first);
-    let (other, _) = shelf.add(&noise(&mut rng, 50_000));
-    let (mut delta, _) = shelf.add(&rebuilt(&mut rng, &first));
+    stored.add(&first);
+    let (other, _) = stored.add(&noise(&mut rng, 50_000));
+    let (mut delta, _) = stored.add(&rebuilt(&mut rng, &first));
     delta.frames[0] = other.frames[0].clone();
-    assert_eq!(shelf.content(&delta).head(1).err().unwrap().kind(), ErrorKind::Damaged);
+    assert_eq!(stored.content(&delta).head(1).err().unwrap().kind(), ErrorKind::Damaged);
 }

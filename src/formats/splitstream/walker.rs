@@ -38,7 +38,7 @@ impl<'s> Walker<'s> {
     }
 
     /// Moves on until the chunk is unmeasured, has bytes left, or is the end.
-    fn settle(&mut self) -> Result<()> {
+    fn skip_empty_chunks(&mut self) -> Result<()> {
         loop {
             match &self.chunk {
                 Chunk::Inline(0) => {}
@@ -97,7 +97,7 @@ impl<'s> Walker<'s> {
     fn advance(&mut self, length: u64, mut buf: Option<&mut [u8]>) -> Result<u64> {
         let mut done = 0;
         while done < length {
-            self.settle()?;
+            self.skip_empty_chunks()?;
             let rest = buf.as_deref_mut().map(|buf| &mut buf[done as usize..]);
             match &mut self.chunk {
                 Chunk::End => break,
@@ -145,7 +145,7 @@ impl tar::Input for Walker<'_> {
     }
 
     fn pass_data(&mut self, length: u64) -> Result<u64> {
-        self.settle()?;
+        self.skip_empty_chunks()?;
         match self.chunk {
             Chunk::Unmeasured(index) if self.sizes == Sizes::FromHeaders => {
                 self.push_object(index, length)?;

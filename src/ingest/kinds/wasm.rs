@@ -7,7 +7,7 @@ use super::{Request, StoredItem};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure};
-use crate::formats::delta::{self, Encoder, FrameStore, Header, Library, Recipe};
+use crate::formats::delta::{self, Encoder, FrameIndex, FrameStore, Header, Recipe};
 use crate::formats::splitstream::{ContentType, Stream};
 use crate::formats::{HEAD_BYTES, Kind, wasm};
 use crate::ingest::input::Input;
@@ -76,12 +76,12 @@ fn may_hold_recipe(stream_name: &str) -> bool {
 
 /// The frames of every item. One that was removed is left out, or gc could never free it.
 /// So is one that cannot be read: that is for fsck to report.
-fn load_library(streams: &Streams) -> Result<Library> {
+fn load_frame_index(streams: &Streams) -> Result<FrameIndex> {
     let repository = streams.transaction.repository();
-    let (mut library, mut names) = (Library::default(), repository.stream_names()?);
+    let (mut frame_index, mut names) = (FrameIndex::default(), repository.stream_names()?);
     names.retain(|name| name.to_str().is_some_and(may_hold_recipe));
     if names.is_empty() {
-        return Ok(library);
+        return Ok(frame_index);
     }
     let named: HashSet<_> = repository.refs()?.0.into_iter().filter_map(|found| found.stream.ok()).collect();
     for name in names {
@@ -89,10 +89,10 @@ fn load_library(streams: &Streams) -> Result<Library> {
             && named.contains(&id)
             && let Some(recipe) = stored_recipe(streams, &id)
         {
-            library.add_recipe(&recipe);
+            frame_index.add_recipe(&recipe);
         }
     }
-    Ok(library)
+    Ok(frame_index)
 }
 
 /// What is returned has the size and the digest of the binary, not of its recipe.
@@ -105,19 +105,19 @@ fn store_wasm(streams: &Streams, whole: &Content) -> Result<Stored> {
     let mut frames = Frames { streams, object: ObjectWriter::new(&streams.transaction), written: HashSet::new() };
 
     let mut cached = streams.wasm_frames.lock();
-    let library = match &mut *cached {
-        Some(library) => library,
-        None => cached.insert(load_library(streams)?),
+    let frame_index = match &mut *cached {
+        Some(frame_index) => frame_index,
+        None => cached.insert(load_frame_index(streams)?),
     };
     if let Some(id) = streams.resolve(&name)
         && let Some(recipe) = stored_recipe(streams, &id).filter(|recipe| recipe.header == header)
         && streams.objects.check(&id).is_ok()
-        && Encoder::new(library, &mut frames)?.heal(whole, &recipe)?
+        && Encoder::new(frame_index, &mut frames)?.heal(whole, &recipe)?
     {
         frames.adopt(&recipe)?;
         return Ok(stored(name, id));
     }
-    let recipe = Encoder::new(library, &mut frames)?.encode(whole, header)?;
+    let recipe = Encoder::new(frame_index, &mut frames)?.encode(whole, header)?;
     frames.adopt(&recipe)?;
     let id = write_recipe(streams, &recipe, &mut frames.object)?;
     streams.transaction.set_stream(&name, id);

@@ -45,7 +45,7 @@ const SAMPLED_OBJECTS: usize = 64;
 
 /// What is fixed when a repository is made.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Settings {
+pub(crate) struct RepositorySettings {
     pub(crate) algorithm: HashAlgorithm,
     pub(crate) stream_format: StreamFormat,
     /// Every object is to have fs-verity.
@@ -63,7 +63,7 @@ pub(crate) struct Repository {
 }
 
 /// Holds a `flock` on the repository until dropped.
-pub(crate) struct Lock(#[expect(dead_code, reason = "closing it unlocks")] OwnedFd);
+pub(crate) struct RepositoryLock(#[expect(dead_code, reason = "closing it unlocks")] OwnedFd);
 
 pub(crate) fn open_directory(parent: impl AsFd, path: impl rustix::path::Arg) -> rustix::io::Result<OwnedFd> {
     rustix::fs::openat(parent, path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())
@@ -186,7 +186,7 @@ impl Repository {
 
     /// Makes a repository at `path`, which is missing or empty. Returns false if one is there already.
     /// If it fails, it leaves no new folder at `path`.
-    pub(crate) fn create(path: &Path, settings: Settings) -> Result<bool> {
+    pub(crate) fn create(path: &Path, settings: RepositorySettings) -> Result<bool> {
         refuse_url(path)?;
         if Self::exists_at(path) {
             return Ok(false);
@@ -210,7 +210,7 @@ impl Repository {
         created.at_path(path)
     }
 
-    fn populate(path: &Path, settings: Settings) -> Result<bool> {
+    fn populate(path: &Path, settings: RepositorySettings) -> Result<bool> {
         let directory = File::from(open_directory(CWD, path)?);
         for (name, _) in read_directory(open_directory(&directory, ".")?)? {
             let unrelated = name != "lost+found" && !name.as_encoded_bytes().starts_with(STAGING_PREFIX.as_bytes());
@@ -318,16 +318,16 @@ impl Repository {
     }
 
     /// Keeps gc out.
-    pub(crate) fn lock_shared(&self) -> Result<Lock> {
+    pub(crate) fn lock_shared(&self) -> Result<RepositoryLock> {
         self.lock(FlockOperation::NonBlockingLockShared, FlockOperation::LockShared, "gc")
     }
 
     /// Keeps writers out.
-    pub(crate) fn lock_exclusive(&self) -> Result<Lock> {
+    pub(crate) fn lock_exclusive(&self) -> Result<RepositoryLock> {
         self.lock(FlockOperation::NonBlockingLockExclusive, FlockOperation::LockExclusive, "other commands")
     }
 
-    fn lock(&self, attempt: FlockOperation, wait: FlockOperation, holder: &str) -> Result<Lock> {
+    fn lock(&self, attempt: FlockOperation, wait: FlockOperation, holder: &str) -> Result<RepositoryLock> {
         let directory = open_directory(&*self.directory, ".").at_path(&self.path)?;
         if rustix::fs::flock(&directory, attempt).is_err() {
             tracing::info!("{}: waiting for {holder} to finish", escaped_path(&self.path));
@@ -335,6 +335,6 @@ impl Repository {
                 .context("cannot lock it")
                 .at_path(&self.path)?;
         }
-        Ok(Lock(directory))
+        Ok(RepositoryLock(directory))
     }
 }

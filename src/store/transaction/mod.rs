@@ -19,7 +19,7 @@ use rustix::io::Errno;
 pub(crate) use object_writer::ObjectWriter;
 
 use super::repository::{
-    HASHES, Lock, OBJECTS, REFS, Repository, STAGING_PREFIX, STREAMS, check_ref_name, open_directory,
+    HASHES, OBJECTS, REFS, Repository, RepositoryLock, STAGING_PREFIX, STREAMS, check_ref_name, open_directory,
 };
 use super::{IdSet, ObjectId};
 use crate::error::{Context, Result, ensure};
@@ -33,7 +33,7 @@ const WRITEBACK_BYTES: u64 = 32 << 20;
 
 /// Which files of an object are in the staging folder.
 #[derive(Clone, Copy, Default)]
-struct Staged {
+struct StagedFiles {
     data: bool,
     hashes: bool,
 }
@@ -54,9 +54,9 @@ pub struct Added {
     pub healed_objects: u64,
 }
 
-struct State {
+struct TransactionState {
     ids: IdSet,
-    staged: Vec<Staged>,
+    staged: Vec<StagedFiles>,
     streams: Vec<(String, ObjectId)>,
     /// Ref names, and the stream that each is to name; `None` removes the ref.
     refs: Vec<(Vec<u8>, Option<String>)>,
@@ -73,9 +73,9 @@ pub(crate) struct Transaction<'r> {
     repository: &'r Repository,
     staging: tempfile::TempDir,
     folder: File,
-    state: Mutex<State>,
+    state: Mutex<TransactionState>,
     _unfinished: Unfinished,
-    _lock: Lock,
+    _lock: RepositoryLock,
 }
 
 fn hashes_name(id: &ObjectId) -> String {
@@ -88,7 +88,7 @@ impl<'r> Transaction<'r> {
         let lock = repository.lock_shared()?;
         let staging = tempfile::Builder::new().prefix(STAGING_PREFIX).tempdir_in(repository.path());
         let staging = staging.at_path(repository.path())?;
-        let state = State {
+        let state = TransactionState {
             ids: IdSet::new(repository.algorithm()),
             staged: Vec::new(),
             streams: Vec::new(),
@@ -211,7 +211,7 @@ impl<'r> Transaction<'r> {
     }
 
     /// Starts writing to disk in the background, so that the commit has less to wait for.
-    fn note_staged(&self, state: &mut State, bytes: u64) {
+    fn note_staged(&self, state: &mut TransactionState, bytes: u64) {
         state.unsynced_bytes += bytes;
         if state.unsynced_bytes < WRITEBACK_BYTES {
             return;
@@ -232,11 +232,11 @@ impl<'r> Transaction<'r> {
     }
 
     pub(crate) fn commit(self) -> Result<()> {
-        let published = interrupt::put_off(|| self.publish(&mut self.state.lock()));
+        let published = interrupt::uninterrupted(|| self.publish(&mut self.state.lock()));
         published.context("cannot finish writing").at_path(self.repository.path())
     }
 
-    fn publish(&self, state: &mut State) -> Result<()> {
+    fn publish(&self, state: &mut TransactionState) -> Result<()> {
         state.writeback = None;
         if state.refs.is_empty() && state.streams.is_empty() {
             return Ok(());
@@ -254,9 +254,9 @@ impl<'r> Transaction<'r> {
 
         let mut touched = BTreeSet::new();
         for (id, staged) in objects() {
-            let place = Path::new(OBJECTS).join(id.path());
+            let path = Path::new(OBJECTS).join(id.path());
             if staged.data {
-                self.move_into_place(&id.to_string(), &place)?;
+                self.move_into_place(&id.to_string(), &path)?;
             }
             if staged.hashes {
                 self.move_into_place(&hashes_name(&id), &Path::new(HASHES).join(id.path()))?;
@@ -264,37 +264,37 @@ impl<'r> Transaction<'r> {
             bar.inc(1);
             // Shared objects too: another import may not have synced their names yet.
             if few {
-                touched.insert(place);
+                touched.insert(path);
             }
         }
         for (name, id) in &state.streams {
-            let place = Path::new(STREAMS).join(name);
-            self.link(&place, &format!("../{OBJECTS}/{}", id.path()))?;
-            touched.insert(place);
+            let path = Path::new(STREAMS).join(name);
+            self.link(&path, &format!("../{OBJECTS}/{}", id.path()))?;
+            touched.insert(path);
         }
         self.sync_names(few, &touched)?;
 
         let refs: BTreeMap<_, _> = state.refs.iter().map(|(name, stream)| (name, stream)).collect();
-        let place_of = |name: &[u8]| Path::new(REFS).join(OsStr::from_bytes(name));
+        let ref_path = |name: &[u8]| Path::new(REFS).join(OsStr::from_bytes(name));
         touched.clear();
         for (name, stream) in &refs {
             if let Some(stream) = stream {
                 let depth = name.split(|&byte| byte == b'/').count();
-                self.link(&place_of(name), &format!("{}{stream}", "../".repeat(depth)))?;
-                touched.insert(place_of(name));
+                self.link(&ref_path(name), &format!("{}{stream}", "../".repeat(depth)))?;
+                touched.insert(ref_path(name));
             }
         }
         self.sync_names(few, &touched)?;
         refs.iter()
             .filter(|(_, stream)| stream.is_none())
-            .try_for_each(|(name, _)| self.repository.remove_ref(&place_of(name)))
+            .try_for_each(|(name, _)| self.repository.remove_ref(&ref_path(name)))
     }
 
-    fn sync_names(&self, one_by_one: bool, places: &BTreeSet<PathBuf>) -> Result<()> {
+    fn sync_names(&self, one_by_one: bool, paths: &BTreeSet<PathBuf>) -> Result<()> {
         if !one_by_one {
             return Ok(rustix::fs::syncfs(&self.folder)?);
         }
-        let folders: BTreeSet<_> = places.iter().flat_map(|place| place.ancestors().skip(1)).collect();
+        let folders: BTreeSet<_> = paths.iter().flat_map(|path| path.ancestors().skip(1)).collect();
         for folder in folders {
             match open_directory(self.repository.directory(), Path::new(".").join(folder)) {
                 // The ref in it has been removed already.
@@ -305,25 +305,25 @@ impl<'r> Transaction<'r> {
         Ok(())
     }
 
-    fn link(&self, place: &Path, target: &str) -> Result<()> {
-        let current = rustix::fs::readlinkat(self.repository.directory(), place, Vec::new());
+    fn link(&self, path: &Path, target: &str) -> Result<()> {
+        let current = rustix::fs::readlinkat(self.repository.directory(), path, Vec::new());
         if current.is_ok_and(|current| current.as_bytes() == target.as_bytes()) {
             return Ok(());
         }
         rustix::fs::symlinkat(target, &self.folder, "link")?;
-        self.move_into_place("link", place)
+        self.move_into_place("link", path)
     }
 
-    fn move_into_place(&self, staged: &str, place: &Path) -> Result<()> {
+    fn move_into_place(&self, staged: &str, path: &Path) -> Result<()> {
         let root = self.repository.directory();
-        let rename = || rustix::fs::renameat(&self.folder, staged, root, place);
+        let rename = || rustix::fs::renameat(&self.folder, staged, root, path);
         let mut result = rename();
         // `rm` prunes empty folders, so one that was just made can be gone again.
         for _ in 0..8 {
             if result != Err(Errno::NOENT) {
                 break;
             }
-            let folders: Vec<_> = place.ancestors().skip(1).filter(|folder| !folder.as_os_str().is_empty()).collect();
+            let folders: Vec<_> = path.ancestors().skip(1).filter(|folder| !folder.as_os_str().is_empty()).collect();
             for folder in folders.into_iter().rev() {
                 match rustix::fs::mkdirat(root, folder, Mode::from_raw_mode(0o777)) {
                     Err(Errno::EXIST | Errno::NOENT) => {}
@@ -332,6 +332,6 @@ impl<'r> Transaction<'r> {
             }
             result = rename();
         }
-        result.with_context(|| escaped_path(place).to_string())
+        result.with_context(|| escaped_path(path).to_string())
     }
 }

@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 
 use rustix::fs::{AtFlags, Mode, OFlags};
 
-use super::{Staged, Transaction, hashes_name};
+use super::{StagedFiles, Transaction, hashes_name};
 use crate::error::{Context, Result};
 use crate::store::repository::{HASHES, OBJECTS, open_file};
 use crate::store::verity::{self, BLOCK, SMALL_OBJECT};
@@ -64,12 +64,12 @@ impl Drop for Spool<'_> {
 }
 
 /// The bytes of a file that is about to be staged.
-enum Pending<'t> {
+enum UnstagedFile<'t> {
     Held(&'t [u8]),
     Spooled(Spool<'t>),
 }
 
-impl Pending<'_> {
+impl UnstagedFile<'_> {
     fn size(&self) -> u64 {
         match self {
             Self::Held(bytes) => bytes.len() as u64,
@@ -109,7 +109,7 @@ impl Pending<'_> {
 }
 
 /// An object too large to hold.
-struct Large<'t> {
+struct LargeObject<'t> {
     data: Spool<'t>,
     hashes: Spool<'t>,
     /// Leaves that are not in `hashes` yet.
@@ -117,7 +117,7 @@ struct Large<'t> {
     branches: Vec<u8>,
 }
 
-impl Large<'_> {
+impl LargeObject<'_> {
     /// Only the last call may pass a partial block.
     fn append(&mut self, bytes: &[u8], last: bool) -> Result<()> {
         let algorithm = self.data.transaction.repository.algorithm();
@@ -137,7 +137,7 @@ impl Large<'_> {
 pub(crate) struct ObjectWriter<'t> {
     transaction: &'t Transaction<'t>,
     held: Vec<u8>,
-    large: Option<Large<'t>>,
+    large: Option<LargeObject<'t>>,
 }
 
 impl<'t> ObjectWriter<'t> {
@@ -152,7 +152,7 @@ impl<'t> ObjectWriter<'t> {
     fn try_append(&mut self, mut bytes: &[u8]) -> Result<()> {
         if self.large.is_none() && self.held.len() + bytes.len() > HELD_BYTES {
             let (data, hashes) = (Spool::new(self.transaction)?, Spool::new(self.transaction)?);
-            self.large = Some(Large { data, hashes, leaves: Vec::new(), branches: Vec::new() });
+            self.large = Some(LargeObject { data, hashes, leaves: Vec::new(), branches: Vec::new() });
         }
         if let Some(large) = &mut self.large {
             let (top_up, rest) =
@@ -184,18 +184,22 @@ impl<'t> ObjectWriter<'t> {
             large.append(&self.held, true)?;
             large.hashes.append(&large.branches)?;
             let id = verity::id_from_level(algorithm, large.data.size, &large.branches);
-            return self.transaction.stage(id, Pending::Spooled(large.data), Some(Pending::Spooled(large.hashes)));
+            return self.transaction.stage(
+                id,
+                UnstagedFile::Spooled(large.data),
+                Some(UnstagedFile::Spooled(large.hashes)),
+            );
         }
         let size = self.held.len() as u64;
         let mut hashes = verity::parents(algorithm, &self.held);
         if size <= SMALL_OBJECT {
             let id = verity::id_from_level(algorithm, size, &hashes);
-            return self.transaction.stage(id, Pending::Held(&self.held), None);
+            return self.transaction.stage(id, UnstagedFile::Held(&self.held), None);
         }
         let branches = verity::parents(algorithm, &hashes);
         hashes.extend_from_slice(&branches);
         let id = verity::id_from_level(algorithm, size, &branches);
-        self.transaction.stage(id, Pending::Held(&self.held), Some(Pending::Held(&hashes)))
+        self.transaction.stage(id, UnstagedFile::Held(&self.held), Some(UnstagedFile::Held(&hashes)))
     }
 }
 
@@ -223,7 +227,7 @@ impl Transaction<'_> {
         open_file(self.repository.directory(), format!("{folder}/{}", id.path())).ok()
     }
 
-    fn stage(&self, id: ObjectId, data: Pending, hashes: Option<Pending>) -> Result<ObjectId> {
+    fn stage(&self, id: ObjectId, data: UnstagedFile, hashes: Option<UnstagedFile>) -> Result<ObjectId> {
         let size = data.size();
         let position = {
             let mut state = self.state.lock();
@@ -233,14 +237,14 @@ impl Transaction<'_> {
                 state.added.shared_bytes += size;
                 return Ok(id);
             }
-            state.staged.push(Staged::default());
+            state.staged.push(StagedFiles::default());
             position
         };
 
         let sealed = self.repository.is_sealed();
         let existing = self.existing(OBJECTS, &id);
         let intact = |file: &File| data.equals(file) && (!sealed || seal::is_sealed_as(file, &id));
-        let mut staged = Staged { data: !existing.as_ref().is_some_and(intact), hashes: false };
+        let mut staged = StagedFiles { data: !existing.as_ref().is_some_and(intact), hashes: false };
         if staged.data {
             data.keep(self, &id.to_string())?;
             if sealed {

@@ -24,18 +24,18 @@ const TIMINGS: usize = 5;
 /// Hashing so many blocks one by one takes about as long as timing the routines.
 const UNTIMED_BLOCKS: usize = 128;
 
-pub(crate) static SHA256: Hasher = Hasher::new(one_block::<Sha256>, sha256_routines);
-pub(crate) static SHA512: Hasher = Hasher::new(one_block::<Sha512>, sha512_routines);
+pub(crate) static SHA256: BlockHasher = BlockHasher::new(one_block::<Sha256>, sha256_routines);
+pub(crate) static SHA512: BlockHasher = BlockHasher::new(one_block::<Sha512>, sha512_routines);
 
 /// Never claims what the processor lacks.
 #[derive(Clone, Copy)]
-struct Features {
+struct CpuFeatures {
     avx2: bool,
     avx512: bool,
     sha_ni: bool,
 }
 
-impl Features {
+impl CpuFeatures {
     fn detected() -> Self {
         Self {
             avx2: is_x86_feature_detected!("avx2"),
@@ -64,7 +64,7 @@ impl Routine {
     /// Appends the digest of each of up to `lanes` blocks to `out`.
     fn hash(&self, blocks: &[&Block], out: &mut Vec<u8>) {
         assert!((1..=self.lanes).contains(&blocks.len()));
-        // SAFETY: a `Routine` is only made below, from `Features` that were detected.
+        // SAFETY: a `Routine` is only made below, from `CpuFeatures` that were detected.
         unsafe { (self.run)(blocks, out) }
     }
 
@@ -85,7 +85,7 @@ fn one_block<D: Digest>(blocks: &[&Block], out: &mut Vec<u8>) {
     out.extend_from_slice(&D::digest(blocks[0]));
 }
 
-fn sha256_routines(features: Features) -> Vec<Routine> {
+fn sha256_routines(features: CpuFeatures) -> Vec<Routine> {
     let mut routines = vec![Routine { name: "sha2", lanes: 1, run: one_block::<Sha256> }];
     if features.sha_ni {
         routines.push(Routine { name: "SHA-NI", lanes: 2, run: sha_ni::hash });
@@ -99,7 +99,7 @@ fn sha256_routines(features: Features) -> Vec<Routine> {
     routines
 }
 
-fn sha512_routines(features: Features) -> Vec<Routine> {
+fn sha512_routines(features: CpuFeatures) -> Vec<Routine> {
     let mut routines = vec![Routine { name: "sha2", lanes: 1, run: one_block::<Sha512> }];
     if features.avx2 {
         routines.push(Routine { name: "AVX2", lanes: 4, run: vectors::sha512_avx2::hash });
@@ -111,15 +111,15 @@ fn sha512_routines(features: Features) -> Vec<Routine> {
 }
 
 /// Hashes any number of blocks, by the routines that get through them soonest.
-pub(crate) struct Hasher {
+pub(crate) struct BlockHasher {
     one_block: fn(&[&Block], &mut Vec<u8>),
-    routines: fn(Features) -> Vec<Routine>,
+    routines: fn(CpuFeatures) -> Vec<Routine>,
     untimed_blocks: AtomicUsize,
-    plan: OnceLock<Plan>,
+    plan: OnceLock<RoutinePlan>,
 }
 
-impl Hasher {
-    const fn new(one_block: fn(&[&Block], &mut Vec<u8>), routines: fn(Features) -> Vec<Routine>) -> Self {
+impl BlockHasher {
+    const fn new(one_block: fn(&[&Block], &mut Vec<u8>), routines: fn(CpuFeatures) -> Vec<Routine>) -> Self {
         Self { one_block, routines, untimed_blocks: AtomicUsize::new(0), plan: OnceLock::new() }
     }
 
@@ -130,16 +130,16 @@ impl Hasher {
             (self.one_block)(&[block], out);
             self.untimed_blocks.fetch_add(1, Ordering::Relaxed);
         }
-        self.plan.get_or_init(|| Plan::timed((self.routines)(Features::allowed()))).hash(blocks, out);
+        self.plan.get_or_init(|| RoutinePlan::timed((self.routines)(CpuFeatures::allowed()))).hash(blocks, out);
     }
 }
 
-struct Plan {
+struct RoutinePlan {
     /// The routine to begin with, when one block is left, when two are, and so on.
     first: Vec<Routine>,
 }
 
-impl Plan {
+impl RoutinePlan {
     fn timed(routines: Vec<Routine>) -> Self {
         let timed: Vec<_> = routines.into_iter().map(|routine| (routine, routine.time())).collect();
         let plan = Self::fastest(&timed);
@@ -194,7 +194,7 @@ mod tests {
         let bytes: Vec<u8> = (0..1 + 35 * size_of::<Block>()).map(|_| rng.u8(..)).collect();
         let blocks: &[Block] = bytes[1..].as_chunks().0;
         for routine in routines {
-            let plan = Plan::fastest(&[(routine, Duration::from_micros(1))]);
+            let plan = RoutinePlan::fastest(&[(routine, Duration::from_micros(1))]);
             for count in (0..=MOST_LANES + 1).chain([blocks.len()]) {
                 let mut digests = Vec::new();
                 plan.hash(blocks[..count].iter(), &mut digests);
@@ -206,14 +206,14 @@ mod tests {
 
     #[test]
     fn every_routine_agrees_with_sha2_for_any_number_of_blocks() {
-        each_agrees_with::<Sha256>(sha256_routines(Features::detected()));
-        each_agrees_with::<Sha512>(sha512_routines(Features::detected()));
+        each_agrees_with::<Sha256>(sha256_routines(CpuFeatures::detected()));
+        each_agrees_with::<Sha512>(sha512_routines(CpuFeatures::detected()));
     }
 
     #[test]
     fn no_block_is_lost_when_the_timed_routines_take_over() {
         let blocks: Vec<Block> = (0..UNTIMED_BLOCKS + 20).map(|number| [number as u8; _]).collect();
-        let (hasher, mut digests) = (Hasher::new(one_block::<Sha256>, sha256_routines), Vec::new());
+        let (hasher, mut digests) = (BlockHasher::new(one_block::<Sha256>, sha256_routines), Vec::new());
         hasher.hash(blocks[..3].iter(), &mut digests);
         assert!(hasher.plan.get().is_none());
         hasher.hash(blocks[3..].iter(), &mut digests);
@@ -226,7 +226,8 @@ mod tests {
         let routine =
             |name, lanes, micros| (Routine { name, lanes, run: one_block::<Sha256> }, Duration::from_micros(micros));
         let choices = |wide_micros| {
-            let plan = Plan::fastest(&[routine("one", 1, 3), routine("two", 2, 4), routine("wide", 16, wide_micros)]);
+            let plan =
+                RoutinePlan::fastest(&[routine("one", 1, 3), routine("two", 2, 4), routine("wide", 16, wide_micros)]);
             [1, 2, 10, 12, 16].map(|count| plan.first[count - 1].name)
         };
         assert_eq!(choices(21), ["one", "two", "two", "wide", "wide"]);

@@ -34,15 +34,15 @@ const CONSTANTS: [__m128i; 16] = high_halves(&ROUND_CONSTANTS);
 
 /// The eight working variables as the instructions want them, the first letter in the highest lane.
 #[derive(Clone, Copy)]
-struct State {
+struct ShaState {
     abef: __m128i,
     cdgh: __m128i,
 }
 
-const START: State = {
+const START: ShaState = {
     let [a, b, c, d, e, f, g, h] = INITIAL_STATE;
     let [abef, cdgh] = high_halves(&[f, e, b, a, h, g, d, c]);
-    State { abef, cdgh }
+    ShaState { abef, cdgh }
 };
 
 #[target_feature(enable = "sha,ssse3")]
@@ -61,7 +61,7 @@ pub(super) fn hash(blocks: &[&Block], out: &mut Vec<u8>) {
 
 #[target_feature(enable = "sha,ssse3")]
 #[inline]
-fn compress(states: &mut [State; 2], chunks: [&Chunk; 2]) {
+fn compress(states: &mut [ShaState; 2], chunks: [&Chunk; 2]) {
     let before = *states;
     let mut words = [load_words(chunks[0]), load_words(chunks[1])];
     macro_rules! four_rounds_of_each {
@@ -92,7 +92,7 @@ fn load_words(chunk: &Chunk) -> [__m128i; 4] {
 /// `words` is a ring of the last sixteen words of the message schedule.
 #[target_feature(enable = "sha,ssse3")]
 #[inline]
-fn four_rounds<const STEP: usize>(state: &mut State, words: &mut [__m128i; 4]) {
+fn four_rounds<const STEP: usize>(state: &mut ShaState, words: &mut [__m128i; 4]) {
     if STEP >= 4 {
         let (oldest, older) = (words[STEP % 4], words[(STEP + 1) % 4]);
         let (newer, newest) = (words[(STEP + 2) % 4], words[(STEP + 3) % 4]);

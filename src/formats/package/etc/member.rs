@@ -22,16 +22,16 @@ const PARKED_STREAMS: usize = 16;
 const INPUT_BYTES: u64 = 64 << 10;
 
 /// The parked streams of all members, oldest first, each with the id of its member's cache.
-static PARKED: Mutex<VecDeque<(u64, Stream)>> = Mutex::new(VecDeque::new());
+static PARKED: Mutex<VecDeque<(u64, DeflateStream)>> = Mutex::new(VecDeque::new());
 
 /// What the zip's directory says about a member.
-pub(super) struct Declared {
+pub(super) struct DeclaredMember {
     pub(super) path: String,
     pub(super) size: u64,
     pub(super) crc: u32,
 }
 
-impl Declared {
+impl DeclaredMember {
     fn check_crc(&self, crc: &Crc) -> Result<()> {
         let (found, declared) = (crc.sum(), self.crc);
         ensure!(found == declared, Damaged, "its CRC is {found:08x} where the zip declares {declared:08x}");
@@ -48,7 +48,7 @@ pub(crate) fn check(member: &Content) -> Result<()> {
     member.head(1).map(drop)
 }
 
-pub(super) fn stored(data: Content, declared: Declared) -> Result<Content> {
+pub(super) fn stored(data: Content, declared: DeclaredMember) -> Result<Content> {
     let (found, size) = (data.size(), declared.size);
     ensure!(found == size, Damaged, "it has {found} bytes where the zip declares {size}");
     if size == 0 {
@@ -65,7 +65,7 @@ pub(super) fn stored(data: Content, declared: Declared) -> Result<Content> {
     }))
 }
 
-pub(super) fn deflated(data: Content, declared: Declared) -> Result<Content> {
+pub(super) fn deflated(data: Content, declared: DeclaredMember) -> Result<Content> {
     let member = Deflated { data, declared, cache: BlockCache::new(CACHED_BLOCKS), is_checked: Mutex::new(false) };
     if member.declared.size == 0 {
         member.check()?;
@@ -73,30 +73,30 @@ pub(super) fn deflated(data: Content, declared: Declared) -> Result<Content> {
     Ok(Content::new(member))
 }
 
-struct Stream {
+struct DeflateStream {
     decoder: DeflateDecoder<BufReader<Reader>>,
     next_block: u64,
 }
 
 struct Deflated {
     data: Content,
-    declared: Declared,
+    declared: DeclaredMember,
     cache: BlockCache,
     /// This lock is held while inflating, so that readers who want the same block wait for it.
     is_checked: Mutex<bool>,
 }
 
 impl Deflated {
-    fn new_stream(&self) -> Stream {
+    fn new_stream(&self) -> DeflateStream {
         let input = BufReader::with_capacity(self.data.size().clamp(1, INPUT_BYTES) as usize, self.data.reader());
-        Stream { decoder: DeflateDecoder::new(input), next_block: 0 }
+        DeflateStream { decoder: DeflateDecoder::new(input), next_block: 0 }
     }
 
     fn block_count(&self) -> u64 {
         self.declared.size.div_ceil(BLOCK_BYTES)
     }
 
-    fn inflate_block(&self, stream: &mut Stream, block: &mut Vec<u8>) -> Result<()> {
+    fn inflate_block(&self, stream: &mut DeflateStream, block: &mut Vec<u8>) -> Result<()> {
         let size = self.declared.size;
         let length = (size - stream.next_block * BLOCK_BYTES).min(BLOCK_BYTES);
         block.clear();
@@ -123,14 +123,14 @@ impl Deflated {
     }
 
     /// The stream that has the least way to go to block `index`.
-    fn nearest_stream(&self, index: u64) -> Stream {
+    fn nearest_stream(&self, index: u64) -> DeflateStream {
         let mut parked = PARKED.lock();
         let usable = parked.iter().enumerate().filter(|(_, (id, s))| *id == self.cache.id() && s.next_block <= index);
         let nearest = usable.max_by_key(|(_, (_, stream))| stream.next_block).map(|(slot, _)| slot);
         nearest.and_then(|slot| parked.remove(slot)).map_or_else(|| self.new_stream(), |(_, stream)| stream)
     }
 
-    fn park(&self, stream: Stream) {
+    fn park(&self, stream: DeflateStream) {
         if stream.next_block < self.block_count() {
             let mut parked = PARKED.lock();
             if parked.len() == PARKED_STREAMS {

@@ -107,7 +107,7 @@ fn describe(entry: &ZipFile<Metered>, name: &str, file: &Content, zip_start: u64
     let start = entry.data_start().ok_or_else(|| error!(Damaged, "it has no data"))?.saturating_add(zip_start);
     let stored_at = start..start.saturating_add(entry.compressed_size());
     let data = file.slice(stored_at.clone())?;
-    let declared = member::Declared { path: path.clone(), size: entry.size(), crc: entry.crc32() };
+    let declared = member::DeclaredMember { path: path.clone(), size: entry.size(), crc: entry.crc32() };
     let content = match entry.compression() {
         CompressionMethod::Stored => member::stored(data, declared)?,
         CompressionMethod::Deflated => member::deflated(data, declared)?,

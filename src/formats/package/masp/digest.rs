@@ -4,10 +4,10 @@
 use miden_core::Word;
 use miden_core::serde::ByteWriter;
 
-use super::header::Header;
+use super::header::MaspHeader;
 use super::release::DigestOf;
 use super::sections::Section;
-use super::tables::Listed;
+use super::tables::MaspTables;
 use crate::content::Content;
 use crate::error::{Result, ensure};
 use crate::formats::package::mast::Code;
@@ -17,17 +17,17 @@ use crate::limits::package::MAST_BYTES;
 const METADATA: &str = "account_component_metadata";
 
 /// The parts of one file, from which its digest is made.
-pub(super) struct Parts<'a> {
+pub(super) struct DigestInputs<'a> {
     pub(super) file: &'a Content,
-    pub(super) header: &'a Header,
+    pub(super) header: &'a MaspHeader,
     pub(super) code: &'a Code,
-    pub(super) listed: &'a Listed,
+    pub(super) listed: &'a MaspTables,
     /// What `listed` was read from.
     pub(super) listed_bytes: &'a [u8],
     pub(super) sections: &'a [Section],
 }
 
-impl Parts<'_> {
+impl DigestInputs<'_> {
     /// Returns the digest, and the one that an earlier release which wrote the same version would compute.
     pub(super) fn digests(&self) -> Result<(Word, Option<Word>)> {
         let release = self.header.release;
@@ -40,7 +40,7 @@ impl Parts<'_> {
     }
 
     fn of_code_and_manifest(&self, exports: Word, forest: Word) -> Result<Word> {
-        let Header { release, id, kind, .. } = self.header;
+        let MaspHeader { release, id, kind, .. } = self.header;
         let hasher = release.mast.hasher;
         let code = hasher.bytes(&[&b"miden.package.code.v1"[..], &exports.as_bytes(), &forest.as_bytes()].concat());
 

@@ -15,9 +15,9 @@ const KINDS: [&str; 6] = ["library", "executable", "kernel", "account-component"
 
 /// What a package is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Kind(u8);
+pub(super) struct PackageKind(u8);
 
-impl Kind {
+impl PackageKind {
     pub(super) const EXECUTABLE: Self = Self(1);
     pub(super) const KERNEL: Self = Self(2);
 
@@ -35,20 +35,20 @@ impl Kind {
     }
 }
 
-pub(super) struct Header {
+pub(super) struct MaspHeader {
     pub(super) release: &'static Release,
     pub(super) id: PackageId,
     pub(super) description: Option<String>,
-    pub(super) kind: Kind,
+    pub(super) kind: PackageKind,
 }
 
-impl Header {
+impl MaspHeader {
     /// The reader stops where the MAST begins.
     pub(super) fn read(reader: &mut WireReader) -> Result<Self> {
         let version = read_version(reader)?;
         let id = read_id(reader)?;
         let description = reader.optional(|reader| Ok(reader.text()?.to_owned())).context("the description")?;
-        let kind = Kind::read(reader)?;
+        let kind = PackageKind::read(reader)?;
         let release = release::find(version, mast::peek_version(reader).context("the MAST")?)?;
         Ok(Self { release, id, description, kind })
     }

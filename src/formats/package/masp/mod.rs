@@ -16,8 +16,8 @@ mod values;
 
 pub(super) use header::{identify, release_of};
 
-use self::header::{Header, Kind};
-use self::tables::Listed;
+use self::header::{MaspHeader, PackageKind};
+use self::tables::MaspTables;
 use super::Package;
 use super::guard::malformed;
 use super::manifest::{Extras, Manifest, Target};
@@ -35,17 +35,17 @@ const VERIFIED: &str = "every MAST digest, and each export's root; a masp has no
 pub(super) fn decode(file: &Content) -> Result<Package> {
     let window = file.head(MAST_BYTES)?;
     let mut reader = WireReader::new(&window);
-    let header = Header::read(&mut reader)?;
+    let header = MaspHeader::read(&mut reader)?;
     let release = header.release;
     let code_start = reader.position();
     let code = Code::read(&mut reader, release.mast).context("the MAST")?;
     let code_end = reader.position();
-    let listed = Listed::read(&mut reader, release.tables, &code).map_err(|cause| reader.explain(cause))?;
+    let listed = MaspTables::read(&mut reader, release.tables, &code).map_err(|cause| reader.explain(cause))?;
     let sections = sections::read(file, reader.position() as u64).context("the sections")?;
 
     let listed_bytes = &window[code_end..reader.position()];
     let (digest, earlier_digest) =
-        digest::Parts { file, header: &header, code: &code, listed: &listed, listed_bytes, sections: &sections }
+        digest::DigestInputs { file, header: &header, code: &code, listed: &listed, listed_bytes, sections: &sections }
             .digests()?;
     let has_kernel = sections.iter().any(|section| section.path == KERNEL_PATH);
     let manifest = manifest(header, &listed, has_kernel)?;
@@ -81,14 +81,18 @@ pub(super) fn decode(file: &Content) -> Result<Package> {
     })
 }
 
-fn manifest(Header { id, description, kind, .. }: Header, listed: &Listed, has_kernel: bool) -> Result<Manifest> {
+fn manifest(
+    MaspHeader { id, description, kind, .. }: MaspHeader,
+    listed: &MaspTables,
+    has_kernel: bool,
+) -> Result<Manifest> {
     let target = match kind {
-        Kind::EXECUTABLE => Target::Program { entrypoint: listed.entrypoint()? },
+        PackageKind::EXECUTABLE => Target::Program { entrypoint: listed.entrypoint()? },
         _ => Target::Library { start: None },
     };
     let mut dependencies = Vec::new();
     for (dependency, kind) in &listed.dependencies {
-        dependencies.push(Dependency { vendored: has_kernel && *kind == Kind::KERNEL, ..dependency.clone() });
+        dependencies.push(Dependency { vendored: has_kernel && *kind == PackageKind::KERNEL, ..dependency.clone() });
     }
     let (kind, extras) = (Some(kind.name()), Extras::default());
     Ok(Manifest { id, miden_version: None, kind, description, target, extras, dependencies })

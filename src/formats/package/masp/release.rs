@@ -6,7 +6,7 @@ use crate::formats::package::mast::{Version as Mast, dotted};
 
 /// What stands between the MAST and the sections.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Tables {
+pub(super) enum TableLayout {
     /// The exports by node, the exports by digest, and the dependencies.
     TwoExportLists,
     /// The exports by node and digest, the modules, the dependencies and the entrypoint.
@@ -27,19 +27,19 @@ pub(crate) struct Release {
     pub(crate) mast: Mast,
     /// The releases of the Miden VM that write this.
     pub(super) miden_vm: &'static str,
-    pub(super) tables: Tables,
+    pub(super) tables: TableLayout,
     pub(super) digest_of: DigestOf,
 }
 
 impl Release {
-    const fn new(masp: [u8; 3], mast: Mast, miden_vm: &'static str, tables: Tables, digest_of: DigestOf) -> Self {
+    const fn new(masp: [u8; 3], mast: Mast, miden_vm: &'static str, tables: TableLayout, digest_of: DigestOf) -> Self {
         Self { masp, mast, miden_vm, tables, digest_of }
     }
 }
 
 const RELEASES: [Release; 5] = {
     use DigestOf::{CodeAndManifest, Exports, ForestOrExports};
-    use Tables::{TwoExportLists, WithModules};
+    use TableLayout::{TwoExportLists, WithModules};
     [
         Release::new([4, 0, 0], Mast::V2, "0.22", TwoExportLists, Exports),
         Release::new([4, 0, 0], Mast::V3, "0.23", TwoExportLists, Exports),

@@ -64,7 +64,7 @@ fn changed_code_is_caught_with_each_hash() {
 }
 
 #[test]
-fn a_forest_without_digests_gives_the_same_files_and_its_exports_vouch_for_it() {
+fn a_forest_without_digests_gives_the_same_files_and_its_exports_verify_it() {
     let mut bytes = fixture("0.36.3", "shapes-hashless");
     let (bare, whole) = (decode(&bytes).unwrap(), decode(&fixture("0.36.3", "shapes")).unwrap());
     assert!(files(&bare) == files(&whole) && bare.digest == whole.digest);

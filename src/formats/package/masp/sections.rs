@@ -44,8 +44,8 @@ pub(super) fn read(file: &Content, mut position: u64) -> Result<Vec<Section>> {
         let path = if is_valid(&name) && names.insert(name.clone()) {
             format!("sections/{name}")
         } else {
-            let mended: String = name.chars().take(NAME_CHARS).map(|c| if is_plain(c) { c } else { '_' }).collect();
-            format!("sections/{mended}~{index}")
+            let cleaned: String = name.chars().take(NAME_CHARS).map(|c| if is_plain(c) { c } else { '_' }).collect();
+            format!("sections/{cleaned}~{index}")
         };
         sections.push(Section { name, path, data: start..position });
     }

@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use miden_core::Word;
 use miden_core::serde::ByteReader;
 
-use super::header::{Kind, read_label};
-use super::release::Tables;
+use super::header::{PackageKind, read_label};
+use super::release::TableLayout;
 use super::types::{read_signature, read_type};
 use super::values::{read_attributes, read_constant, read_path};
 use crate::error::{Context, Result, bail, ensure, error};
@@ -36,11 +36,11 @@ pub(super) struct Export {
 
 pub(super) type Exports = BTreeMap<String, Export>;
 
-pub(super) struct Listed {
+pub(super) struct MaspTables {
     pub(super) exports: Exports,
     /// The digest of each exported procedure, by its path.
     pub(super) procedures: BTreeMap<String, Word>,
-    pub(super) dependencies: Vec<(Dependency, Kind)>,
+    pub(super) dependencies: Vec<(Dependency, PackageKind)>,
     entrypoint: Option<String>,
 }
 
@@ -52,17 +52,17 @@ enum Pointer {
     Both,
 }
 
-impl Listed {
-    pub(super) fn read(reader: &mut WireReader, tables: Tables, code: &Code) -> Result<Self> {
+impl MaspTables {
+    pub(super) fn read(reader: &mut WireReader, tables: TableLayout, code: &Code) -> Result<Self> {
         let (exports, procedures, dependencies, entrypoint);
         match tables {
-            Tables::TwoExportLists => {
+            TableLayout::TwoExportLists => {
                 procedures = procedures_of(&read_exports(reader, Pointer::Node, code).context("the library")?);
                 exports = read_exports(reader, Pointer::Digest, code).context("the exports")?;
                 dependencies = read_dependencies(reader).context("the dependencies")?;
                 entrypoint = None;
             }
-            Tables::WithModules => {
+            TableLayout::WithModules => {
                 exports = read_exports(reader, Pointer::Both, code).context("the exports")?;
                 procedures = procedures_of(&exports);
                 skip_modules(reader).context("the modules")?;
@@ -143,11 +143,11 @@ fn skip_modules(reader: &mut WireReader) -> Result<()> {
     Ok(())
 }
 
-fn read_dependencies(reader: &mut WireReader) -> Result<Vec<(Dependency, Kind)>> {
+fn read_dependencies(reader: &mut WireReader) -> Result<Vec<(Dependency, PackageKind)>> {
     let mut names = BTreeSet::new();
     let mut dependencies = Vec::new();
     for _ in 0..reader.count("dependencies", DEPENDENCIES)? {
-        let (name, kind, version) = (read_label(reader)?, Kind::read(reader)?, read_label(reader)?);
+        let (name, kind, version) = (read_label(reader)?, PackageKind::read(reader)?, read_label(reader)?);
         let digest: Word = reader.read()?;
         ensure!(names.insert(name.clone()), Damaged, "{} is listed twice", escaped(&name));
         dependencies.push((Dependency::new(name, version, Some(digest.as_bytes()), false)?, kind));

@@ -9,7 +9,7 @@ use miden_core::events::{EventId, SystemEvent};
 use miden_core::mast::{MastForest, MastNode};
 use miden_core::operations::Operation;
 
-use super::graft::Budget;
+use super::copy::CopyBudget;
 use crate::error::Result;
 
 /// What the code of one forest can do with the advice map.
@@ -72,7 +72,7 @@ impl AdviceUse {
     }
 
     /// The entries for a tree that was cut from the forest that `self` and `all` belong to.
-    pub(super) fn needed_by(&self, tree: &Self, all: &AdviceMap, budget: &mut Budget) -> Result<AdviceMap> {
+    pub(super) fn needed_by(&self, tree: &Self, all: &AdviceMap, budget: &mut CopyBudget) -> Result<AdviceMap> {
         let mut needed = AdviceMap::default();
         for (key, values) in all.iter() {
             budget.spend(size_of::<Word>())?;

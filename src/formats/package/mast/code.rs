@@ -21,10 +21,10 @@ pub(crate) struct Code {
     /// By the node's id in the file.
     root_nodes: BTreeMap<u32, Word>,
     roots: BTreeSet<Root>,
-    form: Form,
+    form: AnyForest,
 }
 
-enum Form {
+enum AnyForest {
     Native(Box<Forest>),
     Table(NodeTable),
 }
@@ -42,10 +42,10 @@ impl Code {
         let (root_nodes, form): (BTreeMap<u32, Word>, _) = if version.layout == Layout::Native {
             let forest = wire::read(reader)?;
             let roots = forest.procedure_roots().iter().map(|&id| (id.into(), forest[id].digest())).collect();
-            (roots, Form::Native(Box::new(Forest::new(&forest)?)))
+            (roots, AnyForest::Native(Box::new(Forest::new(&forest)?)))
         } else {
             let table = NodeTable::read(reader, version).map_err(|error| reader.explain(error))?;
-            (table.roots.iter().map(|&id| (id, table.nodes[id as usize].digest)).collect(), Form::Table(table))
+            (table.roots.iter().map(|&id| (id, table.nodes[id as usize].digest)).collect(), AnyForest::Table(table))
         };
         Ok(Self { roots: root_nodes.values().map(|&digest| digest.into()).collect(), root_nodes, form })
     }
@@ -66,7 +66,7 @@ impl Code {
     /// One digest for the whole forest, which versions from 0.0.4 on have.
     pub(crate) fn commitment(&self) -> Option<Word> {
         match &self.form {
-            Form::Table(table) if table.version.layout == Layout::Bare => Some(table.commitment()),
+            AnyForest::Table(table) if table.version.layout == Layout::Bare => Some(table.commitment()),
             _ => None,
         }
     }
@@ -80,11 +80,11 @@ impl Code {
             memory,
         };
         match self.form {
-            Form::Native(forest) => Ok(split(forest.memory(), forest.into_files()?)),
-            Form::Table(table) if table.version.layout == Layout::Interleaved => {
+            AnyForest::Native(forest) => Ok(split(forest.memory(), forest.into_files()?)),
+            AnyForest::Table(table) if table.version.layout == Layout::Interleaved => {
                 Ok(whole(0, serialized, "this MAST version is not split"))
             }
-            Form::Table(table) => {
+            AnyForest::Table(table) => {
                 let table = Arc::new(table);
                 match subset::root_files(&table) {
                     Err(error) if error.kind() == ErrorKind::TooLarge => {

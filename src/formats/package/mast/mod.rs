@@ -5,7 +5,7 @@
 mod advice;
 mod block;
 mod code;
-mod graft;
+mod copy;
 mod hash;
 mod rebuilt;
 mod subset;
@@ -25,7 +25,7 @@ use miden_core::operations::{AssemblyOp, DebugVarInfo};
 use miden_core::serde::Serializable;
 
 pub(super) use code::Code;
-pub(super) use graft::{Budget, Grafter};
+pub(super) use copy::{CopyBudget, TreeCopier};
 pub(super) use version::{Version, dotted};
 pub(super) use wire::{HEADER_BYTES, MAGIC, WireReader, peek_version, read};
 
@@ -91,10 +91,10 @@ pub(super) struct Forest {
 
 impl Forest {
     pub(super) fn new(source: &MastForest) -> Result<Self> {
-        let mut budget = Budget::for_forest();
-        let mut grafter = Grafter::new(&mut budget);
-        grafter.add_forest(source)?;
-        let forest = grafter.finish();
+        let mut budget = CopyBudget::for_forest();
+        let mut copier = TreeCopier::new(&mut budget);
+        copier.add_forest(source)?;
+        let forest = copier.finish();
         Ok(Self { roots: distinct_roots(&forest), forest })
     }
 
@@ -150,27 +150,27 @@ impl Forest {
     /// The files of `lib/`. Each is built once here to learn its size, and again when it is read.
     pub(super) fn into_files(self) -> Result<Vec<(String, Content)>> {
         self.check_size_of_files()?;
-        let cutter = Arc::new(Cutter { advice: AdviceUse::new(&self.forest), forest: self.forest });
-        let mut budget = Budget::for_files();
+        let files = Arc::new(RootFiles { advice: AdviceUse::new(&self.forest), forest: self.forest });
+        let mut budget = CopyBudget::for_files();
         let file = |(root, id): (Root, MastNodeId)| {
-            let size = cutter.cut(id, &mut budget).context("giving each MAST root a file")?.len();
-            let cutter = cutter.clone();
-            Ok((root.path(), rebuilt(size, move || cutter.cut(id, &mut Budget::for_files()))))
+            let size = files.serialize_root(id, &mut budget).context("giving each MAST root a file")?.len();
+            let files = files.clone();
+            Ok((root.path(), rebuilt(size, move || files.serialize_root(id, &mut CopyBudget::for_files()))))
         };
         self.roots.into_iter().map(file).collect()
     }
 }
 
-struct Cutter {
+struct RootFiles {
     forest: MastForest,
     advice: AdviceUse,
 }
 
-impl Cutter {
-    fn cut(&self, root: MastNodeId, budget: &mut Budget) -> Result<Vec<u8>> {
-        let mut grafter = Grafter::new(budget);
-        grafter.add_roots(&self.forest, [root])?;
-        let mut tree = grafter.finish();
+impl RootFiles {
+    fn serialize_root(&self, root: MastNodeId, budget: &mut CopyBudget) -> Result<Vec<u8>> {
+        let mut copier = TreeCopier::new(budget);
+        copier.add_roots(&self.forest, [root])?;
+        let mut tree = copier.finish();
         if !self.forest.advice_map().is_empty() {
             *tree.advice_map_mut() = self.advice.needed_by(&AdviceUse::new(&tree), self.forest.advice_map(), budget)?;
         }

@@ -9,9 +9,9 @@ use miden_core::mast::MastNodeEntry;
 use miden_core::serde::ByteWriter;
 
 use super::advice::AdviceUse;
-use super::graft::Budget;
+use super::copy::CopyBudget;
 use super::rebuilt::rebuilt;
-use super::table::{self, Node, NodeTable};
+use super::table::{self, NodeTable, TableNode};
 use super::wire::{MAGIC, WireReader};
 use super::{Root, block, check_copied_nodes};
 use crate::content::Content;
@@ -23,14 +23,17 @@ const NODE_BYTES: usize = 40;
 /// One file for each root. Each is built once here to learn its size, and again when it is read.
 pub(super) fn root_files(table: &Arc<NodeTable>) -> Result<Vec<(String, Content)>> {
     let usage = Arc::new(advice_use(table, &table.nodes)?);
-    let (mut budget, mut copied_nodes) = (Budget::for_files(), 0);
+    let (mut budget, mut copied_nodes) = (CopyBudget::for_files(), 0);
     let mut files = Vec::new();
     for (root, id) in distinct_roots(table) {
         copied_nodes += tree_of(table, id).len();
         check_copied_nodes(copied_nodes)?;
-        let size = cut(table, &usage, id, &mut budget)?.len();
+        let size = serialize_root(table, &usage, id, &mut budget)?.len();
         let (table, usage) = (table.clone(), usage.clone());
-        files.push((root.path(), rebuilt(size, move || cut(&table, &usage, id, &mut Budget::for_files()))));
+        files.push((
+            root.path(),
+            rebuilt(size, move || serialize_root(&table, &usage, id, &mut CopyBudget::for_files())),
+        ));
     }
     Ok(files)
 }
@@ -67,7 +70,7 @@ fn tree_of(table: &NodeTable, root: u32) -> Vec<u32> {
     ids.into_iter().collect()
 }
 
-fn cut(table: &NodeTable, usage: &AdviceUse, root: u32, budget: &mut Budget) -> Result<Vec<u8>> {
+fn serialize_root(table: &NodeTable, usage: &AdviceUse, root: u32, budget: &mut CopyBudget) -> Result<Vec<u8>> {
     let ids = tree_of(table, root);
     let nodes = ids.iter().map(|&id| &table.nodes[id as usize]);
     budget.spend(nodes.clone().map(|node| NODE_BYTES + node.block.len()).sum())?;
@@ -75,7 +78,7 @@ fn cut(table: &NodeTable, usage: &AdviceUse, root: u32, budget: &mut Budget) -> 
     Ok(write(table, &ids, &[root], &advice))
 }
 
-fn advice_use<'a>(table: &NodeTable, nodes: impl IntoIterator<Item = &'a Node>) -> Result<AdviceUse> {
+fn advice_use<'a>(table: &NodeTable, nodes: impl IntoIterator<Item = &'a TableNode>) -> Result<AdviceUse> {
     let mut usage = AdviceUse::none();
     for node in nodes {
         if table.advice.is_empty() || usage.may_look_up() {

@@ -15,14 +15,14 @@ use super::wire::{self, HASHLESS, HEADER_BYTES, MAGIC, STRIPPED, WireReader};
 use crate::error::{Context, Result, ensure, error};
 use crate::limits::package::{MAST_NODES, MAST_ROOTS};
 
-pub(super) struct Node {
+pub(super) struct TableNode {
     pub(super) entry: MastNodeEntry,
     pub(super) digest: Word,
     /// Where a basic block is in [`NodeTable::blocks`]. Empty for other nodes.
     pub(super) block: Range<usize>,
 }
 
-impl Node {
+impl TableNode {
     pub(super) fn is_external(&self) -> bool {
         self.entry == MastNodeEntry::External
     }
@@ -31,14 +31,14 @@ impl Node {
 /// Children come before their parents, and every id is that of a node.
 pub(super) struct NodeTable {
     pub(super) version: Version,
-    pub(super) nodes: Vec<Node>,
+    pub(super) nodes: Vec<TableNode>,
     pub(super) roots: Vec<u32>,
     pub(super) blocks: Vec<u8>,
     pub(super) advice: AdviceMap,
 }
 
 /// A node as it is written. A forest may leave out the digests that can be computed.
-struct Stated {
+struct SerializedNode {
     entry: MastNodeEntry,
     digest: Option<Word>,
 }
@@ -84,7 +84,7 @@ impl NodeTable {
     }
 
     /// Checks the next node. Its block must not begin before `blocks_end`, so that no byte is hashed twice.
-    fn check(&self, Stated { entry, digest: stated }: Stated, blocks_end: usize) -> Result<Node> {
+    fn check(&self, SerializedNode { entry, digest: stated }: SerializedNode, blocks_end: usize) -> Result<TableNode> {
         let hasher = self.version.hasher;
         let inner = |opcode| -> Result<Word> {
             let mut digests = [Word::default(); 2];
@@ -114,7 +114,7 @@ impl NodeTable {
             MastNodeEntry::External => stated.ok_or_else(|| error!(Damaged, "it has no digest"))?,
         };
         ensure!(stated.is_none_or(|stated| stated == digest), Damaged, "its digest does not match its code");
-        Ok(Node { entry, digest, block })
+        Ok(TableNode { entry, digest, block })
     }
 
     /// One digest for the roots, the code that they call outside the forest, and the advice.
@@ -135,15 +135,20 @@ impl NodeTable {
     }
 }
 
-fn read_interleaved(reader: &mut WireReader, count: usize) -> Result<Vec<Stated>> {
-    (0..count).map(|_| Ok(Stated { entry: reader.read()?, digest: Some(reader.read()?) })).collect()
+fn read_interleaved(reader: &mut WireReader, count: usize) -> Result<Vec<SerializedNode>> {
+    (0..count).map(|_| Ok(SerializedNode { entry: reader.read()?, digest: Some(reader.read()?) })).collect()
 }
 
 /// All entries come first, then the digests of the external nodes, and then perhaps those of the others.
-fn read_bare(reader: &mut WireReader, count: usize, external_count: usize, has_digests: bool) -> Result<Vec<Stated>> {
+fn read_bare(
+    reader: &mut WireReader,
+    count: usize,
+    external_count: usize,
+    has_digests: bool,
+) -> Result<Vec<SerializedNode>> {
     let mut nodes = Vec::new();
     for _ in 0..count {
-        nodes.push(Stated { entry: reader.read()?, digest: None });
+        nodes.push(SerializedNode { entry: reader.read()?, digest: None });
     }
     let (external, inner): (Vec<_>, Vec<_>) = nodes.iter_mut().partition(|node| node.entry == MastNodeEntry::External);
     ensure!(external.len() == external_count, Damaged, "it miscounts its external nodes");

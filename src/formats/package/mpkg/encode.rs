@@ -1,6 +1,6 @@
 //! Lays the parts of a package out as an mpkg. It judges none of them.
 
-use super::header::{self, DependencyInfo, Header, SegmentInfo};
+use super::header::{self, DependencyInfo, MpkgHeader, SegmentInfo};
 use super::signature;
 use crate::error::{Result, error};
 use crate::formats::package::guard::malformed;
@@ -25,14 +25,14 @@ impl Parts {
             Target::Program { entrypoint } => (header::PROGRAM, Some(entrypoint)),
         };
         let flag = |is_set, bit| if is_set { bit } else { 0 };
-        let mut header = Header {
+        let mut header = MpkgHeader {
             kind,
             features: flag(extras.docs, header::DOCS) | flag(extras.debug, header::DEBUG),
             name_length: id.name.len() as u64,
             version_length: id.version.len() as u64,
             miden_version_length: miden_version.len() as u64,
             start: start.map(|root| root.0).unwrap_or_default(),
-            ..Header::default()
+            ..MpkgHeader::default()
         };
 
         let narrow = |n: usize| u32::try_from(n).map_err(|_| error!(TooLarge, "the rodata does not fit in 4 GiB"));

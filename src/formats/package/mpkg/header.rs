@@ -19,7 +19,7 @@ pub(super) const DEBUG: u8 = 0x02;
 pub(super) const VENDORED: u8 = 0x01;
 
 #[derive(Default)]
-pub(super) struct Header {
+pub(super) struct MpkgHeader {
     pub(super) package_signature: [u8; 32],
     pub(super) kind: u8,
     pub(super) features: u8,
@@ -46,10 +46,10 @@ pub(super) struct DependencyInfo {
     pub(super) digest_length: u64,
 }
 
-impl Header {
+impl MpkgHeader {
     /// The header, and where the content starts. Counts and lengths are within the limits.
     pub(super) fn read(file: &Content) -> Result<(Self, u64)> {
-        let mut fields = Fields { file, position: 0 };
+        let mut fields = HeaderReader { file, position: 0 };
         ensure!(&fields.array()? == MAGIC, Damaged, "it is not a Miden package: the magic number is wrong");
         let package_signature = fields.array()?;
         let [schema, kind, features] = fields.array()?;
@@ -109,12 +109,12 @@ impl Header {
 }
 
 /// Never reads ahead: what follows the header may be another object, damaged or far away.
-struct Fields<'a> {
+struct HeaderReader<'a> {
     file: &'a Content,
     position: u64,
 }
 
-impl Fields<'_> {
+impl HeaderReader<'_> {
     fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
         let mut bytes = [0; N];
         ensure!(self.position + N as u64 <= self.file.size(), Damaged, "the header is truncated");

@@ -15,7 +15,7 @@ pub(super) use header::MAGIC;
 #[cfg(any(test, fuzzing))]
 pub(crate) use signature::resign;
 
-use self::header::Header;
+use self::header::MpkgHeader;
 use super::manifest::{Extras, Manifest, Target};
 use super::mast::{self, Forest, Root, WireReader};
 use super::names::{self, Dependency, PackageId};
@@ -26,21 +26,21 @@ use crate::limits::package::MAST_BYTES;
 use crate::text::escape::escaped;
 
 pub(super) fn identify(file: &Content) -> Result<PackageId> {
-    let (header, start) = Header::read(file)?;
-    Cursor { file, start, position: start }.id(&header)
+    let (header, start) = MpkgHeader::read(file)?;
+    BodyReader { file, start, position: start }.id(&header)
 }
 
 /// The package's digest, once both signatures hold.
 pub(super) fn checked_digest(file: &Content) -> Result<String> {
-    let (header, start) = Header::read(file)?;
+    let (header, start) = MpkgHeader::read(file)?;
     signature::check(file, &header, start)?;
     Ok(names::digest_text(&header.package_signature))
 }
 
 pub(super) fn decode(file: &Content) -> Result<Package> {
-    let (header, start) = Header::read(file)?;
+    let (header, start) = MpkgHeader::read(file)?;
     signature::check(file, &header, start)?;
-    let mut cursor = Cursor { file, start, position: start };
+    let mut cursor = BodyReader { file, start, position: start };
     let id = cursor.id(&header)?;
     let miden_version = cursor.miden_version(&header).context("miden-version")?;
     let mut slices = cursor.rodata(&header)?;
@@ -78,7 +78,7 @@ pub(super) fn decode(file: &Content) -> Result<Package> {
     Ok(Package { id, digest, earlier_digest: None, metadata, dependencies, files, parts, memory })
 }
 
-fn target(header: &Header) -> Result<Target> {
+fn target(header: &MpkgHeader) -> Result<Target> {
     let start = (header.start != [0; 32]).then_some(Root(header.start));
     match (header.kind, start) {
         (header::LIBRARY, start) => Ok(Target::Library { start }),
@@ -88,20 +88,20 @@ fn target(header: &Header) -> Result<Target> {
     }
 }
 
-fn extras(header: &Header) -> Result<Extras> {
+fn extras(header: &MpkgHeader) -> Result<Extras> {
     let unknown = header.features & !(header::DOCS | header::DEBUG);
     ensure!(unknown == 0, Unsupported, "it has the unknown feature flags {unknown:#04x}");
     Ok(Extras { docs: header.features & header::DOCS != 0, debug: header.features & header::DEBUG != 0 })
 }
 
 /// Walks the content. Positions count from the start of the file.
-struct Cursor<'a> {
+struct BodyReader<'a> {
     file: &'a Content,
     start: u64,
     position: u64,
 }
 
-impl Cursor<'_> {
+impl BodyReader<'_> {
     /// The position as the header counts it.
     fn offset(&self) -> u64 {
         self.position - self.start
@@ -127,17 +127,17 @@ impl Cursor<'_> {
         self.file.slice(self.position..self.file.size())?.head(limit)
     }
 
-    fn id(&mut self, header: &Header) -> Result<PackageId> {
+    fn id(&mut self, header: &MpkgHeader) -> Result<PackageId> {
         PackageId::new(self.text(header.name_length)?, self.text(header.version_length)?)
     }
 
-    fn miden_version(&mut self, header: &Header) -> Result<Option<String>> {
+    fn miden_version(&mut self, header: &MpkgHeader) -> Result<Option<String>> {
         let version = Some(self.text(header.miden_version_length)?).filter(|version| !version.is_empty());
         version.as_deref().map(names::check_version).transpose()?;
         Ok(version)
     }
 
-    fn rodata(&mut self, header: &Header) -> Result<Vec<(String, Range<u64>)>> {
+    fn rodata(&mut self, header: &MpkgHeader) -> Result<Vec<(String, Range<u64>)>> {
         let mut bases = BTreeSet::new();
         let mut files = Vec::new();
         for segment in &header.segments {
@@ -150,7 +150,7 @@ impl Cursor<'_> {
         Ok(files)
     }
 
-    fn dependencies(&mut self, header: &Header) -> Result<Vec<Dependency>> {
+    fn dependencies(&mut self, header: &MpkgHeader) -> Result<Vec<Dependency>> {
         let first = self.offset();
         let mut names = BTreeSet::new();
         let mut dependencies = Vec::new();

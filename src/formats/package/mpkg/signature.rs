@@ -4,7 +4,7 @@
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
-use super::header::{Header, MAGIC, SCHEMA_VERSION, SIGNED_FROM};
+use super::header::{MAGIC, MpkgHeader, SCHEMA_VERSION, SIGNED_FROM};
 use crate::content::Content;
 use crate::error::{Result, ensure};
 
@@ -18,7 +18,7 @@ fn package_signer(content_signature: &[u8; 32]) -> Signer {
     signer(&[MAGIC.as_slice(), &[SCHEMA_VERSION], content_signature].concat())
 }
 
-pub(super) fn check(file: &Content, header: &Header, content_start: u64) -> Result<()> {
+pub(super) fn check(file: &Content, header: &MpkgHeader, content_start: u64) -> Result<()> {
     let mut content = signer(&file.read_vec(content_start, header.name_length + header.version_length)?);
     let mut package = package_signer(&header.content_signature);
     package.update(&file.read_vec(SIGNED_FROM as u64, content_start - SIGNED_FROM as u64)?);
@@ -46,7 +46,7 @@ pub(super) fn sign(bytes: &mut [u8], content_start: usize, id_length: usize) {
 /// Signs a mutated package again, if its header still parses, so that the damage reaches the parsers.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn resign(bytes: &mut [u8]) {
-    if let Ok((header, content_start)) = Header::read(&bytes.to_vec().into()) {
+    if let Ok((header, content_start)) = MpkgHeader::read(&bytes.to_vec().into()) {
         let id_length = header.name_length + header.version_length;
         if content_start + id_length <= bytes.len() as u64 {
             sign(bytes, content_start as usize, id_length as usize);

@@ -21,8 +21,8 @@ fn with_bytes(edit: impl FnOnce(&mut Vec<u8>)) -> Result<Package> {
     decode(&bytes)
 }
 
-fn with_header(edit: impl FnOnce(&mut Header)) -> Result<Package> {
-    let (mut header, start) = Header::read(&HELLO.to_vec().into()).unwrap();
+fn with_header(edit: impl FnOnce(&mut MpkgHeader)) -> Result<Package> {
+    let (mut header, start) = MpkgHeader::read(&HELLO.to_vec().into()).unwrap();
     edit(&mut header);
     with_bytes(|bytes| drop(bytes.splice(..start as usize, header.to_bytes())))
 }
@@ -52,7 +52,7 @@ fn a_package_from_another_writer_decodes() {
 
 #[test]
 fn our_header_and_signatures_equal_those_of_another_writer() {
-    let (header, start) = Header::read(&HELLO.to_vec().into()).unwrap();
+    let (header, start) = MpkgHeader::read(&HELLO.to_vec().into()).unwrap();
     assert_eq!(header.to_bytes(), HELLO[..start as usize]);
     let mut bytes = HELLO.to_vec();
     bytes[8..40].fill(0);

@@ -6,7 +6,7 @@ use miden_core::mast::MastForest;
 use super::directory::Directory;
 use super::manifest::parse_digest;
 use crate::error::{Context, Result, bail, ensure};
-use crate::formats::package::mast::{self, Budget, Forest, Grafter, Root, WireReader};
+use crate::formats::package::mast::{self, CopyBudget, Forest, Root, TreeCopier, WireReader};
 use crate::limits::package::{MAST_BYTES, MAST_ROOTS};
 
 pub(super) fn read(directory: &Directory) -> Result<Forest> {
@@ -18,17 +18,17 @@ pub(super) fn read(directory: &Directory) -> Result<Forest> {
     let lib = directory.show("lib");
     ensure!(!paths.is_empty(), NotFound, "{lib}: there is no .mast file");
 
-    let mut budget = Budget::for_files();
-    let mut grafter = Grafter::new(&mut budget);
+    let mut budget = CopyBudget::for_files();
+    let mut copier = TreeCopier::new(&mut budget);
     let mut roots = 0;
     for path in &paths {
         let bytes = directory.read(path, MAST_BYTES)?;
         let forest = parse(&bytes, path, paths.len() == 1).with_context(|| directory.show(path))?;
         roots += forest.procedure_roots().len();
         ensure!(roots <= MAST_ROOTS, TooLarge, "{lib}: its roots are over the limit of {MAST_ROOTS}");
-        grafter.add_forest(&forest).with_context(|| directory.show(path))?;
+        copier.add_forest(&forest).with_context(|| directory.show(path))?;
     }
-    Forest::new(&grafter.finish()).context(lib)
+    Forest::new(&copier.finish()).context(lib)
 }
 
 fn parse(bytes: &[u8], path: &str, is_alone: bool) -> Result<MastForest> {

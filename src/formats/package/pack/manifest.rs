@@ -12,7 +12,7 @@ use serde::de::{Deserializer, MapAccess, Visitor};
 use toml::Spanned;
 
 use super::directory::Directory;
-use super::rodata::{self, Encoding, Source};
+use super::rodata::{self, Encoding, SegmentSource};
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::formats::package::guard::malformed_because;
 use crate::formats::package::manifest::{Extras, Manifest, PATH, Target};
@@ -110,7 +110,7 @@ impl<'de> Deserialize<'de> for DependencyValue {
 pub(super) struct Authored {
     pub(super) manifest: Manifest,
     /// `None` if there is no `[rodata]`. Even an empty one sets `rodata/` aside.
-    pub(super) rodata: Option<Vec<rodata::Declared>>,
+    pub(super) rodata: Option<Vec<rodata::DeclaredSegment>>,
     pub(super) target_line: String,
     pub(super) extras_line: String,
     dependency_lines: Vec<String>,
@@ -197,14 +197,19 @@ fn target(document: &Document, lines: &Lines) -> Result<(Target, String)> {
     }
 }
 
-fn segment(address: &Text, table: &SegmentTable, lines: &Lines) -> Result<rodata::Declared> {
+fn segment(address: &Text, table: &SegmentTable, lines: &Lines) -> Result<rodata::DeclaredSegment> {
     let line = lines.of(address);
     let source = match (&table.path, &table.content) {
-        (Some(path), None) => Source::File(path.clone()),
-        (None, Some(content)) => Source::Inline(lines.parse(content, parse_hex)?),
+        (Some(path), None) => SegmentSource::File(path.clone()),
+        (None, Some(content)) => SegmentSource::Inline(lines.parse(content, parse_hex)?),
         _ => bail!(Damaged, "{line}: a segment needs either `path` or `content`"),
     };
-    Ok(rodata::Declared { base: lines.parse(address, rodata::parse_address)?, source, encoding: table.encoding, line })
+    Ok(rodata::DeclaredSegment {
+        base: lines.parse(address, rodata::parse_address)?,
+        source,
+        encoding: table.encoding,
+        line,
+    })
 }
 
 /// Hex digits in either case. The `0x` is optional, and white space may break up long data.

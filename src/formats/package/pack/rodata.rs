@@ -21,15 +21,15 @@ pub(super) enum Encoding {
     Words,
 }
 
-pub(super) enum Source {
+pub(super) enum SegmentSource {
     File(String),
     Inline(Vec<u8>),
 }
 
 /// One entry of `[rodata]`.
-pub(super) struct Declared {
+pub(super) struct DeclaredSegment {
     pub(super) base: u32,
-    pub(super) source: Source,
+    pub(super) source: SegmentSource,
     pub(super) encoding: Encoding,
     pub(super) line: String,
 }
@@ -62,7 +62,7 @@ pub(super) fn parse_address(text: &str) -> Result<u32> {
 }
 
 /// Each segment's base and data.
-pub(super) fn read(directory: &Directory, declared: Option<&[Declared]>) -> Result<Vec<(u32, Vec<u8>)>> {
+pub(super) fn read(directory: &Directory, declared: Option<&[DeclaredSegment]>) -> Result<Vec<(u32, Vec<u8>)>> {
     let mut segments: Vec<Segment> = match declared {
         Some(declared) => declared.iter().map(|entry| load(directory, entry)).collect::<Result<_>>()?,
         None => {
@@ -81,10 +81,10 @@ pub(super) fn read(directory: &Directory, declared: Option<&[Declared]>) -> Resu
     Ok(segments.into_iter().map(|segment| (segment.base, segment.data)).collect())
 }
 
-fn load(directory: &Directory, entry: &Declared) -> Result<Segment> {
+fn load(directory: &Directory, entry: &DeclaredSegment) -> Result<Segment> {
     let data = match &entry.source {
-        Source::File(path) => directory.read(path, PACK_BYTES).context(&entry.line)?,
-        Source::Inline(data) => data.clone(),
+        SegmentSource::File(path) => directory.read(path, PACK_BYTES).context(&entry.line)?,
+        SegmentSource::Inline(data) => data.clone(),
     };
     if let Encoding::Bytes = entry.encoding {
         // It is about to double.

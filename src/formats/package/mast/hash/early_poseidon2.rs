@@ -4,7 +4,7 @@
 use miden_core::crypto::hash::Poseidon2;
 use miden_core::{Felt, Word, ZERO};
 
-type State = [Felt; Poseidon2::STATE_WIDTH];
+type SpongeState = [Felt; Poseidon2::STATE_WIDTH];
 
 /// How much of the state takes input. Of the rest, the first element has the length and the second the domain.
 const RATE: usize = 8;
@@ -35,7 +35,7 @@ pub(super) fn merge(domain: u8, words: &[Word; 2]) -> Word {
 }
 
 fn sponge(domain: u8, elements: &[Felt]) -> Word {
-    let mut state: State = [ZERO; _];
+    let mut state: SpongeState = [ZERO; _];
     state[RATE] = Felt::new_unchecked((elements.len() % RATE) as u64);
     state[RATE + 1] = Felt::new_unchecked(domain.into());
     for chunk in elements.chunks(RATE) {
@@ -46,7 +46,7 @@ fn sponge(domain: u8, elements: &[Felt]) -> Word {
     Word::new([state[0], state[1], state[2], state[3]])
 }
 
-fn permute(state: &mut State) {
+fn permute(state: &mut SpongeState) {
     mix(state);
     for constants in &Poseidon2::ARK_EXT_INITIAL {
         external_round(state, constants);
@@ -62,13 +62,13 @@ fn permute(state: &mut State) {
     }
 }
 
-fn external_round(state: &mut State, constants: &State) {
+fn external_round(state: &mut SpongeState, constants: &SpongeState) {
     Poseidon2::add_rc(state, constants);
     Poseidon2::apply_sbox(state);
     mix(state);
 }
 
-fn mix(state: &mut State) {
+fn mix(state: &mut SpongeState) {
     let mut sums = [ZERO; 4];
     for four in state.as_chunks_mut::<4>().0 {
         let before = *four;

@@ -16,7 +16,7 @@ const CANDIDATE_BYTES: usize = 6 * limits::DELTA_FRAME_BYTES;
 
 /// Made from recipes alone: a frame that it names may turn out to be missing or damaged.
 #[derive(Default)]
-pub(crate) struct Library {
+pub(crate) struct FrameIndex {
     pub(super) frames: Vec<Frame>,
     /// One object gives other bytes over other bases.
     numbers: HashMap<(ObjectId, Vec<usize>), usize>,
@@ -24,7 +24,7 @@ pub(crate) struct Library {
     hashes: BTreeSet<(u32, u32)>,
 }
 
-impl Library {
+impl FrameIndex {
     /// Returns the number that each of the recipe's frames has here.
     pub(crate) fn add_recipe(&mut self, recipe: &Recipe) -> Vec<usize> {
         let mut numbers = Vec::with_capacity(recipe.frames.len());

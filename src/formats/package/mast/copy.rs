@@ -26,12 +26,12 @@ const BATCH_COST: usize = 32;
 const ATTACHMENT_COST: usize = 32;
 
 /// How many more bytes may be copied.
-pub(crate) struct Budget {
+pub(crate) struct CopyBudget {
     limit: u64,
     spent: u64,
 }
 
-impl Budget {
+impl CopyBudget {
     /// For copying one forest, each node once.
     pub(super) fn for_forest() -> Self {
         Self { limit: 8 * MAST_BYTES + MAST_TEXT_BYTES, spent: 0 }
@@ -57,7 +57,7 @@ impl<Id: Copy> Interned<Id> {
         Self(HashMap::new())
     }
 
-    fn id(&mut self, key: &[u8], budget: &mut Budget, add: impl FnOnce() -> Result<Id>) -> Result<Id> {
+    fn id(&mut self, key: &[u8], budget: &mut CopyBudget, add: impl FnOnce() -> Result<Id>) -> Result<Id> {
         budget.spend(ATTACHMENT_COST + key.len())?;
         if let Some(&id) = self.0.get(key) {
             return Ok(id);
@@ -69,17 +69,17 @@ impl<Id: Copy> Interned<Id> {
 }
 
 /// Grows one forest out of trees from others.
-pub(crate) struct Grafter<'a> {
+pub(crate) struct TreeCopier<'a> {
     target: MastForest,
-    budget: &'a mut Budget,
+    budget: &'a mut CopyBudget,
     nodes: Interned<MastNodeId>,
     decorators: Interned<DecoratorId>,
     assembly_ops: Interned<AsmOpId>,
     variables: Interned<DebugVarId>,
 }
 
-impl<'a> Grafter<'a> {
-    pub(crate) fn new(budget: &'a mut Budget) -> Self {
+impl<'a> TreeCopier<'a> {
+    pub(crate) fn new(budget: &'a mut CopyBudget) -> Self {
         Self {
             target: MastForest::new(),
             budget,
