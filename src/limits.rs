@@ -44,7 +44,7 @@ pub(crate) const SPARSE_RUNS: usize = 1 << 20;
 pub(crate) const DECOMPRESSOR_BYTES: u64 = 256 * MIB;
 /// Compressed input may inflate to this allowance plus [`IMPORT_RATIO`] times its own size.
 pub(crate) const IMPORT_ALLOWANCE_BYTES: u64 = 16 * GIB;
-/// Above the most that gzip can reach.
+/// This ratio is above the most that gzip can reach.
 pub(crate) const IMPORT_RATIO: u64 = 2048;
 
 // Images.
@@ -54,7 +54,7 @@ pub(crate) const INDEX_DEPTH: usize = 8;
 pub(crate) const INDEX_MANIFESTS: usize = 10_000;
 /// The manifests and configs of one layout's images, each use of a shared config counted.
 pub(crate) const LAYOUT_JSON_BYTES: u64 = 256 * MIB;
-/// So many of the newest compressed blobs are remembered for one layer.
+/// This many of the newest compressed blobs are remembered for one layer.
 pub(crate) const BLOBS_PER_LAYER: usize = 64;
 /// The answer of a token server or a credential helper.
 pub(crate) const TOKEN_BYTES: u64 = MIB;
@@ -74,16 +74,16 @@ pub(crate) const WASM_PARTS: u64 = 2_000_000;
 pub(crate) const WASM_HEADER_BYTES: u64 = 64 * MIB;
 
 // Recorded starts.
-/// Of one layer or other item.
+/// The recorded start of one layer or other item.
 pub(crate) const RECORD_BYTES: u64 = 256 * MIB;
 pub(crate) const RECORD_RANGES: usize = 65_536;
-/// What one mount notes in all.
+/// All that one mount records.
 pub(crate) const RECORDING_BYTES: u64 = 4 * GIB;
-/// What is held in memory for a reader that has yet to come.
+/// The prefetched data that is held in memory until it is read.
 pub(crate) const READ_AHEAD_BYTES: u64 = 64 * MIB;
 
 // Mounts.
-/// One line of what a daemon says of itself.
+/// One line of a daemon's status.
 pub(crate) const STATUS_BYTES: u64 = 64 * MIB;
 
 // Stored Wasm. These are part of the format: the writer keeps to them too.

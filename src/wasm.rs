@@ -20,12 +20,12 @@ fn is_stdin(path: &Path) -> bool {
     path == Path::new("-")
 }
 
-/// How messages name an input.
+/// Returns the name that messages give an input.
 fn shown(path: &Path) -> &Path {
     if is_stdin(path) { Path::new("standard input") } else { path }
 }
 
-/// A pipe cannot be read at an offset.
+/// Copies a pipe to a temporary file, since a pipe cannot be read at an offset.
 fn copy_of(pipe: impl Read) -> Result<Content> {
     let mut copy = tempfile::tempfile()?;
     wasm::check_size(io::copy(&mut pipe.take(limits::WASM_BYTES + 1), &mut copy)?)?;
@@ -73,7 +73,7 @@ pub fn splice(binary: &Path, store: &Path, out: &mut dyn Write) -> Result<()> {
 pub fn split(binary: &Path, store: &Path, inline_below: u64, out: &mut dyn Write) -> Result<()> {
     let beside = binary.parent().unwrap_or(Path::new(""));
     let has_own = beside.join(oci::BLOBS).is_dir() || !store.is_dir();
-    // Read from a copy, since the fragments that are written may replace those that are read.
+    // It is read from a copy, since the fragments that are written may replace those that are read.
     let form = open(binary)?;
     let mut whole = spliced(&form, if has_own { beside } else { store }).at_path(shown(binary))?;
     if wasm::is_split(&form.head(8)?) {

@@ -45,7 +45,7 @@ impl Cursor {
         Ok(&self.window[(self.position - self.window_start) as usize..][..length as usize])
     }
 
-    /// Like [`Self::peek`], and moves past the bytes.
+    /// Returns what [`Self::peek`] would, and moves past those bytes.
     pub(crate) fn take(&mut self, length: usize) -> Result<&[u8]> {
         let length = self.peek(length)?.len();
         let start = if length == 0 { 0 } else { (self.position - self.window_start) as usize };

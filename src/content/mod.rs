@@ -20,7 +20,7 @@ use crate::error::{ErrorKind, Result, ensure, error};
 use crate::memory::Block;
 use crate::store::ObjectId;
 
-/// How much a front-to-back pass reads at once.
+/// A front-to-back pass reads this much at once.
 const PASS_BYTES: u64 = 1 << 20;
 
 pub(crate) trait ReadAt: Send + Sync {
@@ -39,7 +39,7 @@ pub(crate) trait ReadAt: Send + Sync {
         None
     }
 
-    /// Roughly the heap memory that dropping this would free.
+    /// Estimates the heap memory that dropping the value would free.
     fn memory(&self) -> usize {
         0
     }
@@ -70,7 +70,7 @@ impl Content {
         Self(Arc::new(bytes))
     }
 
-    /// `size` bytes that `open` supplies at the first read, and again after a read has failed.
+    /// Returns `size` bytes that `open` supplies at the first read, and again after a read has failed.
     pub(crate) fn lazy(size: u64, open: impl Fn() -> Result<Self> + Send + Sync + 'static) -> Self {
         Self::new(Lazy { size, open, opened: parking_lot::Mutex::new(None) })
     }
@@ -114,14 +114,14 @@ impl Content {
         Ok(bytes)
     }
 
-    /// All of the bytes, unless there are more than `limit`.
+    /// Returns all of the bytes, unless there are more than `limit`.
     pub(crate) fn read_all(&self, limit: u64) -> Result<Vec<u8>> {
         let size = self.size();
         ensure!(size <= limit, TooLarge, "{size} bytes is over the limit of {limit}");
         self.read_vec(0, size)
     }
 
-    /// Up to `length` bytes from the start.
+    /// Returns up to `length` bytes from the start.
     pub(crate) fn head(&self, length: u64) -> Result<Vec<u8>> {
         self.read_vec(0, length.min(self.size()))
     }
@@ -158,7 +158,7 @@ impl Content {
         Ok(hasher.into())
     }
 
-    /// Unbuffered: wrap it in a `BufReader` for small reads.
+    /// Returns a reader that has no buffer: wrap it in a `BufReader` for small reads.
     pub(crate) fn reader(&self) -> Reader {
         Reader { content: self.clone(), position: 0 }
     }

@@ -21,11 +21,11 @@ const LITERALS: SourceId = SourceId(u32::MAX - 1);
 /// The extent is one whole object, and its `offset` is that object's place in the table.
 const OBJECT: SourceId = SourceId(u32::MAX - 2);
 
-// Packed, since a layer has two for each of its files.
+// It is packed, since a layer has two for each of its files.
 #[derive(Clone, Copy)]
 #[repr(C, packed(4))]
 struct Extent {
-    /// Where it starts in the spliced file. It ends where the next one starts.
+    /// The offset in the spliced file. An extent ends where the next one starts.
     start: u64,
     source: SourceId,
     offset: u64,

@@ -1,4 +1,4 @@
-//! gzip, zstd, xz and bzip2, told by content, with any number of members.
+//! Decompresses gzip, zstd, xz and bzip2, recognised by content, with any number of members.
 
 use std::io::{self, BufRead, BufReader, Read};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -112,7 +112,7 @@ struct Counted<R> {
 
 impl<R: Read> Read for Counted<R> {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
-        // Wrapped, so that it is not taken for a fault in the compressed data.
+        // The error is wrapped, so that it is not taken for a fault in the compressed data.
         let read = self.input.read(buf).map_err(Error::from)?;
         self.count += read as u64;
         Ok(read)
@@ -173,7 +173,7 @@ pub(crate) struct Decoder<R> {
     compression: Compression,
     member: Option<MemberDecoder<R>>,
     inflated: u64,
-    /// How many zeros the output ends with so far, counted up to about a block.
+    /// The number of zeros that the output ends with so far, counted up to about a block.
     final_zeros: usize,
     shown: Option<String>,
 }
@@ -189,7 +189,7 @@ fn skip_zeros(input: &mut impl BufRead) -> io::Result<()> {
 }
 
 impl<R: Read> Decoder<R> {
-    /// What a warning is to call the input. Errors leave that to the caller.
+    /// Sets the input's name for warnings. Errors leave that to the caller.
     pub(crate) fn named(self, shown: &str) -> Self {
         Self { shown: Some(shown.to_owned()), ..self }
     }

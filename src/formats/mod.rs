@@ -12,15 +12,15 @@ pub(crate) mod wasm;
 
 use serde::{Deserialize, Serialize};
 
-/// How much of a file [`Kind::of`] wants to see.
+/// [`Kind::of`] needs this much of a file.
 pub(crate) const HEAD_BYTES: u64 = 12 << 10;
 
-/// Whether the kernel could execute a file that begins so.
+/// Returns whether the kernel could execute a file that begins with `head`.
 pub(crate) fn is_program(head: &[u8]) -> bool {
     head.starts_with(b"\x7fELF") || head.starts_with(b"#!")
 }
 
-/// What a file is, told by its content.
+/// The format of a file, recognised by its content.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]

@@ -9,7 +9,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use crate::content::{Content, ReadAt, fill_from_blocks};
 use crate::error::Result;
 
-/// Of the tar, in each line. A stored deflate block has room for the line.
+/// Each line holds this much of the tar. A stored deflate block has room for the line.
 const PIECE_BYTES: u64 = 48_000;
 const LINE_START: &[u8] = br#"{"type":2,"payload":""#;
 const LINE_END: &[u8] = b"\"}\n";

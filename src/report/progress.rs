@@ -19,12 +19,12 @@ pub(crate) fn bar(label: impl ToString, total: Option<u64>) -> ProgressBar {
     show(label, total, template)
 }
 
-/// Like [`bar`], for things that are counted one by one.
+/// Returns a [`bar`] for things that are counted one by one.
 pub(crate) fn counter(label: impl ToString, total: usize) -> ProgressBar {
     show(label, Some(total as u64), "{msg:24!} {wide_bar} {human_pos}/{human_len}")
 }
 
-/// Like [`bar`], for steps that mean nothing to the user. It shows a percentage.
+/// Returns a [`bar`] for steps that mean nothing to the user. It shows a percentage.
 pub(crate) fn share(label: impl ToString, steps: u64) -> ProgressBar {
     show(label, Some(steps), "{msg:24!} {wide_bar} {percent}%")
 }

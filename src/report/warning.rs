@@ -21,7 +21,7 @@ pub(crate) fn warn_once(message: impl Display) {
     let (key, mut warned) = (Sha256Digest::of(message.as_bytes()), WARNED.lock());
     if warned.get(&key).is_none_or(|at| at.elapsed() > REPEAT_AFTER) {
         warned.put(key, Instant::now());
-        // Under the lock, so that a second reader does not get its error before the cause is in the log.
+        // It is logged under the lock, so that a second reader does not get its error before the cause is in the log.
         tracing::warn!("{message}");
     }
 }

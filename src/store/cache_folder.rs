@@ -1,10 +1,10 @@
-//! Where the user's cache is.
+//! Finds the user's cache folder.
 
 use std::path::{Path, PathBuf};
 
 use crate::error::{Result, error};
 
-/// `chosen`, or else the usual folder. It is absolute, since a daemon leaves its working directory.
+/// Returns `chosen`, or else the usual folder. It is absolute, since a daemon leaves its working directory.
 pub(crate) fn cache_folder(chosen: Option<&Path>) -> Result<PathBuf> {
     if let Some(chosen) = chosen {
         return Ok(std::path::absolute(chosen)?);

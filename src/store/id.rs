@@ -27,7 +27,7 @@ impl HashAlgorithm {
         }
     }
 
-    /// Its number in fs-verity and in splitstream headers.
+    /// Returns the algorithm's number in fs-verity and in splitstream headers.
     pub(crate) fn number(self) -> u8 {
         match self {
             Self::Sha256 => 1,
@@ -51,7 +51,7 @@ pub(crate) struct ObjectId {
 }
 
 impl ObjectId {
-    /// The length of `digest` tells the algorithm.
+    /// The length of `digest` determines the algorithm.
     pub(crate) fn from_bytes(digest: &[u8]) -> Option<Self> {
         let algorithm = HashAlgorithm::ALL.into_iter().find(|algorithm| algorithm.digest_bytes() == digest.len())?;
         let mut padded = [0; 64];
@@ -133,7 +133,7 @@ pub(crate) struct IdTable {
 }
 
 impl IdTable {
-    /// `None` unless `packed` is a whole number of ids.
+    /// Returns `None` unless `packed` is a whole number of ids.
     pub(crate) fn from_packed(algorithm: HashAlgorithm, packed: Vec<u8>) -> Option<Self> {
         let width = algorithm.digest_bytes();
         packed.len().is_multiple_of(width).then_some(Self { width, packed })
@@ -159,7 +159,7 @@ impl IdTable {
         self.packed.chunks_exact(self.width).filter_map(ObjectId::from_bytes)
     }
 
-    /// Where `digest` is, in a sorted table.
+    /// Returns the position of `digest` in a sorted table.
     pub(crate) fn search(&self, digest: &[u8]) -> Option<usize> {
         let (mut low, mut high) = (0, self.len());
         while low < high {
@@ -178,7 +178,7 @@ impl IdTable {
 pub(crate) struct IdSet {
     table: IdTable,
     positions: HashTable<u32>,
-    /// Seeded: ids listed in a hostile stream need not be digests.
+    /// The hasher is seeded: ids listed in a hostile stream need not be digests.
     hasher: hashbrown::DefaultHashBuilder,
 }
 

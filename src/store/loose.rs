@@ -1,4 +1,4 @@
-//! Files that are served where they lie, with no digest to vouch for them.
+//! Files that are served where they lie, with no digest to verify them against.
 //!
 //! Every read checks that the file is still the one that was found, so a change in
 //! place gives an error and never a mix. Descriptors are kept within a budget, which
@@ -29,7 +29,7 @@ static DESCRIPTORS: LazyLock<Mutex<LruCache<u64, Arc<File>>>> = LazyLock::new(||
     Mutex::new(cache)
 });
 
-/// What tells one state of a file from another.
+/// The attributes that distinguish one state of a file from another.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Identity {
     pub(crate) size: u64,
@@ -53,7 +53,7 @@ impl Identity {
         })
     }
 
-    /// Everything but the device, whose number can differ after a reboot.
+    /// Returns all attributes but the device, whose number can differ after a reboot.
     pub(crate) fn fingerprint(&self) -> Vec<u8> {
         let (modified, changed) = (self.modified, self.changed);
         let fields = [self.size as i64, modified.0, modified.1, changed.0, changed.1, self.inode.1 as i64];
@@ -113,7 +113,7 @@ impl Folder {
         Identity::of(&self.open_at(path, OFlags::PATH)?.into())
     }
 
-    /// When a directory's entries last changed.
+    /// Returns when a directory's entries last changed.
     pub(crate) fn change_time(&self, directory: &Path) -> Option<(i64, i64)> {
         let meta = File::from(self.open_at(&Path::new(".").join(directory), OFlags::PATH).ok()?).metadata().ok()?;
         Some((meta.ctime(), meta.ctime_nsec()))

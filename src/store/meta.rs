@@ -7,7 +7,7 @@ use crate::error::{Result, ensure, error};
 use crate::text::escape::escaped;
 
 const VERSION: u64 = 1;
-/// Keeps cfsctl, which cannot read draft streams, out of the repository.
+/// This flag keeps cfsctl, which cannot read draft streams, out of the repository.
 const DRAFT_FLAG: &str = "splitstream-draft";
 /// cfsctl's flag for its `images/`, which we never write.
 const EROFS_FLAG: &str = "v1_erofs";
@@ -17,7 +17,7 @@ const EROFS_FLAG: &str = "v1_erofs";
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum StreamFormat {
-    /// What composefs-rs reads and writes.
+    /// The dialect that composefs-rs reads and writes.
     #[default]
     Current,
     /// The earlier draft, with its tables of refs and mappings.

@@ -35,7 +35,7 @@ pub(super) fn seal(path: &Path, algorithm: HashAlgorithm) -> Result<()> {
     }
 }
 
-/// Whether the kernel checks `file` against `id`. A seal with another hash, block size or salt does not.
+/// Returns whether the kernel checks `file` against `id`. A seal with another hash, block size or salt does not.
 pub(super) fn is_sealed_as(file: &File, id: &ObjectId) -> bool {
     sys::measure_verity(file).is_some_and(|digest| digest == id.bytes())
 }

@@ -36,7 +36,7 @@ fn read_and_drop(file: &File, buf: &mut [u8], offset: u64) -> io::Result<()> {
         Ok(read) if read == buf.len() => return Ok(()),
         Ok(read) => read,
         Err(Errno::AGAIN) => 0,
-        // This filesystem does not tell what is cached.
+        // This filesystem does not report what is cached.
         Err(_) => return file.read_exact_at(buf, offset),
     };
     let (start, end) = (offset + cached as u64, offset + buf.len() as u64);
@@ -58,7 +58,7 @@ mod tests {
 
     #[test]
     fn either_way_leaves_the_cache_as_it_was_found() {
-        // Beside the test's own program, since /tmp can be a tmpfs, whose pages cannot be dropped.
+        // The file lies beside the test's own program, since /tmp can be a tmpfs, whose pages cannot be dropped.
         let mut stored = tempfile::NamedTempFile::new_in(std::env::current_exe().unwrap().parent().unwrap()).unwrap();
         let bytes: Vec<_> = (0..SIZE).map(|at| (at % 251) as u8).collect();
         stored.write_all(&bytes).and_then(|()| stored.as_file().sync_all()).unwrap();

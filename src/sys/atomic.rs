@@ -7,17 +7,17 @@ use std::path::Path;
 use crate::error::{Context, Result};
 use crate::sys::interrupt::Unfinished;
 
-/// Who may read the file, and the folders that are made for it.
+/// The permissions of the file, and of the folders that are made for it.
 #[derive(Clone, Copy)]
 pub(crate) enum Access {
     Private,
-    /// As the umask says.
+    /// The umask decides the permissions.
     Usual,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Durability {
-    /// On disk when the call returns.
+    /// The file is on disk when the call returns.
     Synced,
     /// A crash of the machine can leave it torn or missing.
     Unsynced,
@@ -50,7 +50,7 @@ pub(crate) fn write(
     Ok(())
 }
 
-/// Like [`write`], for bytes that are at hand.
+/// Makes `path` from `bytes`, as [`write`] does.
 pub(crate) fn write_bytes(path: &Path, access: Access, durability: Durability, bytes: &[u8]) -> Result<()> {
     write(path, access, durability, |file| std::io::Write::write_all(file, bytes).at_path(path))
 }

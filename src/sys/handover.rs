@@ -1,4 +1,4 @@
-//! What it takes for one process to go on with another's mount.
+//! The system calls by which one process takes over another's mount.
 
 use std::fs::File;
 use std::io;

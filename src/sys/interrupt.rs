@@ -51,7 +51,7 @@ pub(crate) struct Watch {
     thread: Option<(PipeWriter, JoinHandle<()>)>,
 }
 
-/// Those that would end the process now. `nohup` and a shell's `&` make it ignore some.
+/// Returns the signals that would end the process now. `nohup` and a shell's `&` make it ignore some.
 fn fatal_signals() -> SigSet {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let ignored = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());

@@ -15,7 +15,7 @@ use crate::store::ObjectId;
 const FRAMES_PER_BINARY: usize = 16;
 
 thread_local! {
-    /// Kept, since a daemon gives freed memory back at once and would fault it in for every frame.
+    /// The buffer is kept, since a daemon gives freed memory back at once and would fault it in for every frame.
     static PREFIX: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -66,14 +66,14 @@ pub(super) fn decode_frame(
 /// The binary that a recipe makes.
 struct Assembled<F> {
     recipe: Recipe,
-    /// Where each extent starts in the binary.
+    /// The offset of each extent in the binary.
     starts: Vec<u64>,
     cache: BlockCache,
     open: F,
 }
 
 impl Recipe {
-    /// Where each extent starts in the binary.
+    /// Returns the offset of each extent in the binary.
     pub(super) fn starts(&self) -> Vec<u64> {
         let (mut starts, mut position) = (Vec::with_capacity(self.extents.len()), 0);
         for extent in &self.extents {
@@ -83,7 +83,7 @@ impl Recipe {
         starts
     }
 
-    /// The binary. A read opens only the objects that its own range needs.
+    /// Returns the binary. A read opens only the objects that its own range needs.
     pub(crate) fn into_content(self, open: impl Fn(&ObjectId) -> Result<Content> + Send + Sync + 'static) -> Content {
         Content::new(Assembled { starts: self.starts(), recipe: self, cache: BlockCache::new(FRAMES_PER_BINARY), open })
     }

@@ -23,9 +23,9 @@ use crate::limits::{self, DELTA_FRAME_BYTES as FRAME_BYTES};
 use crate::memory::{Block, BlockCache};
 use crate::store::{ObjectId, verity};
 
-/// Makes up for what small frames lose to one long one at level 3.
+/// This level makes up for what small frames lose to one long one at level 3.
 const LEVEL: i32 = 5;
-/// Spans a frame and all its bases.
+/// The window spans a frame and all its bases.
 const WINDOW_LOG: u32 = ((1 + limits::DELTA_BASES) * FRAME_BYTES).next_power_of_two().ilog2();
 /// A shorter part of a frame does not repay the decompression of all of it.
 const LEAST_RUN_BYTES: usize = 32 << 10;
@@ -34,11 +34,11 @@ const LEAST_SHARE: usize = 48;
 /// Each link of a chain must save one in so many bytes, since it slows every read and keeps
 /// more alive. The last must save most, since nothing can be built on top of it.
 const LEAST_SAVINGS: [usize; limits::DELTA_DEPTH] = [8, 3];
-/// About what a recipe spends on listing a frame.
+/// A recipe spends about this much on listing a frame.
 const LISTING_BYTES: usize = 128;
 const CACHED_FRAMES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
-/// Where frames are kept. What was put can be opened at once.
+/// A store of frames. A frame that was put can be opened at once.
 pub(crate) trait FrameStore {
     fn open(&self, id: &ObjectId) -> Result<Content>;
     fn put(&mut self, frame: &[u8]) -> Result<ObjectId>;
@@ -49,7 +49,7 @@ struct Candidate {
     number: usize,
     depth: usize,
     bytes: Block,
-    /// Where each sample first ends.
+    /// The offset at which each sample first ends.
     ends: HashMap<u64, usize>,
 }
 
@@ -62,7 +62,7 @@ struct Run {
 
 pub(crate) struct Encoder<'e, S> {
     frame_index: &'e mut FrameIndex,
-    /// The library's frames from here on are this binary's own.
+    /// The index's frames from here on are this binary's own.
     first_new: usize,
     store: &'e mut S,
     cache: BlockCache,
@@ -88,7 +88,7 @@ fn common_suffix(left: &[u8], right: &[u8]) -> usize {
     equal + bytes.take_while(|(left, right)| left == right).count()
 }
 
-/// How much of a frame of this size an extent must take.
+/// Returns how much of a frame of this size an extent must take.
 fn least_run(frame_size: usize) -> usize {
     (frame_size / 2).clamp(limits::DELTA_SHORT_EXTENT_BYTES, LEAST_RUN_BYTES)
 }
@@ -152,7 +152,7 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
         })
     }
 
-    /// Stores the frames that `binary` needs and the library lacks.
+    /// Stores the frames that `binary` needs and the index lacks.
     pub(crate) fn encode(mut self, binary: &Content, header: Header) -> Result<Recipe> {
         let (mut extents, mut position) = (Vec::new(), 0);
         while position < binary.size() {
@@ -167,7 +167,7 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
         Ok(recipe)
     }
 
-    /// Makes each lost frame of `recipe` again that `binary` has whole, which mends every
+    /// Makes each lost frame of `recipe` again that `binary` has whole, which heals every
     /// binary that shares the frame. Returns whether all of the recipe can be read now.
     pub(crate) fn heal(mut self, binary: &Content, recipe: &Recipe) -> Result<bool> {
         let numbers = self.frame_index.add_recipe(recipe);

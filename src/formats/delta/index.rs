@@ -10,11 +10,11 @@ use crate::store::ObjectId;
 
 /// Of the frames whose sketches share one hash, so many of the newest are considered.
 const FRAMES_PER_HASH: usize = 64;
-/// What one search may return, for each depth.
+/// One search returns at most this much for each depth.
 const CANDIDATES: usize = 32;
 const CANDIDATE_BYTES: usize = 6 * limits::DELTA_FRAME_BYTES;
 
-/// Made from recipes alone: a frame that it names may turn out to be missing or damaged.
+/// An index that is made from recipes alone: a frame that it names may turn out to be missing or damaged.
 #[derive(Default)]
 pub(crate) struct FrameIndex {
     pub(super) frames: Vec<Frame>,

@@ -34,15 +34,15 @@ const LAYER: &[u8; 2] = b"\x02D";
 /// Version 1 is the split form with a link for each fragment.
 const VERSION: u16 = 2;
 pub(crate) const HEADER_BYTES: u64 = 48;
-/// How a recipe's name in `streams/` begins. The binary's digest follows.
+/// The prefix of a recipe's name in `streams/`. The binary's digest follows.
 pub(crate) const STREAM_PREFIX: &str = "wasm2-";
 
-/// Whether a stream that begins so holds a recipe, of any version.
+/// Returns whether a stream that begins with `head` holds a recipe, of any version.
 pub(crate) fn recognises(head: &[u8]) -> bool {
     head.starts_with(MAGIC) && head.get(6..8) == Some(LAYER)
 }
 
-/// What a recipe says of the binary that it makes.
+/// The size and digest of the binary that a recipe makes.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Header {
     pub(crate) size: u64,
@@ -53,7 +53,7 @@ pub(crate) struct Header {
 #[derive(Clone)]
 struct Frame {
     object: ObjectId,
-    /// When decompressed.
+    /// The size of the frame once it is decompressed.
     size: usize,
     /// The earlier frames whose bytes, joined, are its zstd prefix.
     bases: Vec<usize>,
@@ -146,7 +146,7 @@ impl RecipeReader {
 }
 
 impl Header {
-    /// From the first [`HEADER_BYTES`] of a recipe.
+    /// Parses the first [`HEADER_BYTES`] of a recipe.
     pub(crate) fn parse(head: &[u8]) -> Result<Self> {
         RecipeReader(Cursor::new(&head.to_vec().into())).header()
     }
@@ -174,7 +174,7 @@ impl Recipe {
         Ok(recipe)
     }
 
-    /// Its stream's table must hold [`Self::objects`] and no others.
+    /// Serializes the recipe. Its stream's table must hold [`Self::objects`] and no others.
     pub(crate) fn to_bytes(&self) -> Vec<u8> {
         let objects = ranked(self.objects());
         let mut numbers = vec![self.frames.len()];
@@ -195,7 +195,7 @@ impl Recipe {
         bytes
     }
 
-    /// Every object that reading needs, in order of first use. One may come twice.
+    /// Returns every object that reading needs, in order of first use. One may come twice.
     pub(crate) fn objects(&self) -> impl Iterator<Item = ObjectId> {
         self.frames.iter().map(|frame| frame.object)
     }

@@ -40,7 +40,7 @@ const fn scramble(value: u64) -> u64 {
     product ^ (product >> 32)
 }
 
-/// In order of position.
+/// Returns the samples of `bytes`, in order of position.
 pub(super) fn samples(bytes: &[u8]) -> Vec<Sample> {
     let mut samples = Vec::with_capacity(bytes.len() >> RARITY_BITS);
     let (mut rolling, mut last) = (0u64, 0);

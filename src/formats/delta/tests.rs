@@ -7,7 +7,7 @@ use super::*;
 use crate::ErrorKind;
 use crate::limits::DELTA_FRAME_BYTES as FRAME_BYTES;
 
-/// A library with its frames in memory.
+/// A frame index with its frames in memory.
 #[derive(Default)]
 struct TestStore {
     frame_index: FrameIndex,
@@ -26,7 +26,7 @@ impl TestStore {
         (reparsed(&recipe).unwrap(), stored_bytes(&self.store) - before)
     }
 
-    /// With only the objects that the recipe lists.
+    /// Returns the binary, read from only the objects that the recipe lists.
     fn content(&self, recipe: &Recipe) -> Content {
         let kept: HashMap<_, _> = recipe.objects().map(|id| (id, self.store.0[&id].clone())).collect();
         reparsed(recipe).unwrap().into_content(move |id| Ok(kept[id].clone().into()))
@@ -43,7 +43,7 @@ fn noise(rng: &mut fastrand::Rng, length: usize) -> Vec<u8> {
     bytes
 }
 
-/// As a new build shifts an address every few hundred bytes.
+/// Changes one byte in every few hundred, as a new build shifts addresses.
 fn rebuilt(rng: &mut fastrand::Rng, binary: &[u8]) -> Vec<u8> {
     let mut bytes = binary.to_vec();
     for _ in 0..binary.len() / 300 {

@@ -9,7 +9,7 @@ use crate::error::{Context, Error, Result, error};
 use crate::report::panic::CONTAINED_THREAD;
 use crate::text::escape::escaped;
 
-/// Room for the deepest type that the limits admit. Only what is used takes memory.
+/// The stack has room for the deepest type that the limits admit. Only what is used takes memory.
 const STACK_BYTES: usize = 32 << 20;
 /// Parsers quote their input, which can be of any length.
 const MESSAGE_CHARS: usize = 400;

@@ -31,7 +31,7 @@ const PART_BYTES: u64 = 1024;
 /// The bookkeeping behind one entry of [`Package::files`].
 const FILE_MEMORY: usize = 192;
 
-/// Whether a file that begins with `head` is a package of either format.
+/// Returns whether a file that begins with `head` is a package of either format.
 pub(crate) fn recognises(head: &[u8]) -> bool {
     head.starts_with(mpkg::MAGIC) || is_masp(head)
 }
@@ -49,7 +49,7 @@ pub(crate) fn identify(file: &Content) -> Result<PackageId> {
     if holds_masp(file)? { masp::identify(file) } else { mpkg::identify(file) }
 }
 
-/// Why this build cannot read `file`, if it is a masp and the cause is its version or that of its MAST.
+/// Returns why this build cannot read `file`, if it is a masp and the cause is its version or that of its MAST.
 /// Such a file is not damaged, and counts as a plain one.
 pub(crate) fn unknown_version(file: &Content) -> Option<Error> {
     if !holds_masp(file).ok()? {
@@ -58,7 +58,7 @@ pub(crate) fn unknown_version(file: &Content) -> Option<Error> {
     masp::release_of(file).err().filter(|error| error.kind() == ErrorKind::Unsupported)
 }
 
-/// Whether `file` is a masp of a version that this build reads, and mpkgfs 0.1.0 stored as a plain file.
+/// Returns whether `file` is a masp of a version that this build reads, and mpkgfs 0.1.0 stored as a plain file.
 pub(crate) fn was_unknown_version(file: &Content) -> bool {
     holds_masp(file).unwrap_or(false)
         && masp::release_of(file).is_ok_and(|release| release.mast.number != mast::Version::V3.number)
@@ -72,17 +72,17 @@ pub(crate) fn check_signatures(file: &Content) -> Result<()> {
 /// A valid package. Its files read lazily from the file that it was decoded from.
 pub(crate) struct Package {
     pub(crate) id: PackageId,
-    /// `0x…`, as a dependency names it.
+    /// The digest by which a dependency names the package, as `0x…`.
     pub(crate) digest: String,
     /// Another digest that names it: two Miden releases write masp 6, and compute it differently.
     pub(crate) earlier_digest: Option<String>,
     pub(crate) metadata: Vec<(&'static str, String)>,
     pub(crate) dependencies: Vec<Dependency>,
-    /// Sorted by path. Paths are relative and safe, and none is another's directory.
+    /// The files, sorted by path. Paths are relative and safe, and none is another's directory.
     pub(crate) files: Vec<(String, Content)>,
     /// Sorted, disjoint ranges of the file that are worth sharing between versions.
     pub(crate) parts: Vec<Range<u64>>,
-    /// Roughly the heap memory that this holds.
+    /// An estimate of the heap memory that the package holds.
     pub(crate) memory: usize,
 }
 
@@ -112,7 +112,7 @@ impl Package {
         Ok(())
     }
 
-    /// Whether a dependency that asks for `digest` means this package.
+    /// Returns whether a dependency that asks for `digest` means this package.
     pub(crate) fn has_digest(&self, digest: &str) -> bool {
         self.digest == digest || self.earlier_digest.as_deref() == Some(digest)
     }

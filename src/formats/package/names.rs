@@ -38,7 +38,7 @@ pub(crate) struct Dependency {
     pub(crate) name: String,
     /// A requirement, read as Cargo reads it.
     pub(crate) version: String,
-    /// `0x…` in lower case.
+    /// The digest, as `0x…` in lower case.
     pub(crate) digest: Option<String>,
     pub(crate) vendored: bool,
 }
@@ -64,7 +64,7 @@ impl Dependency {
         }
     }
 
-    /// How the path of a vendored copy begins. The version and `.mpkg` follow.
+    /// Returns the prefix of a vendored copy's path. The version and `.mpkg` follow.
     pub(super) fn vendor_prefix(&self) -> String {
         format!("etc/vendor/{}@", self.name)
     }

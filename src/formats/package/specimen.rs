@@ -43,7 +43,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Package> {
     Package::decode(&bytes.to_vec().into())
 }
 
-/// `bytes`, of which only the first `readable` can be read.
+/// Returns `bytes`, of which only the first `readable` can be read.
 pub(super) fn damaged_after(bytes: &[u8], readable: usize) -> Content {
     let mut splicer = Splicer::default();
     splicer.push_bytes(&bytes[..readable]).unwrap();
@@ -89,7 +89,7 @@ pub(super) fn mutate(bytes: &mut Vec<u8>, from: usize, rng: &mut fastrand::Rng) 
     }
 }
 
-/// Whether `bytes` decode. If they do, the package must keep what [`Package`] promises.
+/// Returns whether `bytes` decode. If they do, the package must keep what [`Package`] promises.
 pub(super) fn survives(bytes: &[u8]) -> bool {
     let package = match decode(bytes) {
         Ok(package) => package,

@@ -10,7 +10,7 @@ use crate::limits::package::WIT_BYTES;
 pub(super) const PATH: &str = "component.wasm";
 const PREAMBLE_BYTES: usize = 8;
 
-/// How much [`measure`] must be given to see the end of the largest component.
+/// [`measure`] must be given this much to see the end of the largest component.
 pub(super) const WINDOW_BYTES: u64 = WIT_BYTES + mast::MAGIC.len() as u64;
 
 /// The length of the component that `bytes` begin with. It declares none: it ends where the MAST begins.

@@ -13,14 +13,14 @@ use crate::error::{Result, ensure, error};
 use crate::limits::{self, STREAM_REFS};
 use crate::memory::{Block, BlockCache};
 
-/// What the writer puts in one frame.
+/// The writer puts this much in one frame.
 pub(super) const FRAME_BYTES: usize = 128 << 10;
 const PIECE_BYTES: usize = FRAME_BYTES + 4096;
 const CACHED_PIECES: usize = 4;
 
 struct Piece {
     start: u64,
-    /// Its frame: in `repacked` if so marked, else in the source.
+    /// The range of the piece's frame: in `repacked` if so marked, else in the source.
     frame: Range<u64>,
     repacked: bool,
 }
@@ -39,7 +39,7 @@ pub(super) struct Inflater {
 }
 
 impl Inflater {
-    /// Only a `seekable` one can become [`Content`].
+    /// Only a `seekable` inflater can become [`Content`].
     pub(super) fn new(source: Content, compressed: bool, seekable: bool) -> Result<Self> {
         Ok(Self {
             input: Cursor::new(&source),
@@ -158,7 +158,7 @@ impl Inflater {
         Ok(())
     }
 
-    /// All that has been inflated.
+    /// Returns all that has been inflated.
     pub(super) fn into_content(mut self) -> Content {
         if self.decoder.is_none() {
             return self.source;

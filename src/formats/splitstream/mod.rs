@@ -28,7 +28,7 @@ const ZSTD_MAGIC: &[u8; 4] = b"\x28\xb5\x2f\xfd";
 const HEADER_BYTES: u64 = 32;
 const INFO_BYTES: u64 = 80;
 
-/// Where the fields of the first 32 bytes lie.
+/// The offsets of the fields in the first 32 bytes.
 struct HeaderLayout {
     magic: usize,
     version: usize,
@@ -58,7 +58,7 @@ impl ContentType {
     pub(crate) const ALL: [Self; 8] =
         [Self::LAYER, Self::CONFIG, Self::MANIFEST, Self::FILE, Self::RAW, Self::PROGRAM, Self::WASM, Self::PACKAGE];
 
-    /// How the stream's name in `streams/` begins. Its content's digest follows.
+    /// Returns the prefix of the stream's name in `streams/`. Its content's digest follows.
     pub(crate) fn name_prefix(self) -> &'static str {
         match self {
             Self::LAYER => "oci-layer-",
@@ -87,7 +87,7 @@ impl Link {
     }
 }
 
-/// What a stream keeps alive.
+/// The references by which a stream keeps objects and other streams from gc.
 pub(crate) struct Tables {
     pub(crate) objects: IdTable,
     pub(crate) streams: IdTable,
@@ -170,7 +170,7 @@ impl Stream {
         }
     }
 
-    /// By the content type if we know it, and else by the first bytes of the content.
+    /// Returns the kind, by the content type if we know it, and else by the first bytes of the content.
     pub(crate) fn kind(&self) -> Result<Kind> {
         Ok(match self.content_type() {
             Some(ContentType::LAYER) => Kind::Tar,
@@ -192,7 +192,7 @@ impl Stream {
         )
     }
 
-    /// Up to `length` bytes from the start of the content.
+    /// Returns up to `length` bytes from the start of the content.
     pub(crate) fn head(&self, length: u64) -> Result<Vec<u8>> {
         let mut head = vec![0; length.min(self.size) as usize];
         let read = tar::Input::read(&mut Walker::new(self, Sizes::FromObjects, false)?, &mut head)?;
@@ -258,7 +258,7 @@ impl Stream {
         let width = algorithm.digest_bytes();
         let mut body = Inflater::new(self.file.clone(), compressed, seekable)?;
         body.read_vec(HEADER_BYTES)?;
-        // Checked as they come, so that a run of zeros is refused before it is held.
+        // The refs are checked as they come, so that a run of zeros is refused before it is held.
         let mut packed = Vec::new();
         for _ in 0..refs {
             let id = body.read_vec(width as u64)?;
@@ -308,10 +308,10 @@ impl Stream {
     }
 }
 
-/// Where a pass learns the sizes of objects, which no dialect records.
+/// The source from which a pass learns the sizes of objects, which no dialect records.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Sizes {
-    /// From the tar's headers. This touches no object, so it is quick, and a missing
+    /// The sizes come from the tar's headers. This touches no object, so it is quick, and a missing
     /// object spoils one member only.
     FromHeaders,
     FromObjects,

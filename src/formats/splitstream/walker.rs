@@ -9,7 +9,7 @@ use crate::limits;
 use crate::store::IdTable;
 
 enum Chunk {
-    /// So many bytes are left.
+    /// An inline chunk, with the number of its bytes that are left.
     Inline(u64),
     /// An object that is not in the index yet.
     Unmeasured(usize),
@@ -29,7 +29,7 @@ pub(super) struct Walker<'s> {
 }
 
 impl<'s> Walker<'s> {
-    /// Only a `seekable` one can be finished.
+    /// Only a `seekable` walker can be finished.
     pub(super) fn new(stream: &'s Stream, sizes: Sizes, seekable: bool) -> Result<Self> {
         let (table, body) = stream.open_body(seekable)?;
         let mut index = Splicer::default();

@@ -147,7 +147,7 @@ impl<S: Read + Write + Seek> StreamWriter<S> {
         Ok(())
     }
 
-    /// As one frame, which is all that some zstd libraries read.
+    /// Writes the draft as one frame, which is all that some zstd libraries read.
     fn write_draft(mut self, out: &mut impl Write) -> Result<()> {
         for id in self.links.values() {
             self.objects.insert(id);

@@ -76,12 +76,12 @@ impl PartKind {
 
 #[derive(Clone, Copy)]
 pub(crate) enum Payload {
-    /// At this offset of the binary.
+    /// The payload is at this offset of the binary.
     Here(u64),
     Fragment(Sha256Digest),
 }
 
-/// Something that can be split out. Its ranges index [`Binary::fields`].
+/// A section or a segment that can be split out. Its ranges index [`Binary::fields`].
 pub(crate) struct Part {
     pub(crate) kind: PartKind,
     /// The length of the section, or of the segment's data.
@@ -106,9 +106,9 @@ enum Section {
 
 pub(crate) struct Binary {
     pub(crate) form: Content,
-    /// Without the split bit.
+    /// The preamble, without the split bit.
     preamble: [u8; PREAMBLE_BYTES as usize],
-    /// A module or a component.
+    /// The kind is either module or component.
     pub(crate) kind: PartKind,
     sections: Vec<Section>,
     pub(crate) parts: Vec<Part>,
@@ -126,7 +126,7 @@ impl Binary {
         &label[label.iter().position(|byte| byte & 0x80 == 0).map_or(0, |last| last + 1)..]
     }
 
-    /// What the original has between the start of the part and its payload.
+    /// Returns what the original has between the start of the part and its payload.
     fn original_header(&self, part: &Part) -> Vec<u8> {
         let (size, label) = (self.field(&part.size_field), self.field(&part.label));
         match part.kind {
@@ -135,13 +135,13 @@ impl Binary {
         }
     }
 
-    /// What the original has between the start of a data section and its first segment.
+    /// Returns what the original has between the start of a data section and its first segment.
     fn original_data_header(&self, size_field: &Range<u32>, count: usize, count_bytes: usize) -> Vec<u8> {
         [&[DATA_SECTION], self.field(size_field), &leb128(count as u64, count_bytes)].concat()
     }
 }
 
-/// `value` in at least `width` bytes.
+/// Encodes `value` in at least `width` bytes.
 pub(super) fn leb128(mut value: u64, width: usize) -> Vec<u8> {
     let mut bytes = Vec::new();
     loop {

@@ -15,7 +15,7 @@ const LEB128_BYTES: usize = 5;
 
 struct Parser {
     cursor: Cursor,
-    /// Where the innermost thing being read ends.
+    /// The end of the innermost section or segment that is being read.
     end: u64,
     split: bool,
     binary: Binary,

@@ -152,7 +152,7 @@ impl Fragments {
             (nested, parts, below) = (nested + 1 + inner.nested, parts + inner.parts, below.max(inner.depth + 1));
             check_counts(nested, parts)?;
             check_depth(depth + below)?;
-            // As a slice, whose memory is not counted again for every use.
+            // It is pushed as a slice, whose memory is not counted again for every use.
             out.push_content(inner.whole.slice(0..part.size)?)
         };
         out.push_bytes(&binary.preamble)?;

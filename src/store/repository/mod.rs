@@ -31,19 +31,19 @@ pub(crate) const OBJECTS: &str = "objects";
 pub(crate) const STREAMS: &str = "streams";
 pub(crate) const REFS: &str = "streams/refs";
 pub(crate) const IMAGES: &str = "images";
-/// Hash files, laid out as `objects/` is. Safe to delete.
+/// The hash files, laid out as `objects/` is. They are safe to delete.
 pub(crate) const HASHES: &str = "cache/block-hashes";
-/// The trees of tars by themselves and of layers, by their streams, laid out in the same way. Safe to delete.
+/// The trees of tars by themselves and of layers, by their streams, laid out in the same way. They are safe to delete.
 pub(crate) const INDEXES: [&str; 2] = ["cache/tar-indexes", "cache/layer-indexes"];
 /// For the stream of a layer, the compressed blobs that were seen to hold it.
 pub(crate) const LAYER_BLOBS: &str = "cache/layer-blobs";
-/// Begins the name of a folder of work in progress.
+/// The prefix of a folder of work in progress.
 pub(crate) const STAGING_PREFIX: &str = ".staging-";
 const META: &str = "meta.json";
 /// One seal among so many objects shows a sealed repository, even if some have lost theirs.
 const SAMPLED_OBJECTS: usize = 64;
 
-/// What is fixed when a repository is made.
+/// The settings that are fixed when a repository is made.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct RepositorySettings {
     pub(crate) algorithm: HashAlgorithm,
@@ -108,7 +108,7 @@ fn read_meta_file(directory: impl AsFd) -> Result<Option<(Vec<u8>, bool)>> {
     Ok(Some((json, sys::measure_verity(&file).is_some())))
 }
 
-/// Whether a path that a user gave begins with `SCHEME://`.
+/// Returns whether a path that a user gave begins with `SCHEME://`.
 pub(crate) fn is_url(path: &Path) -> bool {
     let bytes = path.as_os_str().as_encoded_bytes();
     memchr::memmem::find(bytes, b"://").is_some_and(|end| end > 0 && bytes[..end].iter().all(u8::is_ascii_alphanumeric))
@@ -172,7 +172,7 @@ impl Repository {
         Ok(Some(Arc::new(Self { path: path.to_owned(), ..Self::open(&through_descriptor).at_path(path)? })))
     }
 
-    /// Without a `meta.json`, the objects tell the hash, and whether the repository is sealed.
+    /// Without a `meta.json`, the objects show the hash, and whether the repository is sealed.
     fn learn_from_objects(&mut self) -> Result<()> {
         let Some(first) = self.object_ids(OBJECTS)?.next().transpose()? else { return Ok(()) };
         let is_sealed = |id: ObjectId| {
@@ -225,7 +225,7 @@ impl Repository {
             .tempfile_in(path)?;
         file.write_all(&Meta::encode(settings.algorithm, settings.stream_format)?)?;
         let meta = file.into_temp_path();
-        // Before it has its name, so that no writer sees the repository unsealed.
+        // It is sealed before it has its name, so that no writer sees the repository unsealed.
         if settings.sealed {
             seal::seal(&meta, settings.algorithm)?;
         }
@@ -257,7 +257,7 @@ impl Repository {
         self.meta.algorithm
     }
 
-    /// `None` without a `meta.json`.
+    /// Returns `None` without a `meta.json`.
     pub(crate) fn stream_format(&self) -> Option<StreamFormat> {
         self.has_meta_file.then_some(self.meta.stream_format)
     }

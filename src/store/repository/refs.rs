@@ -15,7 +15,7 @@ use crate::limits;
 use crate::store::ObjectId;
 use crate::text::escape::{escaped, escaped_path};
 
-/// Begins the name of a ref that keeps a stream for another program, such as a container's layer.
+/// The prefix of a ref that keeps a stream for another program, such as a container's layer.
 /// gc honours it, and listings and `push` pass over it.
 pub(crate) const HELD: &str = ".mpkgfs-held/";
 
@@ -86,7 +86,7 @@ impl Repository {
         Ok(self.list(STREAMS)?.into_iter().filter(|(_, kind)| !kind.is_dir()).map(|(name, _)| name).collect())
     }
 
-    /// Every ref. Without `meta.json`, a stream that has no ref counts as one.
+    /// Returns every ref. Without `meta.json`, a stream that has no ref counts as one.
     pub(crate) fn refs(&self) -> Result<(Vec<Ref>, RefsStamp)> {
         let mut stamp = RefsStamp::default();
         self.stamp(&mut stamp, Path::new(STREAMS));
@@ -104,7 +104,7 @@ impl Repository {
         Ok((refs, stamp))
     }
 
-    /// Everything but folders under `top`, at any depth, resolved.
+    /// Resolves everything but folders under `top`, at any depth.
     pub(crate) fn links_under(&self, top: &Path, stamp: &mut RefsStamp) -> Result<Vec<Ref>> {
         let (mut links, mut folders) = (Vec::new(), vec![top.to_owned()]);
         while let Some(folder) = folders.pop() {
@@ -124,7 +124,7 @@ impl Repository {
                     continue;
                 }
                 let stream = self.resolve(&link);
-                // One that was removed since the listing is not damaged.
+                // A link that was removed since the listing is not damaged.
                 if stream.is_ok() || self.change_time(&link).is_some() {
                     links.push(Ref { name: name_of(&link), stream, link });
                 }
@@ -137,7 +137,7 @@ impl Repository {
         since.unsettled || since.folders.iter().any(|(folder, time)| self.change_time(folder) != *time)
     }
 
-    /// When a symlink was made, in seconds since 1970.
+    /// Returns when a symlink was made, in seconds since 1970.
     pub(crate) fn link_mtime(&self, link: &Path) -> Option<i64> {
         Some(rustix::fs::statat(&*self.directory, link, AtFlags::SYMLINK_NOFOLLOW).ok()?.st_mtime as _)
     }

@@ -31,26 +31,26 @@ const FEW_FILES: usize = 24;
 /// The disk is set to work each time this much has been staged.
 const WRITEBACK_BYTES: u64 = 32 << 20;
 
-/// Which files of an object are in the staging folder.
+/// The files of an object that are in the staging folder.
 #[derive(Clone, Copy, Default)]
 struct StagedFiles {
     data: bool,
     hashes: bool,
 }
 
-/// How much of what was written the repository lacked.
+/// Counts of the objects that an import wrote, and of those that it shared.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize)]
 #[non_exhaustive]
 pub struct Added {
-    /// Objects that were written.
+    /// The number of objects that were written.
     pub new_objects: u64,
-    /// Their bytes.
+    /// The size of the new objects, in bytes.
     pub new_bytes: u64,
-    /// Objects that were there already.
+    /// The number of objects that were there already.
     pub shared_objects: u64,
-    /// Their bytes.
+    /// The size of the shared objects, in bytes.
     pub shared_bytes: u64,
-    /// Of the new objects, those that replace damaged ones.
+    /// The number of new objects that replace damaged ones.
     pub healed_objects: u64,
 }
 
@@ -107,7 +107,7 @@ impl<'r> Transaction<'r> {
         self.repository
     }
 
-    /// Like [`Self::scratch_file`], and in memory for as long as it is small.
+    /// Returns a [`Self::scratch_file`] that stays in memory for as long as it is small.
     pub(crate) fn scratch_buffer(&self) -> tempfile::SpooledTempFile {
         tempfile::spooled_tempfile_in(4 << 20, self.staging.path())
     }
@@ -117,7 +117,7 @@ impl<'r> Transaction<'r> {
         tempfile::tempfile_in(self.staging.path()).at_path(self.repository.path())
     }
 
-    /// Whether the object has been written, or found intact, in this transaction.
+    /// Returns whether the object has been written, or found intact, in this transaction.
     pub(crate) fn has_object(&self, id: &ObjectId) -> bool {
         self.state.lock().ids.contains(id)
     }
@@ -130,7 +130,7 @@ impl<'r> Transaction<'r> {
         }
     }
 
-    /// What was added since the last call.
+    /// Returns what was added since the last call.
     pub(crate) fn take_added(&self) -> Added {
         std::mem::take(&mut self.state.lock().added)
     }
@@ -262,7 +262,7 @@ impl<'r> Transaction<'r> {
                 self.move_into_place(&hashes_name(&id), &Path::new(HASHES).join(id.path()))?;
             }
             bar.inc(1);
-            // Shared objects too: another import may not have synced their names yet.
+            // Shared objects are synced too: another import may not have synced their names yet.
             if few {
                 touched.insert(path);
             }

@@ -27,7 +27,7 @@ const UNTIMED_BLOCKS: usize = 128;
 pub(crate) static SHA256: BlockHasher = BlockHasher::new(one_block::<Sha256>, sha256_routines);
 pub(crate) static SHA512: BlockHasher = BlockHasher::new(one_block::<Sha512>, sha512_routines);
 
-/// Never claims what the processor lacks.
+/// The instruction sets that may be used. The processor has every one that is set.
 #[derive(Clone, Copy)]
 struct CpuFeatures {
     avx2: bool,
@@ -190,7 +190,7 @@ mod tests {
 
     fn each_agrees_with<D: Digest>(routines: Vec<Routine>) {
         let mut rng = fastrand::Rng::with_seed(2);
-        // From an odd address, since nothing aligns a reader's buffer.
+        // The blocks start at an odd address, since nothing aligns a reader's buffer.
         let bytes: Vec<u8> = (0..1 + 35 * size_of::<Block>()).map(|_| rng.u8(..)).collect();
         let blocks: &[Block] = bytes[1..].as_chunks().0;
         for routine in routines {

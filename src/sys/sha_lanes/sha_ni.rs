@@ -8,10 +8,10 @@ use std::arch::x86_64::*;
 use super::Block;
 use super::constants::{INITIAL_STATE, ROUND_CONSTANTS};
 
-/// What SHA-256 takes in one step: sixteen words.
+/// The sixteen words that SHA-256 takes in one step.
 type Chunk = [u8; 64];
 
-/// Follows every block: a one bit, and the block's length in bits.
+/// The padding that follows every block: a one bit, and the block's length in bits.
 const PADDING: Chunk = {
     let mut chunk = [0; 64];
     chunk[0] = 0x80;

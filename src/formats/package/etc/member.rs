@@ -24,7 +24,7 @@ const INPUT_BYTES: u64 = 64 << 10;
 /// The parked streams of all members, oldest first, each with the id of its member's cache.
 static PARKED: Mutex<VecDeque<(u64, DeflateStream)>> = Mutex::new(VecDeque::new());
 
-/// What the zip's directory says about a member.
+/// A member as the zip's directory declares it.
 pub(super) struct DeclaredMember {
     pub(super) path: String,
     pub(super) size: u64,

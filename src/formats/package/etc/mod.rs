@@ -28,10 +28,10 @@ use crate::text::escape::escaped;
 pub(super) const PREFIX: &str = "etc/";
 
 pub(super) struct Member {
-    /// Within the package, so it begins with [`PREFIX`].
+    /// The path within the package, which begins with [`PREFIX`].
     pub(super) path: String,
     pub(super) content: Content,
-    /// Where its data is in the package's file.
+    /// The range of its data in the package's file.
     pub(super) stored_at: Range<u64>,
 }
 
@@ -150,7 +150,7 @@ fn check_tree(members: &[Member]) -> Result<()> {
     }
 }
 
-/// Ends the reading of a directory that is too large to hold.
+/// A reader that fails once the zip's directory is too large to hold.
 struct Metered {
     reader: BufReader<Reader>,
     remaining: u64,

@@ -22,7 +22,7 @@ pub(super) struct DigestInputs<'a> {
     pub(super) header: &'a MaspHeader,
     pub(super) code: &'a Code,
     pub(super) listed: &'a MaspTables,
-    /// What `listed` was read from.
+    /// The bytes that `listed` was read from.
     pub(super) listed_bytes: &'a [u8],
     pub(super) sections: &'a [Section],
 }

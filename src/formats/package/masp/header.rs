@@ -10,10 +10,10 @@ use crate::formats::package::mast::{self, WireReader};
 use crate::formats::package::names::{self, PackageId};
 
 const PREAMBLE_BYTES: usize = MAGIC.len() + 3;
-/// By their tags.
+/// The names of the kinds, indexed by their tags.
 const KINDS: [&str; 6] = ["library", "executable", "kernel", "account-component", "note", "transaction-script"];
 
-/// What a package is for.
+/// The purpose of a package, such as library or kernel.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct PackageKind(u8);
 
@@ -87,7 +87,7 @@ fn id_end(file: &Content) -> Result<u64> {
     Ok(end)
 }
 
-/// Where the text begins whose length is written at `offset`, and that length.
+/// Returns the start and the length of the text whose length is written at `offset`.
 fn text_at(file: &Content, offset: u64) -> Result<(u64, u64)> {
     // The trailing zeros of a length's first byte tell how many bytes follow.
     let width = u64::from(file.read_vec(offset, 1)?[0].trailing_zeros()) + 1;

@@ -4,7 +4,7 @@
 use crate::error::{Result, bail};
 use crate::formats::package::mast::{Version as Mast, dotted};
 
-/// What stands between the MAST and the sections.
+/// The tables that stand between the MAST and the sections.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum TableLayout {
     /// The exports by node, the exports by digest, and the dependencies.
@@ -13,7 +13,7 @@ pub(super) enum TableLayout {
     WithModules,
 }
 
-/// What the digest covers by which other packages name this one.
+/// The input of the digest by which other packages name this one.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum DigestOf {
     Exports,

@@ -12,14 +12,14 @@ use crate::formats::package::mast::WireReader;
 use crate::limits::package::{LABEL_BYTES, SEGMENTS};
 use crate::text::escape::escaped;
 
-/// Room for a section's name and the numbers around it.
+/// A section's name and the numbers around it fit in this much.
 const HEADER_BYTES: u64 = LABEL_BYTES + 32;
-/// Leaves room in a file name for a suffix that makes it distinct.
+/// This limit leaves room in a file name for a suffix that makes it distinct.
 const NAME_CHARS: usize = 200;
 
 pub(super) struct Section {
     pub(super) name: String,
-    /// Safe, and distinct from that of every other section.
+    /// A path that is safe, and distinct from that of every other section.
     pub(super) path: String,
     pub(super) data: Range<u64>,
 }
@@ -40,7 +40,7 @@ pub(super) fn read(file: &Content, mut position: u64) -> Result<Vec<Section>> {
         let start = position + reader.position() as u64;
         ensure!(size <= file.size() - start, Damaged, "`{}` runs past the end of the file", escaped(&name));
         position = start + size;
-        // A valid name has no `~`, so a mended name cannot meet one that came as it is.
+        // A valid name has no `~`, so a cleaned name cannot meet one that came as it is.
         let path = if is_valid(&name) && names.insert(name.clone()) {
             format!("sections/{name}")
         } else {

@@ -17,7 +17,7 @@ use crate::formats::package::names::Dependency;
 use crate::limits::package::{DEPENDENCIES, EXPORTS};
 use crate::text::escape::escaped;
 
-/// Where a program begins if it does not say.
+/// The entrypoint of a program that names none.
 const MAIN: &str = "::$exec::$main";
 
 /// One table of `exports.toml`.
@@ -44,7 +44,7 @@ pub(super) struct MaspTables {
     entrypoint: Option<String>,
 }
 
-/// How a list of exports points into the code.
+/// The way in which a list of exports points into the code.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Pointer {
     Node,
@@ -132,7 +132,7 @@ fn read_procedure(reader: &mut WireReader, pointer: Pointer, code: &Code) -> Res
     Ok(Export { kind: "procedure", root: Some(root), digest: Some(digest), signature, attributes, ..Export::default() })
 }
 
-/// Each is a path and the names of the modules in it.
+/// Skips the modules. Each is a path and the names of the modules in it.
 fn skip_modules(reader: &mut WireReader) -> Result<()> {
     for _ in 0..reader.read_usize()? {
         read_path(reader)?;

@@ -12,7 +12,7 @@ use miden_core::operations::Operation;
 use super::copy::CopyBudget;
 use crate::error::Result;
 
-/// What the code of one forest can do with the advice map.
+/// The uses that the code of one forest can make of the advice map.
 pub(super) struct AdviceUse {
     may_look_up: bool,
     constants: HashSet<u64>,

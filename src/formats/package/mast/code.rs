@@ -18,7 +18,7 @@ const WHOLE_PATH: &str = "lib/forest.mast";
 
 /// A forest whose digests have all been computed again.
 pub(crate) struct Code {
-    /// By the node's id in the file.
+    /// The digest of each root, by the node's id in the file.
     root_nodes: BTreeMap<u32, Word>,
     roots: BTreeSet<Root>,
     form: AnyForest,
@@ -31,7 +31,7 @@ enum AnyForest {
 
 pub(crate) struct Lib {
     pub(crate) files: Vec<(String, Content)>,
-    /// Which files there are, and why, as `info` says it.
+    /// The line in which `info` says which files there are, and why.
     pub(crate) description: String,
     pub(crate) memory: usize,
 }
@@ -63,7 +63,7 @@ impl Code {
         self.roots.len()
     }
 
-    /// One digest for the whole forest, which versions from 0.0.4 on have.
+    /// Returns the digest of the whole forest, which versions from 0.0.4 on have.
     pub(crate) fn commitment(&self) -> Option<Word> {
         match &self.form {
             AnyForest::Table(table) if table.version.layout == Layout::Bare => Some(table.commitment()),

@@ -20,24 +20,24 @@ use crate::error::{Result, ensure, error};
 use crate::formats::package::guard::malformed;
 use crate::limits::package::{MAST_BYTES, MAST_COPIED_BYTES, MAST_TEXT_BYTES};
 
-/// What copying a node, a batch or one attachment counts as, whatever it holds.
+/// Copying a node, a batch or one attachment costs this much, whatever it holds.
 const NODE_COST: usize = 256;
 const BATCH_COST: usize = 32;
 const ATTACHMENT_COST: usize = 32;
 
-/// How many more bytes may be copied.
+/// A limit on the bytes that may be copied.
 pub(crate) struct CopyBudget {
     limit: u64,
     spent: u64,
 }
 
 impl CopyBudget {
-    /// For copying one forest, each node once.
+    /// Returns the budget for copying one forest, each node once.
     pub(super) fn for_forest() -> Self {
         Self { limit: 8 * MAST_BYTES + MAST_TEXT_BYTES, spent: 0 }
     }
 
-    /// For all the files of one `lib/`.
+    /// Returns the budget for all the files of one `lib/`.
     pub(crate) fn for_files() -> Self {
         Self { limit: MAST_COPIED_BYTES, spent: 0 }
     }
@@ -68,7 +68,7 @@ impl<Id: Copy> Interned<Id> {
     }
 }
 
-/// Grows one forest out of trees from others.
+/// Builds one forest out of trees from others.
 pub(crate) struct TreeCopier<'a> {
     target: MastForest,
     budget: &'a mut CopyBudget,

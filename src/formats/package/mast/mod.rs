@@ -64,7 +64,7 @@ impl serde::Serialize for Root {
     }
 }
 
-/// One node for each digest: the first that has the code, rather than a reference to it.
+/// Returns one node for each digest: the first that has the code, rather than a reference to it.
 fn distinct_roots(forest: &MastForest) -> BTreeMap<Root, MastNodeId> {
     let mut roots = BTreeMap::new();
     for &id in forest.procedure_roots() {
@@ -116,7 +116,7 @@ impl Forest {
         self.forest.to_bytes()
     }
 
-    /// Roughly the heap memory that this holds.
+    /// Estimates the heap memory that the forest holds.
     pub(super) fn memory(&self) -> usize {
         let batches = self.forest.nodes().iter().filter_map(MastNode::get_basic_block).flat_map(|b| b.op_batches());
         let code: usize = batches.map(|batch| size_of_val(batch) + size_of_val(batch.ops())).sum();

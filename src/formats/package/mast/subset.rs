@@ -20,7 +20,7 @@ use crate::error::Result;
 /// A node's entry and its digest.
 const NODE_BYTES: usize = 40;
 
-/// One file for each root. Each is built once here to learn its size, and again when it is read.
+/// Returns one file for each root. Each is built once here to learn its size, and again when it is read.
 pub(super) fn root_files(table: &Arc<NodeTable>) -> Result<Vec<(String, Content)>> {
     let usage = Arc::new(advice_use(table, &table.nodes)?);
     let (mut budget, mut copied_nodes) = (CopyBudget::for_files(), 0);
@@ -47,7 +47,7 @@ pub(super) fn whole_file(table: Arc<NodeTable>) -> Content {
     rebuilt(build().len(), move || Ok(build()))
 }
 
-/// One node for each digest: the first that has the code, rather than a reference to it.
+/// Returns one node for each digest: the first that has the code, rather than a reference to it.
 fn distinct_roots(table: &NodeTable) -> BTreeMap<Root, u32> {
     let mut roots = BTreeMap::new();
     for &id in &table.roots {

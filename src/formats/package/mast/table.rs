@@ -18,7 +18,7 @@ use crate::limits::package::{MAST_NODES, MAST_ROOTS};
 pub(super) struct TableNode {
     pub(super) entry: MastNodeEntry,
     pub(super) digest: Word,
-    /// Where a basic block is in [`NodeTable::blocks`]. Empty for other nodes.
+    /// The range of a basic block in [`NodeTable::blocks`]. It is empty for other nodes.
     pub(super) block: Range<usize>,
 }
 
@@ -51,7 +51,7 @@ impl NodeTable {
         let known_flags = if is_interleaved { STRIPPED } else { HASHLESS };
         ensure!(flags & !known_flags == 0, Damaged, "its flags {flags:#04x} are not valid");
 
-        // All nodes and then the decorators, or the inner nodes and then the external ones.
+        // The counts are of all nodes and then the decorators, or of the inner nodes and then the external ones.
         let (first, second) = (reader.read_usize()?, reader.read_usize()?);
         let count = if is_interleaved { first } else { first.saturating_add(second) };
         ensure!(count <= MAST_NODES, TooLarge, "{count} nodes is over the limit of {MAST_NODES}");
@@ -117,7 +117,7 @@ impl NodeTable {
         Ok(TableNode { entry, digest, block })
     }
 
-    /// One digest for the roots, the code that they call outside the forest, and the advice.
+    /// Returns one digest for the roots, the code that they call outside the forest, and the advice.
     pub(super) fn commitment(&self) -> Word {
         let hasher = self.version.hasher;
         let roots = self.roots.iter().map(|&id| self.nodes[id as usize].digest).collect();
@@ -129,7 +129,7 @@ impl NodeTable {
         hasher.words(&[hasher.sorted_words(roots), hasher.sorted_words(external), hasher.words(&advice)])
     }
 
-    /// Roughly the heap memory that this holds.
+    /// Estimates the heap memory that the table holds.
     pub(super) fn memory(&self) -> usize {
         size_of_val(&self.nodes[..]) + self.blocks.len() + self.advice.total_element_count().unwrap_or(0) * 8
     }

@@ -2,14 +2,14 @@
 
 use super::hash::Hasher;
 
-/// How a forest lays out its nodes.
+/// The layout of a forest's nodes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Layout {
-    /// Each node with its digest, and then debug info.
+    /// Each node comes with its digest, and debug info follows.
     Interleaved,
-    /// What our `miden-core` reads and writes.
+    /// Our `miden-core` reads and writes this layout.
     Native,
-    /// Nodes, then digests. Debug info is left to the package.
+    /// The digests follow all the nodes. Debug info is left to the package.
     Bare,
 }
 

@@ -60,12 +60,12 @@ impl<'a> WireReader<'a> {
         &self.bytes[self.position..]
     }
 
-    /// Whether a read has asked for more bytes than there are.
+    /// Returns whether a read has asked for more bytes than there are.
     pub(crate) fn ran_out(&self) -> bool {
         self.ran_out.get()
     }
 
-    /// Says so if a read failed only because the bytes were cut off at the limit.
+    /// Rewords the error of a read that may have failed only because the bytes were cut off at the limit.
     pub(crate) fn explain(&self, error: Error) -> Error {
         if self.bytes.len() as u64 >= MAST_BYTES {
             error!(TooLarge, "it is damaged, or over the limit of {MAST_BYTES} bytes: {error}").with_source(error)
@@ -147,7 +147,7 @@ impl ByteReader for WireReader<'_> {
     }
 
     fn max_alloc(&self, _item_bytes: usize) -> usize {
-        // That is often a size in memory, which is more than the item takes here.
+        // The size that is passed is often a size in memory, which is more than the item takes here.
         self.rest().len()
     }
 }
@@ -214,21 +214,21 @@ fn block_length(block: &mut WireReader) -> Result<usize> {
 }
 
 fn skip_to_assembly_ops(reader: &mut WireReader) -> Result<(), DeserializationError> {
-    // Decorators: their data, a string table, and where each one is.
+    // The decorators come first: their data, a string table, and where each one is.
     reader.list(1)?;
     reader.skip_list::<usize>()?;
     reader.list(1)?;
     reader.skip_list::<(u8, u32)>()?;
-    // Error messages.
+    // The error messages follow.
     reader.skip_list::<(u64, String)>()?;
-    // The decorators of operations, then those before nodes and after them.
+    // Then come the decorators of operations, then those before nodes and after them.
     for index_levels in [2, 1, 1] {
         reader.skip_list::<u32>()?;
         for _ in 0..index_levels {
             reader.skip_list::<usize>()?;
         }
     }
-    // Procedure names.
+    // The procedures' names come last.
     reader.skip_list::<(Word, String)>().map(drop)
 }
 
@@ -248,7 +248,7 @@ fn screen_assembly_ops(reader: &mut WireReader) -> Result<()> {
     // A record takes at least four bytes, so no more than this fit without sharing.
     ensure!(count <= records.len() / 4, Damaged, "its debug info counts more instructions than it holds");
     for _ in 0..count {
-        // Cycles; perhaps a file and a span; the procedure; the instruction.
+        // A record has the cycles, perhaps a file and a span, the procedure and the instruction.
         let mut record = WireReader::at(records, reader.read_u32()? as usize);
         record.read_u8()?;
         if record.read_bool()? {

@@ -12,7 +12,7 @@ pub(crate) struct Parts {
     pub(crate) rodata: Vec<(u32, Vec<u8>)>,
     pub(crate) wit: Vec<u8>,
     pub(crate) mast: Vec<u8>,
-    /// Empty if there is nothing in `etc/`.
+    /// The zip is empty if there is nothing in `etc/`.
     pub(crate) zip: Vec<u8>,
 }
 

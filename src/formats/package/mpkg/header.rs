@@ -108,7 +108,7 @@ impl MpkgHeader {
     }
 }
 
-/// Never reads ahead: what follows the header may be another object, damaged or far away.
+/// A reader that never reads ahead: what follows the header may be another object, damaged or far away.
 struct HeaderReader<'a> {
     file: &'a Content,
     position: u64,

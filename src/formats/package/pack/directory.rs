@@ -13,7 +13,7 @@ use crate::text;
 use crate::text::escape::escaped_path;
 
 pub(super) struct Directory {
-    /// As the user wrote it, for messages.
+    /// The path as the user wrote it, for messages.
     given: PathBuf,
     real: PathBuf,
     unread_bytes: Cell<u64>,
@@ -32,7 +32,7 @@ impl Directory {
         Ok(Self { given: path.into(), real, unread_bytes: Cell::new(PACK_BYTES), read_files: RefCell::default() })
     }
 
-    /// `path` as a message names it.
+    /// Returns `path` as a message names it.
     pub(super) fn show(&self, path: &str) -> String {
         escaped_path(&self.given.join(path)).to_string()
     }
@@ -41,7 +41,7 @@ impl Directory {
         self.real.join(path).symlink_metadata().is_ok()
     }
 
-    /// Also true of a link to one.
+    /// A link to a directory counts as one.
     pub(super) fn is_directory(&self, path: &str) -> bool {
         self.real.join(path).is_dir()
     }
@@ -114,7 +114,7 @@ impl Directory {
         Ok(paths)
     }
 
-    /// Everything at any depth below `top` that is not a directory. Links to directories are not followed.
+    /// Returns everything at any depth below `top` that is not a directory. Links to directories are not followed.
     pub(super) fn files_below(&self, top: &str) -> Result<Vec<String>> {
         let (mut files, mut pending) = (Vec::new(), self.entries(top)?);
         while let Some(path) = pending.pop() {

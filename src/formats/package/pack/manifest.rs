@@ -109,7 +109,7 @@ impl<'de> Deserialize<'de> for DependencyValue {
 /// A checked manifest. Each `line` is `path/manifest.toml:LINE`.
 pub(super) struct Authored {
     pub(super) manifest: Manifest,
-    /// `None` if there is no `[rodata]`. Even an empty one sets `rodata/` aside.
+    /// The entries of `[rodata]`, if there is one. Even an empty one sets `rodata/` aside.
     pub(super) rodata: Option<Vec<rodata::DeclaredSegment>>,
     pub(super) target_line: String,
     pub(super) extras_line: String,
@@ -156,7 +156,7 @@ impl Authored {
         })
     }
 
-    /// Each dependency and its line.
+    /// Returns each dependency and its line.
     pub(super) fn dependencies(&self) -> impl Iterator<Item = (&Dependency, &String)> {
         self.manifest.dependencies.iter().zip(&self.dependency_lines)
     }
@@ -212,7 +212,7 @@ fn segment(address: &Text, table: &SegmentTable, lines: &Lines) -> Result<rodata
     })
 }
 
-/// Hex digits in either case. The `0x` is optional, and white space may break up long data.
+/// Parses hex digits in either case. The `0x` is optional, and white space may break up long data.
 fn parse_hex(text: &str) -> Result<Vec<u8>> {
     let text: String = text.split_whitespace().collect();
     let digits = text.strip_prefix("0x").or(text.strip_prefix("0X")).unwrap_or(&text);

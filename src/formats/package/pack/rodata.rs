@@ -61,7 +61,7 @@ pub(super) fn parse_address(text: &str) -> Result<u32> {
         .ok_or_else(|| error!(Damaged, "`{}` is not an address from 0x0 to 0xffffffff", escaped(text)))
 }
 
-/// Each segment's base and data.
+/// Returns each segment's base and data.
 pub(super) fn read(directory: &Directory, declared: Option<&[DeclaredSegment]>) -> Result<Vec<(u32, Vec<u8>)>> {
     let mut segments: Vec<Segment> = match declared {
         Some(declared) => declared.iter().map(|entry| load(directory, entry)).collect::<Result<_>>()?,
@@ -87,7 +87,7 @@ fn load(directory: &Directory, entry: &DeclaredSegment) -> Result<Segment> {
         SegmentSource::Inline(data) => data.clone(),
     };
     if let Encoding::Bytes = entry.encoding {
-        // It is about to double.
+        // Encoding doubles the data.
         directory.spend(data.len() as u64).context(&entry.line)?;
     }
     Segment::new(entry.base, data, entry.encoding, entry.line.clone())

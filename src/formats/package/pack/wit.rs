@@ -22,7 +22,7 @@ const WIT: &str = "component.wit";
 const DEPS: &str = "deps";
 const IMPORTS: &str = "imports";
 const EXPORTS: &str = "exports";
-/// What `wit-parser` gives as the place of a fault that has none.
+/// `wit-parser` gives this as the place of a fault that has none.
 const NOWHERE: &str = "<unknown>";
 
 /// The binary component. `vendored` holds the components of the vendored packages, by path.
@@ -87,7 +87,7 @@ fn compile(directory: &Directory, vendored: &[(String, Vec<u8>)]) -> Result<Vec<
 #[derive(Default)]
 struct Deps {
     texts: Vec<UnresolvedPackageGroup>,
-    /// Components, by path.
+    /// The binary components, each with its path.
     binaries: Vec<(String, Vec<u8>)>,
 }
 

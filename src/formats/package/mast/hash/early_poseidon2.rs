@@ -6,11 +6,11 @@ use miden_core::{Felt, Word, ZERO};
 
 type SpongeState = [Felt; Poseidon2::STATE_WIDTH];
 
-/// How much of the state takes input. Of the rest, the first element has the length and the second the domain.
+/// This much of the state takes input. Of the rest, the first element has the length and the second the domain.
 const RATE: usize = 8;
-/// Mixes each four elements in an external round.
+/// This matrix mixes each four elements in an external round.
 const MATRIX: [[u64; 4]; 4] = [[5, 7, 1, 3], [4, 6, 1, 1], [1, 3, 5, 7], [1, 1, 4, 6]];
-/// Scales each element in an internal round.
+/// This diagonal scales each element in an internal round.
 const DIAGONAL: [u64; Poseidon2::STATE_WIDTH] = [
     0xc3b6_c08e_23ba_9300,
     0xd84b_5de9_4a32_4fb6,

@@ -25,7 +25,7 @@ const STEPS: [[usize; 4]; 8] = [
     [2, 7, 8, 13],
     [3, 4, 9, 14],
 ];
-/// Where each message word of the next round comes from.
+/// The source of each message word of the next round.
 const SHUFFLE: [usize; 16] = [2, 6, 3, 10, 7, 0, 4, 13, 1, 11, 12, 5, 9, 14, 15, 8];
 
 pub(super) fn hash_bytes(bytes: &[u8]) -> Word {

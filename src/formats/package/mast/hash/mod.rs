@@ -28,7 +28,7 @@ impl Hasher {
         self.elements(Word::words_as_elements(words))
     }
 
-    /// The same for any order of `words`.
+    /// Returns a digest that is the same for any order of `words`.
     pub(crate) fn sorted_words(self, mut words: Vec<Word>) -> Word {
         words.sort_unstable();
         self.words(&words)
