@@ -17,7 +17,7 @@ use super::authority;
 use crate::error::{Result, error};
 
 /// The default trusts the system's certificates, or those in `SSL_CERT_FILE` and `SSL_CERT_DIR`.
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub(crate) struct Tls {
     /// These certificates are trusted as well.
     pub(crate) authorities: Vec<CertificateDer<'static>>,
@@ -29,30 +29,26 @@ pub(crate) struct Tls {
 }
 
 /// A client's certificate, for servers that ask for one.
+#[derive(Debug)]
 pub(crate) struct Identity {
     pub(crate) chain: Vec<CertificateDer<'static>>,
     pub(crate) key: PrivateKeyDer<'static>,
 }
 
 impl Tls {
-    pub(super) fn into_config(self) -> Result<ClientConfig> {
+    pub(super) fn into_config(mut self) -> Result<ClientConfig> {
         // A program that embeds us may have picked a provider, which serves as well.
         #[allow(deprecated, reason = "ring lacks post-quantum key exchange, and builds with a C compiler alone")]
         let provider =
             CryptoProvider::get_default().cloned().unwrap_or_else(|| rustls::crypto::ring::default_provider().into());
-        let verifier = Verifier {
-            extra: self.authorities,
-            without_system: self.without_system,
-            trusted: OnceLock::new(),
-            algorithms: provider.signature_verification_algorithms,
-            unverified: self.unverified,
-        };
+        let (identity, algorithms) = (self.identity.take(), provider.signature_verification_algorithms);
+        let verifier = Verifier { options: self, trusted: OnceLock::new(), algorithms };
         let builder = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(|cause| error!(Unsupported, "cannot start TLS: {cause}"))?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
-        match self.identity {
+        match identity {
             None => Ok(builder.with_no_client_auth()),
             Some(Identity { chain, key }) => builder
                 .with_client_auth_cert(chain, key)
@@ -70,12 +66,10 @@ pub(crate) fn parse_certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'stati
 
 #[derive(Debug)]
 struct Verifier {
-    extra: Vec<CertificateDer<'static>>,
-    without_system: bool,
-    /// Loaded at the first handshake.
+    options: Tls,
+    /// The certificates are loaded at the first handshake.
     trusted: OnceLock<Trusted>,
     algorithms: WebPkiSupportedAlgorithms,
-    unverified: bool,
 }
 
 #[derive(Debug)]
@@ -85,9 +79,9 @@ struct Trusted {
 }
 
 impl Trusted {
-    fn load(extra: &[CertificateDer<'static>], without_system: bool) -> Self {
-        let system = if without_system { Default::default() } else { rustls_native_certs::load_native_certs() };
-        let certificates = [&system.certs, extra].concat();
+    fn load(options: &Tls) -> Self {
+        let system = if options.without_system { Default::default() } else { rustls_native_certs::load_native_certs() };
+        let certificates = [&system.certs[..], &options.authorities].concat();
         if certificates.is_empty() {
             let cause = system.errors.first().map(|cause| format!(" ({cause})")).unwrap_or_default();
             crate::report::warn_once(format_args!(
@@ -106,12 +100,8 @@ fn is_about_issuer(error: &rustls::Error) -> bool {
 }
 
 fn is_marked_as_authority(error: &rustls::Error) -> bool {
-    match error {
-        rustls::Error::InvalidCertificate(CertificateError::Other(other)) => {
-            matches!(other.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
-        }
-        _ => false,
-    }
+    let rustls::Error::InvalidCertificate(CertificateError::Other(other)) = error else { return false };
+    matches!(other.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
 }
 
 impl ServerCertVerifier for Verifier {
@@ -123,22 +113,17 @@ impl ServerCertVerifier for Verifier {
         _ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        if self.unverified {
+        if self.options.unverified {
             return Ok(ServerCertVerified::assertion());
         }
-        let trusted = self.trusted.get_or_init(|| Trusted::load(&self.extra, self.without_system));
+        let trusted = self.trusted.get_or_init(|| Trusted::load(&self.options));
         let parsed = ParsedCertificate::try_from(certificate)?;
-        match verify_server_cert_signed_by_trust_anchor(
-            &parsed,
-            &trusted.roots,
-            intermediates,
-            now,
-            self.algorithms.all,
-        ) {
+        let (roots, algorithms) = (&trusted.roots, self.algorithms.all);
+        match verify_server_cert_signed_by_trust_anchor(&parsed, roots, intermediates, now, algorithms) {
             // A certificate that is itself trusted needs no issuer.
             Err(error) if is_about_issuer(&error) && trusted.certificates.contains(certificate) => {}
             Err(error) if is_marked_as_authority(&error) => {
-                authority::verify_chain(certificate, &trusted.roots, intermediates, now, self.algorithms.all)?;
+                authority::verify_chain(certificate, roots, intermediates, now, algorithms)?;
             }
             chained => chained?,
         }
@@ -152,7 +137,7 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        if self.unverified {
+        if self.options.unverified {
             return Ok(HandshakeSignatureValid::assertion());
         }
         verify_tls12_signature(message, certificate, signature, &self.algorithms)
@@ -164,7 +149,7 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        if self.unverified {
+        if self.options.unverified {
             return Ok(HandshakeSignatureValid::assertion());
         }
         verify_tls13_signature(message, certificate, signature, &self.algorithms)

@@ -19,7 +19,9 @@ pub(crate) type Download = Checked<Transfer>;
 
 pub(crate) struct Transfer {
     session: Arc<Session>,
-    place: Place,
+    digest: Sha256Digest,
+    /// The URL of a layer that registries may not hold.
+    url: Option<String>,
     size: Option<u64>,
     response: Option<Response>,
     /// Where in the blob the response's next byte is. A server that ignores ranges starts again from 0.
@@ -28,35 +30,18 @@ pub(crate) struct Transfer {
     unread: Bytes,
 }
 
-pub(super) enum Place {
-    /// A path within the repository.
-    Registry(String),
-    /// A URL that a manifest gives for a layer which registries may not hold.
-    Elsewhere(String),
-}
-
 impl Transfer {
-    /// Without a `size`, the registry's word is taken for it.
-    pub(super) fn start(session: &Arc<Session>, digest: Sha256Digest, size: Option<u64>) -> Result<Download> {
-        Self::start_at(Place::Registry(format!("blobs/{digest}")), session, digest, size)
-    }
-
-    pub(super) fn start_at(
-        place: Place,
+    /// Begins to download a blob, from `url` if the manifest gives one for it.
+    /// Without a `size`, the one that the server declares is used.
+    pub(super) fn start(
         session: &Arc<Session>,
         digest: Sha256Digest,
         size: Option<u64>,
+        url: Option<&str>,
     ) -> Result<Download> {
-        let mut transfer = Self {
-            session: session.clone(),
-            place,
-            size,
-            response: None,
-            position: 0,
-            received: 0,
-            unread: Bytes::new(),
-        };
-        let response = session.with_retries(|| transfer.connect())?;
+        let (url, session, unread) = (url.map(str::to_owned), session.clone(), Bytes::new());
+        let mut transfer = Self { session, digest, url, size, response: None, position: 0, received: 0, unread };
+        let response = transfer.session.clone().with_retries(|| transfer.connect())?;
         let size = size.or(response.content_length());
         Ok(Checked::new(Self { size, response: Some(response), ..transfer }, digest, size))
     }
@@ -66,9 +51,9 @@ impl Transfer {
         if self.received > 0 {
             headers.insert(RANGE, HeaderValue::try_from(format!("bytes={}-", self.received)).expect("it is ASCII"));
         }
-        let response = match &self.place {
-            Place::Registry(path) => self.session.get(path, &headers)?,
-            Place::Elsewhere(url) => self.session.get_elsewhere(url, headers)?,
+        let response = match &self.url {
+            None => self.session.get(&format!("blobs/{}", self.digest), &headers)?,
+            Some(url) => self.session.get_elsewhere(url, headers)?,
         };
         self.position = network::range_start(&response, self.received)?;
         Ok(response)
@@ -91,10 +76,8 @@ impl Transfer {
             }
         }
         if let Some(size) = self.size {
-            return Err(AttemptError::transient(error!(
-                Io,
-                "the download ended after {} of {size} bytes", self.received
-            )));
+            let error = error!(Io, "the download ended after {} of {size} bytes", self.received);
+            return Err(AttemptError::transient(error));
         }
         self.size = Some(self.received);
         Ok(Bytes::new())

@@ -17,7 +17,7 @@ use std::path::PathBuf;
 pub(crate) use self::download::Download;
 pub(crate) use self::reference::Reference;
 
-use self::download::{Place, Transfer};
+use self::download::Transfer;
 use self::route::Route;
 use crate::digest::Sha256Digest;
 use crate::error::Result;
@@ -57,10 +57,11 @@ impl Found {
     /// What a mirror lacks is asked of the places after it, and last of the descriptor's own URLs.
     pub(crate) fn download(&self, blob: &Descriptor) -> Result<Download> {
         let (digest, size) = (blob.digest, Some(blob.size));
-        let mut outcome = self.route.search(|session| Transfer::start(session, digest, size)).map(|found| found.1);
+        let mut outcome =
+            self.route.search(|session| Transfer::start(session, digest, size, None)).map(|found| found.1);
         for url in blob.urls.iter().take(URLS_TRIED) {
             if outcome.is_err() {
-                outcome = Transfer::start_at(Place::Elsewhere(url.clone()), &self.route.first_session()?, digest, size);
+                outcome = Transfer::start(&self.route.first_session()?, digest, size, Some(url));
             }
         }
         outcome
@@ -80,5 +81,5 @@ pub(crate) fn find(image: &Reference, options: &Options) -> Result<Found> {
 
 /// One blob of `image`, without asking for any manifest.
 pub(crate) fn open_blob(image: &Reference, digest: Sha256Digest, options: &Options) -> Result<Download> {
-    Ok(Route::to(image, options)?.search(|session| Transfer::start(session, digest, None))?.1)
+    Ok(Route::to(image, options)?.search(|session| Transfer::start(session, digest, None, None))?.1)
 }

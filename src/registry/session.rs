@@ -17,7 +17,7 @@ use super::reference::{DOCKER_HUB, Reference};
 use super::settings::Endpoint;
 use super::{Options, certificates};
 use crate::digest::Sha256Digest;
-use crate::error::{Result, ensure, error};
+use crate::error::{Result, ensure};
 use crate::formats::oci;
 use crate::limits;
 use crate::network::{self, Attempt, AttemptError, RetryPolicy, Tls, block_on};
@@ -56,9 +56,33 @@ struct Access {
     refusals: usize,
 }
 
-/// Docker Hub's registry is not at its name.
-fn server_of(host: &str) -> &str {
-    if host == DOCKER_HUB { "registry-1.docker.io" } else { host }
+/// Asks for `/v2/`, and returns its URL with the response. An `insecure` registry may turn out to have no TLS.
+fn ping(client: &Client, host: &str, plain_http: bool, insecure: bool) -> Attempt<(Url, Response)> {
+    // Docker Hub's registry is not at its name.
+    let server = if host == DOCKER_HUB { "registry-1.docker.io" } else { host };
+    let ask = |scheme: &str| -> Attempt<_> {
+        let base = Url::parse(&format!("{scheme}://{server}/v2/")).expect("a reference's host has been parsed");
+        Ok((base.clone(), block_on(network::send(client.get(base)))?))
+    };
+    let (base, response) = match ask(if plain_http { "http" } else { "https" }) {
+        Err(over_tls) if insecure && !plain_http => match ask("http")? {
+            // A port that speaks TLS after all gives this status.
+            (_, response) if response.status() == StatusCode::BAD_REQUEST => return Err(over_tls),
+            plain => plain,
+        },
+        outcome => outcome?,
+    };
+    if network::is_transient(response.status()) {
+        Err(status_error("the registry", response))
+    } else {
+        Ok((base, response))
+    }
+}
+
+/// Only the registry at `base` may ask for our credentials, and not a server that it redirects to.
+fn challenge_in(response: &Response, base: &Url) -> Option<Challenge> {
+    let is_from_registry = response.status() == StatusCode::UNAUTHORIZED && response.url().origin() == base.origin();
+    Challenge::among(response.headers(), response.url()).filter(|_| is_from_registry)
 }
 
 impl Session {
@@ -70,54 +94,15 @@ impl Session {
         let builder = network::client_builder(tls, Some(network::proxy_from_environment()?))?;
         let client = builder.read_timeout(READ_TIMEOUT).build()?;
 
-        let ping = |scheme: &str| block_on(network::send(client.get(format!("{scheme}://{}/v2/", server_of(host)))));
-        let greet = || {
-            let mut scheme = if options.plain_http { "http" } else { "https" };
-            let response = match ping(scheme) {
-                Ok(response) => response,
-                Err(cause) if scheme == "https" && insecure => {
-                    scheme = "http";
-                    let response = ping(scheme)?;
-                    // So answers a port that speaks TLS after all.
-                    if response.status() == StatusCode::BAD_REQUEST {
-                        return Err(cause);
-                    }
-                    response
-                }
-                Err(cause) => return Err(cause),
-            };
-            if network::is_transient(response.status()) {
-                return Err(status_error("the registry", response));
-            }
-            Ok((scheme, response))
-        };
-        let (scheme, greeting) = if endpoint.is_mirror { MIRROR_RETRIES } else { RETRIES }.run(host, |_| greet())?;
-        let base = format!("{scheme}://{}/v2/", server_of(host)).parse();
-        let session = Self {
-            client,
-            base: base.map_err(|cause| error!(Refused, "{host} is no host: {cause}"))?,
-            location: endpoint.location.clone(),
-            keyring,
-            access: Mutex::default(),
-            admitted: AtomicBool::new(false),
-            failed: AtomicBool::new(false),
-        };
-        let mut challenge = session.challenge_in(&greeting);
+        let retries = if endpoint.is_mirror { MIRROR_RETRIES } else { RETRIES };
+        let (base, response) = retries.run(host, |_| ping(&client, host, options.plain_http, insecure))?;
+        let mut challenge = challenge_in(&response, &base);
         // `/v2/` is in no repository, so a scope there is made up. GHCR announces one, and refuses a token for it.
         if let Some(Challenge::Bearer { scope, .. }) = &mut challenge {
             *scope = None;
         }
-        session.access.lock().challenge = challenge;
-        Ok(session)
-    }
-
-    /// Only the registry itself may ask for our credentials, and not a server that it redirects to.
-    fn challenge_in(&self, response: &Response) -> Option<Challenge> {
-        let url = response.url();
-        if response.status() != StatusCode::UNAUTHORIZED || url.origin() != self.base.origin() {
-            return None;
-        }
-        Challenge::among(response.headers(), url)
+        let (location, access) = (endpoint.location.clone(), Mutex::new(Access { challenge, ..Access::default() }));
+        Ok(Self { client, base, location, keyring, access, admitted: false.into(), failed: false.into() })
     }
 
     fn authorization(&self) -> Attempt<Option<HeaderValue>> {
@@ -143,7 +128,7 @@ impl Session {
             self.admitted.store(true, Relaxed);
             return Ok(response);
         }
-        let challenge = self.challenge_in(&response);
+        let challenge = challenge_in(&response, &self.base);
         let failure = status_error("the registry", response);
         let mut access = self.access.lock();
         // Another download may have renewed the token meanwhile.

@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::chunk_set::{ChunkSet, Window};
-use super::client::DOWNLOAD_RETRIES;
 use super::fetcher::{Fetcher, as_io};
 use super::layout::{self, CHUNK_BYTES, Chunk, MAPS, Map, PACK_BYTES, Pack, Piece};
 use super::start::Starts;
@@ -82,13 +81,8 @@ impl RemoteBackend {
     fn load(&self) -> Result<Arc<Loaded>> {
         self.loaded.get_or_build(|| {
             let Fetcher { client, cache, .. } = &*self.fetcher;
-            let fetch = || {
-                client.get(&layout::key(MAPS, &self.map), None, limits::MAP_BYTES, DOWNLOAD_RETRIES, |fetched| {
-                    ensure!(Sha256Digest::of(&fetched.bytes) == self.map, Damaged, "it does not match its digest");
-                    cache.store(&self.map, &fetched.bytes);
-                    Ok(fetched.bytes)
-                })
-            };
+            let fetch =
+                || client.get_by_digest(MAPS, &self.map, limits::MAP_BYTES).inspect(|map| cache.store(&self.map, map));
             let stored = cache.checked(&self.map).map_or_else(fetch, Ok).map_err(as_io)?;
             cache.touch(&self.map, true);
             Map::parse(&stored).map(Loaded::new).map_err(|error| error.within(layout::key(MAPS, &self.map)))
@@ -120,10 +114,9 @@ impl RemoteBackend {
         // These are read once and then held in memory, yet the next mount needs them first.
         if is_due(&loaded.touch_due, 60 * TOUCH_MILLIS) {
             let structure = loaded.packs.iter().filter(|used| used.pack.structure).flat_map(|used| &used.pack.chunks);
-            structure
-                .map(|Chunk(_, digest)| digest)
-                .chain([&self.map])
-                .for_each(|digest| self.fetcher.cache.touch(digest, true));
+            for digest in structure.map(|Chunk(_, digest)| digest).chain([&self.map]) {
+                self.fetcher.cache.touch(digest, true);
+            }
         }
         Ok(())
     }

@@ -4,7 +4,8 @@
 //! check like any other damage, and is fetched again. A file's time is its last use,
 //! so that several processes can share the folder with no index.
 
-use std::fs::{self, File};
+use std::ffi::OsString;
+use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -45,15 +46,16 @@ fn write(path: &Path, bytes: &[u8], durability: Durability) {
     }
 }
 
-fn make_folder(folder: &Path) -> std::io::Result<()> {
-    fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)
-}
-
 impl Cache {
     pub(super) fn open(folder: Option<PathBuf>, limit: u64) -> Result<Self> {
         let folder = cache_folder(folder.as_deref())?;
         let (data, catalogues) = (folder.join("chunks"), folder.join("catalogues"));
-        make_folder(&data).context("cannot make the cache").at_path(&folder)?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&data)
+            .context("cannot make the cache")
+            .at_path(&folder)?;
         Ok(Self { pages: PageSweeper::new(data.clone()), data, catalogues, limit, usage: Mutex::new(None) })
     }
 
@@ -83,7 +85,6 @@ impl Cache {
             let _ = fs::remove_file(path);
             return None;
         }
-
         Some(bytes)
     }
 
@@ -102,13 +103,18 @@ impl Cache {
         *usage = Some(Usage { counted: self.evict(), written: 0 });
     }
 
+    /// Returns each file's time of last use, size on disk, and name.
+    fn files(&self) -> Vec<(SystemTime, u64, OsString)> {
+        let describe = |file: fs::DirEntry| {
+            let meta = file.metadata().ok()?;
+            Some((meta.modified().ok()?, meta.len().next_multiple_of(4096), file.file_name()))
+        };
+        fs::read_dir(&self.data).into_iter().flatten().flatten().filter_map(describe).collect()
+    }
+
     /// Removes the least recently used files if the limit is passed. Returns the bytes that stay.
     fn evict(&self) -> u64 {
-        let describe = |entry: std::io::Result<fs::DirEntry>| {
-            let (entry, meta) = entry.and_then(|entry| entry.metadata().map(|meta| (entry, meta))).ok()?;
-            Some((meta.modified().ok()?, meta.len().next_multiple_of(4096), entry.file_name()))
-        };
-        let mut files: Vec<_> = fs::read_dir(&self.data).into_iter().flatten().filter_map(describe).collect();
+        let mut files = self.files();
         let mut total = files.iter().map(|(_, size, _)| size).sum();
         if total > self.limit {
             files.sort_unstable();
@@ -124,12 +130,8 @@ impl Cache {
     }
 
     pub(super) fn usage(&self) -> CacheUse {
-        let sizes = fs::read_dir(&self.data).into_iter().flatten().filter_map(|entry| entry.ok()?.metadata().ok());
-        CacheUse {
-            folder: self.data.parent().unwrap_or(&self.data).to_string_lossy().into_owned(),
-            bytes: sizes.map(|meta| meta.len().next_multiple_of(4096)).sum(),
-            limit: self.limit,
-        }
+        let folder = self.data.parent().unwrap_or(&self.data).to_string_lossy().into_owned();
+        CacheUse { folder, bytes: self.files().iter().map(|(_, size, _)| size).sum(), limit: self.limit }
     }
 
     pub(super) fn catalogue(&self, name: &Sha256Digest) -> Option<Vec<u8>> {

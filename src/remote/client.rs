@@ -10,9 +10,10 @@ use http::{HeaderMap, Method, StatusCode};
 use parking_lot::Mutex;
 use reqwest::Response;
 
+use super::layout;
 use super::transport::Transport;
 use crate::digest::Sha256Digest;
-use crate::error::{Context, ErrorKind, Result, error};
+use crate::error::{Context, ErrorKind, Result, ensure, error};
 use crate::network::{self, Attempt, AttemptError, RetryPolicy, TIMEOUT};
 use crate::report::warn_once;
 
@@ -102,6 +103,14 @@ impl StoreClient {
             }
         };
         retries.run(&subject, attempt).context(&subject)
+    }
+
+    /// Fetches the file of `folder` that is named by its digest.
+    pub(super) fn get_by_digest(&self, folder: &str, digest: &Sha256Digest, limit: u64) -> Result<Vec<u8>> {
+        self.get(&layout::key(folder, digest), None, limit, DOWNLOAD_RETRIES, |Fetched { bytes, .. }| {
+            ensure!(Sha256Digest::of(&bytes) == *digest, Damaged, "it does not match the expected digest");
+            Ok(bytes)
+        })
     }
 
     /// Returns whether the server says that the file still has this ETag. No body is sent.

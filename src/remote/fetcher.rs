@@ -80,12 +80,8 @@ impl Fetcher {
         drop(flights);
         runs.into_iter().for_each(|run| self.fetch(&run));
         let bytes = flight.wait().0.as_ref().map_err(Error::clone)?;
-        buf.copy_from_slice(
-            bytes
-                .get(offset as usize..)
-                .and_then(|rest| rest.get(..buf.len()))
-                .ok_or_else(|| error!(Damaged, "a map gives two sizes for one chunk"))?,
-        );
+        let part = bytes.get(offset as usize..offset as usize + buf.len());
+        buf.copy_from_slice(part.ok_or_else(|| error!(Damaged, "a map gives two sizes for one chunk"))?);
         Ok(())
     }
 
@@ -143,32 +139,24 @@ impl Fetcher {
                     continue;
                 }
                 // A wrong chunk does not spoil those after it.
-                match zstd::bulk::decompress(frame, pack.chunk_len(chunk) as usize)
-                    .ok()
-                    .filter(|bytes| Sha256Digest::of(bytes) == digest)
-                {
-                    None => {
-                        outcome = Err(error!(
-                            Damaged,
-                            "chunk {chunk} does not match its digest; `mpkgfs push --repair` mends it"
-                        ))
-                    }
-                    Some(bytes) => {
-                        // First to the cache: a command exits as soon as it has its bytes.
-                        self.cache.store(&digest, &bytes);
-                        if pack.structure {
-                            self.cache.touch(&digest, true);
-                        }
-                        let _ = flight.set((Ok(bytes), Instant::now()));
-                        self.flights.lock().remove(&(pack.name, digest));
-                    }
+                let bytes = zstd::bulk::decompress(frame, pack.chunk_len(chunk) as usize).ok();
+                let Some(bytes) = bytes.filter(|bytes| Sha256Digest::of(bytes) == digest) else {
+                    let remedy = "`mpkgfs push --repair` mends it";
+                    outcome = Err(error!(Damaged, "chunk {chunk} does not match its digest; {remedy}"));
+                    continue;
+                };
+                // The chunk is cached first, since a command exits as soon as it has its bytes.
+                self.cache.store(&digest, &bytes);
+                if pack.structure {
+                    self.cache.touch(&digest, true);
                 }
+                let _ = flight.set((Ok(bytes), Instant::now()));
+                self.flights.lock().remove(&(pack.name, digest));
             }
             outcome
         };
-        if let Err(error) =
-            self.client.get(&layout::key(PACKS, &pack.name), Some(range), 2 * PACK_BYTES, DOWNLOAD_RETRIES, accept)
-        {
+        let name = layout::key(PACKS, &pack.name);
+        if let Err(error) = self.client.get(&name, Some(range), 2 * PACK_BYTES, DOWNLOAD_RETRIES, accept) {
             flights.iter().for_each(|flight| _ = flight.set((Err(as_io(error.clone())), Instant::now())));
         }
     }

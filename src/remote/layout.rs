@@ -46,7 +46,7 @@ pub(crate) struct CatalogueItem {
     /// The ref's name, percent-encoded.
     pub(super) name: String,
     pub(crate) stream: ObjectId,
-    pub(super) map: Sha256Digest,
+    pub(crate) map: Sha256Digest,
     /// What a listing needs. The store does not look inside.
     pub(crate) summary: Box<serde_json::value::RawValue>,
 }
@@ -159,6 +159,10 @@ impl Pack {
     /// Where a chunk starts in the stored pack.
     pub(super) fn stored_offset(&self, chunk: usize) -> u64 {
         self.chunks[..chunk].iter().map(|Chunk(stored, _)| stored).sum()
+    }
+
+    pub(super) fn stored_size(&self) -> u64 {
+        self.stored_offset(self.chunks.len())
     }
 
     fn is_consistent(&self) -> bool {

@@ -24,7 +24,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use crate::digest::Sha256Digest;
-use crate::error::{Context, ErrorKind, Result, ensure, error};
+use crate::error::{Context, ErrorKind, Result, bail, error};
 use crate::limits;
 use crate::network::RetryPolicy;
 use crate::report::warn_once;
@@ -45,8 +45,8 @@ pub(crate) fn parse_documents(json: &[u8]) -> Result<()> {
     Catalogue::parse(&stored).map(drop).or_else(|_| layout::Map::parse(&stored).map(backend::Loaded::new).map(drop))
 }
 
-/// A web server makes its tag from a time in seconds, so a new tag can cover a second change too.
-const TAG_SETTLES: Duration = Duration::from_secs(2);
+/// A web server makes its ETag from a time in seconds, so a new ETag can cover a second change too.
+const ETAG_SETTLES: Duration = Duration::from_secs(2);
 
 pub(crate) struct Settings {
     pub(crate) verify: bool,
@@ -56,21 +56,21 @@ pub(crate) struct Settings {
     pub(crate) refresh: Duration,
 }
 
-pub(crate) struct RemoteRef {
-    pub(crate) name: Vec<u8>,
-    pub(crate) stream: ObjectId,
-    pub(crate) objects: Objects,
-    pub(crate) summary: Box<serde_json::value::RawValue>,
-}
-
 pub(crate) struct Remote {
     fetcher: Arc<Fetcher>,
     settings: Settings,
     /// The catalogue that the next call of `refs` uses without asking the server.
     resumed: Option<Catalogue>,
     asked: Option<Instant>,
-    /// The catalogue's ETag, when it was first seen, and when it was last seen on a full download.
-    tag: Option<(String, Instant, Instant)>,
+    etag: Option<SeenEtag>,
+}
+
+/// The ETag of the catalogue that was downloaded last.
+struct SeenEtag {
+    value: String,
+    first_seen: Instant,
+    /// A download has had this ETag so long after the first that any later change will alter it.
+    is_settled: bool,
 }
 
 impl Meter for Fetcher {
@@ -93,7 +93,7 @@ impl Remote {
         };
         let fetcher =
             Fetcher::new(StoreClient::new(shown, transport), Cache::open(settings.cache.clone(), settings.cache_size)?);
-        Ok(Self { fetcher, settings, resumed: None, asked: None, tag: None })
+        Ok(Self { fetcher, settings, resumed: None, asked: None, etag: None })
     }
 
     /// Has the first names come from the catalogue that an earlier process cached. Returns whether there is one.
@@ -119,8 +119,7 @@ impl Remote {
             return false;
         }
         self.asked = Some(Instant::now());
-        let settled = self.tag.as_ref().filter(|(_, first, last)| *last - *first > TAG_SETTLES);
-        !settled.is_some_and(|(tag, ..)| self.fetcher.client.still_has(CATALOGUE, tag))
+        !self.etag.as_ref().is_some_and(|etag| etag.is_settled && self.fetcher.client.still_has(CATALOGUE, &etag.value))
     }
 
     /// Gives the objects of an item from its stream and its map, whether or not the catalogue still names it.
@@ -136,7 +135,8 @@ impl Remote {
         self.fetcher.clone()
     }
 
-    pub(crate) fn refs(&mut self) -> Result<Vec<RemoteRef>> {
+    /// Returns the items whose names can be shown.
+    pub(crate) fn refs(&mut self) -> Result<Vec<CatalogueItem>> {
         let catalogue = match (self.resumed.take(), self.settings.expect) {
             (Some(resumed), _) => resumed,
             (None, Some(digest)) => self.pinned(&digest)?,
@@ -146,39 +146,30 @@ impl Remote {
                 latest?
             }
         };
-        let objects_of = self.object_opener();
-        let refs = catalogue.items.into_iter().filter_map(|item| {
-            let name = item.ref_name();
-            check_ref_name(&name).map_err(|error| warn_once(error.within(self.shown_url()))).ok()?;
-            let objects = objects_of(&item.stream, item.map);
-            Some(RemoteRef { name, stream: item.stream, objects, summary: item.summary })
-        });
-        Ok(refs.collect())
+        let check = |item: &CatalogueItem| check_ref_name(&item.ref_name()).context(&self.fetcher.client.url);
+        Ok(catalogue.items.into_iter().filter(|item| check(item).map_err(warn_once).is_ok()).collect())
     }
 
     /// The server's catalogue or, with the server down, the last one seen.
     fn latest(&mut self) -> Result<Catalogue> {
         let Fetcher { client, cache, .. } = &*self.fetcher;
         let last_seen = self.last_seen();
-        let retries =
-            if last_seen.is_some() { RetryPolicy { attempts: 3, ..DOWNLOAD_RETRIES } } else { DOWNLOAD_RETRIES };
-        let (asked, earlier) = (Instant::now(), self.tag.take());
-        let accept = |Fetched { bytes, etag: tag }| {
+        let attempts = if last_seen.is_some() { 3 } else { DOWNLOAD_RETRIES.attempts };
+        let (asked, earlier) = (Instant::now(), self.etag.take());
+        let accept = |Fetched { bytes, etag }| {
             let catalogue = Catalogue::parse(&bytes)?;
             cache.keep_catalogue(&client.cache_key(), &bytes);
-            let first_seen =
-                earlier.as_ref().filter(|(known, ..)| tag.as_ref() == Some(known)).map(|(_, first, _)| *first);
-            let first_seen = first_seen.unwrap_or_else(Instant::now);
-            self.tag = tag.map(|tag| (tag, first_seen, asked.max(first_seen)));
+            let earlier = earlier.as_ref().filter(|earlier| etag.as_ref() == Some(&earlier.value));
+            let first_seen = earlier.map_or_else(Instant::now, |earlier| earlier.first_seen);
+            self.etag = etag.map(|value| SeenEtag { value, first_seen, is_settled: asked > first_seen + ETAG_SETTLES });
             Ok(catalogue)
         };
+        let retries = RetryPolicy { attempts, ..DOWNLOAD_RETRIES };
         match (client.get(CATALOGUE, None, limits::CATALOGUE_BYTES, retries, accept), last_seen) {
             (Err(error), Some(last_seen)) if matches!(error.kind(), ErrorKind::Io | ErrorKind::Damaged) => {
                 tracing::debug!("{error}");
-                warn_once(format_args!(
-                    "{}: the server gives no usable catalogue; going on with the cached catalogue",
-                    client.url
-                ));
+                let problem = "the server gives no usable catalogue";
+                warn_once(format_args!("{}: {problem}; going on with the cached catalogue", client.url));
                 Ok(last_seen)
             }
             (Err(error), _) if error.kind() == ErrorKind::NotFound => {
@@ -190,22 +181,15 @@ impl Remote {
 
     fn pinned(&self, digest: &Sha256Digest) -> Result<Catalogue> {
         let Fetcher { client, cache, .. } = &*self.fetcher;
-        let accept = |stored: Vec<u8>| {
-            ensure!(Sha256Digest::of(&stored) == *digest, Damaged, "it does not match the expected digest");
-            cache.keep_catalogue(digest, &stored);
-            Catalogue::parse(&stored)
-        };
-        let cached = [*digest, client.cache_key()].iter().find_map(|name| accept(cache.catalogue(name)?).ok());
-        let fetch = || {
-            client.get(&layout::key(CATALOGUES, digest), None, limits::CATALOGUE_BYTES, DOWNLOAD_RETRIES, |fetched| {
-                accept(fetched.bytes)
-            })
-        };
-        cached.map_or_else(fetch, Ok).map_err(|error| match error.kind() {
-            ErrorKind::NotFound => {
-                error!(NotFound, "{}: it has no catalogue with the expected digest {digest}", client.url)
+        let mut cached = [*digest, client.cache_key()].into_iter().filter_map(|name| cache.catalogue(&name));
+        let fetch = || client.get_by_digest(CATALOGUES, digest, limits::CATALOGUE_BYTES);
+        let stored = match cached.find(|stored| Sha256Digest::of(stored) == *digest).map_or_else(fetch, Ok) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                bail!(NotFound, "{}: it has no catalogue with the expected digest {digest}", client.url)
             }
-            _ => error,
-        })
+            stored => stored?,
+        };
+        cache.keep_catalogue(digest, &stored);
+        Catalogue::parse(&stored).with_context(|| format!("{}/{}", client.url, layout::key(CATALOGUES, digest)))
     }
 }

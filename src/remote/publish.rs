@@ -14,6 +14,7 @@ use super::start;
 use super::target::Target;
 use crate::digest::Sha256Digest;
 use crate::error::{ErrorKind, Result, ensure};
+use crate::limits;
 use crate::report::progress;
 use crate::store::record::Record;
 use crate::store::{ObjectId, Objects};
@@ -56,11 +57,13 @@ pub(crate) struct PushReport {
     pub(crate) recorded_items: usize,
 }
 
-/// The packs that the remote has, and where each piece is in them.
+/// The packs that the store has, and where each piece is in them.
 #[derive(Default)]
 struct Holdings {
+    /// The packs of pieces, each without its list of them.
     packs: Vec<Pack>,
-    pieces: HashMap<(ObjectId, u64), (usize, usize)>,
+    /// Each piece and the index of its pack, by object and number.
+    pieces: HashMap<(ObjectId, u64), (Piece, usize)>,
     /// The packs of recorded starts, by what they hold.
     copies: HashMap<Vec<Excerpt>, Pack>,
 }
@@ -70,38 +73,36 @@ impl Holdings {
         let sizes = target.list(PACKS)?;
         let mut indexed: Vec<_> = target.list(INDEXES)?.into_keys().filter(|name| sizes.contains_key(name)).collect();
         indexed.sort_unstable();
-        let check = |name: &Sha256Digest| {
-            target.get(&layout::key(PACKS, name), |stored| {
-                ensure!(Sha256Digest::of(stored) == *name, Damaged, "it does not match its digest");
-                Ok(())
-            })
+        let read_index = |name: &Sha256Digest| {
+            if repair {
+                target.get(&layout::key(PACKS, name), limits::MAP_BYTES, |pack| {
+                    ensure!(Sha256Digest::of(&pack.bytes) == *name, Damaged, "it does not match its digest");
+                    Ok(())
+                })?;
+            }
+            target.get(&layout::key(INDEXES, name), limits::MAP_BYTES, |index| Ok(Map::parse(&index.bytes)?.packs))
         };
-        let read = |name: &Sha256Digest| match repair
-            .then(|| check(name))
-            .transpose()
-            .and_then(|_| target.get(&layout::key(INDEXES, name), Map::parse))
-        {
+        let indexes = parallel::try_map(&indexed, REQUESTS_AT_ONCE, |name| match read_index(name) {
             Err(error) if error.kind() == ErrorKind::Damaged => {
                 tracing::warn!("{error}; its objects are uploaded again");
                 Ok(Vec::new())
             }
-            index => index.map(|index| index.packs),
-        };
+            packs => packs,
+        })?;
         let mut holdings = Self::default();
-        let packs = parallel::try_map(&indexed, REQUESTS_AT_ONCE, read)?.into_iter().flatten();
-        packs
-            .filter(|pack| sizes.get(&pack.name) == Some(&pack.stored_offset(pack.chunks.len())))
-            .for_each(|pack| holdings.add(pack));
+        for pack in indexes.into_iter().flatten().filter(|pack| sizes.get(&pack.name) == Some(&pack.stored_size())) {
+            holdings.add(pack);
+        }
         Ok(holdings)
     }
 
-    fn add(&mut self, pack: Pack) {
+    fn add(&mut self, mut pack: Pack) {
         if !pack.excerpts.is_empty() {
             self.copies.insert(pack.excerpts.clone(), pack);
             return;
         }
-        for (at, piece) in pack.pieces.iter().enumerate() {
-            self.pieces.entry((piece.id, piece.number)).or_insert((self.packs.len(), at));
+        for piece in std::mem::take(&mut pack.pieces) {
+            self.pieces.entry((piece.id, piece.number)).or_insert((piece, self.packs.len()));
         }
         self.packs.push(pack);
     }
@@ -110,20 +111,12 @@ impl Holdings {
     fn map_of(&self, item: &Publication) -> Map {
         let (mut packs, mut positions) = (Vec::new(), HashMap::new());
         for id in item.structure.iter().chain(&item.data) {
-            for &(pack, at) in (0..).map_while(|number| self.pieces.get(&(*id, number))) {
-                let Pack { name, size, structure, chunks, pieces, .. } = &self.packs[pack];
+            for &(piece, pack) in (0..).map_while(|number| self.pieces.get(&(*id, number))) {
                 let position = *positions.entry(pack).or_insert_with(|| {
-                    packs.push(Pack {
-                        name: *name,
-                        size: *size,
-                        structure: *structure,
-                        chunks: chunks.clone(),
-                        pieces: Vec::new(),
-                        excerpts: Vec::new(),
-                    });
+                    packs.push(self.packs[pack].clone());
                     packs.len() - 1
                 });
-                packs[position].pieces.push(pieces[at]);
+                packs[position].pieces.push(piece);
             }
         }
         let start = |(stream, record): &(ObjectId, Record)| {
@@ -134,33 +127,43 @@ impl Holdings {
     }
 }
 
-/// What a pack that is yet to be uploaded holds.
-enum Plan {
-    Pieces { pieces: Vec<Piece>, structure: bool },
-    Start(Vec<Excerpt>),
+/// A pack that is yet to be uploaded. It holds either pieces or a recorded start's excerpts.
+#[derive(Clone, Default)]
+struct PlannedPack {
+    size: u64,
+    structure: bool,
+    pieces: Vec<Piece>,
+    excerpts: Vec<Excerpt>,
 }
 
-impl Plan {
-    fn excerpts(&self) -> Vec<Excerpt> {
-        match self {
-            Self::Pieces { pieces, .. } => pieces.iter().map(Piece::excerpt).collect(),
-            Self::Start(excerpts) => excerpts.clone(),
+/// Returns the packs for all that the store lacks.
+fn plan(objects: &Objects, items: &[Publication], holdings: &Holdings) -> Result<Vec<PlannedPack>> {
+    // Structure, small objects and large objects go into packs of their own.
+    let (mut by_kind, mut seen) = ([const { Vec::<PlannedPack>::new() }; 3], HashSet::new());
+    for item in items {
+        let ids = item.structure.iter().map(|id| (*id, true)).chain(item.data.iter().map(|id| (*id, false)));
+        for (id, structure) in ids.filter(|(id, _)| seen.insert(*id)) {
+            let object_size = objects.size(&id)?;
+            let packs = &mut by_kind[if structure { 0 } else { 1 + usize::from(object_size > layout::LARGE_OBJECT) }];
+            let numbers = 0..layout::piece_count(&id, object_size);
+            for number in numbers.filter(|number| !holdings.pieces.contains_key(&(id, *number))) {
+                let piece = Piece { id, object_size, number, offset: 0 };
+                if packs.last().is_none_or(|pack| pack.size + piece.len() > PACK_BYTES) {
+                    packs.push(PlannedPack { structure, ..PlannedPack::default() });
+                }
+                let pack = packs.last_mut().expect("there is room in one");
+                pack.pieces.push(Piece { offset: pack.size, ..piece });
+                pack.size += piece.len();
+            }
         }
     }
-}
-
-/// Packs that are being filled with one kind of piece.
-#[derive(Default)]
-struct Lane(Vec<Vec<Piece>>);
-
-impl Lane {
-    fn add(&mut self, piece: Piece) {
-        let end = self.0.last().and_then(|pack| pack.last()).map(|last| last.offset + last.len());
-        match (self.0.last_mut(), end.filter(|end| end + piece.len() <= PACK_BYTES)) {
-            (Some(pack), Some(offset)) => pack.push(Piece { offset, ..piece }),
-            _ => self.0.push(vec![piece]),
-        }
-    }
+    let copies = items.iter().flat_map(|item| &item.records).flat_map(|(_, record)| start::lay_out(record));
+    let missing: HashSet<_> = copies.filter(|excerpts| !holdings.copies.contains_key(excerpts)).collect();
+    let of_starts = missing.into_iter().map(|excerpts| {
+        let size = excerpts.iter().map(|excerpt| excerpt.length).sum();
+        PlannedPack { size, excerpts, ..PlannedPack::default() }
+    });
+    Ok(by_kind.into_iter().flatten().chain(of_starts).collect())
 }
 
 /// `check` is given the items that the store would keep beside `items`, and may refuse the push.
@@ -181,40 +184,12 @@ pub(crate) fn publish(
     check(&target.read_catalogue()?.catalogue)?;
     let mut holdings = Holdings::read(&target, options.repair)?;
 
-    let ([mut structure, mut small, mut large], mut seen, mut uploaded_objects): ([Lane; 3], _, _) =
-        (Default::default(), HashSet::new(), 0);
-    for item in items {
-        let ids = item.structure.iter().map(|id| (id, true)).chain(item.data.iter().map(|id| (id, false)));
-        for (id, is_structure) in ids.filter(|(id, _)| seen.insert(**id)) {
-            let object_size = objects.size(id)?;
-            let lane = if is_structure {
-                &mut structure
-            } else if object_size <= layout::LARGE_OBJECT {
-                &mut small
-            } else {
-                &mut large
-            };
-            let missing = (0..layout::piece_count(id, object_size))
-                .filter(|number| !holdings.pieces.contains_key(&(*id, *number)));
-            let added = missing.map(|number| lane.add(Piece { id: *id, object_size, number, offset: 0 })).count();
-            uploaded_objects += usize::from(added > 0);
-        }
-    }
-    let mut planned = Vec::new();
-    for (Lane(packs), structure) in [(structure, true), (small, false), (large, false)] {
-        planned.extend(packs.into_iter().map(|pieces| Plan::Pieces { pieces, structure }));
-    }
-    let copies = items.iter().flat_map(|item| &item.records).flat_map(|(_, record)| start::lay_out(record));
-    let missing: HashSet<_> = copies.filter(|excerpts| !holdings.copies.contains_key(excerpts)).collect();
-    planned.extend(missing.into_iter().map(Plan::Start));
-    let total = planned.iter().flat_map(Plan::excerpts).map(|excerpt| excerpt.length).sum();
-    let bar = progress::bar("uploading", Some(total));
+    let planned = plan(objects, items, &holdings)?;
+    let bar = progress::bar("uploading", Some(planned.iter().map(|pack| pack.size).sum()));
     let packs = parallel::try_map(&planned, UPLOADS_AT_ONCE, |plan| {
-        let pack = upload(&target, objects, plan)?;
-        bar.inc(pack.size);
-        Ok(pack)
+        upload(&target, objects, plan).inspect(|pack| bar.inc(pack.size))
     })?;
-    let uploaded_bytes = packs.iter().map(|pack| pack.stored_offset(pack.chunks.len())).sum();
+    let uploaded_bytes = packs.iter().map(Pack::stored_size).sum();
     packs.into_iter().for_each(|pack| holdings.add(pack));
 
     let maps = target.list(MAPS)?;
@@ -224,12 +199,8 @@ pub(crate) fn publish(
         if options.repair || maps.get(&map) != Some(&(stored.len() as u64)) {
             target.put(&layout::key(MAPS, &map), stored)?;
         }
-        Ok(CatalogueItem {
-            name: percent_encode(&item.name, NAME_ESCAPES).to_string(),
-            stream: item.stream,
-            map,
-            summary: item.summary.clone(),
-        })
+        let name = percent_encode(&item.name, NAME_ESCAPES).to_string();
+        Ok(CatalogueItem { name, stream: item.stream, map, summary: item.summary.clone() })
     })?;
 
     let (mut replaced, mut other_items) = (HashMap::new(), 0);
@@ -252,15 +223,16 @@ pub(crate) fn publish(
         catalogue.items = by_name.into_values().collect();
         Ok(changed)
     })?;
-    let present_objects = seen.len() - uploaded_objects;
+    let all: HashSet<_> = items.iter().flat_map(|item| item.structure.iter().chain(&item.data)).collect();
+    let uploaded: HashSet<_> = planned.iter().flat_map(|pack| &pack.pieces).map(|piece| piece.id).collect();
     Ok(PushReport {
         catalogue,
         items: items.len(),
         other_items,
         uploaded_packs: planned.len(),
         uploaded_bytes,
-        uploaded_objects,
-        present_objects,
+        uploaded_objects: uploaded.len(),
+        present_objects: all.len() - uploaded.len(),
         recorded_items: items.iter().filter(|item| !item.records.is_empty()).count(),
     })
 }
@@ -280,9 +252,10 @@ fn read_excerpt(objects: &Objects, Excerpt { id, offset, length }: Excerpt, out:
     objects.read(&id, size, &mut out[start..], offset.saturating_sub(hash_bytes))
 }
 
-fn upload(target: &Target, objects: &Objects, plan: &Plan) -> Result<Pack> {
-    let mut raw = Vec::with_capacity(PACK_BYTES as usize);
-    for excerpt in plan.excerpts() {
+fn upload(target: &Target, objects: &Objects, plan: &PlannedPack) -> Result<Pack> {
+    let PlannedPack { size, structure, pieces, excerpts } = plan.clone();
+    let mut raw = Vec::with_capacity(size as usize);
+    for excerpt in pieces.iter().map(Piece::excerpt).chain(excerpts.iter().copied()) {
         read_excerpt(objects, excerpt, &mut raw)?;
     }
     let (mut compressor, mut stored, mut chunks) = (zstd::bulk::Compressor::new(3)?, Vec::new(), Vec::new());
@@ -291,20 +264,14 @@ fn upload(target: &Target, objects: &Objects, plan: &Plan) -> Result<Pack> {
         chunks.push(Chunk(frame.len() as u64, Sha256Digest::of(chunk)));
         stored.extend_from_slice(&frame);
     }
-    let (structure, pieces, excerpts) = match plan {
-        Plan::Pieces { pieces, structure } => (*structure, pieces.clone(), Vec::new()),
-        Plan::Start(excerpts) => {
-            // A start may read just what a pack of pieces holds, and the two must not share a name and an index.
-            stored.extend_from_slice(EMPTY_SKIPPABLE_FRAME);
-            chunks.last_mut().expect("no excerpt is empty").0 += EMPTY_SKIPPABLE_FRAME.len() as u64;
-            (false, Vec::new(), excerpts.clone())
-        }
-    };
-    let pack = Pack { name: Sha256Digest::of(&stored), size: raw.len() as u64, structure, chunks, pieces, excerpts };
+    // A start may read just what a pack of pieces holds, and the two must not share a name and an index.
+    if !excerpts.is_empty() {
+        stored.extend_from_slice(EMPTY_SKIPPABLE_FRAME);
+        chunks.last_mut().expect("no excerpt is empty").0 += EMPTY_SKIPPABLE_FRAME.len() as u64;
+    }
+    let pack = Pack { name: Sha256Digest::of(&stored), size, structure, chunks, pieces, excerpts };
+    let index = Map { version: VERSION, packs: vec![pack.clone()], starts: Vec::new() };
     target.put(&layout::key(PACKS, &pack.name), stored)?;
-    target.put(
-        &layout::key(INDEXES, &pack.name),
-        layout::encode(&Map { version: VERSION, packs: vec![pack.clone()], starts: Vec::new() })?,
-    )?;
+    target.put(&layout::key(INDEXES, &pack.name), layout::encode(&index)?)?;
     Ok(pack)
 }

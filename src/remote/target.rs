@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs::{self, DirEntry, File};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use super::layout::{self, CATALOGUE, CATALOGUES, Catalogue, INDEXES, MAPS, PACKS
 use super::s3::Bucket;
 use super::transport::{parse_url, shown_url};
 use crate::digest::Sha256Digest;
-use crate::error::{Context, ErrorKind, Result, ensure, error};
+use crate::error::{Context, ErrorKind, Result, bail, ensure, error};
 use crate::limits;
 use crate::network::{AttemptError, RetryPolicy};
 use crate::store::repository::Repository;
@@ -53,25 +53,17 @@ impl Target {
             return Ok(Self::Bucket(bucket.clone(), StoreClient::new(shown_url(&url), bucket)));
         }
         let folder = Path::new(OsStr::from_bytes(bytes.strip_prefix(b"file://").unwrap_or(bytes)));
-        let is_url = memchr::memmem::find(folder.as_os_str().as_bytes(), b"://").is_some();
-        ensure!(
-            !is_url,
-            Refused,
-            "only s3:// URLs can be pushed to; for a web server, push to the folder that it serves"
-        );
+        let (text, shown) = (folder.to_string_lossy(), escaped_path(folder));
+        if text.contains("://") {
+            bail!(Refused, "only s3:// URLs can be pushed to; for a web server, push to the folder that it serves");
+        }
         ensure!(
             folder.exists() || !is_image_reference(&location.to_string_lossy()),
             Refused,
-            "{0}: this names an image in a registry, and push writes only to S3 or a folder; \
-             `mpkgfs export` makes an archive for podman or skopeo to push, and ./{0} names a folder",
-            escaped_path(folder)
+            "{shown}: this names an image in a registry, and push writes only to S3 or a folder; \
+             `mpkgfs export` makes an archive for podman or skopeo to push, and ./{shown} names a folder"
         );
-        ensure!(
-            !Repository::exists_at(folder),
-            Refused,
-            "{}: it is a repository; push to a folder of its own",
-            escaped_path(folder)
-        );
+        ensure!(!Repository::exists_at(folder), Refused, "{shown}: it is a repository; push to a folder of its own");
         for part in [PACKS, INDEXES, MAPS, CATALOGUES] {
             fs::create_dir_all(folder.join(part)).at_path(folder)?;
         }
@@ -84,23 +76,20 @@ impl Target {
             Self::Bucket(bucket, _) => bucket.list(folder)?,
             Self::Folder(root) => {
                 let describe =
-                    |entry: fs::DirEntry| Some((entry.file_name().into_string().ok()?, entry.metadata().ok()?.len()));
-                fs::read_dir(root.join(folder))
-                    .at_path(root.join(folder))?
-                    .filter_map(|entry| describe(entry.ok()?))
-                    .collect()
+                    |file: DirEntry| Some((file.file_name().into_string().ok()?, file.metadata().ok()?.len()));
+                let path = root.join(folder);
+                fs::read_dir(&path).at_path(path)?.flatten().filter_map(describe).collect()
             }
         };
         Ok(files.into_iter().filter_map(|(name, size)| Some((Sha256Digest::from_hex(&name)?, size))).collect())
     }
 
-    pub(super) fn get<T>(&self, name: &str, parse: impl Fn(&[u8]) -> Result<T>) -> Result<T> {
+    pub(super) fn get<T>(&self, name: &str, limit: u64, parse: impl Fn(Fetched) -> Result<T>) -> Result<T> {
         match self {
-            Self::Bucket(_, client) => {
-                client.get(name, None, limits::MAP_BYTES, DOWNLOAD_RETRIES, |fetched| parse(&fetched.bytes))
-            }
+            Self::Bucket(_, client) => client.get(name, None, limit, DOWNLOAD_RETRIES, parse),
             Self::Folder(root) => {
-                fs::read(root.join(name)).map_err(Into::into).and_then(|bytes| parse(&bytes)).at_path(root.join(name))
+                let path = root.join(name);
+                parse(Fetched { bytes: fs::read(&path).at_path(&path)?, etag: None }).at_path(path)
             }
         }
     }
@@ -113,19 +102,12 @@ impl Target {
     }
 
     pub(super) fn read_catalogue(&self) -> Result<StoredCatalogue> {
-        let parse = |bytes: &[u8], etag| {
-            Ok(StoredCatalogue { catalogue: Catalogue::parse(bytes)?, digest: Some(Sha256Digest::of(bytes)), etag })
+        let parse = |Fetched { bytes, etag }| {
+            let can_be_updated = etag.is_some() || matches!(self, Self::Folder(_));
+            ensure!(can_be_updated, Unsupported, "the server gives it no ETag, which a safe update needs");
+            Ok(StoredCatalogue { catalogue: Catalogue::parse(&bytes)?, digest: Some(Sha256Digest::of(&bytes)), etag })
         };
-        let outcome = match self {
-            Self::Folder(_) => self.get(CATALOGUE, |bytes| parse(bytes, None)),
-            Self::Bucket(_, client) => {
-                client.get(CATALOGUE, None, limits::CATALOGUE_BYTES, DOWNLOAD_RETRIES, |Fetched { bytes, etag }| {
-                    ensure!(etag.is_some(), Unsupported, "the server gives it no ETag, which a safe update needs");
-                    parse(&bytes, etag)
-                })
-            }
-        };
-        match outcome {
+        match self.get(CATALOGUE, limits::CATALOGUE_BYTES, parse) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 let catalogue = Catalogue { version: VERSION, items: Vec::new() };
                 Ok(StoredCatalogue { catalogue, digest: None, etag: None })
@@ -140,12 +122,8 @@ impl Target {
         &self,
         mut change: impl FnMut(&mut Catalogue) -> Result<bool>,
     ) -> Result<Sha256Digest> {
-        let _lock = match self {
-            Self::Folder(root) => {
-                Some(File::open(root).and_then(|folder| folder.lock().map(|()| folder)).at_path(root)?)
-            }
-            Self::Bucket(..) => None,
-        };
+        let lock = |root: &Path| File::open(root).and_then(|folder| folder.lock().map(|()| folder)).at_path(root);
+        let _lock = if let Self::Folder(root) = self { Some(lock(root)?) } else { None };
         UPDATE_RETRIES.run(CATALOGUE, |_| {
             let started = Instant::now();
             let StoredCatalogue { mut catalogue, digest, etag } = self.read_catalogue()?;
@@ -161,10 +139,7 @@ impl Target {
             if bucket.replace(CATALOGUE, stored, etag.as_deref())? {
                 std::thread::sleep(started.elapsed().min(Duration::from_secs(2)) + Duration::from_millis(100));
             }
-            Err(AttemptError::transient(error!(
-                Io,
-                "the update of the catalogue is not confirmed; other pushers may be changing it"
-            )))
+            Err(AttemptError::transient(error!(Io, "the catalogue has changed since it was read")))
         })
     }
 }

@@ -48,11 +48,12 @@ impl ItemScanner for Remote {
     }
 
     fn scan(&mut self, previous: &Items) -> Result<Items> {
+        let objects_of = self.object_opener();
         let items = self.refs()?.into_iter().map(|found| {
             // A kind from a later mpkgfs leaves the item to describe itself.
             let declared = serde_json::from_str(found.summary.get()).ok();
-            let backing = Backing::stream(found.objects, Ok(found.stream), None);
-            let item = Item::new(found.name, backing, declared);
+            let backing = Backing::stream(objects_of(&found.stream, found.map), Ok(found.stream), None);
+            let item = Item::new(found.ref_name(), backing, declared);
             // A push can change the summary and leave the content as it is.
             let is_described_alike = previous.get(&item.name).is_some_and(|old| old.declared == item.declared);
             if is_described_alike { reuse(previous, item) } else { (item.name.clone(), item) }

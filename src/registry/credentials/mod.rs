@@ -3,7 +3,7 @@
 mod file;
 mod helper;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use self::file::{AuthFile, Kept};
 use super::places;
@@ -46,14 +46,10 @@ fn usual_files() -> Vec<PathBuf> {
     files
 }
 
-fn read_named(path: &Path) -> Result<AuthFile> {
-    AuthFile::parse(&places::read(path).at_path(path)?).at_path(path)
-}
-
 impl Keyring {
     pub(super) fn new(file: Option<PathBuf>, helpers: Vec<String>) -> Result<Self> {
         if let Some(path) = &file {
-            read_named(path)?;
+            AuthFile::parse(&places::read(path).at_path(path)?).at_path(path)?;
         }
         Ok(Self { file, helpers })
     }
@@ -61,7 +57,7 @@ impl Keyring {
     /// What the first place that knows the registry has for `image`, best first. Empty if none knows it.
     pub(super) fn logins(&self, image: &Reference) -> Result<Vec<Login>> {
         if let Some(path) = &self.file {
-            return logins_in(&read_named(path)?, image).at_path(path);
+            return logins_in(&places::read(path).at_path(path)?, image).at_path(path);
         }
         for helper in &self.helpers {
             let found = match helper.as_str() {
@@ -77,12 +73,9 @@ impl Keyring {
 }
 
 fn usual_logins(image: &Reference) -> Vec<Login> {
-    let in_file = |path: &Path| match places::read_if_present(path)? {
-        Some(json) => AuthFile::parse(&json).and_then(|file| logins_in(&file, image)).at_path(path),
-        None => Ok(Vec::new()),
-    };
     for path in usual_files() {
-        match in_file(&path) {
+        let json = places::read_if_present(&path).map(Option::unwrap_or_default);
+        match json.and_then(|json| logins_in(&json, image).at_path(&path)) {
             Ok(found) if found.is_empty() => {}
             Ok(found) => return found,
             // A later file may have them, or the image may be public.
@@ -92,14 +85,12 @@ fn usual_logins(image: &Reference) -> Vec<Login> {
     Vec::new()
 }
 
-fn logins_in(file: &AuthFile, image: &Reference) -> Result<Vec<Login>> {
-    let mut logins = Vec::new();
-    for kept in file.find(image)? {
-        match kept {
-            Kept::Here(login) => logins.push(login),
-            Kept::ByHelper { helper, server } => logins.extend(helper::ask(&helper, &server)),
-        }
-    }
+fn logins_in(json: &[u8], image: &Reference) -> Result<Vec<Login>> {
+    let resolve = |kept| match kept {
+        Kept::Here(login) => Some(login),
+        Kept::ByHelper { helper, server } => helper::ask(&helper, &server),
+    };
+    let mut logins: Vec<_> = AuthFile::parse(json)?.find(image)?.into_iter().filter_map(resolve).collect();
     logins.dedup();
     Ok(logins)
 }
