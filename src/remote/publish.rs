@@ -204,12 +204,14 @@ pub(crate) fn publish(
     })?;
 
     let (mut replaced, mut other_items) = (HashMap::new(), 0);
+    // The copy of the catalogue that `--expect` reads may be damaged too, so a repair writes it once in any case.
+    let mut must_write = options.repair;
     let catalogue = target.update_catalogue(|catalogue| {
         check(catalogue)?;
         let before = catalogue.items.len();
         let kept = catalogue.items.drain(..).filter(|item| !options.prune || ours.contains(&item.ref_name()));
         let mut by_name: BTreeMap<_, _> = kept.map(|item| (item.name.clone(), item)).collect();
-        let mut changed = by_name.len() != before;
+        let mut changed = std::mem::take(&mut must_write) || by_name.len() != before;
         for entry in &entries {
             let current = by_name.get(&entry.name).map(CatalogueItem::value);
             // A name that another pusher has set meanwhile stays theirs, or the two would take turns for ever.

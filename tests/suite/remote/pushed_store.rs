@@ -248,6 +248,11 @@ fn new_names_appear_unless_the_catalogue_is_pinned() {
     scratch
         .attempt(&format!("ls {} --cache other-cache --expect {digest}", server.url()))
         .failed_with(&["expected digest"]);
+
+    let digest = sha256(scratch.read("www/catalogue"));
+    flip(scratch.path("www/catalogues").join(&digest), 20);
+    scratch.run("push other www --repair");
+    scratch.run(&format!("ls {} --cache other-cache --expect sha256:{digest}", server.url()));
 }
 
 #[test]
