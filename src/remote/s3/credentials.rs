@@ -60,9 +60,9 @@ impl Keys {
     fn checked(mut self) -> Result<Self> {
         self.session_token.take_if(|token| token.is_empty());
         self.expiration.take_if(|time| time.is_empty());
-        let fits = |text: &String| !text.chars().any(char::is_control);
+        let fits = |text: &String| text.bytes().all(|byte| matches!(byte, b' '..=b'~'));
         let all_fit = fits(&self.access_key_id) && self.session_token.iter().all(fits);
-        ensure!(all_fit, Refused, "the key id or its session token has a control character");
+        ensure!(all_fit, Refused, "the key id or its session token is not printable ASCII");
         ensure!(self.expiration.is_none() || self.time_left().is_some(), Io, "Expiration is not an RFC 3339 time");
         Ok(self)
     }

@@ -343,9 +343,10 @@ fn no_mistyped_setting_panics() {
         ("AWS_REGION", "us east 1"),
         ("AWS_REGION", "us\n1"),
         ("AWS_ACCESS_KEY_ID", "hunter2\nkey"),
+        ("AWS_ACCESS_KEY_ID", "\u{201c}hunter2\u{201d}"),
         ("AWS_CA_BUNDLE", "f"),
         ("AWS_CONNECT_TIMEOUT", "soon"),
-        ("AWS_CONNECT_TIMEOUT", "18446744073709551615s"),
+        ("AWS_READ_TIMEOUT", "18446744073709551615s"),
         ("AWS_POOL_IDLE_TIMEOUT", "18446744073709551615s"),
         ("AWS_CA_BUNDLE", "/dev/zero"),
         ("AWS_PROXY_URL", "http://user:hunter2@127.0.0.1:99999"),
@@ -359,6 +360,7 @@ fn no_mistyped_setting_panics() {
         assert!(!outcome.failed_with(&[name]).stderr.contains("hunter2"));
     }
     scratch.attempt_shell("AWS_SESSION_TOKEN=$'a\\nb' mpkgfs ls s3://bucket").failed_with(&["session token"]);
+    scratch.attempt_shell("AWS_SESSION_TOKEN=$'\\xff' mpkgfs ls s3://bucket").failed_with(&["session token"]);
     scratch.attempt_shell("AWS_SECRET_ACCESS_KEY= mpkgfs ls s3://bucket").failed_with(&["secret access key"]);
     for (url, words) in
         [("s3://", "no bucket"), ("s3://a%20b", "URL"), ("s3://a,b", "letters"), ("s3://b:9000/s", "ENDPOINT")]
