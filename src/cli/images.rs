@@ -73,8 +73,8 @@ pub(super) struct RegistryFlags {
 }
 
 impl RegistryFlags {
-    pub(super) fn options(&self) -> registry::Options {
-        registry::Options {
+    pub(super) fn options(&self) -> registry::RegistryOptions {
+        registry::RegistryOptions {
             plain_http: self.plain_http,
             tls_verify: self.tls_verify,
             auth_file: self.authfile.clone(),

@@ -14,7 +14,7 @@ use super::streams::Streams;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result};
 use crate::formats::oci::{self, Descriptor, Platform};
-use crate::registry::{self, Found, Reference};
+use crate::registry::{self, FoundImage, Reference};
 use crate::text::escape::escaped;
 
 #[derive(Default)]
@@ -23,7 +23,7 @@ pub(crate) struct PullOptions {
     pub(crate) platform: Option<Platform>,
     /// Let a package replace a different one with the same name and version.
     pub(crate) force: bool,
-    pub(crate) registry: registry::Options,
+    pub(crate) registry: registry::RegistryOptions,
 }
 
 pub(crate) fn pull(repository: &Path, image: &str, options: &PullOptions) -> Result<Vec<Imported>> {
@@ -64,7 +64,7 @@ pub(crate) fn pull(repository: &Path, image: &str, options: &PullOptions) -> Res
     }
 }
 
-impl Blobs for Found {
+impl Blobs for FoundImage {
     fn blob(&self, descriptor: &Descriptor) -> Result<Reader> {
         Ok(Box::new(self.download(descriptor)?))
     }

@@ -19,7 +19,7 @@ pub(crate) fn pull_layer<'r>(
     repository: &'r Arc<Repository>,
     image: &Reference,
     blob: Sha256Digest,
-    options: &registry::Options,
+    options: &registry::RegistryOptions,
 ) -> Result<PulledLayer<'r>> {
     let streams = Streams::begin(repository)?;
     let download = registry::open_blob(image, blob, options)?;

@@ -8,7 +8,7 @@ use http::{HeaderValue, StatusCode};
 use reqwest::{ClientBuilder, Proxy, RequestBuilder, Response};
 
 use super::retry::{Attempt, AttemptError};
-use super::tls::Tls;
+use super::tls::TlsOptions;
 use super::{describe, find_cause, runtime};
 use crate::error::{Error, ErrorKind, Result, error};
 
@@ -20,7 +20,7 @@ const PUBLIC_HEADERS: [HeaderName; 2] = [ACCEPT, RANGE];
 const ERROR_BODY_BYTES: usize = 64 << 10;
 
 /// Begins a client whose requests are to be made with [`send`].
-pub(crate) fn client_builder(tls: Tls, proxy: Option<Proxy>) -> Result<ClientBuilder> {
+pub(crate) fn client_builder(tls: TlsOptions, proxy: Option<Proxy>) -> Result<ClientBuilder> {
     runtime::start()?;
     let builder = reqwest::Client::builder()
         .user_agent(concat!("mpkgfs/", env!("CARGO_PKG_VERSION")))

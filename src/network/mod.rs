@@ -18,7 +18,7 @@ pub(crate) use program::run_program;
 pub(crate) use proxy::proxy_from_environment;
 pub(crate) use retry::{Attempt, AttemptError, RetryPolicy, is_transient, retry_after};
 pub(crate) use runtime::{block_on, start, within};
-pub(crate) use tls::{Identity, Tls, parse_certificates};
+pub(crate) use tls::{ClientCertificate, TlsOptions, parse_certificates};
 
 /// Returns an error and its causes on one line. HTTP clients leave the real reason to the last cause.
 pub(crate) fn describe(error: &dyn StdError) -> String {

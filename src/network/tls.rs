@@ -18,39 +18,40 @@ use crate::error::{Result, error};
 
 /// The default trusts the system's certificates, or those in `SSL_CERT_FILE` and `SSL_CERT_DIR`.
 #[derive(Debug, Default)]
-pub(crate) struct Tls {
+pub(crate) struct TlsOptions {
     /// These certificates are trusted as well.
     pub(crate) authorities: Vec<CertificateDer<'static>>,
     /// Only `authorities` are trusted.
     pub(crate) without_system: bool,
-    pub(crate) identity: Option<Identity>,
+    pub(crate) client_certificate: Option<ClientCertificate>,
     /// Accept any server.
     pub(crate) unverified: bool,
 }
 
 /// A client's certificate, for servers that ask for one.
 #[derive(Debug)]
-pub(crate) struct Identity {
+pub(crate) struct ClientCertificate {
     pub(crate) chain: Vec<CertificateDer<'static>>,
     pub(crate) key: PrivateKeyDer<'static>,
 }
 
-impl Tls {
+impl TlsOptions {
     pub(super) fn into_config(mut self) -> Result<ClientConfig> {
         // A program that embeds us may have picked a provider, which serves as well.
         #[allow(deprecated, reason = "ring lacks post-quantum key exchange, and builds with a C compiler alone")]
         let provider =
             CryptoProvider::get_default().cloned().unwrap_or_else(|| rustls::crypto::ring::default_provider().into());
-        let (identity, algorithms) = (self.identity.take(), provider.signature_verification_algorithms);
+        let (client_certificate, algorithms) =
+            (self.client_certificate.take(), provider.signature_verification_algorithms);
         let verifier = Verifier { options: self, trusted: OnceLock::new(), algorithms };
         let builder = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(|cause| error!(Unsupported, "cannot start TLS: {cause}"))?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
-        match identity {
+        match client_certificate {
             None => Ok(builder.with_no_client_auth()),
-            Some(Identity { chain, key }) => builder
+            Some(ClientCertificate { chain, key }) => builder
                 .with_client_auth_cert(chain, key)
                 .map_err(|cause| error!(Refused, "the client certificate cannot be used: {cause}")),
         }
@@ -66,20 +67,20 @@ pub(crate) fn parse_certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'stati
 
 #[derive(Debug)]
 struct Verifier {
-    options: Tls,
+    options: TlsOptions,
     /// The certificates are loaded at the first handshake.
-    trusted: OnceLock<Trusted>,
+    trusted: OnceLock<TrustStore>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
 #[derive(Debug)]
-struct Trusted {
+struct TrustStore {
     certificates: Vec<CertificateDer<'static>>,
     roots: RootCertStore,
 }
 
-impl Trusted {
-    fn load(options: &Tls) -> Self {
+impl TrustStore {
+    fn load(options: &TlsOptions) -> Self {
         let system = if options.without_system { Default::default() } else { rustls_native_certs::load_native_certs() };
         let certificates = [&system.certs[..], &options.authorities].concat();
         if certificates.is_empty() {
@@ -116,7 +117,7 @@ impl ServerCertVerifier for Verifier {
         if self.options.unverified {
             return Ok(ServerCertVerified::assertion());
         }
-        let trusted = self.trusted.get_or_init(|| Trusted::load(&self.options));
+        let trusted = self.trusted.get_or_init(|| TrustStore::load(&self.options));
         let parsed = ParsedCertificate::try_from(certificate)?;
         let (roots, algorithms) = (&trusted.roots, self.algorithms.all);
         match verify_server_cert_signed_by_trust_anchor(&parsed, roots, intermediates, now, algorithms) {

@@ -5,34 +5,35 @@ use std::path::{Path, PathBuf};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use super::places;
+use super::config_files;
 use crate::error::{Context, Result, error};
-use crate::network::{Identity, Tls, parse_certificates};
+use crate::network::{ClientCertificate, TlsOptions, parse_certificates};
 
 fn usual_folders(host: &str) -> Vec<PathBuf> {
-    let mut folders = places::under_config("containers/certs.d");
-    folders.extend(places::under_config("docker/certs.d"));
+    let mut folders = config_files::under_config("containers/certs.d");
+    folders.extend(config_files::under_config("docker/certs.d"));
     folders.extend(["/etc/containers/certs.d".into(), "/etc/docker/certs.d".into()]);
     folders.iter().map(|folder| folder.join(host)).collect()
 }
 
 /// `folder` replaces the usual ones.
-pub(super) fn for_host(host: &str, folder: Option<&Path>) -> Result<Tls> {
+pub(super) fn for_host(host: &str, folder: Option<&Path>) -> Result<TlsOptions> {
     if let Some(named) = folder {
         std::fs::read_dir(named).at_path(named)?;
     }
-    let mut tls = Tls::default();
+    let mut tls = TlsOptions::default();
     for folder in folder.map_or_else(|| usual_folders(host), |folder| vec![folder.to_owned()]) {
-        for file in places::files_in(&folder, "crt")? {
+        for file in config_files::files_in(&folder, "crt")? {
             match certificates_in(&file) {
                 Ok(certificates) => tls.authorities.extend(certificates),
                 Err(error) => crate::report::warn_once(error),
             }
         }
-        if tls.identity.is_none()
-            && let Some(file) = places::files_in(&folder, "cert")?.first()
+        if tls.client_certificate.is_none()
+            && let Some(file) = config_files::files_in(&folder, "cert")?.first()
         {
-            tls.identity = Some(Identity { chain: certificates_in(file)?, key: key_in(&file.with_extension("key"))? });
+            tls.client_certificate =
+                Some(ClientCertificate { chain: certificates_in(file)?, key: key_in(&file.with_extension("key"))? });
         }
     }
     Ok(tls)

@@ -7,7 +7,7 @@ use serde_json::Value;
 use url::Url;
 
 use super::credentials::Login;
-use super::failure::status_error;
+use super::errors::status_error;
 use crate::error::{Result, error};
 use crate::limits;
 use crate::network::{self, Attempt, AttemptError, authorization, block_on};

@@ -53,7 +53,7 @@ impl Transfer {
         }
         let response = match &self.url {
             None => self.session.get(&format!("blobs/{}", self.digest), &headers)?,
-            Some(url) => self.session.get_elsewhere(url, headers)?,
+            Some(url) => self.session.get_foreign(url, headers)?,
         };
         self.position = network::range_start(&response, self.received)?;
         Ok(response)

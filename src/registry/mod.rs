@@ -3,10 +3,10 @@
 
 mod certificates;
 mod challenge;
+mod config_files;
 mod credentials;
 mod download;
-mod failure;
-mod places;
+mod errors;
 mod reference;
 mod route;
 mod session;
@@ -28,7 +28,7 @@ const URLS_TRIED: usize = 4;
 
 /// What overrules this machine's settings.
 #[derive(Clone, Default)]
-pub(crate) struct Options {
+pub(crate) struct RegistryOptions {
     pub(crate) plain_http: bool,
     /// `false` accepts any certificate, and plain HTTP where there is no TLS.
     pub(crate) tls_verify: Option<bool>,
@@ -37,7 +37,7 @@ pub(crate) struct Options {
 }
 
 /// An image in the registry or mirror that was found to have it.
-pub(crate) struct Found {
+pub(crate) struct FoundImage {
     /// With its registry, even if it was asked for by a short name.
     pub(crate) name: Reference,
     /// The manifest or index that the name stands for.
@@ -45,7 +45,7 @@ pub(crate) struct Found {
     route: Route,
 }
 
-impl Found {
+impl FoundImage {
     /// A manifest or an index, checked against its digest.
     pub(crate) fn manifest_by_digest(&self, digest: Sha256Digest) -> Result<Vec<u8>> {
         if Sha256Digest::of(&self.document) == digest {
@@ -73,13 +73,13 @@ impl Found {
     }
 }
 
-pub(crate) fn find(image: &Reference, options: &Options) -> Result<Found> {
+pub(crate) fn find(image: &Reference, options: &RegistryOptions) -> Result<FoundImage> {
     let mut route = Route::to(image, options)?;
     let (position, document) = route.search(|session| session.manifest(None))?;
-    Ok(Found { name: route.settle_on(position), document, route })
+    Ok(FoundImage { name: route.narrow_to(position), document, route })
 }
 
 /// One blob of `image`, without asking for any manifest.
-pub(crate) fn open_blob(image: &Reference, digest: Sha256Digest, options: &Options) -> Result<Download> {
+pub(crate) fn open_blob(image: &Reference, digest: Sha256Digest, options: &RegistryOptions) -> Result<Download> {
     Ok(Route::to(image, options)?.search(|session| Transfer::start(session, digest, None, None))?.1)
 }

@@ -12,15 +12,15 @@ use url::Url;
 
 use super::challenge::Challenge;
 use super::credentials::Keyring;
-use super::failure::status_error;
+use super::errors::status_error;
 use super::reference::{DOCKER_HUB, Reference};
 use super::settings::Endpoint;
-use super::{Options, certificates};
+use super::{RegistryOptions, certificates};
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure};
 use crate::formats::oci;
 use crate::limits;
-use crate::network::{self, Attempt, AttemptError, RetryPolicy, Tls, block_on};
+use crate::network::{self, Attempt, AttemptError, RetryPolicy, TlsOptions, block_on};
 
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
 const RETRIES: RetryPolicy = RetryPolicy {
@@ -41,14 +41,14 @@ pub(super) struct Session {
     location: Reference,
     keyring: Arc<Keyring>,
     /// Held while a token is fetched, so that several downloads wait for one token.
-    access: Mutex<Access>,
+    auth: Mutex<AuthState>,
     /// Once a request has succeeded, a refusal is taken for a token that has expired.
-    admitted: AtomicBool,
+    has_succeeded: AtomicBool,
     failed: AtomicBool,
 }
 
 #[derive(Default)]
-struct Access {
+struct AuthState {
     challenge: Option<Challenge>,
     /// `None` until the challenge is answered, and again once the answer is refused.
     header: Option<HeaderValue>,
@@ -87,10 +87,10 @@ fn challenge_in(response: &Response, base: &Url) -> Option<Challenge> {
 
 impl Session {
     /// Finds out whether the registry is there, how to speak to it, and what it asks for.
-    pub(super) fn open(endpoint: &Endpoint, options: &Options, keyring: Arc<Keyring>) -> Result<Self> {
+    pub(super) fn open(endpoint: &Endpoint, options: &RegistryOptions, keyring: Arc<Keyring>) -> Result<Self> {
         let host = endpoint.location.host();
         let insecure = options.tls_verify.map_or(endpoint.insecure, |verify| !verify);
-        let tls = Tls { unverified: insecure, ..certificates::for_host(host, options.cert_dir.as_deref())? };
+        let tls = TlsOptions { unverified: insecure, ..certificates::for_host(host, options.cert_dir.as_deref())? };
         let builder = network::client_builder(tls, Some(network::proxy_from_environment()?))?;
         let client = builder.read_timeout(READ_TIMEOUT).build()?;
 
@@ -101,19 +101,19 @@ impl Session {
         if let Some(Challenge::Bearer { scope, .. }) = &mut challenge {
             *scope = None;
         }
-        let (location, access) = (endpoint.location.clone(), Mutex::new(Access { challenge, ..Access::default() }));
-        Ok(Self { client, base, location, keyring, access, admitted: false.into(), failed: false.into() })
+        let (location, auth) = (endpoint.location.clone(), Mutex::new(AuthState { challenge, ..AuthState::default() }));
+        Ok(Self { client, base, location, keyring, auth, has_succeeded: false.into(), failed: false.into() })
     }
 
     fn authorization(&self) -> Attempt<Option<HeaderValue>> {
-        let mut access = self.access.lock();
-        if let (Some(challenge), None) = (&access.challenge, &access.header) {
+        let mut auth = self.auth.lock();
+        if let (Some(challenge), None) = (&auth.challenge, &auth.header) {
             // They are looked up each time, since a helper's password can expire too.
             let logins = self.keyring.logins(&self.location)?;
-            let login = logins.get(access.refusals % logins.len().max(1));
-            access.header = challenge.answer(&self.client, login, self.location.path())?;
+            let login = logins.get(auth.refusals % logins.len().max(1));
+            auth.header = challenge.answer(&self.client, login, self.location.path())?;
         }
-        Ok(access.header.clone())
+        Ok(auth.header.clone())
     }
 
     fn send(&self, path: &str, headers: &HeaderMap) -> Attempt<Response> {
@@ -125,42 +125,42 @@ impl Session {
         }
         let response = block_on(network::send(request))?;
         if response.status().is_success() {
-            self.admitted.store(true, Relaxed);
+            self.has_succeeded.store(true, Relaxed);
             return Ok(response);
         }
         let challenge = challenge_in(&response, &self.base);
         let failure = status_error("the registry", response);
-        let mut access = self.access.lock();
+        let mut auth = self.auth.lock();
         // Another download may have renewed the token meanwhile.
-        if matches!(failure, AttemptError::Denied(_)) && access.header == authorization {
-            access.header = None;
-            access.challenge = challenge.or(access.challenge.take());
+        if matches!(failure, AttemptError::Denied(_)) && auth.header == authorization {
+            auth.header = None;
+            auth.challenge = challenge.or(auth.challenge.take());
         }
         Err(failure)
     }
 
     /// One attempt at `path` within the repository. A refusal is answered with the next login or a new token.
     pub(super) fn get(&self, path: &str, headers: &HeaderMap) -> Attempt<Response> {
-        let was_challenged = self.access.lock().challenge.is_some();
+        let was_challenged = self.auth.lock().challenge.is_some();
         let mut outcome = self.send(path, headers);
         // Some registries greet anyone, and ask only at the first real request.
         if !was_challenged && matches!(outcome, Err(AttemptError::Denied(_))) {
             outcome = self.send(path, headers);
         }
         if matches!(outcome, Err(AttemptError::Denied(_))) {
-            if !self.admitted.load(Relaxed) {
-                self.access.lock().refusals += 1;
+            if !self.has_succeeded.load(Relaxed) {
+                self.auth.lock().refusals += 1;
             }
             outcome = self.send(path, headers);
         }
         match outcome {
-            Err(AttemptError::Denied(error)) if self.admitted.load(Relaxed) => Err(AttemptError::transient(error)),
+            Err(AttemptError::Denied(error)) if self.has_succeeded.load(Relaxed) => Err(AttemptError::transient(error)),
             outcome => outcome,
         }
     }
 
     /// One attempt at a URL that is not the registry's, and so gets no credentials.
-    pub(super) fn get_elsewhere(&self, url: &str, headers: HeaderMap) -> Attempt<Response> {
+    pub(super) fn get_foreign(&self, url: &str, headers: HeaderMap) -> Attempt<Response> {
         let response = block_on(network::send(self.client.get(url).headers(headers)))?;
         if response.status().is_success() { Ok(response) } else { Err(status_error("the server at its URL", response)) }
     }

@@ -23,7 +23,7 @@ const TOUCH_MILLIS: u64 = 1000;
 pub(super) struct RemoteBackend {
     pub(super) fetcher: Arc<Fetcher>,
     pub(super) map: Sha256Digest,
-    pub(super) loaded: Cached<Loaded>,
+    pub(super) loaded: Cached<LoadedMap>,
 }
 
 struct PackUse {
@@ -34,7 +34,7 @@ struct PackUse {
     touch_due: Vec<AtomicU64>,
 }
 
-pub(super) struct Loaded {
+pub(super) struct LoadedMap {
     packs: Vec<PackUse>,
     /// With the index of each one's pack. Sorted by id and number.
     pieces: Vec<(Piece, usize)>,
@@ -42,7 +42,7 @@ pub(super) struct Loaded {
     touch_due: AtomicU64,
 }
 
-impl Weigh for Loaded {
+impl Weigh for LoadedMap {
     fn weight(&self) -> usize {
         size_of_val(&*self.pieces) + 1024 * self.packs.len() + self.starts.weight()
     }
@@ -54,7 +54,7 @@ fn is_due(due: &AtomicU64, period: u64) -> bool {
     due.fetch_update(Relaxed, Relaxed, |due| (due <= now).then_some(now + period)).is_ok()
 }
 
-impl Loaded {
+impl LoadedMap {
     pub(super) fn new(map: Map) -> Self {
         let (mut packs, mut pieces) = (Vec::new(), Vec::new());
         for mut pack in map.packs {
@@ -78,14 +78,14 @@ impl Loaded {
 }
 
 impl RemoteBackend {
-    fn load(&self) -> Result<Arc<Loaded>> {
+    fn load(&self) -> Result<Arc<LoadedMap>> {
         self.loaded.get_or_build(|| {
             let Fetcher { client, cache, .. } = &*self.fetcher;
             let fetch =
                 || client.get_by_digest(MAPS, &self.map, limits::MAP_BYTES).inspect(|map| cache.store(&self.map, map));
             let stored = cache.checked(&self.map).map_or_else(fetch, Ok).map_err(as_io)?;
             cache.touch(&self.map, true);
-            Map::parse(&stored).map(Loaded::new).map_err(|error| error.within(layout::key(MAPS, &self.map)))
+            Map::parse(&stored).map(LoadedMap::new).map_err(|error| error.within(layout::key(MAPS, &self.map)))
         })
     }
 
@@ -124,7 +124,7 @@ impl RemoteBackend {
     /// Fetches ahead of a reader, by a window that doubles for as long as it reads chunks in order.
     /// Small files lie in the order of their tar, so the window runs on into their neighbours.
     /// A large object's stays within it.
-    fn read_ahead(&self, loaded: &Loaded, piece: &Piece, index: usize, needed: ChunkSet) {
+    fn read_ahead(&self, loaded: &LoadedMap, piece: &Piece, index: usize, needed: ChunkSet) {
         let here = &loaded.packs[index];
         let mut read_so_far = here.read.lock();
         let read = *read_so_far | needed;
@@ -149,7 +149,7 @@ impl RemoteBackend {
         let window = Window::new(needed, scope, read & scope, read_before);
         // Programs and libraries are mapped, and then read all over in no order.
         // A start has brought what is usually read of one, so there it takes more to show that.
-        let reads_needed = match loaded.starts.brings(&piece.id) {
+        let reads_needed = match loaded.starts.prefetches(&piece.id) {
             true => 3,
             false => 1 + usize::from(piece.object_size > PACK_BYTES / 2),
         };

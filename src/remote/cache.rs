@@ -21,18 +21,18 @@ use crate::store::{CacheUse, cache_folder};
 use crate::sys::atomic::{self, Access, Durability};
 use crate::text::escape::escaped_path;
 
-const VITAL_HEAD_START: Duration = Duration::from_secs(3600);
+const STRUCTURE_EXTRA_LIFE: Duration = Duration::from_secs(3600);
 
-pub(super) struct Cache {
+pub(super) struct ChunkCache {
     data: PathBuf,
     /// Small, and never evicted: without its catalogue, nothing of a store can be read offline.
     catalogues: PathBuf,
     limit: u64,
-    usage: Mutex<Option<Usage>>,
+    usage: Mutex<Option<SizeEstimate>>,
     pages: Arc<PageSweeper>,
 }
 
-struct Usage {
+struct SizeEstimate {
     counted: u64,
     /// By this process, since the count.
     written: u64,
@@ -46,7 +46,7 @@ fn write(path: &Path, bytes: &[u8], durability: Durability) {
     }
 }
 
-impl Cache {
+impl ChunkCache {
     pub(super) fn open(folder: Option<PathBuf>, limit: u64) -> Result<Self> {
         let folder = cache_folder(folder.as_deref())?;
         let (data, catalogues) = (folder.join("chunks"), folder.join("catalogues"));
@@ -70,11 +70,11 @@ impl Cache {
         file.read_exact_at(buf, offset).is_ok()
     }
 
-    /// What is `vital`, such as a map, outlasts the data that cannot be read without it.
-    pub(super) fn touch(&self, digest: &Sha256Digest, vital: bool) {
-        let head_start = if vital { VITAL_HEAD_START } else { Duration::ZERO };
+    /// What is `is_structure`, such as a map, outlasts the data that cannot be read without it.
+    pub(super) fn touch(&self, digest: &Sha256Digest, is_structure: bool) {
+        let extra_life = if is_structure { STRUCTURE_EXTRA_LIFE } else { Duration::ZERO };
         // Failing only makes it go sooner.
-        let _ = self.file(digest).map(|file| file.set_modified(SystemTime::now() + head_start));
+        let _ = self.file(digest).map(|file| file.set_modified(SystemTime::now() + extra_life));
     }
 
     /// The file's bytes if they are right. A wrong file is removed.
@@ -93,14 +93,14 @@ impl Cache {
         write(&self.data.join(digest.hex()), bytes, Durability::Unsynced);
         self.pages.note_use(digest);
         let mut usage = self.usage.lock();
-        if let Some(Usage { counted, written }) = &mut *usage {
+        if let Some(SizeEstimate { counted, written }) = &mut *usage {
             *written += (bytes.len() as u64).next_multiple_of(4096);
             // Others write here too, so the count is renewed well before the limit.
             if *counted + *written <= self.limit && *written <= self.limit / 16 {
                 return;
             }
         }
-        *usage = Some(Usage { counted: self.evict(), written: 0 });
+        *usage = Some(SizeEstimate { counted: self.evict(), written: 0 });
     }
 
     /// Returns each file's time of last use, size on disk, and name.

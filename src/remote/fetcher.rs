@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::cache::Cache;
+use super::cache::ChunkCache;
 use super::chunk_set::ChunkSet;
 use super::client::{DOWNLOAD_RETRIES, Fetched, StoreClient};
 use super::layout::{self, Chunk, PACK_BYTES, PACKS, Pack};
@@ -18,34 +18,34 @@ use crate::error::{Error, ErrorKind, Result, error};
 const CHUNKS_PER_REQUEST: usize = 4;
 const BACKGROUND_REQUESTS: usize = 16;
 /// The kernel repeats a failed read at once. It is not made to wait a second time.
-const FAILURE_LASTS: Duration = Duration::from_secs(1);
+const FAILURE_TTL: Duration = Duration::from_secs(1);
 
 /// A chunk that is on its way, or has just failed.
-type Flight = Arc<OnceLock<(Result<Vec<u8>>, Instant)>>;
+type PendingChunk = Arc<OnceLock<(Result<Vec<u8>>, Instant)>>;
 
 /// The key is a pack's name and a chunk's digest: a chunk that is damaged in one pack may be sound in another.
-type Flights = HashMap<(Sha256Digest, Sha256Digest), Flight>;
+type PendingChunks = HashMap<(Sha256Digest, Sha256Digest), PendingChunk>;
 
 /// Neighbouring chunks of one pack that this thread has undertaken to fetch.
-struct Run {
+struct ChunkRun {
     pack: Arc<Pack>,
     first: usize,
-    flights: Vec<Flight>,
+    pending: Vec<PendingChunk>,
 }
 
-impl Drop for Run {
+impl Drop for ChunkRun {
     /// Whatever happened to the fetch, nobody waits for ever.
     fn drop(&mut self) {
-        for flight in &self.flights {
-            flight.get_or_init(|| (Err(error!(Io, "the fetch was abandoned")), Instant::now()));
+        for fetch in &self.pending {
+            fetch.get_or_init(|| (Err(error!(Io, "the fetch was abandoned")), Instant::now()));
         }
     }
 }
 
 pub(super) struct Fetcher {
     pub(super) client: StoreClient,
-    pub(super) cache: Cache,
-    flights: Mutex<Flights>,
+    pub(super) cache: ChunkCache,
+    pending: Mutex<PendingChunks>,
     in_background: AtomicUsize,
 }
 
@@ -55,8 +55,8 @@ pub(super) fn as_io(error: Error) -> Error {
 }
 
 impl Fetcher {
-    pub(super) fn new(client: StoreClient, cache: Cache) -> Arc<Self> {
-        Arc::new(Self { client, cache, flights: Mutex::default(), in_background: 0.into() })
+    pub(super) fn new(client: StoreClient, cache: ChunkCache) -> Arc<Self> {
+        Arc::new(Self { client, cache, pending: Mutex::default(), in_background: 0.into() })
     }
 
     /// Reads part of a chunk if it is in the cache, and says whether it was.
@@ -70,16 +70,16 @@ impl Fetcher {
         if self.read_cached(pack, chunk, buf, offset) {
             return Ok(());
         }
-        let mut flights = self.flights.lock();
+        let mut pending = self.pending.lock();
         // A flight leaves the table only after its chunk is in the cache.
         if self.read_cached(pack, chunk, buf, offset) {
             return Ok(());
         }
-        let runs = self.claim(&mut flights, pack, ChunkSet::default(), Some(chunk));
-        let flight = flights[&(pack.name, *digest)].clone();
-        drop(flights);
+        let runs = self.claim(&mut pending, pack, ChunkSet::default(), Some(chunk));
+        let fetch = pending[&(pack.name, *digest)].clone();
+        drop(pending);
         runs.into_iter().for_each(|run| self.fetch(&run));
-        let bytes = flight.wait().0.as_ref().map_err(Error::clone)?;
+        let bytes = fetch.wait().0.as_ref().map_err(Error::clone)?;
         let part = bytes.get(offset as usize..offset as usize + buf.len());
         buf.copy_from_slice(part.ok_or_else(|| error!(Damaged, "a map gives two sizes for one chunk"))?);
         Ok(())
@@ -90,7 +90,7 @@ impl Fetcher {
         if self.in_background.load(Relaxed) >= BACKGROUND_REQUESTS {
             return false;
         }
-        let runs = self.claim(&mut self.flights.lock(), pack, wanted, None);
+        let runs = self.claim(&mut self.pending.lock(), pack, wanted, None);
         for run in runs {
             let fetcher = self.clone();
             self.in_background.fetch_add(1, Relaxed);
@@ -106,36 +106,42 @@ impl Fetcher {
     }
 
     /// Registers flights for the wanted chunks that are neither cached nor on their way.
-    fn claim(&self, flights: &mut Flights, pack: &Arc<Pack>, wanted: ChunkSet, missing: Option<usize>) -> Vec<Run> {
-        flights.retain(|_, flight| flight.get().is_none_or(|(_, ended)| ended.elapsed() < FAILURE_LASTS));
+    fn claim(
+        &self,
+        pending: &mut PendingChunks,
+        pack: &Arc<Pack>,
+        wanted: ChunkSet,
+        missing: Option<usize>,
+    ) -> Vec<ChunkRun> {
+        pending.retain(|_, fetch| fetch.get().is_none_or(|(_, ended)| ended.elapsed() < FAILURE_TTL));
         let whole = self.client.ignores_ranges();
-        let mut runs: Vec<Run> = Vec::new();
+        let mut runs: Vec<ChunkRun> = Vec::new();
         for (chunk, Chunk(_, digest)) in pack.chunks.iter().enumerate() {
             let is_needed =
                 missing == Some(chunk) || ((whole || wanted.contains(chunk)) && self.cache.file(digest).is_none());
-            if !is_needed || flights.contains_key(&(pack.name, *digest)) {
+            if !is_needed || pending.contains_key(&(pack.name, *digest)) {
                 continue;
             }
-            let flight = flights.entry((pack.name, *digest)).or_default().clone();
+            let fetch = pending.entry((pack.name, *digest)).or_default().clone();
             match runs.last_mut().filter(|run| {
-                run.first + run.flights.len() == chunk && (whole || run.flights.len() < CHUNKS_PER_REQUEST)
+                run.first + run.pending.len() == chunk && (whole || run.pending.len() < CHUNKS_PER_REQUEST)
             }) {
-                Some(run) => run.flights.push(flight),
-                None => runs.push(Run { pack: pack.clone(), first: chunk, flights: vec![flight] }),
+                Some(run) => run.pending.push(fetch),
+                None => runs.push(ChunkRun { pack: pack.clone(), first: chunk, pending: vec![fetch] }),
             }
         }
         runs
     }
 
-    fn fetch(&self, Run { pack, first, flights }: &Run) {
-        let chunks = *first..first + flights.len();
+    fn fetch(&self, ChunkRun { pack, first, pending }: &ChunkRun) {
+        let chunks = *first..first + pending.len();
         let range = pack.stored_offset(chunks.start)..pack.stored_offset(chunks.end);
         let accept = |fetched: Fetched| {
             let (mut rest, mut outcome) = (&fetched.bytes[..], Ok(()));
-            for (chunk, flight) in chunks.clone().zip(flights) {
+            for (chunk, fetch) in chunks.clone().zip(pending) {
                 let Chunk(stored, digest) = pack.chunks[chunk];
                 let frame = rest.split_off(..stored as usize).ok_or_else(|| error!(Damaged, "it is truncated"))?;
-                if flight.get().is_some() {
+                if fetch.get().is_some() {
                     continue;
                 }
                 // A wrong chunk does not spoil those after it.
@@ -150,14 +156,14 @@ impl Fetcher {
                 if pack.structure {
                     self.cache.touch(&digest, true);
                 }
-                let _ = flight.set((Ok(bytes), Instant::now()));
-                self.flights.lock().remove(&(pack.name, digest));
+                let _ = fetch.set((Ok(bytes), Instant::now()));
+                self.pending.lock().remove(&(pack.name, digest));
             }
             outcome
         };
         let name = layout::key(PACKS, &pack.name);
         if let Err(error) = self.client.get(&name, Some(range), 2 * PACK_BYTES, DOWNLOAD_RETRIES, accept) {
-            flights.iter().for_each(|flight| _ = flight.set((Err(as_io(error.clone())), Instant::now())));
+            pending.iter().for_each(|fetch| _ = fetch.set((Err(as_io(error.clone())), Instant::now())));
         }
     }
 }
@@ -197,7 +203,7 @@ mod tests {
         });
         let client = StoreClient::new("test".into(), Arc::new(OnePack(layout::key(PACKS, &sound.name), stored)));
         let folder = tempfile::tempdir().unwrap();
-        let fetcher = Fetcher::new(client, Cache::open(Some(folder.path().into()), 1 << 20).unwrap());
+        let fetcher = Fetcher::new(client, ChunkCache::open(Some(folder.path().into()), 1 << 20).unwrap());
         let mut buf = [0; 4];
         assert!(fetcher.read(&lost, 0, &mut buf, 0).is_err());
         fetcher.read(&sound, 0, &mut buf, 0).unwrap();

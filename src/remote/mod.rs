@@ -31,7 +31,7 @@ use crate::report::warn_once;
 use crate::store::repository::check_ref_name;
 use crate::store::{CacheUse, Meter, ObjectId, Objects};
 use backend::RemoteBackend;
-use cache::Cache;
+use cache::ChunkCache;
 use client::{DOWNLOAD_RETRIES, Fetched, StoreClient};
 use fetcher::Fetcher;
 pub(crate) use layout::CatalogueItem;
@@ -42,13 +42,13 @@ use transport::Transport;
 #[cfg(any(test, fuzzing))]
 pub(crate) fn parse_documents(json: &[u8]) -> Result<()> {
     let stored = zstd::bulk::compress(json, 1)?;
-    Catalogue::parse(&stored).map(drop).or_else(|_| layout::Map::parse(&stored).map(backend::Loaded::new).map(drop))
+    Catalogue::parse(&stored).map(drop).or_else(|_| layout::Map::parse(&stored).map(backend::LoadedMap::new).map(drop))
 }
 
 /// A web server makes its ETag from a time in seconds, so a new ETag can cover a second change too.
 const ETAG_SETTLES: Duration = Duration::from_secs(2);
 
-pub(crate) struct Settings {
+pub(crate) struct RemoteOptions {
     pub(crate) verify: bool,
     pub(crate) cache: Option<PathBuf>,
     pub(crate) cache_size: u64,
@@ -58,7 +58,7 @@ pub(crate) struct Settings {
 
 pub(crate) struct Remote {
     fetcher: Arc<Fetcher>,
-    settings: Settings,
+    settings: RemoteOptions,
     /// The catalogue that the next call of `refs` uses without asking the server.
     resumed: Option<Catalogue>,
     asked: Option<Instant>,
@@ -84,15 +84,17 @@ impl Meter for Fetcher {
 }
 
 impl Remote {
-    pub(crate) fn open(url: &str, settings: Settings) -> Result<Self> {
+    pub(crate) fn open(url: &str, settings: RemoteOptions) -> Result<Self> {
         let url = transport::parse_url(url)?;
         let shown = transport::shown_url(&url);
         let transport: Arc<dyn Transport> = match url.scheme() {
             "s3" => Arc::new(s3::Bucket::open(&url).context(&shown)?),
             _ => Arc::new(web::WebServer::open(url).context(&shown)?),
         };
-        let fetcher =
-            Fetcher::new(StoreClient::new(shown, transport), Cache::open(settings.cache.clone(), settings.cache_size)?);
+        let fetcher = Fetcher::new(
+            StoreClient::new(shown, transport),
+            ChunkCache::open(settings.cache.clone(), settings.cache_size)?,
+        );
         Ok(Self { fetcher, settings, resumed: None, asked: None, etag: None })
     }
 

@@ -11,7 +11,7 @@ use super::layout::{
     Start, VERSION,
 };
 use super::start;
-use super::target::Target;
+use super::target::PushTarget;
 use crate::digest::Sha256Digest;
 use crate::error::{ErrorKind, Result, ensure};
 use crate::limits;
@@ -25,7 +25,7 @@ const REQUESTS_AT_ONCE: usize = 16;
 const EMPTY_SKIPPABLE_FRAME: &[u8] = b"\x50\x2a\x4d\x18\0\0\0\0";
 const NAME_ESCAPES: &AsciiSet = &CONTROLS.add(b'%');
 
-pub(crate) struct Publication {
+pub(crate) struct PushItem {
     pub(crate) name: Vec<u8>,
     pub(crate) stream: ObjectId,
     pub(crate) summary: Box<serde_json::value::RawValue>,
@@ -59,7 +59,7 @@ pub(crate) struct PushReport {
 
 /// The packs that the store has, and where each piece is in them.
 #[derive(Default)]
-struct Holdings {
+struct StoredPacks {
     /// The packs of pieces, each without its list of them.
     packs: Vec<Pack>,
     /// Each piece and the index of its pack, by object and number.
@@ -68,8 +68,8 @@ struct Holdings {
     copies: HashMap<Vec<Excerpt>, Pack>,
 }
 
-impl Holdings {
-    fn read(target: &Target, repair: bool) -> Result<Self> {
+impl StoredPacks {
+    fn read(target: &PushTarget, repair: bool) -> Result<Self> {
         let sizes = target.list(PACKS)?;
         let mut indexed: Vec<_> = target.list(INDEXES)?.into_keys().filter(|name| sizes.contains_key(name)).collect();
         indexed.sort_unstable();
@@ -89,11 +89,11 @@ impl Holdings {
             }
             packs => packs,
         })?;
-        let mut holdings = Self::default();
+        let mut stored_packs = Self::default();
         for pack in indexes.into_iter().flatten().filter(|pack| sizes.get(&pack.name) == Some(&pack.stored_size())) {
-            holdings.add(pack);
+            stored_packs.add(pack);
         }
-        Ok(holdings)
+        Ok(stored_packs)
     }
 
     fn add(&mut self, mut pack: Pack) {
@@ -108,7 +108,7 @@ impl Holdings {
     }
 
     /// The packs come in order of first use, which is the order that a reader fetches ahead in.
-    fn map_of(&self, item: &Publication) -> Map {
+    fn map_of(&self, item: &PushItem) -> Map {
         let (mut packs, mut positions) = (Vec::new(), HashMap::new());
         for id in item.structure.iter().chain(&item.data) {
             for &(piece, pack) in (0..).map_while(|number| self.pieces.get(&(*id, number))) {
@@ -137,7 +137,7 @@ struct PlannedPack {
 }
 
 /// Returns the packs for all that the store lacks.
-fn plan(objects: &Objects, items: &[Publication], holdings: &Holdings) -> Result<Vec<PlannedPack>> {
+fn plan(objects: &Objects, items: &[PushItem], stored_packs: &StoredPacks) -> Result<Vec<PlannedPack>> {
     // Structure, small objects and large objects go into packs of their own.
     let (mut by_kind, mut seen) = ([const { Vec::<PlannedPack>::new() }; 3], HashSet::new());
     for item in items {
@@ -146,7 +146,7 @@ fn plan(objects: &Objects, items: &[Publication], holdings: &Holdings) -> Result
             let object_size = objects.size(&id)?;
             let packs = &mut by_kind[if structure { 0 } else { 1 + usize::from(object_size > layout::LARGE_OBJECT) }];
             let numbers = 0..layout::piece_count(&id, object_size);
-            for number in numbers.filter(|number| !holdings.pieces.contains_key(&(id, *number))) {
+            for number in numbers.filter(|number| !stored_packs.pieces.contains_key(&(id, *number))) {
                 let piece = Piece { id, object_size, number, offset: 0 };
                 if packs.last().is_none_or(|pack| pack.size + piece.len() > PACK_BYTES) {
                     packs.push(PlannedPack { structure, ..PlannedPack::default() });
@@ -158,7 +158,7 @@ fn plan(objects: &Objects, items: &[Publication], holdings: &Holdings) -> Result
         }
     }
     let copies = items.iter().flat_map(|item| &item.records).flat_map(|(_, record)| start::lay_out(record));
-    let missing: HashSet<_> = copies.filter(|excerpts| !holdings.copies.contains_key(excerpts)).collect();
+    let missing: HashSet<_> = copies.filter(|excerpts| !stored_packs.copies.contains_key(excerpts)).collect();
     let of_starts = missing.into_iter().map(|excerpts| {
         let size = excerpts.iter().map(|excerpt| excerpt.length).sum();
         PlannedPack { size, excerpts, ..PlannedPack::default() }
@@ -170,11 +170,11 @@ fn plan(objects: &Objects, items: &[Publication], holdings: &Holdings) -> Result
 pub(crate) fn publish(
     location: &OsStr,
     objects: &Objects,
-    items: &[Publication],
+    items: &[PushItem],
     options: &PushOptions,
     check: impl Fn(&[&CatalogueItem]) -> Result<()>,
 ) -> Result<PushReport> {
-    let target = Target::open(location)?;
+    let target = PushTarget::open(location)?;
     let ours: HashSet<_> = items.iter().map(|item| &item.name).collect();
     let check = |catalogue: &Catalogue| {
         let kept = catalogue.items.iter().filter(|item| !options.prune && !ours.contains(&item.ref_name()));
@@ -182,19 +182,19 @@ pub(crate) fn publish(
     };
     // This check spares the upload. The one that counts is made on the catalogue that is replaced.
     check(&target.read_catalogue()?.catalogue)?;
-    let mut holdings = Holdings::read(&target, options.repair)?;
+    let mut stored_packs = StoredPacks::read(&target, options.repair)?;
 
-    let planned = plan(objects, items, &holdings)?;
+    let planned = plan(objects, items, &stored_packs)?;
     let bar = progress::bar("uploading", Some(planned.iter().map(|pack| pack.size).sum()));
     let packs = parallel::try_map(&planned, UPLOADS_AT_ONCE, |plan| {
         upload(&target, objects, plan).inspect(|pack| bar.inc(pack.size))
     })?;
     let uploaded_bytes = packs.iter().map(Pack::stored_size).sum();
-    packs.into_iter().for_each(|pack| holdings.add(pack));
+    packs.into_iter().for_each(|pack| stored_packs.add(pack));
 
     let maps = target.list(MAPS)?;
     let entries = parallel::try_map(items, REQUESTS_AT_ONCE, |item| {
-        let stored = layout::encode(&holdings.map_of(item))?;
+        let stored = layout::encode(&stored_packs.map_of(item))?;
         let map = Sha256Digest::of(&stored);
         if options.repair || maps.get(&map) != Some(&(stored.len() as u64)) {
             target.put(&layout::key(MAPS, &map), stored)?;
@@ -254,7 +254,7 @@ fn read_excerpt(objects: &Objects, Excerpt { id, offset, length }: Excerpt, out:
     objects.read(&id, size, &mut out[start..], offset.saturating_sub(hash_bytes))
 }
 
-fn upload(target: &Target, objects: &Objects, plan: &PlannedPack) -> Result<Pack> {
+fn upload(target: &PushTarget, objects: &Objects, plan: &PlannedPack) -> Result<Pack> {
     let PlannedPack { size, structure, pieces, excerpts } = plan.clone();
     let mut raw = Vec::with_capacity(size as usize);
     for excerpt in pieces.iter().map(Piece::excerpt).chain(excerpts.iter().copied()) {

@@ -69,12 +69,12 @@ struct LoadedStart {
     /// Each with whether all of it has been asked for.
     packs: Vec<(Arc<Pack>, AtomicBool)>,
     /// Whether its copies are worth fetching: it has begun, and none has failed.
-    is_on: AtomicBool,
+    is_active: AtomicBool,
 }
 
 /// Where an excerpt is.
 #[derive(Clone, Copy)]
-struct Location {
+struct ExcerptLocation {
     start: usize,
     pack: usize,
     offset: u64,
@@ -85,7 +85,7 @@ struct Location {
 pub(super) struct Starts {
     starts: Vec<LoadedStart>,
     /// Sorted by object and offset.
-    excerpts: Vec<(Excerpt, Location)>,
+    excerpts: Vec<(Excerpt, ExcerptLocation)>,
 }
 
 impl Starts {
@@ -93,14 +93,14 @@ impl Starts {
         let (mut starts, mut excerpts) = (Vec::new(), Vec::new());
         for Start { stream, record, mut packs } in stored {
             for (number, pack) in packs.iter_mut().enumerate() {
-                let mut location = Location { start: starts.len(), pack: number, offset: 0 };
+                let mut location = ExcerptLocation { start: starts.len(), pack: number, offset: 0 };
                 for excerpt in std::mem::take(&mut pack.excerpts) {
                     excerpts.push((excerpt, location));
                     location.offset += excerpt.length;
                 }
             }
             let packs = packs.into_iter().map(|pack| (Arc::new(pack), false.into())).collect();
-            starts.push(LoadedStart { stream, record, packs, is_on: false.into() });
+            starts.push(LoadedStart { stream, record, packs, is_active: false.into() });
         }
         excerpts.sort_by_key(|(excerpt, _)| (excerpt.id, excerpt.offset));
         Self { starts, excerpts }
@@ -125,29 +125,29 @@ impl Starts {
         for (_, is_asked_for) in &start.packs {
             is_asked_for.store(false, Relaxed);
         }
-        start.is_on.store(true, Relaxed);
+        start.is_active.store(true, Relaxed);
         start.fetch_from(fetcher, 0);
     }
 
-    fn excerpts_of(&self, id: &ObjectId) -> &[(Excerpt, Location)] {
+    fn excerpts_of(&self, id: &ObjectId) -> &[(Excerpt, ExcerptLocation)] {
         let rest = &self.excerpts[self.excerpts.partition_point(|(excerpt, _)| excerpt.id < *id)..];
         &rest[..rest.partition_point(|(excerpt, _)| excerpt.id == *id)]
     }
 
     /// Whether a start that has begun brings some of the object.
-    pub(super) fn brings(&self, id: &ObjectId) -> bool {
-        self.excerpts_of(id).first().is_some_and(|(_, location)| self.starts[location.start].is_on.load(Relaxed))
+    pub(super) fn prefetches(&self, id: &ObjectId) -> bool {
+        self.excerpts_of(id).first().is_some_and(|(_, location)| self.starts[location.start].is_active.load(Relaxed))
     }
 
     /// Reads the beginning of `buf` from a copy of `offset` in an object's blob, and returns how much.
-    /// Returns 0 if the usual pack is the better place, which `is_at_hand` says is in the cache.
+    /// Returns 0 if the usual pack is the better place, which `is_cached` says is in the cache.
     pub(super) fn read(
         &self,
         fetcher: &Arc<Fetcher>,
         id: &ObjectId,
         buf: &mut [u8],
         offset: u64,
-        is_at_hand: impl FnOnce() -> bool,
+        is_cached: impl FnOnce() -> bool,
     ) -> usize {
         let excerpts = self.excerpts_of(id);
         let before = excerpts[..excerpts.partition_point(|(excerpt, _)| excerpt.offset <= offset)].last();
@@ -156,22 +156,22 @@ impl Starts {
         };
         let (start, within) = (&self.starts[location.start], offset - excerpt.offset);
         let (pack, at) = (&start.packs[location.pack].0, location.offset + within);
-        let (chunk, is_on) = ((at / CHUNK_BYTES) as usize, start.is_on.load(Relaxed));
+        let (chunk, is_active) = ((at / CHUNK_BYTES) as usize, start.is_active.load(Relaxed));
         let length = (excerpt.length - within).min(CHUNK_BYTES - at % CHUNK_BYTES).min(buf.len() as u64) as usize;
-        if is_on {
+        if is_active {
             start.fetch_from(fetcher, location.pack);
         }
         if fetcher.read_cached(pack, chunk, &mut buf[..length], at % CHUNK_BYTES) {
             return length;
         }
-        if !is_on || is_at_hand() {
+        if !is_active || is_cached() {
             return 0;
         }
         match fetcher.read(pack, chunk, &mut buf[..length], at % CHUNK_BYTES) {
             Ok(()) => length,
             Err(error) => {
                 warn_once(format_args!("{error}; going on without the recorded start"));
-                start.is_on.store(false, Relaxed);
+                start.is_active.store(false, Relaxed);
                 0
             }
         }

@@ -24,7 +24,7 @@ use crate::text::escape::escaped_path;
 const UPDATE_RETRIES: RetryPolicy =
     RetryPolicy { attempts: 40, first_pause: Duration::from_millis(25), time_limit: Duration::MAX, ..DOWNLOAD_RETRIES };
 
-pub(super) enum Target {
+pub(super) enum PushTarget {
     Bucket(Arc<Bucket>, StoreClient),
     Folder(PathBuf),
 }
@@ -44,7 +44,7 @@ fn is_image_reference(location: &str) -> bool {
     is_host && (has_port || path.rsplit('/').next().is_some_and(|name| name.contains(':')))
 }
 
-impl Target {
+impl PushTarget {
     pub(super) fn open(location: &OsStr) -> Result<Self> {
         let bytes = location.as_bytes();
         if bytes.starts_with(b"s3://") {

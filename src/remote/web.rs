@@ -9,7 +9,7 @@ use url::{Position, Url};
 use super::rejection::send_checked;
 use super::transport::Transport;
 use crate::error::Result;
-use crate::network::{self, Attempt, TIMEOUT, Tls};
+use crate::network::{self, Attempt, TIMEOUT, TlsOptions};
 
 pub(super) struct WebServer {
     client: Client,
@@ -22,7 +22,7 @@ pub(super) struct WebServer {
 
 impl WebServer {
     pub(super) fn open(mut url: Url) -> Result<Self> {
-        let builder = network::client_builder(Tls::default(), Some(network::proxy_from_environment()?))?;
+        let builder = network::client_builder(TlsOptions::default(), Some(network::proxy_from_environment()?))?;
         let client = builder.https_only(url.scheme() == "https").build()?;
         // A server may choose the store by the login or by the query.
         let namespace =

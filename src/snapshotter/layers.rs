@@ -24,7 +24,7 @@ pub(super) struct Layers {
     pub(super) source: Source,
     pub(super) holds: Holds,
     /// `None` if nothing is to be pulled.
-    pub(super) registries: Option<registry::Options>,
+    pub(super) registries: Option<registry::RegistryOptions>,
 }
 
 /// A layer that stays for as long as this lives, and after that if a record names it.

@@ -39,7 +39,7 @@ pub(crate) struct Options {
     /// The source and its flags, as `mpkgfs mount` takes them. `None` if someone else mounts.
     pub(crate) mount_arguments: Option<Vec<OsString>>,
     /// `None` if missing layers are not to be pulled.
-    pub(crate) registries: Option<registry::Options>,
+    pub(crate) registries: Option<registry::RegistryOptions>,
 }
 
 /// Serves until a signal comes. The mount stays after that.

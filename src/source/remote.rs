@@ -9,7 +9,7 @@ use super::item::{Item, Items};
 use super::scanner::{ItemScanner, Urgency, reuse};
 use super::stores::Stores;
 use crate::error::Result;
-use crate::remote::{Remote, Settings};
+use crate::remote::{Remote, RemoteOptions};
 
 pub(super) fn open(url: &str, options: &SourceOptions) -> Result<Arc<Catalog>> {
     Ok(catalog_of(open_remote(url, options)?, options))
@@ -29,7 +29,7 @@ pub(super) fn reopen(url: &str, options: &SourceOptions) -> Result<Arc<Catalog>>
 
 fn open_remote(url: &str, options: &SourceOptions) -> Result<Remote> {
     let SourceOptions { verify, cache, cache_size, expect, refresh, .. } = options.clone();
-    Remote::open(url, Settings { verify, cache, cache_size, expect, refresh })
+    Remote::open(url, RemoteOptions { verify, cache, cache_size, expect, refresh })
 }
 
 fn catalog_of(remote: Remote, options: &SourceOptions) -> Arc<Catalog> {

@@ -10,7 +10,7 @@ use super::reach::{KnownStreams, Role};
 use super::record::records_of;
 use crate::error::{Context, Result, bail};
 use crate::remote::CatalogueItem;
-use crate::remote::publish::{Publication, PushOptions, PushReport, publish};
+use crate::remote::publish::{PushItem, PushOptions, PushReport, publish};
 use crate::source::{Item, SourceOptions};
 use crate::store::record::{Record, Span};
 use crate::store::repository::Repository;
@@ -35,7 +35,7 @@ pub(crate) fn push(repository: &Path, destination: &OsStr, options: &PushOptions
 }
 
 /// Fails if a name of ours clashes with another of ours, or with one that the store is to keep.
-fn refuse_clashes(ours: &[Publication], kept: &[&CatalogueItem]) -> Result<()> {
+fn refuse_clashes(ours: &[PushItem], kept: &[&CatalogueItem]) -> Result<()> {
     let named = |name, stream, summary: &str| NamedStream { name, stream, summary: serde_json::from_str(summary).ok() };
     let mut all: Vec<_> = ours.iter().map(|item| named(item.name.clone(), item.stream, item.summary.get())).collect();
     all.extend(kept.iter().map(|item| named(item.ref_name(), item.stream, item.summary.get())));
@@ -50,7 +50,7 @@ fn refuse_clashes(ours: &[Publication], kept: &[&CatalogueItem]) -> Result<()> {
     Ok(())
 }
 
-fn describe(item: &Item, known: &KnownStreams) -> Result<Publication> {
+fn describe(item: &Item, known: &KnownStreams) -> Result<PushItem> {
     let (summary, (objects, stream)) = (item.summary()?, item.stored().expect("it is in a repository")?);
     let (mut structure, mut data) = (Vec::new(), Vec::new());
     known.walk_item(item, |id, role| if role == Role::Structure { &mut structure } else { &mut data }.push(*id))?;
@@ -66,7 +66,7 @@ fn describe(item: &Item, known: &KnownStreams) -> Result<Publication> {
             records.push((stream, record));
         }
     }
-    Ok(Publication {
+    Ok(PushItem {
         name: item.name.clone(),
         stream,
         summary: serde_json::value::to_raw_value(&*summary)?,

@@ -19,9 +19,9 @@ const DOCKER_HUB_KEY: &str = "https://index.docker.io/v1/";
 pub(super) struct AuthFile(Value);
 
 #[cfg_attr(test, derive(Debug, PartialEq))]
-pub(super) enum Kept {
-    Here(Login),
-    ByHelper { helper: String, server: String },
+pub(super) enum LoginSource {
+    File(Login),
+    Helper { helper: String, server: String },
 }
 
 fn field<'v>(object: &'v Value, name: &str) -> Option<&'v Value> {
@@ -34,7 +34,7 @@ pub(super) fn text_field<'v>(object: &'v Value, name: &str) -> Option<&'v str> {
 }
 
 /// How many bytes of the image's path a key names, or `None` if the key is not for this image.
-fn reach_of(key: &str, image: &Reference) -> Option<usize> {
+fn matched_length(key: &str, image: &Reference) -> Option<usize> {
     let url = key.strip_prefix("https://").or(key.strip_prefix("http://"));
     let scope = url.unwrap_or(key).trim_end_matches('/');
     let (host, path) = scope.split_once('/').unwrap_or((scope, ""));
@@ -54,8 +54,8 @@ fn reach_of(key: &str, image: &Reference) -> Option<usize> {
 /// The entries of `table` that are for `image`: the longest namespace first, then the host exactly, then its URLs.
 fn entries_for<'v>(table: Option<&'v Value>, image: &Reference) -> Vec<(&'v String, &'v Value)> {
     let mut entries: Vec<_> = table.and_then(Value::as_object).into_iter().flatten().collect();
-    entries.retain(|(key, _)| reach_of(key, image).is_some());
-    entries.sort_by_key(|(key, _)| (Reverse(reach_of(key, image)), *key != image.host(), key.len()));
+    entries.retain(|(key, _)| matched_length(key, image).is_some());
+    entries.sort_by_key(|(key, _)| (Reverse(matched_length(key, image)), *key != image.host(), key.len()));
     entries
 }
 
@@ -94,8 +94,9 @@ impl AuthFile {
     }
 
     /// Where the credentials for `image` are. There are two places if podman and docker would choose differently.
-    pub(super) fn find(&self, image: &Reference) -> Result<Vec<Kept>> {
-        let by_helper = |helper: &str, server: &str| Kept::ByHelper { helper: helper.into(), server: server.into() };
+    pub(super) fn find(&self, image: &Reference) -> Result<Vec<LoginSource>> {
+        let by_helper =
+            |helper: &str, server: &str| LoginSource::Helper { helper: helper.into(), server: server.into() };
         let mut store = text_field(&self.0, "credsStore");
         if let Some((key, helper)) = entries_for(field(&self.0, "credHelpers"), image).first() {
             match helper.as_str().unwrap_or_default() {
@@ -107,19 +108,19 @@ impl AuthFile {
 
         // A `.dockercfg` has its entries at the top.
         let entries = entries_for(field(&self.0, "auths").or(Some(&self.0)), image);
-        let mut places = Vec::new();
+        let mut sources = Vec::new();
         for (key, entry) in &entries {
             if let Some(login) = login_in(entry).map_err(|cause| cause.within(escaped(key)))? {
-                places.push(Kept::Here(login));
+                sources.push(LoginSource::File(login));
                 break;
             }
         }
         if let Some(store) = store {
             let usual = if canonical_host(image.host()) == DOCKER_HUB { DOCKER_HUB_KEY } else { image.host() };
             let emptied = entries.iter().find(|(_, entry)| matches!(login_in(entry), Ok(None)));
-            places.push(by_helper(store, emptied.map_or(usual, |(key, _)| key)));
+            sources.push(by_helper(store, emptied.map_or(usual, |(key, _)| key)));
         }
-        Ok(places)
+        Ok(sources)
     }
 }
 
@@ -131,14 +132,14 @@ mod tests {
 
     /// Each place, as `USER:PASSWORD`, a kind of token, or `HELPER(SERVER)`.
     fn chosen(file: &Value, image: &str) -> String {
-        let places = AuthFile::parse(file.to_string().as_bytes()).unwrap().find(&image.parse().unwrap()).unwrap();
-        let shown = |kept: &Kept| match kept {
-            Kept::Here(Login::Password { user, password }) => format!("{user}:{password}"),
-            Kept::Here(Login::IdentityToken(token)) => format!("identity {token}"),
-            Kept::Here(Login::RegistryToken(token)) => format!("bearer {token}"),
-            Kept::ByHelper { helper, server } => format!("{helper}({server})"),
+        let sources = AuthFile::parse(file.to_string().as_bytes()).unwrap().find(&image.parse().unwrap()).unwrap();
+        let shown = |source: &LoginSource| match source {
+            LoginSource::File(Login::Password { user, password }) => format!("{user}:{password}"),
+            LoginSource::File(Login::IdentityToken(token)) => format!("identity {token}"),
+            LoginSource::File(Login::RegistryToken(token)) => format!("bearer {token}"),
+            LoginSource::Helper { helper, server } => format!("{helper}({server})"),
         };
-        places.iter().map(shown).collect::<Vec<_>>().join(" ")
+        sources.iter().map(shown).collect::<Vec<_>>().join(" ")
     }
 
     fn auth(pair: &str) -> Value {

@@ -5,8 +5,8 @@ mod helper;
 
 use std::path::PathBuf;
 
-use self::file::{AuthFile, Kept};
-use super::places;
+use self::file::{AuthFile, LoginSource};
+use super::config_files;
 use super::reference::Reference;
 use super::settings::AUTH_FILES;
 use crate::error::{Context, Result};
@@ -33,23 +33,23 @@ pub(super) struct Keyring {
 
 /// In the order that podman reads them.
 fn usual_files() -> Vec<PathBuf> {
-    let runtime = match places::variable("XDG_RUNTIME_DIR") {
+    let runtime = match config_files::variable("XDG_RUNTIME_DIR") {
         Some(runtime) => runtime.join("containers"),
         None => format!("/run/containers/{}", rustix::process::getuid().as_raw()).into(),
     };
-    let docker = places::variable("DOCKER_CONFIG").or_else(|| places::under_home(".docker"));
-    let mut files = Vec::from_iter(places::variable("REGISTRY_AUTH_FILE"));
+    let docker = config_files::variable("DOCKER_CONFIG").or_else(|| config_files::under_home(".docker"));
+    let mut files = Vec::from_iter(config_files::variable("REGISTRY_AUTH_FILE"));
     files.push(runtime.join("auth.json"));
-    files.extend(places::under_config("containers/auth.json"));
+    files.extend(config_files::under_config("containers/auth.json"));
     files.extend(docker.map(|docker| docker.join("config.json")));
-    files.extend(places::under_home(".dockercfg"));
+    files.extend(config_files::under_home(".dockercfg"));
     files
 }
 
 impl Keyring {
     pub(super) fn new(file: Option<PathBuf>, helpers: Vec<String>) -> Result<Self> {
         if let Some(path) = &file {
-            AuthFile::parse(&places::read(path).at_path(path)?).at_path(path)?;
+            AuthFile::parse(&config_files::read(path).at_path(path)?).at_path(path)?;
         }
         Ok(Self { file, helpers })
     }
@@ -57,7 +57,7 @@ impl Keyring {
     /// What the first place that knows the registry has for `image`, best first. Empty if none knows it.
     pub(super) fn logins(&self, image: &Reference) -> Result<Vec<Login>> {
         if let Some(path) = &self.file {
-            return logins_in(&places::read(path).at_path(path)?, image).at_path(path);
+            return logins_in(&config_files::read(path).at_path(path)?, image).at_path(path);
         }
         for helper in &self.helpers {
             let found = match helper.as_str() {
@@ -74,7 +74,7 @@ impl Keyring {
 
 fn usual_logins(image: &Reference) -> Vec<Login> {
     for path in usual_files() {
-        let json = places::read_if_present(&path).map(Option::unwrap_or_default);
+        let json = config_files::read_if_present(&path).map(Option::unwrap_or_default);
         match json.and_then(|json| logins_in(&json, image).at_path(&path)) {
             Ok(found) if found.is_empty() => {}
             Ok(found) => return found,
@@ -86,9 +86,9 @@ fn usual_logins(image: &Reference) -> Vec<Login> {
 }
 
 fn logins_in(json: &[u8], image: &Reference) -> Result<Vec<Login>> {
-    let resolve = |kept| match kept {
-        Kept::Here(login) => Some(login),
-        Kept::ByHelper { helper, server } => helper::ask(&helper, &server),
+    let resolve = |source| match source {
+        LoginSource::File(login) => Some(login),
+        LoginSource::Helper { helper, server } => helper::ask(&helper, &server),
     };
     let mut logins: Vec<_> = AuthFile::parse(json)?.find(image)?.into_iter().filter_map(resolve).collect();
     logins.dedup();

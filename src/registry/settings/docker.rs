@@ -6,12 +6,12 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use crate::error::{Context, Result};
-use crate::registry::places;
+use crate::registry::config_files;
 use crate::registry::reference::{DOCKER_HUB, Reference};
 
 #[derive(Default, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) struct Daemon {
+pub(super) struct DaemonJson {
     registry_mirrors: Option<Vec<String>>,
     insecure_registries: Option<Vec<String>>,
 }
@@ -20,7 +20,7 @@ fn without_scheme(url: &str) -> &str {
     url.split_once("://").map_or(url, |(_, rest)| rest).trim_end_matches('/')
 }
 
-impl Daemon {
+impl DaemonJson {
     /// A file that docker could not start with must not stop a user of podman.
     pub(super) fn load() -> Self {
         Self::read().unwrap_or_else(|error| {
@@ -30,8 +30,10 @@ impl Daemon {
     }
 
     fn read() -> Result<Self> {
-        for path in places::under_config("docker/daemon.json").into_iter().chain(["/etc/docker/daemon.json".into()]) {
-            if let Some(json) = places::read_if_present(&path)?.filter(|json| !json.trim_ascii().is_empty()) {
+        for path in
+            config_files::under_config("docker/daemon.json").into_iter().chain(["/etc/docker/daemon.json".into()])
+        {
+            if let Some(json) = config_files::read_if_present(&path)?.filter(|json| !json.trim_ascii().is_empty()) {
                 return serde_json::from_slice(&json).at_path(&path);
             }
         }

@@ -5,19 +5,19 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
-use super::{Rule, Settings, docker};
+use super::{RegistriesConf, RegistryTable, docker};
 use crate::error::{Context, Result, ensure, error};
-use crate::registry::places;
+use crate::registry::config_files;
 use crate::text::escape::escaped;
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
-struct File {
+struct ConfFile {
     unqualified_search_registries: Option<Vec<String>>,
     credential_helpers: Option<Vec<String>>,
     short_name_mode: Option<String>,
     aliases: BTreeMap<String, String>,
-    registry: Vec<Rule>,
+    registry: Vec<RegistryTable>,
     registries: FirstVersion,
 }
 
@@ -25,22 +25,23 @@ struct File {
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct FirstVersion {
-    search: List,
-    insecure: List,
-    block: List,
+    search: HostList,
+    insecure: HostList,
+    block: HostList,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct List {
+struct HostList {
     registries: Vec<String>,
 }
 
 /// Later ones overrule earlier ones.
 fn paths() -> Result<Vec<PathBuf>> {
-    let named = places::variable("CONTAINERS_REGISTRIES_CONF").or_else(|| places::variable("REGISTRIES_CONFIG_PATH"));
-    let own = places::under_config("containers/registries.conf").into_iter().find(|path| path.exists());
-    let mut folders = places::under_config("containers/registries.conf.d");
+    let named = config_files::variable("CONTAINERS_REGISTRIES_CONF")
+        .or_else(|| config_files::variable("REGISTRIES_CONFIG_PATH"));
+    let own = config_files::under_config("containers/registries.conf").into_iter().find(|path| path.exists());
+    let mut folders = config_files::under_config("containers/registries.conf.d");
     let main = match (named, own) {
         (None, Some(own)) => own,
         (named, _) => {
@@ -53,20 +54,23 @@ fn paths() -> Result<Vec<PathBuf>> {
     };
     let mut paths = vec![main];
     for folder in folders.iter().rev() {
-        paths.extend(places::files_in(folder, "conf")?);
+        paths.extend(config_files::files_in(folder, "conf")?);
     }
     // podman notes here which registry its user chose for a short name.
-    let cache =
-        if rustix::process::geteuid().is_root() { Some("/var/cache".into()) } else { places::under_home(".cache") };
+    let cache = if rustix::process::geteuid().is_root() {
+        Some("/var/cache".into())
+    } else {
+        config_files::under_home(".cache")
+    };
     paths.extend(cache.map(|cache| cache.join("containers/short-name-aliases.conf")));
     Ok(paths)
 }
 
-impl Settings {
+impl RegistriesConf {
     pub(in crate::registry) fn load() -> Result<Self> {
-        let mut settings = Self { docker: docker::Daemon::load(), ..Self::default() };
+        let mut settings = Self { docker: docker::DaemonJson::load(), ..Self::default() };
         for path in paths()? {
-            if let Some(text) = places::read_if_present(&path)? {
+            if let Some(text) = config_files::read_if_present(&path)? {
                 settings.amend(&String::from_utf8_lossy(&text)).at_path(&path)?;
             }
         }
@@ -74,7 +78,7 @@ impl Settings {
     }
 
     pub(super) fn amend(&mut self, text: &str) -> Result<()> {
-        let file: File = toml::from_str(text).map_err(|cause| {
+        let file: ConfFile = toml::from_str(text).map_err(|cause| {
             let before = text.bytes().take(cause.span().map_or(0, |span| span.start));
             let line = before.filter(|&byte| byte == b'\n').count() + 1;
             error!(Damaged, "it is malformed at line {line}: {}", escaped(cause.message()))
@@ -108,8 +112,8 @@ impl Settings {
         Ok(())
     }
 
-    fn rule_of(&mut self, host: &str) -> &mut Rule {
+    fn rule_of(&mut self, host: &str) -> &mut RegistryTable {
         let prefix = host.trim_end_matches('/').to_owned();
-        self.rules.entry(prefix.clone()).or_insert_with(|| Rule { prefix, ..Rule::default() })
+        self.rules.entry(prefix.clone()).or_insert_with(|| RegistryTable { prefix, ..RegistryTable::default() })
     }
 }

@@ -16,21 +16,21 @@ use crate::error::{Context, Result, ensure};
 pub(super) const AUTH_FILES: &str = "containers-auth.json";
 
 #[derive(Default)]
-pub(super) struct Settings {
+pub(super) struct RegistriesConf {
     search: Vec<String>,
     /// A short name that could be in several registries is refused.
     enforcing: bool,
     aliases: BTreeMap<String, String>,
     /// By prefix.
-    rules: BTreeMap<String, Rule>,
+    rules: BTreeMap<String, RegistryTable>,
     credential_helpers: Vec<String>,
-    docker: docker::Daemon,
+    docker: docker::DaemonJson,
 }
 
 /// A `[[registry]]` table.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
-struct Rule {
+struct RegistryTable {
     prefix: String,
     location: String,
     insecure: bool,
@@ -46,12 +46,12 @@ struct Mirror {
     #[serde(default)]
     insecure: bool,
     #[serde(default)]
-    pull_from_mirror: Pulls,
+    pull_from_mirror: MirrorUse,
 }
 
 #[derive(Clone, Copy, Default, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-enum Pulls {
+enum MirrorUse {
     #[default]
     #[serde(alias = "")]
     All,
@@ -70,7 +70,7 @@ pub(super) struct Endpoint {
     pub(super) is_mirror: bool,
 }
 
-impl Rule {
+impl RegistryTable {
     /// How much of `image` the prefix stands for, if it applies.
     fn matched(&self, image: &Reference) -> Option<usize> {
         if let Some(domain) = self.prefix.strip_prefix('*') {
@@ -86,7 +86,7 @@ impl Rule {
     }
 }
 
-impl Settings {
+impl RegistriesConf {
     pub(super) fn credential_helpers(&self) -> Vec<String> {
         if self.credential_helpers.is_empty() { vec![AUTH_FILES.to_owned()] } else { self.credential_helpers.clone() }
     }
@@ -125,13 +125,13 @@ impl Settings {
     }
 
     /// The rule with the longest prefix, and how much of the name it stands for.
-    fn rule_for(&self, name: &Reference) -> Option<(&Rule, usize)> {
+    fn rule_for(&self, name: &Reference) -> Option<(&RegistryTable, usize)> {
         let matching = self.rules.values().filter_map(|rule| Some((rule, rule.matched(name)?)));
         matching.max_by_key(|(rule, _)| rule.prefix.len())
     }
 
     fn endpoints_of(&self, name: &Reference) -> Result<Vec<Endpoint>> {
-        let no_rule = Rule::default();
+        let no_rule = RegistryTable::default();
         let (rule, matched) = self.rule_for(name).unwrap_or((&no_rule, 0));
         let rewritten = |prefix: &str| {
             if prefix.is_empty() {
@@ -152,8 +152,8 @@ impl Settings {
 
         let mut endpoints = Vec::new();
         for mirror in &rule.mirror {
-            let pulls = if rule.mirror_by_digest_only { Pulls::DigestOnly } else { mirror.pull_from_mirror };
-            if !matches!((pulls, name.digest()), (Pulls::DigestOnly, None) | (Pulls::TagOnly, Some(_))) {
+            let pulls = if rule.mirror_by_digest_only { MirrorUse::DigestOnly } else { mirror.pull_from_mirror };
+            if !matches!((pulls, name.digest()), (MirrorUse::DigestOnly, None) | (MirrorUse::TagOnly, Some(_))) {
                 endpoints.push(endpoint(rewritten(&mirror.location)?, mirror.insecure, true));
             }
         }

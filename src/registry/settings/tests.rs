@@ -2,8 +2,8 @@
 
 use super::*;
 
-fn settings(files: &[&str]) -> Settings {
-    let mut settings = Settings::default();
+fn settings(files: &[&str]) -> RegistriesConf {
+    let mut settings = RegistriesConf::default();
     for text in files {
         settings.amend(text).unwrap();
     }
@@ -11,7 +11,7 @@ fn settings(files: &[&str]) -> Settings {
 }
 
 /// Each place that would be asked, with `!` if it is insecure; or the error.
-fn route(settings: &Settings, image: &str) -> String {
+fn route(settings: &RegistriesConf, image: &str) -> String {
     let shown = |endpoint: &Endpoint| format!("{}{}", endpoint.location, if endpoint.insecure { "!" } else { "" });
     match settings.endpoints(&image.parse().unwrap()) {
         Ok(endpoints) => endpoints.iter().map(shown).collect::<Vec<_>>().join(" "),
@@ -82,6 +82,6 @@ fn the_first_version_of_the_format_and_dockers_settings_count_too() {
 
 #[test]
 fn a_mistake_is_reported_with_its_line() {
-    let error = Settings::default().amend("\n[[registry]]\nblocked = 'yes'").unwrap_err();
+    let error = RegistriesConf::default().amend("\n[[registry]]\nblocked = 'yes'").unwrap_err();
     assert!(error.to_string().contains("line 3"), "{error}");
 }

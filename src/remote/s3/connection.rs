@@ -13,9 +13,9 @@ use object_store::client::{
 use parking_lot::Mutex;
 use reqwest::{Body, Client, NoProxy, Proxy, Response};
 
-use super::settings::{Profile, Setting};
+use super::settings::{AwsProfile, AwsSetting};
 use crate::error::{Context, Result, error};
-use crate::network::{self, Attempt, AttemptError, Tls};
+use crate::network::{self, Attempt, AttemptError, TlsOptions};
 use crate::remote::rejection::send_checked;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -24,7 +24,7 @@ const DOCUMENT_BYTES: u64 = 16 << 20;
 
 /// One pool of connections, which every store that is built on it shares.
 #[derive(Clone, Debug)]
-pub(super) struct Connection(pub(super) Client);
+pub(super) struct S3Connection(pub(super) Client);
 
 /// An extension of a request that adds headers to it, and takes its response past object_store.
 /// That library refuses an ignored range, a missing length, and odd values in headers that nothing here needs.
@@ -34,14 +34,14 @@ pub(super) struct Bypass {
     pub(super) response: Arc<Mutex<Option<Response>>>,
 }
 
-impl Connection {
+impl S3Connection {
     /// Sets up a client from the variables that object_store documents for its own.
-    pub(super) fn new(profile: &Profile, https_only: bool) -> Result<Self> {
-        let variable = |name| Setting::variable(&[name]);
-        let mut tls = Tls {
-            unverified: Setting::is_on(variable("AWS_ALLOW_INVALID_CERTIFICATES")),
-            without_system: Setting::is_on(variable("AWS_DISABLE_SYSTEM_CERTIFICATES")),
-            ..Tls::default()
+    pub(super) fn new(profile: &AwsProfile, https_only: bool) -> Result<Self> {
+        let variable = |name| AwsSetting::variable(&[name]);
+        let mut tls = TlsOptions {
+            unverified: AwsSetting::is_active(variable("AWS_ALLOW_INVALID_CERTIFICATES")),
+            without_system: AwsSetting::is_active(variable("AWS_DISABLE_SYSTEM_CERTIFICATES")),
+            ..TlsOptions::default()
         };
         if let Some(bundle) = profile.setting(&["AWS_CA_BUNDLE"], "ca_bundle") {
             tls.authorities = network::parse_certificates(&bundle.read_file()?).context(bundle.name)?;
@@ -92,14 +92,14 @@ impl Connection {
     }
 }
 
-impl HttpConnector for Connection {
+impl HttpConnector for S3Connection {
     fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
         Ok(HttpClient::new(self.clone()))
     }
 }
 
 #[async_trait]
-impl HttpService for Connection {
+impl HttpService for S3Connection {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         self.send(request).await.map_err(|failure| HttpError::new(HttpErrorKind::Unknown, failure))
     }

@@ -8,10 +8,10 @@ use reqwest::{Client, RequestBuilder};
 use serde::Deserialize;
 
 use super::endpoint::{EndpointVariant, configured_url};
-use super::settings::{Profile, Setting};
+use super::settings::{AwsProfile, AwsSetting};
 use crate::error::{Context, Error, ErrorKind, Result, bail, ensure, error};
 use crate::limits;
-use crate::network::{self, RetryPolicy, TIMEOUT, Tls};
+use crate::network::{self, RetryPolicy, TIMEOUT, TlsOptions};
 use crate::remote::client::DOWNLOAD_RETRIES;
 use crate::remote::rejection::{send_checked, xml_element};
 
@@ -29,7 +29,7 @@ const RENEWAL_MARGIN: Duration = Duration::from_secs(300);
 /// As a `credential_process` and the metadata services give them.
 #[derive(Clone, PartialEq, Deserialize)]
 #[serde(rename_all = "PascalCase")]
-pub(super) struct Keys {
+pub(super) struct AwsKeys {
     pub(super) access_key_id: String,
     pub(super) secret_access_key: String,
     #[serde(alias = "Token")]
@@ -37,8 +37,12 @@ pub(super) struct Keys {
     expiration: Option<String>,
 }
 
-impl Keys {
-    fn of_settings(id: Option<Setting>, secret: Option<Setting>, token: Option<Setting>) -> Result<Option<Self>> {
+impl AwsKeys {
+    fn of_settings(
+        id: Option<AwsSetting>,
+        secret: Option<AwsSetting>,
+        token: Option<AwsSetting>,
+    ) -> Result<Option<Self>> {
         let (id, secret) = match (id, secret) {
             (Some(id), Some(secret)) => (id, secret),
             (Some(id), None) => bail!(Refused, "{} is set, but its secret access key is not", id.name),
@@ -82,16 +86,16 @@ impl Keys {
     }
 }
 
-pub(super) fn in_variables() -> Result<Option<Keys>> {
-    Keys::of_settings(
-        Setting::variable(&["AWS_ACCESS_KEY_ID"]),
-        Setting::variable(&["AWS_SECRET_ACCESS_KEY"]),
-        Setting::variable(&["AWS_SESSION_TOKEN", "AWS_TOKEN"]),
+pub(super) fn in_variables() -> Result<Option<AwsKeys>> {
+    AwsKeys::of_settings(
+        AwsSetting::variable(&["AWS_ACCESS_KEY_ID"]),
+        AwsSetting::variable(&["AWS_SECRET_ACCESS_KEY"]),
+        AwsSetting::variable(&["AWS_SESSION_TOKEN", "AWS_TOKEN"]),
     )
 }
 
 /// Returns the settings that say whose keys will be found, without running a program or asking a server.
-pub(super) fn account(profile: &Profile) -> String {
+pub(super) fn account(profile: &AwsProfile) -> String {
     // The id of a temporary key changes at each renewal.
     let is_temporary = profile.setting(&["AWS_SESSION_TOKEN", "AWS_TOKEN"], "aws_session_token").is_some();
     let key_id = profile.setting(&["AWS_ACCESS_KEY_ID"], "aws_access_key_id").filter(|_| !is_temporary);
@@ -101,7 +105,7 @@ pub(super) fn account(profile: &Profile) -> String {
 }
 
 /// Returns `None` if this machine has no credentials. `client` is for STS.
-pub(super) fn find(region: &str, client: &Client) -> Result<Option<Keys>> {
+pub(super) fn find(region: &str, client: &Client) -> Result<Option<AwsKeys>> {
     look_in_order(region, client).map_err(|error| match error.kind() {
         // A caller would take it for a file that the bucket lacks.
         ErrorKind::NotFound => Error::new(ErrorKind::Io, &error).with_source(error),
@@ -110,11 +114,11 @@ pub(super) fn find(region: &str, client: &Client) -> Result<Option<Keys>> {
 }
 
 /// The files are read anew each time, since other tools renew keys there.
-fn look_in_order(region: &str, client: &Client) -> Result<Option<Keys>> {
+fn look_in_order(region: &str, client: &Client) -> Result<Option<AwsKeys>> {
     if let Some(keys) = in_variables()? {
         return Ok(Some(keys));
     }
-    let profile = Profile::load()?;
+    let profile = AwsProfile::load()?;
     let role = profile.setting(&["AWS_ROLE_ARN"], "role_arn");
     let token_file = profile.setting(&["AWS_WEB_IDENTITY_TOKEN_FILE"], "web_identity_token_file");
     if let (Some(role), Some(token_file)) = (role, token_file) {
@@ -124,14 +128,14 @@ fn look_in_order(region: &str, client: &Client) -> Result<Option<Keys>> {
     if let Some(keys) = in_profile(&profile)? {
         return Ok(Some(keys));
     }
-    if let Some(path) = Setting::variable(&["AWS_CONTAINER_CREDENTIALS_RELATIVE_URI"]) {
+    if let Some(path) = AwsSetting::variable(&["AWS_CONTAINER_CREDENTIALS_RELATIVE_URI"]) {
         ensure!(path.value.starts_with('/'), Refused, "{} must begin with /", path.name);
         return of_container(&format!("{CONTAINER_METADATA}{}", path.value)).context(path.name).map(Some);
     }
-    if let Some(url) = Setting::variable(&["AWS_CONTAINER_CREDENTIALS_FULL_URI"]) {
+    if let Some(url) = AwsSetting::variable(&["AWS_CONTAINER_CREDENTIALS_FULL_URI"]) {
         return of_container(&url.value).context(url.name).map(Some);
     }
-    if Setting::is_on(Setting::variable(&["AWS_EC2_METADATA_DISABLED"])) {
+    if AwsSetting::is_active(AwsSetting::variable(&["AWS_EC2_METADATA_DISABLED"])) {
         return Ok(None);
     }
     let variables = ["AWS_EC2_METADATA_SERVICE_ENDPOINT", "AWS_METADATA_ENDPOINT"];
@@ -140,7 +144,7 @@ fn look_in_order(region: &str, client: &Client) -> Result<Option<Keys>> {
     Ok(keys.inspect_err(|error| tracing::debug!("the metadata service gives no credentials: {error}")).ok())
 }
 
-fn in_profile(profile: &Profile) -> Result<Option<Keys>> {
+fn in_profile(profile: &AwsProfile) -> Result<Option<AwsKeys>> {
     let login = ["role_arn", "sso_session", "sso_start_url", "login_session"].iter().find_map(|key| profile.get(key));
     let program = profile.get("credential_process");
     // The AWS CLI holds the sessions behind these, and asks for a second factor where a role needs one.
@@ -151,7 +155,7 @@ fn in_profile(profile: &Profile) -> Result<Option<Keys>> {
     }
     let [id, secret, token] =
         ["aws_access_key_id", "aws_secret_access_key", "aws_session_token"].map(|key| profile.get(key));
-    match (Keys::of_settings(id, secret, token)?, program) {
+    match (AwsKeys::of_settings(id, secret, token)?, program) {
         (None, Some(program)) => {
             of_program(Command::new("/bin/sh").args(["-c", &program.value])).context(program.name).map(Some)
         }
@@ -159,16 +163,16 @@ fn in_profile(profile: &Profile) -> Result<Option<Keys>> {
     }
 }
 
-fn of_program(command: &mut Command) -> Result<Keys> {
+fn of_program(command: &mut Command) -> Result<AwsKeys> {
     let (status, answer) = network::run_program(command, "", PROGRAM_TIMEOUT)?;
     ensure!(status.success(), Io, "it failed ({status})");
-    let keys = Keys::parse(&answer)?;
+    let keys = AwsKeys::parse(&answer)?;
     let is_known = serde_json::from_slice::<serde_json::Value>(&answer).is_ok_and(|json| json["Version"] == 1);
     ensure!(is_known, Unsupported, "its answer lacks \"Version\": 1");
     Ok(keys)
 }
 
-fn of_web_identity(profile: &Profile, role: &str, token: &[u8], region: &str, client: &Client) -> Result<Keys> {
+fn of_web_identity(profile: &AwsProfile, role: &str, token: &[u8], region: &str, client: &Client) -> Result<AwsKeys> {
     let url = configured_url(profile, "sts")?;
     let url = url.unwrap_or_else(|| format!("https://{}", EndpointVariant::of(profile).sts_host(region)));
     let session = profile.setting(&["AWS_ROLE_SESSION_NAME"], "role_session_name");
@@ -183,26 +187,26 @@ fn of_web_identity(profile: &Profile, role: &str, token: &[u8], region: &str, cl
     let fields = ["AccessKeyId", "SecretAccessKey", "SessionToken", "Expiration"];
     match fields.map(|name| xml_element(&answer, name).map(str::to_owned)) {
         [Some(access_key_id), Some(secret_access_key), session_token, expiration] => {
-            Keys { access_key_id, secret_access_key, session_token, expiration }.checked()
+            AwsKeys { access_key_id, secret_access_key, session_token, expiration }.checked()
         }
         _ => bail!(Io, "the answer of STS holds no keys"),
     }
 }
 
-fn of_container(url: &str) -> Result<Keys> {
-    let token = match Setting::variable(&["AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"]) {
+fn of_container(url: &str) -> Result<AwsKeys> {
+    let token = match AwsSetting::variable(&["AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"]) {
         Some(file) => Some(file.read_file()?),
-        None => Setting::variable(&["AWS_CONTAINER_AUTHORIZATION_TOKEN"]).map(|token| token.value.into_bytes()),
+        None => AwsSetting::variable(&["AWS_CONTAINER_AUTHORIZATION_TOKEN"]).map(|token| token.value.into_bytes()),
     };
     let client = metadata_client()?;
     let request = || match &token {
         Some(token) => client.get(url).header(AUTHORIZATION, token.trim_ascii()),
         None => client.get(url),
     };
-    Keys::parse(fetch("the container's credential service", SERVICE_ATTEMPTS, request)?.as_bytes())
+    AwsKeys::parse(fetch("the container's credential service", SERVICE_ATTEMPTS, request)?.as_bytes())
 }
 
-fn of_instance(service: &str) -> Result<Keys> {
+fn of_instance(service: &str) -> Result<AwsKeys> {
     let (client, subject) = (metadata_client()?, "EC2's metadata service");
     let ask_for_token = || {
         let request = client.put(format!("{service}/latest/api/token")).timeout(2 * METADATA_CONNECT_TIMEOUT);
@@ -221,12 +225,12 @@ fn of_instance(service: &str) -> Result<Keys> {
         }
     };
     let role = fetch(subject, 1, || request(""))?;
-    Keys::parse(fetch(subject, 1, || request(role.trim()))?.as_bytes())
+    AwsKeys::parse(fetch(subject, 1, || request(role.trim()))?.as_bytes())
 }
 
 /// The metadata services are on this machine's own link, so no proxy can reach them.
 fn metadata_client() -> Result<Client> {
-    Ok(network::client_builder(Tls::default(), None)?.connect_timeout(METADATA_CONNECT_TIMEOUT).build()?)
+    Ok(network::client_builder(TlsOptions::default(), None)?.connect_timeout(METADATA_CONNECT_TIMEOUT).build()?)
 }
 
 /// Returns a service's answer as text.

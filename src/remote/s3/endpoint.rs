@@ -1,18 +1,20 @@
 //! The URLs of S3 and STS: the ones that are configured, or else the ones that AWS documents for a region.
 
-use super::settings::{Profile, Setting};
+use super::settings::{AwsProfile, AwsSetting};
 use crate::error::{Result, ensure};
 
 /// Returns the URL that the settings give for `service`, which is `s3` or `sts`, in AWS's order of precedence.
-pub(super) fn configured_url(profile: &Profile, service: &str) -> Result<Option<String>> {
-    if Setting::is_on(profile.setting(&["AWS_IGNORE_CONFIGURED_ENDPOINT_URLS"], "ignore_configured_endpoint_urls")) {
+pub(super) fn configured_url(profile: &AwsProfile, service: &str) -> Result<Option<String>> {
+    if AwsSetting::is_active(
+        profile.setting(&["AWS_IGNORE_CONFIGURED_ENDPOINT_URLS"], "ignore_configured_endpoint_urls"),
+    ) {
         return Ok(None);
     }
-    let setting = Setting::variable(&[&format!("AWS_ENDPOINT_URL_{}", service.to_uppercase()), "AWS_ENDPOINT_URL"])
-        .or_else(|| Setting::variable(&["AWS_ENDPOINT"]).filter(|_| service == "s3"))
+    let setting = AwsSetting::variable(&[&format!("AWS_ENDPOINT_URL_{}", service.to_uppercase()), "AWS_ENDPOINT_URL"])
+        .or_else(|| AwsSetting::variable(&["AWS_ENDPOINT"]).filter(|_| service == "s3"))
         .or_else(|| profile.get(&format!("{service}.endpoint_url")))
         .or_else(|| profile.get("endpoint_url"));
-    setting.as_ref().map(Setting::url).transpose()
+    setting.as_ref().map(AwsSetting::url).transpose()
 }
 
 /// China's regions have domains, accounts and buckets of their own.
@@ -29,10 +31,12 @@ pub(super) struct EndpointVariant {
 }
 
 impl EndpointVariant {
-    pub(super) fn of(profile: &Profile) -> Self {
+    pub(super) fn of(profile: &AwsProfile) -> Self {
         Self {
-            fips: Setting::is_on(profile.setting(&["AWS_USE_FIPS_ENDPOINT"], "use_fips_endpoint")),
-            dual_stack: Setting::is_on(profile.setting(&["AWS_USE_DUALSTACK_ENDPOINT"], "use_dualstack_endpoint")),
+            fips: AwsSetting::is_active(profile.setting(&["AWS_USE_FIPS_ENDPOINT"], "use_fips_endpoint")),
+            dual_stack: AwsSetting::is_active(
+                profile.setting(&["AWS_USE_DUALSTACK_ENDPOINT"], "use_dualstack_endpoint"),
+            ),
         }
     }
 

@@ -24,10 +24,10 @@ use super::transport::{Transport, shown_url};
 use crate::error::{Context, Error, Result, ensure, error};
 use crate::network::{self, Attempt, AttemptError, TIMEOUT};
 use crate::report::warn_once;
-use connection::{Bypass, Connection};
-use credentials::Keys;
+use connection::{Bypass, S3Connection};
+use credentials::AwsKeys;
 use endpoint::EndpointVariant;
-use settings::{Profile, Setting};
+use settings::{AwsProfile, AwsSetting};
 
 /// After a denial or a failure, keys are looked up again no more often than this.
 const LOOKUP_PAUSE: Duration = Duration::from_secs(5);
@@ -37,7 +37,7 @@ const ADAPTATIONS: u32 = 4;
 pub(super) struct Bucket {
     /// The builder has all settings but the keys, the region, and AWS's endpoint for that region.
     builder: AmazonS3Builder,
-    connection: Connection,
+    connection: S3Connection,
     name: String,
     prefix: ObjectKey,
     url: String,
@@ -51,7 +51,7 @@ pub(super) struct Bucket {
 struct SigningState {
     region: String,
     /// What the last lookup found.
-    keys: Result<Option<Keys>>,
+    keys: Result<Option<AwsKeys>>,
     next_lookup: Option<Instant>,
     last_denial: Option<Instant>,
     /// The store that was built for this region and these keys.
@@ -65,10 +65,10 @@ impl Bucket {
         ensure!(!has_login, Refused, "give credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, not in the URL");
         ensure!(url.port().is_none(), Refused, "name the bucket here, and the server in AWS_ENDPOINT_URL");
         ensure!(is_host_label(name), Refused, "a bucket's name has only letters, digits, dots, dashes and underscores");
-        let profile = match Profile::load() {
+        let profile = match AwsProfile::load() {
             Err(error) if credentials::in_variables()?.is_some() => {
                 warn_once(format_args!("{error}; going on with the AWS_ variables alone"));
-                Profile::default()
+                AwsProfile::default()
             }
             profile => profile?,
         };
@@ -78,7 +78,7 @@ impl Bucket {
         }
         let region = region.map_or_else(|| "us-east-1".to_owned(), |region| region.value);
         let endpoint = endpoint::configured_url(&profile, "s3")?;
-        let connection = Connection::new(&profile, endpoint.as_ref().is_none_or(|url| url.starts_with("https:")))?;
+        let connection = S3Connection::new(&profile, endpoint.as_ref().is_none_or(|url| url.starts_with("https:")))?;
         // The retries are ours, so that wrong bytes count among the faults.
         let retries = RetryConfig { max_retries: 0, ..RetryConfig::default() };
         let builder = AmazonS3Builder::new().with_bucket_name(name).with_retry(retries);
@@ -89,7 +89,7 @@ impl Bucket {
             // Other servers may give each region and each account buckets of its own.
             namespace = format!("{endpoint} {region} {}", credentials::account(&profile));
             (builder, variant) = (builder.with_endpoint(endpoint), None);
-        } else if Setting::is_on(Setting::variable(&["AWS_S3_EXPRESS"])) {
+        } else if AwsSetting::is_active(AwsSetting::variable(&["AWS_S3_EXPRESS"])) {
             let is_plain = variant.take() == Some(EndpointVariant::default());
             ensure!(is_plain, Unsupported, "AWS_S3_EXPRESS cannot be used with a FIPS or dual-stack endpoint");
         }
@@ -102,7 +102,7 @@ impl Bucket {
             url: shown_url(url),
             variant,
             namespace,
-            is_never_signed: Setting::is_on(Setting::variable(&["AWS_SKIP_SIGNATURE"])),
+            is_never_signed: AwsSetting::is_active(AwsSetting::variable(&["AWS_SKIP_SIGNATURE"])),
             signing: Mutex::new(SigningState { region, keys: Ok(None), next_lookup, last_denial: None, store: None }),
         })
     }
@@ -143,7 +143,8 @@ impl Bucket {
         let mut builder = self.builder.clone().with_region(&signing.region);
         if let Some(variant) = self.variant {
             // FIPS endpoints exist only with the bucket in the host's name.
-            let in_host = variant.fips || Setting::is_on(Setting::variable(&["AWS_VIRTUAL_HOSTED_STYLE_REQUEST"]));
+            let in_host =
+                variant.fips || AwsSetting::is_active(AwsSetting::variable(&["AWS_VIRTUAL_HOSTED_STYLE_REQUEST"]));
             let bucket = if in_host { format!("{}.", self.name) } else { String::new() };
             let endpoint = format!("https://{bucket}{}", variant.s3_host(&signing.region)?);
             builder = builder.with_endpoint(endpoint).with_virtual_hosted_style_request(in_host);
@@ -239,7 +240,7 @@ fn with_request_options(mut builder: AmazonS3Builder) -> Result<AmazonS3Builder>
     for name in
         std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()).filter(|name| name.starts_with("AWS_"))
     {
-        let (Ok(key), Some(setting)) = (name.to_ascii_lowercase().parse(), Setting::variable(&[&name])) else {
+        let (Ok(key), Some(setting)) = (name.to_ascii_lowercase().parse(), AwsSetting::variable(&[&name])) else {
             continue;
         };
         if let Checksum

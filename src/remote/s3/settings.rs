@@ -17,12 +17,12 @@ const FILE_BYTES: u64 = 16 << 20;
 
 /// A value, and the name to blame for it. Messages never quote a value, which may be a misplaced secret.
 #[derive(Clone)]
-pub(super) struct Setting {
+pub(super) struct AwsSetting {
     pub(super) name: String,
     pub(super) value: String,
 }
 
-impl Setting {
+impl AwsSetting {
     /// The first of these variables that is set and not empty.
     pub(super) fn variable(names: &[&str]) -> Option<Self> {
         names.iter().find_map(|name| {
@@ -32,14 +32,14 @@ impl Setting {
     }
 
     /// Returns whether a switch is set, and to a word for true.
-    pub(super) fn is_on(setting: Option<Self>) -> bool {
+    pub(super) fn is_active(setting: Option<Self>) -> bool {
         let Some(Self { name, value }) = setting else { return false };
         let is_among = |words: [&str; 5]| words.iter().any(|word| value.eq_ignore_ascii_case(word));
-        let is_on = is_among(["true", "1", "yes", "y", "on"]);
-        if !is_on && !is_among(["false", "0", "no", "n", "off"]) {
+        let is_active = is_among(["true", "1", "yes", "y", "on"]);
+        if !is_active && !is_among(["false", "0", "no", "n", "off"]) {
             warn_once(format_args!("{name} is neither true nor false, and is taken as false"));
         }
-        is_on
+        is_active
     }
 
     /// `expected` says in the error what the value must be.
@@ -83,19 +83,19 @@ impl Setting {
 }
 
 /// A key that is indented under `s3 =` is named `s3.KEY`.
-type Section = HashMap<String, String>;
+type IniSection = HashMap<String, String>;
 
 #[derive(Default)]
-pub(super) struct Profile {
+pub(super) struct AwsProfile {
     pub(super) name: String,
-    values: Section,
+    values: IniSection,
     /// The `[services …]` section that the profile names.
-    services: Section,
+    services: IniSection,
 }
 
-impl Profile {
+impl AwsProfile {
     pub(super) fn load() -> Result<Self> {
-        let chosen = Setting::variable(&["AWS_PROFILE", "AWS_DEFAULT_PROFILE"]);
+        let chosen = AwsSetting::variable(&["AWS_PROFILE", "AWS_DEFAULT_PROFILE"]);
         let name = chosen.as_ref().map_or("default", |chosen| &chosen.value).to_owned();
         let mut config = read("AWS_CONFIG_FILE", "config")?;
         let mut credentials = read("AWS_SHARED_CREDENTIALS_FILE", "credentials")?;
@@ -108,19 +108,19 @@ impl Profile {
         if let Some(chosen) = chosen.filter(|_| name != "default" && sections.iter().all(Option::is_none)) {
             bail!(Refused, "{}: neither of AWS's files has the profile {}", chosen.name, escaped(&name));
         }
-        let values: Section = sections.into_iter().flatten().flatten().collect();
+        let values: IniSection = sections.into_iter().flatten().flatten().collect();
         let services = values.get("services").and_then(|name| config.remove(&format!("services {name}")));
         Ok(Self { name, values, services: services.unwrap_or_default() })
     }
 
-    pub(super) fn get(&self, key: &str) -> Option<Setting> {
+    pub(super) fn get(&self, key: &str) -> Option<AwsSetting> {
         let value = self.services.get(key).or(self.values.get(key)).filter(|value| !value.is_empty())?;
-        Some(Setting { name: format!("{key} of the AWS profile {}", escaped(&self.name)), value: value.clone() })
+        Some(AwsSetting { name: format!("{key} of the AWS profile {}", escaped(&self.name)), value: value.clone() })
     }
 
     /// A variable if one is set, or else the profile's key.
-    pub(super) fn setting(&self, variables: &[&str], key: &str) -> Option<Setting> {
-        Setting::variable(variables).or_else(|| self.get(key))
+    pub(super) fn setting(&self, variables: &[&str], key: &str) -> Option<AwsSetting> {
+        AwsSetting::variable(variables).or_else(|| self.get(key))
     }
 }
 
@@ -131,8 +131,8 @@ fn read_bounded(path: &Path) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-fn read(variable: &str, file: &str) -> Result<HashMap<String, Section>> {
-    let named = Setting::variable(&[variable]).map_or_else(|| format!("~/.aws/{file}"), |setting| setting.value);
+fn read(variable: &str, file: &str) -> Result<HashMap<String, IniSection>> {
+    let named = AwsSetting::variable(&[variable]).map_or_else(|| format!("~/.aws/{file}"), |setting| setting.value);
     let path = match (named.strip_prefix("~/"), std::env::home_dir()) {
         (Some(rest), Some(home)) => home.join(rest),
         _ => PathBuf::from(named),
@@ -152,8 +152,8 @@ fn read(variable: &str, file: &str) -> Result<HashMap<String, Section>> {
 }
 
 /// AWS's dialect of INI, in which a line that is indented further than its key belongs to that key.
-fn parse(text: &str) -> Result<HashMap<String, Section>> {
-    let mut sections: HashMap<String, Section> = HashMap::new();
+fn parse(text: &str) -> Result<HashMap<String, IniSection>> {
+    let mut sections: HashMap<String, IniSection> = HashMap::new();
     let (mut heading, mut parent) = (None, None::<(String, usize)>);
     for (number, line) in (1..).zip(text.trim_start_matches('\u{feff}').lines()) {
         let (indent, line) = (line.len() - line.trim_start().len(), line.trim());
@@ -199,7 +199,8 @@ mod tests {
 
     #[test]
     fn a_time_needs_a_unit_and_is_bounded() {
-        let millis = |value: &str| Some(Setting { name: "T".into(), value: value.into() }.duration().ok()?.as_millis());
+        let millis =
+            |value: &str| Some(AwsSetting { name: "T".into(), value: value.into() }.duration().ok()?.as_millis());
         assert_eq!(["250ms", "1.5s", "2 minutes", "1000h"].map(millis), [250, 1500, 120_000, 3_600_000_000].map(Some));
         assert_eq!(["5", "s", "-1s", "5 parsecs", "18446744073709551615s"].map(millis), [None; 5]);
     }
