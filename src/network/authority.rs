@@ -14,20 +14,20 @@ use rustls::server::ParsedCertificate;
 const BASIC_CONSTRAINTS: &[u8] = b"\x06\x03\x55\x1d\x13";
 const TRUE: &[u8] = b"\x01\x01\xff";
 
-/// Where the value of `cA` is. If this finds a look-alike, the copy keeps its mark and is refused.
+/// Returns where the value of `cA` is. If this finds a look-alike, the copy keeps its mark and is refused.
 fn position_of_mark(certificate: &[u8]) -> Option<usize> {
     memchr::memmem::find_iter(certificate, BASIC_CONSTRAINTS).find_map(|start| {
         let extension = &certificate[start + BASIC_CONSTRAINTS.len()..];
         let is_critical = extension.starts_with(TRUE);
         match if is_critical { &extension[TRUE.len()..] } else { extension } {
-            // An octet string, which holds a sequence, which begins with true.
+            // The value is an octet string that holds a sequence, which begins with true.
             [0x04, _, 0x30, _, 0x01, 0x01, 0xff, rest @ ..] => Some(certificate.len() - rest.len() - 1),
             _ => None,
         }
     })
 }
 
-/// What follows the header of a certificate's outer sequence. It begins with the part that is signed.
+/// Returns what follows the header of a certificate's outer sequence. That begins with the part that is signed.
 fn body_of(certificate: &[u8]) -> &[u8] {
     let length_bytes = certificate.get(1).and_then(|first| first.checked_sub(0x80)).unwrap_or(0);
     certificate.get(2 + usize::from(length_bytes)..).unwrap_or_default()

@@ -10,7 +10,7 @@ use url::Url;
 
 use crate::error::{Result, error};
 
-/// The value of `name`, or of its lower-case form.
+/// Returns the value of `name`, or of its lower-case form.
 fn variable(name: &str) -> Option<String> {
     [name, &name.to_lowercase()].into_iter().filter_map(|name| std::env::var(name).ok()).find(|value| !value.is_empty())
 }
@@ -48,7 +48,7 @@ fn parse(value: &str) -> Option<Url> {
     url.as_str().parse::<http::Uri>().is_ok().then_some(url)
 }
 
-/// Whether one entry of `NO_PROXY` applies to `url`.
+/// Returns whether one entry of `NO_PROXY` applies to `url`.
 fn covers(entry: &str, url: &Url) -> bool {
     let host = url.host_str().unwrap_or_default();
     let address = host.trim_matches(['[', ']']).parse::<IpAddr>().ok();

@@ -24,7 +24,7 @@ pub(crate) struct TlsOptions {
     /// Only `authorities` are trusted.
     pub(crate) without_system: bool,
     pub(crate) client_certificate: Option<ClientCertificate>,
-    /// Accept any server.
+    /// Any server's certificate is accepted.
     pub(crate) unverified: bool,
 }
 
@@ -95,7 +95,7 @@ impl TrustStore {
     }
 }
 
-/// Whether all that is wrong with a certificate is who issued it. Its dates are checked before that.
+/// Returns whether all that is wrong with a certificate is who issued it. Its dates are checked before that.
 fn is_about_issuer(error: &rustls::Error) -> bool {
     matches!(error, rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer)) || is_marked_as_authority(error)
 }

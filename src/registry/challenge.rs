@@ -23,7 +23,7 @@ fn basic_header(user: &str, password: &str) -> Result<HeaderValue> {
 }
 
 impl Challenge {
-    /// The best of those that a response from `url` offers.
+    /// Returns the best challenge that a response from `url` offers.
     pub(super) fn among(headers: &HeaderMap, url: &Url) -> Option<Self> {
         let mut best = None;
         for header in headers.get_all(WWW_AUTHENTICATE) {
@@ -45,7 +45,7 @@ impl Challenge {
         best
     }
 
-    /// The `Authorization` for reading the repository at `path`. `None` if there is nothing to answer with.
+    /// Returns the `Authorization` for reading the repository at `path`, if there is anything to answer with.
     pub(super) fn answer(&self, client: &Client, login: Option<&Login>, path: &str) -> Attempt<Option<HeaderValue>> {
         let (realm, service, scope) = match (self, login) {
             (_, Some(Login::RegistryToken(token))) => return Ok(Some(authorization("Bearer", token)?)),

@@ -59,7 +59,7 @@ impl Transfer {
         Ok(response)
     }
 
-    /// The next bytes that are new, or none at the end.
+    /// Returns the next bytes that are new, or none at the end.
     fn receive(&mut self) -> Attempt<Bytes> {
         let mut response = match self.response.take() {
             Some(response) => response,

@@ -23,10 +23,10 @@ use crate::digest::Sha256Digest;
 use crate::error::Result;
 use crate::formats::oci::Descriptor;
 
-/// Of those that a manifest gives for one layer.
+/// At most this many of the URLs that a manifest gives for one layer are tried.
 const URLS_TRIED: usize = 4;
 
-/// What overrules this machine's settings.
+/// The options that overrule this machine's settings.
 #[derive(Clone, Default)]
 pub(crate) struct RegistryOptions {
     pub(crate) plain_http: bool,
@@ -38,7 +38,7 @@ pub(crate) struct RegistryOptions {
 
 /// An image in the registry or mirror that was found to have it.
 pub(crate) struct FoundImage {
-    /// With its registry, even if it was asked for by a short name.
+    /// The image's name with its registry, even if it was asked for by a short name.
     pub(crate) name: Reference,
     /// The manifest or index that the name stands for.
     pub(crate) document: Vec<u8>,
@@ -46,7 +46,7 @@ pub(crate) struct FoundImage {
 }
 
 impl FoundImage {
-    /// A manifest or an index, checked against its digest.
+    /// Returns a manifest or an index, checked against its digest.
     pub(crate) fn manifest_by_digest(&self, digest: Sha256Digest) -> Result<Vec<u8>> {
         if Sha256Digest::of(&self.document) == digest {
             return Ok(self.document.clone());
@@ -54,7 +54,7 @@ impl FoundImage {
         Ok(self.route.search(|session| session.manifest(Some(digest)))?.1)
     }
 
-    /// What a mirror lacks is asked of the places after it, and last of the descriptor's own URLs.
+    /// What a mirror lacks is asked of the endpoints after it, and last of the descriptor's own URLs.
     pub(crate) fn download(&self, blob: &Descriptor) -> Result<Download> {
         let (digest, size) = (blob.digest, Some(blob.size));
         let mut outcome =
@@ -67,7 +67,7 @@ impl FoundImage {
         outcome
     }
 
-    /// Whether a download has been given up.
+    /// Returns whether a download has failed its last attempt.
     pub(crate) fn has_failed(&self) -> bool {
         self.route.has_failed()
     }
@@ -79,7 +79,7 @@ pub(crate) fn find(image: &Reference, options: &RegistryOptions) -> Result<Found
     Ok(FoundImage { name: route.narrow_to(position), document, route })
 }
 
-/// One blob of `image`, without asking for any manifest.
+/// Opens one blob of `image`, without asking for any manifest.
 pub(crate) fn open_blob(image: &Reference, digest: Sha256Digest, options: &RegistryOptions) -> Result<Download> {
     Ok(Route::to(image, options)?.search(|session| Transfer::start(session, digest, None, None))?.1)
 }

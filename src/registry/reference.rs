@@ -12,7 +12,7 @@ pub(super) const DOCKER_HUB: &str = "docker.io";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Reference {
-    /// With its port. A short name has none.
+    /// The registry's host, with its port. A short name has none.
     host: Option<String>,
     path: String,
     tag: Option<String>,
@@ -41,7 +41,7 @@ impl Reference {
         self.digest
     }
 
-    /// Without the tag and the digest.
+    /// Returns the name without the tag and the digest.
     pub(super) fn repository(&self) -> String {
         match &self.host {
             Some(host) => format!("{host}/{}", self.path),
@@ -49,7 +49,7 @@ impl Reference {
         }
     }
 
-    /// What to ask the registry for. A digest overrules a tag.
+    /// Returns the tag or digest to ask the registry for. A digest overrules a tag.
     pub(super) fn version(&self) -> String {
         match self.digest {
             Some(digest) => digest.to_string(),
@@ -57,14 +57,14 @@ impl Reference {
         }
     }
 
-    /// The same tag and digest in another repository.
+    /// Returns the same tag and digest in another repository.
     pub(super) fn moved_to(&self, repository: &str) -> Result<Self> {
         let moved: Self = repository.parse()?;
         ensure!(!moved.is_short(), Refused, "\"{}\" does not begin with a registry", escaped(repository));
         Ok(Self { tag: self.tag.clone(), digest: self.digest, ..moved })
     }
 
-    /// The name to store the image under: with its tag, or with its digest if it has no tag.
+    /// Returns the name to store the image under: with its tag, or with its digest if it has no tag.
     pub(crate) fn stored_name(&self) -> String {
         match &self.tag {
             Some(tag) => format!("{}:{tag}", self.repository()),
@@ -72,7 +72,7 @@ impl Reference {
         }
     }
 
-    /// With Docker Hub for the registry of a short name.
+    /// Returns the name with Docker Hub as the registry of a short name.
     pub(crate) fn as_docker_names_it(&self) -> String {
         match (self.is_short(), self.path.contains('/')) {
             (false, _) => self.to_string(),

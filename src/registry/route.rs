@@ -1,4 +1,4 @@
-//! The places that may have an image, and the search among them.
+//! The mirrors and registries that may have an image, and the search among them.
 
 use std::sync::{Arc, OnceLock};
 
@@ -11,17 +11,17 @@ use super::settings::{Endpoint, RegistriesConf};
 use crate::error::{Error, Result};
 
 pub(super) struct Route {
-    /// As it was asked for.
+    /// The image as it was asked for.
     image: Reference,
     options: RegistryOptions,
     keyring: Arc<Keyring>,
-    /// In order, and never empty.
+    /// The endpoints in the order in which they are tried. There is at least one.
     candidates: Vec<Candidate>,
 }
 
 struct Candidate {
     endpoint: Endpoint,
-    /// Opened when the places before it have failed.
+    /// The session is opened when the endpoints before it have failed.
     session: OnceLock<Result<Arc<Session>>>,
 }
 
@@ -43,7 +43,7 @@ impl Route {
         self.session_at(&self.candidates[0])
     }
 
-    /// Tries `fetch` at each place, and says at which it succeeded. If all fail, the error tells of each.
+    /// Tries `fetch` at each endpoint, and returns at which it succeeded. If all fail, the error names each.
     pub(super) fn search<T>(&self, fetch: impl Fn(&Arc<Session>) -> Result<T>) -> Result<(usize, T)> {
         let mut failures: Vec<Error> = Vec::new();
         for (position, candidate) in self.candidates.iter().enumerate() {
@@ -64,7 +64,7 @@ impl Route {
         Err(Error::new(last.kind(), format_args!("{last}{earlier}")).with_source(last))
     }
 
-    /// Keeps the place at `position`, and the later ones for the same image. Returns that image's name.
+    /// Keeps the endpoint at `position`, and the later ones for the same image. Returns that image's name.
     pub(super) fn narrow_to(&mut self, position: usize) -> Reference {
         let name = self.candidates[position].endpoint.name.clone();
         self.candidates.drain(..position);
@@ -72,7 +72,7 @@ impl Route {
         name
     }
 
-    /// Whether the last place that was asked has failed, and not only a mirror before it.
+    /// Returns whether the last endpoint that was asked has failed, and not only a mirror before it.
     pub(super) fn has_failed(&self) -> bool {
         match self.candidates.iter().filter_map(|candidate| candidate.session.get()).next_back() {
             Some(Ok(session)) => session.has_failed(),

@@ -36,11 +36,11 @@ const MANIFEST_TYPES: [&str; 4] =
 
 pub(super) struct Session {
     client: Client,
-    /// `SCHEME://HOST/v2/`.
+    /// The URL `SCHEME://HOST/v2/`.
     base: Url,
     location: Reference,
     keyring: Arc<Keyring>,
-    /// Held while a token is fetched, so that several downloads wait for one token.
+    /// The lock is held while a token is fetched, so that several downloads wait for one token.
     auth: Mutex<AuthState>,
     /// Once a request has succeeded, a refusal is taken for a token that has expired.
     has_succeeded: AtomicBool,
@@ -50,9 +50,9 @@ pub(super) struct Session {
 #[derive(Default)]
 struct AuthState {
     challenge: Option<Challenge>,
-    /// `None` until the challenge is answered, and again once the answer is refused.
+    /// The header is `None` until the challenge is answered, and again once the answer is refused.
     header: Option<HeaderValue>,
-    /// Which of the logins to use, if there are several.
+    /// The number of refusals so far, which selects among several logins.
     refusals: usize,
 }
 
@@ -108,7 +108,7 @@ impl Session {
     fn authorization(&self) -> Attempt<Option<HeaderValue>> {
         let mut auth = self.auth.lock();
         if let (Some(challenge), None) = (&auth.challenge, &auth.header) {
-            // They are looked up each time, since a helper's password can expire too.
+            // The logins are looked up each time, since a helper's password can expire too.
             let logins = self.keyring.logins(&self.location)?;
             let login = logins.get(auth.refusals % logins.len().max(1));
             auth.header = challenge.answer(&self.client, login, self.location.path())?;
@@ -139,11 +139,11 @@ impl Session {
         Err(failure)
     }
 
-    /// One attempt at `path` within the repository. A refusal is answered with the next login or a new token.
+    /// Makes one attempt at `path` within the repository. A refusal is answered with the next login or a new token.
     pub(super) fn get(&self, path: &str, headers: &HeaderMap) -> Attempt<Response> {
         let was_challenged = self.auth.lock().challenge.is_some();
         let mut outcome = self.send(path, headers);
-        // Some registries greet anyone, and ask only at the first real request.
+        // Some registries let anyone ping them, and challenge only at the first real request.
         if !was_challenged && matches!(outcome, Err(AttemptError::Denied(_))) {
             outcome = self.send(path, headers);
         }
@@ -159,7 +159,7 @@ impl Session {
         }
     }
 
-    /// One attempt at a URL that is not the registry's, and so gets no credentials.
+    /// Makes one attempt at a URL that is not the registry's, and so gets no credentials.
     pub(super) fn get_foreign(&self, url: &str, headers: HeaderMap) -> Attempt<Response> {
         let response = block_on(network::send(self.client.get(url).headers(headers)))?;
         if response.status().is_success() { Ok(response) } else { Err(status_error("the server at its URL", response)) }
@@ -175,7 +175,7 @@ impl Session {
         self.failed.load(Relaxed)
     }
 
-    /// The manifest or index with this digest, or else the one that the session was opened for.
+    /// Returns the manifest or index with this digest, or else the one that the session was opened for.
     pub(super) fn manifest(&self, digest: Option<Sha256Digest>) -> Result<Vec<u8>> {
         let version = digest.map_or_else(|| self.location.version(), |digest| digest.to_string());
         let accepted = HeaderValue::try_from(MANIFEST_TYPES.join(", ")).expect("media types are ASCII");

@@ -36,7 +36,7 @@ struct PackUse {
 
 pub(super) struct LoadedMap {
     packs: Vec<PackUse>,
-    /// With the index of each one's pack. Sorted by id and number.
+    /// Each piece with the index of its pack, sorted by id and number.
     pieces: Vec<(Piece, usize)>,
     starts: Starts,
     touch_due: AtomicU64,
@@ -48,7 +48,7 @@ impl Weigh for LoadedMap {
     }
 }
 
-/// True at most once in `period` milliseconds.
+/// Returns true at most once in `period` milliseconds.
 fn is_due(due: &AtomicU64, period: u64) -> bool {
     let now = now_millis();
     due.fetch_update(Relaxed, Relaxed, |due| (due <= now).then_some(now + period)).is_ok()
@@ -111,7 +111,7 @@ impl RemoteBackend {
             }
             (offset, buf) = (offset + part.len() as u64, rest);
         }
-        // These are read once and then held in memory, yet the next mount needs them first.
+        // The map and the streams are read once and then held in memory, yet the next mount needs them first.
         if is_due(&loaded.touch_due, 60 * TOUCH_MILLIS) {
             let structure = loaded.packs.iter().filter(|used| used.pack.structure).flat_map(|used| &used.pack.chunks);
             for digest in structure.map(|Chunk(_, digest)| digest).chain([&self.map]) {
@@ -123,7 +123,7 @@ impl RemoteBackend {
 
     /// Fetches ahead of a reader, by a window that doubles for as long as it reads chunks in order.
     /// Small files lie in the order of their tar, so the window runs on into their neighbours.
-    /// A large object's stays within it.
+    /// A large object's window stays within that object.
     fn read_ahead(&self, loaded: &LoadedMap, piece: &Piece, index: usize, needed: ChunkSet) {
         let here = &loaded.packs[index];
         let mut read_so_far = here.read.lock();
@@ -148,7 +148,7 @@ impl RemoteBackend {
         let read_before = before.map_or(0, |(other, scope)| (*other.read.lock() & scope).len());
         let window = Window::new(needed, scope, read & scope, read_before);
         // Programs and libraries are mapped, and then read all over in no order.
-        // A start has brought what is usually read of one, so there it takes more to show that.
+        // A recorded start has fetched what is usually read of one, so it then takes more reads to fetch it whole.
         let reads_needed = match loaded.starts.prefetches(&piece.id) {
             true => 3,
             false => 1 + usize::from(piece.object_size > PACK_BYTES / 2),

@@ -25,7 +25,7 @@ const STRUCTURE_EXTRA_LIFE: Duration = Duration::from_secs(3600);
 
 pub(super) struct ChunkCache {
     data: PathBuf,
-    /// Small, and never evicted: without its catalogue, nothing of a store can be read offline.
+    /// Catalogues are small, and are never evicted: without its catalogue, nothing of a store can be read offline.
     catalogues: PathBuf,
     limit: u64,
     usage: Mutex<Option<SizeEstimate>>,
@@ -34,13 +34,13 @@ pub(super) struct ChunkCache {
 
 struct SizeEstimate {
     counted: u64,
-    /// By this process, since the count.
+    /// The bytes that this process has written since the count.
     written: u64,
 }
 
 fn write(path: &Path, bytes: &[u8], durability: Durability) {
     if let Err(error) = atomic::write_bytes(path, Access::Private, durability, bytes) {
-        // With the file's name, it would be said again for each one.
+        // A warning that named the file would be repeated for each one.
         let folder = escaped_path(path.parent().expect("it is in the cache"));
         warn_once(format_args!("{folder}: cannot write to the cache: {}", error.cause()));
     }
@@ -70,14 +70,14 @@ impl ChunkCache {
         file.read_exact_at(buf, offset).is_ok()
     }
 
-    /// What is `is_structure`, such as a map, outlasts the data that cannot be read without it.
+    /// Marks a file as used. Structure, such as a map, outlasts the data that cannot be read without it.
     pub(super) fn touch(&self, digest: &Sha256Digest, is_structure: bool) {
         let extra_life = if is_structure { STRUCTURE_EXTRA_LIFE } else { Duration::ZERO };
-        // Failing only makes it go sooner.
+        // If this fails, the file is only evicted sooner.
         let _ = self.file(digest).map(|file| file.set_modified(SystemTime::now() + extra_life));
     }
 
-    /// The file's bytes if they are right. A wrong file is removed.
+    /// Returns the file's bytes if they are right. A wrong file is removed.
     pub(super) fn checked(&self, digest: &Sha256Digest) -> Option<Vec<u8>> {
         let path = self.data.join(digest.hex());
         let bytes = fs::read(&path).ok()?;
@@ -95,7 +95,7 @@ impl ChunkCache {
         let mut usage = self.usage.lock();
         if let Some(SizeEstimate { counted, written }) = &mut *usage {
             *written += (bytes.len() as u64).next_multiple_of(4096);
-            // Others write here too, so the count is renewed well before the limit.
+            // Other processes write here too, so the count is renewed well before the limit.
             if *counted + *written <= self.limit && *written <= self.limit / 16 {
                 return;
             }

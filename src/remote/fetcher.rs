@@ -20,13 +20,13 @@ const BACKGROUND_REQUESTS: usize = 16;
 /// The kernel repeats a failed read at once. It is not made to wait a second time.
 const FAILURE_TTL: Duration = Duration::from_secs(1);
 
-/// A chunk that is on its way, or has just failed.
+/// The outcome of a chunk's fetch and when it ended. It is empty while the fetch is in progress.
 type PendingChunk = Arc<OnceLock<(Result<Vec<u8>>, Instant)>>;
 
 /// The key is a pack's name and a chunk's digest: a chunk that is damaged in one pack may be sound in another.
 type PendingChunks = HashMap<(Sha256Digest, Sha256Digest), PendingChunk>;
 
-/// Neighbouring chunks of one pack that this thread has undertaken to fetch.
+/// Neighbouring chunks of one pack that one thread fetches with one request.
 struct ChunkRun {
     pack: Arc<Pack>,
     first: usize,
@@ -34,7 +34,7 @@ struct ChunkRun {
 }
 
 impl Drop for ChunkRun {
-    /// Whatever happened to the fetch, nobody waits for ever.
+    /// Wakes every reader that still waits, whatever happened to the fetch.
     fn drop(&mut self) {
         for fetch in &self.pending {
             fetch.get_or_init(|| (Err(error!(Io, "the fetch was abandoned")), Instant::now()));
@@ -71,7 +71,7 @@ impl Fetcher {
             return Ok(());
         }
         let mut pending = self.pending.lock();
-        // A flight leaves the table only after its chunk is in the cache.
+        // A fetch leaves the table only after its chunk is in the cache.
         if self.read_cached(pack, chunk, buf, offset) {
             return Ok(());
         }
@@ -105,7 +105,7 @@ impl Fetcher {
         true
     }
 
-    /// Registers flights for the wanted chunks that are neither cached nor on their way.
+    /// Registers fetches for the wanted chunks that are neither cached nor pending.
     fn claim(
         &self,
         pending: &mut PendingChunks,

@@ -15,19 +15,19 @@ use crate::store::{ObjectId, verity};
 
 pub(super) const VERSION: u32 = 1;
 pub(super) const CATALOGUE: &str = "catalogue";
-/// Every catalogue that was published, by digest.
+/// The folder with every catalogue that was published, by digest.
 pub(super) const CATALOGUES: &str = "catalogues";
 pub(super) const MAPS: &str = "maps";
 pub(super) const PACKS: &str = "packs";
-/// For each pack, under the pack's name, a map of all that it holds. Only `push` reads these.
+/// The folder with a map of all that each pack holds, under the pack's name. Only `push` reads these.
 pub(super) const INDEXES: &str = "indexes";
 
 pub(super) const CHUNK_BYTES: u64 = 512 << 10;
-/// Also the size of every piece but a blob's last.
+/// The most that a pack holds, and the size of every piece but a blob's last.
 pub(super) const PACK_BYTES: u64 = 8 << 20;
 /// Objects above this go to packs of their own kind, so that small files stay close together.
 pub(super) const LARGE_OBJECT: u64 = 1 << 20;
-/// More than zstd can make of a chunk.
+/// The limit on a stored chunk, which is more than zstd can make of one.
 const STORED_CHUNK_BYTES: u64 = 2 * CHUNK_BYTES;
 
 pub(super) fn key(folder: &str, digest: &Sha256Digest) -> String {
@@ -37,7 +37,7 @@ pub(super) fn key(folder: &str, digest: &Sha256Digest) -> String {
 #[derive(Serialize, Deserialize)]
 pub(super) struct Catalogue {
     pub(super) version: u32,
-    /// Sorted by name.
+    /// The items, sorted by name.
     pub(super) items: Vec<CatalogueItem>,
 }
 
@@ -81,11 +81,11 @@ pub(super) struct Start {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Pack {
-    /// Of the pack as it is stored.
+    /// The digest of the pack as it is stored.
     pub(super) name: Sha256Digest,
-    /// Uncompressed.
+    /// The uncompressed size, in bytes.
     pub(super) size: u64,
-    /// It holds streams and image documents, without which no data can be found.
+    /// The pack holds streams and image documents, without which no data can be found.
     pub(super) structure: bool,
     pub(super) chunks: Vec<Chunk>,
     pub(super) pieces: Vec<Piece>,
@@ -102,7 +102,7 @@ pub(super) struct Excerpt {
     pub(super) length: u64,
 }
 
-/// Its stored size, and the digest of its uncompressed bytes.
+/// A chunk's stored size, and the digest of its uncompressed bytes.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Chunk(pub(super) u64, pub(super) Sha256Digest);
 
@@ -113,7 +113,7 @@ pub(super) struct Piece {
     pub(super) object_size: u64,
     /// Which of the blob's pieces it is.
     pub(super) number: u64,
-    /// In the uncompressed pack.
+    /// The offset in the uncompressed pack.
     pub(super) offset: u64,
 }
 
@@ -156,7 +156,7 @@ impl Pack {
         (self.size - chunk as u64 * CHUNK_BYTES).min(CHUNK_BYTES)
     }
 
-    /// Where a chunk starts in the stored pack.
+    /// Returns where a chunk starts in the stored pack.
     pub(super) fn stored_offset(&self, chunk: usize) -> u64 {
         self.chunks[..chunk].iter().map(|Chunk(stored, _)| stored).sum()
     }
@@ -201,7 +201,7 @@ impl Catalogue {
     }
 }
 
-/// JSON in a zstd frame with a checksum.
+/// Returns the document as JSON in a zstd frame with a checksum.
 pub(super) fn encode(document: &impl Serialize) -> Result<Vec<u8>> {
     let mut encoder = zstd::Encoder::new(Vec::new(), 3)?;
     encoder.include_checksum(true)?;

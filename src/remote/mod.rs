@@ -98,7 +98,7 @@ impl Remote {
         Ok(Self { fetcher, settings, resumed: None, asked: None, etag: None })
     }
 
-    /// Has the first names come from the catalogue that an earlier process cached. Returns whether there is one.
+    /// Makes `refs` start from the catalogue that an earlier process cached. Returns whether there is one.
     pub(crate) fn resume(&mut self) -> bool {
         // A pinned catalogue is always taken from the cache if it is there.
         if self.settings.expect.is_none() {
@@ -115,7 +115,7 @@ impl Remote {
         self.fetcher.client.url.clone()
     }
 
-    /// Whether it is time to ask, and the catalogue's tag does not rule a change out.
+    /// Returns whether it is time to ask, and the catalogue's ETag does not rule a change out.
     pub(crate) fn may_have_changed(&mut self) -> bool {
         if self.settings.expect.is_some() || self.asked.is_some_and(|asked| asked.elapsed() < self.settings.refresh) {
             return false;
@@ -124,7 +124,7 @@ impl Remote {
         !self.etag.as_ref().is_some_and(|etag| etag.is_settled && self.fetcher.client.still_has(CATALOGUE, &etag.value))
     }
 
-    /// Gives the objects of an item from its stream and its map, whether or not the catalogue still names it.
+    /// Returns a function that opens an item's objects by its stream and map, even if the catalogue has dropped it.
     pub(crate) fn object_opener(&self) -> impl Fn(&ObjectId, Sha256Digest) -> Objects + Send + Sync + use<> {
         let (fetcher, verify) = (self.fetcher.clone(), self.settings.verify);
         move |stream, map| {
@@ -152,7 +152,7 @@ impl Remote {
         Ok(catalogue.items.into_iter().filter(|item| check(item).map_err(warn_once).is_ok()).collect())
     }
 
-    /// The server's catalogue or, with the server down, the last one seen.
+    /// Returns the server's catalogue or, with the server down, the last one seen.
     fn latest(&mut self) -> Result<Catalogue> {
         let Fetcher { client, cache, .. } = &*self.fetcher;
         let last_seen = self.last_seen();

@@ -15,12 +15,12 @@ use rustix::fs::Advice;
 use crate::digest::Sha256Digest;
 
 const PERIOD: Duration = Duration::from_secs(2);
-/// A file is left alone in the round in which it was used. Advice then starts to write it, and advice again drops it.
+/// A file is left alone in the round of its use. One `fadvise` then starts its writeback, and a second drops it.
 const LAST_ROUND: u8 = 3;
 
 pub(super) struct PageSweeper {
     folder: PathBuf,
-    /// For each file, the rounds that have ended since its last use. A thread is at work while there is any.
+    /// For each file, the rounds that have ended since its last use. A thread runs while there is any.
     idle_rounds: Mutex<HashMap<Sha256Digest, u8>>,
 }
 
@@ -33,7 +33,7 @@ impl PageSweeper {
         let mut idle_rounds = self.idle_rounds.lock();
         if idle_rounds.is_empty() {
             let sweeper = self.clone();
-            // Without a thread the pages only stay.
+            // If no thread can be started, the pages just stay cached.
             if std::thread::Builder::new().name("page-sweeper".into()).spawn(move || sweeper.sweep()).is_err() {
                 return;
             }

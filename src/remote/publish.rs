@@ -29,9 +29,9 @@ pub(crate) struct PushItem {
     pub(crate) name: Vec<u8>,
     pub(crate) stream: ObjectId,
     pub(crate) summary: Box<serde_json::value::RawValue>,
-    /// What a walk of the item's tree reads.
+    /// The objects that a walk of the item's tree reads.
     pub(crate) structure: Vec<ObjectId>,
-    /// The rest, in the order of the tar.
+    /// The other objects, in the order of the tar.
     pub(crate) data: Vec<ObjectId>,
     /// The recorded starts of its streams. They name only its own objects, at their true sizes.
     pub(crate) records: Vec<(ObjectId, Record)>,
@@ -44,16 +44,16 @@ pub(crate) struct PushOptions {
 
 #[derive(Serialize)]
 pub(crate) struct PushReport {
-    /// For `--expect`.
+    /// The digest to give to `--expect`.
     pub(crate) catalogue: Sha256Digest,
     pub(crate) items: usize,
-    /// Names in the catalogue that the repository does not have.
+    /// The number of names in the catalogue that the repository does not have.
     pub(crate) other_items: usize,
     pub(crate) uploaded_packs: usize,
     pub(crate) uploaded_bytes: u64,
     pub(crate) uploaded_objects: usize,
     pub(crate) present_objects: usize,
-    /// Items that have a recorded start.
+    /// The number of items that have a recorded start.
     pub(crate) recorded_items: usize,
 }
 
@@ -214,7 +214,7 @@ pub(crate) fn publish(
         let mut changed = std::mem::take(&mut must_write) || by_name.len() != before;
         for entry in &entries {
             let current = by_name.get(&entry.name).map(CatalogueItem::value);
-            // A name that another pusher has set meanwhile stays theirs, or the two would take turns for ever.
+            // A name that another pusher has set meanwhile stays theirs, or the two would take turns forever.
             let is_contested = *replaced.entry(&entry.name).or_insert(current.clone()) != current && current.is_some();
             if current != Some(entry.value()) && !is_contested {
                 by_name.insert(entry.name.clone(), entry.clone());

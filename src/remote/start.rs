@@ -18,10 +18,10 @@ use crate::store::verity::{self, BLOCK, SMALL_OBJECT};
 
 /// A hash file up to this size is copied whole.
 const WHOLE_HASH_BYTES: u64 = 64 << 10;
-/// How many packs are on their way at once: the one that is being read, and those after it.
+/// How many packs are fetched at once: the one that is being read, and those after it.
 const PACKS_AHEAD: usize = 3;
 
-/// The parts of an object's blob that a checked read of `span` needs.
+/// Returns the parts of an object's blob that a checked read of `span` needs.
 fn blob_ranges(span: &Span) -> Vec<Range<u64>> {
     let block = BLOCK as u64;
     if span.object_size <= SMALL_OBJECT {
@@ -38,7 +38,7 @@ fn blob_ranges(span: &Span) -> Vec<Range<u64>> {
     vec![leaves..hashes, covering, data]
 }
 
-/// What each pack of a start holds, in the order of the record.
+/// Returns what each pack of a start holds, in the order of the record.
 pub(super) fn lay_out(record: &Record) -> Vec<Vec<Excerpt>> {
     let (mut packs, mut room, mut seen) = (Vec::<Vec<Excerpt>>::new(), 0, HashSet::new());
     for span in &record.ranges {
@@ -66,9 +66,9 @@ pub(super) fn lay_out(record: &Record) -> Vec<Vec<Excerpt>> {
 struct LoadedStart {
     stream: ObjectId,
     record: Record,
-    /// Each with whether all of it has been asked for.
+    /// Each pack, and whether all of it has been requested.
     packs: Vec<(Arc<Pack>, AtomicBool)>,
-    /// Whether its copies are worth fetching: it has begun, and none has failed.
+    /// The start has begun and none of its copies has failed, so they are worth fetching.
     is_active: AtomicBool,
 }
 
@@ -84,7 +84,7 @@ struct ExcerptLocation {
 #[derive(Default)]
 pub(super) struct Starts {
     starts: Vec<LoadedStart>,
-    /// Sorted by object and offset.
+    /// The excerpts of all starts, sorted by object and offset.
     excerpts: Vec<(Excerpt, ExcerptLocation)>,
 }
 
@@ -119,7 +119,7 @@ impl Starts {
         self.of(stream).map(|start| &start.record)
     }
 
-    /// Sends for the first packs of a stream's start. Reading from one sends for those after it.
+    /// Prefetches the first packs of a stream's start. A read from one prefetches those after it.
     pub(super) fn begin(&self, fetcher: &Arc<Fetcher>, stream: &ObjectId) {
         let Some(start) = self.of(stream) else { return };
         for (_, is_asked_for) in &start.packs {
@@ -134,7 +134,7 @@ impl Starts {
         &rest[..rest.partition_point(|(excerpt, _)| excerpt.id == *id)]
     }
 
-    /// Whether a start that has begun brings some of the object.
+    /// Returns whether a start that has begun fetches some of the object.
     pub(super) fn prefetches(&self, id: &ObjectId) -> bool {
         self.excerpts_of(id).first().is_some_and(|(_, location)| self.starts[location.start].is_active.load(Relaxed))
     }

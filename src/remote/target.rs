@@ -36,7 +36,7 @@ pub(super) struct StoredCatalogue {
     etag: Option<String>,
 }
 
-/// Whether `location` has a registry's host, followed by a port or ending in a tag or a digest.
+/// Returns whether `location` has a registry's host, followed by a port or ending in a tag or a digest.
 fn is_image_reference(location: &str) -> bool {
     let Some((host, path)) = location.split_once('/') else { return false };
     let has_port = host.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
@@ -70,7 +70,7 @@ impl PushTarget {
         Ok(Self::Folder(folder.to_owned()))
     }
 
-    /// The sizes of the files in `folder` that are named by a digest.
+    /// Returns the sizes of the files in `folder` that are named by a digest.
     pub(super) fn list(&self, folder: &str) -> Result<HashMap<Sha256Digest, u64>> {
         let files = match self {
             Self::Bucket(bucket, _) => bucket.list(folder)?,

@@ -49,7 +49,7 @@ impl Faults {
     }
 }
 
-/// Every path under which a mount shows the item.
+/// Returns every path under which a mount shows the item.
 fn paths_of(item: &Item) -> Vec<String> {
     let directory = item.summary().ok().filter(|_| !item.is_tag()).and_then(|summary| {
         let name = summary.package.as_ref().map_or(&item.name[..], String::as_bytes);
@@ -123,7 +123,7 @@ pub(crate) fn fsck(source: &Source, typed: &Path) -> Result<FsckReport> {
     Ok(FsckReport { items: items.len(), objects: objects.len(), bytes: sound_bytes, faults })
 }
 
-/// Each with its store, in the order of the items, which is the order of a remote store's packs.
+/// Returns each object with its store, in the order of the items, which is the order of a remote store's packs.
 fn all_objects(
     items: &[Arc<Item>],
     repository: Option<&Repository>,
@@ -177,7 +177,7 @@ fn check_objects(objects: &[(ObjectId, Objects)], threads: usize) -> Result<Chec
     Ok(checked)
 }
 
-/// The item's share of the progress bar. An image's bytes are counted with its layers.
+/// Returns the item's share of the progress bar. An image's bytes are counted with its layers.
 fn declared_bytes(item: &Item) -> u64 {
     if item.is_tag() { 0 } else { item.summary().map_or(0, |summary| summary.size) }
 }
@@ -187,7 +187,7 @@ fn is_draft(item: &Item) -> bool {
     stream.is_some_and(|stream| stream.content_type().is_none())
 }
 
-/// The digest in the name of the stream that the item's ref leads to, if that name has one.
+/// Returns the digest in the name of the stream that the item's ref leads to, if that name has one.
 fn named_digest(item: &Item) -> Option<Sha256Digest> {
     let ref_link = item.ref_link()?;
     let target = rustix::fs::readlinkat(item.repository()?.directory(), ref_link, Vec::new()).ok()?;
@@ -201,7 +201,7 @@ fn named_digest(item: &Item) -> Option<Sha256Digest> {
     prefixed.or_else(|| Sha256Digest::from_hex(name).filter(|_| is_draft(item)))
 }
 
-/// What the objects' digests do not vouch for.
+/// Checks what the objects' digests do not cover.
 fn check_content(item: &Arc<Item>, advance: &mut impl FnMut(u64)) -> Result<()> {
     let expected = match item.is_layer {
         true => str::from_utf8(&item.name).ok().and_then(|name| Sha256Digest::from_hex(name.rsplit('-').next()?)),

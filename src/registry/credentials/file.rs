@@ -28,12 +28,12 @@ fn field<'v>(object: &'v Value, name: &str) -> Option<&'v Value> {
     object.as_object()?.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
 }
 
-/// `None` if it is empty, too.
+/// Returns `None` for an empty field too.
 pub(super) fn text_field<'v>(object: &'v Value, name: &str) -> Option<&'v str> {
     field(object, name)?.as_str().filter(|text| !text.is_empty())
 }
 
-/// How many bytes of the image's path a key names, or `None` if the key is not for this image.
+/// Returns how many bytes of the image's path a key names, or `None` if the key is not for this image.
 fn matched_length(key: &str, image: &Reference) -> Option<usize> {
     let url = key.strip_prefix("https://").or(key.strip_prefix("http://"));
     let scope = url.unwrap_or(key).trim_end_matches('/');
@@ -51,7 +51,7 @@ fn matched_length(key: &str, image: &Reference) -> Option<usize> {
     }
 }
 
-/// The entries of `table` that are for `image`: the longest namespace first, then the host exactly, then its URLs.
+/// Returns the entries of `table` for `image`: the longest namespace first, then the host exactly, then its URLs.
 fn entries_for<'v>(table: Option<&'v Value>, image: &Reference) -> Vec<(&'v String, &'v Value)> {
     let mut entries: Vec<_> = table.and_then(Value::as_object).into_iter().flatten().collect();
     entries.retain(|(key, _)| matched_length(key, image).is_some());
@@ -93,7 +93,7 @@ impl AuthFile {
         Ok(Self(value))
     }
 
-    /// Where the credentials for `image` are. There are two places if podman and docker would choose differently.
+    /// Returns where the credentials for `image` are. There are two sources if podman and docker would differ.
     pub(super) fn find(&self, image: &Reference) -> Result<Vec<LoginSource>> {
         let by_helper =
             |helper: &str, server: &str| LoginSource::Helper { helper: helper.into(), server: server.into() };
@@ -130,7 +130,7 @@ mod tests {
 
     use super::*;
 
-    /// Each place, as `USER:PASSWORD`, a kind of token, or `HELPER(SERVER)`.
+    /// Returns each source, as `USER:PASSWORD`, a kind of token, or `HELPER(SERVER)`.
     fn chosen(file: &Value, image: &str) -> String {
         let sources = AuthFile::parse(file.to_string().as_bytes()).unwrap().find(&image.parse().unwrap()).unwrap();
         let shown = |source: &LoginSource| match source {

@@ -18,20 +18,20 @@ pub(super) enum Login {
         user: String,
         password: String,
     },
-    /// Exchanged for tokens by OAuth 2.
+    /// This token is exchanged for others by OAuth 2.
     IdentityToken(String),
-    /// Sent to the registry as it is.
+    /// This token is sent to the registry as it is.
     RegistryToken(String),
 }
 
 pub(super) struct Keyring {
-    /// Replaces the usual files.
+    /// The file that is read in place of the usual ones.
     file: Option<PathBuf>,
-    /// From registries.conf.
+    /// The `credential-helpers` of registries.conf.
     helpers: Vec<String>,
 }
 
-/// In the order that podman reads them.
+/// Returns the files in the order that podman reads them.
 fn usual_files() -> Vec<PathBuf> {
     let runtime = match config_files::variable("XDG_RUNTIME_DIR") {
         Some(runtime) => runtime.join("containers"),
@@ -54,7 +54,7 @@ impl Keyring {
         Ok(Self { file, helpers })
     }
 
-    /// What the first place that knows the registry has for `image`, best first. Empty if none knows it.
+    /// Returns the logins for `image`, best first, from the first helper or file that has any.
     pub(super) fn logins(&self, image: &Reference) -> Result<Vec<Login>> {
         if let Some(path) = &self.file {
             return logins_in(&config_files::read(path).at_path(path)?, image).at_path(path);
@@ -79,7 +79,7 @@ fn usual_logins(image: &Reference) -> Vec<Login> {
             Ok(found) if found.is_empty() => {}
             Ok(found) => return found,
             // A later file may have them, or the image may be public.
-            Err(error) => crate::report::warn_once(format_args!("{error}; it is passed over")),
+            Err(error) => crate::report::warn_once(format_args!("{error}; it is skipped")),
         }
     }
     Vec::new()

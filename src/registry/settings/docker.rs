@@ -24,7 +24,7 @@ impl DaemonJson {
     /// A file that docker could not start with must not stop a user of podman.
     pub(super) fn load() -> Self {
         Self::read().unwrap_or_else(|error| {
-            crate::report::warn_once(format_args!("{error}; it is passed over"));
+            crate::report::warn_once(format_args!("{error}; it is skipped"));
             Self::default()
         })
     }
@@ -40,7 +40,7 @@ impl DaemonJson {
         Ok(Self::default())
     }
 
-    /// The image's name at each mirror, and whether that speaks plain HTTP. docker mirrors only its own registry.
+    /// Returns the image's name at each mirror, and whether that speaks plain HTTP. docker mirrors only Docker Hub.
     pub(super) fn mirrors_of(&self, name: &Reference) -> Vec<(Reference, bool)> {
         let mirrors = self.registry_mirrors.iter().flatten().filter(|_| name.host() == DOCKER_HUB);
         let at_mirror = |url: &String| {

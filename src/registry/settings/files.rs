@@ -36,7 +36,7 @@ struct HostList {
     registries: Vec<String>,
 }
 
-/// Later ones overrule earlier ones.
+/// Returns the files to read. Later ones overrule earlier ones.
 fn paths() -> Result<Vec<PathBuf>> {
     let named = config_files::variable("CONTAINERS_REGISTRIES_CONF")
         .or_else(|| config_files::variable("REGISTRIES_CONFIG_PATH"));

@@ -21,7 +21,7 @@ pub(super) struct RegistriesConf {
     /// A short name that could be in several registries is refused.
     enforcing: bool,
     aliases: BTreeMap<String, String>,
-    /// By prefix.
+    /// The `[[registry]]` tables, by prefix.
     rules: BTreeMap<String, RegistryTable>,
     credential_helpers: Vec<String>,
     docker: docker::DaemonJson,
@@ -59,11 +59,11 @@ enum MirrorUse {
     TagOnly,
 }
 
-/// One place to ask for an image.
+/// A registry or a mirror to ask for an image.
 pub(super) struct Endpoint {
     /// What the image is called, wherever it comes from.
     pub(super) name: Reference,
-    /// What it is called here.
+    /// What the image is called at this endpoint.
     pub(super) location: Reference,
     /// TLS need not be checked, or spoken at all.
     pub(super) insecure: bool,
@@ -71,7 +71,7 @@ pub(super) struct Endpoint {
 }
 
 impl RegistryTable {
-    /// How much of `image` the prefix stands for, if it applies.
+    /// Returns how much of `image` the prefix stands for, if it applies.
     fn matched(&self, image: &Reference) -> Option<usize> {
         if let Some(domain) = self.prefix.strip_prefix('*') {
             let host = image.host().split(':').next()?;
@@ -91,7 +91,7 @@ impl RegistriesConf {
         if self.credential_helpers.is_empty() { vec![AUTH_FILES.to_owned()] } else { self.credential_helpers.clone() }
     }
 
-    /// The places to ask for `image`, in order. There is at least one.
+    /// Returns the endpoints to ask for `image`, in order. There is at least one.
     pub(super) fn endpoints(&self, image: &Reference) -> Result<Vec<Endpoint>> {
         let (mut endpoints, mut blocked) = (Vec::new(), Vec::new());
         for name in self.full_names(image)? {
@@ -124,7 +124,7 @@ impl RegistriesConf {
         self.search.iter().map(|host| in_registry(host).context("registries.conf")).collect()
     }
 
-    /// The rule with the longest prefix, and how much of the name it stands for.
+    /// Returns the table with the longest prefix, and how much of the name it stands for.
     fn rule_for(&self, name: &Reference) -> Option<(&RegistryTable, usize)> {
         let matching = self.rules.values().filter_map(|rule| Some((rule, rule.matched(name)?)));
         matching.max_by_key(|(rule, _)| rule.prefix.len())

@@ -10,7 +10,7 @@ fn settings(files: &[&str]) -> RegistriesConf {
     settings
 }
 
-/// Each place that would be asked, with `!` if it is insecure; or the error.
+/// Returns each endpoint that would be asked, with `!` if it is insecure; or the error.
 fn route(settings: &RegistriesConf, image: &str) -> String {
     let shown = |endpoint: &Endpoint| format!("{}{}", endpoint.location, if endpoint.insecure { "!" } else { "" });
     match settings.endpoints(&image.parse().unwrap()) {

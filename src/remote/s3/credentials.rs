@@ -1,4 +1,4 @@
-//! The keys that sign requests, sought where AWS's own tools seek them, and in the same order.
+//! The keys that sign requests, looked up where AWS's own tools look, and in the same order.
 
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -26,7 +26,7 @@ const SERVICE_ATTEMPTS: u32 = 3;
 /// Keys are renewed this long before they expire, or halfway through a shorter life.
 const RENEWAL_MARGIN: Duration = Duration::from_secs(300);
 
-/// As a `credential_process` and the metadata services give them.
+/// Signing keys, in the form that a `credential_process` and the metadata services give.
 #[derive(Clone, PartialEq, Deserialize)]
 #[serde(rename_all = "PascalCase")]
 pub(super) struct AwsKeys {

@@ -23,7 +23,7 @@ pub(super) struct AwsSetting {
 }
 
 impl AwsSetting {
-    /// The first of these variables that is set and not empty.
+    /// Returns the first of these variables that is set and not empty.
     pub(super) fn variable(names: &[&str]) -> Option<Self> {
         names.iter().find_map(|name| {
             let value = std::env::var_os(name)?.to_string_lossy().trim().to_owned();
@@ -69,7 +69,7 @@ impl AwsSetting {
         read_bounded(Path::new(&self.value)).context(&self.name)
     }
 
-    /// The value as a URL that a path can be added to.
+    /// Returns the value as a URL that a path can be added to.
     pub(super) fn url(&self) -> Result<String> {
         let url = Url::parse(&self.value).ok().filter(|url| {
             let is_bare = url.username().is_empty() && url.password().is_none() && url.fragment().is_none();
@@ -99,7 +99,7 @@ impl AwsProfile {
         let name = chosen.as_ref().map_or("default", |chosen| &chosen.value).to_owned();
         let mut config = read("AWS_CONFIG_FILE", "config")?;
         let mut credentials = read("AWS_SHARED_CREDENTIALS_FILE", "credentials")?;
-        // From the weakest to the strongest.
+        // A later section overrules an earlier one.
         let sections = [
             config.remove("default").filter(|_| name == "default"),
             config.remove(&format!("profile {name}")),
@@ -118,7 +118,7 @@ impl AwsProfile {
         Some(AwsSetting { name: format!("{key} of the AWS profile {}", escaped(&self.name)), value: value.clone() })
     }
 
-    /// A variable if one is set, or else the profile's key.
+    /// Returns a variable if one is set, or else the profile's key.
     pub(super) fn setting(&self, variables: &[&str], key: &str) -> Option<AwsSetting> {
         AwsSetting::variable(variables).or_else(|| self.get(key))
     }
@@ -151,7 +151,7 @@ fn read(variable: &str, file: &str) -> Result<HashMap<String, IniSection>> {
     parse(&text).at_path(&path)
 }
 
-/// AWS's dialect of INI, in which a line that is indented further than its key belongs to that key.
+/// Parses AWS's dialect of INI, in which a line that is indented further than its key belongs to that key.
 fn parse(text: &str) -> Result<HashMap<String, IniSection>> {
     let mut sections: HashMap<String, IniSection> = HashMap::new();
     let (mut heading, mut parent) = (None, None::<(String, usize)>);
@@ -186,7 +186,7 @@ fn parse(text: &str) -> Result<HashMap<String, IniSection>> {
     Ok(sections)
 }
 
-/// Without a comment after it, and without quotes around it.
+/// Returns the value without a comment after it, and without quotes around it.
 fn bare(value: &str) -> &str {
     let comment = [" #", " ;", "\t#", "\t;"].iter().filter_map(|mark| value.find(mark)).min();
     let value = value[..comment.unwrap_or(value.len())].trim_end();

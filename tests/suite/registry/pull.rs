@@ -50,7 +50,7 @@ fn a_pull_fetches_only_the_layers_that_are_missing() {
 }
 
 #[test]
-fn passing_faults_are_retried_and_wrong_bytes_leave_no_tag() {
+fn transient_faults_are_retried_and_wrong_bytes_leave_no_tag() {
     let scratch = Scratch::new();
     let server = filled_registry(&scratch);
     let proxy = Proxy::new(&server);

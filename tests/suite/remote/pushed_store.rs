@@ -93,7 +93,7 @@ fn a_slow_fetch_holds_up_nobody_else() {
 }
 
 #[test]
-fn passing_faults_end_in_the_right_bytes_and_lasting_ones_in_eio() {
+fn transient_faults_end_in_the_right_bytes_and_lasting_ones_in_eio() {
     let (scratch, _server, proxy) = pushed_to_nginx("");
     for (number, fault) in [Fault::Status(503), Fault::Status(429), Fault::Cut, Fault::Corrupt].into_iter().enumerate()
     {

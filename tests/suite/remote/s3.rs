@@ -262,7 +262,7 @@ fn a_bucket_in_another_region_is_followed_there() {
 }
 
 #[test]
-fn errors_keep_their_code_and_only_passing_ones_are_retried() {
+fn errors_keep_their_code_and_only_transient_ones_are_retried() {
     let (scratch, _server, proxy) = pushed();
     for (status, code, words) in [
         (403, "RequestTimeTooSkewed", "clock"),

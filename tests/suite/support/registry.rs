@@ -15,7 +15,7 @@ pub struct Request {
 }
 
 impl Request {
-    /// Empty if there is none.
+    /// Returns a header's value, which is empty if there is none.
     pub fn header(&self, name: &str) -> &str {
         let value = |line| str::split_once(line, ": ").filter(|(key, _)| key.eq_ignore_ascii_case(name));
         self.head.lines().find_map(value).map_or("", |(_, value)| value)
@@ -93,7 +93,7 @@ impl Registry {
         self.shared.lock().unwrap().policy = Box::new(policy);
     }
 
-    /// The requests since the last call.
+    /// Returns the requests since the last call.
     pub fn take_log(&self) -> Vec<Request> {
         std::mem::take(&mut self.shared.lock().unwrap().log)
     }
@@ -131,7 +131,7 @@ fn from_layout(layout: &Path, path: &str) -> Reply {
     }
 }
 
-/// A SOCKS 5 proxy that knows one name, and leads it to `upstream`. Returns its own address.
+/// Starts a SOCKS 5 proxy that knows one name, and leads it to `upstream`. Returns its own address.
 pub fn socks_proxy(name: &'static str, upstream: &str) -> String {
     let upstream = upstream.to_owned();
     listen(move |mut client| {

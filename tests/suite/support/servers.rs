@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::{Scratch, eventually};
 
-/// Ends on drop.
+/// A server's process, which is killed on drop.
 pub struct Server {
     pub port: u16,
     process: Child,
@@ -16,7 +16,7 @@ pub struct Server {
 
 impl Server {
     fn start(command: impl Fn(u16) -> Command) -> Self {
-        // Ports below the kernel's own range, so that no outgoing connection takes one meanwhile.
+        // The port is below the kernel's own range, so that no outgoing connection takes one meanwhile.
         let port = std::iter::repeat_with(|| fastrand::u16(10_000..30_000))
             .find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok())
             .unwrap();
@@ -57,7 +57,7 @@ impl Server {
         })
     }
 
-    /// Has the bucket `bucket`, and points the scratch folder's commands at it.
+    /// Starts a server with the bucket `bucket`, and points the scratch folder's commands at it.
     pub fn s3(scratch: &mut Scratch) -> Self {
         std::fs::create_dir_all(scratch.path("s3/bucket")).unwrap();
         let server = Self::start(|port| {
@@ -164,19 +164,19 @@ impl Proxy {
         self.shared.lock().unwrap().policy = Box::new(policy);
     }
 
-    /// The requests since the last call, each with the size of its response.
+    /// Returns the requests since the last call, each with the size of its response.
     pub fn take_log(&self) -> Vec<(String, usize)> {
         std::mem::take(&mut self.shared.lock().unwrap().log)
     }
 }
 
-/// The value of a header in a request's head.
+/// Returns the value of a header in a request's head.
 pub fn header<'a>(head: &'a str, name: &str) -> Option<&'a str> {
     let mut headers = head.lines().filter_map(|line| line.split_once(": "));
     headers.find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
 }
 
-/// One request for each connection, so that a response ends where the connection does.
+/// Relays one request for each connection, so that a response ends where the connection does.
 fn relay(mut client: TcpStream, upstream: u16, shared: &Mutex<Shared>) -> std::io::Result<()> {
     let (mut reader, mut head) = (BufReader::new(client.try_clone()?), String::new());
     while !head.ends_with("\r\n\r\n") {
