@@ -122,7 +122,7 @@ impl Item {
             Opened::Loose { content, .. } => (Kind::of(&content.head(HEAD_BYTES)?), content.size()),
         };
         let mut summary = Summary::new(kind, size, self.mtime.unwrap_or_else(|| self.backing.mtime()));
-        kinds::of(kind).complete(&mut summary, &opened, &self.name)?;
+        kinds::complete(&mut summary, &opened, &self.name)?;
         Ok(summary)
     }
 
@@ -155,7 +155,7 @@ impl Item {
     /// Returns the bytes that were imported.
     pub(crate) fn original(&self) -> Result<Content> {
         let summary = self.summary()?;
-        let content = kinds::of(summary.kind).original(&self.open()?, &summary)?;
+        let content = kinds::original(&self.open()?, &summary)?;
         let (found, declared) = (content.size(), summary.size);
         ensure!(found == declared, Damaged, "it has {found} bytes where {declared} were declared");
         Ok(content)

@@ -227,5 +227,5 @@ fn check_content(item: &Arc<Item>, advance: &mut impl FnMut(u64)) -> Result<()> 
     if may_be_raw && expected.is_some() {
         return Ok(());
     }
-    kinds::of(kind).check(item)
+    kinds::check(kind, item)
 }

@@ -149,6 +149,6 @@ fn describe(item: &Item, snapshot: &Snapshot) -> Result<Details> {
             details.facts.extend([("reference", origin.reference), ("source_digest", origin.digest.to_string())]);
         }
     }
-    kinds::of(item.summary()?.kind).describe(item, snapshot, &mut details)?;
+    kinds::describe(item, snapshot, &mut details)?;
     Ok(details)
 }

@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 
-use super::Reader;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, bail, error};
 use crate::formats::oci::{Claim, Config, Manifest, Platform, originals_among};
@@ -12,18 +11,14 @@ use crate::report::warn_once;
 use crate::source::{LayerSummary, Opened, Summary};
 use crate::store::{ObjectId, Objects};
 
-pub(super) struct Images;
-
-impl Reader for Images {
-    fn complete(&self, summary: &mut Summary, opened: &Opened, _: &[u8]) -> Result<()> {
-        let image = Image::open(opened)?;
-        for (diff_id, stream) in image.layers {
-            let size = Stream::open(&image.objects, &stream).ok().map(|stream| stream.size());
-            summary.size = summary.size.saturating_add(size.unwrap_or(0));
-            summary.layers.push(LayerSummary { diff_id, stream, size });
-        }
-        Ok(())
+pub(super) fn complete(summary: &mut Summary, opened: &Opened) -> Result<()> {
+    let image = Image::open(opened)?;
+    for (diff_id, stream) in image.layers {
+        let size = Stream::open(&image.objects, &stream).ok().map(|stream| stream.size());
+        summary.size = summary.size.saturating_add(size.unwrap_or(0));
+        summary.layers.push(LayerSummary { diff_id, stream, size });
     }
+    Ok(())
 }
 
 pub(crate) struct Image {

@@ -1,4 +1,4 @@
-//! How an item of each kind is read: one file for a kind, and [`of`] to reach it.
+//! How an item of each kind is read. Each kind has a file.
 
 mod file;
 pub(crate) mod image;
@@ -12,25 +12,25 @@ use crate::content::Content;
 use crate::error::Result;
 use crate::formats::Kind;
 
-pub(super) trait Reader {
-    /// Adds what only this kind knows to a summary that has the kind, the stored size and the time.
-    fn complete(&self, _summary: &mut Summary, _opened: &Opened, _name: &[u8]) -> Result<()> {
-        Ok(())
-    }
-
-    /// The bytes that were imported.
-    fn original(&self, opened: &Opened, _summary: &Summary) -> Result<Content> {
-        opened.content()
+/// Adds what only its kind knows to a summary that has the kind, the stored size and the time.
+pub(super) fn complete(summary: &mut Summary, opened: &Opened, name: &[u8]) -> Result<()> {
+    match summary.kind {
+        Kind::Tar => Ok(()),
+        Kind::Wasm => wasm::complete(summary, opened),
+        Kind::Image => image::complete(summary, opened),
+        #[cfg(feature = "miden")]
+        Kind::Package => package::complete(summary, opened, name),
+        _ => file::complete(summary, opened, name),
     }
 }
 
-pub(super) fn of(kind: Kind) -> &'static dyn Reader {
-    match kind {
-        Kind::Tar => &tar::Tars,
-        Kind::Wasm => &wasm::Binaries,
-        Kind::Image => &image::Images,
+/// Returns the bytes that were imported.
+pub(super) fn original(opened: &Opened, summary: &Summary) -> Result<Content> {
+    match (summary.kind, opened) {
+        (Kind::Tar, Opened::Stream(_, stream)) => stream.tar_content(),
+        (Kind::Wasm, _) => wasm::original(opened, summary),
         #[cfg(feature = "miden")]
-        Kind::Package => &package::Packages,
-        _ => &file::Files,
+        (Kind::Package, _) => package::original(opened),
+        _ => opened.content(),
     }
 }

@@ -1,6 +1,5 @@
 //! Miden packages.
 
-use super::Reader;
 use crate::content::Content;
 use crate::error::Result;
 use crate::formats::Kind;
@@ -10,40 +9,36 @@ use crate::report::warn_once;
 use crate::source::{Opened, Summary};
 use crate::text::escape::escaped;
 
-pub(super) struct Packages;
-
-impl Reader for Packages {
-    fn complete(&self, summary: &mut Summary, opened: &Opened, name: &[u8]) -> Result<()> {
-        let content = opened.content()?;
-        let content_type = content_type(opened);
-        let identified = match package::identify(&content) {
-            // Import has seen the version of the MAST, which is in an object of its own.
-            Ok(id) if content_type == Some(ContentType::PACKAGE) => Ok(id),
-            identified => match package::unknown_version(&content) {
-                Some(error) => {
-                    warn_once(error.within(escaped(name)));
-                    summary.kind = Kind::File;
-                    return Ok(());
-                }
-                None => identified,
-            },
-        };
-        match identified {
-            Ok(id) => summary.package = Some(id.to_string()),
-            // The draft dialect cannot mark a damaged package that was stored as a plain file.
-            Err(_) if content_type.is_none() && matches!(opened, Opened::Stream(..)) => summary.kind = Kind::File,
-            Err(error) => return Err(error),
-        }
-        Ok(())
+pub(super) fn complete(summary: &mut Summary, opened: &Opened, name: &[u8]) -> Result<()> {
+    let content = opened.content()?;
+    let content_type = content_type(opened);
+    let identified = match package::identify(&content) {
+        // Import has seen the version of the MAST, which is in an object of its own.
+        Ok(id) if content_type == Some(ContentType::PACKAGE) => Ok(id),
+        identified => match package::unknown_version(&content) {
+            Some(error) => {
+                warn_once(error.within(escaped(name)));
+                summary.kind = Kind::File;
+                return Ok(());
+            }
+            None => identified,
+        },
+    };
+    match identified {
+        Ok(id) => summary.package = Some(id.to_string()),
+        // The draft dialect cannot mark a damaged package that was stored as a plain file.
+        Err(_) if content_type.is_none() && matches!(opened, Opened::Stream(..)) => summary.kind = Kind::File,
+        Err(error) => return Err(error),
     }
+    Ok(())
+}
 
-    fn original(&self, opened: &Opened, _: &Summary) -> Result<Content> {
-        // No digest vouches for a loose file, so its own signatures must.
-        if let Opened::Loose { content, verify: true, .. } = opened {
-            package::check_signatures(content)?;
-        }
-        opened.content()
+pub(super) fn original(opened: &Opened) -> Result<Content> {
+    // No digest vouches for a loose file, so its own signatures must.
+    if let Opened::Loose { content, verify: true, .. } = opened {
+        package::check_signatures(content)?;
     }
+    opened.content()
 }
 
 /// Makes a package of a plain file that is one: a masp that was stored before mpkgfs could read its version.

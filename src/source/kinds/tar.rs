@@ -1,23 +1,11 @@
 //! Tars: their entries, whether they are split into a store or lie loose.
 
-use super::Reader;
 use crate::content::{Content, Cursor};
 use crate::error::Result;
 use crate::formats::splitstream::Sizes;
 use crate::formats::tar::{self, Entry};
-use crate::source::{Opened, Summary};
+use crate::source::Opened;
 use crate::text::escape::escaped_path;
-
-pub(super) struct Tars;
-
-impl Reader for Tars {
-    fn original(&self, opened: &Opened, _: &Summary) -> Result<Content> {
-        match opened {
-            Opened::Stream(_, stream) => stream.tar_content(),
-            Opened::Loose { content, .. } => Ok(content.clone()),
-        }
-    }
-}
 
 pub(crate) fn first_entry(opened: &Opened) -> Result<Option<Entry>> {
     match opened {

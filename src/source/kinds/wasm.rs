@@ -3,7 +3,6 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Reader;
 use crate::content::Content;
 use crate::error::{Context, Result, error};
 use crate::formats::delta::{self, Header, Recipe};
@@ -13,27 +12,23 @@ use crate::formats::wasm::{self, Fragments};
 use crate::source::{Opened, Summary};
 use crate::store::loose::Folder;
 
-pub(super) struct Binaries;
-
-impl Reader for Binaries {
-    fn complete(&self, summary: &mut Summary, opened: &Opened, _: &[u8]) -> Result<()> {
-        if let Opened::Stream(_, stream) = opened
-            && let Some(header) = header_in(stream)?
-        {
-            summary.size = header.size;
-            return Ok(());
-        }
-        summary.size = wasm::spliced_size(&opened.content()?)?;
-        Ok(())
+pub(super) fn complete(summary: &mut Summary, opened: &Opened) -> Result<()> {
+    if let Opened::Stream(_, stream) = opened
+        && let Some(header) = header_in(stream)?
+    {
+        summary.size = header.size;
+        return Ok(());
     }
+    summary.size = wasm::spliced_size(&opened.content()?)?;
+    Ok(())
+}
 
-    fn original(&self, opened: &Opened, summary: &Summary) -> Result<Content> {
-        if let Some(whole) = assembled(opened)? {
-            return Ok(whole);
-        }
-        let form = opened.content()?;
-        Ok(fragments(opened)?.splice_lazily(summary.size, move || Ok(form.clone())))
+pub(super) fn original(opened: &Opened, summary: &Summary) -> Result<Content> {
+    if let Some(whole) = assembled(opened)? {
+        return Ok(whole);
     }
+    let form = opened.content()?;
+    Ok(fragments(opened)?.splice_lazily(summary.size, move || Ok(form.clone())))
 }
 
 fn header_in(stream: &Stream) -> Result<Option<Header>> {

@@ -1,4 +1,4 @@
-//! What fsck checks and info says of each kind: one file for a kind, and [`of`] to reach it.
+//! What fsck checks and info says of each kind of item. Each kind has a file.
 
 mod image;
 #[cfg(feature = "miden")]
@@ -13,28 +13,24 @@ use crate::error::Result;
 use crate::formats::Kind;
 use crate::source::{Item, Snapshot};
 
-pub(super) trait Auditor {
-    /// Checks what the digests of its objects do not vouch for.
-    fn check(&self, _item: &Arc<Item>) -> Result<()> {
-        Ok(())
-    }
-
-    fn describe(&self, _item: &Item, _snapshot: &Snapshot, _details: &mut Details) -> Result<()> {
-        Ok(())
+/// Checks what the digests of the item's objects do not cover.
+pub(super) fn check(kind: Kind, item: &Arc<Item>) -> Result<()> {
+    match kind {
+        Kind::Tar => tar::check(item),
+        Kind::Wasm => wasm::check(item),
+        Kind::Image => image::check(item),
+        #[cfg(feature = "miden")]
+        Kind::Package => package::check(item),
+        _ => Ok(()),
     }
 }
 
-struct Unstructured;
-
-impl Auditor for Unstructured {}
-
-pub(super) fn of(kind: Kind) -> &'static dyn Auditor {
-    match kind {
-        Kind::Tar => &tar::Tars,
-        Kind::Wasm => &wasm::Binaries,
-        Kind::Image => &image::Images,
+pub(super) fn describe(item: &Item, _snapshot: &Snapshot, details: &mut Details) -> Result<()> {
+    match item.summary()?.kind {
+        Kind::Wasm => wasm::describe(item, details),
+        Kind::Image => image::describe(item, details),
         #[cfg(feature = "miden")]
-        Kind::Package => &package::Packages,
-        _ => &Unstructured,
+        Kind::Package => package::describe(item, _snapshot, details),
+        _ => Ok(()),
     }
 }

@@ -1,9 +1,7 @@
 //! Checks and describes Miden packages, with their dependencies resolved against a source's packages.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 
-use super::Auditor;
 use crate::error::{ErrorKind, Result};
 use crate::formats::package::{Dependency, Package};
 use crate::source::kinds::package::decode;
@@ -13,26 +11,22 @@ use crate::upkeep::details::{Details, Resolved};
 /// A package can vendor itself, through a zip that holds itself.
 const DEPTH: usize = 32;
 
-pub(super) struct Packages;
+pub(super) fn check(item: &Item) -> Result<()> {
+    decode(&item.open()?)?.check_files()
+}
 
-impl Auditor for Packages {
-    fn check(&self, item: &Arc<Item>) -> Result<()> {
-        decode(&item.open()?)?.check_files()
+pub(super) fn describe(item: &Item, snapshot: &Snapshot, details: &mut Details) -> Result<()> {
+    let package = decode(&item.open()?)?;
+    details.dependencies = Some(below(&package, snapshot, &mut HashSet::new(), 0));
+    for (key, value) in package.metadata {
+        // `kind` says that it is a package, so the package's own kind needs another key.
+        details.facts.insert(if key == "kind" { "package_kind" } else { key }, value);
     }
-
-    fn describe(&self, item: &Item, snapshot: &Snapshot, details: &mut Details) -> Result<()> {
-        let package = decode(&item.open()?)?;
-        details.dependencies = Some(below(&package, snapshot, &mut HashSet::new(), 0));
-        for (key, value) in package.metadata {
-            // `kind` says that it is a package, so the package's own kind needs another key.
-            details.facts.insert(if key == "kind" { "package_kind" } else { key }, value);
-        }
-        if let Some(digest) = package.earlier_digest {
-            details.facts.insert("older_digest", digest);
-        }
-        details.facts.extend([("name", package.id.name), ("version", package.id.version), ("digest", package.digest)]);
-        Ok(())
+    if let Some(digest) = package.earlier_digest {
+        details.facts.insert("older_digest", digest);
     }
+    details.facts.extend([("name", package.id.name), ("version", package.id.version), ("digest", package.digest)]);
+    Ok(())
 }
 
 /// `expanded` has the packages whose dependencies are in the tree already.

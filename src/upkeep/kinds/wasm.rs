@@ -1,16 +1,11 @@
 //! Checks and describes Wasm binaries.
 
-use std::sync::Arc;
-
-use super::Auditor;
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure};
 use crate::formats::{delta, wasm};
+use crate::source::Item;
 use crate::source::kinds::wasm::recipe;
-use crate::source::{Item, Snapshot};
 use crate::upkeep::details::Details;
-
-pub(super) struct Binaries;
 
 /// The digest in the name of the stream that the item's ref leads to, if that is a recipe's name.
 fn named_digest(item: &Item) -> Option<Sha256Digest> {
@@ -19,25 +14,23 @@ fn named_digest(item: &Item) -> Option<Sha256Digest> {
     name.strip_prefix(delta::STREAM_PREFIX)?.parse().ok()
 }
 
-impl Auditor for Binaries {
-    fn check(&self, item: &Arc<Item>) -> Result<()> {
-        let found = wasm::digest(&item.original()?)?;
-        let recorded = recipe(&item.open()?)?.map(|recipe| recipe.header.digest);
-        for (witness, expected) in [("recipe", recorded), ("name", named_digest(item))] {
-            if let Some(expected) = expected {
-                ensure!(found == expected, Damaged, "its digest is {found}, where its {witness} says {expected}");
-            }
+pub(super) fn check(item: &Item) -> Result<()> {
+    let found = wasm::digest(&item.original()?)?;
+    let recorded = recipe(&item.open()?)?.map(|recipe| recipe.header.digest);
+    for (witness, expected) in [("recipe", recorded), ("name", named_digest(item))] {
+        if let Some(expected) = expected {
+            ensure!(found == expected, Damaged, "its digest is {found}, where its {witness} says {expected}");
         }
-        Ok(())
     }
+    Ok(())
+}
 
-    fn describe(&self, item: &Item, _: &Snapshot, details: &mut Details) -> Result<()> {
-        let Some(recipe) = recipe(&item.open()?)? else {
-            details.facts.insert("digest", wasm::digest(&item.stored_form()?)?.to_string());
-            return Ok(());
-        };
-        details.facts.insert("digest", recipe.header.digest.to_string());
-        details.facts.insert("delta_depth", recipe.depth().to_string());
-        Ok(())
-    }
+pub(super) fn describe(item: &Item, details: &mut Details) -> Result<()> {
+    let Some(recipe) = recipe(&item.open()?)? else {
+        details.facts.insert("digest", wasm::digest(&item.stored_form()?)?.to_string());
+        return Ok(());
+    };
+    details.facts.insert("digest", recipe.header.digest.to_string());
+    details.facts.insert("delta_depth", recipe.depth().to_string());
+    Ok(())
 }
