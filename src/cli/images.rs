@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use clap::{Args, Subcommand};
 
 use super::import::imported;
-use super::output::{Output, check_spares, write_healing, write_output};
+use super::output::{Output, check_spares, write_output};
 use super::source::{InflationArguments, SourceArguments, Switch, check_repository_first, is_store};
 use crate::error::{Result, ensure};
 use crate::formats::oci::Platform;
@@ -108,9 +108,7 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
             source.with_source(std::slice::from_ref(&image), |source| {
                 // A wrong name is to fail before the output is opened.
                 source.read(|source| source.image(&image))?;
-                write_output(&output, |out| {
-                    write_healing(source, out, |source, out| export(&*source.image(&image)?, out))
-                })
+                write_output(&output, |out| out.copy_from(source, |source, out| export(&*source.image(&image)?, out)))
             })?;
         }
     }

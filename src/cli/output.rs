@@ -67,11 +67,14 @@ pub(super) struct Destination {
     file: File,
     shown: String,
     failure: Option<Error>,
+    written: u64,
+    /// So many of the next bytes have been written before.
+    to_skip: u64,
 }
 
 impl Destination {
     fn new(file: File, shown: impl ToString) -> Self {
-        Self { file, shown: shown.to_string(), failure: None }
+        Self { file, shown: shown.to_string(), failure: None, written: 0, to_skip: 0 }
     }
 
     pub(super) fn is_file(&self) -> bool {
@@ -83,7 +86,20 @@ impl Destination {
         self.failure.clone()
     }
 
-    fn fill(mut self, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
+    /// Runs `fill` through [`HealingSource::read`]. A second run must write the same bytes, and the file gets each once.
+    pub(super) fn copy_from(
+        &mut self,
+        source: &mut HealingSource,
+        mut fill: impl FnMut(&Source, &mut Self) -> Result<()>,
+    ) -> Result<()> {
+        self.written = 0;
+        source.read(|source| {
+            self.to_skip = self.written;
+            fill(source, self)
+        })
+    }
+
+    fn fill(mut self, fill: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         let outcome = fill(&mut self);
         self.failure.map_or(outcome, Err)
     }
@@ -91,50 +107,21 @@ impl Destination {
 
 impl Write for Destination {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.to_skip > 0 {
+            let skipped = self.to_skip.min(bytes.len() as u64);
+            self.to_skip -= skipped;
+            return Ok(skipped as usize);
+        }
         match self.file.write(bytes) {
             Err(error) if error.kind() != io::ErrorKind::Interrupted => {
                 Err(self.failure.insert(Error::from(error).within(&self.shown)).clone().into())
             }
-            outcome => outcome,
+            outcome => outcome.inspect(|&written| self.written += written as u64),
         }
     }
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
-    }
-}
-
-/// Runs `fill` through [`HealingSource::read`]. A second run must write the same bytes, and `out` gets each once.
-pub(super) fn write_healing(
-    source: &mut HealingSource,
-    out: &mut dyn Write,
-    mut fill: impl FnMut(&Source, &mut dyn Write) -> Result<()>,
-) -> Result<()> {
-    let mut resumed = Resumed { out, written: 0, to_skip: 0 };
-    source.read(|source| {
-        resumed.to_skip = resumed.written;
-        fill(source, &mut resumed)
-    })
-}
-
-struct Resumed<'o> {
-    out: &'o mut dyn Write,
-    written: u64,
-    to_skip: u64,
-}
-
-impl Write for Resumed<'_> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.to_skip == 0 {
-            return self.out.write(bytes).inspect(|&written| self.written += written as u64);
-        }
-        let skipped = self.to_skip.min(bytes.len() as u64);
-        self.to_skip -= skipped;
-        Ok(skipped as usize)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.out.flush()
     }
 }
 
@@ -144,7 +131,7 @@ pub(super) fn stdout() -> Result<Destination> {
 }
 
 /// Writes a file whole or not at all. `-` is standard output, and a device or a pipe is written in place.
-pub(super) fn write_output(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
+pub(super) fn write_output(path: &Path, fill: impl FnOnce(&mut Destination) -> Result<()>) -> Result<()> {
     if path == Path::new("-") {
         return stdout()?.fill(fill);
     }

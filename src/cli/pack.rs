@@ -1,5 +1,6 @@
 //! `pack`.
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 

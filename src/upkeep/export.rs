@@ -9,10 +9,10 @@ use std::io::{self, BufWriter, Read, Write};
 use serde_json::{Value, json};
 use tar::Header;
 
-use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
 use crate::formats::oci::{self, Checked, Descriptor, DockerImage, blob_path};
+use crate::formats::tar::writer;
 use crate::registry::Reference;
 use crate::report::progress;
 use crate::source::Item;
@@ -20,7 +20,6 @@ use crate::source::kinds::image::Image;
 use crate::text::escape::escaped;
 
 const BUFFER_BYTES: usize = 256 << 10;
-const BLOCK: u64 = crate::formats::tar::BLOCK as u64;
 
 /// The manifest with `layers` for its own. One that has them already keeps its bytes, and so its digest.
 fn with_layers(manifest: &[u8], layers: &[Descriptor]) -> Result<Vec<u8>> {
@@ -48,7 +47,7 @@ fn name_entry(entry: &mut Descriptor, name: &str) -> Vec<String> {
     if name.contains('@') { Vec::new() } else { vec![name.to_owned()] }
 }
 
-/// Errors of `out` come back as they are, so it should name itself in them.
+/// An error of `out` can come back under the name of a layer, so the caller should watch `out` itself.
 pub(crate) fn export(item: &Item, out: &mut dyn Write) -> Result<()> {
     let name = oci::image_name(&item.name).unwrap_or_default();
     let _guard = item.guard().ok_or_else(|| error!(NotFound, "{}: it has been removed", escaped(&name)))?;
@@ -69,66 +68,41 @@ pub(crate) fn export(item: &Item, out: &mut dyn Write) -> Result<()> {
     };
     let index = json!({"schemaVersion": 2, "mediaType": oci::INDEX_TYPE, "manifests": [entry]});
 
-    let mut archive = Archive(BufWriter::with_capacity(BUFFER_BYTES, out));
-    archive.add_bytes("oci-layout", br#"{"imageLayoutVersion":"1.0.0"}"#)?;
-    archive.add_bytes("index.json", &serde_json::to_vec(&index)?)?;
-    archive.add_bytes("manifest.json", &serde_json::to_vec(&[&for_docker])?)?;
-    archive.add_bytes(&blob_path(&entry.digest), &manifest)?;
-    archive.add_bytes(&for_docker.config, &image.config)?;
+    let mut out = BufWriter::with_capacity(BUFFER_BYTES, out);
+    let documents = [
+        ("oci-layout", br#"{"imageLayoutVersion":"1.0.0"}"#.to_vec()),
+        ("index.json", serde_json::to_vec(&index)?),
+        ("manifest.json", serde_json::to_vec(&[&for_docker])?),
+        (&blob_path(&entry.digest), manifest),
+        (&for_docker.config, image.config),
+    ];
+    for (path, bytes) in documents {
+        add_member(&mut out, path, bytes.len() as u64, &bytes[..])?;
+    }
     let mut written = HashSet::new();
-    for (descriptor, layer) in listed.iter().zip(&layers) {
-        if written.insert(descriptor.digest) {
-            let shown = format!("layer {}", descriptor.digest);
-            archive.add_layer(descriptor, &layer.original().context(&shown)?, &shown)?;
+    for (&Descriptor { digest, size, .. }, layer) in listed.iter().zip(&layers) {
+        if written.insert(digest) {
+            let shown = format!("layer {digest}");
+            let bar = progress::bar(format!("layer {}", &digest.hex()[..12]), Some(size));
+            let input = Checked::new(layer.original().context(&shown)?.reader(), digest, Some(size));
+            add_member(&mut out, &blob_path(&digest), size, bar.wrap_read(input)).context(&shown)?;
         }
     }
-    archive.finish()
+    out.write_all(&writer::END)?;
+    Ok(out.flush()?)
 }
 
-/// A tar whose members have no owner and no time, so that one image always gives the same bytes.
-struct Archive<W>(W);
-
-impl<W: Write> Archive<W> {
-    fn add(&mut self, path: &str, size: u64, fill: impl FnOnce(&mut W) -> Result<()>) -> Result<()> {
-        let mut header = Header::new_gnu();
-        header.set_path(path)?;
-        header.set_entry_type(tar::EntryType::Regular);
-        header.set_size(size);
-        header.set_mode(0o644);
-        header.set_uid(0);
-        header.set_gid(0);
-        header.set_cksum();
-        self.0.write_all(header.as_bytes())?;
-        fill(&mut self.0)?;
-        self.zeros(size.next_multiple_of(BLOCK) - size)
-    }
-
-    fn zeros(&mut self, count: u64) -> Result<()> {
-        io::copy(&mut io::repeat(0).take(count), &mut self.0)?;
-        Ok(())
-    }
-
-    fn add_bytes(&mut self, path: &str, bytes: &[u8]) -> Result<()> {
-        self.add(path, bytes.len() as u64, |out| Ok(out.write_all(bytes)?))
-    }
-
-    fn add_layer(&mut self, descriptor: &Descriptor, content: &Content, shown: &str) -> Result<()> {
-        let Descriptor { digest, size, .. } = *descriptor;
-        let bar = progress::bar(format!("layer {}", &digest.hex()[..12]), Some(size));
-        let mut input = bar.wrap_read(Checked::new(content.reader(), digest, Some(size)));
-        let mut buffer = vec![0; BUFFER_BYTES];
-        self.add(&blob_path(&digest), size, |out| {
-            loop {
-                match input.read(&mut buffer).context(shown)? {
-                    0 => return Ok(()),
-                    read => out.write_all(&buffer[..read])?,
-                }
-            }
-        })
-    }
-
-    fn finish(mut self) -> Result<()> {
-        self.zeros(2 * BLOCK)?;
-        Ok(self.0.flush()?)
-    }
+/// A member has no owner and no time, so that one image always gives the same bytes.
+fn add_member(out: &mut impl Write, path: &str, size: u64, mut data: impl Read) -> io::Result<()> {
+    let mut header = Header::new_gnu();
+    header.set_path(path)?;
+    header.set_entry_type(tar::EntryType::Regular);
+    header.set_size(size);
+    header.set_mode(0o644);
+    header.set_uid(0);
+    header.set_gid(0);
+    header.set_cksum();
+    out.write_all(header.as_bytes())?;
+    io::copy(&mut data, out)?;
+    out.write_all(writer::padding(size))
 }

@@ -3,7 +3,6 @@
 pub(super) mod listing;
 
 use std::ffi::OsStr;
-use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -11,7 +10,7 @@ use std::process::ExitCode;
 use clap::Subcommand;
 use indicatif::ProgressBar;
 
-use super::output::{Output, finish, stdout, write_healing};
+use super::output::{Destination, Output, finish, stdout};
 use super::source::SourceArguments;
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::formats::Kind;
@@ -93,10 +92,8 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
 /// Like cat(1), it goes on after a path that fails.
 fn cat(source: &mut HealingSource, arguments: &SourceArguments, paths: &[PathBuf]) -> Result<ExitCode> {
     let (mut out, mut succeeded) = (stdout()?, true);
-    // A bar would get among the text that a terminal or a pager shows.
-    let shows_progress = out.is_file();
     for path in paths {
-        let outcome = write_healing(source, &mut out, |source, out| write_file(source, path, shows_progress, out));
+        let outcome = out.copy_from(source, |source, out| write_file(source, path, out));
         if let Some(failure) = out.failure() {
             return if failure.kind() == ErrorKind::BrokenPipe { finish(succeeded, Ok(())) } else { Err(failure) };
         }
@@ -108,10 +105,11 @@ fn cat(source: &mut HealingSource, arguments: &SourceArguments, paths: &[PathBuf
     finish(succeeded, Ok(()))
 }
 
-fn write_file(source: &Source, typed: &Path, shows_progress: bool, out: &mut dyn Write) -> Result<()> {
+fn write_file(source: &Source, typed: &Path, out: &mut Destination) -> Result<()> {
     let node = source.resolve(source.full_path(typed, Want::File)?)?;
     let size = node.content()?.size();
-    let bar = if shows_progress { progress::bar(escaped_path(typed), Some(size)) } else { ProgressBar::hidden() };
+    // A bar would get among the text that a terminal or a pager shows.
+    let bar = if out.is_file() { progress::bar(escaped_path(typed), Some(size)) } else { ProgressBar::hidden() };
     node.write_to(&mut bar.wrap_write(out))
 }
 
