@@ -1,5 +1,6 @@
 //! `pull` and `export`.
 
+use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -11,7 +12,7 @@ use super::output::{Output, check_spares, write_output};
 use super::source::{InflationArguments, SourceArguments, Switch, check_repository_first, is_store};
 use crate::error::{Result, ensure};
 use crate::formats::oci::Platform;
-use crate::ingest::pull::{self, PullOptions};
+use crate::ingest::{ImportOptions, pull};
 use crate::registry;
 use crate::sys::interrupt::Watch;
 use crate::upkeep::export::export;
@@ -27,7 +28,7 @@ pub(super) enum Command {
         image: String,
         /// NAME:TAG to store it under [default: its full name]
         #[arg(long)]
-        name: Option<String>,
+        name: Option<OsString>,
         /// The image to take from an index, such as linux/arm64 [default: this machine's]
         #[arg(long)]
         platform: Option<Platform>,
@@ -89,8 +90,8 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
             check_repository_first(&repo, &[PathBuf::from(&image)])?;
             inflation.apply();
             let _watch = Watch::start()?;
-            let options = PullOptions { name, platform, force, registry: registry.options() };
-            output.report(&pull::pull(&repo, &image, &options)?[..], imported)?;
+            let options = ImportOptions { name, platform, force, ..ImportOptions::default() };
+            output.report(&pull::pull(&repo, &image, &options, &registry.options())?[..], imported)?;
         }
         Command::Export { mut source, image, output } => {
             ensure!(

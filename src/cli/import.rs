@@ -55,20 +55,16 @@ pub(super) enum Command {
 }
 
 pub(super) fn run(command: Command) -> Result<ExitCode> {
-    match command {
-        Command::Import { repo, files, name, platform, force, raw, store, inflation, output } => {
-            if name.is_some() && files.len() > 1 {
-                usage_error("--name can be given with one FILE only");
-            }
-            check_order(&repo, &files)?;
-            inflation.apply();
-            let _watch = Watch::start()?;
-            let report =
-                ingest::import(&repo, &files, &ImportOptions { name, platform, force, raw, fragments: store })?;
-            report.failures.iter().for_each(|failure| tracing::error!("{failure}"));
-            finish(report.failures.is_empty(), output.report(&report.imported[..], imported))
-        }
+    let Command::Import { repo, files, name, platform, force, raw, store, inflation, output } = command;
+    if name.is_some() && files.len() > 1 {
+        usage_error("--name can be given with one FILE only");
     }
+    check_order(&repo, &files)?;
+    inflation.apply();
+    let _watch = Watch::start()?;
+    let report = ingest::import(&repo, &files, &ImportOptions { name, platform, force, raw, fragments: store })?;
+    report.failures.iter().for_each(|failure| tracing::error!("{failure}"));
+    finish(report.failures.is_empty(), output.report(&report.imported[..], imported))
 }
 
 fn check_order(repo: &Path, files: &[PathBuf]) -> Result<()> {

@@ -42,18 +42,15 @@ pub(super) enum Command {
 }
 
 pub(super) fn run(command: Command) -> Result<ExitCode> {
-    match command {
-        Command::Init { repo, hash, stream_format, verity } => {
-            let algorithm = match hash {
-                Hash::Sha256 => HashAlgorithm::Sha256,
-                Hash::Sha512 => HashAlgorithm::Sha512,
-            };
-            let stream_format = match stream_format {
-                Dialect::Current => StreamFormat::Current,
-                Dialect::Draft => StreamFormat::Draft,
-            };
-            crate::ingest::init_with(&repo, RepositorySettings { algorithm, stream_format, sealed: verity })?;
-        }
-    }
+    let Command::Init { repo, hash, stream_format, verity } = command;
+    let algorithm = match hash {
+        Hash::Sha256 => HashAlgorithm::Sha256,
+        Hash::Sha512 => HashAlgorithm::Sha512,
+    };
+    let stream_format = match stream_format {
+        Dialect::Current => StreamFormat::Current,
+        Dialect::Draft => StreamFormat::Draft,
+    };
+    crate::ingest::init_with(&repo, RepositorySettings { algorithm, stream_format, sealed: verity })?;
     Ok(ExitCode::SUCCESS)
 }

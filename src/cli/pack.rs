@@ -24,12 +24,9 @@ pub(super) enum Command {
 }
 
 pub(super) fn run(command: Command) -> Result<ExitCode> {
-    match command {
-        Command::Pack { dir, output } => {
-            let (package, inputs) = pack_with_inputs(&dir)?;
-            check_spares(&output, &inputs)?;
-            write_output(&output, |out| out.write_all(&package).at_path(&output))?;
-        }
-    }
+    let Command::Pack { dir, output } = command;
+    let (package, inputs) = pack_with_inputs(&dir)?;
+    check_spares(&output, &inputs)?;
+    write_output(&output, |out| out.write_all(&package).at_path(&output))?;
     Ok(ExitCode::SUCCESS)
 }

@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 use crate::digest::Sha256Digest;
 use crate::error::{Result, error};
 
-const BLOCK_BYTES: usize = 256 << 10;
+pub(super) const BLOCK_BYTES: usize = 256 << 10;
 const BLOCKS_AHEAD: usize = 32;
 
 pub(super) type Reader = Box<dyn Read + Send>;

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::directory::DirectoryTar;
-use super::finish::{commit, sweep_abandoned};
+use super::finish::commit;
 use super::image::archive::{self, ImageFiles};
 use super::init::open_or_create;
 use super::input::Input;
@@ -36,7 +36,6 @@ pub fn import(repository: &Path, inputs: &[PathBuf], options: &ImportOptions) ->
     }
 
     let repository = open_or_create(repository)?;
-    sweep_abandoned(&repository);
     let streams = Streams::begin(&repository)?;
     let mut importer = Importer { streams: &streams, options, paths: HashSet::new() };
     for input in inputs {

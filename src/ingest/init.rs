@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use super::finish::sweep_abandoned;
 use crate::error::{Result, ensure};
 use crate::store::repository::{Repository, RepositorySettings};
 use crate::store::{HashAlgorithm, StreamFormat};
@@ -34,7 +35,8 @@ pub(crate) fn init_with(path: &Path, settings: RepositorySettings) -> Result<()>
     Ok(())
 }
 
+/// Opens the repository for a writer, and removes what killed writers have left in it.
 pub(super) fn open_or_create(path: &Path) -> Result<Arc<Repository>> {
     Repository::create(path, RepositorySettings::default())?;
-    Repository::open(path).map(Arc::new)
+    Repository::open(path).inspect(sweep_abandoned).map(Arc::new)
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
-use super::feed::{Reader, peek, read_up_to};
+use super::feed::{BLOCK_BYTES, Reader, peek, read_up_to};
 use super::streams::Streams;
 use crate::content::Content;
 use crate::error::{Context, Result};
@@ -16,7 +16,6 @@ use crate::text::escape::escaped_path;
 
 /// How much compressed input may be read to see whether it holds a tar.
 const PROBE_BYTES: u64 = 16 << 20;
-const COPY_BYTES: usize = 256 << 10;
 
 pub(super) struct Input<'p> {
     pub(super) path: Option<&'p Path>,
@@ -94,7 +93,7 @@ impl<'p> Input<'p> {
         }
         let mut copy = streams.transaction.scratch_file()?;
         let repository = escaped_path(streams.transaction.repository().path());
-        let mut block = vec![0; COPY_BYTES];
+        let mut block = vec![0; BLOCK_BYTES];
         while let read @ 1.. = read_up_to(&mut self.reader, &mut block)? {
             copy.write_all(&block[..read]).with_context(|| format!("cannot write to {repository}"))?;
         }

@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
+use crate::error::{Result, error};
 use crate::formats::oci::Platform;
 
 /// How to [`import`](crate::import).
@@ -19,4 +20,11 @@ pub struct ImportOptions {
     pub raw: bool,
     /// The folder with `blobs/sha256/` for split Wasm. The default is the input's folder.
     pub fragments: Option<PathBuf>,
+}
+
+impl ImportOptions {
+    pub(super) fn image_name(&self) -> Result<Option<&str>> {
+        let not_text = || error!(Refused, "an image's name must be UTF-8");
+        self.name.as_ref().map(|name| name.to_str().ok_or_else(not_text)).transpose()
+    }
 }

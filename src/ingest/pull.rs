@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::feed::Reader;
-use super::finish::{commit, sweep_abandoned};
+use super::finish::commit;
 use super::image::choose::{Choice, Contents, choose};
 use super::image::writer::ImageWriter;
 use super::image::{Blobs, artifact};
@@ -13,24 +13,20 @@ use super::report::Imported;
 use super::streams::Streams;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result};
-use crate::formats::oci::{self, Descriptor, Platform};
+use crate::formats::oci::{self, Descriptor};
 use crate::registry::{self, FoundImage, Reference};
 use crate::text::escape::escaped;
 
-#[derive(Default)]
-pub(crate) struct PullOptions {
-    pub(crate) name: Option<String>,
-    pub(crate) platform: Option<Platform>,
-    /// Let a package replace a different one with the same name and version.
-    pub(crate) force: bool,
-    pub(crate) registry: registry::RegistryOptions,
-}
-
-pub(crate) fn pull(repository: &Path, image: &str, options: &PullOptions) -> Result<Vec<Imported>> {
-    let reference: Reference = image.parse()?;
-    oci::tag_ref(options.name.as_deref().unwrap_or(&reference.stored_name()))?;
-    let found = registry::find(&reference, &options.registry).context(escaped(image))?;
-    let name = options.name.clone().unwrap_or_else(|| found.name.stored_name());
+pub(crate) fn pull(
+    repository: &Path,
+    image: &str,
+    options: &ImportOptions,
+    registry: &registry::RegistryOptions,
+) -> Result<Vec<Imported>> {
+    let (reference, name): (Reference, _) = (image.parse()?, options.image_name()?);
+    oci::tag_ref(name.unwrap_or(&reference.stored_name()))?;
+    let found = registry::find(&reference, registry).context(escaped(image))?;
+    let name = name.map_or_else(|| found.name.stored_name(), str::to_owned);
     oci::tag_ref(&name)?;
     let top = Descriptor::new("", Sha256Digest::of(&found.document), found.document.len() as u64);
     let chosen = match choose(&found, &[top], options.platform.as_ref()).context(escaped(image))? {
@@ -40,14 +36,10 @@ pub(crate) fn pull(repository: &Path, image: &str, options: &PullOptions) -> Res
     chosen.warn_if_foreign(image, options.platform.as_ref());
 
     let repository = open_or_create(repository)?;
-    sweep_abandoned(&repository);
     let streams = Streams::begin(&repository)?;
     let outcome = match &chosen.contents {
         Contents::Image { config, .. } => ImageWriter::new(&streams).store(&found, &chosen, config, &[name]),
-        Contents::Artifact => {
-            let options = ImportOptions { force: options.force, ..ImportOptions::default() };
-            artifact::store(&found, &chosen, &name, &found.name.to_string(), &streams, &options)
-        }
+        Contents::Artifact => artifact::store(&found, &chosen, &name, &found.name.to_string(), &streams, options),
     };
     // Names are set only once all has been fetched, and none may stay if the rest cannot be.
     let was_cut_off = found.has_failed() && streams.transaction.set_refs().is_empty();

@@ -13,7 +13,7 @@ use std::ffi::OsStr;
 use std::fs::{File, FileTimes, Permissions};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use rustix::fs::{Mode, OFlags, ResolveFlags, XattrFlags};
@@ -22,7 +22,7 @@ use rustix::io::Errno;
 use super::protocol::Usage;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::formats::splitstream::Sizes;
-use crate::formats::tar::{Entry, EntryKind};
+use crate::formats::tar::{Entry, EntryKind, path_within_root};
 use crate::limits;
 use crate::source::{Item, Opened};
 
@@ -57,7 +57,7 @@ impl Survey {
     }
 
     fn add(&mut self, entry: &Entry) -> Result<()> {
-        let path = within_root(Path::new(OsStr::from_bytes(&entry.path)));
+        let path = path_within_root(Path::new(OsStr::from_bytes(&entry.path)));
         let (Some(folder), Some(name)) = (path.parent(), path.file_name()) else { return Ok(()) };
         for above in folder.ancestors().filter(|above| !above.as_os_str().is_empty()) {
             if self.directories.contains_key(above) {
@@ -131,19 +131,6 @@ impl Survey {
         }
         Ok(!wanted.is_empty())
     }
-}
-
-/// The path from the layer's root, which `..` cannot leave.
-fn within_root(path: &Path) -> PathBuf {
-    let mut within = PathBuf::new();
-    for component in path.components() {
-        match component {
-            Component::Normal(name) => within.push(name),
-            Component::ParentDir => _ = within.pop(),
-            _ => {}
-        }
-    }
-    within
 }
 
 /// Of a directory.

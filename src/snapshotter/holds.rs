@@ -4,14 +4,13 @@
 //! also a ref, which keeps gc away even while nothing is running.
 
 use std::collections::{BTreeSet, HashSet};
-use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::claims::{Claim, Claims};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result};
-use crate::formats::oci::layer_name;
+use crate::formats::oci::{diff_id_in, layer_name};
 use crate::report::warn_once;
 use crate::source::ItemAddress;
 use crate::store::repository::{HELD, REFS, Repository, STREAMS};
@@ -24,10 +23,6 @@ pub(super) struct Holds {
     /// Tells our refs from those of other snapshotters on the same repository.
     owner: String,
     unrecorded: Claims<Sha256Digest>,
-}
-
-fn diff_id_in(name: &OsStr) -> Option<Sha256Digest> {
-    Sha256Digest::from_hex(name.to_str()?.strip_prefix("sha256-")?)
 }
 
 impl Holds {
@@ -84,7 +79,7 @@ impl Holds {
     pub(super) fn layers(&self) -> Result<BTreeSet<Sha256Digest>> {
         let mut layers = BTreeSet::new();
         for entry in std::fs::read_dir(&self.addresses).at_path(&self.addresses)? {
-            layers.extend(diff_id_in(&entry?.file_name()));
+            layers.extend(diff_id_in(entry?.file_name().as_encoded_bytes()));
         }
         Ok(layers)
     }
@@ -96,7 +91,7 @@ impl Holds {
         needed.extend(claimed.iter());
         for entry in std::fs::read_dir(&self.addresses).at_path(&self.addresses)? {
             let entry = entry?;
-            let is_litter = match diff_id_in(&entry.file_name()) {
+            let is_litter = match diff_id_in(entry.file_name().as_encoded_bytes()) {
                 Some(diff_id) => !needed.contains(&diff_id),
                 // A file that was being written: by a call that has a claim, or by one that was killed.
                 None => claimed.is_empty(),
@@ -108,7 +103,7 @@ impl Holds {
         let Some(repository) = &self.repository else { return Ok(()) };
         let folder = Path::new(REFS).join(HELD).join(&self.owner);
         for (name, _) in repository.list(&folder)? {
-            if diff_id_in(&name).is_some_and(|diff_id| !needed.contains(&diff_id)) {
+            if diff_id_in(name.as_encoded_bytes()).is_some_and(|diff_id| !needed.contains(&diff_id)) {
                 repository.remove_ref(&folder.join(name))?;
             }
         }

@@ -12,6 +12,7 @@ use super::holds::Holds;
 use super::protocol::{BLOB_LABEL, IMAGE_LABEL, Labels, MANIFEST_LABEL};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, bail, ensure, error};
+use crate::formats::oci::diff_id_in;
 use crate::formats::splitstream::ContentType;
 use crate::ingest::pull_layer::pull_layer;
 use crate::registry;
@@ -105,10 +106,7 @@ impl Layers {
 
     fn in_catalogue(&self, fits: impl Fn(&Sha256Digest) -> bool) -> Result<Option<(Sha256Digest, ItemAddress)>> {
         let layers = self.source.catalog.snapshot()?.image_layers();
-        Ok(layers.iter().find_map(|(name, item)| {
-            let diff_id = Sha256Digest::from_hex(str::from_utf8(name.strip_prefix(b"sha256-")?).ok()?)?;
-            fits(&diff_id).then(|| (diff_id, item.address()))
-        }))
+        Ok(layers.iter().find_map(|(name, item)| Some((diff_id_in(name).filter(&fits)?, item.address()))))
     }
 
     fn pull(

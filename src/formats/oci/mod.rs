@@ -18,7 +18,7 @@ use serde_json::value::RawValue;
 
 pub(crate) use checked::Checked;
 pub(crate) use claim::Claim;
-pub(crate) use names::{BLOBS, TAGS, blob_path, image_name, image_path, layer_name, tag_ref};
+pub(crate) use names::{BLOBS, TAGS, blob_path, diff_id_in, image_name, image_path, layer_name, tag_ref};
 pub(crate) use origin::Origin;
 pub(crate) use original::{link_to_original, originals_among};
 pub use platform::Platform;

@@ -69,6 +69,11 @@ pub(crate) fn layer_name(diff_id: &Sha256Digest) -> String {
     format!("sha256-{}", diff_id.hex())
 }
 
+/// Returns the diff id that [`layer_name`] made `name` from.
+pub(crate) fn diff_id_in(name: &[u8]) -> Option<Sha256Digest> {
+    Sha256Digest::from_hex(str::from_utf8(name.strip_prefix(b"sha256-")?).ok()?)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -10,6 +10,8 @@ mod pax;
 mod sparse;
 pub(crate) mod writer;
 
+use std::path::{Component, Path, PathBuf};
+
 use accounts::{AccountKind, Accounts};
 use header::Header;
 use pax::Records;
@@ -118,6 +120,19 @@ pub(crate) fn for_each_layer_entry(input: &mut impl Input, visit: impl FnMut(Ent
         Some(cut) => bail!(Damaged, "{cut}"),
         None => Ok(()),
     }
+}
+
+/// Returns the path without `.`, `..` or a leading `/`. The root is its own parent.
+pub(crate) fn path_within_root(path: &Path) -> PathBuf {
+    let mut within = PathBuf::new();
+    for component in path.components() {
+        match component {
+            Component::Normal(name) => within.push(name),
+            Component::ParentDir => _ = within.pop(),
+            _ => {}
+        }
+    }
+    within
 }
 
 fn is_zero(bytes: &[u8]) -> bool {

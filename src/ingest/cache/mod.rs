@@ -169,7 +169,7 @@ impl CachedImport {
     }
 
     pub(crate) fn repository(&self) -> &Path {
-        self.entry().path()
+        &self.place
     }
 
     /// False if someone has deleted a part of it. It reads no data.

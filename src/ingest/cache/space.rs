@@ -65,10 +65,6 @@ impl Entry {
         bail!(Io, "its place in the cache is removed over and over")
     }
 
-    pub(super) fn path(&self) -> &Path {
-        &self.path
-    }
-
     /// `None` until it is complete.
     pub(super) fn size(&self) -> Option<u64> {
         stamped_size(&self.path)

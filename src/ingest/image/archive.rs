@@ -3,14 +3,14 @@
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use super::blobs::Blobs;
 use crate::content::{Content, Cursor};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
 use crate::formats::oci::{self, Checked, Descriptor, DockerImage, Index};
-use crate::formats::tar::{self, EntryKind};
+use crate::formats::tar::{self, EntryKind, path_within_root};
 use crate::ingest::feed::Reader;
 use crate::limits;
 use crate::store::loose::Folder;
@@ -30,19 +30,6 @@ pub(in crate::ingest) enum Member {
 pub(in crate::ingest) enum ImageFiles {
     Folder(Folder),
     Archive(HashMap<PathBuf, Member>),
-}
-
-/// The path without `.`, `..` or a leading `/`.
-pub(super) fn clean(path: &Path) -> PathBuf {
-    let mut cleaned = PathBuf::new();
-    for part in path.components() {
-        match part {
-            Component::Normal(name) => cleaned.push(name),
-            Component::ParentDir => drop(cleaned.pop()),
-            _ => {}
-        }
-    }
-    cleaned
 }
 
 fn as_path(bytes: &[u8]) -> &Path {
@@ -72,7 +59,8 @@ pub(in crate::ingest) fn may_begin_so(head: &[u8]) -> bool {
     }
     let mut input = Head(Cursor::new(&head.to_vec().into()));
     let mut scanner = tar::Scanner::new(&mut input);
-    std::iter::from_fn(|| scanner.next_entry().ok()?).any(|entry| belongs_to_image(&clean(as_path(&entry.path))))
+    std::iter::from_fn(|| scanner.next_entry().ok()?)
+        .any(|entry| belongs_to_image(&path_within_root(as_path(&entry.path))))
 }
 
 impl ImageFiles {
@@ -85,7 +73,7 @@ impl ImageFiles {
         let (mut members, mut strays, mut cursor) = (HashMap::new(), 0, Cursor::new(archive));
         let mut scanner = tar::Scanner::new(&mut cursor);
         while let Some(entry) = scanner.next_entry().ok()? {
-            let path = clean(as_path(&entry.path));
+            let path = path_within_root(as_path(&entry.path));
             strays += usize::from(!belongs_to_image(&path));
             if strays > STRAY_ENTRIES || members.len() > MEMBERS {
                 return None;
@@ -113,11 +101,11 @@ impl ImageFiles {
 
     /// The path of `name` once an archive's links are followed.
     pub(in crate::ingest) fn resolve(&self, name: &str) -> PathBuf {
-        let mut path = clean(Path::new(name));
+        let mut path = path_within_root(Path::new(name));
         if let Self::Archive(members) = self {
             for _ in 0..limits::SYMLINK_HOPS {
                 let Some(Member::Link(target)) = members.get(&path) else { break };
-                path = clean(target);
+                path = path_within_root(target);
             }
         }
         path

@@ -19,7 +19,7 @@ use self::archive::ImageFiles;
 use super::options::ImportOptions;
 use super::report::Imported;
 use super::streams::Streams;
-use crate::error::{Result, error};
+use crate::error::Result;
 use crate::formats::oci;
 
 /// Imports what `files` holds. An image without a name takes that of `path`, the file or folder that it is in.
@@ -29,10 +29,7 @@ pub(super) fn import(
     streams: &Streams,
     options: &ImportOptions,
 ) -> Result<Vec<Imported>> {
-    let name = match &options.name {
-        Some(name) => Some(name.to_str().ok_or_else(|| error!(Refused, "an image's name must be UTF-8"))?),
-        None => None,
-    };
+    let name = options.image_name()?;
     name.map(oci::tag_ref).transpose()?;
     let naming = naming::Naming { name, path };
     let index = files.index();

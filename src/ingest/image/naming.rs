@@ -3,9 +3,9 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::archive::clean;
 use crate::error::{Result, ensure, error};
 use crate::formats::compression::decompressed_name;
+use crate::formats::tar::path_within_root;
 
 pub(super) struct Naming<'n> {
     /// What the user asked for, in place of any other.
@@ -32,7 +32,7 @@ impl Naming<'_> {
     }
 
     fn stem(&self) -> Result<String> {
-        let absolute = self.path.and_then(|path| std::path::absolute(path).ok()).map(|path| clean(&path));
+        let absolute = self.path.and_then(|path| std::path::absolute(path).ok()).map(|path| path_within_root(&path));
         let name = absolute.as_deref().and_then(Path::file_name);
         let name = name.ok_or_else(|| error!(Refused, "the image has no name; give it one with --name"))?;
         let name = String::from_utf8_lossy(&decompressed_name(name.as_bytes())).replace([':', '@'], "-");

@@ -1,8 +1,6 @@
 //! Brings an artifact's layers to where they can be read at any offset.
 
 use std::collections::HashMap;
-use std::fs::File;
-use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 
 use parking_lot::Mutex;
@@ -12,6 +10,7 @@ use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, error};
 use crate::formats::oci::Descriptor;
 use crate::formats::splitstream::{ContentType, Stream};
+use crate::ingest::feed::{BLOCK_BYTES, read_up_to};
 use crate::ingest::image::Blobs;
 use crate::ingest::image::writer::LAYERS_AT_ONCE;
 use crate::ingest::streams::Streams;
@@ -21,24 +20,6 @@ use crate::sys::parallel;
 
 /// Checked bytes, by their digest.
 pub(super) type AtHand = HashMap<Sha256Digest, Content>;
-
-/// Writes at its own place in a file that other threads write to as well.
-struct Placed<'f> {
-    file: &'f File,
-    offset: u64,
-}
-
-impl Write for Placed<'_> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let written = self.file.write_at(bytes, self.offset)?;
-        self.offset += written as u64;
-        Ok(written)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
 
 /// A layer that the repository has as a plain file, or that a failed pull has left.
 fn kept(streams: &Streams, digest: &Sha256Digest) -> Option<Content> {
@@ -67,7 +48,11 @@ pub(super) fn fetch(blobs: &impl Blobs, layers: &[Descriptor], streams: &Streams
     let outcome = parallel::try_map(&missing, LAYERS_AT_ONCE, |&(layer, offset)| {
         let shown = format!("blob {}", layer.digest);
         let mut input = bar.wrap_read(blobs.blob(layer).context(&shown)?);
-        io::copy(&mut input, &mut Placed { file: &file, offset }).context(&shown)?;
+        let (mut block, mut end) = (vec![0; BLOCK_BYTES], offset);
+        while let read @ 1.. = read_up_to(&mut input, &mut block).context(&shown)? {
+            file.write_all_at(&block[..read], end).context(&shown)?;
+            end += read as u64;
+        }
         finished.lock().push((layer, offset));
         Ok(())
     });
