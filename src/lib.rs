@@ -1,6 +1,9 @@
 //! A content-addressed store of container layers, Wasm binaries and Miden packages, read as
 //! ordinary files. The `mpkgfs` command mounts it; this library reads and fills it without FUSE.
 //!
+//! Every call blocks until its work is done, so asynchronous code should make it on a thread that may block. No call
+//! prints anything or handles a signal; warnings go to [`tracing`]. The folder `examples/` has two short programs.
+//!
 //! ```
 //! # fn main() -> mpkgfs::Result<()> {
 //! # let scratch = tempfile::tempdir()?;
