@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use clap::{Args, Subcommand};
 
 use super::import::imported;
-use super::output::{Output, check_spares, write_output};
+use super::output::{Output, check_not_input, write_output};
 use super::source::{InflationArguments, SourceArguments, Switch, check_repository_first, is_store};
 use crate::error::{Result, ensure};
 use crate::formats::oci::Platform;
@@ -99,7 +99,7 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
                 Refused,
                 "an archive is not for a terminal; name a file with -o, or pipe it"
             );
-            check_spares(&output, std::slice::from_ref(&source.source))?;
+            check_not_input(&output, std::slice::from_ref(&source.source))?;
             // Opening a URL starts threads, so the watch of `write_output` would come too late.
             let _watch = Watch::start()?;
             // What is written before a copy is found damaged stays, so it must have been verified.

@@ -23,7 +23,7 @@ pub(super) enum LogLevel {
     Debug,
 }
 
-pub(super) enum Destination {
+pub(super) enum LogDestination {
     File(File),
     System,
     /// A server's messages go to its holder.
@@ -31,7 +31,7 @@ pub(super) enum Destination {
 }
 
 /// Unset means standard error.
-static DESTINATION: OnceLock<Destination> = OnceLock::new();
+static DESTINATION: OnceLock<LogDestination> = OnceLock::new();
 
 pub(super) fn start(level: Option<LogLevel>) {
     let level = match level.unwrap_or(LogLevel::Info) {
@@ -43,12 +43,12 @@ pub(super) fn start(level: Option<LogLevel>) {
     };
     // Ours alone: the network libraries' messages can hold credentials.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
-    let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(Lines.with_filter(ours)));
+    let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(LineLogger.with_filter(ours)));
     std::panic::set_hook(Box::new(|panic| write(Level::ERROR, &format!("internal error: {panic}"))));
     crate::report::panic::silence_contained();
 }
 
-pub(super) fn redirect(destination: Destination) {
+pub(super) fn redirect(destination: LogDestination) {
     let _ = DESTINATION.set(destination);
 }
 
@@ -71,15 +71,15 @@ fn write(level: Level, message: &str) {
     let line = format!("mpkgfs: {label}{message}\n");
     match DESTINATION.get() {
         None => crate::report::progress::suspend(|| _ = std::io::stderr().write_all(line.as_bytes())),
-        Some(Destination::File(file)) => _ = (&*file).write_all(line.as_bytes()),
-        Some(Destination::Holder) => crate::daemon::server::forward_log(level, &message.to_string()),
-        Some(Destination::System) => crate::sys::syslog(priority, &message.to_string()),
+        Some(LogDestination::File(file)) => _ = (&*file).write_all(line.as_bytes()),
+        Some(LogDestination::Holder) => crate::daemon::server::forward_log(level, &message.to_string()),
+        Some(LogDestination::System) => crate::sys::syslog(priority, &message.to_string()),
     }
 }
 
-struct Lines;
+struct LineLogger;
 
-impl<S: Subscriber> Layer<S> for Lines {
+impl<S: Subscriber> Layer<S> for LineLogger {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut message = String::new();
         event.record(&mut |_: &Field, value: &dyn std::fmt::Debug| _ = write!(message, "{value:?}"));

@@ -107,7 +107,7 @@ fn parse(arguments: &[OsString]) -> Cli {
 pub fn main() -> ExitCode {
     if std::env::args_os().skip(1).eq([daemon::SERVER_ARGUMENT]) {
         log::start(Some(LogLevel::Debug));
-        log::redirect(log::Destination::Holder);
+        log::redirect(log::LogDestination::Holder);
         return daemon::server::run().into();
     }
     let Some(mut arguments) = fstab::from_helper_call(std::env::args_os().collect()) else { return ExitCode::SUCCESS };

@@ -63,7 +63,7 @@ pub(super) fn finish(succeeded: bool, printed: Result<()>) -> Result<ExitCode> {
 /// A file that data is written to. Its failures carry its own name, so that no input is blamed for them.
 ///
 /// It is unbuffered, since large pieces gain nothing from a search for line ends.
-pub(super) struct Destination {
+pub(super) struct OutputFile {
     file: File,
     shown: String,
     failure: Option<Error>,
@@ -72,7 +72,7 @@ pub(super) struct Destination {
     to_skip: u64,
 }
 
-impl Destination {
+impl OutputFile {
     fn new(file: File, shown: impl ToString) -> Self {
         Self { file, shown: shown.to_string(), failure: None, written: 0, to_skip: 0 }
     }
@@ -105,7 +105,7 @@ impl Destination {
     }
 }
 
-impl Write for Destination {
+impl Write for OutputFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.to_skip > 0 {
             let skipped = self.to_skip.min(bytes.len() as u64);
@@ -125,37 +125,37 @@ impl Write for Destination {
     }
 }
 
-pub(super) fn stdout() -> Result<Destination> {
+pub(super) fn stdout() -> Result<OutputFile> {
     let descriptor = io::stdout().as_fd().try_clone_to_owned().context(STANDARD_OUTPUT)?;
-    Ok(Destination::new(descriptor.into(), STANDARD_OUTPUT))
+    Ok(OutputFile::new(descriptor.into(), STANDARD_OUTPUT))
 }
 
 /// Writes a file whole or not at all. `-` is standard output, and a device or a pipe is written in place.
-pub(super) fn write_output(path: &Path, fill: impl FnOnce(&mut Destination) -> Result<()>) -> Result<()> {
+pub(super) fn write_output(path: &Path, fill: impl FnOnce(&mut OutputFile) -> Result<()>) -> Result<()> {
     if path == Path::new("-") {
         return stdout()?.fill(fill);
     }
     let shown = escaped_path(path);
     if path.metadata().is_ok_and(|meta| !meta.is_file()) {
-        return Destination::new(File::options().write(true).open(path).at_path(path)?, shown).fill(fill);
+        return OutputFile::new(File::options().write(true).open(path).at_path(path)?, shown).fill(fill);
     }
     let _watch = Watch::start()?;
-    let place = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-    atomic::write(&place, Access::Usual, Durability::Unsynced, |file| {
-        Destination::new(file.try_clone().at_path(path)?, shown).fill(fill)
+    let target = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+    atomic::write(&target, Access::Usual, Durability::Unsynced, |file| {
+        OutputFile::new(file.try_clone().at_path(path)?, shown).fill(fill)
     })
 }
 
 /// Fails if `output` is an existing file that is one of `inputs`, or lies below one. `-` is standard output.
-pub(super) fn check_spares(output: &Path, inputs: &[PathBuf]) -> Result<()> {
+pub(super) fn check_not_input(output: &Path, inputs: &[PathBuf]) -> Result<()> {
     if output == Path::new("-") || !output.is_file() {
         return Ok(());
     }
     // Paths would not show a bind mount.
     let inode = |path: &Path| path.metadata().ok().map(|meta| (meta.dev(), meta.ino()));
     let read: Vec<_> = inputs.iter().filter_map(|input| inode(input.as_path())).collect();
-    let place = output.canonicalize().unwrap_or_else(|_| output.to_owned());
-    let is_read = place.ancestors().any(|above| inode(above).is_some_and(|found| read.contains(&found)));
+    let target = output.canonicalize().unwrap_or_else(|_| output.to_owned());
+    let is_read = target.ancestors().any(|above| inode(above).is_some_and(|found| read.contains(&found)));
     ensure!(!is_read, Refused, "{}: it is the input, or a part of it; name another file", escaped_path(output));
     Ok(())
 }

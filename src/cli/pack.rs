@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use clap::Subcommand;
 
-use super::output::{check_spares, write_output};
+use super::output::{check_not_input, write_output};
 use crate::error::{Context, Result};
 use crate::formats::package::pack_with_inputs;
 
@@ -26,7 +26,7 @@ pub(super) enum Command {
 pub(super) fn run(command: Command) -> Result<ExitCode> {
     let Command::Pack { dir, output } = command;
     let (package, inputs) = pack_with_inputs(&dir)?;
-    check_spares(&output, &inputs)?;
+    check_not_input(&output, &inputs)?;
     write_output(&output, |out| out.write_all(&package).at_path(&output))?;
     Ok(ExitCode::SUCCESS)
 }

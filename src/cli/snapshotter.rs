@@ -11,8 +11,8 @@ use super::images::RegistryFlags;
 use super::output::stdout;
 use super::source::{SourceArguments, Switch};
 use crate::error::Result;
-use crate::snapshotter::register::{Target, register};
-use crate::snapshotter::{self, Options};
+use crate::snapshotter::register::{ContainerdTarget, register};
+use crate::snapshotter::{self, SnapshotterOptions};
 use crate::view::Source;
 
 #[derive(Subcommand)]
@@ -73,10 +73,10 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
         Command::Snapshotter { source, state, address, no_mount, no_pull, registries } => {
             let mount_arguments = (!no_mount).then(|| mount_arguments(&source));
             let registries = (!no_pull).then(|| registries.options());
-            snapshotter::run(open(&source)?, Options { state, address, mount_arguments, registries })?;
+            snapshotter::run(open(&source)?, SnapshotterOptions { state, address, mount_arguments, registries })?;
         }
         Command::Register { source, image, name, namespace, containerd, snapshotter } => {
-            let target = Target { socket: containerd, namespace, snapshotter };
+            let target = ContainerdTarget { socket: containerd, namespace, snapshotter };
             let name = register(&*open(&source)?.image(&image)?, name.as_deref(), &target)?;
             writeln!(stdout()?, "{name}")?;
         }

@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::ingest::cache::CopyCheck;
 use crate::source::SourceOptions;
 use crate::text::escape::escaped;
-use crate::upkeep::details::Resolved;
+use crate::upkeep::details::ResolvedDependency;
 use crate::upkeep::fsck::{self, FsckReport};
 use crate::upkeep::gc::{self, GcReport};
 use crate::upkeep::info::{self, ItemInfo, StoreInfo};
@@ -116,8 +116,11 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
             let (options, _copy) = source.prepare(CopyCheck::Reimport)?;
             let options = SourceOptions { verify: true, cache, cache_size: 512 << 20, ..options };
             let report = fsck::fsck(&Source::open_in_place(&source.source, &options)?, &source.source)?;
-            let sound = report.faults.is_empty();
-            return finish(sound, if sound { output.report(&report, checked) } else { output.print(&report, checked) });
+            let is_intact = report.faults.is_empty();
+            return finish(
+                is_intact,
+                if is_intact { output.report(&report, checked) } else { output.print(&report, checked) },
+            );
         }
     }
     Ok(ExitCode::SUCCESS)
@@ -229,7 +232,7 @@ fn item(info: &ItemInfo) -> Vec<String> {
     lines
 }
 
-fn dependency_lines(tree: &[Resolved], depth: usize, lines: &mut Vec<String>) {
+fn dependency_lines(tree: &[ResolvedDependency], depth: usize, lines: &mut Vec<String>) {
     for dependency in tree {
         let wanted = format!("{}@{}", dependency.name, dependency.version);
         let other = dependency

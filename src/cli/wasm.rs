@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
 
-use super::output::{Output, check_spares, write_output};
+use super::output::{Output, check_not_input, write_output};
 use super::values::parse_size;
 use crate::error::Result;
 use crate::formats::oci::BLOBS;
@@ -50,8 +50,8 @@ pub(super) struct WasmFiles {
 }
 
 /// A binary may be split or spliced in place, since that loses nothing. A fragment may not be replaced.
-fn check_spares_fragments(output: &Path, store: &Path) -> Result<()> {
-    check_spares(output, &[store.join(BLOBS)])
+fn check_not_fragment(output: &Path, store: &Path) -> Result<()> {
+    check_not_input(output, &[store.join(BLOBS)])
 }
 
 pub(super) fn run(command: Wasm) -> Result<()> {
@@ -59,12 +59,12 @@ pub(super) fn run(command: Wasm) -> Result<()> {
     match command {
         Wasm::Split { files: WasmFiles { file, output, store }, inline_below } => {
             let store = store.unwrap_or_else(|| folder_of(&output));
-            check_spares_fragments(&output, &store)?;
+            check_not_fragment(&output, &store)?;
             write_output(&output, |out| crate::wasm::split(&file, &store, inline_below, out))
         }
         Wasm::Splice(WasmFiles { file, output, store }) => {
             let store = store.unwrap_or_else(|| folder_of(&file));
-            check_spares_fragments(&output, &store)?;
+            check_not_fragment(&output, &store)?;
             write_output(&output, |out| crate::wasm::splice(&file, &store, out))
         }
         Wasm::Digest { file, output, .. } => {

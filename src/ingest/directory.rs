@@ -12,7 +12,7 @@ use indicatif::ProgressBar;
 use rustix::io::Errno;
 
 use crate::error::{Context, Result, ensure, error};
-use crate::formats::tar::{Entry, EntryKind, Xattrs, writer};
+use crate::formats::tar::{EntryKind, TarEntry, Xattrs, writer};
 use crate::limits;
 use crate::report::progress;
 use crate::text::escape::escaped_path;
@@ -30,7 +30,7 @@ fn inode_of(meta: &Metadata) -> Inode {
 }
 
 /// A regular file whose data is being read.
-struct Member {
+struct OpenMember {
     path: PathBuf,
     file: File,
     before: Metadata,
@@ -46,7 +46,7 @@ pub(super) struct DirectoryTar {
     latest_time: Option<i64>,
     /// Headers or padding. They come before what is left of `member`.
     blocks: io::Cursor<Vec<u8>>,
-    member: Option<Member>,
+    member: Option<OpenMember>,
     ended: bool,
     xattr_space: Vec<u8>,
     bar: ProgressBar,
@@ -109,15 +109,15 @@ impl DirectoryTar {
     }
 
     /// ACLs and capabilities are among them.
-    fn xattrs(&mut self, place: &Path) -> Result<Xattrs> {
+    fn xattrs(&mut self, location: &Path) -> Result<Xattrs> {
         let (names, value) = self.xattr_space.split_at_mut(XATTR_BYTES);
-        let length = match rustix::fs::llistxattr(place, &mut *names) {
+        let length = match rustix::fs::llistxattr(location, &mut *names) {
             Err(Errno::NOTSUP) => 0,
             length => length?,
         };
         let mut xattrs = Xattrs::new();
         for name in names[..length].split(|&byte| byte == 0).filter(|name| !matches!(*name, b"" | SELINUX_LABEL)) {
-            match rustix::fs::lgetxattr(place, name, &mut *value) {
+            match rustix::fs::lgetxattr(location, name, &mut *value) {
                 Err(Errno::NODATA) => {}
                 length => _ = xattrs.insert(name.to_vec(), value[..length?].to_vec()),
             }
@@ -140,8 +140,8 @@ impl DirectoryTar {
     }
 
     fn begin_entry(&mut self, path: &Path) -> Result<()> {
-        let place = self.top.join(path);
-        let meta = fs::symlink_metadata(&place)?;
+        let location = self.top.join(path);
+        let meta = fs::symlink_metadata(&location)?;
         let mut name = path.as_os_str().as_bytes().to_vec();
         let (major, minor) = (rustix::fs::major(meta.rdev()).into(), rustix::fs::minor(meta.rdev()).into());
         let kind = if let Some(first) = self.first_name(&meta, &name) {
@@ -152,11 +152,11 @@ impl DirectoryTar {
             EntryKind::Directory
         } else if meta.is_file() {
             // Something else may have taken its place by now.
-            let file = File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(&place)?;
-            self.member = Some(Member { path: path.to_owned(), file, left: meta.len(), before: meta.clone() });
+            let file = File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(&location)?;
+            self.member = Some(OpenMember { path: path.to_owned(), file, left: meta.len(), before: meta.clone() });
             EntryKind::File { offset: 0, size: meta.len(), sparse: None }
         } else if meta.is_symlink() {
-            EntryKind::Symlink(fs::read_link(&place)?.into_os_string().into_encoded_bytes())
+            EntryKind::Symlink(fs::read_link(&location)?.into_os_string().into_encoded_bytes())
         } else if meta.file_type().is_char_device() {
             EntryKind::CharDevice(major, minor)
         } else if meta.file_type().is_block_device() {
@@ -166,14 +166,14 @@ impl DirectoryTar {
             EntryKind::Fifo
         };
         let mtime = (meta.mtime(), meta.mtime_nsec() as u32);
-        let entry = Entry {
+        let entry = TarEntry {
             path: name,
             kind,
             permissions: (meta.mode() & 0o7777) as u16,
             uid: meta.uid(),
             gid: meta.gid(),
             mtime: self.latest_time.map_or(mtime, |latest| mtime.min((latest, 0))),
-            xattrs: self.xattrs(&place)?,
+            xattrs: self.xattrs(&location)?,
             depends_on_host: false,
         };
         self.blocks = io::Cursor::new(writer::headers(&entry)?);
@@ -204,7 +204,7 @@ impl DirectoryTar {
     }
 }
 
-impl Member {
+impl OpenMember {
     /// Gives 0 only once all has been read, and the file has stayed as its header describes it.
     fn read(&mut self, buf: &mut [u8]) -> Result<usize> {
         if self.left == 0 {

@@ -9,7 +9,7 @@ use super::finish::commit;
 use super::image::archive::{self, ImageFiles};
 use super::init::open_or_create;
 use super::input::Input;
-use super::kinds::{self, Request};
+use super::kinds::{self, StoreRequest};
 use super::options::ImportOptions;
 use super::report::{ImportReport, Imported};
 use super::streams::Streams;
@@ -81,7 +81,7 @@ impl Importer<'_> {
         let kind = if self.options.raw { Kind::File } else { Kind::of(&input.head) };
         if kind == Kind::Tar {
             let mut archive = input.in_place()?;
-            if archive.is_none() && archive::may_begin_so(&input.head) {
+            if archive.is_none() && archive::may_begin_an_image(&input.head) {
                 archive = Some(input.random_access(self.streams)?);
             }
             if let Some(files) = archive.and_then(|archive| ImageFiles::in_archive(&archive)) {
@@ -135,7 +135,7 @@ impl Importer<'_> {
 
     fn import_file(&self, input: Input, kind: Kind, name: &[u8], shown: &str) -> Result<Imported> {
         let decompressed = input.compression.map(Compression::name);
-        let request = Request { streams: self.streams, options: self.options, name, shown };
+        let request = StoreRequest { streams: self.streams, options: self.options, name, shown };
         let item = kinds::store(kind, input, &request)?;
         self.streams.transaction.set_ref(name, &item.stream.name)?;
         let added = self.streams.transaction.take_added();

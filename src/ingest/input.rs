@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
-use super::feed::{BLOCK_BYTES, Reader, peek, read_up_to};
+use super::background_reader::{BLOCK_BYTES, BoxedReader, peek, read_up_to};
 use super::streams::Streams;
 use crate::content::Content;
 use crate::error::{Context, Result};
@@ -23,16 +23,16 @@ pub(super) struct Input<'p> {
     pub(super) size: Option<u64>,
     pub(super) compression: Option<Compression>,
     pub(super) head: Vec<u8>,
-    pub(super) reader: Reader,
+    pub(super) reader: BoxedReader,
 }
 
 /// Keeps a copy of what is read through it.
-struct Recorded<'i> {
-    input: &'i mut Reader,
+struct TeeReader<'i> {
+    input: &'i mut BoxedReader,
     copy: Vec<u8>,
 }
 
-impl Read for Recorded<'_> {
+impl Read for TeeReader<'_> {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
         let read = self.input.read(buf)?;
         self.copy.extend_from_slice(&buf[..read]);
@@ -57,7 +57,7 @@ impl<'p> Input<'p> {
     }
 
     /// Bytes that are no file: a tar that is being made as it is read, or a layer of an artifact.
-    pub(super) fn generated(bytes: Reader) -> Result<Self> {
+    pub(super) fn generated(bytes: BoxedReader) -> Result<Self> {
         let (head, reader) = peek(bytes)?;
         Ok(Self { path: None, size: None, compression: None, head, reader })
     }
@@ -65,11 +65,11 @@ impl<'p> Input<'p> {
     /// A compressed tar becomes the tar. Any other compressed file stays as it is.
     pub(super) fn decompressed(mut self, shown: &str) -> Result<Self> {
         let Some(compression) = Compression::of(&self.head) else { return Ok(self) };
-        let mut recorded = Recorded { input: &mut self.reader, copy: Vec::new() };
+        let mut tee = TeeReader { input: &mut self.reader, copy: Vec::new() };
         let mut head = vec![0; HEAD_BYTES as usize];
-        let read = read_up_to(&mut compression.decoder((&mut recorded).take(PROBE_BYTES))?.named(shown), &mut head)?;
+        let read = read_up_to(&mut compression.decoder((&mut tee).take(PROBE_BYTES))?.named(shown), &mut head)?;
         head.truncate(read);
-        let reader = io::Cursor::new(recorded.copy).chain(self.reader);
+        let reader = io::Cursor::new(tee.copy).chain(self.reader);
         if Kind::of(&head) != Kind::Tar {
             return Ok(Self { reader: Box::new(reader), ..self });
         }

@@ -18,7 +18,7 @@ fn path_of(layer: &ObjectId) -> PathBuf {
 }
 
 /// The blobs that were read and gave the layer with this stream. What cannot be read is forgotten.
-pub(super) fn remembered(repository: &Repository, layer: &ObjectId) -> Vec<Sha256Digest> {
+pub(super) fn known_blobs(repository: &Repository, layer: &ObjectId) -> Vec<Sha256Digest> {
     let mut text = Vec::new();
     if let Ok(file) = repository.open_file(&path_of(layer)) {
         let _ = file.take((BLOBS_PER_LAYER * LINE_BYTES) as u64).read_to_end(&mut text);
@@ -26,8 +26,8 @@ pub(super) fn remembered(repository: &Repository, layer: &ObjectId) -> Vec<Sha25
     String::from_utf8_lossy(&text).lines().filter_map(|line| line.parse().ok()).collect()
 }
 
-pub(super) fn remember(repository: &Repository, layer: &ObjectId, blob: Sha256Digest) -> Result<()> {
-    let mut blobs = remembered(repository, layer);
+pub(super) fn add_blob(repository: &Repository, layer: &ObjectId, blob: Sha256Digest) -> Result<()> {
+    let mut blobs = known_blobs(repository, layer);
     if blobs.contains(&blob) {
         return Ok(());
     }

@@ -1,8 +1,8 @@
 //! What comes into a repository: `init`, `import` and `pull`.
 
+mod background_reader;
 pub(crate) mod cache;
 mod directory;
-mod feed;
 mod finish;
 mod image;
 mod import;

@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use super::feed::Reader;
+use super::background_reader::BoxedReader;
 use super::finish::commit;
-use super::image::choose::{Choice, Contents, choose};
+use super::image::choose::{Choice, ManifestKind, choose};
 use super::image::writer::ImageWriter;
-use super::image::{Blobs, artifact};
+use super::image::{BlobSource, artifact};
 use super::init::open_or_create;
 use super::options::ImportOptions;
 use super::report::Imported;
@@ -30,7 +30,7 @@ pub(crate) fn pull(
     oci::tag_ref(&name)?;
     let top = Descriptor::new("", Sha256Digest::of(&found.document), found.document.len() as u64);
     let chosen = match choose(&found, &[top], options.platform.as_ref()).context(escaped(image))? {
-        Choice::Suited(chosen) | Choice::Foreign(chosen) => chosen,
+        Choice::Matching(chosen) | Choice::Foreign(chosen) => chosen,
         Choice::Nothing(cause) => return Err(cause.within(escaped(image))),
     };
     chosen.warn_if_foreign(image, options.platform.as_ref());
@@ -38,15 +38,15 @@ pub(crate) fn pull(
     let repository = open_or_create(repository)?;
     let streams = Streams::begin(&repository)?;
     let outcome = match &chosen.contents {
-        Contents::Image { config, .. } => ImageWriter::new(&streams).store(&found, &chosen, config, &[name]),
-        Contents::Artifact => artifact::store(&found, &chosen, &name, &found.name.to_string(), &streams, options),
+        ManifestKind::Image { config, .. } => ImageWriter::new(&streams).store(&found, &chosen, config, &[name]),
+        ManifestKind::Artifact => artifact::store(&found, &chosen, &name, &found.name.to_string(), &streams, options),
     };
     // Names are set only once all has been fetched, and none may stay if the rest cannot be.
-    let was_cut_off = found.has_failed() && streams.transaction.set_refs().is_empty();
+    let was_disconnected = found.has_failed() && streams.transaction.set_refs().is_empty();
     match outcome.context(escaped(image)) {
         Ok(imported) => commit(streams, &imported).map(|()| imported),
         // The finished layers are kept for the next pull. Wrong bytes and a full disk leave nothing.
-        Err(error) if error.kind() != ErrorKind::Damaged && was_cut_off => {
+        Err(error) if error.kind() != ErrorKind::Damaged && was_disconnected => {
             if let Err(cause) = streams.commit() {
                 tracing::warn!("the layers that were finished could not be kept: {cause}");
             }
@@ -56,8 +56,8 @@ pub(crate) fn pull(
     }
 }
 
-impl Blobs for FoundImage {
-    fn blob(&self, descriptor: &Descriptor) -> Result<Reader> {
+impl BlobSource for FoundImage {
+    fn blob(&self, descriptor: &Descriptor) -> Result<BoxedReader> {
         Ok(Box::new(self.download(descriptor)?))
     }
 
@@ -65,7 +65,7 @@ impl Blobs for FoundImage {
         self.manifest_by_digest(descriptor.digest).with_context(|| format!("manifest {}", descriptor.digest))
     }
 
-    fn is_slow(&self) -> bool {
+    fn is_remote(&self) -> bool {
         true
     }
 }

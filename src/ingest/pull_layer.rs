@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::image::store_blob;
-use super::streams::{Stored, Streams};
+use super::streams::{StoredStream, Streams};
 use crate::digest::Sha256Digest;
 use crate::error::Result;
 use crate::registry::{self, Reference};
@@ -12,7 +12,7 @@ use crate::store::repository::Repository;
 /// Staged, so that the caller can check its diff id. If it is dropped, nothing of it stays.
 pub(crate) struct PulledLayer<'r> {
     streams: Streams<'r>,
-    stored: Stored,
+    stored: StoredStream,
 }
 
 pub(crate) fn pull_layer<'r>(

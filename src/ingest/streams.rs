@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tempfile::SpooledTempFile;
 
-use super::feed::{Feed, Reader};
+use super::background_reader::{BackgroundReader, BoxedReader};
 use super::layer_blobs;
 use crate::content::Content;
 use crate::digest::Sha256Digest;
@@ -23,7 +23,7 @@ use crate::view::Source;
 
 /// A stream that the repository has, or will have after the commit.
 #[derive(Clone)]
-pub(super) struct Stored {
+pub(super) struct StoredStream {
     /// In `streams/`.
     pub(super) name: String,
     pub(super) id: ObjectId,
@@ -52,7 +52,7 @@ pub(super) struct Streams<'r> {
 }
 
 /// A stream that is being written.
-pub(super) struct Pending<'s> {
+pub(super) struct PendingStream<'s> {
     streams: &'s Streams<'s>,
     pub(super) writer: StreamWriter<SpooledTempFile>,
     object: ObjectWriter<'s>,
@@ -101,7 +101,7 @@ impl<'r> Streams<'r> {
         // A layer that was rolled back has left nothing to remember it by.
         let is_kept = |layer: &ObjectId| repository.open_file(&Path::new(OBJECTS).join(layer.path())).is_ok();
         for (blob, layer) in self.blobs.into_inner().into_iter().filter(|(_, layer)| is_kept(layer)) {
-            if let Err(cause) = layer_blobs::remember(repository, &layer, blob) {
+            if let Err(cause) = layer_blobs::add_blob(repository, &layer, blob) {
                 tracing::debug!("it is not noted that blob {blob} was checked: {cause}");
             }
         }
@@ -109,22 +109,22 @@ impl<'r> Streams<'r> {
     }
 
     /// Notes that all of `blob` was read, matched its digest, and gave `layer`.
-    pub(super) fn note_blob(&self, blob: Sha256Digest, layer: &Stored) {
+    pub(super) fn note_blob(&self, blob: Sha256Digest, layer: &StoredStream) {
         if blob != layer.digest {
             self.blobs.lock().push((blob, layer.id));
         }
     }
 
     /// Whether `blob` is known to give `layer`, from this transaction or an earlier one.
-    pub(super) fn has_checked(&self, blob: Sha256Digest, layer: &Stored) -> bool {
+    pub(super) fn has_checked(&self, blob: Sha256Digest, layer: &StoredStream) -> bool {
         blob == layer.digest
             || self.blobs.lock().contains(&(blob, layer.id))
-            || layer_blobs::remembered(self.transaction.repository(), &layer.id).contains(&blob)
+            || layer_blobs::known_blobs(self.transaction.repository(), &layer.id).contains(&blob)
     }
 
-    pub(super) fn pending(&self) -> Result<Pending<'_>> {
+    pub(super) fn pending(&self) -> Result<PendingStream<'_>> {
         let writer = StreamWriter::new(self.format, self.objects.algorithm(), self.transaction.scratch_buffer())?;
-        Ok(Pending {
+        Ok(PendingStream {
             streams: self,
             writer,
             object: ObjectWriter::new(&self.transaction),
@@ -147,7 +147,12 @@ impl<'r> Streams<'r> {
     }
 
     /// The stream with this content, if the repository has it whole and with these links.
-    pub(super) fn existing(&self, content_type: ContentType, digest: &Sha256Digest, links: &[Link]) -> Option<Stored> {
+    pub(super) fn existing(
+        &self,
+        content_type: ContentType,
+        digest: &Sha256Digest,
+        links: &[Link],
+    ) -> Option<StoredStream> {
         let name = self.name(content_type, digest);
         let id = self.resolve(&name)?;
         self.objects.check(&id).ok()?;
@@ -158,14 +163,14 @@ impl<'r> Streams<'r> {
             tables.objects.iter().all(|id| self.transaction.has_object(&id) || self.objects.check(&id).is_ok());
         let same_links =
             links.iter().all(|link| link.digest().and_then(|digest| linked.get(&digest)) == Some(&link.target));
-        (intact && same_links).then(|| Stored { name, id, digest: *digest, size: stream.size() })
+        (intact && same_links).then(|| StoredStream { name, id, digest: *digest, size: stream.size() })
     }
 
     /// The whole input as one object.
-    pub(super) fn store_plain(&self, input: Reader, content_type: ContentType) -> Result<Stored> {
-        let (mut feed, mut pending) = (Feed::start(input)?, self.pending()?);
-        pending.external(&mut feed, u64::MAX)?;
-        pending.finish(content_type, feed.digest()?.expect("all of the input was read"))
+    pub(super) fn store_plain(&self, input: BoxedReader, content_type: ContentType) -> Result<StoredStream> {
+        let (mut reader, mut pending) = (BackgroundReader::start(input)?, self.pending()?);
+        pending.external(&mut reader, u64::MAX)?;
+        pending.finish(content_type, reader.digest()?.expect("all of the input was read"))
     }
 
     /// Each of the sorted `parts` becomes an object, and the bytes between them stay inline.
@@ -175,19 +180,24 @@ impl<'r> Streams<'r> {
         parts: &[Range<u64>],
         content_type: ContentType,
         links: Vec<Link>,
-    ) -> Result<Stored> {
-        let (mut feed, mut pending) = (Feed::start(Box::new(content.reader()))?, self.pending()?);
+    ) -> Result<StoredStream> {
+        let (mut reader, mut pending) = (BackgroundReader::start(Box::new(content.reader()))?, self.pending()?);
         for part in parts {
-            feed.pass(part.start - pending.size, |bytes| pending.inline(bytes))?;
-            pending.external(&mut feed, part.end - part.start)?;
+            reader.pass(part.start - pending.size, |bytes| pending.inline(bytes))?;
+            pending.external(&mut reader, part.end - part.start)?;
         }
-        feed.pass(u64::MAX, |bytes| pending.inline(bytes))?;
+        reader.pass(u64::MAX, |bytes| pending.inline(bytes))?;
         pending.links = links;
-        pending.finish(content_type, feed.digest()?.expect("all of the input was read"))
+        pending.finish(content_type, reader.digest()?.expect("all of the input was read"))
     }
 
     /// The whole content as one object, with links.
-    pub(super) fn store_whole(&self, content: &Content, content_type: ContentType, links: Vec<Link>) -> Result<Stored> {
+    pub(super) fn store_whole(
+        &self,
+        content: &Content,
+        content_type: ContentType,
+        links: Vec<Link>,
+    ) -> Result<StoredStream> {
         self.store_parts(content, std::slice::from_ref(&(0..content.size())), content_type, links)
     }
 
@@ -206,7 +216,7 @@ impl<'r> Streams<'r> {
         json: Vec<u8>,
         mut links: Vec<Link>,
         mut outdated: Vec<Sha256Digest>,
-    ) -> Result<Stored> {
+    ) -> Result<StoredStream> {
         let digest = Sha256Digest::of(&json);
         let earlier = self.resolve(&self.name(ContentType::MANIFEST, &digest));
         let earlier = earlier.and_then(|id| Stream::open(&self.objects, &id).ok()?.tables().ok());
@@ -217,21 +227,21 @@ impl<'r> Streams<'r> {
             }
         }
         links.extend(self.originals.lock().iter().filter(|(of, _)| *of == digest).map(|&(_, id)| link_to_original(id)));
-        let mut pending = Pending { links, outdated, ..self.pending()? };
-        pending.external(&mut Feed::start(Box::new(std::io::Cursor::new(json)))?, u64::MAX)?;
+        let mut pending = PendingStream { links, outdated, ..self.pending()? };
+        pending.external(&mut BackgroundReader::start(Box::new(std::io::Cursor::new(json)))?, u64::MAX)?;
         pending.finish(ContentType::MANIFEST, digest)
     }
 }
 
-impl Pending<'_> {
+impl PendingStream<'_> {
     pub(super) fn inline(&mut self, bytes: &[u8]) -> Result<()> {
         self.size += bytes.len() as u64;
         self.writer.inline(bytes)
     }
 
     /// Makes an object of up to `length` bytes, unless there are none.
-    pub(super) fn external(&mut self, feed: &mut Feed, length: u64) -> Result<u64> {
-        let passed = feed.pass(length, |bytes| self.object.append(bytes))?;
+    pub(super) fn external(&mut self, reader: &mut BackgroundReader, length: u64) -> Result<u64> {
+        let passed = reader.pass(length, |bytes| self.object.append(bytes))?;
         if passed > 0 {
             self.writer.external(&self.object.finish()?, passed)?;
             self.size += passed;
@@ -239,7 +249,7 @@ impl Pending<'_> {
         Ok(passed)
     }
 
-    fn is_outdated(&self, stored: &Stored) -> Result<bool> {
+    fn is_outdated(&self, stored: &StoredStream) -> Result<bool> {
         if self.outdated.is_empty() {
             return Ok(false);
         }
@@ -247,7 +257,7 @@ impl Pending<'_> {
         Ok(self.outdated.iter().any(|digest| linked.contains_key(digest)))
     }
 
-    pub(super) fn finish(mut self, content_type: ContentType, digest: Sha256Digest) -> Result<Stored> {
+    pub(super) fn finish(mut self, content_type: ContentType, digest: Sha256Digest) -> Result<StoredStream> {
         // Other streams may refer to the one that is there, in whatever encoding it has.
         if let Some(stored) = self.streams.existing(content_type, &digest, &self.links)
             && !self.is_outdated(&stored)?
@@ -258,6 +268,6 @@ impl Pending<'_> {
         self.writer.finish(content_type, &mut self.object)?;
         let (name, id) = (self.streams.name(content_type, &digest), self.object.finish()?);
         self.streams.transaction.set_stream(&name, id);
-        Ok(Stored { name, id, digest, size: self.size })
+        Ok(StoredStream { name, id, digest, size: self.size })
     }
 }

@@ -22,7 +22,7 @@ use rustix::io::Errno;
 use super::protocol::Usage;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::formats::splitstream::Sizes;
-use crate::formats::tar::{Entry, EntryKind, path_within_root};
+use crate::formats::tar::{EntryKind, TarEntry, path_within_root};
 use crate::limits;
 use crate::source::{Item, Opened};
 
@@ -31,46 +31,46 @@ const XATTR_BYTES: usize = 64 << 10;
 
 /// What a layer's entries say about its directories.
 #[derive(Default)]
-pub(super) struct Survey {
+pub(super) struct LayerScan {
     /// What the layer would take if it were unpacked.
     pub(super) usage: Usage,
-    directories: BTreeMap<PathBuf, Mention>,
+    directories: BTreeMap<PathBuf, Occurrence>,
     with_whiteouts: BTreeSet<PathBuf>,
     path_bytes: u64,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Mention {
+enum Occurrence {
     Named,
     Implied,
 }
 
-impl Survey {
+impl LayerScan {
     /// Reads the layer's headers, and none of its files.
     pub(super) fn of(layer: &Item) -> Result<Self> {
         let Opened::Stream(_, stream) = layer.open()? else { bail!(Refused, "it is not in a store") };
         Sizes::try_both(|sizes| {
-            let mut survey = Self::default();
-            stream.scan_layer(sizes, |entry| survey.add(&entry))?;
-            Ok(survey)
+            let mut scan = Self::default();
+            stream.scan_layer(sizes, |entry| scan.add(&entry))?;
+            Ok(scan)
         })
     }
 
-    fn add(&mut self, entry: &Entry) -> Result<()> {
+    fn add(&mut self, entry: &TarEntry) -> Result<()> {
         let path = path_within_root(Path::new(OsStr::from_bytes(&entry.path)));
         let (Some(folder), Some(name)) = (path.parent(), path.file_name()) else { return Ok(()) };
         for above in folder.ancestors().filter(|above| !above.as_os_str().is_empty()) {
             if self.directories.contains_key(above) {
                 break;
             }
-            self.note(above, Mention::Implied)?;
+            self.note(above, Occurrence::Implied)?;
         }
         if name.as_bytes().starts_with(b".wh.") {
             self.with_whiteouts.insert(folder.to_owned());
             return Ok(());
         }
         match entry.kind {
-            EntryKind::Directory => self.note(&path, Mention::Named)?,
+            EntryKind::Directory => self.note(&path, Occurrence::Named)?,
             EntryKind::HardLink(_) => {}
             EntryKind::File { size, .. } => {
                 self.usage.bytes = self.usage.bytes.saturating_add(size).min(limits::FILE_BYTES);
@@ -81,8 +81,8 @@ impl Survey {
         Ok(())
     }
 
-    fn note(&mut self, directory: &Path, mention: Mention) -> Result<()> {
-        if self.directories.insert(directory.to_owned(), mention).is_none() {
+    fn note(&mut self, directory: &Path, occurrence: Occurrence) -> Result<()> {
+        if self.directories.insert(directory.to_owned(), occurrence).is_none() {
             self.usage.inodes += 1;
             self.path_bytes += (size_of::<PathBuf>() + directory.as_os_str().len()) as u64;
         }
@@ -102,13 +102,13 @@ impl Survey {
         let mut wanted = BTreeMap::new();
         if lower.is_empty() {
             for path in self.with_whiteouts.iter().filter(|path| !path.as_os_str().is_empty()) {
-                wanted.extend(Attributes::of_own(&layer, path)?.map(|own| (path.as_path(), own)));
+                wanted.extend(DirectoryAttributes::of_own(&layer, path)?.map(|own| (path.as_path(), own)));
             }
         }
         let lower = lower.iter().map(|path| File::open(path).at_path(path)).collect::<Result<Vec<_>>>()?;
-        for (path, _) in self.directories.iter().filter(|(_, mention)| **mention == Mention::Implied) {
-            if let Some(inherited) = Attributes::inherited(&lower, path)?
-                && Attributes::of_own(&layer, path)?.is_some_and(|own| own.access != inherited.access)
+        for (path, _) in self.directories.iter().filter(|(_, occurrence)| **occurrence == Occurrence::Implied) {
+            if let Some(inherited) = DirectoryAttributes::inherited(&lower, path)?
+                && DirectoryAttributes::of_own(&layer, path)?.is_some_and(|own| own.access != inherited.access)
             {
                 wanted.insert(path, inherited);
             }
@@ -117,7 +117,8 @@ impl Survey {
         let above: BTreeSet<_> = wanted.keys().flat_map(|path| path.ancestors()).collect();
         for path in above {
             if !path.as_os_str().is_empty() && !wanted.contains_key(path) {
-                let own = Attributes::of_own(&layer, path)?.ok_or_else(|| error!(Io, "the layer has changed"))?;
+                let own =
+                    DirectoryAttributes::of_own(&layer, path)?.ok_or_else(|| error!(Io, "the layer has changed"))?;
                 wanted.insert(path, own);
             }
         }
@@ -134,20 +135,20 @@ impl Survey {
 }
 
 /// Of a directory.
-struct Attributes {
-    access: Access,
+struct DirectoryAttributes {
+    access: OwnerAndMode,
     modified: SystemTime,
 }
 
 #[derive(PartialEq)]
-struct Access {
+struct OwnerAndMode {
     mode: u32,
     uid: u32,
     gid: u32,
     xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
 }
 
-impl Attributes {
+impl DirectoryAttributes {
     /// `None` unless the layer has a directory at this very path.
     fn of_own(layer: &File, path: &Path) -> Result<Option<Self>> {
         match rustix::fs::openat2(
@@ -191,12 +192,12 @@ impl Attributes {
             }
         }
         let meta = directory.metadata()?;
-        let access = Access { mode: meta.mode() & 0o7777, uid: meta.uid(), gid: meta.gid(), xattrs };
+        let access = OwnerAndMode { mode: meta.mode() & 0o7777, uid: meta.uid(), gid: meta.gid(), xattrs };
         Ok(Self { access, modified: meta.modified()? })
     }
 
     fn apply(&self, path: &Path) -> Result<()> {
-        let (directory, Access { mode, uid, gid, xattrs }) = (File::open(path)?, &self.access);
+        let (directory, OwnerAndMode { mode, uid, gid, xattrs }) = (File::open(path)?, &self.access);
         std::os::unix::fs::fchown(&directory, Some(*uid), Some(*gid))?;
         for (name, value) in xattrs {
             rustix::fs::fsetxattr(&directory, &name[..], value, XattrFlags::empty())?;

@@ -5,12 +5,12 @@ use std::path::Path;
 use redb::{DatabaseError, MultimapTableDefinition, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize};
 
-use super::protocol::{CHAIN_ID_LABEL, Info, InfoResponse, Kind, Labels, Timestamp, Usage};
+use super::protocol::{CHAIN_ID_LABEL, Info, InfoResponse, Labels, SnapshotKind, Timestamp, Usage};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Error, Result, ensure, error};
 use crate::text::escape::escaped;
 
-/// Each [`Record`] as JSON, by its name.
+/// Each [`SnapshotRecord`] as JSON, by its name.
 const RECORDS: TableDefinition<&str, &[u8]> = TableDefinition::new("snapshots");
 /// The names of snapshots, by their parent's.
 const CHILDREN: MultimapTableDefinition<&str, &str> = MultimapTableDefinition::new("children");
@@ -19,11 +19,11 @@ const VERSION: &str = "1";
 const CACHE_BYTES: usize = 16 << 20;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Record {
+pub(super) struct SnapshotRecord {
     pub(super) name: String,
     /// Names its directory, and stays when the snapshot is committed under another name.
     pub(super) id: u64,
-    pub(super) kind: Kind,
+    pub(super) kind: SnapshotKind,
     /// Empty if it has none.
     pub(super) parent: String,
     pub(super) labels: Labels,
@@ -43,7 +43,7 @@ pub(super) struct StoredLayer {
     pub(super) corrected: bool,
 }
 
-impl Record {
+impl SnapshotRecord {
     /// `None` unless it is an image's layer. Without the label, containerd's name for it ends in the id.
     pub(super) fn chain_id(&self) -> Option<Sha256Digest> {
         match self.labels.get(CHAIN_ID_LABEL) {
@@ -53,8 +53,8 @@ impl Record {
     }
 }
 
-impl From<Record> for InfoResponse {
-    fn from(Record { name, kind, parent, labels, created, updated, .. }: Record) -> Self {
+impl From<SnapshotRecord> for InfoResponse {
+    fn from(SnapshotRecord { name, kind, parent, labels, created, updated, .. }: SnapshotRecord) -> Self {
         let info = Info { name, parent, kind: kind.into(), created: Some(created), updated: Some(updated), labels };
         Self { info: Some(info) }
     }
@@ -66,7 +66,7 @@ fn failed(cause: impl Into<redb::Error>) -> Error {
     error!(Io, "the snapshots' database: {}", cause.into())
 }
 
-fn decode(name: &str, json: &[u8]) -> Result<Record> {
+fn decode(name: &str, json: &[u8]) -> Result<SnapshotRecord> {
     serde_json::from_slice(json).with_context(|| format!("the record of snapshot {}", escaped(name)))
 }
 
@@ -94,14 +94,14 @@ impl Database {
     /// Under another name first, so that a kill leaves no half-made database.
     fn create(path: &Path) -> Result<()> {
         let folder = path.parent().unwrap_or(path);
-        let draft = tempfile::NamedTempFile::new_in(folder)?;
-        let database = redb::Database::create(draft.path()).map_err(failed)?;
+        let temporary = tempfile::NamedTempFile::new_in(folder)?;
+        let database = redb::Database::create(temporary.path()).map_err(failed)?;
         let transaction = database.begin_write().map_err(failed)?;
         transaction.open_table(RECORDS).map_err(failed)?;
         transaction.open_multimap_table(CHILDREN).map_err(failed)?;
         transaction.commit().map_err(failed)?;
         drop(database);
-        draft.persist_noclobber(path).map_err(|failure| failure.error)?;
+        temporary.persist_noclobber(path).map_err(|failure| failure.error)?;
         Ok(std::fs::File::open(folder)?.sync_all()?)
     }
 
@@ -118,7 +118,7 @@ impl Database {
         Ok(initial.to_owned())
     }
 
-    pub(super) fn get(&self, name: &str) -> Result<Option<Record>> {
+    pub(super) fn get(&self, name: &str) -> Result<Option<SnapshotRecord>> {
         let transaction = self.0.begin_read().map_err(failed)?;
         let records = transaction.open_table(RECORDS).map_err(failed)?;
         let found = records.get(name).map_err(failed)?;
@@ -126,7 +126,7 @@ impl Database {
     }
 
     /// In the order of their names.
-    pub(super) fn all(&self) -> Result<Vec<Record>> {
+    pub(super) fn all(&self) -> Result<Vec<SnapshotRecord>> {
         let transaction = self.0.begin_read().map_err(failed)?;
         let records = transaction.open_table(RECORDS).map_err(failed)?;
         let mut all = Vec::new();
@@ -147,7 +147,7 @@ impl Database {
     }
 
     /// Takes `old` out and puts `new` in, as one step.
-    pub(super) fn replace(&self, old: Option<&Record>, new: Option<&Record>) -> Result<()> {
+    pub(super) fn replace(&self, old: Option<&SnapshotRecord>, new: Option<&SnapshotRecord>) -> Result<()> {
         let transaction = self.0.begin_write().map_err(failed)?;
         let mut records = transaction.open_table(RECORDS).map_err(failed)?;
         let mut children = transaction.open_multimap_table(CHILDREN).map_err(failed)?;

@@ -4,7 +4,7 @@
 
 use regex_lite::Regex;
 
-use super::database::Record;
+use super::database::SnapshotRecord;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::text::escape::escaped;
 
@@ -12,10 +12,10 @@ pub(super) struct Filters(Vec<Vec<Condition>>);
 
 struct Condition {
     field: Vec<String>,
-    test: Test,
+    operator: Operator,
 }
 
-enum Test {
+enum Operator {
     Present,
     Equal(String),
     Unequal(String),
@@ -24,17 +24,18 @@ enum Test {
 
 impl Filters {
     pub(super) fn parse(filters: &[String]) -> Result<Self> {
-        let parse = |text: &String| Parser(text).filter().with_context(|| format!("the filter {}", escaped(text)));
+        let parse =
+            |text: &String| FilterParser(text).filter().with_context(|| format!("the filter {}", escaped(text)));
         filters.iter().map(parse).collect::<Result<_>>().map(Self)
     }
 
-    pub(super) fn admit(&self, record: &Record) -> bool {
+    pub(super) fn matches(&self, record: &SnapshotRecord) -> bool {
         self.0.is_empty() || self.0.iter().any(|filter| filter.iter().all(|condition| condition.holds(record)))
     }
 }
 
 impl Condition {
-    fn holds(&self, record: &Record) -> bool {
+    fn holds(&self, record: &SnapshotRecord) -> bool {
         let value = match self.field[0].as_str() {
             "kind" => Some(record.kind.name()),
             "name" => Some(record.name.as_str()),
@@ -42,19 +43,19 @@ impl Condition {
             "labels" => record.labels.get(&self.field[1..].join(".")).map(String::as_str),
             _ => None,
         };
-        match &self.test {
-            Test::Present => value.is_some(),
-            Test::Equal(wanted) => value == Some(wanted),
-            Test::Unequal(unwanted) => value.unwrap_or_default() != unwanted,
-            Test::Matches(pattern) => pattern.is_match(value.unwrap_or_default()),
+        match &self.operator {
+            Operator::Present => value.is_some(),
+            Operator::Equal(wanted) => value == Some(wanted),
+            Operator::Unequal(unwanted) => value.unwrap_or_default() != unwanted,
+            Operator::Matches(pattern) => pattern.is_match(value.unwrap_or_default()),
         }
     }
 }
 
 /// Holds the text that is left.
-struct Parser<'t>(&'t str);
+struct FilterParser<'t>(&'t str);
 
-impl Parser<'_> {
+impl FilterParser<'_> {
     fn filter(mut self) -> Result<Vec<Condition>> {
         if self.0.is_empty() {
             return Ok(Vec::new());
@@ -72,16 +73,16 @@ impl Parser<'_> {
         while self.skip(".") {
             field.push(self.name()?);
         }
-        let test = if self.skip("==") {
-            Test::Equal(self.value()?)
+        let operator = if self.skip("==") {
+            Operator::Equal(self.value()?)
         } else if self.skip("!=") {
-            Test::Unequal(self.value()?)
+            Operator::Unequal(self.value()?)
         } else if self.skip("~=") {
-            Test::Matches(self.pattern()?)
+            Operator::Matches(self.pattern()?)
         } else {
-            Test::Present
+            Operator::Present
         };
-        Ok(Condition { field, test })
+        Ok(Condition { field, operator })
     }
 
     /// Passes over spaces, and over `token` if it comes next.
@@ -181,15 +182,15 @@ impl Parser<'_> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::protocol::{Kind, Timestamp, Usage};
+    use super::super::protocol::{SnapshotKind, Timestamp, Usage};
     use super::*;
 
     fn admits(filters: &[&str]) -> Result<bool> {
         let labels = [("containerd.io/snapshot.ref", "sha256:ab"), ("a.b", "é \"x\",\t/")];
-        let record = Record {
+        let record = SnapshotRecord {
             name: "default/7/top".into(),
             id: 7,
-            kind: Kind::Committed,
+            kind: SnapshotKind::Committed,
             parent: String::new(),
             labels: labels.map(|(key, value)| (key.into(), value.into())).into(),
             created: Timestamp::now(),
@@ -198,7 +199,7 @@ mod tests {
             stored: None,
         };
         let filters: Vec<_> = filters.iter().map(ToString::to_string).collect();
-        Ok(Filters::parse(&filters)?.admit(&record))
+        Ok(Filters::parse(&filters)?.matches(&record))
     }
 
     #[test]

@@ -7,7 +7,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::claims::{Claim, Claims};
+use super::reservations::{Reservation, Reservations};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result};
 use crate::formats::oci::{diff_id_in, layer_name};
@@ -22,17 +22,17 @@ pub(super) struct Holds {
     repository: Option<Arc<Repository>>,
     /// Tells our refs from those of other snapshotters on the same repository.
     owner: String,
-    unrecorded: Claims<Sha256Digest>,
+    unrecorded: Reservations<Sha256Digest>,
 }
 
 impl Holds {
     pub(super) fn new(addresses: PathBuf, repository: Option<Arc<Repository>>, owner: String) -> Self {
-        Self { addresses, repository, owner, unrecorded: Claims::new() }
+        Self { addresses, repository, owner, unrecorded: Reservations::new() }
     }
 
     /// Comes before a hold is made, and must last until a record names the layer.
-    pub(super) fn claim(&self, diff_id: Sha256Digest) -> Claim<'_, Sha256Digest> {
-        self.unrecorded.claim(diff_id)
+    pub(super) fn reserve(&self, diff_id: Sha256Digest) -> Reservation<'_, Sha256Digest> {
+        self.unrecorded.reserve(diff_id)
     }
 
     pub(super) fn ref_name(&self, diff_id: &Sha256Digest) -> String {
@@ -86,17 +86,17 @@ impl Holds {
 
     /// Lets go of every layer that is neither claimed nor among those that `recorded` returns.
     pub(super) fn release_all_but(&self, recorded: impl FnOnce() -> Result<HashSet<Sha256Digest>>) -> Result<()> {
-        let claimed = self.unrecorded.freeze();
+        let reserved = self.unrecorded.lock();
         let mut needed = recorded()?;
-        needed.extend(claimed.iter());
+        needed.extend(reserved.iter());
         for entry in std::fs::read_dir(&self.addresses).at_path(&self.addresses)? {
             let entry = entry?;
-            let is_litter = match diff_id_in(entry.file_name().as_encoded_bytes()) {
+            let is_unused = match diff_id_in(entry.file_name().as_encoded_bytes()) {
                 Some(diff_id) => !needed.contains(&diff_id),
                 // A file that was being written: by a call that has a claim, or by one that was killed.
-                None => claimed.is_empty(),
+                None => reserved.is_empty(),
             };
-            if is_litter {
+            if is_unused {
                 std::fs::remove_file(entry.path()).at_path(entry.path())?;
             }
         }

@@ -6,10 +6,10 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::chain_id;
-use super::claims::Claim;
-use super::database::Record;
+use super::database::SnapshotRecord;
 use super::holds::Holds;
 use super::protocol::{BLOB_LABEL, IMAGE_LABEL, Labels, MANIFEST_LABEL};
+use super::reservations::Reservation;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::formats::oci::diff_id_in;
@@ -21,7 +21,7 @@ use crate::store::repository::Repository;
 use crate::text::escape::escaped;
 use crate::view::Source;
 
-pub(super) struct Layers {
+pub(super) struct LayerProvider {
     pub(super) source: Source,
     pub(super) holds: Holds,
     /// `None` if nothing is to be pulled.
@@ -34,7 +34,7 @@ pub(super) struct HeldLayer<'l> {
     pub(super) item: Arc<Item>,
     /// For the log.
     pub(super) how: &'static str,
-    _claim: Claim<'l, Sha256Digest>,
+    _reservation: Reservation<'l, Sha256Digest>,
 }
 
 const SERVED: &str = "served from the store";
@@ -52,12 +52,12 @@ fn layer_streams(repository: &Repository) -> Result<Vec<(Sha256Digest, String)>>
     Ok(repository.stream_names()?.into_iter().filter_map(|name| with_digest(name.into_string().ok()?)).collect())
 }
 
-impl Layers {
+impl LayerProvider {
     /// The layer that gives the chain id `wanted` on top of `parent`. The error says why there is none.
     pub(super) fn obtain(
         &self,
         wanted: Sha256Digest,
-        parent: Option<&Record>,
+        parent: Option<&SnapshotRecord>,
         labels: &Labels,
     ) -> Result<HeldLayer<'_>> {
         let below = parent.map(|parent| parent.chain_id().ok_or_else(|| error!(NotFound, "its parent is no layer")));
@@ -65,8 +65,8 @@ impl Layers {
         let fits = |diff_id: &Sha256Digest| chain_id(below.as_ref(), diff_id) == wanted;
         let Some(repository) = self.source.catalog.stores.repository() else { return self.obtain_remote(fits) };
         if let Some((diff_id, stream)) = layer_streams(repository)?.into_iter().find(|(diff_id, _)| fits(diff_id)) {
-            let claim = self.holds.claim(diff_id);
-            return self.held(claim, &self.holds.hold_stream(repository, &stream, &diff_id)?, SERVED);
+            let reservation = self.holds.reserve(diff_id);
+            return self.held(reservation, &self.holds.hold_stream(repository, &stream, &diff_id)?, SERVED);
         }
         // Once containerd has had to unpack one layer of an image, it downloads all that follow.
         let is_downloading = parent.is_some_and(|parent| {
@@ -79,12 +79,12 @@ impl Layers {
 
     fn held<'l>(
         &self,
-        claim: Claim<'l, Sha256Digest>,
+        reservation: Reservation<'l, Sha256Digest>,
         address: &ItemAddress,
         how: &'static str,
     ) -> Result<HeldLayer<'l>> {
         let item = self.source.catalog.stores.reopen(address, None)?;
-        Ok(HeldLayer { diff_id: claim.value, item, how, _claim: claim })
+        Ok(HeldLayer { diff_id: reservation.value, item, how, _reservation: reservation })
     }
 
     fn obtain_remote(&self, fits: impl Fn(&Sha256Digest) -> bool) -> Result<HeldLayer<'_>> {
@@ -99,9 +99,9 @@ impl Layers {
             found = self.in_catalogue(&fits)?;
         }
         let (diff_id, address) = found.ok_or_else(|| error!(NotFound, "the source does not have it"))?;
-        let claim = self.holds.claim(diff_id);
+        let reservation = self.holds.reserve(diff_id);
         self.holds.hold_address(&address, &diff_id)?;
-        self.held(claim, &address, SERVED)
+        self.held(reservation, &address, SERVED)
     }
 
     fn in_catalogue(&self, fits: impl Fn(&Sha256Digest) -> bool) -> Result<Option<(Sha256Digest, ItemAddress)>> {
@@ -129,9 +129,13 @@ impl Layers {
             let layer = pull_layer(repository, &image.parse()?, blob.parse()?, options)?;
             let diff_id = layer.diff_id();
             ensure!(fits(&diff_id), Damaged, "the blob has the diff id {diff_id}, which gives another chain id");
-            let claim = self.holds.claim(diff_id);
+            let reservation = self.holds.reserve(diff_id);
             let stream = layer.commit(&self.holds.ref_name(&diff_id))?;
-            self.held(claim, &self.holds.hold_stream(repository, &stream, &diff_id)?, "pulled into the repository")
+            self.held(
+                reservation,
+                &self.holds.hold_stream(repository, &stream, &diff_id)?,
+                "pulled into the repository",
+            )
         };
         attempt().with_context(|| format!("cannot pull it from {}", escaped(image)))
     }

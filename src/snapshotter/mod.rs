@@ -3,7 +3,6 @@
 //! A *stored* layer is a directory of the source's mount. Any other snapshot is a directory of its
 //! own that containerd writes to, as with its overlayfs snapshotter. overlayfs stacks both kinds.
 
-mod claims;
 mod corrections;
 mod database;
 mod files;
@@ -13,6 +12,7 @@ mod layers;
 mod mount;
 mod protocol;
 pub(crate) mod register;
+mod reservations;
 mod server;
 mod snapshots;
 mod state;
@@ -28,12 +28,12 @@ use crate::text::escape::escaped_path;
 use crate::view::Source;
 use database::Database;
 use holds::Holds;
-use layers::Layers;
+use layers::LayerProvider;
 use mount::SourceMount;
 use snapshots::Snapshots;
-use state::State;
+use state::StateDirectory;
 
-pub(crate) struct Options {
+pub(crate) struct SnapshotterOptions {
     pub(crate) state: PathBuf,
     pub(crate) address: PathBuf,
     /// The source and its flags, as `mpkgfs mount` takes them. `None` if someone else mounts.
@@ -43,20 +43,20 @@ pub(crate) struct Options {
 }
 
 /// Serves until a signal comes. The mount stays after that.
-pub(crate) fn run(source: Source, options: Options) -> Result<()> {
+pub(crate) fn run(source: Source, options: SnapshotterOptions) -> Result<()> {
     ensure!(rustix::process::geteuid().is_root(), Refused, "the snapshotter must run as root, as containerd does");
     ensure!(
         !source.catalog.is_loose(),
         Refused,
         "the snapshotter's source must be a repository or a URL; `mpkgfs init` makes a repository"
     );
-    let state = State::open(&options.state)?;
+    let state = StateDirectory::open(&options.state)?;
     let database = Database::open(&state.database())?;
     let listener = server::listen(&options.address)?;
     let serve = || {
         let owner = database.setting("owner", &owner_name(&state))?;
         let holds = Holds::new(state.held(), source.catalog.stores.repository().cloned(), owner);
-        let layers = Layers { source, holds, registries: options.registries };
+        let layers = LayerProvider { source, holds, registries: options.registries };
         let mount = SourceMount::new(state.clone(), options.mount_arguments)?;
         server::serve(listener, Snapshots::start(state, database, layers, mount)?, || {
             tracing::info!("{}: serving containerd", escaped_path(&options.address));
@@ -69,7 +69,7 @@ pub(crate) fn run(source: Source, options: Options) -> Result<()> {
 }
 
 /// The same for a state directory that is wiped and made anew, so that it releases its former refs.
-fn owner_name(state: &State) -> String {
+fn owner_name(state: &StateDirectory) -> String {
     let machine = std::fs::read("/etc/machine-id").unwrap_or_default();
     let parts = [&machine, rustix::system::uname().nodename().to_bytes(), state.path().as_os_str().as_bytes()].join(&0);
     format!("containerd-{}", &Sha256Digest::of(&parts).hex()[..16])

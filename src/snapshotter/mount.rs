@@ -7,12 +7,12 @@ use std::process::{Command, Stdio};
 
 use parking_lot::Mutex;
 
-use super::state::State;
+use super::state::StateDirectory;
 use crate::error::{Context, Result, bail, ensure};
 use crate::text::escape::escaped_path;
 
 pub(super) struct SourceMount {
-    state: State,
+    state: StateDirectory,
     /// The source and its flags, as `mpkgfs mount` takes them. `None` if someone else is to mount.
     arguments: Option<Vec<OsString>>,
     program: PathBuf,
@@ -20,7 +20,7 @@ pub(super) struct SourceMount {
 }
 
 impl SourceMount {
-    pub(super) fn new(state: State, arguments: Option<Vec<OsString>>) -> Result<Self> {
+    pub(super) fn new(state: StateDirectory, arguments: Option<Vec<OsString>>) -> Result<Self> {
         // The path keeps its symlinks: an upgrade may change those, and `reload` starts what is at this path.
         let program = crate::sys::handover::program_path().map_or_else(std::env::current_exe, Ok);
         let program = program.context("cannot find this program")?;

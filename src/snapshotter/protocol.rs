@@ -22,7 +22,7 @@ pub(super) type Labels = BTreeMap<String, String>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enumeration, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Kind {
+pub(super) enum SnapshotKind {
     /// Read-only.
     View = 1,
     /// Writable: a container's, or a layer that is being unpacked.
@@ -31,7 +31,7 @@ pub(super) enum Kind {
     Committed = 3,
 }
 
-impl Kind {
+impl SnapshotKind {
     pub(super) fn name(self) -> &'static str {
         match self {
             Self::View => "view",
@@ -62,7 +62,7 @@ pub(super) struct Info {
     pub(super) name: String,
     #[prost(string, tag = "2")]
     pub(super) parent: String,
-    /// A [`Kind`].
+    /// A [`SnapshotKind`].
     #[prost(int32, tag = "3")]
     pub(super) kind: i32,
     #[prost(message, optional, tag = "4")]

@@ -21,7 +21,7 @@ use tonic_prost::ProstCodec;
 use tower_service::Service;
 
 use super::protocol::{KeyRequest, SERVICE};
-use super::snapshots::{Answer, Snapshots};
+use super::snapshots::{RpcResult, Snapshots};
 use crate::error::{Context, Result, ensure, error};
 
 const BACKLOG: i32 = 128;
@@ -122,14 +122,14 @@ impl Call {
         }
     }
 
-    async fn answer_for_key<A>(self, work: fn(&Snapshots, &str) -> Answer<A>) -> http::Response<Body>
+    async fn answer_for_key<A>(self, work: fn(&Snapshots, &str) -> RpcResult<A>) -> http::Response<Body>
     where
         A: Message + 'static,
     {
         self.answer(move |snapshots, request: KeyRequest| work(snapshots, &request.key)).await
     }
 
-    async fn answer<Q, A>(self, work: impl Work<Q, A>) -> http::Response<Body>
+    async fn answer<Q, A>(self, work: impl RpcMethod<Q, A>) -> http::Response<Body>
     where
         Q: Message + Default + 'static,
         A: Message + 'static,
@@ -138,7 +138,7 @@ impl Call {
         Grpc::new(ProstCodec::<A, Q>::default()).unary(handler, self.request).await
     }
 
-    async fn answer_with_stream<Q, A>(self, work: impl Work<Q, Vec<A>>) -> http::Response<Body>
+    async fn answer_with_stream<Q, A>(self, work: impl RpcMethod<Q, Vec<A>>) -> http::Response<Body>
     where
         Q: Message + Default + 'static,
         A: Message + 'static,
@@ -151,9 +151,9 @@ impl Call {
 }
 
 /// What answers a request `Q` with an `A`.
-trait Work<Q, A>: Fn(&Snapshots, Q) -> Answer<A> + Copy + Send + 'static {}
+trait RpcMethod<Q, A>: Fn(&Snapshots, Q) -> RpcResult<A> + Copy + Send + 'static {}
 
-impl<Q, A, F: Fn(&Snapshots, Q) -> Answer<A> + Copy + Send + 'static> Work<Q, A> for F {}
+impl<Q, A, F: Fn(&Snapshots, Q) -> RpcResult<A> + Copy + Send + 'static> RpcMethod<Q, A> for F {}
 
 struct Handler<W> {
     snapshots: Arc<Snapshots>,
@@ -164,7 +164,7 @@ impl<Q, A, W> Service<Request<Q>> for Handler<W>
 where
     Q: Send + 'static,
     A: Send + 'static,
-    W: Fn(&Snapshots, Q) -> Answer<A> + Copy + Send + 'static,
+    W: Fn(&Snapshots, Q) -> RpcResult<A> + Copy + Send + 'static,
 {
     type Response = Response<A>;
     type Error = Status;
@@ -179,12 +179,12 @@ where
         Box::pin(async move {
             match tokio::task::spawn_blocking(move || work(&snapshots, request.into_inner())).await {
                 Ok(Ok(answer)) => Ok(Response::new(answer)),
-                Ok(Err(refusal)) => {
+                Ok(Err(error)) => {
                     // The other codes are ordinary answers, which containerd acts on.
-                    if refusal.code == Code::Internal {
-                        tracing::error!("{}", refusal.message);
+                    if error.code == Code::Internal {
+                        tracing::error!("{}", error.message);
                     }
-                    Err(Status::new(refusal.code, refusal.message))
+                    Err(Status::new(error.code, error.message))
                 }
                 Err(_) => Err(Status::internal("internal error; see the snapshotter's log")),
             }

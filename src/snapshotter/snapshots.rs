@@ -10,42 +10,42 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 use tonic::Code;
 
-use super::claims::{Claim, Claims};
-use super::corrections::Survey;
-use super::database::{Database, Record, StoredLayer};
+use super::corrections::LayerScan;
+use super::database::{Database, SnapshotRecord, StoredLayer};
 use super::filter::Filters;
-use super::layers::{HeldLayer, Layers};
+use super::layers::{HeldLayer, LayerProvider};
 use super::mount::SourceMount;
 use super::protocol::{
-    CHAIN_ID_LABEL, CommitRequest, CreateRequest, InfoResponse, Kind, Labels, ListRequest, MountsResponse, Timestamp,
-    UpdateRequest, Usage,
+    CHAIN_ID_LABEL, CommitRequest, CreateRequest, InfoResponse, Labels, ListRequest, MountsResponse, SnapshotKind,
+    Timestamp, UpdateRequest, Usage,
 };
-use super::state::State;
+use super::reservations::{Reservation, Reservations};
+use super::state::StateDirectory;
 use crate::digest::Sha256Digest;
 use crate::error::{Error, Result, error};
 use crate::limits;
 use crate::text::escape::escaped;
 
 /// Why a call failed, with the code that containerd acts on.
-pub(super) struct Refusal {
+pub(super) struct RpcError {
     pub(super) code: Code,
     pub(super) message: String,
 }
 
-pub(super) type Answer<T> = Result<T, Refusal>;
+pub(super) type RpcResult<T> = Result<T, RpcError>;
 
-impl From<Error> for Refusal {
+impl From<Error> for RpcError {
     fn from(error: Error) -> Self {
         Self { code: Code::Internal, message: error.to_string() }
     }
 }
 
-fn refuse<T>(code: Code, name: &str, why: impl Display) -> Answer<T> {
-    Err(Refusal { code, message: format!("snapshot \"{}\" {why}", escaped(name)) })
+fn refuse<T>(code: Code, name: &str, why: impl Display) -> RpcResult<T> {
+    Err(RpcError { code, message: format!("snapshot \"{}\" {why}", escaped(name)) })
 }
 
 /// As in containerd, a label with an empty value is no label.
-fn checked_labels(name: &str, mut labels: Labels) -> Answer<Labels> {
+fn checked_labels(name: &str, mut labels: Labels) -> RpcResult<Labels> {
     labels.retain(|_, value| !value.is_empty());
     if labels.iter().any(|(key, value)| key.len() + value.len() > limits::SNAPSHOT_LABEL_BYTES) {
         let why = format_args!("has a label of over {} bytes", limits::SNAPSHOT_LABEL_BYTES);
@@ -55,12 +55,12 @@ fn checked_labels(name: &str, mut labels: Labels) -> Answer<Labels> {
 }
 
 pub(super) struct Snapshots {
-    state: State,
+    state: StateDirectory,
     database: Database,
-    layers: Layers,
+    layers: LayerProvider,
     mount: SourceMount,
     next_id: AtomicU64,
-    unrecorded: Claims<u64>,
+    unrecorded: Reservations<u64>,
     /// Held from checking that a change is allowed until it is recorded, and never for slow work.
     changing: Mutex<()>,
     cleaning: Mutex<()>,
@@ -68,22 +68,28 @@ pub(super) struct Snapshots {
 
 impl Snapshots {
     /// Mends what a kill or a reboot may have left, and sees to the mount.
-    pub(super) fn start(state: State, database: Database, layers: Layers, mount: SourceMount) -> Result<Self> {
+    pub(super) fn start(
+        state: StateDirectory,
+        database: Database,
+        layers: LayerProvider,
+        mount: SourceMount,
+    ) -> Result<Self> {
         let recorded = database.all()?.into_iter().map(|record| record.id);
         let next_id = recorded.chain(state.ids()?).max().map_or(1, |highest| highest + 1).into();
         let (changing, cleaning) = Default::default();
-        let snapshots = Self { state, database, layers, mount, next_id, unrecorded: Claims::new(), changing, cleaning };
+        let snapshots =
+            Self { state, database, layers, mount, next_id, unrecorded: Reservations::new(), changing, cleaning };
         snapshots.layers.renew(&snapshots.stored_layers()?)?;
         snapshots.clean_up()?;
         snapshots.mount.ensure()?;
         Ok(snapshots)
     }
 
-    fn get(&self, name: &str) -> Answer<Record> {
+    fn get(&self, name: &str) -> RpcResult<SnapshotRecord> {
         self.database.get(name)?.map_or_else(|| refuse(Code::NotFound, name, "does not exist"), Ok)
     }
 
-    fn check_free(&self, name: &str) -> Answer<()> {
+    fn check_free(&self, name: &str) -> RpcResult<()> {
         if name.is_empty() {
             return refuse(Code::InvalidArgument, name, "needs a name");
         }
@@ -94,11 +100,11 @@ impl Snapshots {
     }
 
     /// `parent` and all below it, nearest first.
-    fn ancestors(&self, parent: &str) -> Answer<Vec<Record>> {
+    fn ancestors(&self, parent: &str) -> RpcResult<Vec<SnapshotRecord>> {
         let (mut ancestors, mut next) = (Vec::new(), parent.to_owned());
         while !next.is_empty() {
             let record = self.get(&next)?;
-            if record.kind != Kind::Committed {
+            if record.kind != SnapshotKind::Committed {
                 return refuse(Code::InvalidArgument, &next, "is not committed, so it cannot be a parent");
             }
             if ancestors.len() == limits::IMAGE_LAYERS {
@@ -111,22 +117,31 @@ impl Snapshots {
     }
 
     /// The record that `request` asks for, with an id that no directory has yet.
-    fn draft(&self, kind: Kind, request: CreateRequest) -> Answer<Draft<'_>> {
+    fn new_snapshot(&self, kind: SnapshotKind, request: CreateRequest) -> RpcResult<NewSnapshot<'_>> {
         let CreateRequest { key: name, parent, labels, .. } = request;
         self.check_free(&name)?;
         let (labels, ancestors) = (checked_labels(&name, labels)?, self.ancestors(&parent)?);
         let (id, now) = (self.new_id(), Timestamp::now());
         let usage = Usage::default();
-        let record =
-            Record { name, id: id.value, kind, parent, labels, created: now, updated: now, usage, stored: None };
-        Ok(Draft { record, ancestors, _id: id })
+        let record = SnapshotRecord {
+            name,
+            id: id.value,
+            kind,
+            parent,
+            labels,
+            created: now,
+            updated: now,
+            usage,
+            stored: None,
+        };
+        Ok(NewSnapshot { record, ancestors, _id: id })
     }
 
-    fn new_id(&self) -> Claim<'_, u64> {
-        self.unrecorded.claim(self.next_id.fetch_add(1, Relaxed))
+    fn new_id(&self) -> Reservation<'_, u64> {
+        self.unrecorded.reserve(self.next_id.fetch_add(1, Relaxed))
     }
 
-    fn insert(&self, record: &Record, parent: Option<&Record>) -> Answer<()> {
+    fn insert(&self, record: &SnapshotRecord, parent: Option<&SnapshotRecord>) -> RpcResult<()> {
         let _changing = self.changing.lock();
         self.check_free(&record.name)?;
         if let Some(parent) = parent
@@ -137,14 +152,14 @@ impl Snapshots {
         Ok(self.database.replace(None, Some(record))?)
     }
 
-    fn mounts_of(&self, record: &Record, ancestors: &[Record]) -> Answer<MountsResponse> {
+    fn mounts_of(&self, record: &SnapshotRecord, ancestors: &[SnapshotRecord]) -> RpcResult<MountsResponse> {
         if ancestors.iter().any(|ancestor| ancestor.stored.is_some()) {
             self.mount.ensure()?;
         }
         Ok(MountsResponse { mounts: vec![self.state.mount(record, ancestors)] })
     }
 
-    fn create(&self, Draft { record, ancestors, .. }: &Draft) -> Answer<MountsResponse> {
+    fn create(&self, NewSnapshot { record, ancestors, .. }: &NewSnapshot) -> RpcResult<MountsResponse> {
         let mounts = self.mounts_of(record, ancestors)?;
         self.state.create(record.id, ancestors.first(), None)?;
         self.insert(record, ancestors.first())?;
@@ -153,24 +168,24 @@ impl Snapshots {
 
     /// For a layer that the store has, this commits the snapshot at once and answers that it
     /// exists. containerd then looks for it by its label, and downloads nothing.
-    pub(super) fn prepare(&self, request: CreateRequest) -> Answer<MountsResponse> {
-        let draft = self.draft(Kind::Active, request)?;
-        if let Some(chain_id) = draft.record.labels.get(CHAIN_ID_LABEL) {
-            match self.skip(&draft, chain_id) {
+    pub(super) fn prepare(&self, request: CreateRequest) -> RpcResult<MountsResponse> {
+        let new_snapshot = self.new_snapshot(SnapshotKind::Active, request)?;
+        if let Some(chain_id) = new_snapshot.record.labels.get(CHAIN_ID_LABEL) {
+            match self.skip(&new_snapshot, chain_id) {
                 Ok(how) => {
                     tracing::info!("layer {chain_id}: {how}");
                     return refuse(Code::AlreadyExists, chain_id, "is served from the store");
                 }
                 Err(why) => tracing::info!("layer {chain_id}: left to containerd to unpack: {why}"),
             }
-        } else if let Some(chain_id) = unpacked_under(&draft.record.name) {
+        } else if let Some(chain_id) = unpacked_under(&new_snapshot.record.name) {
             tracing::info!("layer {chain_id}: left to containerd to unpack: the client does not offer to skip it");
         }
-        self.create(&draft)
+        self.create(&new_snapshot)
     }
 
     /// Returns what to log.
-    fn skip(&self, Draft { record, ancestors, .. }: &Draft, chain_id: &str) -> Result<String> {
+    fn skip(&self, NewSnapshot { record, ancestors, .. }: &NewSnapshot, chain_id: &str) -> Result<String> {
         let chain_id: Sha256Digest = chain_id.parse()?;
         // containerd takes any snapshot with this label and parent, so a second one would be litter.
         for sibling in self.database.children(&record.parent)? {
@@ -184,40 +199,41 @@ impl Snapshots {
         self.mount.ensure()?;
         let layer = self.layers.obtain(chain_id, ancestors.first(), &record.labels)?;
         let HeldLayer { diff_id, item, how, .. } = &layer;
-        let survey = Survey::of(item)?;
+        let scan = LayerScan::of(item)?;
 
         // Another id than the draft's, whose directory must be unused if this fails halfway.
         let id = self.new_id();
         self.state.create(id.value, ancestors.first(), Some(diff_id))?;
         let lower = self.state.lower_directories(ancestors);
-        let corrected = survey.correct(&self.state.layer(id.value), &lower, &self.state.files(id.value))?;
+        let corrected = scan.correct(&self.state.layer(id.value), &lower, &self.state.files(id.value))?;
         if corrected {
             self.state.sync(id.value)?;
         }
         let stored = Some(StoredLayer { diff_id: *diff_id, corrected });
-        let committed = Record { id: id.value, kind: Kind::Committed, usage: survey.usage, stored, ..record.clone() };
-        self.insert(&committed, ancestors.first()).map_err(|refusal| error!(Refused, "{}", refusal.message))?;
+        let committed =
+            SnapshotRecord { id: id.value, kind: SnapshotKind::Committed, usage: scan.usage, stored, ..record.clone() };
+        self.insert(&committed, ancestors.first()).map_err(|error| error!(Refused, "{}", error.message))?;
         Ok(format!("{how} (diff id {diff_id})"))
     }
 
-    pub(super) fn view(&self, request: CreateRequest) -> Answer<MountsResponse> {
-        self.create(&self.draft(Kind::View, request)?)
+    pub(super) fn view(&self, request: CreateRequest) -> RpcResult<MountsResponse> {
+        self.create(&self.new_snapshot(SnapshotKind::View, request)?)
     }
 
-    pub(super) fn mounts(&self, key: &str) -> Answer<MountsResponse> {
+    pub(super) fn mounts(&self, key: &str) -> RpcResult<MountsResponse> {
         let record = self.get(key)?;
-        if record.kind == Kind::Committed {
+        if record.kind == SnapshotKind::Committed {
             return refuse(Code::FailedPrecondition, key, "is committed; mount a view of it");
         }
         self.mounts_of(&record, &self.ancestors(&record.parent)?)
     }
 
-    pub(super) fn commit(&self, CommitRequest { name, key, labels }: CommitRequest) -> Answer<()> {
+    pub(super) fn commit(&self, CommitRequest { name, key, labels }: CommitRequest) -> RpcResult<()> {
         let labels = checked_labels(&name, labels)?;
         let check = || {
             let active = self.get(&key)?;
             self.check_free(&name)?;
-            if active.kind != Kind::Active {
+            if active.kind != SnapshotKind::Active {
                 return refuse(Code::FailedPrecondition, &key, "is not active");
             }
             Ok(active)
@@ -231,13 +247,20 @@ impl Snapshots {
         if active.id != id {
             return refuse(Code::NotFound, &key, "was removed meanwhile");
         }
-        let committed =
-            Record { name, kind: Kind::Committed, labels, created: now, updated: now, usage, ..active.clone() };
+        let committed = SnapshotRecord {
+            name,
+            kind: SnapshotKind::Committed,
+            labels,
+            created: now,
+            updated: now,
+            usage,
+            ..active.clone()
+        };
         Ok(self.database.replace(Some(&active), Some(&committed))?)
     }
 
     /// Its files and its hold stay until the clean-up, which containerd asks for next.
-    pub(super) fn remove(&self, key: &str) -> Answer<()> {
+    pub(super) fn remove(&self, key: &str) -> RpcResult<()> {
         let _changing = self.changing.lock();
         let record = self.get(key)?;
         if let Some(child) = self.database.children(key)?.first() {
@@ -246,11 +269,11 @@ impl Snapshots {
         Ok(self.database.replace(Some(&record), None)?)
     }
 
-    pub(super) fn stat(&self, key: &str) -> Answer<InfoResponse> {
+    pub(super) fn stat(&self, key: &str) -> RpcResult<InfoResponse> {
         Ok(self.get(key)?.into())
     }
 
-    pub(super) fn update(&self, request: UpdateRequest) -> Answer<InfoResponse> {
+    pub(super) fn update(&self, request: UpdateRequest) -> RpcResult<InfoResponse> {
         let (info, mut fields) = (request.info.unwrap_or_default(), request.mask.unwrap_or_default().paths);
         if fields.is_empty() {
             fields.push("labels".to_owned());
@@ -273,17 +296,17 @@ impl Snapshots {
         Ok(record.into())
     }
 
-    pub(super) fn list(&self, request: ListRequest) -> Answer<Vec<InfoResponse>> {
+    pub(super) fn list(&self, request: ListRequest) -> RpcResult<Vec<InfoResponse>> {
         let filters = Filters::parse(&request.filters)
-            .map_err(|error| Refusal { code: Code::InvalidArgument, message: error.to_string() })?;
-        Ok(self.database.all()?.into_iter().filter(|record| filters.admit(record)).map(Into::into).collect())
+            .map_err(|error| RpcError { code: Code::InvalidArgument, message: error.to_string() })?;
+        Ok(self.database.all()?.into_iter().filter(|record| filters.matches(record)).map(Into::into).collect())
     }
 
-    pub(super) fn usage(&self, key: &str) -> Answer<Usage> {
+    pub(super) fn usage(&self, key: &str) -> RpcResult<Usage> {
         let record = self.get(key)?;
         match record.kind {
-            Kind::Active => Ok(self.state.usage(record.id)?),
-            Kind::View | Kind::Committed => Ok(record.usage),
+            SnapshotKind::Active => Ok(self.state.usage(record.id)?),
+            SnapshotKind::View | SnapshotKind::Committed => Ok(record.usage),
         }
     }
 
@@ -292,7 +315,7 @@ impl Snapshots {
         let _cleaning = self.cleaning.lock();
         // In this order: a directory is claimed before it is made, and recorded before its claim ends.
         let present = self.state.ids()?;
-        let mut needed: HashSet<_> = self.unrecorded.freeze().iter().copied().collect();
+        let mut needed: HashSet<_> = self.unrecorded.lock().iter().copied().collect();
         needed.extend(self.database.all()?.iter().map(|record| record.id));
         for id in present.into_iter().filter(|id| !needed.contains(id)) {
             if let Err(error) = self.state.remove(id) {
@@ -309,10 +332,10 @@ impl Snapshots {
 }
 
 /// A snapshot that is not recorded yet.
-struct Draft<'s> {
-    record: Record,
-    ancestors: Vec<Record>,
-    _id: Claim<'s, u64>,
+struct NewSnapshot<'s> {
+    record: SnapshotRecord,
+    ancestors: Vec<SnapshotRecord>,
+    _id: Reservation<'s, u64>,
 }
 
 /// The chain id in a key of the form that containerd unpacks a layer under, `…/extract-UNIQUE CHAIN`.

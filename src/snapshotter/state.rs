@@ -14,9 +14,9 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use super::database::Record;
+use super::database::SnapshotRecord;
 use super::files;
-use super::protocol::{Kind, Mount, Usage};
+use super::protocol::{Mount, SnapshotKind, Usage};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
 use crate::formats::oci::layer_name;
@@ -27,12 +27,12 @@ const HELD: &str = "held";
 const MOUNT: &str = "mount";
 
 #[derive(Clone)]
-pub(super) struct State {
+pub(super) struct StateDirectory {
     /// Absolute, and fit to stand in mount options.
     root: PathBuf,
 }
 
-impl State {
+impl StateDirectory {
     /// Makes what is missing, and closes the directory to all but root.
     pub(super) fn open(path: &Path) -> Result<Self> {
         let open = || {
@@ -98,7 +98,7 @@ impl State {
     }
 
     /// Makes a snapshot's directory. Its root belongs to whoever owns its parent's.
-    pub(super) fn create(&self, id: u64, parent: Option<&Record>, layer: Option<&Sha256Digest>) -> Result<()> {
+    pub(super) fn create(&self, id: u64, parent: Option<&SnapshotRecord>, layer: Option<&Sha256Digest>) -> Result<()> {
         let (directory, files) = (self.directory(id), self.files(id));
         let create = || -> io::Result<()> {
             for folder in [&directory, &files, &directory.join("work")] {
@@ -138,7 +138,7 @@ impl State {
     ///
     /// All are in one folder under short names. When the options would not fit in a page,
     /// containerd mounts from within that folder.
-    pub(super) fn lower_directories(&self, ancestors: &[Record]) -> Vec<PathBuf> {
+    pub(super) fn lower_directories(&self, ancestors: &[SnapshotRecord]) -> Vec<PathBuf> {
         let (mut lower, mut seen) = (Vec::new(), HashSet::new());
         for record in ancestors {
             if record.stored.is_none_or(|layer| layer.corrected) {
@@ -153,17 +153,17 @@ impl State {
     }
 
     /// How to mount an active snapshot or a view.
-    pub(super) fn mount(&self, record: &Record, ancestors: &[Record]) -> Mount {
+    pub(super) fn mount(&self, record: &SnapshotRecord, ancestors: &[SnapshotRecord]) -> Mount {
         let text = |path: &PathBuf| path.to_string_lossy().into_owned();
         let files = text(&self.files(record.id));
         if ancestors.is_empty() {
-            let access = if record.kind == Kind::View { "ro" } else { "rw" };
+            let access = if record.kind == SnapshotKind::View { "ro" } else { "rw" };
             return Mount { filesystem: "bind".into(), source: files, options: vec![access.into(), "rbind".into()] };
         }
         let mut lower: Vec<_> = self.lower_directories(ancestors).iter().map(text).collect();
         // Without xino, files and directories show different devices, and `du -x` passes over the files.
         let mut options = vec!["index=off".to_owned(), "xino=on".to_owned()];
-        if record.kind == Kind::View {
+        if record.kind == SnapshotKind::View {
             // Its empty directory gives the root its owner and mode, and overlayfs the two that it needs.
             lower.insert(0, files);
         } else {

@@ -5,18 +5,18 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 #[derive(Default, Serialize)]
-pub(crate) struct Details {
+pub(crate) struct ItemDetails {
     #[serde(flatten)]
     pub(crate) facts: BTreeMap<&'static str, String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) layers: Option<Vec<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) dependencies: Option<Vec<Resolved>>,
+    pub(crate) dependencies: Option<Vec<ResolvedDependency>>,
 }
 
 /// A package's dependency, and what was found for it.
 #[derive(Serialize)]
-pub(crate) struct Resolved {
+pub(crate) struct ResolvedDependency {
     pub(crate) name: String,
     pub(crate) version: String,
     pub(crate) digest: Option<String>,
@@ -25,5 +25,5 @@ pub(crate) struct Resolved {
     /// The `name@version` that was looked at.
     pub(crate) package: Option<String>,
     /// Empty for a package that stands higher up in the tree too.
-    pub(crate) dependencies: Vec<Resolved>,
+    pub(crate) dependencies: Vec<ResolvedDependency>,
 }

@@ -5,13 +5,13 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::details::Details;
+use super::details::ItemDetails;
 use super::kinds;
 use super::reach::KnownStreams;
 use super::record::{self, RecordSize};
 use crate::error::{Context, Result};
 use crate::formats::Kind;
-use crate::formats::oci::Origin;
+use crate::formats::oci::ArtifactOrigin;
 use crate::formats::splitstream::Stream;
 use crate::source::{Item, Snapshot};
 use crate::store::repository::OBJECTS;
@@ -59,16 +59,16 @@ pub(crate) struct ItemInfo {
     #[serde(flatten)]
     pub(crate) sizes: ItemSizes,
     #[serde(flatten)]
-    pub(crate) details: Details,
+    pub(crate) details: ItemDetails,
 }
 
 /// Each object's size, and how many items need it.
-struct Usage {
+struct ObjectUsage {
     known: KnownStreams,
     objects: HashMap<ObjectId, (u64, usize)>,
 }
 
-impl Usage {
+impl ObjectUsage {
     fn count(source: &Source, snapshot: &Snapshot) -> Result<Self> {
         let mut usage = Self { known: KnownStreams::of_source(source)?, objects: HashMap::new() };
         for item in
@@ -115,7 +115,7 @@ impl Usage {
 
 pub(crate) fn store_info(source: &Source) -> Result<StoreInfo> {
     let snapshot = source.catalog.snapshot()?;
-    let usage = Usage::count(source, &snapshot)?;
+    let usage = ObjectUsage::count(source, &snapshot)?;
     let items: Vec<_> = snapshot.all.values().map(|item| usage.sizes(item)).collect();
     let mut info = StoreInfo { objects: usage.objects.len(), ..StoreInfo::default() };
     info.logical_bytes = items.iter().fold(0, |total, item| item.logical_bytes.saturating_add(total));
@@ -137,15 +137,15 @@ pub(crate) fn store_info(source: &Source) -> Result<StoreInfo> {
 
 pub(crate) fn item_info(source: &Source, path: &Path) -> Result<ItemInfo> {
     let (snapshot, (_, item)) = (source.catalog.snapshot()?, source.item(path)?);
-    let sizes = Usage::count(source, &snapshot)?.sizes(&item);
+    let sizes = ObjectUsage::count(source, &snapshot)?.sizes(&item);
     Ok(ItemInfo { sizes, details: describe(&item, &snapshot).context(escaped_path(path))? })
 }
 
-fn describe(item: &Item, snapshot: &Snapshot) -> Result<Details> {
-    let mut details = Details::default();
+fn describe(item: &Item, snapshot: &Snapshot) -> Result<ItemDetails> {
+    let mut details = ItemDetails::default();
     if let Some((objects, id)) = item.stored().transpose()? {
         details.facts.insert("stream", id.to_string());
-        if let Some(origin) = Origin::among(&Stream::open(objects, &id)?.tables()?.links) {
+        if let Some(origin) = ArtifactOrigin::among(&Stream::open(objects, &id)?.tables()?.links) {
             details.facts.extend([("reference", origin.reference), ("source_digest", origin.digest.to_string())]);
         }
     }

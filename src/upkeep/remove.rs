@@ -51,7 +51,7 @@ pub(crate) fn remove(repository: &Path, paths: &[PathBuf], recursive: bool) -> R
     let source = Source::of_repository(repository.clone(), &SourceOptions::default());
     let snapshot = source.catalog.snapshot()?;
 
-    let (mut named, mut doomed) = (Vec::new(), BTreeMap::new());
+    let (mut named, mut to_remove) = (Vec::new(), BTreeMap::new());
     for path in paths {
         named.extend(items_named(&source, path, recursive)?.into_iter().map(|found| (path, found)));
     }
@@ -73,21 +73,21 @@ pub(crate) fn remove(repository: &Path, paths: &[PathBuf], recursive: bool) -> R
                 .files
                 .iter()
                 .filter(|(_, other)| other.summary().is_ok_and(|summary| summary.package.as_ref() == Some(&id)));
-            doomed.extend(copies.map(|(name, copy)| (name.clone(), copy.clone())));
+            to_remove.extend(copies.map(|(name, copy)| (name.clone(), copy.clone())));
         }
-        doomed.insert(item.name.clone(), item);
+        to_remove.insert(item.name.clone(), item);
     }
 
-    let bar = crate::report::progress::counter("removing", doomed.len());
-    for item in bar.wrap_iter(doomed.values()) {
+    let bar = crate::report::progress::counter("removing", to_remove.len());
+    for item in bar.wrap_iter(to_remove.values()) {
         repository.remove_ref(item.ref_link().expect("it is in a repository"))?;
     }
     // Without meta.json, a stream that lost its last ref would appear under its own name.
     if repository.stream_format().is_none() {
         let (known, mut removed) = (KnownStreams::of_repository(&repository)?, HashSet::new());
         // What cannot be walked stays listed, and can be removed by its own name.
-        doomed.values().for_each(|item| _ = known.walk_item(item, |id, _| _ = removed.insert(*id)));
-        for other in snapshot.images.values().filter(|image| !doomed.contains_key(&image.name)) {
+        to_remove.values().for_each(|item| _ = known.walk_item(item, |id, _| _ = removed.insert(*id)));
+        for other in snapshot.images.values().filter(|image| !to_remove.contains_key(&image.name)) {
             known.walk_item(other, |id, _| _ = removed.remove(id))?;
         }
         for found in repository.refs()?.0 {
@@ -96,5 +96,5 @@ pub(crate) fn remove(repository: &Path, paths: &[PathBuf], recursive: bool) -> R
             }
         }
     }
-    Ok(doomed.values().map(|item| path_of(item)).collect())
+    Ok(to_remove.values().map(|item| path_of(item)).collect())
 }

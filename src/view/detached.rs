@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Node;
 use super::tree::{LazyTree, Root, Tree};
-use super::unpack::{Style, Unpacker};
+use super::unpack::{UnpackStyle, Unpacker};
 use crate::content::{Content, Cursor};
 use crate::error::Result;
 use crate::formats::tar;
@@ -19,7 +19,8 @@ fn node(build: impl Fn() -> Result<Tree> + Send + Sync + 'static) -> Node {
 /// Shows one tar as a layer, or several merged.
 pub(crate) fn of_tars(tars: Vec<Content>) -> Node {
     node(move || {
-        let mut unpacker = Unpacker::new(if tars.len() == 1 { Style::Archive } else { Style::Merged }, b"")?;
+        let mut unpacker =
+            Unpacker::new(if tars.len() == 1 { UnpackStyle::Archive } else { UnpackStyle::Merged }, b"")?;
         for archive in &tars {
             unpacker
                 .add_layer(|visit| tar::for_each_entry(&mut Cursor::new(archive), visit).map(|_| archive.clone()))?;

@@ -24,7 +24,7 @@ use crate::sys::interrupt::{self, Unfinished};
 use crate::text::escape::{escaped, escaped_path};
 
 /// One name of the copy.
-struct Step {
+struct ExtractStep {
     node: Node,
     /// From the top of the copy.
     path: PathBuf,
@@ -34,8 +34,8 @@ struct Step {
 
 /// What to make, parents first.
 #[derive(Default)]
-struct Plan {
-    steps: Vec<Step>,
+struct ExtractPlan {
+    steps: Vec<ExtractStep>,
     bytes: u64,
 }
 
@@ -53,7 +53,7 @@ fn would_dangle(node: &Node, metadata: &Metadata, path: &Path) -> Result<bool> {
     Ok(climbs >= path.iter().count().max(1))
 }
 
-impl Plan {
+impl ExtractPlan {
     /// Adds `top`, which is at `start` in a copy of the source's `origin`.
     fn add_tree(&mut self, source: &Source, origin: &Path, top: Node, start: PathBuf) -> Result<()> {
         let (mut pending, mut linked) = (vec![(top, start)], HashMap::new());
@@ -73,7 +73,7 @@ impl Plan {
             if metadata.file_type == FileType::File && link_to.is_none() {
                 self.bytes = self.bytes.saturating_add(metadata.allocated);
             }
-            self.steps.push(Step { node, path, link_to });
+            self.steps.push(ExtractStep { node, path, link_to });
         }
         Ok(())
     }
@@ -104,7 +104,7 @@ pub(crate) fn extract(source: &Source, path: &Path, destination: &Path) -> Resul
         "{}: it exists already; name a new path",
         escaped_path(destination)
     );
-    let mut plan = Plan::default();
+    let mut plan = ExtractPlan::default();
     plan.add_tree(source, path, top, PathBuf::new())?;
 
     // An existing directory may be a mount point or someone's working directory, so it stays.
@@ -129,7 +129,7 @@ pub(crate) fn extract(source: &Source, path: &Path, destination: &Path) -> Resul
         extraction.move_into_place(fills_empty).at_path(destination)?;
         drop(staging);
         // Last and from the bottom up, since a directory's mode may forbid what came before.
-        for Step { node, path, .. } in plan.steps.iter().rev() {
+        for ExtractStep { node, path, .. } in plan.steps.iter().rev() {
             if node.metadata()?.is_directory() {
                 let path = under(destination, path);
                 extraction.restore_attributes(node, &path).at_path(&path)?;
@@ -152,12 +152,12 @@ impl Extraction<'_> {
     }
 
     /// A failure to write names the path that the user asked for, and a failure to read the source's.
-    fn make(&self, Step { node, path, link_to }: &Step) -> Result<()> {
-        let (place, shown) = (under(&self.copy, path), under(self.destination, path));
+    fn make(&self, ExtractStep { node, path, link_to }: &ExtractStep) -> Result<()> {
+        let (target, shown) = (under(&self.copy, path), under(self.destination, path));
         tracing::debug!("extracting {}", escaped_path(&shown));
         let metadata = node.metadata()?;
         if let Some(first) = link_to {
-            return match fs::hard_link(under(&self.copy, first), &place) {
+            return match fs::hard_link(under(&self.copy, first), &target) {
                 // A device that was left out.
                 Err(error) if error.kind() == std::io::ErrorKind::NotFound && metadata.file_type != FileType::File => {
                     Ok(())
@@ -166,9 +166,9 @@ impl Extraction<'_> {
             };
         }
         match metadata.file_type {
-            FileType::Directory => return fs::DirBuilder::new().mode(0o700).create(&place).at_path(&shown),
-            FileType::File => self.copy_data(node, metadata.size, &place, &shown)?,
-            FileType::Symlink => std::os::unix::fs::symlink(node.read_link()?, &place).at_path(&shown)?,
+            FileType::Directory => return fs::DirBuilder::new().mode(0o700).create(&target).at_path(&shown),
+            FileType::File => self.copy_data(node, metadata.size, &target, &shown)?,
+            FileType::Symlink => std::os::unix::fs::symlink(node.read_link()?, &target).at_path(&shown)?,
             special => {
                 let kind = match special {
                     FileType::CharDevice => rustix::fs::FileType::CharacterDevice,
@@ -176,7 +176,7 @@ impl Extraction<'_> {
                     _ => rustix::fs::FileType::Fifo,
                 };
                 let device = rustix::fs::makedev(metadata.device.0, metadata.device.1);
-                match rustix::fs::mknodat(CWD, &place, kind, Mode::empty(), device) {
+                match rustix::fs::mknodat(CWD, &target, kind, Mode::empty(), device) {
                     Err(rustix::io::Errno::PERM) => {
                         tracing::warn!("{} is left out: only root can make devices", node.shown_path());
                         return Ok(());
@@ -185,11 +185,11 @@ impl Extraction<'_> {
                 }
             }
         }
-        self.restore_attributes(node, &place).at_path(&shown)
+        self.restore_attributes(node, &target).at_path(&shown)
     }
 
-    fn copy_data(&self, node: &Node, size: u64, place: &Path, shown: &Path) -> Result<()> {
-        let (content, file) = (node.content()?, File::create_new(place).at_path(shown)?);
+    fn copy_data(&self, node: &Node, size: u64, target: &Path, shown: &Path) -> Result<()> {
+        let (content, file) = (node.content()?, File::create_new(target).at_path(shown)?);
         let (mut offset, mut write_failed) = (0, false);
         while let Some(data) = node.data_after(offset)? {
             offset = data.start;

@@ -21,7 +21,7 @@ use crate::store::{ObjectId, Objects, verity};
 use crate::sys::atomic::{self, Access, Durability};
 
 /// Goes up whenever the layout changes, or a tar could give another tree than it did.
-const RULES: u32 = 2;
+const INDEX_VERSION: u32 = 2;
 /// The stream of a tar of some hundreds of entries, which is indexed in about a millisecond.
 const SMALLEST_STREAM_BYTES: u64 = 32 << 10;
 
@@ -62,7 +62,8 @@ impl<'i> IndexFile<'i> {
     }
 
     fn header(&self) -> Vec<u8> {
-        format!("mpkgfs index {} {RULES}\n{} {}\n", env!("CARGO_PKG_VERSION"), self.stream, self.is_layer).into_bytes()
+        format!("mpkgfs index {} {INDEX_VERSION}\n{} {}\n", env!("CARGO_PKG_VERSION"), self.stream, self.is_layer)
+            .into_bytes()
     }
 
     fn read(&self) -> Result<Option<Vec<u8>>> {

@@ -40,5 +40,5 @@ pub use reader::NodeReader;
 pub(crate) use recorded_files::RecordedFile;
 pub(crate) use section::{Section, path_of, path_of_ref};
 pub use source::Source;
-pub(crate) use unpack::{Audit, audit_images, is_opaque_mark};
+pub(crate) use unpack::{TarAudit, audit_images, is_opaque_mark};
 pub(crate) use volume_spec::VolumeSpec;

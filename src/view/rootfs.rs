@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use super::tree::{LayerTree, SharedLayer, Tree, graft};
-use super::unpack::{Style, Unpacker};
+use super::unpack::{UnpackStyle, Unpacker};
 use crate::content::Content;
 use crate::error::{ErrorKind, Result};
 use crate::formats::splitstream::Sizes;
-use crate::formats::tar::Entry;
+use crate::formats::tar::TarEntry;
 use crate::sys::parallel;
 
 /// Passes each entry of the layer at a position to a visitor, and returns its tar.
-pub(super) type Scan<'s> = &'s dyn Fn(usize, Sizes, &mut dyn FnMut(Entry) -> Result<()>) -> Result<Content>;
+pub(super) type Scan<'s> = &'s dyn Fn(usize, Sizes, &mut dyn FnMut(TarEntry) -> Result<()>) -> Result<Content>;
 
 /// Returns `None` for a layer that has no tree. If it cannot be merged either, merging says why.
 fn layer_tree(layer: &Option<Arc<SharedLayer>>) -> Result<Option<LayerTree>> {
@@ -39,7 +39,7 @@ fn share(layer_trees: &[Option<LayerTree>], name: &[u8], scan: Scan) -> Result<T
     let merged = Sizes::try_both(|sizes| {
         let mut unpacker = match lowest {
             Some(lowest) => Unpacker::upon(lowest, name)?,
-            None => Unpacker::new(Style::Merged, name)?,
+            None => Unpacker::new(UnpackStyle::Merged, name)?,
         };
         for position in usize::from(lowest.is_some())..layer_trees.len() {
             unpacker.add_layer(|visit| scan(position, sizes, visit))?;
@@ -65,7 +65,7 @@ mod tests {
     }
 
     /// Gives the same entries for the same seed. One layer in three has nothing odd in it, like most real ones.
-    fn scan_generated(seed: u64, visit: &mut dyn FnMut(Entry) -> Result<()>) -> Result<Content> {
+    fn scan_generated(seed: u64, visit: &mut dyn FnMut(TarEntry) -> Result<()>) -> Result<Content> {
         let (mut rng, is_tame) = (fastrand::Rng::with_seed(seed), seed.is_multiple_of(3));
         for number in 0..rng.u64(..12) {
             let mut name = path(&mut rng);
@@ -88,12 +88,12 @@ mod tests {
             let xattrs =
                 BTreeMap::from_iter(is_odd.then(|| (vec![b'u', b's', b'e', b'r', b'.', rng.u8(b'a'..b'c')], vec![1])));
             let (permissions, mtime) = if is_odd && rng.bool() { (0o2700, (-5, 0)) } else { (0o755, (7, 0)) };
-            visit(Entry { path: name, kind, permissions, uid: 0, gid: 0, mtime, xattrs, depends_on_host: false })?;
+            visit(TarEntry { path: name, kind, permissions, uid: 0, gid: 0, mtime, xattrs, depends_on_host: false })?;
         }
         Ok((0..TAR_BYTES).map(|_| rng.u8(..)).collect::<Vec<_>>().into())
     }
 
-    fn unpack(style: Style, seeds: &[u64]) -> Tree {
+    fn unpack(style: UnpackStyle, seeds: &[u64]) -> Tree {
         let mut unpacker = Unpacker::new(style, b"").unwrap();
         for &seed in seeds {
             unpacker.add_layer(|visit| scan_generated(seed, visit)).unwrap();
@@ -134,14 +134,14 @@ mod tests {
             let seeds: Vec<_> = (0..rng.usize(1..5)).map(|_| pool + rng.u64(..5)).collect();
             let mut made = HashMap::new();
             let layer_tree = |&seed: &u64| {
-                let make = || (Arc::new(SharedLayer::detached()), Arc::new(unpack(Style::Layer, &[seed])));
+                let make = || (Arc::new(SharedLayer::detached()), Arc::new(unpack(UnpackStyle::Layer, &[seed])));
                 let (layer, tree) = made.entry(seed).or_insert_with(make).clone();
                 Some(LayerTree { layer, tree })
             };
             let layer_trees: Vec<_> = seeds.iter().map(layer_tree).collect();
             let shared =
                 share(&layer_trees, b"", &|position, _, visit| scan_generated(seeds[position], visit)).unwrap();
-            assert_eq!(describe(&shared), describe(&unpack(Style::Merged, &seeds)), "{seeds:?}");
+            assert_eq!(describe(&shared), describe(&unpack(UnpackStyle::Merged, &seeds)), "{seeds:?}");
             shortcuts += usize::from(layer_trees[0].as_ref().unwrap().tree.is_as_merged());
             grafted += usize::from(shared.children(ROOT, 0).any(|(_, node)| shared.in_layer(node).is_some()));
         }

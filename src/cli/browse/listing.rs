@@ -12,7 +12,7 @@ use crate::text::escape::{escaped, escaped_path, spelled};
 use crate::view::{Effort, FileType, Node, Source};
 
 #[derive(Clone, Copy)]
-pub(super) struct Style {
+pub(super) struct ListStyle {
     pub(super) long: bool,
     pub(super) recursive: bool,
     pub(super) output: Output,
@@ -21,7 +21,7 @@ pub(super) struct Style {
 }
 
 #[derive(Serialize)]
-pub(in crate::cli) struct Listed {
+pub(in crate::cli) struct ListedEntry {
     name: String,
     /// From the top of the source, in a recursive listing.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -70,7 +70,7 @@ fn date(mtime: i64) -> String {
     }
 }
 
-pub(in crate::cli) fn listed(name: &OsStr, node: &Node, effort: Effort) -> Result<Listed> {
+pub(in crate::cli) fn listed(name: &OsStr, node: &Node, effort: Effort) -> Result<ListedEntry> {
     let crate::Metadata { file_type, size, permissions, uid, gid, mtime, .. } = node.attributes(effort)?.metadata;
     let target = (file_type == FileType::Symlink).then(|| node.read_link()).transpose()?;
     let shown = escaped(name.as_encoded_bytes()).to_string();
@@ -79,10 +79,10 @@ pub(in crate::cli) fn listed(name: &OsStr, node: &Node, effort: Effort) -> Resul
     let long = format!("{letters} {uid:>5} {gid:>5} {size:>12} {date:>16} {shown}{arrow}");
     let (name, mode) = (spelled(name.as_encoded_bytes()), format!("{permissions:04o}"));
     let target = target.map(|target| spelled(target.as_os_str().as_encoded_bytes()));
-    Ok(Listed { name, path: None, file_type, size, mode, uid, gid, mtime, target, shown, long })
+    Ok(ListedEntry { name, path: None, file_type, size, mode, uid, gid, mtime, target, shown, long })
 }
 
-pub(in crate::cli) fn long_line(entry: &Listed) -> Vec<String> {
+pub(in crate::cli) fn long_line(entry: &ListedEntry) -> Vec<String> {
     vec![entry.long.clone()]
 }
 
@@ -90,19 +90,19 @@ fn is_directory(node: &Node) -> bool {
     node.attributes(Effort::Listing).is_ok_and(|found| found.metadata.is_directory())
 }
 
-impl Style {
+impl ListStyle {
     fn effort(self) -> Effort {
         if self.long || self.output.json { Effort::Moderate } else { Effort::Listing }
     }
 
     /// Of the entries of the directory at `path`. As with ls(1), one that fails is reported and left out.
-    fn describe(self, path: &Path, entries: &[(OsString, Node)]) -> Result<Vec<Listed>> {
+    fn describe(self, path: &Path, entries: &[(OsString, Node)]) -> Result<Vec<ListedEntry>> {
         let mut described = Vec::new();
         for (name, node) in entries {
             match listed(name, node, self.effort()) {
                 Ok(entry) if self.recursive => {
                     let path = Some(spelled(path.join(name).as_os_str().as_encoded_bytes()));
-                    described.push(Listed { path, ..entry });
+                    described.push(ListedEntry { path, ..entry });
                 }
                 Ok(entry) => described.push(entry),
                 Err(error) if self.is_strict => return Err(error),
@@ -112,14 +112,14 @@ impl Style {
         Ok(described)
     }
 
-    fn print(self, heading: &[String], entries: &[Listed]) -> Result<()> {
+    fn print(self, heading: &[String], entries: &[ListedEntry]) -> Result<()> {
         let lines = entries.iter().map(|entry| if self.long { &entry.long } else { &entry.shown });
         self.output.print(entries, |_| heading.iter().chain(lines).cloned().collect())
     }
 }
 
 /// Returns whether all of it could be listed.
-pub(super) fn list(source: &Source, path: &Path, style: Style) -> Result<bool> {
+pub(super) fn list(source: &Source, path: &Path, style: ListStyle) -> Result<bool> {
     let node = source.lookup(path)?;
     let Some(directory) = source.resolve(path).ok().filter(is_directory) else {
         let entry = listed(path.file_name().unwrap_or_default(), &node, style.effort())?;
@@ -134,7 +134,7 @@ pub(super) fn list(source: &Source, path: &Path, style: Style) -> Result<bool> {
 }
 
 /// Text has a heading for each directory, as with ls(1). JSON is one array. Symlinks are not followed.
-fn list_tree(top: Node, path: &Path, style: Style) -> Result<bool> {
+fn list_tree(top: Node, path: &Path, style: ListStyle) -> Result<bool> {
     let (mut pending, mut all, mut complete) = (vec![(path.components().collect::<PathBuf>(), top)], Vec::new(), true);
     let mut heading = Vec::new();
     while let Some((path, directory)) = pending.pop() {

@@ -10,7 +10,7 @@ use std::process::ExitCode;
 use clap::Subcommand;
 use indicatif::ProgressBar;
 
-use super::output::{Destination, Output, finish, stdout};
+use super::output::{Output, OutputFile, finish, stdout};
 use super::source::SourceArguments;
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::formats::Kind;
@@ -19,7 +19,7 @@ use crate::report::progress;
 use crate::sys::interrupt::Watch;
 use crate::text::escape::escaped_path;
 use crate::view::{self, Section, Source, Want, path_of};
-use listing::Style;
+use listing::ListStyle;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -73,7 +73,7 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
             let is_complete = source.with_source(&typed, |source| {
                 let mut can_heal = source.can_heal();
                 source.read(|source| {
-                    let style = Style { long, recursive, output, is_strict: std::mem::take(&mut can_heal) };
+                    let style = ListStyle { long, recursive, output, is_strict: std::mem::take(&mut can_heal) };
                     let path = source.full_path(&typed[0], if recursive { Want::Directory } else { Want::File })?;
                     listing::list(source, &path, style)
                 })
@@ -105,7 +105,7 @@ fn cat(source: &mut HealingSource, arguments: &SourceArguments, paths: &[PathBuf
     finish(succeeded, Ok(()))
 }
 
-fn write_file(source: &Source, typed: &Path, out: &mut Destination) -> Result<()> {
+fn write_file(source: &Source, typed: &Path, out: &mut OutputFile) -> Result<()> {
     let node = source.resolve(source.full_path(typed, Want::File)?)?;
     let size = node.content()?.size();
     // A bar would get among the text that a terminal or a pager shows.

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand, ValueHint};
 
-use super::log::{self, Destination};
-use super::output::{Output, check_spares};
+use super::log::{self, LogDestination};
+use super::output::{Output, check_not_input};
 use super::source::SourceArguments;
 use super::values::parse_seconds;
 use crate::daemon::{self, Detached, MountOptions, UnmountMode};
@@ -183,7 +183,7 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
     mount.source.check_order(&mount.mountpoint)?;
     // A log may lie in a folder that is the source.
     if let Some(log_file) = mount.log_file.as_ref().filter(|_| mount.source.source.is_file()) {
-        check_spares(log_file, std::slice::from_ref(&mount.source.source))?;
+        check_not_input(log_file, std::slice::from_ref(&mount.source.source))?;
     }
     let open_log = |path| std::fs::File::options().create(true).append(true).open(path).at_path(path);
     let log_file = mount.log_file.as_ref().map(open_log).transpose()?;
@@ -194,7 +194,7 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
     };
     let ready = || {
         if let Some(file) = log_file {
-            log::redirect(Destination::File(file));
+            log::redirect(LogDestination::File(file));
         } else if parent.is_some() {
             if !log::system_log_listens() {
                 tracing::warn!(
@@ -202,7 +202,7 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
                      --log-file keeps it, and `mpkgfs status` shows the latest errors"
                 );
             }
-            log::redirect(Destination::System);
+            log::redirect(LogDestination::System);
         }
         parent.map_or(Ok(()), |parent| parent.release())
     };

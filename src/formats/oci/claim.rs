@@ -5,14 +5,14 @@ use crate::formats::splitstream::Link;
 use crate::store::ObjectId;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Claim {
+pub(crate) enum ManifestClaim {
     /// The blob decompresses to the layer.
     Blob { blob: Sha256Digest, diff_id: Sha256Digest },
     /// The manifest was converted from the one that its [`super::SOURCE_DIGEST`] names.
     Source,
 }
 
-impl Claim {
+impl ManifestClaim {
     /// A digest stands for the claim, since the draft dialect keeps no more of a link's name.
     pub(crate) fn key(self) -> Sha256Digest {
         let text = match self {

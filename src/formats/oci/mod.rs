@@ -17,9 +17,9 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 
 pub(crate) use checked::Checked;
-pub(crate) use claim::Claim;
+pub(crate) use claim::ManifestClaim;
 pub(crate) use names::{BLOBS, TAGS, blob_path, diff_id_in, image_name, image_path, layer_name, tag_ref};
-pub(crate) use origin::Origin;
+pub(crate) use origin::ArtifactOrigin;
 pub(crate) use original::{link_to_original, originals_among};
 pub use platform::Platform;
 

@@ -5,13 +5,13 @@ use crate::formats::splitstream::Link;
 
 const PREFIX: &str = "origin ";
 
-pub(crate) struct Origin {
+pub(crate) struct ArtifactOrigin {
     pub(crate) reference: String,
     /// Of the artifact's manifest.
     pub(crate) digest: Sha256Digest,
 }
 
-impl Origin {
+impl ArtifactOrigin {
     /// `origin REFERENCE DIGEST`. A NUL would end the name.
     pub(crate) fn link_name(&self) -> String {
         format!("{PREFIX}{} {}", self.reference.replace('\0', ""), self.digest)

@@ -35,7 +35,7 @@ fn go_architecture(name: &str) -> &str {
 
 /// A variant such as `v7` or `v8.2`, in the order of age.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Level {
+struct VariantLevel {
     major: u8,
     minor: u8,
 }
@@ -51,7 +51,7 @@ pub(crate) enum Distance {
     OtherVariant,
 }
 
-impl Level {
+impl VariantLevel {
     fn steps_down_to(self, older: Self) -> Option<u32> {
         let number = |level: Self| u32::from(level.major) << 8 | u32::from(level.minor);
         number(self).checked_sub(number(older))
@@ -75,7 +75,7 @@ impl Platform {
         self.variant.as_deref().filter(|variant| !variant.is_empty())
     }
 
-    fn level(&self) -> Option<Level> {
+    fn level(&self) -> Option<VariantLevel> {
         let variant = match (self.stated_variant(), go_architecture(&self.architecture)) {
             (Some(variant), _) => variant.strip_prefix('v').unwrap_or(variant),
             (None, "amd64") => "1",
@@ -84,7 +84,7 @@ impl Platform {
             (None, _) => return None,
         };
         let (major, minor) = variant.split_once('.').unwrap_or((variant, "0"));
-        Some(Level { major: major.parse().ok()?, minor: minor.parse().ok()? })
+        Some(VariantLevel { major: major.parse().ok()?, minor: minor.parse().ok()? })
     }
 
     /// `None` if `offered` cannot run here. The fallbacks are containerd's.
@@ -94,7 +94,9 @@ impl Platform {
         }
         match (go_architecture(&self.architecture), go_architecture(&offered.architecture)) {
             ("amd64", "386") => Some(Distance::Narrower(0)),
-            ("arm64", "arm") => Level { major: 8, minor: 0 }.steps_down_to(offered.level()?).map(Distance::Narrower),
+            ("arm64", "arm") => {
+                VariantLevel { major: 8, minor: 0 }.steps_down_to(offered.level()?).map(Distance::Narrower)
+            }
             (wanted, other) if wanted != other => None,
             _ => {
                 let steps = match (self.level(), offered.level()) {

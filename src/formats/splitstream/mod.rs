@@ -201,7 +201,7 @@ impl Stream {
     }
 
     /// The first entry of a tar.
-    pub(crate) fn first_entry(&self) -> Result<Option<tar::Entry>> {
+    pub(crate) fn first_entry(&self) -> Result<Option<tar::TarEntry>> {
         tar::Scanner::new(&mut Walker::new(self, Sizes::FromHeaders, false)?).next_entry()
     }
 
@@ -286,14 +286,14 @@ impl Stream {
     }
 
     /// The content of a tar, with each entry passed to `visit` on the way.
-    pub(crate) fn scan_tar(&self, sizes: Sizes, visit: impl FnMut(tar::Entry) -> Result<()>) -> Result<Content> {
+    pub(crate) fn scan_tar(&self, sizes: Sizes, visit: impl FnMut(tar::TarEntry) -> Result<()>) -> Result<Content> {
         let mut walker = Walker::new(self, sizes, true)?;
         tar::for_each_entry(&mut walker, visit)?;
         walker.finish()
     }
 
     /// Passes each entry of a tar to `visit`, and fails if an image may not have the tar as a layer.
-    pub(crate) fn scan_layer(&self, sizes: Sizes, visit: impl FnMut(tar::Entry) -> Result<()>) -> Result<()> {
+    pub(crate) fn scan_layer(&self, sizes: Sizes, visit: impl FnMut(tar::TarEntry) -> Result<()>) -> Result<()> {
         let mut walker = Walker::new(self, sizes, true)?;
         tar::for_each_layer_entry(&mut walker, visit)?;
         walker.finish().map(drop)

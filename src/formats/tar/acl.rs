@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::Xattrs;
 use super::accounts::{AccountKind, Accounts};
-use super::pax::Records;
+use super::pax::PaxRecords;
 
 const ACCESS: &[u8] = b"system.posix_acl_access";
 const DEFAULT: &[u8] = b"system.posix_acl_default";
@@ -69,7 +69,7 @@ fn implied_mode(acl: &Acl) -> Option<u16> {
 }
 
 /// Puts an entry's ACLs among its extended attributes, and makes its mode agree with them.
-pub(super) fn add_to(xattrs: &mut Xattrs, permissions: &mut u16, records: &Records, accounts: &mut Accounts) {
+pub(super) fn add_to(xattrs: &mut Xattrs, permissions: &mut u16, records: &PaxRecords, accounts: &mut Accounts) {
     for (name, text) in [(ACCESS, &records.access_acl), (DEFAULT, &records.default_acl)] {
         // The binary form has numbers, which mean the same on every machine.
         let binary = xattrs.remove(name).and_then(|value| parse_binary(&value));

@@ -14,7 +14,7 @@ use std::path::{Component, Path, PathBuf};
 
 use accounts::{AccountKind, Accounts};
 use header::Header;
-use pax::Records;
+use pax::PaxRecords;
 pub(crate) use sparse::SparseMap;
 
 use crate::content::Cursor;
@@ -65,7 +65,7 @@ pub(crate) enum EntryKind {
 /// Extended attributes, by name.
 pub(crate) type Xattrs = std::collections::BTreeMap<Vec<u8>, Vec<u8>>;
 
-pub(crate) struct Entry {
+pub(crate) struct TarEntry {
     pub(crate) path: Vec<u8>,
     pub(crate) kind: EntryKind,
     pub(crate) permissions: u16,
@@ -86,17 +86,17 @@ pub(crate) fn recognises(head: &[u8]) -> bool {
 }
 
 /// An archive ends where GNU tar stops in silence, although an entry had begun.
-pub(crate) struct Cut {
+pub(crate) struct Truncation {
     entry_start: u64,
 }
 
-impl std::fmt::Display for Cut {
+impl std::fmt::Display for Truncation {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "the archive is truncated in the headers of the entry at byte {}", self.entry_start)
     }
 }
 
-impl Cut {
+impl Truncation {
     pub(crate) fn warn(&self, archive: impl std::fmt::Display) {
         crate::report::warn_once(format_args!("{archive}: {self}; that entry and any after it are missing"));
     }
@@ -105,19 +105,19 @@ impl Cut {
 /// Passes each entry to `visit`, and leaves `input` after the first block of zeros.
 pub(crate) fn for_each_entry(
     input: &mut impl Input,
-    mut visit: impl FnMut(Entry) -> Result<()>,
-) -> Result<Option<Cut>> {
+    mut visit: impl FnMut(TarEntry) -> Result<()>,
+) -> Result<Option<Truncation>> {
     let mut scanner = Scanner::new(input);
     while let Some(entry) = scanner.next_entry()? {
         visit(entry)?;
     }
-    Ok(scanner.cut)
+    Ok(scanner.truncation)
 }
 
-/// Like [`for_each_entry`], for an image's layer. Container engines are stricter than GNU tar, and refuse a [`Cut`].
-pub(crate) fn for_each_layer_entry(input: &mut impl Input, visit: impl FnMut(Entry) -> Result<()>) -> Result<()> {
+/// Like [`for_each_entry`], for an image's layer. Container engines are stricter than GNU tar, and refuse a [`Truncation`].
+pub(crate) fn for_each_layer_entry(input: &mut impl Input, visit: impl FnMut(TarEntry) -> Result<()>) -> Result<()> {
     match for_each_entry(input, visit)? {
-        Some(cut) => bail!(Damaged, "{cut}"),
+        Some(truncation) => bail!(Damaged, "{truncation}"),
         None => Ok(()),
     }
 }
@@ -167,7 +167,7 @@ pub(crate) struct Scanner<'i, I> {
     entries: usize,
     /// A header that has been read, and how much of it there was.
     ahead: Option<([u8; BLOCK], usize)>,
-    cut: Option<Cut>,
+    truncation: Option<Truncation>,
     accounts: Accounts,
 }
 
@@ -179,18 +179,18 @@ impl<'i, I: Input> Scanner<'i, I> {
             global: Vec::new(),
             entries: 0,
             ahead: None,
-            cut: None,
+            truncation: None,
             accounts: Accounts::default(),
         }
     }
 
     /// The next entry, with its data passed over. `None` at the first block of zeros or the end.
-    pub(crate) fn next_entry(&mut self) -> Result<Option<Entry>> {
+    pub(crate) fn next_entry(&mut self) -> Result<Option<TarEntry>> {
         let start = self.position - self.ahead.as_ref().map_or(0, |(_, read)| *read as u64);
         self.scan_entry(start).with_context(|| format!("tar entry at byte {start}"))
     }
 
-    fn scan_entry(&mut self, start: u64) -> Result<Option<Entry>> {
+    fn scan_entry(&mut self, start: u64) -> Result<Option<TarEntry>> {
         let mut extensions = Extensions::default();
         loop {
             let (block, read) = self.next_block()?;
@@ -199,7 +199,7 @@ impl<'i, I: Input> Scanner<'i, I> {
                     extensions.long_name.is_some() || extensions.long_link.is_some() || !extensions.pax.is_empty();
                 if is_extended || !is_zero(&block) {
                     ensure!(self.position > BLOCK as u64, Damaged, "the archive is truncated inside its first header");
-                    self.cut = Some(Cut { entry_start: start });
+                    self.truncation = Some(Truncation { entry_start: start });
                 }
                 return Ok(None);
             }
@@ -248,8 +248,8 @@ impl<'i, I: Input> Scanner<'i, I> {
         }
     }
 
-    fn entry(&mut self, header: &Header, extensions: &Extensions) -> Result<Entry> {
-        let mut records = Records::parse(&self.global, &extensions.pax)?;
+    fn entry(&mut self, header: &Header, extensions: &Extensions) -> Result<TarEntry> {
+        let mut records = PaxRecords::parse(&self.global, &extensions.pax)?;
         let path = records.path().or_else(|| extensions.long_name.clone()).unwrap_or_else(|| header.path());
         let link = records.link.clone().or_else(|| extensions.long_link.clone()).unwrap_or_else(|| header.link());
         let limit = limits::PATH_BYTES;
@@ -282,14 +282,14 @@ impl<'i, I: Input> Scanner<'i, I> {
             let gid = id(records.gid.map_or_else(|| header.id(AccountKind::Group, &mut self.accounts), Ok)?);
             let mtime = records.mtime.map_or_else(|| header.mtime().map(|seconds| (seconds, 0)), Ok)?;
             let depends_on_host = std::mem::take(&mut self.accounts.was_consulted);
-            Ok(Entry { path: Vec::new(), kind, permissions, uid, gid, mtime, xattrs, depends_on_host })
+            Ok(TarEntry { path: Vec::new(), kind, permissions, uid, gid, mtime, xattrs, depends_on_host })
         };
-        let entry: Result<Entry> = describe();
+        let entry: Result<TarEntry> = describe();
         let entry = entry.with_context(|| escaped(&path))?;
-        Ok(Entry { path, ..entry })
+        Ok(TarEntry { path, ..entry })
     }
 
-    fn file(&mut self, header: &Header, records: &Records) -> Result<EntryKind> {
+    fn file(&mut self, header: &Header, records: &PaxRecords) -> Result<EntryKind> {
         let mut size = records.size.map_or_else(|| header.size(), Ok)?;
         let sparse = if header.type_flag() == b'S' {
             Some(sparse::read_gnu(header, |block| self.read_map_block(block))?)

@@ -10,7 +10,7 @@ pub(super) const XATTR_PREFIX: &[u8] = b"SCHILY.xattr.";
 
 /// What the records say in place of an entry's header.
 #[derive(Default)]
-pub(super) struct Records {
+pub(super) struct PaxRecords {
     path: Option<Vec<u8>>,
     sparse_path: Option<Vec<u8>>,
     pub(super) link: Option<Vec<u8>>,
@@ -33,14 +33,14 @@ fn split_digits(text: &[u8]) -> (&[u8], &[u8]) {
     text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count())
 }
 
-struct Record<'t> {
+struct PaxRecord<'t> {
     whole: &'t [u8],
     key: &'t [u8],
     value: &'t [u8],
 }
 
 /// GNU tar allows any number of blanks around the length.
-fn first_record(text: &[u8]) -> Option<Record<'_>> {
+fn first_record(text: &[u8]) -> Option<PaxRecord<'_>> {
     let (length, after_length) = split_digits(skip_blanks(text));
     let key_start = text.len() - skip_blanks(after_length).len();
     if key_start == text.len() - after_length.len() {
@@ -49,11 +49,11 @@ fn first_record(text: &[u8]) -> Option<Record<'_>> {
     let whole = text.get(..decimal(length)?)?;
     let pair = whole.get(key_start..)?.strip_suffix(b"\n")?;
     let equals = memchr::memchr(b'=', pair)?;
-    Some(Record { whole, key: &pair[..equals], value: &pair[equals + 1..] })
+    Some(PaxRecord { whole, key: &pair[..equals], value: &pair[equals + 1..] })
 }
 
 /// A NUL where a record should begin ends them.
-fn for_each_record(mut text: &[u8], mut visit: impl FnMut(Record) -> Result<()>) -> Result<()> {
+fn for_each_record(mut text: &[u8], mut visit: impl FnMut(PaxRecord) -> Result<()>) -> Result<()> {
     while !matches!(skip_blanks(text), [] | [0, ..]) {
         let record = first_record(text).ok_or_else(|| error!(Damaged, "a PAX record is malformed"))?;
         text = &text[record.whole.len()..];
@@ -65,7 +65,7 @@ fn for_each_record(mut text: &[u8], mut visit: impl FnMut(Record) -> Result<()>)
 /// The records of a global header that can bear on later entries.
 pub(super) fn inheritable(text: &[u8]) -> Result<Vec<u8>> {
     let mut kept = Vec::new();
-    for_each_record(text, |Record { whole, key, .. }| {
+    for_each_record(text, |PaxRecord { whole, key, .. }| {
         if matches!(key, b"path" | b"linkpath" | b"size" | b"uid" | b"gid" | b"mtime") || key.starts_with(b"SCHILY.") {
             kept.extend_from_slice(whole);
         }
@@ -112,11 +112,11 @@ fn xattr_name(mut key: &[u8]) -> Vec<u8> {
     name
 }
 
-impl Records {
+impl PaxRecords {
     pub(super) fn parse(global: &[u8], own: &[u8]) -> Result<Self> {
         let mut records = Self::default();
         for text in [global, own] {
-            for_each_record(text, |Record { key, value, .. }| {
+            for_each_record(text, |PaxRecord { key, value, .. }| {
                 records
                     .set(key, value)
                     .ok_or_else(|| error!(Damaged, "the PAX record {} has a bad value", escaped(key)))

@@ -4,7 +4,7 @@
 
 use tar::{EntryType, Header};
 
-use super::{BLOCK, Entry, EntryKind};
+use super::{BLOCK, EntryKind, TarEntry};
 use crate::error::Result;
 
 /// What follows the last entry.
@@ -21,9 +21,9 @@ pub(crate) fn padding(size: u64) -> &'static [u8] {
 }
 
 #[derive(Default)]
-struct Records(Vec<u8>);
+struct PaxWriter(Vec<u8>);
 
-impl Records {
+impl PaxWriter {
     fn push(&mut self, key: &[u8], value: &[u8]) {
         // The length counts its own digits.
         let rest = key.len() + value.len() + " =\n".len();
@@ -89,8 +89,8 @@ impl Records {
 }
 
 /// All that comes before the entry's data. A file's offset and sparse map are not looked at.
-pub(crate) fn headers(entry: &Entry) -> Result<Vec<u8>> {
-    let (mut header, mut records) = (Header::new_ustar(), Records::default());
+pub(crate) fn headers(entry: &TarEntry) -> Result<Vec<u8>> {
+    let (mut header, mut records) = (Header::new_ustar(), PaxWriter::default());
     records.name(b"path", &entry.path, &mut header.as_old_mut().name);
     header.set_entry_type(match entry.kind {
         EntryKind::File { .. } => EntryType::Regular,

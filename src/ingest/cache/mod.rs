@@ -29,7 +29,7 @@ use crate::store::cache_folder;
 use crate::store::loose::Folder;
 use crate::store::repository::{Repository, STREAMS, is_url};
 use crate::text::escape::escaped_path;
-use space::Entry;
+use space::CacheEntry;
 
 const IMPORTS: &str = "imports";
 /// Of each half of an entry's name.
@@ -83,15 +83,15 @@ pub(crate) struct CachedImport {
     /// As the user gave it.
     given: PathBuf,
     options: SourceOptions,
-    place: PathBuf,
+    repository: PathBuf,
     /// `None` only while this is dropped.
-    entry: Option<Entry>,
+    entry: Option<CacheEntry>,
     /// The cache did not have it.
     is_new: bool,
 }
 
 /// A second change within one tick of the filesystem's clock would leave no trace, so the tick is waited out.
-fn wait_until_settled(meta: &Metadata) {
+fn wait_for_clock_tick(meta: &Metadata) {
     let tick = Duration::from_millis(if meta.ctime_nsec() == 0 { 2000 } else { 20 });
     let changed = SystemTime::UNIX_EPOCH + Duration::new(meta.ctime().max(0) as u64, meta.ctime_nsec() as u32);
     if let Ok(age) = changed.elapsed() {
@@ -112,7 +112,7 @@ fn mutable_files(source: &Path) -> Vec<PathBuf> {
 fn entry_name(source: &Path, platform: Option<&Platform>) -> Result<String> {
     let mut state = Vec::new();
     for meta in mutable_files(source).iter().filter_map(|file| file.metadata().ok()) {
-        wait_until_settled(&meta);
+        wait_for_clock_tick(&meta);
         let fields =
             [meta.ino() as i64, meta.len() as i64, meta.mtime(), meta.mtime_nsec(), meta.ctime(), meta.ctime_nsec()];
         state.extend(fields.into_iter().flat_map(i64::to_le_bytes));
@@ -131,23 +131,23 @@ impl CachedImport {
     pub(crate) fn open(source: &Path, reason: ImportReason, options: SourceOptions) -> Result<Self> {
         let absolute = std::path::absolute(source).at_path(source)?;
         let name = entry_name(&absolute, options.platform.as_ref()).at_path(source)?;
-        let place = cache_folder(options.cache.as_deref()).at_path(source)?.join(IMPORTS).join(name);
+        let repository = cache_folder(options.cache.as_deref()).at_path(source)?.join(IMPORTS).join(name);
         let hold = || {
             let explain =
                 |cause| error!(Io, "cannot use the cache: {cause}; name another with --cache").with_source(cause);
-            Entry::hold(&place).map_err(explain).at_path(source)
+            CacheEntry::hold(&repository).map_err(explain).at_path(source)
         };
-        let complete = if place.is_dir() { Some(hold()?) } else { None };
-        let complete = complete.filter(|entry| entry.size().is_some() && Repository::open(&place).is_ok());
+        let complete = if repository.is_dir() { Some(hold()?) } else { None };
+        let complete = complete.filter(|entry| entry.size().is_some() && Repository::open(&repository).is_ok());
         let is_new = complete.is_none();
         if is_new && reason == ImportReason::Compressed {
             check_holds_tar(source).at_path(source)?;
         }
         if is_new {
-            space::remove_unused(&place);
+            space::remove_unused(&repository);
         }
         let entry = Some(complete.map_or_else(hold, Ok)?);
-        let cached = Self { source: absolute, given: source.to_owned(), options, place, entry, is_new };
+        let cached = Self { source: absolute, given: source.to_owned(), options, repository, entry, is_new };
         if is_new {
             // What the source was before makes room for what it is now.
             cached.trim();
@@ -164,12 +164,12 @@ impl CachedImport {
         Ok(cached)
     }
 
-    fn entry(&self) -> &Entry {
+    fn entry(&self) -> &CacheEntry {
         self.entry.as_ref().expect("it is held until the drop")
     }
 
     pub(crate) fn repository(&self) -> &Path {
-        &self.place
+        &self.repository
     }
 
     /// False if someone has deleted a part of it. It reads no data.
@@ -197,7 +197,7 @@ impl CachedImport {
     fn check_unchanged(&self) -> Result<()> {
         let now = entry_name(&self.source, self.options.platform.as_ref()).at_path(&self.given)?;
         ensure!(
-            self.place.ends_with(now),
+            self.repository.ends_with(now),
             Io,
             "{}: it changed while it was read; try again",
             escaped_path(&self.given)
@@ -206,11 +206,11 @@ impl CachedImport {
     }
 
     fn import(&self) -> Result<()> {
-        tracing::debug!("importing {} into {}", escaped_path(&self.given), escaped_path(&self.place));
+        tracing::debug!("importing {} into {}", escaped_path(&self.given), escaped_path(&self.repository));
         let options = ImportOptions { platform: self.options.platform.clone(), ..ImportOptions::default() };
         // A file that is called `-` is not standard input.
         let input = if self.given == Path::new("-") { self.source.clone() } else { self.given.clone() };
-        if let Some(failure) = import(&self.place, &[input], &options)?.failures.pop() {
+        if let Some(failure) = import(&self.repository, &[input], &options)?.failures.pop() {
             return Err(failure);
         }
         self.check_unchanged()?;
@@ -218,13 +218,14 @@ impl CachedImport {
     }
 
     fn trim(&self) {
-        let which = |entry: &Path| entry.file_name().map(|name| name.as_bytes()[..KEY_DIGITS].to_vec());
-        let is_earlier_state = |entry: &Path| entry != self.place && which(entry) == which(&self.place);
+        let request_hash = |entry: &Path| entry.file_name().map(|name| name.as_bytes()[..KEY_DIGITS].to_vec());
+        let is_earlier_state =
+            |entry: &Path| entry != self.repository && request_hash(entry) == request_hash(&self.repository);
         // Another state is the later one if the source has changed since this was opened.
         let is_current = self.check_unchanged().is_ok();
-        let folder = self.place.parent().expect("it is in the cache");
+        let folder = self.repository.parent().expect("it is in the cache");
         space::trim(folder, self.options.cache_size, |entry| {
-            if is_current { is_earlier_state(entry) } else { entry == self.place }
+            if is_current { is_earlier_state(entry) } else { entry == self.repository }
         });
     }
 }

@@ -16,7 +16,7 @@ const STAMP: &str = "size";
 const BLOCK_BYTES: u64 = 4096;
 
 /// One entry, which stays until this is dropped.
-pub(super) struct Entry {
+pub(super) struct CacheEntry {
     path: PathBuf,
     _lock: File,
 }
@@ -47,7 +47,7 @@ fn measure(entry: &Path) -> u64 {
     total
 }
 
-impl Entry {
+impl CacheEntry {
     /// Makes its directory if need be.
     pub(super) fn hold(path: &Path) -> Result<Self> {
         // Until it is locked, another process can remove it.

@@ -5,13 +5,13 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::blobs::Blobs;
+use super::blobs::BlobSource;
 use crate::content::{Content, Cursor};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
 use crate::formats::oci::{self, Checked, Descriptor, DockerImage, Index};
 use crate::formats::tar::{self, EntryKind, path_within_root};
-use crate::ingest::feed::Reader;
+use crate::ingest::background_reader::BoxedReader;
 use crate::limits;
 use crate::store::loose::Folder;
 use crate::text::escape::escaped;
@@ -22,14 +22,14 @@ const MEMBERS: usize = 200_000;
 /// How the file `version` begins in what `skopeo copy` writes to `dir:`.
 const SKOPEO_VERSION: &[u8] = b"Directory Transport Version: ";
 
-pub(in crate::ingest) enum Member {
+pub(in crate::ingest) enum ArchiveMember {
     File(Content),
     Link(PathBuf),
 }
 
 pub(in crate::ingest) enum ImageFiles {
     Folder(Folder),
-    Archive(HashMap<PathBuf, Member>),
+    Archive(HashMap<PathBuf, ArchiveMember>),
 }
 
 fn as_path(bytes: &[u8]) -> &Path {
@@ -45,7 +45,7 @@ fn belongs_to_image(path: &Path) -> bool {
 }
 
 /// Whether a tar that begins with `head` could be an image.
-pub(in crate::ingest) fn may_begin_so(head: &[u8]) -> bool {
+pub(in crate::ingest) fn may_begin_an_image(head: &[u8]) -> bool {
     /// Takes a member that runs past the head for whole.
     struct Head(Cursor);
     impl tar::Input for Head {
@@ -79,10 +79,12 @@ impl ImageFiles {
                 return None;
             }
             let member = match entry.kind {
-                EntryKind::File { offset, sparse: Some(map), .. } => Member::File(map.expand(archive, offset).ok()?),
-                EntryKind::File { offset, size, .. } => Member::File(archive.slice(offset..offset + size).ok()?),
-                EntryKind::HardLink(target) => Member::Link(as_path(&target).into()),
-                EntryKind::Symlink(target) => Member::Link(path.with_file_name(as_path(&target))),
+                EntryKind::File { offset, sparse: Some(map), .. } => {
+                    ArchiveMember::File(map.expand(archive, offset).ok()?)
+                }
+                EntryKind::File { offset, size, .. } => ArchiveMember::File(archive.slice(offset..offset + size).ok()?),
+                EntryKind::HardLink(target) => ArchiveMember::Link(as_path(&target).into()),
+                EntryKind::Symlink(target) => ArchiveMember::Link(path.with_file_name(as_path(&target))),
                 _ => continue,
             };
             members.insert(path, member);
@@ -104,7 +106,7 @@ impl ImageFiles {
         let mut path = path_within_root(Path::new(name));
         if let Self::Archive(members) = self {
             for _ in 0..limits::SYMLINK_HOPS {
-                let Some(Member::Link(target)) = members.get(&path) else { break };
+                let Some(ArchiveMember::Link(target)) = members.get(&path) else { break };
                 path = path_within_root(target);
             }
         }
@@ -116,7 +118,7 @@ impl ImageFiles {
         let found = match self {
             Self::Folder(folder) => folder.file(&path).map(Content::new),
             Self::Archive(members) => match members.get(&path) {
-                Some(Member::File(content)) => Ok(content.clone()),
+                Some(ArchiveMember::File(content)) => Ok(content.clone()),
                 _ => Err(error!(NotFound, "it is not in the archive")),
             },
         };
@@ -156,12 +158,12 @@ impl ImageFiles {
     }
 }
 
-impl Blobs for ImageFiles {
+impl BlobSource for ImageFiles {
     fn may_have(&self, descriptor: &Descriptor) -> bool {
         self.blob_file(&descriptor.digest).is_ok()
     }
 
-    fn blob(&self, descriptor: &Descriptor) -> Result<Reader> {
+    fn blob(&self, descriptor: &Descriptor) -> Result<BoxedReader> {
         let file = self.blob_file(&descriptor.digest)?;
         Ok(Box::new(Checked::new(file.reader(), descriptor.digest, Some(descriptor.size))))
     }

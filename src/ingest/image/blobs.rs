@@ -4,12 +4,12 @@ use std::io::Read;
 
 use crate::error::{Context, Result, ensure};
 use crate::formats::oci::Descriptor;
-use crate::ingest::feed::Reader;
+use crate::ingest::background_reader::BoxedReader;
 use crate::limits;
 
-pub(in crate::ingest) trait Blobs: Sync {
+pub(in crate::ingest) trait BlobSource: Sync {
     /// The reader fails at its end unless it gave what the descriptor says.
-    fn blob(&self, descriptor: &Descriptor) -> Result<Reader>;
+    fn blob(&self, descriptor: &Descriptor) -> Result<BoxedReader>;
 
     /// A manifest or an index, checked against its digest.
     fn manifest(&self, descriptor: &Descriptor) -> Result<Vec<u8>> {
@@ -22,7 +22,7 @@ pub(in crate::ingest) trait Blobs: Sync {
     }
 
     /// Whether a layer that the repository has is worth not reading.
-    fn is_slow(&self) -> bool {
+    fn is_remote(&self) -> bool {
         false
     }
 

@@ -1,21 +1,21 @@
 //! Chooses the one manifest to take from those that a name stands for, and tells an image from an artifact.
 
-use super::blobs::Blobs;
+use super::blobs::BlobSource;
 use crate::error::{Context, Error, ErrorKind, Result, ensure, error};
 use crate::formats::oci::{self, Config, Descriptor, Index, Manifest, Platform};
 use crate::limits;
 use crate::text::escape::escaped;
 
-pub(in crate::ingest) struct Chosen {
+pub(in crate::ingest) struct ChosenManifest {
     /// The manifest as it came.
     pub(in crate::ingest) json: Vec<u8>,
     pub(in crate::ingest) manifest: Manifest,
-    pub(in crate::ingest) contents: Contents,
+    pub(in crate::ingest) contents: ManifestKind,
     /// The indexes that led to the manifest.
     pub(super) indexes: Vec<Descriptor>,
 }
 
-pub(in crate::ingest) enum Contents {
+pub(in crate::ingest) enum ManifestKind {
     /// Layers that stack to a filesystem.
     Image { config: Vec<u8>, platform: Platform },
     /// Layers that are files.
@@ -24,28 +24,28 @@ pub(in crate::ingest) enum Contents {
 
 pub(in crate::ingest) enum Choice {
     /// An image for the platform, or an artifact.
-    Suited(Chosen),
+    Matching(ChosenManifest),
     /// The only image there is, when no platform was asked for.
-    Foreign(Chosen),
+    Foreign(ChosenManifest),
     /// Nothing is damaged, and there is nothing to take. The error says why.
     Nothing(Error),
 }
 
-impl Chosen {
-    fn read(blobs: &impl Blobs, json: Vec<u8>) -> Result<Self> {
+impl ChosenManifest {
+    fn read(blobs: &impl BlobSource, json: Vec<u8>) -> Result<Self> {
         oci::refuse_first_schema(&json)?;
         let manifest: Manifest = serde_json::from_slice(&json).context("its manifest")?;
         if !manifest.may_be_image() {
-            return Ok(Self { json, manifest, contents: Contents::Artifact, indexes: Vec::new() });
+            return Ok(Self { json, manifest, contents: ManifestKind::Artifact, indexes: Vec::new() });
         }
         let config = blobs.document(&manifest.config)?;
         let contents = match Config::parse(&config) {
             Ok(parsed) if manifest.claims_to_be_image() || parsed.diff_ids().len() == manifest.layers.len() => {
-                Contents::Image { config, platform: parsed.platform }
+                ManifestKind::Image { config, platform: parsed.platform }
             }
-            Ok(_) => Contents::Artifact,
+            Ok(_) => ManifestKind::Artifact,
             Err(error) if error.kind() == ErrorKind::Unsupported && !manifest.claims_to_be_image() => {
-                Contents::Artifact
+                ManifestKind::Artifact
             }
             Err(error) => return Err(error),
         };
@@ -55,13 +55,13 @@ impl Chosen {
     /// Of its manifest and its config.
     pub(super) fn held_bytes(&self) -> u64 {
         match &self.contents {
-            Contents::Image { config, .. } => (self.json.len() + config.len()) as u64,
-            Contents::Artifact => self.json.len() as u64,
+            ManifestKind::Image { config, .. } => (self.json.len() + config.len()) as u64,
+            ManifestKind::Artifact => self.json.len() as u64,
         }
     }
 
     pub(in crate::ingest) fn warn_if_foreign(&self, name: &str, wanted: Option<&Platform>) {
-        if let Contents::Image { platform, .. } = &self.contents {
+        if let ManifestKind::Image { platform, .. } = &self.contents {
             warn_of_platform(name, platform, wanted);
         }
     }
@@ -82,24 +82,24 @@ pub(super) fn warn_of_platform(name: &str, platform: &Platform, wanted: Option<&
 }
 
 /// A manifest that an index offers.
-struct Offer {
+struct IndexEntry {
     descriptor: Descriptor,
     /// `None` for an artifact that states none.
     platform: Option<Platform>,
     /// It is read only if the index does not state its platform.
-    read: Option<Chosen>,
+    read: Option<ChosenManifest>,
     indexes: Vec<Descriptor>,
 }
 
-impl Offer {
-    fn take(self, blobs: &impl Blobs) -> Result<Chosen> {
-        let chosen = self.read.map_or_else(|| Chosen::read(blobs, blobs.manifest(&self.descriptor)?), Ok)?;
-        Ok(Chosen { indexes: self.indexes, ..chosen })
+impl IndexEntry {
+    fn take(self, blobs: &impl BlobSource) -> Result<ChosenManifest> {
+        let chosen = self.read.map_or_else(|| ChosenManifest::read(blobs, blobs.manifest(&self.descriptor)?), Ok)?;
+        Ok(ChosenManifest { indexes: self.indexes, ..chosen })
     }
 }
 
 /// The manifests among `entries` and in the indexes among them, and why the last of the others is none.
-fn offers_in(blobs: &impl Blobs, entries: &[Descriptor]) -> Result<(Vec<Offer>, Option<Error>)> {
+fn offers_in(blobs: &impl BlobSource, entries: &[Descriptor]) -> Result<(Vec<IndexEntry>, Option<Error>)> {
     let mut pending: Vec<_> = entries.iter().rev().map(|descriptor| (descriptor.clone(), Vec::new())).collect();
     let (mut offers, mut unusable, mut visited, mut held_bytes) = (Vec::new(), None, 0, 0);
     while let Some((descriptor, mut indexes)) = pending.pop() {
@@ -116,7 +116,7 @@ fn offers_in(blobs: &impl Blobs, entries: &[Descriptor]) -> Result<(Vec<Offer>, 
             continue;
         }
         if descriptor.platform.is_some() && !descriptor.is_index() {
-            offers.push(Offer { platform: descriptor.platform.clone(), descriptor, read: None, indexes });
+            offers.push(IndexEntry { platform: descriptor.platform.clone(), descriptor, read: None, indexes });
             continue;
         }
         let json = blobs.manifest(&descriptor)?;
@@ -128,15 +128,15 @@ fn offers_in(blobs: &impl Blobs, entries: &[Descriptor]) -> Result<(Vec<Offer>, 
             pending.extend(entries.map(|inner| (inner, indexes.clone())));
             continue;
         }
-        match Chosen::read(blobs, json) {
+        match ChosenManifest::read(blobs, json) {
             Ok(chosen) => {
                 let platform = match &chosen.contents {
-                    Contents::Image { platform, .. } => Some(platform.clone()),
-                    Contents::Artifact => None,
+                    ManifestKind::Image { platform, .. } => Some(platform.clone()),
+                    ManifestKind::Artifact => None,
                 };
                 // Past this, reading one of them again is better than holding them all.
                 held_bytes += chosen.held_bytes();
-                offers.push(Offer {
+                offers.push(IndexEntry {
                     descriptor,
                     platform,
                     read: (held_bytes <= limits::JSON_BYTES).then_some(chosen),
@@ -152,7 +152,7 @@ fn offers_in(blobs: &impl Blobs, entries: &[Descriptor]) -> Result<(Vec<Offer>, 
 
 /// Chooses among `entries`, and the entries of the indexes among them.
 pub(in crate::ingest) fn choose(
-    blobs: &impl Blobs,
+    blobs: &impl BlobSource,
     entries: &[Descriptor],
     wanted: Option<&Platform>,
 ) -> Result<Choice> {
@@ -162,17 +162,17 @@ pub(in crate::ingest) fn choose(
         offers.retain(|offer| blobs.may_have(&offer.descriptor));
     }
     let platform = wanted.cloned().unwrap_or_else(Platform::host);
-    let distance = |offer: &Offer| platform.distance_to(offer.platform.as_ref()?);
+    let distance = |offer: &IndexEntry| platform.distance_to(offer.platform.as_ref()?);
     let nearest = (0..offers.len()).filter_map(|position| Some((distance(&offers[position])?, position))).min();
     if let Some((_, position)) = nearest {
-        return Ok(Choice::Suited(offers.swap_remove(position).take(blobs)?));
+        return Ok(Choice::Matching(offers.swap_remove(position).take(blobs)?));
     }
 
     let (mut images, mut artifacts): (Vec<_>, Vec<_>) = offers.into_iter().partition(|offer| offer.platform.is_some());
     if images.len() == 1 && wanted.is_none() && blobs.may_have(&images[0].descriptor) {
         let chosen = images.remove(0).take(blobs)?;
-        let is_artifact = matches!(chosen.contents, Contents::Artifact);
-        return Ok(if is_artifact { Choice::Suited(chosen) } else { Choice::Foreign(chosen) });
+        let is_artifact = matches!(chosen.contents, ManifestKind::Artifact);
+        return Ok(if is_artifact { Choice::Matching(chosen) } else { Choice::Foreign(chosen) });
     }
     if !images.is_empty() {
         let offered: Vec<_> = images.iter().flat_map(|offer| &offer.platform).map(Platform::to_string).collect();
@@ -188,7 +188,7 @@ pub(in crate::ingest) fn choose(
     }
     Ok(match artifacts.len() {
         0 => Choice::Nothing(unusable.unwrap_or_else(|| error!(NotFound, "it holds no image"))),
-        1 => Choice::Suited(artifacts.remove(0).take(blobs)?),
+        1 => Choice::Matching(artifacts.remove(0).take(blobs)?),
         count => Choice::Nothing(error!(Refused, "it holds {count} artifacts and no image; pull one by its digest")),
     })
 }

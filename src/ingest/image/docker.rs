@@ -2,7 +2,7 @@
 
 use super::archive::ImageFiles;
 use super::choose::warn_of_platform;
-use super::naming::Naming;
+use super::naming::ImageNaming;
 use super::writer::{ImageWriter, LayerBlob};
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure, error};
@@ -14,19 +14,19 @@ use crate::text::escape::{escaped, escaped_path};
 pub(super) fn import(
     files: &ImageFiles,
     images: &[DockerImage],
-    naming: &Naming,
+    naming: &ImageNaming,
     streams: &Streams,
     wanted: Option<&Platform>,
 ) -> Result<Vec<Imported>> {
-    let (mut taken, mut passed_over) = (Vec::new(), Vec::new());
+    let (mut taken, mut skipped) = (Vec::new(), Vec::new());
     for (position, image) in images.iter().enumerate() {
         let offered = Config::parse(&read_config(files, image)?)?.platform;
         match wanted.filter(|wanted| wanted.distance_to(&offered).is_none()) {
-            Some(wanted) => passed_over.push((image, error!(NotFound, "its image is for {offered}, not {wanted}"))),
+            Some(wanted) => skipped.push((image, error!(NotFound, "its image is for {offered}, not {wanted}"))),
             None => taken.push((position, image, offered)),
         }
     }
-    for (image, error) in passed_over {
+    for (image, error) in skipped {
         if taken.is_empty() {
             return Err(error);
         }

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::archive::ImageFiles;
 use super::artifact;
-use super::choose::{Choice, Chosen, Contents, choose};
-use super::naming::Naming;
+use super::choose::{Choice, ChosenManifest, ManifestKind, choose};
+use super::naming::ImageNaming;
 use super::writer::ImageWriter;
 use crate::digest::Sha256Digest;
 use crate::error::{Error, ErrorKind, Result, ensure, error};
@@ -18,7 +18,7 @@ use crate::limits;
 use crate::text::escape::escaped;
 
 /// The entries that stand for one image.
-struct Group {
+struct EntryGroup {
     given: Option<String>,
     entries: Vec<Descriptor>,
 }
@@ -36,14 +36,14 @@ enum Rank {
 
 struct Candidate {
     rank: Rank,
-    chosen: Chosen,
+    chosen: ChosenManifest,
     /// The names that the index gives it, if any.
     given: Vec<String>,
 }
 
 /// Entries with one name are one image for several platforms. Those without a name come
 /// last, and are one image only as far as they state different platforms.
-fn group(entries: Vec<Descriptor>) -> Vec<Group> {
+fn group(entries: Vec<Descriptor>) -> Vec<EntryGroup> {
     let (mut named, mut platforms, mut single) = (BTreeMap::<_, Vec<_>>::new(), Vec::<Descriptor>::new(), Vec::new());
     for entry in entries {
         match entry.image_name() {
@@ -54,13 +54,14 @@ fn group(entries: Vec<Descriptor>) -> Vec<Group> {
             None => single.push(vec![entry]),
         }
     }
-    let mut groups: Vec<_> = named.into_iter().map(|(name, entries)| Group { given: Some(name), entries }).collect();
+    let mut groups: Vec<_> =
+        named.into_iter().map(|(name, entries)| EntryGroup { given: Some(name), entries }).collect();
     let unnamed = [platforms].into_iter().chain(single).filter(|entries| !entries.is_empty());
-    groups.extend(unnamed.map(|entries| Group { given: None, entries }));
+    groups.extend(unnamed.map(|entries| EntryGroup { given: None, entries }));
     groups
 }
 
-impl Group {
+impl EntryGroup {
     fn shown(&self) -> String {
         self.given.clone().unwrap_or_else(|| self.entries[0].digest.to_string())
     }
@@ -72,7 +73,7 @@ impl Group {
     }
 
     /// Whether the index alone shows that this is no image for the platform.
-    fn is_aside(&self, platform: &Platform) -> bool {
+    fn is_irrelevant(&self, platform: &Platform) -> bool {
         self.entries.iter().all(|entry| {
             let is_artifact = entry.artifact_type.as_deref().is_some_and(|kind| !oci::is_image_config(kind));
             is_artifact || entry.platform.as_ref().is_some_and(|offered| platform.distance_to(offered).is_none())
@@ -81,32 +82,32 @@ impl Group {
 }
 
 /// What was not taken, and why. The last is the one to report if nothing is taken.
-type PassedOver = VecDeque<(String, Error)>;
+type SkippedEntries = VecDeque<(String, Error)>;
 
 fn candidates(
     files: &ImageFiles,
-    groups: Vec<Group>,
+    groups: Vec<EntryGroup>,
     wanted: Option<&Platform>,
-    passed_over: &mut PassedOver,
+    skipped: &mut SkippedEntries,
 ) -> Result<Vec<Candidate>> {
     let platform = wanted.cloned().unwrap_or_else(Platform::host);
     let mut found: Vec<Candidate> = Vec::new();
     let (mut held_bytes, limit) = (0, limits::LAYOUT_JSON_BYTES);
     for group in groups {
         if group.is_cosigns() {
-            passed_over.push_front((group.shown(), error!(Unsupported, "it is a signature or an attestation")));
+            skipped.push_front((group.shown(), error!(Unsupported, "it is a signature or an attestation")));
             continue;
         }
         let (rank, chosen) = match choose(files, &group.entries, wanted) {
-            Ok(Choice::Suited(chosen)) => match chosen.contents {
-                Contents::Image { .. } => (Rank::Image, chosen),
-                Contents::Artifact if artifact::holds_code(files, &chosen.manifest) => (Rank::Code, chosen),
-                Contents::Artifact => (Rank::Data, chosen),
+            Ok(Choice::Matching(chosen)) => match chosen.contents {
+                ManifestKind::Image { .. } => (Rank::Image, chosen),
+                ManifestKind::Artifact if artifact::holds_code(files, &chosen.manifest) => (Rank::Code, chosen),
+                ManifestKind::Artifact => (Rank::Data, chosen),
             },
             Ok(Choice::Foreign(chosen)) => (Rank::ForeignImage, chosen),
-            Err(error) if !group.is_aside(&platform) => return Err(error),
+            Err(error) if !group.is_irrelevant(&platform) => return Err(error),
             Ok(Choice::Nothing(error)) | Err(error) => {
-                passed_over.push_back((group.shown(), error));
+                skipped.push_back((group.shown(), error));
                 continue;
             }
         };
@@ -131,7 +132,7 @@ impl Candidate {
     }
 
     /// Its names if `--name` is left aside. `unnamed` counts those before it that had none.
-    fn own_names(&self, naming: &Naming, unnamed: &mut usize) -> Result<Vec<String>> {
+    fn own_names(&self, naming: &ImageNaming, unnamed: &mut usize) -> Result<Vec<String>> {
         if self.given.is_empty() {
             *unnamed += 1;
             return Ok(vec![naming.numbered(*unnamed - 1)?]);
@@ -143,24 +144,24 @@ impl Candidate {
 pub(super) fn import(
     files: &ImageFiles,
     entries: Vec<Descriptor>,
-    naming: &Naming,
+    naming: &ImageNaming,
     streams: &Streams,
     options: &ImportOptions,
 ) -> Result<Vec<Imported>> {
     let limit = limits::INDEX_MANIFESTS;
     ensure!(entries.len() <= limit, TooLarge, "its index lists over {limit} manifests");
-    let (wanted, mut passed_over) = (options.platform.as_ref(), PassedOver::default());
-    let found = candidates(files, group(entries), wanted, &mut passed_over)?;
+    let (wanted, mut skipped) = (options.platform.as_ref(), SkippedEntries::default());
+    let found = candidates(files, group(entries), wanted, &mut skipped)?;
     let best = found.iter().map(|candidate| candidate.rank).min();
-    let has_only_data = best == Some(Rank::Data) && passed_over.is_empty();
+    let has_only_data = best == Some(Rank::Data) && skipped.is_empty();
 
     let (mut taken, mut unnamed) = (Vec::new(), 0);
     for candidate in found {
         if candidate.rank == Rank::Data && !has_only_data {
             let cause = error!(Unsupported, "it is not a container image, and holds no Wasm and no package");
-            passed_over.push_front((candidate.shown(), cause));
+            skipped.push_front((candidate.shown(), cause));
         } else if naming.name.is_some() && Some(candidate.rank) != best {
-            passed_over.push_front((candidate.shown(), error!(Refused, "--name is for another; leave it out")));
+            skipped.push_front((candidate.shown(), error!(Refused, "--name is for another; leave it out")));
         } else {
             taken.push((candidate.own_names(naming, &mut unnamed), candidate));
         }
@@ -174,15 +175,15 @@ pub(super) fn import(
             Ok(items) => imported.extend(items),
             // A full disk is no fault of the entry.
             Err(error) if Some(candidate.rank) == best || error.kind() == ErrorKind::Io => return Err(error),
-            Err(error) => passed_over.push_back((candidate.shown(), error)),
+            Err(error) => skipped.push_back((candidate.shown(), error)),
         }
     }
     if imported.is_empty() {
-        return Err(passed_over
+        return Err(skipped
             .pop_back()
             .map_or_else(|| error!(NotFound, "its index lists no image"), |(_, error)| error));
     }
-    for (shown, error) in passed_over {
+    for (shown, error) in skipped {
         tracing::warn!("{} is passed over: {error}", escaped(&shown));
     }
     Ok(imported)
@@ -190,9 +191,9 @@ pub(super) fn import(
 
 fn store(
     files: &ImageFiles,
-    chosen: &Chosen,
+    chosen: &ChosenManifest,
     own_names: Result<Vec<String>>,
-    naming: &Naming,
+    naming: &ImageNaming,
     writer: &ImageWriter,
     options: &ImportOptions,
 ) -> Result<Vec<Imported>> {
@@ -200,7 +201,7 @@ fn store(
         Some(name) => vec![name.to_owned()],
         None => own_names.clone()?,
     };
-    if let Contents::Image { config, .. } = &chosen.contents {
+    if let ManifestKind::Image { config, .. } = &chosen.contents {
         let imported = writer.store(files, chosen, config, &names)?;
         chosen.warn_if_foreign(&names[0], options.platform.as_ref());
         return Ok(imported);

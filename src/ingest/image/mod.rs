@@ -3,16 +3,16 @@
 pub(super) mod archive;
 pub(super) mod artifact;
 mod blobs;
+mod checked_claims;
 pub(super) mod choose;
 mod docker;
 mod layout;
 mod naming;
-mod vouched;
 pub(super) mod writer;
 
 use std::path::Path;
 
-pub(super) use self::blobs::Blobs;
+pub(super) use self::blobs::BlobSource;
 pub(super) use self::writer::store_blob;
 
 use self::archive::ImageFiles;
@@ -31,7 +31,7 @@ pub(super) fn import(
 ) -> Result<Vec<Imported>> {
     let name = options.image_name()?;
     name.map(oci::tag_ref).transpose()?;
-    let naming = naming::Naming { name, path };
+    let naming = naming::ImageNaming { name, path };
     let index = files.index();
     let has_full_names =
         index.as_ref().is_ok_and(|entries| entries.iter().any(|entry| entry.annotations.contains_key(oci::FULL_NAME)));

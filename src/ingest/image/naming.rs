@@ -7,14 +7,14 @@ use crate::error::{Result, ensure, error};
 use crate::formats::compression::decompressed_name;
 use crate::formats::tar::path_within_root;
 
-pub(super) struct Naming<'n> {
+pub(super) struct ImageNaming<'n> {
     /// What the user asked for, in place of any other.
     pub(super) name: Option<&'n str>,
     /// The file or folder, unless it is standard input.
     pub(super) path: Option<&'n Path>,
 }
 
-impl Naming<'_> {
+impl ImageNaming<'_> {
     pub(super) fn check_count(&self, images: usize) -> Result<()> {
         let fits = self.name.is_none() || images <= 1;
         ensure!(fits, Refused, "it holds several images, so one --name cannot serve; leave it out");

@@ -6,19 +6,19 @@ use std::io;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use super::blobs::Blobs;
-use super::choose::Chosen;
-use super::vouched::vouched_for;
+use super::blobs::BlobSource;
+use super::checked_claims::checked_claims;
+use super::choose::ChosenManifest;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, ensure};
 use crate::formats::Kind;
 use crate::formats::compression::{Compression, inflation_limit};
-use crate::formats::oci::{self, Claim, Config, Manifest};
+use crate::formats::oci::{self, Config, Manifest, ManifestClaim};
 use crate::formats::splitstream::{ContentType, Link, Sizes, Stream};
-use crate::ingest::feed::{Reader, peek};
+use crate::ingest::background_reader::{BoxedReader, peek};
 use crate::ingest::kinds::tar::store_layer;
 use crate::ingest::report::Imported;
-use crate::ingest::streams::{Stored, Streams};
+use crate::ingest::streams::{StoredStream, Streams};
 use crate::report::progress;
 use crate::sys::parallel;
 use crate::view::Section;
@@ -38,11 +38,16 @@ pub(super) struct LayerBlob {
 /// Writes the images of one source, reading a layer once however many of them have it.
 pub(in crate::ingest) struct ImageWriter<'s> {
     pub(super) streams: &'s Streams<'s>,
-    stored: Mutex<HashMap<LayerBlob, Stored>>,
+    stored: Mutex<HashMap<LayerBlob, StoredStream>>,
 }
 
 /// Stores a layer's blob of `size` bytes. The result's digest is the layer's diff id.
-pub(in crate::ingest) fn store_blob(streams: &Streams, blob: Reader, size: u64, shown: &str) -> Result<Stored> {
+pub(in crate::ingest) fn store_blob(
+    streams: &Streams,
+    blob: BoxedReader,
+    size: u64,
+    shown: &str,
+) -> Result<StoredStream> {
     tracing::debug!("storing {shown}");
     let (head, input) = peek(blob)?;
     match Compression::of(&head) {
@@ -67,8 +72,8 @@ impl<'s> ImageWriter<'s> {
     /// Stores the image of a manifest under each of `names`.
     pub(in crate::ingest) fn store(
         &self,
-        blobs: &impl Blobs,
-        Chosen { json: original, manifest, indexes, .. }: &Chosen,
+        blobs: &impl BlobSource,
+        ChosenManifest { json: original, manifest, indexes, .. }: &ChosenManifest,
         config: &[u8],
         names: &[String],
     ) -> Result<Vec<Imported>> {
@@ -79,7 +84,7 @@ impl<'s> ImageWriter<'s> {
         };
         let listed: Vec<_> = manifest.layers.iter().map(blob).collect();
         let open = |position: usize| blobs.blob(&manifest.layers[position]);
-        let layers = self.store_layers(config, &listed, blobs.is_slow(), open)?;
+        let layers = self.store_layers(config, &listed, blobs.is_remote(), open)?;
         let is_dockers = manifest.config.media_type == oci::DOCKER_CONFIG_TYPE;
         let mut claims = self.blob_claims(manifest, &layers);
         let json = if is_dockers { with_oci_types(original)? } else { original.clone() };
@@ -91,18 +96,18 @@ impl<'s> ImageWriter<'s> {
             self.streams.store_original(digest, original.clone())?;
         }
         if is_dockers || names_a_source(&json) {
-            claims.push((Claim::Source, is_dockers));
+            claims.push((ManifestClaim::Source, is_dockers));
         }
         self.finish(json, config.to_vec(), &layers, &claims, names)
     }
 
     /// What the manifest says of each layer's blob, and whether that has been checked.
-    fn blob_claims(&self, manifest: &Manifest, layers: &[Stored]) -> Vec<(Claim, bool)> {
-        let (mut claims, mut vouched) = (Vec::new(), None);
+    fn blob_claims(&self, manifest: &Manifest, layers: &[StoredStream]) -> Vec<(ManifestClaim, bool)> {
+        let (mut claims, mut of_other_images) = (Vec::new(), None);
         for (blob, layer) in manifest.layers.iter().zip(layers) {
-            let claim = Claim::Blob { blob: blob.digest, diff_id: layer.digest };
+            let claim = ManifestClaim::Blob { blob: blob.digest, diff_id: layer.digest };
             let is_checked = self.streams.has_checked(blob.digest, layer)
-                || vouched.get_or_insert_with(|| vouched_for(&self.streams.source)).contains(&claim);
+                || of_other_images.get_or_insert_with(|| checked_claims(&self.streams.source)).contains(&claim);
             claims.push((claim, is_checked));
         }
         claims
@@ -114,8 +119,8 @@ impl<'s> ImageWriter<'s> {
         config: &[u8],
         blobs: &[LayerBlob],
         skip_present: bool,
-        open: impl Fn(usize) -> Result<Reader> + Sync,
-    ) -> Result<Vec<Stored>> {
+        open: impl Fn(usize) -> Result<BoxedReader> + Sync,
+    ) -> Result<Vec<StoredStream>> {
         let config = Config::parse(config)?;
         let diff_ids = config.diff_ids();
         let (listed, expected) = (blobs.len(), diff_ids.len());
@@ -158,8 +163,8 @@ impl<'s> ImageWriter<'s> {
         &self,
         blob: &LayerBlob,
         diff_id: &Sha256Digest,
-        open: impl Fn() -> Result<Reader>,
-    ) -> Result<Stored> {
+        open: impl Fn() -> Result<BoxedReader>,
+    ) -> Result<StoredStream> {
         let bar = progress::bar(format!("layer {}", &diff_id.hex()[..12]), Some(blob.size));
         match store_blob(self.streams, Box::new(bar.wrap_read(open()?)), blob.size, &blob.shown) {
             // A wrong blob fails in the decompressor first, but its digest is the cause to name.
@@ -176,8 +181,8 @@ impl<'s> ImageWriter<'s> {
         &self,
         manifest: Vec<u8>,
         config: Vec<u8>,
-        layers: &[Stored],
-        claims: &[(Claim, bool)],
+        layers: &[StoredStream],
+        claims: &[(ManifestClaim, bool)],
         names: &[String],
     ) -> Result<Vec<Imported>> {
         let streams = self.streams;
@@ -205,7 +210,7 @@ impl<'s> ImageWriter<'s> {
     }
 }
 
-fn check_diff_id(layer: &Stored, expected: &Sha256Digest) -> Result<()> {
+fn check_diff_id(layer: &StoredStream, expected: &Sha256Digest) -> Result<()> {
     ensure!(layer.digest == *expected, Damaged, "its diff id is {}, where the config says {expected}", layer.digest);
     Ok(())
 }

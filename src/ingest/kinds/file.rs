@@ -1,13 +1,13 @@
 //! Stores a file whole, as one object.
 
-use super::{Request, StoredItem};
+use super::{StoreRequest, StoredItem};
 use crate::error::{Result, ensure};
 use crate::formats::splitstream::ContentType;
 use crate::formats::{Kind, is_program, wasm};
 use crate::ingest::input::Input;
 use crate::store::StreamFormat;
 
-pub(super) fn store(input: Input, request: &Request) -> Result<StoredItem> {
+pub(super) fn store(input: Input, request: &StoreRequest) -> Result<StoredItem> {
     let ambiguous = request.streams.format == StreamFormat::Draft && wasm::is_split(&input.head);
     ensure!(!ambiguous, Refused, "a repository of draft streams cannot tell raw split Wasm from Wasm to splice");
     let content_type = match &input.head {

@@ -9,12 +9,12 @@ mod wasm;
 
 use super::input::Input;
 use super::options::ImportOptions;
-use super::streams::{Stored, Streams};
+use super::streams::{StoredStream, Streams};
 use crate::error::Result;
 use crate::formats::Kind;
 
 /// Where and how to store one input.
-pub(super) struct Request<'r> {
+pub(super) struct StoreRequest<'r> {
     pub(super) streams: &'r Streams<'r>,
     pub(super) options: &'r ImportOptions,
     /// The name that it is about to get.
@@ -24,7 +24,7 @@ pub(super) struct Request<'r> {
 }
 
 pub(super) struct StoredItem {
-    pub(super) stream: Stored,
+    pub(super) stream: StoredStream,
     /// What it turned out to be.
     pub(super) kind: Kind,
     /// Of the original.
@@ -33,13 +33,13 @@ pub(super) struct StoredItem {
 
 impl StoredItem {
     /// For a stream whose content is the original.
-    fn new(stream: Stored, kind: Kind) -> Self {
+    fn new(stream: StoredStream, kind: Kind) -> Self {
         Self { size: stream.size, stream, kind }
     }
 }
 
 /// Stores the input's stream. Naming it is left to the caller.
-pub(super) fn store(kind: Kind, input: Input, request: &Request) -> Result<StoredItem> {
+pub(super) fn store(kind: Kind, input: Input, request: &StoreRequest) -> Result<StoredItem> {
     match kind {
         Kind::Tar => tar::store(input, request),
         Kind::Wasm => wasm::store(input, request),

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Request, StoredItem};
+use super::{StoreRequest, StoredItem};
 use crate::digest::Sha256Digest;
 use crate::error::{Result, bail};
 use crate::formats::Kind;
@@ -12,7 +12,10 @@ use crate::ingest::input::Input;
 use crate::ingest::streams::Streams;
 use crate::text::escape::escaped;
 
-pub(super) fn store(mut input: Input, &Request { streams, options, name, .. }: &Request) -> Result<StoredItem> {
+pub(super) fn store(
+    mut input: Input,
+    &StoreRequest { streams, options, name, .. }: &StoreRequest,
+) -> Result<StoredItem> {
     let content = input.random_access(streams)?;
     if let Some(error) = package::unknown_version(&content) {
         tracing::warn!("{}: {error}; it will appear in files/ only", escaped(name));

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use super::{Request, StoredItem};
+use super::{StoreRequest, StoredItem};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure};
@@ -11,14 +11,14 @@ use crate::formats::delta::{self, Encoder, FrameIndex, FrameStore, Header, Recip
 use crate::formats::splitstream::{ContentType, Stream};
 use crate::formats::{HEAD_BYTES, Kind, wasm};
 use crate::ingest::input::Input;
-use crate::ingest::streams::{Stored, Streams};
+use crate::ingest::streams::{StoredStream, Streams};
 use crate::source::kinds::wasm::{loose_fragments, recipe_in};
 use crate::store::ObjectId;
 use crate::store::loose::Folder;
 use crate::store::repository::STREAMS;
 use crate::store::transaction::ObjectWriter;
 
-pub(super) fn store(mut input: Input, request: &Request) -> Result<StoredItem> {
+pub(super) fn store(mut input: Input, request: &StoreRequest) -> Result<StoredItem> {
     let mut whole = input.random_access(request.streams)?;
     if wasm::is_split(&input.head) {
         let beside = input.path.and_then(Path::parent).unwrap_or(Path::new(""));
@@ -29,13 +29,13 @@ pub(super) fn store(mut input: Input, request: &Request) -> Result<StoredItem> {
 }
 
 /// The frames of the repository and of the import in progress.
-struct Frames<'s> {
+struct ImportFrames<'s> {
     streams: &'s Streams<'s>,
     object: ObjectWriter<'s>,
     written: HashSet<ObjectId>,
 }
 
-impl FrameStore for Frames<'_> {
+impl FrameStore for ImportFrames<'_> {
     fn open(&self, id: &ObjectId) -> Result<Content> {
         match self.streams.transaction.staged_file(id)? {
             Some(file) => Content::scratch(file),
@@ -51,7 +51,7 @@ impl FrameStore for Frames<'_> {
     }
 }
 
-impl Frames<'_> {
+impl ImportFrames<'_> {
     /// Passes the recipe's older frames through the transaction, which counts them as
     /// shared and makes sure that they are on disk before the item is named.
     fn adopt(&mut self, recipe: &Recipe) -> Result<()> {
@@ -96,13 +96,13 @@ fn load_frame_index(streams: &Streams) -> Result<FrameIndex> {
 }
 
 /// What is returned has the size and the digest of the binary, not of its recipe.
-fn store_wasm(streams: &Streams, whole: &Content) -> Result<Stored> {
+fn store_wasm(streams: &Streams, whole: &Content) -> Result<StoredStream> {
     wasm::check_version(whole)?;
     wasm::check_size(whole.size())?;
     let header = Header { size: whole.size(), digest: wasm::digest(whole)? };
     let name = format!("{}{}", delta::STREAM_PREFIX, header.digest);
-    let stored = |name, id| Stored { name, id, digest: header.digest, size: header.size };
-    let mut frames = Frames { streams, object: ObjectWriter::new(&streams.transaction), written: HashSet::new() };
+    let stored = |name, id| StoredStream { name, id, digest: header.digest, size: header.size };
+    let mut frames = ImportFrames { streams, object: ObjectWriter::new(&streams.transaction), written: HashSet::new() };
 
     let mut cached = streams.wasm_frames.lock();
     let frame_index = match &mut *cached {

@@ -14,19 +14,19 @@ use crate::error::{Context, Error, Result, error};
 use crate::network;
 use crate::text::escape::escaped;
 
-pub(super) struct Client {
+pub(super) struct ContainerdClient {
     channel: Channel,
     headers: MetadataMap,
 }
 
 /// How containerd answered a call that it did not reject.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Reply {
+pub(super) enum CallOutcome {
     Done,
     AlreadyExists,
 }
 
-impl Client {
+impl ContainerdClient {
     pub(super) fn connect(socket: &Path, namespace: &str) -> Result<Self> {
         network::start()?;
         let failed = |cause| error!(Io, "cannot reach containerd: {}", network::describe(&cause));
@@ -45,7 +45,7 @@ impl Client {
 
     /// Sends one message, and waits until the call has ended. On the wire, that also serves
     /// for a call that takes and returns streams.
-    pub(super) fn call(&self, method: &'static str, message: impl Message + 'static) -> Result<Reply> {
+    pub(super) fn call(&self, method: &'static str, message: impl Message + 'static) -> Result<CallOutcome> {
         let mut request = Request::new(message);
         *request.metadata_mut() = self.headers.clone();
         let outcome: Result<(), Status> = network::block_on(async {
@@ -57,8 +57,8 @@ impl Client {
             Ok(())
         });
         match outcome {
-            Ok(()) => Ok(Reply::Done),
-            Err(status) if status.code() == Code::AlreadyExists => Ok(Reply::AlreadyExists),
+            Ok(()) => Ok(CallOutcome::Done),
+            Err(status) if status.code() == Code::AlreadyExists => Ok(CallOutcome::AlreadyExists),
             Err(status) => Err(explain(&status)),
         }
     }

@@ -19,7 +19,7 @@ use crate::registry::Reference;
 use crate::source::Item;
 use crate::source::kinds::image::Image;
 use crate::text::escape::escaped;
-use client::{Client, Reply};
+use client::{CallOutcome, ContainerdClient};
 use messages::{Blob, Descriptor, ImageRequest, LabelRequest, LeaseRequest, WriteRequest};
 
 const CREATE_LEASE: &str = "/containerd.services.leases.v1.Leases/Create";
@@ -34,7 +34,7 @@ const UPDATE_IMAGE: &str = "/containerd.services.images.v1.Images/Update";
 const LEASE_TIME: TimeDelta = TimeDelta::hours(1);
 
 /// Where in containerd an image is to go.
-pub(crate) struct Target {
+pub(crate) struct ContainerdTarget {
     pub(crate) socket: PathBuf,
     pub(crate) namespace: String,
     /// containerd's name for our snapshotter.
@@ -42,7 +42,7 @@ pub(crate) struct Target {
 }
 
 /// Returns the image's name in containerd, which by default comes from its name in the store.
-pub(crate) fn register(item: &Item, name: Option<&str>, target: &Target) -> Result<String> {
+pub(crate) fn register(item: &Item, name: Option<&str>, target: &ContainerdTarget) -> Result<String> {
     let stored_name = oci::image_name(&item.name).unwrap_or_default();
     let reference: Reference = name.unwrap_or(&stored_name).parse().context("give it another name with --name")?;
     // CRI and nerdctl look an image up by this form of its name alone.
@@ -53,8 +53,8 @@ pub(crate) fn register(item: &Item, name: Option<&str>, target: &Target) -> Resu
     Ok(name)
 }
 
-fn add_with_lease(image: &Image, name: &str, target: &Target) -> Result<()> {
-    let mut client = Client::connect(&target.socket, &target.namespace)?;
+fn add_with_lease(image: &Image, name: &str, target: &ContainerdTarget) -> Result<()> {
+    let mut client = ContainerdClient::connect(&target.socket, &target.namespace)?;
     let now = Utc::now();
     let lease = format!("mpkgfs-{}-{}", std::process::id(), now.timestamp_micros());
     let expiry = (now + LEASE_TIME).to_rfc3339_opts(SecondsFormat::Secs, true);
@@ -69,7 +69,7 @@ fn add_with_lease(image: &Image, name: &str, target: &Target) -> Result<()> {
 }
 
 struct Registration<'r> {
-    client: &'r Client,
+    client: &'r ContainerdClient,
     snapshotter: &'r str,
     lease: &'r str,
 }
@@ -94,7 +94,7 @@ impl Registration<'_> {
         };
         let request =
             ImageRequest { image: Some(messages::Image { name: name.to_owned(), target: Some(manifest) }), mask: None };
-        if self.client.call(CREATE_IMAGE, request.clone())? == Reply::AlreadyExists {
+        if self.client.call(CREATE_IMAGE, request.clone())? == CallOutcome::AlreadyExists {
             let mask = Some(FieldMask { paths: vec!["target".to_owned()] });
             self.client.call(UPDATE_IMAGE, ImageRequest { mask, ..request })?;
         }
@@ -112,7 +112,7 @@ impl Registration<'_> {
         };
         // An empty snapshot, which is what any other answer means, goes with the lease.
         ensure!(
-            self.client.call(PREPARE, request)? == Reply::AlreadyExists,
+            self.client.call(PREPARE, request)? == CallOutcome::AlreadyExists,
             NotFound,
             "the snapshotter cannot serve it; see that it has the same source, and read its log"
         );

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, bail, error};
-use crate::formats::oci::{Claim, Config, Manifest, Platform, originals_among};
+use crate::formats::oci::{Config, Manifest, ManifestClaim, Platform, originals_among};
 use crate::formats::splitstream::Stream;
 use crate::limits;
 use crate::report::warn_once;
@@ -75,7 +75,7 @@ impl Image {
     }
 
     /// Whether this claim of its manifest may be passed on.
-    pub(crate) fn vouches_for(&self, claim: Claim) -> bool {
+    pub(crate) fn is_checked(&self, claim: ManifestClaim) -> bool {
         !self.link_digests.contains(&claim.key())
     }
 }

@@ -5,7 +5,7 @@ use crate::error::{Result, ensure};
 use crate::formats::oci;
 use crate::source::Item;
 use crate::source::kinds::image::Image;
-use crate::upkeep::details::Details;
+use crate::upkeep::details::ItemDetails;
 
 pub(super) fn check(item: &Item) -> Result<()> {
     let image = Image::open(&item.open()?)?;
@@ -15,7 +15,7 @@ pub(super) fn check(item: &Item) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn describe(item: &Item, details: &mut Details) -> Result<()> {
+pub(super) fn describe(item: &Item, details: &mut ItemDetails) -> Result<()> {
     let image = Image::open(&item.open()?)?;
     details.facts.insert("digest", Sha256Digest::of(&image.manifest).to_string());
     details.facts.insert("platform", image.platform.to_string());

@@ -8,7 +8,7 @@ mod wasm;
 
 use std::sync::Arc;
 
-use super::details::Details;
+use super::details::ItemDetails;
 use crate::error::Result;
 use crate::formats::Kind;
 use crate::source::{Item, Snapshot};
@@ -25,7 +25,7 @@ pub(super) fn check(kind: Kind, item: &Arc<Item>) -> Result<()> {
     }
 }
 
-pub(super) fn describe(item: &Item, _snapshot: &Snapshot, details: &mut Details) -> Result<()> {
+pub(super) fn describe(item: &Item, _snapshot: &Snapshot, details: &mut ItemDetails) -> Result<()> {
     match item.summary()?.kind {
         Kind::Wasm => wasm::describe(item, details),
         Kind::Image => image::describe(item, details),

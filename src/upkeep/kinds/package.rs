@@ -6,7 +6,7 @@ use crate::error::{ErrorKind, Result};
 use crate::formats::package::{Dependency, Package};
 use crate::source::kinds::package::decode;
 use crate::source::{Item, Snapshot};
-use crate::upkeep::details::{Details, Resolved};
+use crate::upkeep::details::{ItemDetails, ResolvedDependency};
 
 /// A package can vendor itself, through a zip that holds itself.
 const DEPTH: usize = 32;
@@ -15,7 +15,7 @@ pub(super) fn check(item: &Item) -> Result<()> {
     decode(&item.open()?)?.check_files()
 }
 
-pub(super) fn describe(item: &Item, snapshot: &Snapshot, details: &mut Details) -> Result<()> {
+pub(super) fn describe(item: &Item, snapshot: &Snapshot, details: &mut ItemDetails) -> Result<()> {
     let package = decode(&item.open()?)?;
     details.dependencies = Some(below(&package, snapshot, &mut HashSet::new(), 0));
     for (key, value) in package.metadata {
@@ -30,7 +30,12 @@ pub(super) fn describe(item: &Item, snapshot: &Snapshot, details: &mut Details) 
 }
 
 /// `expanded` has the packages whose dependencies are in the tree already.
-fn below(package: &Package, snapshot: &Snapshot, expanded: &mut HashSet<String>, depth: usize) -> Vec<Resolved> {
+fn below(
+    package: &Package,
+    snapshot: &Snapshot,
+    expanded: &mut HashSet<String>,
+    depth: usize,
+) -> Vec<ResolvedDependency> {
     // The digest of a masp may cover only its code, which another package can have too.
     if depth >= DEPTH || !expanded.insert(format!("{} {}", package.id, package.digest)) {
         return Vec::new();
@@ -38,7 +43,7 @@ fn below(package: &Package, snapshot: &Snapshot, expanded: &mut HashSet<String>,
     let mut tree = Vec::new();
     for dependency in &package.dependencies {
         let best = best_candidate(package, dependency, snapshot);
-        let mut resolved = Resolved {
+        let mut resolved = ResolvedDependency {
             name: dependency.name.clone(),
             version: dependency.version.clone(),
             digest: dependency.digest.clone(),

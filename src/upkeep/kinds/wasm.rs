@@ -5,7 +5,7 @@ use crate::error::{Result, ensure};
 use crate::formats::{delta, wasm};
 use crate::source::Item;
 use crate::source::kinds::wasm::recipe;
-use crate::upkeep::details::Details;
+use crate::upkeep::details::ItemDetails;
 
 /// The digest in the name of the stream that the item's ref leads to, if that is a recipe's name.
 fn named_digest(item: &Item) -> Option<Sha256Digest> {
@@ -17,15 +17,15 @@ fn named_digest(item: &Item) -> Option<Sha256Digest> {
 pub(super) fn check(item: &Item) -> Result<()> {
     let found = wasm::digest(&item.original()?)?;
     let recorded = recipe(&item.open()?)?.map(|recipe| recipe.header.digest);
-    for (witness, expected) in [("recipe", recorded), ("name", named_digest(item))] {
+    for (origin, expected) in [("recipe", recorded), ("name", named_digest(item))] {
         if let Some(expected) = expected {
-            ensure!(found == expected, Damaged, "its digest is {found}, where its {witness} says {expected}");
+            ensure!(found == expected, Damaged, "its digest is {found}, where its {origin} says {expected}");
         }
     }
     Ok(())
 }
 
-pub(super) fn describe(item: &Item, details: &mut Details) -> Result<()> {
+pub(super) fn describe(item: &Item, details: &mut ItemDetails) -> Result<()> {
     let Some(recipe) = recipe(&item.open()?)? else {
         details.facts.insert("digest", wasm::digest(&item.stored_form()?)?.to_string());
         return Ok(());

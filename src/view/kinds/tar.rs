@@ -11,7 +11,7 @@ use crate::source::{Item, Summary};
 use crate::view::index_file::IndexFile;
 use crate::view::layers::Layers;
 use crate::view::tree::{Root, SharedLayer, Tree};
-use crate::view::unpack::{self, Style, Unpacker};
+use crate::view::unpack::{self, UnpackStyle, Unpacker};
 
 /// A tar up to this size is indexed to answer a `stat` of its root.
 const QUICK_TAR_BYTES: u64 = 4 << 20;
@@ -72,8 +72,8 @@ fn index(item: &Item) -> Result<Tree> {
     })
 }
 
-fn style(item: &Item) -> Style {
-    if item.is_layer { Style::Layer } else { Style::Archive }
+fn style(item: &Item) -> UnpackStyle {
+    if item.is_layer { UnpackStyle::Layer } else { UnpackStyle::Archive }
 }
 
 fn preview(item: &Item) -> Result<Tree> {

@@ -12,7 +12,7 @@ use serde::{Deserialize, Deserializer};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
-use crate::formats::oci::{self, Claim, Descriptor};
+use crate::formats::oci::{self, Descriptor, ManifestClaim};
 use crate::source::kinds::image::Image;
 
 type Texts = Option<Vec<Option<String>>>;
@@ -20,9 +20,9 @@ type Labels = Option<BTreeMap<String, Option<String>>>;
 type Set = Option<BTreeMap<String, Option<BTreeMap<String, serde::de::IgnoredAny>>>>;
 
 /// RFC 3339, as strictly as Go reads it.
-struct Time(DateTime<FixedOffset>);
+struct StrictTime(DateTime<FixedOffset>);
 
-impl<'de> Deserialize<'de> for Time {
+impl<'de> Deserialize<'de> for StrictTime {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = String::deserialize(deserializer)?;
         let is_strict = text.is_ascii() && !text.contains([' ', 't', 'z']) && text.get(17..19) != Some("60");
@@ -35,7 +35,7 @@ impl<'de> Deserialize<'de> for Time {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Manifest {
+struct PodmanManifest {
     schema_version: u32,
     media_type: Option<String>,
     config: Descriptor,
@@ -45,16 +45,16 @@ struct Manifest {
 
 #[derive(Deserialize)]
 #[expect(dead_code, reason = "parsing them is the check")]
-struct Config {
-    created: Option<Time>,
+struct PodmanConfig {
+    created: Option<StrictTime>,
     author: Option<String>,
     #[serde(rename = "os.version")]
     os_version: Option<String>,
     #[serde(rename = "os.features")]
     os_features: Texts,
-    config: Option<Execution>,
+    config: Option<RuntimeConfig>,
     rootfs: RootFs,
-    history: Option<Vec<Option<Step>>>,
+    history: Option<Vec<Option<HistoryStep>>>,
 }
 
 #[derive(Deserialize)]
@@ -66,7 +66,7 @@ struct RootFs {
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
 #[expect(dead_code, reason = "parsing them is the check")]
-struct Execution {
+struct RuntimeConfig {
     user: Option<String>,
     exposed_ports: Set,
     env: Texts,
@@ -81,8 +81,8 @@ struct Execution {
 
 #[derive(Deserialize)]
 #[expect(dead_code, reason = "parsing them is the check")]
-struct Step {
-    created: Option<Time>,
+struct HistoryStep {
+    created: Option<StrictTime>,
     created_by: Option<String>,
     author: Option<String>,
     comment: Option<String>,
@@ -117,8 +117,8 @@ pub(super) struct Documents {
 impl Documents {
     pub(super) fn parse(image: Image, originals: Vec<Vec<u8>>) -> Result<Self> {
         let layers = image.layers.len();
-        let parsed: Manifest = serde_json::from_slice(&image.manifest).context("its manifest")?;
-        let created = serde_json::from_slice::<Config>(&image.config).context("its config")?.created;
+        let parsed: PodmanManifest = serde_json::from_slice(&image.manifest).context("its manifest")?;
+        let created = serde_json::from_slice::<PodmanConfig>(&image.config).context("its config")?.created;
         let blobs = parsed.layers.unwrap_or_default();
         let has_known_types = match parsed.media_type.as_deref() {
             None | Some("" | oci::MANIFEST_TYPE) => parsed.config.media_type == oci::CONFIG_TYPE,
@@ -129,9 +129,9 @@ impl Documents {
         ensure!(blobs.iter().all(|blob| i64::try_from(blob.size).is_ok()), Damaged, "a layer's size is out of range");
 
         let source = parsed.annotations.unwrap_or_default().remove(oci::SOURCE_DIGEST).flatten();
-        let source = source.filter(|_| image.vouches_for(Claim::Source));
+        let source = source.filter(|_| image.is_checked(ManifestClaim::Source));
         let if_checked = |(blob, &(diff_id, _)): (Descriptor, &_)| {
-            image.vouches_for(Claim::Blob { blob: blob.digest, diff_id }).then_some(blob)
+            image.is_checked(ManifestClaim::Blob { blob: blob.digest, diff_id }).then_some(blob)
         };
         let blobs = blobs.into_iter().zip(&image.layers).map(if_checked).collect();
         let manifest = Document::of(image.manifest);

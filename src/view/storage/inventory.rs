@@ -18,7 +18,7 @@ use crate::text::escape::escaped;
 const LINK_BYTES: usize = 26;
 
 /// One name of an image that can be shown.
-pub(super) struct Tag {
+pub(super) struct TaggedImage {
     pub(super) name: String,
     pub(super) documents: Arc<Documents>,
     /// Each one's diff id and size, lowest first.
@@ -26,7 +26,7 @@ pub(super) struct Tag {
 }
 
 /// To podman, all that have the same config are one image.
-struct Image {
+struct PodmanImage {
     names: Vec<String>,
     digest: Sha256Digest,
     created: String,
@@ -37,7 +37,7 @@ struct Image {
 
 /// A layer on top of particular lower ones.
 #[derive(Clone)]
-pub(super) struct Layer {
+pub(super) struct PodmanLayer {
     pub(super) diff_id: Sha256Digest,
     size: u64,
     parent: Option<String>,
@@ -46,8 +46,8 @@ pub(super) struct Layer {
 }
 
 pub(super) struct Inventory {
-    images: BTreeMap<String, Image>,
-    pub(super) layers: BTreeMap<String, Layer>,
+    images: BTreeMap<String, PodmanImage>,
+    pub(super) layers: BTreeMap<String, PodmanLayer>,
     pub(super) images_json: Document,
     pub(super) layers_json: Document,
 }
@@ -74,12 +74,12 @@ fn time(time: Option<DateTime<FixedOffset>>) -> String {
 }
 
 impl Inventory {
-    pub(super) fn new(tags: &[Tag]) -> Self {
+    pub(super) fn new(tags: &[TaggedImage]) -> Self {
         let (mut images, mut layers) = (BTreeMap::new(), BTreeMap::new());
         for (tag, name) in tags.iter().zip(unique_names(tags)) {
             let Documents { manifest, config, originals, registry_digest, created, .. } = &*tag.documents;
             let top_layer = add_layers(&mut layers, tag);
-            let image = images.entry(config.digest.hex()).or_insert_with(|| Image {
+            let image = images.entry(config.digest.hex()).or_insert_with(|| PodmanImage {
                 names: Vec::new(),
                 digest: *registry_digest,
                 created: time(*created),
@@ -93,10 +93,10 @@ impl Inventory {
             image.names.extend(name);
         }
         let disputed = disputed_blobs(&layers);
-        let list = |records: Vec<Value>| Document::of(Value::from(records).to_string().into_bytes());
+        let list = |entries: Vec<Value>| Document::of(Value::from(entries).to_string().into_bytes());
         Self {
-            images_json: list(images.iter().map(|(id, image)| image.record(id)).collect()),
-            layers_json: list(layers.iter().map(|(id, layer)| layer.record(id, &disputed)).collect()),
+            images_json: list(images.iter().map(|(id, image)| image.to_json(id)).collect()),
+            layers_json: list(layers.iter().map(|(id, layer)| layer.to_json(id, &disputed)).collect()),
             images,
             layers,
         }
@@ -117,7 +117,7 @@ impl Inventory {
     }
 
     /// The content of a layer's file `lower`: the links to all below it, nearest first.
-    pub(super) fn lower(&self, layer: &Layer) -> Option<String> {
+    pub(super) fn lower(&self, layer: &PodmanLayer) -> Option<String> {
         let below = std::iter::successors(layer.parent.as_ref(), |id| self.layers[*id].parent.as_ref());
         let links: Vec<_> = below.map(|id| format!("l/{}", link_name(id))).collect();
         (!links.is_empty()).then(|| links.join(":"))
@@ -125,7 +125,7 @@ impl Inventory {
 }
 
 /// podman refuses a store that has a name twice. A name that is written as podman writes it comes first.
-fn unique_names(tags: &[Tag]) -> Vec<Option<String>> {
+fn unique_names(tags: &[TaggedImage]) -> Vec<Option<String>> {
     let written: BTreeSet<_> = tags.iter().map(|tag| &tag.name).collect();
     let mut taken = BTreeSet::new();
     let mut names = Vec::new();
@@ -147,13 +147,13 @@ fn unique_names(tags: &[Tag]) -> Vec<Option<String>> {
 }
 
 /// Returns the id of the highest.
-fn add_layers(layers: &mut BTreeMap<String, Layer>, tag: &Tag) -> Option<String> {
+fn add_layers(layers: &mut BTreeMap<String, PodmanLayer>, tag: &TaggedImage) -> Option<String> {
     let mut parent: Option<String> = None;
     for (&(diff_id, size), blob) in tag.layers.iter().zip(&tag.documents.blobs) {
         let id = layer_id(parent.as_deref(), &diff_id);
         // podman would put this layer into any image that names the blob, so an unchecked one is left out.
         let blob = blob.clone().unwrap_or_else(|| Descriptor::new(oci::LAYER_TYPE, diff_id, size));
-        let layer = Layer { diff_id, size, parent, blob: blob.clone(), created: time(tag.documents.created) };
+        let layer = PodmanLayer { diff_id, size, parent, blob: blob.clone(), created: time(tag.documents.created) };
         // A record names one blob. A twin that no image uses keeps `podman pull` from fetching another.
         if layers.entry(id.clone()).or_insert_with(|| layer.clone()).blob.digest != blob.digest
             && blob.digest != diff_id
@@ -167,7 +167,7 @@ fn add_layers(layers: &mut BTreeMap<String, Layer>, tag: &Tag) -> Option<String>
 
 /// cfsctl and earlier releases take a manifest's word for a layer that is here already, and leave no mark.
 /// So a blob that manifests give different contents is left for podman to fetch.
-fn disputed_blobs(layers: &BTreeMap<String, Layer>) -> HashSet<Sha256Digest> {
+fn disputed_blobs(layers: &BTreeMap<String, PodmanLayer>) -> HashSet<Sha256Digest> {
     let (mut contents, mut disputed) = (HashMap::new(), HashSet::new());
     for layer in layers.values() {
         if *contents.entry(layer.blob.digest).or_insert(layer.diff_id) != layer.diff_id {
@@ -177,8 +177,8 @@ fn disputed_blobs(layers: &BTreeMap<String, Layer>) -> HashSet<Sha256Digest> {
     disputed
 }
 
-impl Image {
-    fn record(&self, id: &str) -> Value {
+impl PodmanImage {
+    fn to_json(&self, id: &str) -> Value {
         let each = |field: fn(&Document) -> Value| -> BTreeMap<_, _> {
             self.documents.iter().map(|(key, document)| (key, field(document))).collect()
         };
@@ -196,12 +196,12 @@ impl Image {
     }
 }
 
-impl Layer {
+impl PodmanLayer {
     pub(super) fn is_lowest(&self) -> bool {
         self.parent.is_none()
     }
 
-    fn record(&self, id: &str, disputed: &HashSet<Sha256Digest>) -> Value {
+    fn to_json(&self, id: &str, disputed: &HashSet<Sha256Digest>) -> Value {
         // podman's numbers for them.
         let compression = match &self.blob.media_type {
             media_type if media_type.ends_with("gzip") => 2,

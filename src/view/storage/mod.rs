@@ -24,7 +24,7 @@ use crate::error::Result;
 use crate::formats::oci;
 use crate::source::{Catalog, Urgency};
 use documents::Document;
-use inventory::{Inventory, Layer, link_name};
+use inventory::{Inventory, PodmanLayer, link_name};
 use state::CurrentState;
 
 pub(super) const NAME: &str = "containers-storage";
@@ -45,7 +45,7 @@ enum StoreEntry<'i> {
     StoreFolder(StoreFolder),
     File(Document),
     Symlink(String),
-    Layer(&'i Layer, Form),
+    Layer(&'i PodmanLayer, Form),
 }
 
 fn text(text: &str) -> StoreEntry<'static> {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::documents::Documents;
-use super::inventory::{Inventory, Tag};
+use super::inventory::{Inventory, TaggedImage};
 use crate::error::{Context, Result, ensure, error};
 use crate::formats::splitstream::Stream;
 use crate::formats::{Kind, oci};
@@ -43,7 +43,7 @@ pub(super) struct StoreState {
 pub(super) struct CurrentState(Mutex<Option<Arc<StoreState>>>);
 
 enum ImageStatus {
-    Usable(Tag),
+    Usable(TaggedImage),
     /// The image will never be of use to podman.
     Unusable,
     Unreadable,
@@ -140,5 +140,5 @@ fn read_image(item: &Item, parsed: &Mutex<Parsed>) -> Result<ImageStatus> {
         ensure!(i64::try_from(size).is_ok(), Damaged, "layer {}: its size is out of range", layer.diff_id);
         layers.push((layer.diff_id, size));
     }
-    Ok(ImageStatus::Usable(Tag { name: name_of(item), documents, layers }))
+    Ok(ImageStatus::Usable(TaggedImage { name: name_of(item), documents, layers }))
 }

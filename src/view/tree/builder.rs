@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
-use super::{Class, Entry, Inode, LazyTree, NESTED, ROOT, Sparse, TarEntry, Tree};
+use super::{Class, Entry, Inode, LazyTree, NESTED, ROOT, Sparse, TarPosition, Tree};
 use crate::content::Content;
 use crate::error::{Result, ensure};
 use crate::formats::tar::SparseMap;
@@ -207,7 +207,7 @@ impl Builder {
 
     /// `offset` is that of its data in the latest tar.
     pub(in crate::view) fn mark_sparse(&mut self, source: u32, offset: u64, map: &SparseMap) {
-        let entry = TarEntry { archive: self.tree.archives.len() - 1, offset };
+        let entry = TarPosition { archive: self.tree.archives.len() - 1, offset };
         self.tree.sparse.insert(source, Sparse { data: map.data_ranges(), entry });
     }
 

@@ -66,12 +66,12 @@ struct Entry {
 struct Sparse {
     /// The ranges that are not holes.
     data: Vec<Range<u64>>,
-    entry: TarEntry,
+    entry: TarPosition,
 }
 
 /// Says which entry of which tar a file came from.
 #[derive(Clone, Copy)]
-struct TarEntry {
+struct TarPosition {
     /// An index into `archives`.
     archive: usize,
     /// The offset of the entry's data.
@@ -223,10 +223,10 @@ impl Tree {
     }
 
     /// Returns `None` unless the node is a regular file from a tar.
-    fn entry_of(&self, node: u32) -> Option<TarEntry> {
+    fn entry_of(&self, node: u32) -> Option<TarPosition> {
         let (tree, file) = self.inode_of_type(node, FileType::File)?;
         match tree.archives.binary_search(&file.source) {
-            Ok(archive) => Some(TarEntry { archive, offset: file.offset }),
+            Ok(archive) => Some(TarPosition { archive, offset: file.offset }),
             Err(_) => Some(tree.sparse.get(&file.source)?.entry),
         }
     }

@@ -22,9 +22,9 @@ const FILE_TYPES: [FileType; 6] = [
 const INLINE_BYTES: u64 = 64;
 
 #[derive(Default)]
-struct Writer(Vec<u8>);
+struct TreeWriter(Vec<u8>);
 
-impl Writer {
+impl TreeWriter {
     fn u32(&mut self, number: u32) {
         self.0.extend_from_slice(&number.to_le_bytes());
     }
@@ -39,9 +39,9 @@ impl Writer {
     }
 }
 
-struct Reader<'b>(&'b [u8]);
+struct TreeReader<'b>(&'b [u8]);
 
-impl<'b> Reader<'b> {
+impl<'b> TreeReader<'b> {
     fn take(&mut self, length: usize) -> Result<&'b [u8]> {
         self.0.split_off(..length).ok_or_else(|| error!(Damaged, "it is truncated"))
     }
@@ -116,7 +116,7 @@ impl Tree {
     /// `None` for a tar with sparse files, or one whose members are not each an object.
     pub(in crate::view) fn pack(&self) -> Result<Option<Vec<u8>>> {
         let [archive] = &self.sources[..] else { return Ok(None) };
-        let mut out = Writer::default();
+        let mut out = TreeWriter::default();
         out.u32(self.is_as_merged.into());
         out.u32(self.classes.len() as u32);
         for Class { file_type, permissions, uid, gid, xattrs } in &self.classes {
@@ -156,23 +156,23 @@ impl Tree {
 
     /// `whole` is the tar, of which only the size is needed until bytes between its files are read.
     pub(in crate::view) fn unpack(bytes: &[u8], objects: &Objects, whole: Content) -> Result<Self> {
-        let mut reader = Reader(bytes);
+        let mut reader = TreeReader(bytes);
         let tree = Self {
             is_as_merged: reader.u32()? == 1,
-            classes: reader.list(Reader::class)?,
-            inodes: reader.list(Reader::inode)?,
+            classes: reader.list(TreeReader::class)?,
+            inodes: reader.list(TreeReader::inode)?,
             entries: reader.list(|reader| Ok(Entry { name: reader.u32()?, node: reader.u32()? }))?,
             strings: reader.bytes()?.to_vec(),
             sources: vec![reader.archive(objects, whole)?],
             archives: vec![0],
             ..Self::default()
         };
-        ensure!(tree.is_sound(), Damaged, "its nodes do not make a tree");
+        ensure!(tree.is_valid(), Damaged, "its nodes do not make a tree");
         Ok(tree)
     }
 
     /// Whether every number in it leads somewhere, every name is one, and each directory has one place.
-    fn is_sound(&self) -> bool {
+    fn is_valid(&self) -> bool {
         let fits = |inode: &Inode, length: u64| inode.offset.checked_add(inode.size).is_some_and(|end| end <= length);
         let is_node = |inode: &Inode| match self.classes.get(inode.class as usize).map(|class| class.file_type) {
             Some(FileType::File) => inode.source == 0 && fits(inode, self.sources[0].size()),
@@ -204,19 +204,19 @@ impl Tree {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::formats::tar::{Entry, EntryKind};
-    use crate::view::unpack::{Style, Unpacker};
+    use crate::formats::tar::{EntryKind, TarEntry};
+    use crate::view::unpack::{UnpackStyle, Unpacker};
 
     #[test]
     fn whatever_is_accepted_after_a_mutation_can_be_walked_and_read() {
         let (folder, tar) = (tempfile::tempdir().unwrap(), Content::from(vec![7; 500]));
         crate::init(folder.path(), Default::default(), Default::default()).unwrap();
         let objects = crate::store::repository::Repository::open(folder.path()).unwrap().objects(true, None);
-        let mut unpacker = Unpacker::silent(Style::Layer).unwrap();
-        let scan = |visit: &mut dyn FnMut(Entry) -> Result<()>| {
+        let mut unpacker = Unpacker::silent(UnpackStyle::Layer).unwrap();
+        let scan = |visit: &mut dyn FnMut(TarEntry) -> Result<()>| {
             let file = |offset| EntryKind::File { offset, size: 9, sparse: None };
             for (path, kind) in [("a/b/c", file(0)), ("a/d", EntryKind::Symlink(b"b".to_vec())), ("e", file(100))] {
-                visit(Entry {
+                visit(TarEntry {
                     path: path.into(),
                     kind,
                     permissions: 0,

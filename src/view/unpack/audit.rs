@@ -7,12 +7,12 @@ use std::collections::HashSet;
 use std::path::Path;
 
 use super::paths::components;
-use super::warnings::Warnings;
+use super::warnings::EntryWarnings;
 use super::whiteouts::is_opaque_mark;
-use super::{Style, Unpacker};
+use super::{UnpackStyle, Unpacker};
 use crate::error::Result;
 use crate::formats::splitstream::{Sizes, Stream};
-use crate::formats::tar::{Entry, EntryKind};
+use crate::formats::tar::{EntryKind, TarEntry};
 use crate::source::{Catalog, Item, SourceOptions};
 use crate::text::escape::escaped;
 use crate::view::metadata::FileType;
@@ -20,19 +20,19 @@ use crate::view::section::{Section, path_of};
 use crate::view::tree::{Class, ROOT, Tree};
 
 /// Warns of each entry that `layers/NAME/` will leave out of a tar that is imported by itself.
-pub(crate) struct Audit<'n> {
+pub(crate) struct TarAudit<'n> {
     name: &'n str,
     /// An error once the tar is past a limit.
     unpacker: Result<Unpacker<'n>>,
 }
 
-impl<'n> Audit<'n> {
+impl<'n> TarAudit<'n> {
     /// `name` opens each warning.
     pub(crate) fn new(name: &'n str) -> Self {
-        Self { name, unpacker: Unpacker::for_audit(Style::Archive, Warnings::about(name.as_bytes())) }
+        Self { name, unpacker: Unpacker::for_audit(UnpackStyle::Archive, EntryWarnings::about(name.as_bytes())) }
     }
 
-    pub(crate) fn add(&mut self, entry: Entry) {
+    pub(crate) fn add(&mut self, entry: TarEntry) {
         if let Ok(unpacker) = &mut self.unpacker
             && let Err(error) = unpacker.add(entry)
         {
@@ -73,18 +73,18 @@ pub(crate) fn audit_images<'p>(repository: &Path, paths: impl Iterator<Item = &'
 
 fn audit_image(path: &str, image: &Item) -> Result<()> {
     let Some((objects, _)) = image.stored().transpose()? else { return Ok(()) };
-    let (mut streams, mut leaning) = (Vec::new(), Vec::new());
+    let (mut streams, mut dependent) = (Vec::new(), Vec::new());
     for (position, layer) in image.summary()?.layers.iter().enumerate() {
         let stream = Stream::open(objects, &layer.stream)?;
         let subject = format!("{path}, layer {position}");
-        leaning.extend(Sizes::try_both(|sizes| audit_alone(&subject, position, &stream, sizes))?);
+        dependent.extend(Sizes::try_both(|sizes| audit_alone(&subject, position, &stream, sizes))?);
         streams.push(stream);
     }
-    Sizes::try_both(|sizes| audit_stacked(&streams, &leaning, sizes))
+    Sizes::try_both(|sizes| audit_stacked(&streams, &dependent, sizes))
 }
 
 /// A layer whose meaning depends on what is below it. Those that build tools make seldom are.
-struct Leaning {
+struct DependentLayer {
     subject: String,
     position: usize,
     tree: Tree,
@@ -92,8 +92,8 @@ struct Leaning {
     replaced: Vec<Vec<u8>>,
 }
 
-fn audit_alone(subject: &str, position: usize, stream: &Stream, sizes: Sizes) -> Result<Option<Leaning>> {
-    let mut unpacker = Unpacker::for_audit(Style::Layer, Warnings::about(subject.as_bytes()))?;
+fn audit_alone(subject: &str, position: usize, stream: &Stream, sizes: Sizes) -> Result<Option<DependentLayer>> {
+    let mut unpacker = Unpacker::for_audit(UnpackStyle::Layer, EntryWarnings::about(subject.as_bytes()))?;
     stream.scan_tar(sizes, |entry| {
         if matches!(entry.kind, EntryKind::CharDevice(0, 0)) {
             unpacker.warnings.add(&entry.path, format_args!("is a device 0:0, which overlayfs takes for a whiteout"));
@@ -113,22 +113,22 @@ fn audit_alone(subject: &str, position: usize, stream: &Stream, sizes: Sizes) ->
         unpacker.warnings.conclude();
         return Ok(None);
     }
-    Ok(Some(Leaning { subject: subject.to_owned(), position, tree: unpacker.finish()?, replaced }))
+    Ok(Some(DependentLayer { subject: subject.to_owned(), position, tree: unpacker.finish()?, replaced }))
 }
 
-/// Merges the layers, and holds each of `leaning` against what has been merged up to there.
-fn audit_stacked(streams: &[Stream], leaning: &[Leaning], sizes: Sizes) -> Result<()> {
-    let mut merged = Unpacker::for_audit(Style::Merged, Warnings::none())?;
+/// Merges the layers, and holds each of `dependent` against what has been merged up to there.
+fn audit_stacked(streams: &[Stream], dependent: &[DependentLayer], sizes: Sizes) -> Result<()> {
+    let mut merged = Unpacker::for_audit(UnpackStyle::Merged, EntryWarnings::none())?;
     let merge = |merged: &mut Unpacker, stream: &Stream| {
         merged.begin_layer();
         stream.scan_tar(sizes, |entry| merged.add(entry)).map(drop)
     };
     let mut next = 0;
-    for layer in leaning {
+    for layer in dependent {
         for stream in &streams[next..layer.position] {
             merge(&mut merged, stream)?;
         }
-        let mut warnings = Warnings::about(layer.subject.as_bytes());
+        let mut warnings = EntryWarnings::about(layer.subject.as_bytes());
         for path in &layer.replaced {
             if merged.has_entries_at(path) {
                 let finding =
@@ -145,7 +145,7 @@ fn audit_stacked(streams: &[Stream], leaning: &[Leaning], sizes: Sizes) -> Resul
 }
 
 /// In a stack, a directory is as its highest layer has it, even if that layer only implies it.
-fn compare_directories(layer: &Tree, merged: &mut Unpacker, warnings: &mut Warnings) {
+fn compare_directories(layer: &Tree, merged: &mut Unpacker, warnings: &mut EntryWarnings) {
     let access = |class: &Class| format!("mode {:04o} and owner {}:{}", class.permissions, class.uid, class.gid);
     let mut pending = vec![(Vec::new(), ROOT, ROOT)];
     while let Some((folder, directory, counterpart)) = pending.pop() {
@@ -174,7 +174,7 @@ fn compare_directories(layer: &Tree, merged: &mut Unpacker, warnings: &mut Warni
 }
 
 impl<'n> Unpacker<'n> {
-    fn for_audit(style: Style, warnings: Warnings<'n>) -> Result<Self> {
+    fn for_audit(style: UnpackStyle, warnings: EntryWarnings<'n>) -> Result<Self> {
         let mut unpacker = Self { warnings, ..Self::new(style, b"")? };
         unpacker.begin_layer();
         let class = Class::plain(FileType::File, 0, (0, 0));

@@ -1,4 +1,4 @@
-//! Tar entries become a tree, in the [`Style`] of the program that would otherwise unpack them.
+//! Tar entries become a tree, in the [`UnpackStyle`] of the program that would otherwise unpack them.
 
 mod audit;
 mod paths;
@@ -9,10 +9,10 @@ use super::metadata::FileType;
 use super::tree::{Builder, Class, ROOT, Tree};
 use crate::content::Content;
 use crate::error::Result;
-use crate::formats::tar::{Entry, EntryKind, SparseMap};
+use crate::formats::tar::{EntryKind, SparseMap, TarEntry};
 use crate::limits;
-pub(crate) use audit::{Audit, audit_images};
-use warnings::Warnings;
+pub(crate) use audit::{TarAudit, audit_images};
+use warnings::EntryWarnings;
 use whiteouts::Whiteouts;
 pub(crate) use whiteouts::is_opaque_mark;
 
@@ -30,7 +30,7 @@ const UNION_XATTRS: [&str; 5] = [
 ];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Style {
+pub(super) enum UnpackStyle {
     /// A tar by itself, as GNU tar extracts it, with its whiteouts in the form that overlayfs reads.
     Archive,
     /// One layer of an image, as podman unpacks it for overlayfs.
@@ -40,11 +40,11 @@ pub(super) enum Style {
 }
 
 /// Why an entry is left out, or else the value.
-type Kept<T> = std::result::Result<T, &'static str>;
+type OrLeftOut<T> = std::result::Result<T, &'static str>;
 
 pub(super) struct Unpacker<'n> {
     builder: Builder,
-    style: Style,
+    style: UnpackStyle,
     /// Counts from 1.
     layer: u16,
     source: u32,
@@ -61,11 +61,11 @@ pub(super) struct Unpacker<'n> {
     any_file: Option<u32>,
     /// The directories that no entry has named so far.
     unnamed: hashbrown::HashSet<u32>,
-    /// Nothing so far would have come out otherwise in [`Style::Merged`].
+    /// Nothing so far would have come out otherwise in [`UnpackStyle::Merged`].
     is_as_merged: bool,
-    /// Whether [`Entry::depends_on_host`] was set for any entry.
+    /// Whether [`TarEntry::depends_on_host`] was set for any entry.
     depends_on_host: bool,
-    warnings: Warnings<'n>,
+    warnings: EntryWarnings<'n>,
 }
 
 fn implied_directory() -> Class {
@@ -73,7 +73,7 @@ fn implied_directory() -> Class {
 }
 
 /// The root of a tar's tree, going by its first entry alone.
-pub(super) fn preview(style: Style, first: Option<Entry>) -> Result<Tree> {
+pub(super) fn preview(style: UnpackStyle, first: Option<TarEntry>) -> Result<Tree> {
     let mut unpacker = Unpacker::new(style, b"")?;
     if let Some(root) = first.filter(|entry| paths::components(&entry.path).next().is_none()) {
         _ = unpacker.add_entry(b"", root)?;
@@ -83,7 +83,7 @@ pub(super) fn preview(style: Style, first: Option<Entry>) -> Result<Tree> {
 
 impl<'n> Unpacker<'n> {
     /// `name` is for warnings.
-    pub(super) fn new(style: Style, name: &'n [u8]) -> Result<Self> {
+    pub(super) fn new(style: UnpackStyle, name: &'n [u8]) -> Result<Self> {
         let mut builder = Builder::empty(0);
         builder.directory(implied_directory(), (0, 0), ROOT)?;
         Ok(Self {
@@ -98,15 +98,15 @@ impl<'n> Unpacker<'n> {
             whiteouts: Whiteouts::default(),
             any_file: None,
             unnamed: hashbrown::HashSet::new(),
-            is_as_merged: style == Style::Layer,
+            is_as_merged: style == UnpackStyle::Layer,
             depends_on_host: false,
-            warnings: Warnings::about(name),
+            warnings: EntryWarnings::about(name),
         })
     }
 
     /// Warns of nothing.
-    pub(super) fn silent(style: Style) -> Result<Self> {
-        Ok(Self { warnings: Warnings::none(), ..Self::new(style, b"")? })
+    pub(super) fn silent(style: UnpackStyle) -> Result<Self> {
+        Ok(Self { warnings: EntryWarnings::none(), ..Self::new(style, b"")? })
     }
 
     /// Whether the tree depends on the tar alone, and has all of its entries.
@@ -116,13 +116,13 @@ impl<'n> Unpacker<'n> {
 
     /// Merges further layers onto the tree of the lowest, for which [`Tree::is_as_merged`] holds.
     pub(super) fn upon(lowest: &Tree, name: &'n [u8]) -> Result<Self> {
-        Ok(Self { builder: Builder::upon(lowest)?, layer: 1, ..Self::new(Style::Merged, name)? })
+        Ok(Self { builder: Builder::upon(lowest)?, layer: 1, ..Self::new(UnpackStyle::Merged, name)? })
     }
 
     /// `scan` passes every entry of one tar to its argument, and returns the tar.
     pub(super) fn add_layer(
         &mut self,
-        scan: impl FnOnce(&mut dyn FnMut(Entry) -> Result<()>) -> Result<Content>,
+        scan: impl FnOnce(&mut dyn FnMut(TarEntry) -> Result<()>) -> Result<Content>,
     ) -> Result<()> {
         self.begin_layer();
         let archive = scan(&mut |entry| self.add(entry))?;
@@ -153,7 +153,7 @@ impl<'n> Unpacker<'n> {
         self.source = self.builder.add_archive();
     }
 
-    fn add(&mut self, mut entry: Entry) -> Result<()> {
+    fn add(&mut self, mut entry: TarEntry) -> Result<()> {
         let path = std::mem::take(&mut entry.path);
         self.implied_allowance += 1;
         self.depends_on_host |= entry.depends_on_host;
@@ -168,7 +168,7 @@ impl<'n> Unpacker<'n> {
         self.builder.tree().class(node).file_type
     }
 
-    fn class(&self, file_type: FileType, entry: &mut Entry) -> Class {
+    fn class(&self, file_type: FileType, entry: &mut TarEntry) -> Class {
         let mut xattrs = std::mem::take(&mut entry.xattrs);
         // What Linux would refuse to set is left out, as it is when tar extracts.
         xattrs.retain(|name, value| {
@@ -176,7 +176,7 @@ impl<'n> Unpacker<'n> {
             let settable = match &name[..] {
                 b"system.posix_acl_access" => file_type != FileType::Symlink,
                 b"system.posix_acl_default" => file_type == FileType::Directory,
-                b"security.selinux" => self.style == Style::Archive,
+                b"security.selinux" => self.style == UnpackStyle::Archive,
                 _ if within("user.") => matches!(file_type, FileType::File | FileType::Directory),
                 _ => within("security.") || within("trusted."),
             };
@@ -188,9 +188,9 @@ impl<'n> Unpacker<'n> {
     }
 
     /// GNU tar and the engines add to the attributes that the directory has, and umoci replaces them.
-    fn restate_directory(&mut self, node: u32, mut entry: Entry) -> Result<()> {
+    fn restate_directory(&mut self, node: u32, mut entry: TarEntry) -> Result<()> {
         let mut class = self.class(FileType::Directory, &mut entry);
-        if self.style != Style::Merged {
+        if self.style != UnpackStyle::Merged {
             self.is_as_merged &= self.builder.tree().class(node).xattrs.is_empty();
             self.keep_xattrs(node, &mut class);
         }
@@ -199,7 +199,7 @@ impl<'n> Unpacker<'n> {
     }
 
     /// An engine applies a hard link's own header to the file, which GNU tar and umoci do not.
-    fn restate_linked(&mut self, node: u32, mut entry: Entry) -> Result<()> {
+    fn restate_linked(&mut self, node: u32, mut entry: TarEntry) -> Result<()> {
         let earlier = self.builder.tree().metadata(node);
         let mut class = self.class(earlier.file_type, &mut entry);
         let names_capabilities = class.xattrs.contains_key(CAPABILITIES);
@@ -223,12 +223,12 @@ impl<'n> Unpacker<'n> {
         }
     }
 
-    fn mtime(&self, entry: &Entry) -> (i64, u32) {
-        let is_bounded = self.style == Style::Layer && !matches!(entry.kind, EntryKind::Symlink(_));
+    fn mtime(&self, entry: &TarEntry) -> (i64, u32) {
+        let is_bounded = self.style == UnpackStyle::Layer && !matches!(entry.kind, EntryKind::Symlink(_));
         if is_bounded && !ENGINE_SECONDS.contains(&entry.mtime.0) { (0, 0) } else { entry.mtime }
     }
 
-    fn add_entry(&mut self, path: &[u8], entry: Entry) -> Result<Kept<()>> {
+    fn add_entry(&mut self, path: &[u8], entry: TarEntry) -> Result<OrLeftOut<()>> {
         let path = match self.normalise(path) {
             Ok(path) => path,
             Err(reason) => return Ok(Err(reason)),
@@ -271,16 +271,18 @@ impl<'n> Unpacker<'n> {
                 if is_directory {
                     return self.restate_directory(old, entry).map(Ok);
                 }
-                if self.style == Style::Archive && self.builder.filled_slots(old).next().is_some() {
+                if self.style == UnpackStyle::Archive && self.builder.filled_slots(old).next().is_some() {
                     return Ok(Err("a directory with entries is in its place"));
                 }
             }
             self.last_folder = None;
-        } else if self.style == Style::Layer {
+        } else if self.style == UnpackStyle::Layer {
             self.replace_whiteout(at, &path, is_directory);
         }
         let node = match (linked, self.any_file) {
-            (Some(node), None) if self.style == Style::Layer => self.restate_linked(node, entry).map(|()| node)?,
+            (Some(node), None) if self.style == UnpackStyle::Layer => {
+                self.restate_linked(node, entry).map(|()| node)?
+            }
             (Some(node), _) => node,
             (None, Some(node)) if !matches!(entry.kind, EntryKind::Directory | EntryKind::Symlink(_)) => node,
             (None, _) => self.make_node(entry, parent)?,
@@ -289,7 +291,7 @@ impl<'n> Unpacker<'n> {
         Ok(Ok(()))
     }
 
-    fn make_node(&mut self, mut entry: Entry, parent: u32) -> Result<u32> {
+    fn make_node(&mut self, mut entry: TarEntry, parent: u32) -> Result<u32> {
         let file_type = match entry.kind {
             EntryKind::File { .. } | EntryKind::HardLink(_) => FileType::File,
             EntryKind::Symlink(_) => FileType::Symlink,

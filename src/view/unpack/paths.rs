@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::VecDeque;
 
-use super::{Kept, Style, Unpacker, implied_directory};
+use super::{OrLeftOut, UnpackStyle, Unpacker, implied_directory};
 use crate::error::{Result, ensure};
 use crate::limits;
 use crate::view::metadata::FileType;
@@ -30,11 +30,11 @@ pub(super) fn split(path: &[u8]) -> (&[u8], &[u8]) {
 
 impl Unpacker<'_> {
     /// The path without empty parts, `.` or `..`.
-    pub(super) fn normalise(&self, path: &[u8]) -> Kept<Vec<u8>> {
+    pub(super) fn normalise(&self, path: &[u8]) -> OrLeftOut<Vec<u8>> {
         let mut normal = Vec::with_capacity(path.len());
         for part in components(path) {
             if part == b".." {
-                if self.style == Style::Archive {
+                if self.style == UnpackStyle::Archive {
                     return Err(LEAVES_TREE);
                 }
                 // In an image, the top is its own parent.
@@ -50,7 +50,7 @@ impl Unpacker<'_> {
     }
 
     /// The directory for a new entry, made if need be.
-    pub(super) fn make_folder(&mut self, folder: &[u8]) -> Result<Kept<u32>> {
+    pub(super) fn make_folder(&mut self, folder: &[u8]) -> Result<OrLeftOut<u32>> {
         if let Some((_, node)) = self.last_folder.as_ref().filter(|(last, _)| last == folder) {
             return Ok(Ok(*node));
         }
@@ -67,21 +67,23 @@ impl Unpacker<'_> {
     }
 
     /// The node that a hard link names.
-    pub(super) fn link_target(&mut self, target: &[u8]) -> Result<Kept<u32>> {
+    pub(super) fn link_target(&mut self, target: &[u8]) -> Result<OrLeftOut<u32>> {
         let Ok(target) = self.normalise(target) else { return Ok(Err("its link's target would leave the tree")) };
         let (folder, name) = split(&target);
         let parent = self.walk(folder, false)?.ok().map(|trail| trail.last().map_or(ROOT, |&(_, node)| node));
         let node =
             parent.and_then(|parent| self.builder.find(parent, name)).and_then(|at| self.builder.slot(at).node());
         let missing = match self.style {
-            Style::Layer => "its link's target is not in its own layer, and overlayfs cannot link to a lower layer",
-            Style::Archive | Style::Merged => "its link's target is no file that came before it",
+            UnpackStyle::Layer => {
+                "its link's target is not in its own layer, and overlayfs cannot link to a lower layer"
+            }
+            UnpackStyle::Archive | UnpackStyle::Merged => "its link's target is no file that came before it",
         };
         Ok(node.filter(|&node| self.file_type(node) != FileType::Directory).ok_or(missing))
     }
 
     /// The slots and nodes of the directories from the root down to `folder`.
-    pub(super) fn walk(&mut self, folder: &[u8], create: bool) -> Result<Kept<Vec<(usize, u32)>>> {
+    pub(super) fn walk(&mut self, folder: &[u8], create: bool) -> Result<OrLeftOut<Vec<(usize, u32)>>> {
         let mut pending: VecDeque<Cow<[u8]>> = components(folder).map(Into::into).collect();
         let (mut trail, mut hops) = (Vec::new(), 0);
         while let Some(name) = pending.pop_front() {
@@ -99,7 +101,7 @@ impl Unpacker<'_> {
                 Some((_, node, FileType::Symlink)) => {
                     let target = self.builder.tree().link_target(node).unwrap_or_default();
                     // GNU tar makes such links last, so that nothing is written through them.
-                    if self.style == Style::Archive && (target.starts_with(b"/") || leaves_tree(target)) {
+                    if self.style == UnpackStyle::Archive && (target.starts_with(b"/") || leaves_tree(target)) {
                         return Ok(Err("its path goes through a symlink that could leave the tree"));
                     }
                     // Each part counts, which bounds the work for one entry.
@@ -117,7 +119,7 @@ impl Unpacker<'_> {
                     return Ok(Err("a file is where its directory should be"));
                 }
                 // GNU tar does not make what a dangling symlink points to.
-                _ if !create || (self.style == Style::Archive && matches!(name, Cow::Owned(_))) => {
+                _ if !create || (self.style == UnpackStyle::Archive && matches!(name, Cow::Owned(_))) => {
                     let is_whiteout = self.builder.find(parent, &name).is_some_and(|at| self.is_whiteout(at));
                     return Ok(Err(if is_whiteout { BELOW_WHITEOUT } else { "its directory is missing" }));
                 }
@@ -137,17 +139,17 @@ impl Unpacker<'_> {
         );
         self.implied_allowance -= 1;
         let mut class = implied_directory();
-        if self.style == Style::Layer {
+        if self.style == UnpackStyle::Layer {
             class.permissions |= self.builder.tree().class(parent).permissions & SET_GROUP_ID;
             self.is_as_merged &= class == implied_directory() && !name.starts_with(WHITEOUT_PREFIX);
         }
         let at = self.builder.find_or_add(parent, name)?;
         let node = self.builder.directory(class, (0, 0), parent)?;
         self.builder.slot(at).set(Some(node));
-        if self.style == Style::Layer {
+        if self.style == UnpackStyle::Layer {
             self.unnamed.insert(node);
         }
-        if self.style != Style::Merged && name.starts_with(WHITEOUT_PREFIX) {
+        if self.style != UnpackStyle::Merged && name.starts_with(WHITEOUT_PREFIX) {
             self.whiteouts.reserved.push(at);
         }
         Ok((at, node))

@@ -7,13 +7,13 @@ use crate::text::escape::escaped;
 
 const IN_FULL: usize = 20;
 
-pub(super) struct Warnings<'n> {
+pub(super) struct EntryWarnings<'n> {
     /// `None` when another pass over the same entries does the warning.
     subject: Option<&'n [u8]>,
     count: usize,
 }
 
-impl<'n> Warnings<'n> {
+impl<'n> EntryWarnings<'n> {
     pub(super) fn about(subject: &'n [u8]) -> Self {
         Self { subject: Some(subject), count: 0 }
     }

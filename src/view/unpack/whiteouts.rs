@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 
 use super::paths::{BELOW_WHITEOUT, WHITEOUT_PREFIX};
-use super::{Kept, Style, Unpacker};
+use super::{OrLeftOut, UnpackStyle, Unpacker};
 use crate::error::Result;
 use crate::view::metadata::FileType;
 use crate::view::tree::{Class, ROOT};
@@ -28,7 +28,7 @@ pub(crate) fn is_opaque_mark(name: &[u8]) -> bool {
 /// What the whiteouts of a single tar become once all its entries are known.
 #[derive(Default)]
 pub(super) struct Whiteouts {
-    devices: Vec<Device>,
+    devices: Vec<WhiteoutDevice>,
     pub(super) opaque: BTreeSet<u32>,
     /// The slots of directories that are named like whiteouts.
     pub(super) reserved: Vec<usize>,
@@ -36,18 +36,18 @@ pub(super) struct Whiteouts {
     pub(super) replaced: Vec<Vec<u8>>,
 }
 
-struct Device {
+struct WhiteoutDevice {
     directory: u32,
     slot: usize,
     mtime: (i64, u32),
 }
 
 impl Unpacker<'_> {
-    pub(super) fn add_whiteout(&mut self, folder: &[u8], hidden: &[u8], mtime: (i64, u32)) -> Result<Kept<()>> {
+    pub(super) fn add_whiteout(&mut self, folder: &[u8], hidden: &[u8], mtime: (i64, u32)) -> Result<OrLeftOut<()>> {
         if matches!(hidden, b"" | b"." | b"..") {
             return Ok(Err("it is a whiteout of no name"));
         }
-        if self.style == Style::Merged {
+        if self.style == UnpackStyle::Merged {
             return self.apply_whiteout(folder, hidden).map(Ok);
         }
         // Some tools follow the whiteout of a directory with one for each of its entries.
@@ -68,14 +68,14 @@ impl Unpacker<'_> {
             if slot.touched_by != self.layer {
                 slot.set(None);
             }
-            self.whiteouts.devices.push(Device { directory, slot: at, mtime });
+            self.whiteouts.devices.push(WhiteoutDevice { directory, slot: at, mtime });
         }
         Ok(Ok(()))
     }
 
     pub(super) fn is_whiteout(&mut self, at: usize) -> bool {
         let slot = self.builder.slot(at);
-        self.style != Style::Merged && slot.cleared_by == self.layer
+        self.style != UnpackStyle::Merged && slot.cleared_by == self.layer
     }
 
     /// An engine removes a whiteout to make room for a later entry, so a directory there is not opaque.
@@ -131,7 +131,7 @@ impl Unpacker<'_> {
                 opaque.insert(node);
             }
         }
-        for Device { directory, slot, mtime } in devices {
+        for WhiteoutDevice { directory, slot, mtime } in devices {
             // Below an opaque directory it would hide nothing, and overlayfs would list it.
             let tree = self.builder.tree();
             let needless = std::iter::successors(Some(directory), |&node| tree.parent(node))

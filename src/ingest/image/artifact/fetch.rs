@@ -10,8 +10,8 @@ use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, error};
 use crate::formats::oci::Descriptor;
 use crate::formats::splitstream::{ContentType, Stream};
-use crate::ingest::feed::{BLOCK_BYTES, read_up_to};
-use crate::ingest::image::Blobs;
+use crate::ingest::background_reader::{BLOCK_BYTES, read_up_to};
+use crate::ingest::image::BlobSource;
 use crate::ingest::image::writer::LAYERS_AT_ONCE;
 use crate::ingest::streams::Streams;
 use crate::limits;
@@ -19,7 +19,7 @@ use crate::report::progress;
 use crate::sys::parallel;
 
 /// Checked bytes, by their digest.
-pub(super) type AtHand = HashMap<Sha256Digest, Content>;
+pub(super) type FetchedBlobs = HashMap<Sha256Digest, Content>;
 
 /// A layer that the repository has as a plain file, or that a failed pull has left.
 fn kept(streams: &Streams, digest: &Sha256Digest) -> Option<Content> {
@@ -28,15 +28,20 @@ fn kept(streams: &Streams, digest: &Sha256Digest) -> Option<Content> {
     (content.sha256().ok()? == *digest).then_some(content)
 }
 
-/// Adds the missing ones of `layers` to `at_hand`. They share one scratch file, since
+/// Adds the missing ones of `layers` to `fetched`. They share one scratch file, since
 /// there can be more of them than a process may open files.
-pub(super) fn fetch(blobs: &impl Blobs, layers: &[Descriptor], streams: &Streams, at_hand: &mut AtHand) -> Result<()> {
+pub(super) fn fetch(
+    blobs: &impl BlobSource,
+    layers: &[Descriptor],
+    streams: &Streams,
+    fetched: &mut FetchedBlobs,
+) -> Result<()> {
     let (mut missing, mut total) = (Vec::<(&Descriptor, u64)>::new(), 0u64);
     for layer in layers {
-        if blobs.is_slow() && !at_hand.contains_key(&layer.digest) {
-            at_hand.extend(kept(streams, &layer.digest).map(|content| (layer.digest, content)));
+        if blobs.is_remote() && !fetched.contains_key(&layer.digest) {
+            fetched.extend(kept(streams, &layer.digest).map(|content| (layer.digest, content)));
         }
-        if !at_hand.contains_key(&layer.digest) && missing.iter().all(|(other, _)| other.digest != layer.digest) {
+        if !fetched.contains_key(&layer.digest) && missing.iter().all(|(other, _)| other.digest != layer.digest) {
             missing.push((layer, total));
             let end = total.checked_add(layer.size).filter(|end| *end <= limits::FILE_BYTES);
             total = end.ok_or_else(|| error!(TooLarge, "its layers declare more bytes than a file can have"))?;
@@ -56,14 +61,14 @@ pub(super) fn fetch(blobs: &impl Blobs, layers: &[Descriptor], streams: &Streams
         finished.lock().push((layer, offset));
         Ok(())
     });
-    let keeps_finished = blobs.is_slow() && outcome.as_ref().is_err_and(|error| error.kind() != ErrorKind::Damaged);
+    let keeps_finished = blobs.is_remote() && outcome.as_ref().is_err_and(|error| error.kind() != ErrorKind::Damaged);
     let all = Content::scratch(file)?;
     for (layer, offset) in finished.into_inner() {
         let content = if layer.size == 0 { Vec::new().into() } else { all.slice(offset..offset + layer.size)? };
         if keeps_finished {
             streams.store_whole(&content, ContentType::FILE, Vec::new())?;
         }
-        at_hand.insert(layer.digest, content);
+        fetched.insert(layer.digest, content);
     }
     outcome.map(drop)
 }

@@ -6,20 +6,20 @@ mod names;
 use std::collections::HashSet;
 use std::io::Read;
 
-use self::fetch::{AtHand, fetch};
-use super::blobs::Blobs;
-use super::choose::Chosen;
+use self::fetch::{FetchedBlobs, fetch};
+use super::blobs::BlobSource;
+use super::choose::ChosenManifest;
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
-use crate::formats::oci::{Descriptor, Manifest, Origin};
+use crate::formats::oci::{ArtifactOrigin, Descriptor, Manifest};
 use crate::formats::splitstream::{Link, Stream};
 use crate::formats::{HEAD_BYTES, Kind};
 use crate::ingest::input::Input;
-use crate::ingest::kinds::{self, Request};
+use crate::ingest::kinds::{self, StoreRequest};
 use crate::ingest::options::ImportOptions;
 use crate::ingest::report::Imported;
-use crate::ingest::streams::{Stored, Streams};
+use crate::ingest::streams::{StoredStream, Streams};
 use crate::limits;
 use crate::store::StreamFormat;
 use crate::store::transaction::ObjectWriter;
@@ -27,7 +27,7 @@ use crate::text::escape::escaped;
 use crate::view::{Section, Source};
 
 /// A layer that has been fetched and checked.
-struct Layer<'m> {
+struct ArtifactLayer<'m> {
     descriptor: &'m Descriptor,
     content: Content,
     kind: Kind,
@@ -42,7 +42,7 @@ fn kind_of(head: &[u8]) -> Kind {
 }
 
 /// Whether any layer is Wasm or a package.
-pub(super) fn holds_code(blobs: &impl Blobs, manifest: &Manifest) -> bool {
+pub(super) fn holds_code(blobs: &impl BlobSource, manifest: &Manifest) -> bool {
     let head_of = |layer: &Descriptor| -> Result<Vec<u8>> {
         let mut head = Vec::new();
         blobs.blob(layer)?.take(HEAD_BYTES).read_to_end(&mut head)?;
@@ -54,8 +54,8 @@ pub(super) fn holds_code(blobs: &impl Blobs, manifest: &Manifest) -> bool {
 /// Stores the layers under names that are made from `name`, in place of an earlier artifact's.
 /// `reference` is what `info` gives as their source.
 pub(in crate::ingest) fn store(
-    blobs: &impl Blobs,
-    artifact: &Chosen,
+    blobs: &impl BlobSource,
+    artifact: &ChosenManifest,
     name: &str,
     reference: &str,
     streams: &Streams,
@@ -65,17 +65,20 @@ pub(in crate::ingest) fn store(
     let (count, limit) = (descriptors.len(), limits::IMAGE_LAYERS);
     ensure!(count > 0, Unsupported, "it is not a container image, and has no layers");
     ensure!(count <= limit, TooLarge, "it has {count} layers, over the limit of {limit}");
-    let mut at_hand =
-        if blobs.is_slow() { present_layers(&streams.source, name, &artifact.manifest)? } else { AtHand::new() };
-    fetch(blobs, descriptors, streams, &mut at_hand)?;
-    let layers = layers_of(descriptors, &at_hand)?;
+    let mut fetched = if blobs.is_remote() {
+        present_layers(&streams.source, name, &artifact.manifest)?
+    } else {
+        FetchedBlobs::new()
+    };
+    fetch(blobs, descriptors, streams, &mut fetched)?;
+    let layers = layers_of(descriptors, &fetched)?;
     let names = names::of_layers(name, &layers)?;
-    let origin = Origin { reference: reference.to_owned(), digest: Sha256Digest::of(&artifact.json) };
+    let origin = ArtifactOrigin { reference: reference.to_owned(), digest: Sha256Digest::of(&artifact.json) };
 
     let mut imported = Vec::new();
     for (layer, name) in layers.iter().zip(&names) {
         let shown = format!("blob {}", layer.descriptor.digest);
-        let request = Request { streams, options, name: name.as_bytes(), shown: &shown };
+        let request = StoreRequest { streams, options, name: name.as_bytes(), shown: &shown };
         let input = Input::generated(Box::new(layer.content.reader()))?;
         let item = kinds::store(layer.kind, input, &request).context(&shown)?;
         streams.transaction.set_ref(name.as_bytes(), &with_origin(streams, &item.stream, &origin)?)?;
@@ -86,21 +89,21 @@ pub(in crate::ingest) fn store(
     Ok(imported)
 }
 
-fn layers_of<'m>(descriptors: &'m [Descriptor], at_hand: &AtHand) -> Result<Vec<Layer<'m>>> {
+fn layers_of<'m>(descriptors: &'m [Descriptor], fetched: &FetchedBlobs) -> Result<Vec<ArtifactLayer<'m>>> {
     let layer = |descriptor: &'m Descriptor| {
-        let content = at_hand[&descriptor.digest].clone();
+        let content = fetched[&descriptor.digest].clone();
         let kind = kind_of(&content.head(HEAD_BYTES)?);
         if descriptor.is_wasm() && kind != Kind::Wasm {
             tracing::warn!("blob {} has a type of Wasm and is none; it is a plain file", descriptor.digest);
         }
-        Ok(Layer { descriptor, content, kind })
+        Ok(ArtifactLayer { descriptor, content, kind })
     };
     descriptors.iter().map(layer).collect()
 }
 
 /// The layers of `manifest` that an earlier artifact of this name has brought, and that are intact.
-fn present_layers(source: &Source, name: &str, manifest: &Manifest) -> Result<AtHand> {
-    let (stem, mut present) = (names::stem(name)?, AtHand::new());
+fn present_layers(source: &Source, name: &str, manifest: &Manifest) -> Result<FetchedBlobs> {
+    let (stem, mut present) = (names::stem(name)?, FetchedBlobs::new());
     for item in source.catalog.snapshot()?.files.values().filter(|item| names::is_under(&stem, &item.name)) {
         let Ok(content) = item.original() else { continue };
         if manifest.layers.iter().any(|layer| layer.size == content.size())
@@ -120,7 +123,7 @@ fn remove_earlier(streams: &Streams, name: &str, kept: &[String]) -> Result<()> 
     for found in streams.transaction.repository().refs()?.0 {
         if names::is_under(&stem, &found.name)
             && let Ok(tables) = found.stream.and_then(|id| Stream::open(&streams.objects, &id)?.tables())
-            && let Some(origin) = Origin::among(&tables.links)
+            && let Some(origin) = ArtifactOrigin::among(&tables.links)
         {
             pulled.push((found.name, origin.digest));
         }
@@ -139,7 +142,7 @@ fn remove_earlier(streams: &Streams, name: &str, kept: &[String]) -> Result<()> 
 }
 
 /// The name of a copy of `plain` that also says where it came from. `plain` itself stays as a loose import has it.
-fn with_origin(streams: &Streams, plain: &Stored, origin: &Origin) -> Result<String> {
+fn with_origin(streams: &Streams, plain: &StoredStream, origin: &ArtifactOrigin) -> Result<String> {
     if streams.format == StreamFormat::Draft {
         crate::report::warn_once("a repository of draft streams cannot note where an artifact came from");
         return Ok(plain.name.clone());

@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 
 use serde_json::Value;
 
-use super::Layer;
+use super::ArtifactLayer;
 use crate::error::{Result, ensure};
 use crate::formats::{Kind, oci};
 use crate::limits;
@@ -36,7 +36,7 @@ pub(super) fn is_under(stem: &str, name: &[u8]) -> bool {
     rest.starts_with(b"/") || EXTENSIONS.iter().any(|extension| rest == extension.as_bytes())
 }
 
-fn extension(layer: &Layer) -> Result<&'static str> {
+fn extension(layer: &ArtifactLayer) -> Result<&'static str> {
     Ok(match layer.kind {
         Kind::Wasm => ".wasm",
         Kind::Package if layer.content.head(4)? == b"MASP" => ".masp",
@@ -46,7 +46,7 @@ fn extension(layer: &Layer) -> Result<&'static str> {
 }
 
 /// Spin gives its layers no titles, and lists them by digest in one more layer.
-fn spin_titles(layers: &[Layer]) -> HashMap<String, String> {
+fn spin_titles(layers: &[ArtifactLayer]) -> HashMap<String, String> {
     let mut titles = HashMap::new();
     let Some(listing) = layers.iter().find(|layer| layer.descriptor.media_type == SPIN_APPLICATION_TYPE) else {
         return titles;
@@ -70,12 +70,12 @@ fn spin_titles(layers: &[Layer]) -> HashMap<String, String> {
 
 /// The names that are given out, and the folders that they imply.
 #[derive(Default)]
-struct Taken {
+struct TakenNames {
     files: HashSet<String>,
     folders: HashSet<String>,
 }
 
-impl Taken {
+impl TakenNames {
     fn claim(&mut self, name: &str) -> bool {
         let above = || name.match_indices('/').map(|(at, _)| &name[..at]);
         let is_free = check_ref_name(name.as_bytes()).is_ok()
@@ -90,10 +90,10 @@ impl Taken {
 }
 
 /// One for each layer. A layer whose title is missing, unsafe or taken goes by its position.
-pub(super) fn of_layers(name: &str, layers: &[Layer]) -> Result<Vec<String>> {
+pub(super) fn of_layers(name: &str, layers: &[ArtifactLayer]) -> Result<Vec<String>> {
     let (stem, spin_titles) = (stem(name)?, spin_titles(layers));
     let has_one_program = layers.iter().filter(|layer| layer.kind != Kind::File).count() == 1;
-    let (mut taken, mut names) = (Taken::default(), Vec::new());
+    let (mut taken, mut names) = (TakenNames::default(), Vec::new());
     for (position, layer) in layers.iter().enumerate() {
         let (extension, digest) = (extension(layer)?, layer.descriptor.digest);
         let title = layer.descriptor.annotations.get(oci::TITLE).or(spin_titles.get(&digest.to_string()));

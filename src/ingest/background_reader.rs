@@ -11,16 +11,16 @@ use crate::error::{Result, error};
 pub(super) const BLOCK_BYTES: usize = 256 << 10;
 const BLOCKS_AHEAD: usize = 32;
 
-pub(super) type Reader = Box<dyn Read + Send>;
+pub(super) type BoxedReader = Box<dyn Read + Send>;
 
-enum Message {
+enum ReadEvent {
     /// A buffer, and how much of it is filled.
     Block(Vec<u8>, usize),
     End(Sha256Digest),
 }
 
-pub(super) struct Feed {
-    messages: Receiver<Result<Message>>,
+pub(super) struct BackgroundReader {
+    messages: Receiver<Result<ReadEvent>>,
     spent: Sender<Vec<u8>>,
     block: Vec<u8>,
     unread: std::ops::Range<usize>,
@@ -42,15 +42,15 @@ pub(super) fn read_up_to(input: &mut impl Read, buf: &mut [u8]) -> io::Result<us
 }
 
 /// The first bytes of `input`, and a reader that still has them.
-pub(super) fn peek(mut input: Reader) -> Result<(Vec<u8>, Reader)> {
+pub(super) fn peek(mut input: BoxedReader) -> Result<(Vec<u8>, BoxedReader)> {
     let mut head = vec![0; crate::formats::HEAD_BYTES as usize];
     let read = read_up_to(&mut input, &mut head)?;
     head.truncate(read);
     Ok((head.clone(), Box::new(io::Cursor::new(head).chain(input))))
 }
 
-impl Feed {
-    pub(super) fn start(mut input: Reader) -> Result<Self> {
+impl BackgroundReader {
+    pub(super) fn start(mut input: BoxedReader) -> Result<Self> {
         let ((sender, messages), (spent, reusable)) = (sync_channel(BLOCKS_AHEAD), channel());
         // Never joined: after an error it may be waiting on a pipe that stays open.
         std::thread::Builder::new().name("feed".into()).spawn(move || {
@@ -62,9 +62,9 @@ impl Feed {
                     Err(error) => return sender.send(Err(error.into())),
                 };
                 hasher.update(&block[..filled]);
-                sender.send(Ok(Message::Block(block, filled)))?;
+                sender.send(Ok(ReadEvent::Block(block, filled)))?;
                 if filled < BLOCK_BYTES {
-                    return sender.send(Ok(Message::End(hasher.into())));
+                    return sender.send(Ok(ReadEvent::End(hasher.into())));
                 }
             }
         })?;
@@ -75,8 +75,8 @@ impl Feed {
     fn next(&mut self, most: u64) -> Result<&[u8]> {
         while self.unread.is_empty() && self.digest.is_none() {
             match self.messages.recv().map_err(|_| error!(Io, "reading stopped unexpectedly"))?? {
-                Message::End(digest) => self.digest = Some(digest),
-                Message::Block(block, filled) => {
+                ReadEvent::End(digest) => self.digest = Some(digest),
+                ReadEvent::Block(block, filled) => {
                     let spent = std::mem::replace(&mut self.block, block);
                     if !spent.is_empty() {
                         let _ = self.spent.send(spent);
