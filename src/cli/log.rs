@@ -30,7 +30,7 @@ pub(super) enum LogDestination {
     Holder,
 }
 
-/// Unset means standard error.
+/// While this is unset, messages go to standard error.
 static DESTINATION: OnceLock<LogDestination> = OnceLock::new();
 
 pub(super) fn start(level: Option<LogLevel>) {
@@ -41,7 +41,7 @@ pub(super) fn start(level: Option<LogLevel>) {
         LogLevel::Info => LevelFilter::INFO,
         LogLevel::Debug => LevelFilter::DEBUG,
     };
-    // Ours alone: the network libraries' messages can hold credentials.
+    // Only our own messages are shown, since those of the network libraries can hold credentials.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
     let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(LineLogger.with_filter(ours)));
     std::panic::set_hook(Box::new(|panic| write(Level::ERROR, &format!("internal error: {panic}"))));

@@ -22,7 +22,7 @@ pub(super) const STANDARD_OUTPUT: &str = "standard output";
 
 static QUIET: AtomicBool = AtomicBool::new(false);
 
-/// From now on, [`Output::report`] prints no text.
+/// Makes [`Output::report`] print no text.
 pub(super) fn be_quiet() {
     QUIET.store(true, Relaxed);
 }
@@ -81,7 +81,7 @@ impl OutputFile {
         self.file.metadata().is_ok_and(|meta| meta.is_file())
     }
 
-    /// Why a write failed, if one has.
+    /// Returns why a write failed, if one has.
     pub(super) fn failure(&self) -> Option<Error> {
         self.failure.clone()
     }

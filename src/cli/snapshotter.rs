@@ -89,7 +89,7 @@ fn open(arguments: &SourceArguments) -> Result<Source> {
     Source::open_in_place(&arguments.source, &arguments.options())
 }
 
-/// What makes `mount` open the same source in the same way. The source comes last.
+/// Returns the arguments that make `mount` open the same source in the same way. The source comes last.
 fn mount_arguments(arguments: &SourceArguments) -> Vec<OsString> {
     let SourceArguments { source, verify, cache, cache_size, expect, .. } = arguments;
     let mut words: Vec<OsString> = vec![format!("--cache-size={cache_size}").into()];

@@ -96,7 +96,7 @@ impl SourceArguments {
         outcome.map_err(|error| self.explain_order(paths, error))
     }
 
-    /// For a command that opens the source in place: returns the options for that, and the copy that must outlive it.
+    /// Returns the options for a command that opens the source in place, and the copy that must outlive the source.
     pub(super) fn prepare(&self, check: CopyCheck) -> Result<(SourceOptions, Option<CachedImport>)> {
         let _watch = self.watch()?;
         import_if_needed(&self.source, self.options(), check)

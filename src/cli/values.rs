@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// `4096`, `64K`, `1.5GiB`. Every unit is a power of 1024.
+/// Parses a size such as `4096`, `64K` or `1.5GiB`. Every unit is a power of 1024.
 pub(super) fn parse_size(text: &str) -> Result<u64, String> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let unit = unit.to_ascii_uppercase();

@@ -41,7 +41,7 @@ pub(super) fn read_up_to(input: &mut impl Read, buf: &mut [u8]) -> io::Result<us
     Ok(filled)
 }
 
-/// The first bytes of `input`, and a reader that still has them.
+/// Returns the first bytes of `input`, and a reader that still has them.
 pub(super) fn peek(mut input: BoxedReader) -> Result<(Vec<u8>, BoxedReader)> {
     let mut head = vec![0; crate::formats::HEAD_BYTES as usize];
     let read = read_up_to(&mut input, &mut head)?;
@@ -52,7 +52,7 @@ pub(super) fn peek(mut input: BoxedReader) -> Result<(Vec<u8>, BoxedReader)> {
 impl BackgroundReader {
     pub(super) fn start(mut input: BoxedReader) -> Result<Self> {
         let ((sender, messages), (spent, reusable)) = (sync_channel(BLOCKS_AHEAD), channel());
-        // Never joined: after an error it may be waiting on a pipe that stays open.
+        // The thread is never joined, since after an error it may be waiting on a pipe that stays open.
         std::thread::Builder::new().name("feed".into()).spawn(move || {
             let mut hasher = Sha256::new();
             loop {
@@ -71,7 +71,7 @@ impl BackgroundReader {
         Ok(Self { messages, spent, block: Vec::new(), unread: 0..0, digest: None })
     }
 
-    /// Up to `most` bytes. Empty only at the end.
+    /// Returns up to `most` bytes, and none only at the end.
     fn next(&mut self, most: u64) -> Result<&[u8]> {
         while self.unread.is_empty() && self.digest.is_none() {
             match self.messages.recv().map_err(|_| error!(Io, "reading stopped unexpectedly"))?? {
@@ -104,7 +104,7 @@ impl BackgroundReader {
         Ok(passed)
     }
 
-    /// The digest of all the input, if none is left.
+    /// Returns the digest of all the input, if none is left to read.
     pub(super) fn digest(&mut self) -> Result<Option<Sha256Digest>> {
         Ok(self.next(1)?.is_empty().then_some(()).and(self.digest))
     }

@@ -19,7 +19,7 @@ use crate::text::escape::escaped_path;
 
 /// The most that Linux gives for one attribute, or for the list of their names.
 const XATTR_BYTES: usize = 64 << 10;
-/// It tells where a file lies on this machine, and nothing about the file.
+/// An SELinux label tells where a file lies on this machine, and nothing about the file.
 const SELINUX_LABEL: &[u8] = b"security.selinux";
 const CHANGED: &str = "it changed while it was read; import it again when nothing writes to it";
 
@@ -39,12 +39,12 @@ struct OpenMember {
 
 pub(super) struct DirectoryTar {
     top: PathBuf,
-    /// From `top`, in the order of the tar.
+    /// The paths that are left, relative to `top` and in the order of the tar.
     paths: std::vec::IntoIter<PathBuf>,
     /// The first name of each file that has several.
     linked: HashMap<Inode, Vec<u8>>,
     latest_time: Option<i64>,
-    /// Headers or padding. They come before what is left of `member`.
+    /// These headers or this padding come before what is left of `member`.
     blocks: io::Cursor<Vec<u8>>,
     member: Option<OpenMember>,
     ended: bool,
@@ -52,14 +52,14 @@ pub(super) struct DirectoryTar {
     bar: ProgressBar,
 }
 
-/// The time that reproducible builds give to everything newer.
+/// Returns the time that reproducible builds give to everything newer.
 fn source_date_epoch() -> Result<Option<i64>> {
     let Some(text) = std::env::var_os("SOURCE_DATE_EPOCH").filter(|text| !text.is_empty()) else { return Ok(None) };
     let seconds = text.to_str().and_then(|text| text.parse().ok());
     seconds.map(Some).ok_or_else(|| error!(Refused, "SOURCE_DATE_EPOCH is not a number of seconds"))
 }
 
-/// Every path to store, parents first, and the size of their data.
+/// Returns every path to store, parents first, and the size of their data.
 fn walk(top: &Path, repository: Inode, shown: &str) -> Result<(Vec<PathBuf>, u64)> {
     let (mut paths, mut pending, mut bytes) = (Vec::new(), vec![PathBuf::from(".")], 0u64);
     while let Some(path) = pending.pop() {
@@ -108,7 +108,7 @@ impl DirectoryTar {
         })
     }
 
-    /// ACLs and capabilities are among them.
+    /// Returns a file's extended attributes, which include its ACLs and capabilities.
     fn xattrs(&mut self, location: &Path) -> Result<Xattrs> {
         let (names, value) = self.xattr_space.split_at_mut(XATTR_BYTES);
         let length = match rustix::fs::llistxattr(location, &mut *names) {
@@ -125,7 +125,7 @@ impl DirectoryTar {
         Ok(xattrs)
     }
 
-    /// The earlier name of the same file, if there is one.
+    /// Returns the earlier name of the same file, if there is one.
     fn first_name(&mut self, meta: &Metadata, name: &[u8]) -> Option<Vec<u8>> {
         if meta.is_dir() || meta.nlink() < 2 {
             return None;
@@ -151,7 +151,7 @@ impl DirectoryTar {
             name.push(b'/');
             EntryKind::Directory
         } else if meta.is_file() {
-            // Something else may have taken its place by now.
+            // A symlink or a FIFO may have replaced the file since it was looked at.
             let file = File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(&location)?;
             self.member = Some(OpenMember { path: path.to_owned(), file, left: meta.len(), before: meta.clone() });
             EntryKind::File { offset: 0, size: meta.len(), sparse: None }
@@ -205,7 +205,7 @@ impl DirectoryTar {
 }
 
 impl OpenMember {
-    /// Gives 0 only once all has been read, and the file has stayed as its header describes it.
+    /// Returns 0 only once all has been read, and the file has stayed as its header describes it.
     fn read(&mut self, buf: &mut [u8]) -> Result<usize> {
         if self.left == 0 {
             let state = |meta: &Metadata| (inode_of(meta), meta.len(), meta.mtime(), meta.mtime_nsec());

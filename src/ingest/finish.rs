@@ -1,4 +1,4 @@
-//! The end of an import or a pull: its commit, and what one that never got there has left.
+//! Commits an import or a pull, and removes what a killed one has left.
 
 use std::fs::File;
 

@@ -22,7 +22,8 @@ use crate::view::{Section, check_file_name};
 
 /// Imports files, directories, image layouts and, for `-`, standard input. Creates the repository if need be.
 ///
-/// A name that exists is replaced. An error means that nothing is known to be imported.
+/// A name that exists is replaced. The call blocks until all is on disk. An error means that nothing is known to be
+/// imported.
 pub fn import(repository: &Path, inputs: &[PathBuf], options: &ImportOptions) -> Result<ImportReport> {
     ensure!(options.name.is_none() || inputs.len() == 1, Refused, "a name can be given to one input only");
     let is_stdin = |input: &Path| input == Path::new("-");

@@ -19,7 +19,7 @@ const PROBE_BYTES: u64 = 16 << 20;
 
 pub(super) struct Input<'p> {
     pub(super) path: Option<&'p Path>,
-    /// Known for a regular file.
+    /// The size is known for a regular file.
     pub(super) size: Option<u64>,
     pub(super) compression: Option<Compression>,
     pub(super) head: Vec<u8>,
@@ -56,7 +56,7 @@ impl<'p> Input<'p> {
         Ok(Self { path, size, compression: None, head, reader })
     }
 
-    /// Bytes that are no file: a tar that is being made as it is read, or a layer of an artifact.
+    /// Takes bytes that are no file: a tar that is being made as it is read, or a layer of an artifact.
     pub(super) fn generated(bytes: BoxedReader) -> Result<Self> {
         let (head, reader) = peek(bytes)?;
         Ok(Self { path: None, size: None, compression: None, head, reader })
@@ -77,7 +77,7 @@ impl<'p> Input<'p> {
         Ok(Self { reader, compression: Some(compression), head, ..self })
     }
 
-    /// The file itself, if the input is a plain regular file.
+    /// Returns the file itself, if the input is a plain regular file.
     pub(super) fn in_place(&self) -> Result<Option<Content>> {
         let Some(path) = self.path.filter(|_| self.size.is_some() && self.compression.is_none()) else {
             return Ok(None);
@@ -86,7 +86,7 @@ impl<'p> Input<'p> {
         Ok(Some(Content::new(folder.file(&name)?)))
     }
 
-    /// For formats that cannot be read in one pass. A pipe is copied to a scratch file first.
+    /// Returns the input for a format that cannot be read in one pass. A pipe is copied to a scratch file first.
     pub(super) fn random_access(&mut self, streams: &Streams) -> Result<Content> {
         if let Some(content) = self.in_place()? {
             return Ok(content);

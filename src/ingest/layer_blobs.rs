@@ -10,14 +10,14 @@ use crate::store::ObjectId;
 use crate::store::repository::{LAYER_BLOBS, Repository};
 use crate::sys::atomic::{self, Access, Durability};
 
-/// `sha256:HEX` and a newline.
+/// A line is `sha256:HEX` and a newline.
 const LINE_BYTES: usize = 72;
 
 fn path_of(layer: &ObjectId) -> PathBuf {
     Path::new(LAYER_BLOBS).join(layer.path())
 }
 
-/// The blobs that were read and gave the layer with this stream. What cannot be read is forgotten.
+/// Returns the blobs that were read and gave the layer with this stream. What cannot be read counts as absent.
 pub(super) fn known_blobs(repository: &Repository, layer: &ObjectId) -> Vec<Sha256Digest> {
     let mut text = Vec::new();
     if let Ok(file) = repository.open_file(&path_of(layer)) {

@@ -14,9 +14,9 @@ pub struct ImportOptions {
     pub name: Option<OsString>,
     /// Which image to take from an index of several. The default is this machine's.
     pub platform: Option<Platform>,
-    /// Let a package replace a different one with the same name and version.
+    /// Lets a package replace a different one with the same name and version.
     pub force: bool,
-    /// Store inputs as they are, without looking at their structure.
+    /// Stores inputs as they are, without looking at their structure.
     pub raw: bool,
     /// The folder with `blobs/sha256/` for split Wasm. The default is the input's folder.
     pub fragments: Option<PathBuf>,

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::registry::{self, Reference};
 use crate::store::repository::Repository;
 
-/// Staged, so that the caller can check its diff id. If it is dropped, nothing of it stays.
+/// A layer that is staged, so that the caller can check its diff id. If it is dropped, nothing of it stays.
 pub(crate) struct PulledLayer<'r> {
     streams: Streams<'r>,
     stored: StoredStream,
@@ -34,7 +34,7 @@ impl PulledLayer<'_> {
         self.stored.digest
     }
 
-    /// Keeps it under this ref, and returns its name in `streams/`.
+    /// Commits the layer under this ref, and returns its name in `streams/`.
     pub(crate) fn commit(self, ref_name: &str) -> Result<String> {
         self.streams.transaction.set_ref(ref_name.as_bytes(), &self.stored.name)?;
         self.streams.commit()?;

@@ -10,15 +10,15 @@ use crate::store::transaction::Added;
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Imported {
-    /// Where a mount shows it.
+    /// The path at which a mount shows the item.
     pub path: String,
-    /// What it is.
+    /// The item's kind.
     pub kind: Kind,
     /// The size of the original; for an image, of its layers together.
     pub size: u64,
     /// The compression that was undone, if any.
     pub decompressed: Option<&'static str>,
-    /// What was new, and what was shared.
+    /// How many of the item's objects were new, and how many shared.
     #[serde(flatten)]
     pub added: Added,
 }
@@ -27,8 +27,8 @@ pub struct Imported {
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct ImportReport {
-    /// These are on disk.
+    /// The items that were stored. They are on disk.
     pub imported: Vec<Imported>,
-    /// One for each input that failed. Such an input leaves nothing behind.
+    /// An error for each input that failed. Such an input leaves nothing behind.
     pub failures: Vec<Error>,
 }

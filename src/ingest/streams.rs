@@ -24,7 +24,7 @@ use crate::view::Source;
 /// A stream that the repository has, or will have after the commit.
 #[derive(Clone)]
 pub(super) struct StoredStream {
-    /// In `streams/`.
+    /// The stream's name in `streams/`.
     pub(super) name: String,
     pub(super) id: ObjectId,
     pub(super) digest: Sha256Digest,
@@ -45,7 +45,7 @@ pub(super) struct Streams<'r> {
     pub(super) package_changes: Mutex<Vec<PackageChange>>,
     /// The originals that this transaction has stored, each after the digest of its image's manifest.
     originals: Mutex<Vec<(Sha256Digest, ObjectId)>>,
-    /// Read from the repository when the first Wasm binary comes.
+    /// The repository's frames, which are read when the first Wasm binary comes.
     pub(super) wasm_frames: Mutex<Option<FrameIndex>>,
     /// The blobs that were read and matched their digests, each with the layer that it gave.
     blobs: Mutex<Vec<(Sha256Digest, ObjectId)>>,
@@ -57,7 +57,7 @@ pub(super) struct PendingStream<'s> {
     pub(super) writer: StreamWriter<SpooledTempFile>,
     object: ObjectWriter<'s>,
     links: Vec<Link>,
-    /// A stream that is there already will not do if it has one of these links.
+    /// A stream that is there already is replaced if it has one of these links.
     outdated: Vec<Sha256Digest>,
     pub(super) size: u64,
 }
@@ -98,7 +98,7 @@ impl<'r> Streams<'r> {
     pub(super) fn commit(self) -> Result<()> {
         let repository = self.transaction.repository();
         self.transaction.commit()?;
-        // A layer that was rolled back has left nothing to remember it by.
+        // A layer that was rolled back has no stream to note its blob under.
         let is_kept = |layer: &ObjectId| repository.open_file(&Path::new(OBJECTS).join(layer.path())).is_ok();
         for (blob, layer) in self.blobs.into_inner().into_iter().filter(|(_, layer)| is_kept(layer)) {
             if let Err(cause) = layer_blobs::add_blob(repository, &layer, blob) {
@@ -146,7 +146,7 @@ impl<'r> Streams<'r> {
         self.transaction.repository().resolve(&Path::new(STREAMS).join(name)).ok()
     }
 
-    /// The stream with this content, if the repository has it whole and with these links.
+    /// Returns the stream with this content, if the repository has it intact and with these links.
     pub(super) fn existing(
         &self,
         content_type: ContentType,
@@ -166,7 +166,7 @@ impl<'r> Streams<'r> {
         (intact && same_links).then(|| StoredStream { name, id, digest: *digest, size: stream.size() })
     }
 
-    /// The whole input as one object.
+    /// Stores the whole input as one object.
     pub(super) fn store_plain(&self, input: BoxedReader, content_type: ContentType) -> Result<StoredStream> {
         let (mut reader, mut pending) = (BackgroundReader::start(input)?, self.pending()?);
         pending.external(&mut reader, u64::MAX)?;
@@ -191,7 +191,7 @@ impl<'r> Streams<'r> {
         pending.finish(content_type, reader.digest()?.expect("all of the input was read"))
     }
 
-    /// The whole content as one object, with links.
+    /// Stores the whole content as one object, with links.
     pub(super) fn store_whole(
         &self,
         content: &Content,

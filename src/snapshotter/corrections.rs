@@ -6,7 +6,7 @@
 //!   attributes from the layers below.
 //! - The lowest layer keeps no whiteouts. overlayfs lists those in a directory that only one layer has.
 //!
-//! Both are mended by a tree of empty directories, which is stacked right above the layer.
+//! Both are corrected by a tree of empty directories, which is stacked right above the layer.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
@@ -32,7 +32,7 @@ const XATTR_BYTES: usize = 64 << 10;
 /// What a layer's entries say about its directories.
 #[derive(Default)]
 pub(super) struct LayerScan {
-    /// What the layer would take if it were unpacked.
+    /// The space that the layer would take if it were unpacked.
     pub(super) usage: Usage,
     directories: BTreeMap<PathBuf, Occurrence>,
     with_whiteouts: BTreeSet<PathBuf>,
@@ -94,7 +94,7 @@ impl LayerScan {
     /// Writes the corrections for `layer`, on top of `lower` (nearest first), into the empty
     /// directory `into`. Returns whether there are any.
     pub(super) fn correct(&self, layer: &Path, lower: &[PathBuf], into: &Path) -> Result<bool> {
-        // To list it proves that the mount can serve it, while there is time to do without.
+        // Listing the layer proves that the mount can serve it, while there is still time to do without.
         let listed = std::fs::read_dir(layer).and_then(|mut entries| entries.next().transpose());
         listed.context("the mount does not show it")?;
         let layer = File::open(layer)?;
@@ -126,7 +126,8 @@ impl LayerScan {
         for path in wanted.keys() {
             std::fs::create_dir(into.join(path)).at_path(path)?;
         }
-        // Afterwards, since a new entry would change its directory's time and take on its default ACL.
+        // The attributes come afterwards, since a new entry would change its directory's time and take on its default
+        // ACL.
         for (path, attributes) in &wanted {
             attributes.apply(&into.join(path)).at_path(path)?;
         }
@@ -134,7 +135,6 @@ impl LayerScan {
     }
 }
 
-/// Of a directory.
 struct DirectoryAttributes {
     access: OwnerAndMode,
     modified: SystemTime,
@@ -149,7 +149,7 @@ struct OwnerAndMode {
 }
 
 impl DirectoryAttributes {
-    /// `None` unless the layer has a directory at this very path.
+    /// Returns `None` unless the layer has a directory at this very path.
     fn of_own(layer: &File, path: &Path) -> Result<Option<Self>> {
         match rustix::fs::openat2(
             layer,
@@ -163,7 +163,7 @@ impl DirectoryAttributes {
         }
     }
 
-    /// From the nearest layer that has anything at `path`, if that is a directory.
+    /// Returns the attributes in the nearest layer that has anything at `path`, if that is a directory.
     /// As in containerd, a symlink is followed within its own layer.
     fn inherited(lower: &[File], path: &Path) -> Result<Option<Self>> {
         for layer in lower {

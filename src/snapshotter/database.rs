@@ -10,9 +10,9 @@ use crate::digest::Sha256Digest;
 use crate::error::{Context, Error, Result, ensure, error};
 use crate::text::escape::escaped;
 
-/// Each [`SnapshotRecord`] as JSON, by its name.
+/// This table has each [`SnapshotRecord`] as JSON, by its name.
 const RECORDS: TableDefinition<&str, &[u8]> = TableDefinition::new("snapshots");
-/// The names of snapshots, by their parent's.
+/// This table has the names of snapshots, by their parent's name.
 const CHILDREN: MultimapTableDefinition<&str, &str> = MultimapTableDefinition::new("children");
 const SETTINGS: TableDefinition<&str, &str> = TableDefinition::new("settings");
 const VERSION: &str = "1";
@@ -21,17 +21,17 @@ const CACHE_BYTES: usize = 16 << 20;
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct SnapshotRecord {
     pub(super) name: String,
-    /// Names its directory, and stays when the snapshot is committed under another name.
+    /// The id names the snapshot's directory, and stays when the snapshot is committed under another name.
     pub(super) id: u64,
     pub(super) kind: SnapshotKind,
-    /// Empty if it has none.
+    /// The parent's name, which is empty if there is no parent.
     pub(super) parent: String,
     pub(super) labels: Labels,
     pub(super) created: Timestamp,
     pub(super) updated: Timestamp,
-    /// Known once it is committed.
+    /// The usage is known once the snapshot is committed.
     pub(super) usage: Usage,
-    /// `None` if its files are in its own directory.
+    /// This is `None` if the snapshot's files are in its own directory.
     pub(super) stored: Option<StoredLayer>,
 }
 
@@ -44,7 +44,8 @@ pub(super) struct StoredLayer {
 }
 
 impl SnapshotRecord {
-    /// `None` unless it is an image's layer. Without the label, containerd's name for it ends in the id.
+    /// Returns `None` unless the snapshot is an image's layer. Without the label, containerd's name for it ends in the
+    /// id.
     pub(super) fn chain_id(&self) -> Option<Sha256Digest> {
         match self.labels.get(CHAIN_ID_LABEL) {
             Some(label) => label.parse().ok(),
@@ -71,7 +72,7 @@ fn decode(name: &str, json: &[u8]) -> Result<SnapshotRecord> {
 }
 
 impl Database {
-    /// Makes it if need be. Only one process can have it open.
+    /// Opens the database, and makes it if need be. Only one process can have it open.
     pub(super) fn open(path: &Path) -> Result<Self> {
         let open = || {
             if !path.exists() {
@@ -91,7 +92,7 @@ impl Database {
         open().at_path(path)
     }
 
-    /// Under another name first, so that a kill leaves no half-made database.
+    /// Makes the database under another name first, so that a kill leaves no half-made one.
     fn create(path: &Path) -> Result<()> {
         let folder = path.parent().unwrap_or(path);
         let temporary = tempfile::NamedTempFile::new_in(folder)?;
@@ -105,7 +106,7 @@ impl Database {
         Ok(std::fs::File::open(folder)?.sync_all()?)
     }
 
-    /// A value that never changes: the one that is stored, or else `initial`, which is stored now.
+    /// Returns a value that never changes: the one that is stored, or else `initial`, which is then stored.
     pub(super) fn setting(&self, key: &str, initial: &str) -> Result<String> {
         let transaction = self.0.begin_write().map_err(failed)?;
         let mut settings = transaction.open_table(SETTINGS).map_err(failed)?;
@@ -125,7 +126,7 @@ impl Database {
         found.map(|json| decode(name, json.value())).transpose()
     }
 
-    /// In the order of their names.
+    /// Returns all records, in the order of their names.
     pub(super) fn all(&self) -> Result<Vec<SnapshotRecord>> {
         let transaction = self.0.begin_read().map_err(failed)?;
         let records = transaction.open_table(RECORDS).map_err(failed)?;
@@ -137,7 +138,7 @@ impl Database {
         Ok(all)
     }
 
-    /// The names of the snapshots that have this parent, which may be empty.
+    /// Returns the names of the snapshots that have this parent, which may be empty.
     pub(super) fn children(&self, parent: &str) -> Result<Vec<String>> {
         use redb::ReadableMultimapTable as _;
         let transaction = self.0.begin_read().map_err(failed)?;

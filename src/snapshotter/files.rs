@@ -66,7 +66,7 @@ pub(super) fn delete(root: &Path) -> Result<()> {
             } else if is_root {
                 pending.push(entry.path());
             } else {
-                // No other has this name, even after a deletion that was cut off.
+                // No other directory has this name, even after a deletion that was interrupted.
                 let moved = root.join(entry.metadata()?.ino().to_string());
                 fs::rename(entry.path(), &moved)?;
                 pending.push(moved);

@@ -52,7 +52,7 @@ impl Condition {
     }
 }
 
-/// Holds the text that is left.
+/// The parser holds the text that is left.
 struct FilterParser<'t>(&'t str);
 
 impl FilterParser<'_> {
@@ -85,7 +85,7 @@ impl FilterParser<'_> {
         Ok(Condition { field, operator })
     }
 
-    /// Passes over spaces, and over `token` if it comes next.
+    /// Skips spaces, and `token` if it comes next.
     fn skip(&mut self, token: &str) -> bool {
         self.0 = self.0.trim_start();
         let Some(rest) = self.0.strip_prefix(token) else { return false };
@@ -131,7 +131,7 @@ impl FilterParser<'_> {
         Ok(next)
     }
 
-    /// The rest of a string in Go's syntax, after its opening quote.
+    /// Parses the rest of a string in Go's syntax, after its opening quote.
     fn quoted(&mut self, quote: char) -> Result<String> {
         let mut bytes = Vec::new();
         loop {

@@ -20,7 +20,7 @@ use crate::sys::atomic::{self, Access, Durability};
 pub(super) struct Holds {
     addresses: PathBuf,
     repository: Option<Arc<Repository>>,
-    /// Tells our refs from those of other snapshotters on the same repository.
+    /// This name tells our refs from those of other snapshotters on the same repository.
     owner: String,
     unrecorded: Reservations<Sha256Digest>,
 }
@@ -30,7 +30,7 @@ impl Holds {
         Self { addresses, repository, owner, unrecorded: Reservations::new() }
     }
 
-    /// Comes before a hold is made, and must last until a record names the layer.
+    /// A reservation comes before a hold is made, and must last until a record names the layer.
     pub(super) fn reserve(&self, diff_id: Sha256Digest) -> Reservation<'_, Sha256Digest> {
         self.unrecorded.reserve(diff_id)
     }
@@ -75,7 +75,7 @@ impl Holds {
         serde_json::from_slice(&std::fs::read(&path).at_path(&path)?).at_path(&path)
     }
 
-    /// The layers that have an address.
+    /// Returns the layers that have an address.
     pub(super) fn layers(&self) -> Result<BTreeSet<Sha256Digest>> {
         let mut layers = BTreeSet::new();
         for entry in std::fs::read_dir(&self.addresses).at_path(&self.addresses)? {
@@ -84,7 +84,7 @@ impl Holds {
         Ok(layers)
     }
 
-    /// Lets go of every layer that is neither claimed nor among those that `recorded` returns.
+    /// Releases every layer that is neither reserved nor among those that `recorded` returns.
     pub(super) fn release_all_but(&self, recorded: impl FnOnce() -> Result<HashSet<Sha256Digest>>) -> Result<()> {
         let reserved = self.unrecorded.lock();
         let mut needed = recorded()?;
@@ -93,7 +93,7 @@ impl Holds {
             let entry = entry?;
             let is_unused = match diff_id_in(entry.file_name().as_encoded_bytes()) {
                 Some(diff_id) => !needed.contains(&diff_id),
-                // A file that was being written: by a call that has a claim, or by one that was killed.
+                // This is a temporary file, either of a call that has a reservation or of one that was killed.
                 None => reserved.is_empty(),
             };
             if is_unused {

@@ -24,7 +24,7 @@ use crate::view::Source;
 pub(super) struct LayerProvider {
     pub(super) source: Source,
     pub(super) holds: Holds,
-    /// `None` if nothing is to be pulled.
+    /// These options are `None` if nothing is to be pulled.
     pub(super) registries: Option<registry::RegistryOptions>,
 }
 
@@ -32,14 +32,14 @@ pub(super) struct LayerProvider {
 pub(super) struct HeldLayer<'l> {
     pub(super) diff_id: Sha256Digest,
     pub(super) item: Arc<Item>,
-    /// For the log.
+    /// How the layer was obtained, for the log.
     pub(super) how: &'static str,
     _reservation: Reservation<'l, Sha256Digest>,
 }
 
 const SERVED: &str = "served from the store";
 
-/// The names in `streams/` that may be layers, each with its content's digest.
+/// Returns the names in `streams/` that may be layers, each with its content's digest.
 fn layer_streams(repository: &Repository) -> Result<Vec<(Sha256Digest, String)>> {
     let with_digest = |name: String| {
         let digest = match name.strip_prefix(ContentType::LAYER.name_prefix()) {
@@ -53,7 +53,7 @@ fn layer_streams(repository: &Repository) -> Result<Vec<(Sha256Digest, String)>>
 }
 
 impl LayerProvider {
-    /// The layer that gives the chain id `wanted` on top of `parent`. The error says why there is none.
+    /// Returns the layer that gives the chain id `wanted` on top of `parent`. The error says why there is none.
     pub(super) fn obtain(
         &self,
         wanted: Sha256Digest,

@@ -36,9 +36,9 @@ use state::StateDirectory;
 pub(crate) struct SnapshotterOptions {
     pub(crate) state: PathBuf,
     pub(crate) address: PathBuf,
-    /// The source and its flags, as `mpkgfs mount` takes them. `None` if someone else mounts.
+    /// The source and its flags, as `mpkgfs mount` takes them, or `None` if someone else mounts.
     pub(crate) mount_arguments: Option<Vec<OsString>>,
-    /// `None` if missing layers are not to be pulled.
+    /// These options are `None` if missing layers are not to be pulled.
     pub(crate) registries: Option<registry::RegistryOptions>,
 }
 
@@ -68,14 +68,14 @@ pub(crate) fn run(source: Source, options: SnapshotterOptions) -> Result<()> {
     outcome
 }
 
-/// The same for a state directory that is wiped and made anew, so that it releases its former refs.
+/// The name is the same for a state directory that is wiped and made anew, so that it releases its former refs.
 fn owner_name(state: &StateDirectory) -> String {
     let machine = std::fs::read("/etc/machine-id").unwrap_or_default();
     let parts = [&machine, rustix::system::uname().nodename().to_bytes(), state.path().as_os_str().as_bytes()].join(&0);
     format!("containerd-{}", &Sha256Digest::of(&parts).hex()[..16])
 }
 
-/// OCI's name for a layer together with all below it.
+/// Returns OCI's name for a layer together with all below it.
 fn chain_id(below: Option<&Sha256Digest>, diff_id: &Sha256Digest) -> Sha256Digest {
     match below {
         Some(below) => Sha256Digest::of(format!("{below} {diff_id}").as_bytes()),

@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 
 pub(super) const SERVICE: &str = "/containerd.services.snapshots.v1.Snapshots/";
 
-/// On a `Prepare` for a layer: the chain id that containerd will commit the snapshot as.
+/// On a `Prepare` for a layer, this label has the chain id that containerd will commit the snapshot as.
 pub(super) const CHAIN_ID_LABEL: &str = "containerd.io/snapshot.ref";
-/// CRI adds these three unless `disable_snapshot_annotations` is set.
+/// CRI adds these three labels unless `disable_snapshot_annotations` is set.
 pub(super) const IMAGE_LABEL: &str = "containerd.io/snapshot/cri.image-ref";
 pub(super) const MANIFEST_LABEL: &str = "containerd.io/snapshot/cri.manifest-digest";
 pub(super) const BLOB_LABEL: &str = "containerd.io/snapshot/cri.layer-digest";
@@ -23,11 +23,11 @@ pub(super) type Labels = BTreeMap<String, String>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enumeration, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum SnapshotKind {
-    /// Read-only.
+    /// The snapshot is read-only.
     View = 1,
-    /// Writable: a container's, or a layer that is being unpacked.
+    /// The snapshot is writable: it is a container's, or a layer that is being unpacked.
     Active = 2,
-    /// Finished, and fit to be a parent.
+    /// The snapshot is finished, and can be a parent.
     Committed = 3,
 }
 
@@ -62,7 +62,7 @@ pub(super) struct Info {
     pub(super) name: String,
     #[prost(string, tag = "2")]
     pub(super) parent: String,
-    /// A [`SnapshotKind`].
+    /// The number of a [`SnapshotKind`].
     #[prost(int32, tag = "3")]
     pub(super) kind: i32,
     #[prost(message, optional, tag = "4")]
@@ -84,7 +84,7 @@ pub(super) struct Mount {
     pub(super) options: Vec<String>,
 }
 
-/// For `Prepare` and `View`.
+/// The request of `Prepare` and `View`.
 #[derive(Message)]
 pub(super) struct CreateRequest {
     /// Only containerd itself reads this, to pick a snapshotter.
@@ -98,7 +98,7 @@ pub(super) struct CreateRequest {
     pub(super) labels: Labels,
 }
 
-/// For `Mounts`, `Remove`, `Stat` and `Usage`.
+/// The request of `Mounts`, `Remove`, `Stat` and `Usage`.
 #[derive(Message)]
 pub(super) struct KeyRequest {
     #[prost(string, tag = "1")]
@@ -143,7 +143,7 @@ pub(super) struct MountsResponse {
     pub(super) mounts: Vec<Mount>,
 }
 
-/// For `Stat` and `Update`. `List` streams these too: on the wire, they are lists of one.
+/// The response of `Stat` and `Update`. `List` streams these too: on the wire, they are lists of one.
 #[derive(Message)]
 pub(super) struct InfoResponse {
     #[prost(message, optional, tag = "1")]

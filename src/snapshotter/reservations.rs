@@ -1,10 +1,10 @@
-//! What calls under way have made and not yet recorded, so that a clean-up leaves it alone.
+//! Calls in progress reserve what they have made and not yet recorded, so that a clean-up leaves it alone.
 
 use parking_lot::{Mutex, MutexGuard};
 
 pub(super) struct Reservations<T>(Mutex<Vec<T>>);
 
-/// Lasts until it is dropped.
+/// A reservation lasts until it is dropped.
 pub(super) struct Reservation<'c, T: PartialEq> {
     reservations: &'c Reservations<T>,
     pub(super) value: T,
@@ -20,7 +20,7 @@ impl<T: Copy + PartialEq> Reservations<T> {
         Reservation { reservations: self, value }
     }
 
-    /// What is claimed. No claim begins or ends while the guard lives.
+    /// Returns the reserved values. No reservation begins or ends while the guard lives.
     pub(super) fn lock(&self) -> MutexGuard<'_, Vec<T>> {
         self.0.lock()
     }

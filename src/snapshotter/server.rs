@@ -25,12 +25,12 @@ use super::snapshots::{RpcResult, Snapshots};
 use crate::error::{Context, Result, ensure, error};
 
 const BACKLOG: i32 = 128;
-/// After a signal, calls that are under way get this long. To cut one off is safe.
+/// After a signal, calls in progress get this long. It is safe to interrupt one.
 const GRACE: Duration = Duration::from_secs(2);
 /// A failure to accept, such as a lack of descriptors, would come again at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// A socket that only root can connect to. One that a killed snapshotter left is replaced.
+/// Makes a socket that only root can connect to. One that a killed snapshotter left is replaced.
 pub(super) fn listen(address: &Path) -> Result<UnixListener> {
     let listen = || {
         if let Ok(found) = address.symlink_metadata() {
@@ -150,7 +150,7 @@ impl Call {
     }
 }
 
-/// What answers a request `Q` with an `A`.
+/// A function that answers a request `Q` with an `A`.
 trait RpcMethod<Q, A>: Fn(&Snapshots, Q) -> RpcResult<A> + Copy + Send + 'static {}
 
 impl<Q, A, F: Fn(&Snapshots, Q) -> RpcResult<A> + Copy + Send + 'static> RpcMethod<Q, A> for F {}

@@ -1,7 +1,7 @@
 //! The ten calls of containerd's snapshot service.
 //!
 //! A snapshot exists once its record does. Its directory and its layer's hold are made before
-//! that, and a clean-up removes those that no record names. So a kill at any point leaves only litter.
+//! that, and a clean-up removes those that no record names. So a kill at any point leaves only unused files.
 
 use std::collections::HashSet;
 use std::fmt::Display;
@@ -61,13 +61,13 @@ pub(super) struct Snapshots {
     mount: SourceMount,
     next_id: AtomicU64,
     unrecorded: Reservations<u64>,
-    /// Held from checking that a change is allowed until it is recorded, and never for slow work.
+    /// This lock is held from checking that a change is allowed until it is recorded, and never for slow work.
     changing: Mutex<()>,
     cleaning: Mutex<()>,
 }
 
 impl Snapshots {
-    /// Mends what a kill or a reboot may have left, and sees to the mount.
+    /// Repairs what a kill or a reboot may have left, and makes sure of the mount.
     pub(super) fn start(
         state: StateDirectory,
         database: Database,
@@ -99,7 +99,7 @@ impl Snapshots {
         }
     }
 
-    /// `parent` and all below it, nearest first.
+    /// Returns `parent` and all snapshots below it, nearest first.
     fn ancestors(&self, parent: &str) -> RpcResult<Vec<SnapshotRecord>> {
         let (mut ancestors, mut next) = (Vec::new(), parent.to_owned());
         while !next.is_empty() {
@@ -116,7 +116,7 @@ impl Snapshots {
         Ok(ancestors)
     }
 
-    /// The record that `request` asks for, with an id that no directory has yet.
+    /// Returns the record that `request` asks for, with an id that no directory has yet.
     fn new_snapshot(&self, kind: SnapshotKind, request: CreateRequest) -> RpcResult<NewSnapshot<'_>> {
         let CreateRequest { key: name, parent, labels, .. } = request;
         self.check_free(&name)?;
@@ -184,10 +184,10 @@ impl Snapshots {
         self.create(&new_snapshot)
     }
 
-    /// Returns what to log.
+    /// Commits a snapshot of a stored layer, and returns what to log.
     fn skip(&self, NewSnapshot { record, ancestors, .. }: &NewSnapshot, chain_id: &str) -> Result<String> {
         let chain_id: Sha256Digest = chain_id.parse()?;
-        // containerd takes any snapshot with this label and parent, so a second one would be litter.
+        // containerd takes any snapshot with this label and parent, so a second one would never be used.
         for sibling in self.database.children(&record.parent)? {
             if let Some(sibling) = self.database.get(&sibling)?
                 && let Some(layer) = sibling.stored
@@ -201,7 +201,7 @@ impl Snapshots {
         let HeldLayer { diff_id, item, how, .. } = &layer;
         let scan = LayerScan::of(item)?;
 
-        // Another id than the draft's, whose directory must be unused if this fails halfway.
+        // This takes another id than the request's, whose directory must be unused if this fails halfway.
         let id = self.new_id();
         self.state.create(id.value, ancestors.first(), Some(diff_id))?;
         let lower = self.state.lower_directories(ancestors);
@@ -259,7 +259,7 @@ impl Snapshots {
         Ok(self.database.replace(Some(&active), Some(&committed))?)
     }
 
-    /// Its files and its hold stay until the clean-up, which containerd asks for next.
+    /// The snapshot's files and its hold stay until the clean-up, which containerd asks for next.
     pub(super) fn remove(&self, key: &str) -> RpcResult<()> {
         let _changing = self.changing.lock();
         let record = self.get(key)?;
@@ -310,10 +310,10 @@ impl Snapshots {
         }
     }
 
-    /// Deletes the directories, and lets go of the layers, that no snapshot has.
+    /// Deletes the directories, and releases the layers, that no snapshot has.
     pub(super) fn clean_up(&self) -> Result<()> {
         let _cleaning = self.cleaning.lock();
-        // In this order: a directory is claimed before it is made, and recorded before its claim ends.
+        // The order matters: a directory is reserved before it is made, and recorded before its reservation ends.
         let present = self.state.ids()?;
         let mut needed: HashSet<_> = self.unrecorded.lock().iter().copied().collect();
         needed.extend(self.database.all()?.iter().map(|record| record.id));
@@ -325,7 +325,7 @@ impl Snapshots {
         self.layers.holds.release_all_but(|| self.stored_layers())
     }
 
-    /// The diff ids of the layers that snapshots take from the store.
+    /// Returns the diff ids of the layers that snapshots take from the store.
     fn stored_layers(&self) -> Result<HashSet<Sha256Digest>> {
         Ok(self.database.all()?.iter().filter_map(|record| Some(record.stored?.diff_id)).collect())
     }
@@ -338,7 +338,7 @@ struct NewSnapshot<'s> {
     _id: Reservation<'s, u64>,
 }
 
-/// The chain id in a key of the form that containerd unpacks a layer under, `…/extract-UNIQUE CHAIN`.
+/// Returns the chain id in a key of the form that containerd unpacks a layer under, `…/extract-UNIQUE CHAIN`.
 fn unpacked_under(key: &str) -> Option<Sha256Digest> {
     let (start, chain_id) = key.rsplit_once(' ')?;
     chain_id.parse().ok().filter(|_| start.contains("extract-"))

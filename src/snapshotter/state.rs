@@ -28,7 +28,7 @@ const MOUNT: &str = "mount";
 
 #[derive(Clone)]
 pub(super) struct StateDirectory {
-    /// Absolute, and fit to stand in mount options.
+    /// The path is absolute, and can stand in mount options.
     root: PathBuf,
 }
 
@@ -86,7 +86,7 @@ impl StateDirectory {
         self.directory(id).join("layer")
     }
 
-    /// The ids that have a directory.
+    /// Returns the ids that have a directory.
     pub(super) fn ids(&self) -> Result<Vec<u64>> {
         let folder = self.root.join(SNAPSHOTS);
         let mut ids = Vec::new();
@@ -134,7 +134,7 @@ impl StateDirectory {
         files::delete(&self.directory(id)).at_path(self.directory(id))
     }
 
-    /// The directories that overlayfs is to stack for `ancestors`, nearest first.
+    /// Returns the directories that overlayfs is to stack for `ancestors`, nearest first.
     ///
     /// All are in one folder under short names. When the options would not fit in a page,
     /// containerd mounts from within that folder.
@@ -152,7 +152,7 @@ impl StateDirectory {
         lower
     }
 
-    /// How to mount an active snapshot or a view.
+    /// Returns how to mount an active snapshot or a view.
     pub(super) fn mount(&self, record: &SnapshotRecord, ancestors: &[SnapshotRecord]) -> Mount {
         let text = |path: &PathBuf| path.to_string_lossy().into_owned();
         let files = text(&self.files(record.id));
@@ -164,7 +164,8 @@ impl StateDirectory {
         // Without xino, files and directories show different devices, and `du -x` passes over the files.
         let mut options = vec!["index=off".to_owned(), "xino=on".to_owned()];
         if record.kind == SnapshotKind::View {
-            // Its empty directory gives the root its owner and mode, and overlayfs the two that it needs.
+            // The view's empty directory gives the root its owner and mode, and overlayfs the two directories that it
+            // needs.
             lower.insert(0, files);
         } else {
             options.push(format!("workdir={}", text(&self.directory(record.id).join("work"))));

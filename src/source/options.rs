@@ -11,14 +11,14 @@ use crate::formats::oci::Platform;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct SourceOptions {
-    /// Check every byte against its digest. On by default.
+    /// Whether to check every byte against its digest. It is on by default.
     pub verify: bool,
     /// Where to keep what comes from a URL, the copies of sources that have to be imported, and block hashes that a
     /// repository lacks. For the first two, the default is `mpkgfs` under `XDG_CACHE_HOME`.
     pub cache: Option<PathBuf>,
     /// The most bytes to keep of what comes from a URL, and as many again of imported copies.
     pub cache_size: u64,
-    /// Accept only the remote catalogue with this digest.
+    /// The digest that a remote catalogue must have.
     pub expect: Option<Sha256Digest>,
     /// How often a mount asks a URL for new names.
     pub refresh: Duration,

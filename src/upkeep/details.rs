@@ -20,10 +20,10 @@ pub(crate) struct ResolvedDependency {
     pub(crate) name: String,
     pub(crate) version: String,
     pub(crate) digest: Option<String>,
-    /// `found`, `vendored`, `missing`, `wrong digest`, `unknown format` or `damaged`.
+    /// The status is `found`, `vendored`, `missing`, `wrong digest`, `unknown format` or `damaged`.
     pub(crate) status: &'static str,
     /// The `name@version` that was looked at.
     pub(crate) package: Option<String>,
-    /// Empty for a package that stands higher up in the tree too.
+    /// The list is empty for a package that stands higher up in the tree too.
     pub(crate) dependencies: Vec<ResolvedDependency>,
 }

@@ -18,7 +18,7 @@ use crate::store::{IdSet, ObjectId, Objects};
 use crate::text::escape::escaped_path;
 use crate::view::{keep_indexes, remove_unusable_indexes};
 
-/// A mount lets go of a removed item within this time, unless someone is using it.
+/// A mount releases a removed item within this time, unless someone is using it.
 const RELEASE_TIME: Duration = Duration::from_millis(1000);
 
 #[derive(Default, Serialize)]
@@ -26,16 +26,16 @@ pub(crate) struct GcReport {
     pub(crate) dry_run: bool,
     pub(crate) removed_objects: u64,
     pub(crate) removed_streams: u64,
-    /// Objects, their block hashes, and what interrupted imports left.
+    /// The size of the removed objects, of their cache files, and of what interrupted imports left.
     pub(crate) freed_bytes: u64,
     pub(crate) kept_objects: u64,
-    /// Of those, the ones that only cfsctl's `images/` needs.
+    /// The number of kept objects that only cfsctl's `images/` needs.
     pub(crate) kept_for_images: u64,
-    /// Streams that have no name any more, and that a mount or a reader still uses.
+    /// The number of streams that have no name any more, and that a mount or a reader still uses.
     pub(crate) streams_in_use: u64,
     #[serde(skip)]
     pub(crate) pinned: Vec<ObjectId>,
-    /// The mounts that use them, as far as the caller has found out.
+    /// The mounts that use the pinned streams, as far as the caller has found out.
     pub(crate) kept_for: Vec<KeptFor>,
 }
 
@@ -132,7 +132,7 @@ fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
         let is_image = root.name.starts_with(oci::TAGS);
         known.walk(&objects, root.stream?, is_image, &mut walked, |id, _| _ = live.insert(id)).at_path(&root.link)?;
     }
-    // After the refs were read, so that a reader sees at least the removals that we have seen.
+    // This comes after the refs were read, so that a reader sees at least the removals that we have seen.
     repository.pins().synchronize_readers()?;
     let has_streams = repository.path().join(STREAMS).is_dir() || repository.path().join(IMAGES).is_dir();
     ensure!(
@@ -161,7 +161,7 @@ fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
     Ok(live)
 }
 
-/// Those of `unnamed` that readers keep, once they have had a moment to let go.
+/// Returns those of `unnamed` that readers still pin, once they have had a moment to release them.
 /// Any object may be a pinned stream: its entry in `streams/` can have been pointed elsewhere.
 fn still_pinned(repository: &Repository, unnamed: &[ObjectId]) -> Result<Vec<ObjectId>> {
     let pins = repository.pins();
@@ -174,7 +174,7 @@ fn still_pinned(repository: &Repository, unnamed: &[ObjectId]) -> Result<Vec<Obj
         std::thread::sleep(RELEASE_TIME / 20);
         pinned = pinned_among(&pinned)?;
     }
-    // Before it let an image go, a reader may have pinned one of its layers, or a new server the image itself.
+    // Before it released an image, a reader may have pinned one of its layers, or a new server the image itself.
     pinned.extend(pinned_among(unnamed)?);
     pinned.sort_unstable();
     pinned.dedup();

@@ -24,13 +24,13 @@ pub(crate) struct StoreInfo {
     pub(crate) hash: Option<HashAlgorithm>,
     pub(crate) stream_format: Option<StreamFormat>,
     pub(crate) objects: usize,
-    /// The items' sizes, added up.
+    /// The sum of the items' sizes.
     pub(crate) logical_bytes: u64,
-    /// Each object that an item needs, once.
+    /// The size of the objects that items need, each counted once.
     pub(crate) stored_bytes: u64,
-    /// Negative if the store takes more than its items would.
+    /// The saving is negative if the store takes more than its items would.
     pub(crate) saved_bytes: i128,
-    /// Objects that no item needs.
+    /// The size of the objects that no item needs.
     pub(crate) unreferenced_bytes: u64,
     pub(crate) items: Vec<ItemSizes>,
 }
@@ -38,15 +38,15 @@ pub(crate) struct StoreInfo {
 #[derive(Serialize)]
 pub(crate) struct ItemSizes {
     pub(crate) path: String,
-    /// `None`, with an `error`, if it cannot be read.
+    /// The kind is `None`, and there is an `error`, if the item cannot be read.
     pub(crate) kind: Option<Kind>,
     pub(crate) logical_bytes: u64,
     pub(crate) stored_bytes: u64,
-    /// Of `stored_bytes`, what other items need too.
+    /// The part of `stored_bytes` that other items need too.
     pub(crate) shared_bytes: u64,
-    /// Of `stored_bytes`, what removing the item would free.
+    /// The part of `stored_bytes` that removing the item would free.
     pub(crate) exclusive_bytes: u64,
-    /// `logical_bytes` less `exclusive_bytes`.
+    /// The saving is `logical_bytes` less `exclusive_bytes`.
     pub(crate) saved_bytes: i128,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) recorded_start: Option<RecordSize>,

@@ -68,7 +68,7 @@ impl KnownStreams {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
-    /// Needed to list the item's tree.
+    /// The object is needed to list the item's tree.
     Structure,
     Data,
 }

@@ -23,7 +23,7 @@ fn add_items_under(source: &Source, path: &Path, items: &mut Vec<(Section, Arc<I
     Ok(())
 }
 
-/// The top is none: too many slips give `.` or an empty word.
+/// The top directory does not count, since too many mistakes give `.` or an empty word.
 fn is_folder_of_items(source: &Source, path: &Path) -> bool {
     let mut parts = path.iter().filter(|part| *part != "/" && *part != ".");
     parts.next().is_some_and(|first| Section::named(first.as_encoded_bytes()).is_some())
@@ -31,7 +31,7 @@ fn is_folder_of_items(source: &Source, path: &Path) -> bool {
         && source.lookup(path).is_ok_and(|node| node.volume.is_live())
 }
 
-/// The items that the user means by `typed`.
+/// Returns the items that the user means by `typed`.
 fn items_named(source: &Source, typed: &Path, recursive: bool) -> Result<Vec<(Section, Arc<Item>)>> {
     let path = source.full_path(typed, Want::File)?;
     if !is_folder_of_items(source, &path) {

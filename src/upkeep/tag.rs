@@ -26,7 +26,7 @@ pub(crate) struct Tagged {
     pub(crate) replaced: bool,
 }
 
-/// The ref for `new`, which may be written as a mount shows it.
+/// Returns the ref for `new`, which may be written as a mount shows it.
 fn ref_for(item: &Item, new: &[u8]) -> Result<Vec<u8>> {
     let (section, name) = match memchr::memchr(b'/', new) {
         Some(slash) if Section::named(&new[..slash]).is_some() => (Section::named(&new[..slash]), &new[slash + 1..]),
@@ -47,7 +47,7 @@ fn ref_for(item: &Item, new: &[u8]) -> Result<Vec<u8>> {
     }
 }
 
-/// The name in `streams/` that leads to the stream `id`.
+/// Returns the name in `streams/` that leads to the stream `id`.
 fn stream_name(repository: &Repository, id: ObjectId) -> Result<String> {
     let names = repository.stream_names()?.into_iter().filter_map(|name| name.into_string().ok());
     let mut leading =
@@ -57,7 +57,7 @@ fn stream_name(repository: &Repository, id: ObjectId) -> Result<String> {
 
 pub(crate) fn tag(repository: &Path, old: &Path, new: &OsStr) -> Result<Tagged> {
     let repository = Arc::new(Repository::open(repository)?);
-    // First, since its lock keeps gc from the item.
+    // The transaction begins first, since its lock keeps gc from the item.
     let transaction = Transaction::begin(&repository)?;
     let (_, item) = Source::of_repository(repository.clone(), &SourceOptions::default()).item(old)?;
     let name = ref_for(&item, &unspelled(new.as_bytes()))?;

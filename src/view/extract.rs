@@ -26,20 +26,20 @@ use crate::text::escape::{escaped, escaped_path};
 /// One name of the copy.
 struct ExtractStep {
     node: Node,
-    /// From the top of the copy.
+    /// The path from the top of the copy.
     path: PathBuf,
     /// The earlier name of the same file.
     link_to: Option<PathBuf>,
 }
 
-/// What to make, parents first.
+/// The names to make, parents first, and the size of their data.
 #[derive(Default)]
 struct ExtractPlan {
     steps: Vec<ExtractStep>,
     bytes: u64,
 }
 
-/// Unlike `join`, it adds no `/` for an empty path.
+/// Joins two paths. Unlike `join`, it adds no `/` for an empty path.
 fn under(top: &Path, path: &Path) -> PathBuf {
     top.iter().chain(path).collect()
 }
@@ -80,7 +80,7 @@ impl ExtractPlan {
 }
 
 struct Extraction<'d> {
-    /// Where the copy is made.
+    /// The temporary path at which the copy is made.
     copy: PathBuf,
     destination: &'d Path,
     as_root: bool,
@@ -113,7 +113,7 @@ pub(crate) fn extract(source: &Source, path: &Path, destination: &Path) -> Resul
     fs::create_dir_all(&beside).at_path(destination)?;
     let staging =
         tempfile::Builder::new().prefix(".extracting-").permissions(Permissions::from_mode(0o700)).tempdir_in(&beside);
-    // Its own message names the temporary path.
+    // The message of `tempfile` would name the temporary path.
     let staging = staging.map_err(|error| std::io::Error::from(error.kind())).at_path(destination)?;
     let _unfinished = Unfinished::at(staging.path());
     let extraction = Extraction {
@@ -128,7 +128,7 @@ pub(crate) fn extract(source: &Source, path: &Path, destination: &Path) -> Resul
     interrupt::uninterrupted(|| {
         extraction.move_into_place(fills_empty).at_path(destination)?;
         drop(staging);
-        // Last and from the bottom up, since a directory's mode may forbid what came before.
+        // Directories get their attributes last and from the bottom up, since a mode may forbid the earlier steps.
         for ExtractStep { node, path, .. } in plan.steps.iter().rev() {
             if node.metadata()?.is_directory() {
                 let path = under(destination, path);
@@ -158,7 +158,7 @@ impl Extraction<'_> {
         let metadata = node.metadata()?;
         if let Some(first) = link_to {
             return match fs::hard_link(under(&self.copy, first), &target) {
-                // A device that was left out.
+                // The first name is a device that was left out.
                 Err(error) if error.kind() == std::io::ErrorKind::NotFound && metadata.file_type != FileType::File => {
                     Ok(())
                 }
@@ -212,7 +212,7 @@ impl Extraction<'_> {
         let set = |(name, value): &(OsString, Vec<u8>)| rustix::fs::lsetxattr(path, name, value, XattrFlags::empty());
         let (marks, mut xattrs): (Vec<_>, Vec<_>) =
             node.xattrs()?.into_iter().partition(|(name, _)| is_opaque_mark(name.as_encoded_bytes()));
-        // One mark, root's if it may be set: overlayfs would copy a spare one up, where it hides this layer.
+        // Only one mark is set, root's if possible: overlayfs would copy a spare one up, where it hides this layer.
         if !marks.iter().any(|mark| set(mark).is_ok()) {
             xattrs.extend(marks);
         }

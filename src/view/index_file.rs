@@ -20,9 +20,9 @@ use crate::store::repository::{INDEXES, Repository};
 use crate::store::{ObjectId, Objects, verity};
 use crate::sys::atomic::{self, Access, Durability};
 
-/// Goes up whenever the layout changes, or a tar could give another tree than it did.
+/// The version goes up whenever the layout changes, or a tar could give another tree than it did.
 const INDEX_VERSION: u32 = 2;
-/// The stream of a tar of some hundreds of entries, which is indexed in about a millisecond.
+/// A smaller stream is of a tar of some hundreds of entries, which is indexed in about a millisecond.
 const SMALLEST_STREAM_BYTES: u64 = 32 << 10;
 
 /// Deletes the index files that a mount would not use, such as another release's. Returns whether there were any.
@@ -48,7 +48,7 @@ pub(super) struct IndexFile<'i> {
 }
 
 impl<'i> IndexFile<'i> {
-    /// `None` unless the item is in a local repository, and large enough to gain from one.
+    /// Returns `None` unless the item is in a local repository, and large enough to gain from an index.
     /// With fs-verity, whose point is that nothing but a digest is trusted, there is none.
     pub(super) fn of(item: &'i Item) -> Option<Self> {
         let (repository, (objects, stream)) =
@@ -92,7 +92,7 @@ impl<'i> IndexFile<'i> {
         })
     }
 
-    /// The file for `tree`. `None` if it cannot have one.
+    /// Returns the file's bytes for `tree`, or `None` if it cannot have a file.
     fn encode(&self, tree: Option<Tree>) -> Result<Option<Vec<u8>>> {
         let Some(packed) = tree.map(|tree| tree.pack()).transpose()?.flatten() else { return Ok(None) };
         let mut bytes = [self.header(), packed].concat();
@@ -100,7 +100,7 @@ impl<'i> IndexFile<'i> {
         Ok(Some(bytes).filter(|bytes| bytes.len() as u64 <= limits::INDEX_FILE_BYTES))
     }
 
-    /// Makes it the file for `tree`, or removes it if there is no tree.
+    /// Writes the file for `tree`, or removes it if there is no tree.
     pub(super) fn keep(&self, tree: Option<Tree>) -> Result<()> {
         let path = self.repository.path().join(self.path());
         match (self.encode(tree)?, self.read()?) {

@@ -16,20 +16,20 @@ pub(super) struct ListStyle {
     pub(super) long: bool,
     pub(super) recursive: bool,
     pub(super) output: Output,
-    /// An entry that fails ends its directory's listing, so that the caller can mend the source and try again.
+    /// Whether an entry that fails ends its directory's listing, so that the caller can heal the source and try again.
     pub(super) is_strict: bool,
 }
 
 #[derive(Serialize)]
 pub(in crate::cli) struct ListedEntry {
     name: String,
-    /// From the top of the source, in a recursive listing.
+    /// The path from the top of the source, in a recursive listing.
     #[serde(skip_serializing_if = "Option::is_none")]
     path: Option<String>,
     #[serde(rename = "type")]
     file_type: FileType,
     size: u64,
-    /// In octal.
+    /// The permissions, in octal.
     mode: String,
     uid: u32,
     gid: u32,
@@ -62,7 +62,7 @@ fn mode_letters(file_type: FileType, permissions: u16) -> String {
     letters
 }
 
-/// In the local zone. A time that has no year of four digits is shown in seconds.
+/// Formats a time in the local zone. A time that has no year of four digits is shown in seconds.
 fn date(mtime: i64) -> String {
     match DateTime::from_timestamp(mtime, 0).filter(|time| (1..9999).contains(&time.year())) {
         Some(time) => time.with_timezone(&Local).format("%Y-%m-%d %H:%M").to_string(),
@@ -95,7 +95,7 @@ impl ListStyle {
         if self.long || self.output.json { Effort::Moderate } else { Effort::Listing }
     }
 
-    /// Of the entries of the directory at `path`. As with ls(1), one that fails is reported and left out.
+    /// Describes the entries of the directory at `path`. As with ls(1), one that fails is reported and left out.
     fn describe(self, path: &Path, entries: &[(OsString, Node)]) -> Result<Vec<ListedEntry>> {
         let mut described = Vec::new();
         for (name, node) in entries {
@@ -141,7 +141,7 @@ fn list_tree(top: Node, path: &Path, style: ListStyle) -> Result<bool> {
         let (described, entries) =
             match directory.entries().and_then(|entries| Ok((style.describe(&path, &entries)?, entries))) {
                 Ok(found) => found,
-                // Nothing has been printed for the top, so the caller can still mend the source and try again.
+                // Nothing has been printed for the top, so the caller can still heal the source and try again.
                 Err(error) if heading.is_empty() => return Err(error),
                 Err(error) => {
                     tracing::error!("{error}");

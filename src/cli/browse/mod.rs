@@ -113,7 +113,7 @@ fn write_file(source: &Source, typed: &Path, out: &mut OutputFile) -> Result<()>
     node.write_to(&mut bar.wrap_write(out))
 }
 
-/// The tree of the one item that the source has. An image archive counts as its image.
+/// Returns the tree of the one item that the source has. An image archive counts as its image.
 fn only_tree(source: &Source) -> Result<PathBuf> {
     let snapshot = source.catalog.snapshot()?;
     let is_archive = source.catalog.is_loose() && !snapshot.images.is_empty();
@@ -125,7 +125,7 @@ fn only_tree(source: &Source) -> Result<PathBuf> {
     source.full_path(Path::new(path.strip_prefix("files/").unwrap_or(&path)), Want::Directory)
 }
 
-/// Where `path` goes if the user does not say.
+/// Returns where `path` goes if the user does not say.
 fn default_destination(source: &Source, path: &Path) -> Result<PathBuf> {
     let name = path.file_name().ok_or_else(|| error!(Refused, "this path has no name; give a DEST for it"))?;
     Ok(match source.item_at(path)? {

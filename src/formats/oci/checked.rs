@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 use crate::digest::Sha256Digest;
 use crate::error::error;
 
-/// Fails at its end unless it gave the bytes that were expected, so nothing may be trusted before then.
+/// This reader fails at its end unless it gave the bytes that were expected, so nothing may be trusted before then.
 pub(crate) struct Checked<R> {
     input: R,
     hasher: Sha256,
@@ -21,7 +21,7 @@ impl<R> Checked<R> {
         Self { input, hasher: Sha256::new(), read: 0, digest, size }
     }
 
-    /// The size that is expected.
+    /// Returns the size that the blob is expected to have.
     pub(crate) fn size(&self) -> Option<u64> {
         self.size
     }

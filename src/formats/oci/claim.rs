@@ -1,4 +1,4 @@
-//! What a manifest says of bytes that are not stored, and the mark on its stream if nobody has checked that.
+//! A manifest makes claims about bytes that are not stored. Its stream has a mark for each claim that is not checked.
 
 use crate::digest::Sha256Digest;
 use crate::formats::splitstream::Link;

@@ -1,6 +1,6 @@
-//! What registries and engines take as the parts of an image's name.
+//! The grammar that registries and engines require of the parts of an image's name.
 
-/// All that comes before the tag.
+/// The limit on a name counts all that comes before the tag.
 pub(crate) const NAME_BYTES: usize = 255;
 pub(crate) const TAG_BYTES: usize = 128;
 

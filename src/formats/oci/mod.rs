@@ -34,12 +34,12 @@ pub(crate) const LAYER_TYPE: &str = "application/vnd.oci.image.layer.v1.tar";
 pub(crate) const DOCKER_INDEX_TYPE: &str = "application/vnd.docker.distribution.manifest.list.v2+json";
 pub(crate) const DOCKER_MANIFEST_TYPE: &str = "application/vnd.docker.distribution.manifest.v2+json";
 pub(crate) const DOCKER_CONFIG_TYPE: &str = "application/vnd.docker.container.image.v1+json";
-/// Annotations in a layout's index: an image's whole name, and its name or only its tag.
+/// These two annotations of a layout's index give an image's whole name, and its name or only its tag.
 pub(crate) const FULL_NAME: &str = "io.containerd.image.name";
 pub(crate) const REF_NAME: &str = "org.opencontainers.image.ref.name";
-/// An annotation: the name of the file that a layer was made from.
+/// This annotation names the file that a layer was made from.
 pub(crate) const TITLE: &str = "org.opencontainers.image.title";
-/// An annotation: the digest that a manifest had before it was given OCI media types.
+/// This annotation gives the digest that a manifest had before it was given OCI media types.
 pub(crate) const SOURCE_DIGEST: &str = "mpkgfs.source.digest";
 
 /// Go writes an empty list as `null`.
@@ -78,7 +78,7 @@ impl Descriptor {
         }
     }
 
-    /// What a layout's index calls the image: a whole name, or only a tag.
+    /// Returns what a layout's index calls the image: a whole name, or only a tag.
     pub(crate) fn image_name(&self) -> Option<&str> {
         match (self.annotations.get(FULL_NAME), self.annotations.get(REF_NAME)) {
             // `export` gives a short name in both ways: as it was, and as docker completes it.
@@ -91,13 +91,13 @@ impl Descriptor {
         self.media_type.contains(".index.") || self.media_type.contains(".list.")
     }
 
-    /// Or an index. Only reading it tells, if it has no type.
+    /// Whether the blob may be a manifest or an index. If it has no type, only reading it tells.
     pub(crate) fn may_be_manifest(&self) -> bool {
         let is_named = |word| self.media_type.contains(word);
         self.media_type.is_empty() || self.is_index() || is_named("image.manifest") || is_named("distribution.manifest")
     }
 
-    /// Each family of tools has a type of its own for this.
+    /// Each family of tools has a media type of its own for Wasm.
     pub(crate) fn is_wasm(&self) -> bool {
         self.media_type == "application/wasm" || self.media_type.ends_with("+wasm")
     }
@@ -142,7 +142,7 @@ pub(crate) struct Manifest {
     pub(crate) config: Descriptor,
     #[serde(default, deserialize_with = "null_as_default")]
     pub(crate) layers: Vec<Descriptor>,
-    /// Present in what is about another manifest, as a signature is.
+    /// A manifest that is about another one, as a signature is, has a subject.
     #[serde(default, skip_serializing)]
     pub(crate) subject: Option<IgnoredAny>,
 }
@@ -156,12 +156,13 @@ impl Manifest {
         Self { schema_version: 2, media_type: Some(MANIFEST_TYPE.to_owned()), config, layers, subject: None }
     }
 
-    /// If not, it is an artifact, whatever its config says.
+    /// A manifest that fails this test is an artifact's, whatever its config says.
     pub(crate) fn may_be_image(&self) -> bool {
         self.config.size > "{}".len() as u64 && self.layers.iter().all(Descriptor::may_be_tar)
     }
 
-    /// If so, a config that does not fit the layers is a fault. ORAS gives files a tar's type, but also a title.
+    /// If a manifest passes this test, a config that does not fit its layers is an error. ORAS gives files a tar's
+    /// type, but also a title.
     pub(crate) fn claims_to_be_image(&self) -> bool {
         let is_plain_tar =
             |layer: &Descriptor| layer.media_type.contains("tar") && !layer.annotations.contains_key(TITLE);
@@ -211,7 +212,7 @@ impl Config {
         Ok(config)
     }
 
-    /// The digests of the uncompressed layers, lowest first.
+    /// Returns the digests of the uncompressed layers, lowest first.
     pub(crate) fn diff_ids(&self) -> &[Sha256Digest] {
         &self.rootfs.diff_ids
     }

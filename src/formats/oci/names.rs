@@ -5,7 +5,7 @@ use crate::error::{Result, ensure};
 use crate::limits;
 use crate::text::escape::escaped;
 
-/// Where image tags are among the refs.
+/// The refs that tag images begin with this prefix.
 pub(crate) const TAGS: &[u8] = b"oci/";
 
 /// The folder of a layout that holds its blobs. Split Wasm keeps its fragments in the same way.
@@ -15,13 +15,13 @@ pub(crate) fn blob_path(digest: &Sha256Digest) -> String {
     format!("{BLOBS}/{}", digest.hex())
 }
 
-/// `demo` is `demo:latest`.
+/// Completes `demo` to `demo:latest`.
 fn with_tag(image: &str) -> String {
     let last = image.rsplit('/').next().unwrap_or(image);
     if last.contains([':', '@']) { image.to_owned() } else { format!("{image}:latest") }
 }
 
-/// The name of the ref that tags `image`.
+/// Returns the name of the ref that tags `image`.
 pub(crate) fn tag_ref(image: &str) -> Result<Vec<u8>> {
     // The form that a mount shows is accepted too.
     let typed = match image.rsplit_once('@') {
@@ -39,7 +39,7 @@ pub(crate) fn tag_ref(image: &str) -> Result<Vec<u8>> {
         name.len() - TAGS.len(),
         limits::NAME_BYTES
     );
-    // These would share a path with another name.
+    // Such a name would share its path with another name.
     let is_ambiguous = image.contains(',') || image.replace("@sha256:", "").contains('@');
     let usable = !is_ambiguous
         && !image.is_empty()
@@ -50,13 +50,13 @@ pub(crate) fn tag_ref(image: &str) -> Result<Vec<u8>> {
     Ok(name)
 }
 
-/// `NAME:TAG` for a ref that tags an image.
+/// Returns `NAME:TAG` for a ref that tags an image.
 pub(crate) fn image_name(ref_name: &[u8]) -> Option<String> {
     let encoded = str::from_utf8(ref_name.strip_prefix(TAGS)?).ok()?;
     Some(with_tag(&encoded.replace("%2F", "/").replace("%25", "%")))
 }
 
-/// Where the image that a ref tags appears under `images/`. `None` if the ref is no usable tag.
+/// Returns the path under `images/` of the image that a ref tags, or `None` if the ref is no usable tag.
 pub(crate) fn image_path(ref_name: &[u8]) -> Option<Vec<u8>> {
     let image = image_name(ref_name)?;
     // overlayfs and podman take `:` and `,` as separators.
@@ -64,7 +64,7 @@ pub(crate) fn image_path(ref_name: &[u8]) -> Option<Vec<u8>> {
     crate::store::repository::check_ref_name(&path).is_ok().then_some(path)
 }
 
-/// The name of an image's layer under `layers/` and `files/`.
+/// Returns the name of an image's layer under `layers/` and `files/`.
 pub(crate) fn layer_name(diff_id: &Sha256Digest) -> String {
     format!("sha256-{}", diff_id.hex())
 }

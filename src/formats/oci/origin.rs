@@ -7,12 +7,12 @@ const PREFIX: &str = "origin ";
 
 pub(crate) struct ArtifactOrigin {
     pub(crate) reference: String,
-    /// Of the artifact's manifest.
+    /// The digest of the artifact's manifest.
     pub(crate) digest: Sha256Digest,
 }
 
 impl ArtifactOrigin {
-    /// `origin REFERENCE DIGEST`. A NUL would end the name.
+    /// Returns `origin REFERENCE DIGEST`, without any NUL, which would end the name.
     pub(crate) fn link_name(&self) -> String {
         format!("{PREFIX}{} {}", self.reference.replace('\0', ""), self.digest)
     }

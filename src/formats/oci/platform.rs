@@ -43,9 +43,9 @@ struct VariantLevel {
 /// How far an image's platform is from the one that is wanted. The least is best.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Distance {
-    /// The same architecture, so many steps older.
+    /// The image has the same architecture, and its variant is so many steps older.
     Older(u32),
-    /// The 32-bit relative of the architecture, so many steps below its newest variant.
+    /// The image is for the architecture's 32-bit relative, so many steps below its newest variant.
     Narrower(u32),
     /// No variant was asked for, and this one may need a newer processor.
     OtherVariant,
@@ -87,7 +87,7 @@ impl Platform {
         Some(VariantLevel { major: major.parse().ok()?, minor: minor.parse().ok()? })
     }
 
-    /// `None` if `offered` cannot run here. The fallbacks are containerd's.
+    /// Returns `None` if `offered` cannot run on this platform. The fallbacks are containerd's.
     pub(crate) fn distance_to(&self, offered: &Self) -> Option<Distance> {
         if self.os != offered.os {
             return None;
@@ -108,7 +108,7 @@ impl Platform {
         }
     }
 
-    /// What attestations and signatures give as their platform.
+    /// Attestations and signatures give `unknown/unknown` as their platform.
     pub(crate) fn is_unknown(&self) -> bool {
         self.os == "unknown" && self.architecture == "unknown"
     }
@@ -146,7 +146,7 @@ impl fmt::Display for Platform {
 mod tests {
     use super::*;
 
-    /// Those of `offered` that can stand in for `wanted`, best first.
+    /// Returns those of `offered` that can stand in for `wanted`, best first.
     fn ranked(wanted: &str, offered: &str) -> String {
         let platform = |text| format!("linux/{text}").parse::<Platform>().unwrap();
         let mut usable: Vec<_> = offered

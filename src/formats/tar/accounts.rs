@@ -18,7 +18,7 @@ pub(super) enum AccountKind {
 #[derive(Default)]
 pub(super) struct Accounts {
     ids: HashMap<(AccountKind, String), Option<u32>>,
-    /// Each lookup sets this, also that of an unknown name.
+    /// Each lookup sets this flag, even the lookup of an unknown name.
     pub(super) was_consulted: bool,
 }
 

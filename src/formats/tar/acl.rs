@@ -10,7 +10,7 @@ const ACCESS: &[u8] = b"system.posix_acl_access";
 const DEFAULT: &[u8] = b"system.posix_acl_default";
 const VERSION: [u8; 4] = 2u32.to_le_bytes();
 
-// Tags, in the order that the kernel wants.
+// The tags stand in the order that the kernel wants.
 const OWNER: u16 = 0x01;
 const USER: u16 = 0x02;
 const OWNING_GROUP: u16 = 0x04;
@@ -19,10 +19,10 @@ const MASK: u16 = 0x10;
 const OTHER: u16 = 0x20;
 const NO_ID: u32 = u32::MAX;
 
-/// Permissions by tag and id.
+/// An ACL maps a tag and an id to permission bits.
 type Acl = BTreeMap<(u16, u32), u16>;
 
-/// `None` if it is malformed. An entry for an unknown name is left out.
+/// Returns `None` if the text is malformed. An entry for an unknown name is left out.
 fn parse_text(text: &[u8], accounts: &mut Accounts) -> Option<Acl> {
     let mut acl = Acl::new();
     let lines = str::from_utf8(text).ok()?.lines().map(|line| line.split('#').next().unwrap_or(line));
@@ -61,7 +61,7 @@ fn parse_binary(value: &[u8]) -> Option<Acl> {
     entries.iter().map(entry).collect()
 }
 
-/// The mode bits that `acl` implies, if the kernel would accept it.
+/// Returns the mode bits that `acl` implies, if the kernel would accept it.
 fn implied_mode(acl: &Acl) -> Option<u16> {
     let get = |tag| acl.get(&(tag, NO_ID)).copied();
     let group = get(OWNING_GROUP).and_then(|own| if acl.len() > 3 { get(MASK) } else { Some(own) })?;

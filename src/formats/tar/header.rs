@@ -28,7 +28,7 @@ const GNU_MAGIC: &[u8] = b"ustar  \0";
 
 pub(super) struct Header<'b>(pub(super) &'b [u8; BLOCK]);
 
-/// Octal text or, with the top bit set, big-endian two's complement.
+/// A number is octal text or, with the top bit set, big-endian two's complement.
 fn parse_number(field: &[u8]) -> Option<i128> {
     if field[0] & 0x80 != 0 {
         let first = i128::from((field[0] << 1) as i8 >> 1);
@@ -46,7 +46,7 @@ fn number<T: TryFrom<i128>>(field: &[u8], name: &str) -> Result<T> {
     T::try_from(number).map_err(|_| error!(Damaged, "its {name}, {number}, is out of range"))
 }
 
-/// A size or an offset.
+/// Parses a size or an offset.
 pub(super) fn length(field: &[u8], name: &str) -> Result<u64> {
     Some(number(field, name)?)
         .filter(|&length| length <= limits::FILE_BYTES)
@@ -61,7 +61,7 @@ impl Header<'_> {
     /// Old programs summed signed bytes, so either sum counts.
     pub(super) fn checksum_matches(&self) -> bool {
         let field = &self.0[CHECKSUM];
-        // Wrapping, which it never does, so that the loop is vectorised.
+        // The sum never wraps, but a wrapping sum lets the loop be vectorised.
         let total =
             |bytes: &[u8], part: u8| bytes.iter().fold(0i32, |sum, &byte| sum.wrapping_add((byte & part).into()));
         let sum = |part| i128::from(total(self.0, part) - total(field, part));

@@ -29,7 +29,7 @@ pub(crate) trait Input {
     /// Reads headers or padding. Fills `buf` unless the archive ends.
     fn read(&mut self, buf: &mut [u8]) -> Result<usize>;
 
-    /// Passes over a member's data. Returns `length` unless the archive ends.
+    /// Skips a member's data. Returns `length` unless the archive ends.
     fn pass_data(&mut self, length: u64) -> Result<u64>;
 }
 
@@ -62,7 +62,7 @@ pub(crate) enum EntryKind {
     Fifo,
 }
 
-/// Extended attributes, by name.
+/// This maps the names of extended attributes to their values.
 pub(crate) type Xattrs = std::collections::BTreeMap<Vec<u8>, Vec<u8>>;
 
 pub(crate) struct TarEntry {
@@ -71,7 +71,7 @@ pub(crate) struct TarEntry {
     pub(crate) permissions: u16,
     pub(crate) uid: u32,
     pub(crate) gid: u32,
-    /// Seconds since 1970, and nanoseconds after that second.
+    /// The modification time, in seconds since 1970 and nanoseconds after that second.
     pub(crate) mtime: (i64, u32),
     pub(crate) xattrs: Xattrs,
     /// Whether a name in it was looked up, so that another machine may give it other owners, ACLs or permissions.
@@ -85,7 +85,7 @@ pub(crate) fn recognises(head: &[u8]) -> bool {
         || head.first_chunk().is_some_and(|block| Header(block).checksum_matches() || Header(block).has_magic())
 }
 
-/// An archive ends where GNU tar stops in silence, although an entry had begun.
+/// The archive ends inside the headers of an entry. GNU tar stops there without an error.
 pub(crate) struct Truncation {
     entry_start: u64,
 }
@@ -143,13 +143,13 @@ fn until_nul(bytes: &[u8]) -> &[u8] {
     &bytes[..memchr::memchr(0, bytes).unwrap_or(bytes.len())]
 }
 
-/// A number in a PAX record or a sparse map. C ends it at a NUL, and takes `-0` for 0.
+/// Parses a number in a PAX record or a sparse map. C ends it at a NUL, and takes `-0` for 0.
 fn decimal<T: TryFrom<i128>>(text: &[u8]) -> Option<T> {
     let number: i128 = str::from_utf8(until_nul(text)).ok()?.parse().ok()?;
     T::try_from(number).ok()
 }
 
-/// What the headers before an entry's own said about it.
+/// The extension headers that came before an entry's own header.
 #[derive(Default)]
 struct Extensions {
     long_name: Option<Vec<u8>>,
@@ -162,7 +162,7 @@ struct Extensions {
 pub(crate) struct Scanner<'i, I> {
     input: &'i mut I,
     position: u64,
-    /// Records that hold for all later entries.
+    /// The global PAX records, which hold for all later entries.
     global: Vec<u8>,
     entries: usize,
     /// A header that has been read, and how much of it there was.
@@ -184,7 +184,7 @@ impl<'i, I: Input> Scanner<'i, I> {
         }
     }
 
-    /// The next entry, with its data passed over. `None` at the first block of zeros or the end.
+    /// Returns the next entry and skips its data. Returns `None` at the first block of zeros or the end.
     pub(crate) fn next_entry(&mut self) -> Result<Option<TarEntry>> {
         let start = self.position - self.ahead.as_ref().map_or(0, |(_, read)| *read as u64);
         self.scan_entry(start).with_context(|| format!("tar entry at byte {start}"))
@@ -224,7 +224,7 @@ impl<'i, I: Input> Scanner<'i, I> {
                 limits::TAR_EXTENSIONS
             );
             if matches!(flag, b'V' | b'M') {
-                // A volume label, or the rest of a file from another volume.
+                // This is a volume label, or the rest of a file from another volume.
                 self.pass_data(size)?;
                 extensions = Extensions { count: extensions.count, ..Extensions::default() };
                 continue;
@@ -328,7 +328,7 @@ impl<'i, I: Input> Scanner<'i, I> {
         self.pass_data(size.saturating_sub(BLOCK as u64))
     }
 
-    /// The next block, filled up with zeros, and how much of it the archive has.
+    /// Returns the next block, padded with zeros, and how much of it the archive has.
     fn next_block(&mut self) -> Result<([u8; BLOCK], usize)> {
         if let Some(ahead) = self.ahead.take() {
             return Ok(ahead);

@@ -8,7 +8,7 @@ use crate::text::escape::escaped;
 
 pub(super) const XATTR_PREFIX: &[u8] = b"SCHILY.xattr.";
 
-/// What the records say in place of an entry's header.
+/// The values that PAX records give in place of an entry's header fields.
 #[derive(Default)]
 pub(super) struct PaxRecords {
     path: Option<Vec<u8>>,
@@ -28,7 +28,7 @@ fn skip_blanks(text: &[u8]) -> &[u8] {
     &text[text.iter().take_while(|byte| matches!(byte, b' ' | b'\t')).count()..]
 }
 
-/// The digits at the start of `text`, and what follows them.
+/// Returns the digits at the start of `text`, and what follows them.
 fn split_digits(text: &[u8]) -> (&[u8], &[u8]) {
     text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count())
 }
@@ -52,7 +52,7 @@ fn first_record(text: &[u8]) -> Option<PaxRecord<'_>> {
     Some(PaxRecord { whole, key: &pair[..equals], value: &pair[equals + 1..] })
 }
 
-/// A NUL where a record should begin ends them.
+/// A NUL where a record should begin ends the records.
 fn for_each_record(mut text: &[u8], mut visit: impl FnMut(PaxRecord) -> Result<()>) -> Result<()> {
     while !matches!(skip_blanks(text), [] | [0, ..]) {
         let record = first_record(text).ok_or_else(|| error!(Damaged, "a PAX record is malformed"))?;
@@ -62,7 +62,7 @@ fn for_each_record(mut text: &[u8], mut visit: impl FnMut(PaxRecord) -> Result<(
     Ok(())
 }
 
-/// The records of a global header that can bear on later entries.
+/// Returns the records of a global header that can affect later entries.
 pub(super) fn inheritable(text: &[u8]) -> Result<Vec<u8>> {
     let mut kept = Vec::new();
     for_each_record(text, |PaxRecord { whole, key, .. }| {
@@ -129,7 +129,7 @@ impl PaxRecords {
         self.sparse_path.as_ref().or(self.path.as_ref()).cloned()
     }
 
-    /// `None` for a malformed value. An empty one leaves the header's field in force.
+    /// Returns `None` for a malformed value. An empty value leaves the header's field in force.
     fn set(&mut self, key: &[u8], value: &[u8]) -> Option<()> {
         fn unless_empty<T>(value: &[u8], parse: impl FnOnce(&[u8]) -> Option<T>) -> Option<Option<T>> {
             if value.is_empty() { Some(None) } else { parse(value).map(Some) }

@@ -13,12 +13,12 @@ const HEADER_RUNS: Range<usize> = 386..482;
 const REAL_SIZE: Range<usize> = 483..495;
 const EXTENSION_RUNS: Range<usize> = 0..504;
 
-/// Where the data of a sparse file belongs.
+/// A sparse map says where in its file each run of data belongs.
 pub(crate) struct SparseMap {
     pub(crate) size: u64,
-    /// Offsets and lengths, in turn.
+    /// The runs' offsets and lengths alternate in this list.
     numbers: Vec<u64>,
-    /// Each run starts a new block of the archive.
+    /// Whether each run starts a new block of the archive.
     padded: bool,
 }
 
@@ -26,7 +26,7 @@ pub(crate) struct SparseMap {
 pub(super) struct SparseRecords {
     size: Option<u64>,
     numbers: Vec<u64>,
-    /// Version 1.0: the map comes before the data.
+    /// Whether the map comes before the data, as in version 1.0.
     pub(super) in_data: bool,
 }
 
@@ -57,12 +57,12 @@ impl SparseRecords {
         Ok(SparseMap { size, numbers, padded: false })
     }
 
-    /// A real size that comes with no map. GNU tar takes it for the size of an ordinary file.
+    /// Returns a real size that comes with no map. GNU tar takes it for the size of an ordinary file.
     pub(super) fn size_without_map(&self) -> Option<u64> {
         self.size.filter(|&size| self.numbers.is_empty() && size <= limits::FILE_BYTES)
     }
 
-    /// The map of versions 0.0 and 0.1, if the entry is sparse.
+    /// Returns the map of versions 0.0 and 0.1, if the entry is sparse.
     pub(super) fn to_map(&self) -> Result<Option<SparseMap>> {
         (self.size.is_some() || !self.numbers.is_empty()).then(|| self.with_numbers(self.numbers.clone())).transpose()
     }
@@ -87,7 +87,7 @@ pub(super) fn read_gnu(
     Err(error!(TooLarge, "its sparse map does not end"))
 }
 
-/// Version 1.0: a count and then the numbers, in decimal, a line each.
+/// Reads a map of version 1.0, which is a count and then the numbers, in decimal, on a line each.
 pub(super) fn read_from_data(
     records: &SparseRecords,
     mut next_block: impl FnMut(&mut [u8; BLOCK]) -> Result<()>,
@@ -134,17 +134,17 @@ impl SparseMap {
         Ok(self)
     }
 
-    /// The bytes that the map takes in memory.
+    /// Returns the bytes that the map takes in memory.
     pub(crate) fn weight(&self) -> usize {
         self.numbers.len() * 32
     }
 
-    /// The ranges of the file that are not holes.
+    /// Returns the ranges of the file that are not holes.
     pub(crate) fn data_ranges(&self) -> Vec<Range<u64>> {
         self.runs().filter(|&(_, length)| length > 0).map(|(offset, length)| offset..offset + length).collect()
     }
 
-    /// The whole file, from its data at `offset` of `archive`.
+    /// Returns the whole file, whose data is at `offset` of `archive`.
     pub(crate) fn expand(&self, archive: &Content, mut offset: u64) -> Result<Content> {
         let mut file = Splicer::default();
         let source = file.add_source(archive.slice(0..archive.size())?);

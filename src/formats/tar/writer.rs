@@ -7,15 +7,15 @@ use tar::{EntryType, Header};
 use super::{BLOCK, EntryKind, TarEntry};
 use crate::error::Result;
 
-/// What follows the last entry.
+/// These two blocks follow the last entry.
 pub(crate) const END: [u8; 2 * BLOCK] = [0; 2 * BLOCK];
 
 const NAME_BYTES: usize = 100;
 const LARGEST_ID: u64 = 0o7777777;
-/// For a size or a time.
+/// The largest size or time that a header's field can hold.
 const LARGEST_LONG: u64 = 0o77777777777;
 
-/// The zeros that follow `size` bytes of data.
+/// Returns the zeros that follow `size` bytes of data.
 pub(crate) fn padding(size: u64) -> &'static [u8] {
     &END[..(size.wrapping_neg() % BLOCK as u64) as usize]
 }
@@ -34,7 +34,7 @@ impl PaxWriter {
         self.0.extend([length.to_string().as_bytes(), b" ", key, b"=", value, b"\n"].concat());
     }
 
-    /// What the header's field is to hold. A number that is too large for it gets a record.
+    /// Returns what the header's field is to hold. A number that is too large for it gets a record.
     fn number(&mut self, key: &[u8], number: u64, largest: u64) -> u64 {
         if number > largest {
             self.push(key, number.to_string().as_bytes());
@@ -73,7 +73,7 @@ impl PaxWriter {
         self.push(&key, value);
     }
 
-    /// Nothing if there are no records.
+    /// Returns the extension header and its records, or nothing if there are no records.
     fn into_blocks(self) -> Vec<u8> {
         if self.0.is_empty() {
             return self.0;
@@ -88,7 +88,7 @@ impl PaxWriter {
     }
 }
 
-/// All that comes before the entry's data. A file's offset and sparse map are not looked at.
+/// Returns all that comes before the entry's data. A file's offset and sparse map are ignored.
 pub(crate) fn headers(entry: &TarEntry) -> Result<Vec<u8>> {
     let (mut header, mut records) = (Header::new_ustar(), PaxWriter::default());
     records.name(b"path", &entry.path, &mut header.as_old_mut().name);
@@ -107,7 +107,7 @@ pub(crate) fn headers(entry: &TarEntry) -> Result<Vec<u8>> {
         EntryKind::HardLink(target) | EntryKind::Symlink(target) => {
             records.name(b"linkpath", target, &mut header.as_old_mut().linkname);
         }
-        // Linux has 12 and 20 bits for these, which fit.
+        // Linux has 12 and 20 bits for device numbers, which fit the fields.
         &(EntryKind::CharDevice(major, minor) | EntryKind::BlockDevice(major, minor)) => {
             header.set_device_major(major as u32)?;
             header.set_device_minor(minor as u32)?;

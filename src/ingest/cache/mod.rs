@@ -1,7 +1,7 @@
 //! Sources that cannot be served where they lie: compressed tars, image layouts and image archives.
 //!
 //! Each is imported once into a repository of its own in the cache. The repository's name is made
-//! from the source's path and its state, so a source that has changed is imported anew.
+//! from all that the import depends on, so a source that has changed is imported anew.
 
 mod space;
 
@@ -32,7 +32,7 @@ use crate::text::escape::escaped_path;
 use space::CacheEntry;
 
 const IMPORTS: &str = "imports";
-/// Of each half of an entry's name.
+/// The number of hex digits in each half of an entry's name.
 const KEY_DIGITS: usize = 32;
 /// This goes up whenever the same source could give another copy than it did.
 const IMPORT_VERSION: u32 = 2;
@@ -40,14 +40,14 @@ const IMPORT_VERSION: u32 = 2;
 /// Why a source has to be imported.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum ImportReason {
-    /// Nothing of it can be shown otherwise.
+    /// The source is compressed, so nothing of it can be shown otherwise.
     Compressed,
-    /// It can be shown as a tar or a folder, but not as images.
+    /// The source can be shown in place as a tar or a folder, but not as images.
     Images,
 }
 
 impl ImportReason {
-    /// `None` also for a path that cannot be read, which opening it as a source will explain.
+    /// Returns `None` also for a path that cannot be read, since opening it as a source will say why.
     pub(crate) fn of(path: &Path) -> Option<Self> {
         if is_url(path) || Repository::exists_at(path) {
             return None;
@@ -78,19 +78,19 @@ pub(crate) enum CopyCheck {
 
 /// A source's repository in the cache, which stays there until this is dropped.
 pub(crate) struct CachedImport {
-    /// Absolute, since a daemon leaves its working directory.
+    /// The source's absolute path, since a daemon leaves its working directory.
     source: PathBuf,
-    /// As the user gave it.
+    /// The source's path as the user gave it.
     given: PathBuf,
     options: SourceOptions,
     repository: PathBuf,
-    /// `None` only while this is dropped.
+    /// The entry is `None` only while this value is dropped.
     entry: Option<CacheEntry>,
-    /// The cache did not have it.
+    /// Whether the cache lacked the copy when it was opened.
     is_new: bool,
 }
 
-/// A second change within one tick of the filesystem's clock would leave no trace, so the tick is waited out.
+/// Waits for the next tick of the filesystem's clock, since a second change within one tick would leave no trace.
 fn wait_for_clock_tick(meta: &Metadata) {
     let tick = Duration::from_millis(if meta.ctime_nsec() == 0 { 2000 } else { 20 });
     let changed = SystemTime::UNIX_EPOCH + Duration::new(meta.ctime().max(0) as u64, meta.ctime_nsec() as u32);
@@ -149,7 +149,7 @@ impl CachedImport {
         let entry = Some(complete.map_or_else(hold, Ok)?);
         let cached = Self { source: absolute, given: source.to_owned(), options, repository, entry, is_new };
         if is_new {
-            // What the source was before makes room for what it is now.
+            // The source's outdated copy makes room for the new one.
             cached.trim();
             cached.import()?;
         }
@@ -172,12 +172,12 @@ impl CachedImport {
         &self.repository
     }
 
-    /// False if someone has deleted a part of it. It reads no data.
+    /// Returns false if someone has deleted a part of the copy. It reads no data.
     pub(crate) fn has_its_size(&self) -> bool {
         self.entry().has_its_size()
     }
 
-    /// Imports the source into the same repository, which mends whatever is damaged there.
+    /// Imports the source into the same repository, which repairs whatever is damaged there.
     pub(crate) fn heal(&self) -> Result<()> {
         self.check_unchanged()?;
         tracing::warn!("{}: its copy in the cache may be damaged, and is made again", escaped_path(&self.given));

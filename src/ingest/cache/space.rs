@@ -15,7 +15,7 @@ use crate::sys::atomic::{self, Access, Durability};
 const STAMP: &str = "size";
 const BLOCK_BYTES: u64 = 4096;
 
-/// One entry, which stays until this is dropped.
+/// A repository in the cache, which is not removed until this value is dropped.
 pub(super) struct CacheEntry {
     path: PathBuf,
     _lock: File,
@@ -31,7 +31,7 @@ fn stamped_size(entry: &Path) -> Option<u64> {
     fs::read_to_string(entry.join(STAMP)).ok()?.parse().ok()
 }
 
-/// What the files under `entry` take on disk, with a block for each folder and one for the stamp.
+/// Returns what the files under `entry` take on disk, with a block for each folder and one for the stamp.
 fn measure(entry: &Path) -> u64 {
     let (mut total, mut folders) = (BLOCK_BYTES, vec![entry.to_owned()]);
     while let Some(folder) = folders.pop() {
@@ -48,9 +48,9 @@ fn measure(entry: &Path) -> u64 {
 }
 
 impl CacheEntry {
-    /// Makes its directory if need be.
+    /// Locks the entry, and makes its directory if need be.
     pub(super) fn hold(path: &Path) -> Result<Self> {
-        // Until it is locked, another process can remove it.
+        // Until the directory is locked, another process can remove it.
         for _ in 0..100 {
             DirBuilder::new().recursive(true).mode(0o700).create(path).at_path(path)?;
             let lock = match File::open(path) {
@@ -65,12 +65,12 @@ impl CacheEntry {
         bail!(Io, "its place in the cache is removed over and over")
     }
 
-    /// `None` until it is complete.
+    /// Returns the entry's size, or `None` until it is complete.
     pub(super) fn size(&self) -> Option<u64> {
         stamped_size(&self.path)
     }
 
-    /// False if it has shrunk since it was complete. It reads no file.
+    /// Returns false if the entry has shrunk since it was complete. It reads no file.
     pub(super) fn has_its_size(&self) -> bool {
         self.size().is_some_and(|size| measure(&self.path) >= size)
     }
@@ -81,7 +81,7 @@ impl CacheEntry {
     }
 
     pub(super) fn mark_used(&self) {
-        // Failing only makes it go sooner.
+        // A failure only has the entry evicted sooner.
         let _ = File::open(self.path.join(STAMP)).and_then(|stamp| stamp.set_modified(SystemTime::now()));
     }
 }
@@ -114,7 +114,7 @@ pub(super) fn trim(folder: &Path, limit: u64, outdated: impl Fn(&Path) -> bool) 
         let used = entry.join(STAMP).metadata().and_then(|meta| meta.modified()).unwrap_or(SystemTime::UNIX_EPOCH);
         kept.push((used, size.unwrap_or(0), entry));
     }
-    // One that can never fit goes first, and displaces no other.
+    // An entry that can never fit goes first, and displaces no other.
     kept.sort_by_key(|&(used, size, _)| (size <= limit, used));
     let mut total = kept.iter().fold(0u64, |total, (_, size, _)| total.saturating_add(*size));
     for (_, size, entry) in kept {

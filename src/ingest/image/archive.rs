@@ -19,7 +19,7 @@ use crate::text::escape::escaped;
 /// A tar with more entries than this that no image has is not searched further.
 const STRAY_ENTRIES: usize = 64;
 const MEMBERS: usize = 200_000;
-/// How the file `version` begins in what `skopeo copy` writes to `dir:`.
+/// The file `version` that `skopeo copy` writes to `dir:` begins with this text.
 const SKOPEO_VERSION: &[u8] = b"Directory Transport Version: ";
 
 pub(in crate::ingest) enum ArchiveMember {
@@ -46,7 +46,7 @@ fn belongs_to_image(path: &Path) -> bool {
 
 /// Whether a tar that begins with `head` could be an image.
 pub(in crate::ingest) fn may_begin_an_image(head: &[u8]) -> bool {
-    /// Takes a member that runs past the head for whole.
+    /// This input pretends that a member which runs past the head is whole.
     struct Head(Cursor);
     impl tar::Input for Head {
         fn read(&mut self, buf: &mut [u8]) -> Result<usize> {
@@ -68,7 +68,7 @@ impl ImageFiles {
         Ok(Some(Self::Folder(Folder::open(path)?)).filter(Self::holds_image))
     }
 
-    /// `None` for any other tar, and for a damaged one, whose import will name the damage.
+    /// Returns `None` for a tar that holds no image, and for a damaged one, whose import will name the damage.
     pub(in crate::ingest) fn in_archive(archive: &Content) -> Option<Self> {
         let (mut members, mut strays, mut cursor) = (HashMap::new(), 0, Cursor::new(archive));
         let mut scanner = tar::Scanner::new(&mut cursor);
@@ -101,7 +101,7 @@ impl ImageFiles {
         head.is_ok_and(|head| head == SKOPEO_VERSION) && self.file("manifest.json").is_ok()
     }
 
-    /// The path of `name` once an archive's links are followed.
+    /// Returns the path of `name` once an archive's links are followed.
     pub(in crate::ingest) fn resolve(&self, name: &str) -> PathBuf {
         let mut path = path_within_root(Path::new(name));
         if let Self::Archive(members) = self {
@@ -133,7 +133,7 @@ impl ImageFiles {
         serde_json::from_slice::<Vec<_>>(&self.read("manifest.json").ok()?).ok().filter(|images| !images.is_empty())
     }
 
-    /// The entries of a layout's index. skopeo's folder has its one manifest instead.
+    /// Returns the entries of a layout's index, or the one manifest of skopeo's folder.
     pub(super) fn index(&self) -> Result<Vec<Descriptor>> {
         if self.is_skopeos() {
             let manifest = self.read("manifest.json")?;

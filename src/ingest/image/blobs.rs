@@ -8,10 +8,10 @@ use crate::ingest::background_reader::BoxedReader;
 use crate::limits;
 
 pub(in crate::ingest) trait BlobSource: Sync {
-    /// The reader fails at its end unless it gave what the descriptor says.
+    /// Returns a reader that fails at its end unless it gave what the descriptor says.
     fn blob(&self, descriptor: &Descriptor) -> Result<BoxedReader>;
 
-    /// A manifest or an index, checked against its digest.
+    /// Returns a manifest or an index, checked against its digest.
     fn manifest(&self, descriptor: &Descriptor) -> Result<Vec<u8>> {
         self.document(descriptor)
     }
@@ -21,12 +21,12 @@ pub(in crate::ingest) trait BlobSource: Sync {
         true
     }
 
-    /// Whether a layer that the repository has is worth not reading.
+    /// Whether blobs come over the network, so that a layer which the repository has is skipped.
     fn is_remote(&self) -> bool {
         false
     }
 
-    /// A blob of JSON, whole.
+    /// Reads the whole of a blob of JSON.
     fn document(&self, descriptor: &Descriptor) -> Result<Vec<u8>> {
         let read = || {
             let limit = limits::JSON_BYTES;

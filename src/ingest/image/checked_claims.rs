@@ -1,4 +1,4 @@
-//! What the images that a repository has already say of their blobs.
+//! The claims about blobs that a repository's images have had checked.
 
 use std::collections::HashSet;
 
@@ -8,7 +8,7 @@ use crate::source::Item;
 use crate::source::kinds::image::Image;
 use crate::view::Source;
 
-/// The claims that the repository's images make without a mark. They outlast the cache, and are all that
+/// Returns the claims that the images make without a mark. They outlast the cache, and are all that
 /// cfsctl and earlier releases leave.
 pub(super) fn checked_claims(source: &Source) -> HashSet<ManifestClaim> {
     let Ok(snapshot) = source.catalog.snapshot() else { return HashSet::new() };

@@ -7,7 +7,7 @@ use crate::limits;
 use crate::text::escape::escaped;
 
 pub(in crate::ingest) struct ChosenManifest {
-    /// The manifest as it came.
+    /// The manifest's bytes, as they came.
     pub(in crate::ingest) json: Vec<u8>,
     pub(in crate::ingest) manifest: Manifest,
     pub(in crate::ingest) contents: ManifestKind,
@@ -16,16 +16,16 @@ pub(in crate::ingest) struct ChosenManifest {
 }
 
 pub(in crate::ingest) enum ManifestKind {
-    /// Layers that stack to a filesystem.
+    /// The layers stack to a filesystem.
     Image { config: Vec<u8>, platform: Platform },
-    /// Layers that are files.
+    /// The layers are files.
     Artifact,
 }
 
 pub(in crate::ingest) enum Choice {
-    /// An image for the platform, or an artifact.
+    /// The manifest is an image's for the platform, or an artifact's.
     Matching(ChosenManifest),
-    /// The only image there is, when no platform was asked for.
+    /// The image is for another platform, but it is the only one, and no platform was asked for.
     Foreign(ChosenManifest),
     /// Nothing is damaged, and there is nothing to take. The error says why.
     Nothing(Error),
@@ -52,7 +52,7 @@ impl ChosenManifest {
         Ok(Self { json, manifest, contents, indexes: Vec::new() })
     }
 
-    /// Of its manifest and its config.
+    /// Returns the size of the manifest and the config together.
     pub(super) fn held_bytes(&self) -> u64 {
         match &self.contents {
             ManifestKind::Image { config, .. } => (self.json.len() + config.len()) as u64,
@@ -81,12 +81,12 @@ pub(super) fn warn_of_platform(name: &str, platform: &Platform, wanted: Option<&
     }
 }
 
-/// A manifest that an index offers.
+/// A manifest that an index lists.
 struct IndexEntry {
     descriptor: Descriptor,
-    /// `None` for an artifact that states none.
+    /// An artifact may state no platform.
     platform: Option<Platform>,
-    /// It is read only if the index does not state its platform.
+    /// The manifest is read here only if the index does not state its platform.
     read: Option<ChosenManifest>,
     indexes: Vec<Descriptor>,
 }
@@ -98,7 +98,7 @@ impl IndexEntry {
     }
 }
 
-/// The manifests among `entries` and in the indexes among them, and why the last of the others is none.
+/// Returns the manifests among `entries` and in the indexes among them, and why the last of the other entries is none.
 fn offers_in(blobs: &impl BlobSource, entries: &[Descriptor]) -> Result<(Vec<IndexEntry>, Option<Error>)> {
     let mut pending: Vec<_> = entries.iter().rev().map(|descriptor| (descriptor.clone(), Vec::new())).collect();
     let (mut offers, mut unusable, mut visited, mut held_bytes) = (Vec::new(), None, 0, 0);
@@ -121,9 +121,9 @@ fn offers_in(blobs: &impl BlobSource, entries: &[Descriptor]) -> Result<(Vec<Ind
         }
         let json = blobs.manifest(&descriptor)?;
         if let Ok(index) = serde_json::from_slice::<Index>(&json) {
-            // So many fail the next check already.
+            // One entry over the limit is enough to fail the next check.
             let entries = index.manifests.into_iter().rev().take(limits::INDEX_MANIFESTS + 1);
-            // Its annotations could be large, so each entry gets a copy without them.
+            // The index's annotations could be large, so each entry gets its descriptor without them.
             indexes.push(Descriptor::new("", descriptor.digest, descriptor.size));
             pending.extend(entries.map(|inner| (inner, indexes.clone())));
             continue;
@@ -134,7 +134,7 @@ fn offers_in(blobs: &impl BlobSource, entries: &[Descriptor]) -> Result<(Vec<Ind
                     ManifestKind::Image { platform, .. } => Some(platform.clone()),
                     ManifestKind::Artifact => None,
                 };
-                // Past this, reading one of them again is better than holding them all.
+                // Past this limit, reading one manifest again is better than holding them all.
                 held_bytes += chosen.held_bytes();
                 offers.push(IndexEntry {
                     descriptor,
@@ -182,7 +182,7 @@ pub(in crate::ingest) fn choose(
             "it has no image for {platform}; choose one of {offered} with --platform"
         )));
     }
-    // What refers to another manifest is its signature or the like.
+    // An artifact that refers to another manifest is its signature or the like.
     if artifacts.len() > 1 {
         artifacts.retain(|offer| offer.read.as_ref().is_none_or(|chosen| chosen.manifest.subject.is_none()));
     }

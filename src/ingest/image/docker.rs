@@ -62,7 +62,7 @@ fn read_config(files: &ImageFiles, image: &DockerImage) -> Result<Vec<u8>> {
     Ok(config)
 }
 
-/// The archive has no manifest of the OCI kind, so one is made up.
+/// The archive has no manifest of the OCI kind, so one is generated.
 fn store(files: &ImageFiles, image: &DockerImage, names: &[String], writer: &ImageWriter) -> Result<Vec<Imported>> {
     let config = read_config(files, image)?;
     let (mut contents, mut blobs) = (Vec::new(), Vec::new());

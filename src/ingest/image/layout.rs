@@ -23,14 +23,14 @@ struct EntryGroup {
     entries: Vec<Descriptor>,
 }
 
-/// In the order in which they are stored, and in which they have a claim to `--name`.
+/// Candidates are stored in this order, and have a claim to `--name` in this order.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Rank {
     Image,
     /// An artifact with Wasm or a package in it.
     Code,
     ForeignImage,
-    /// Any other artifact. It is taken only from a layout that has nothing else.
+    /// Any other artifact is taken only from a layout that has nothing else.
     Data,
 }
 
@@ -81,7 +81,7 @@ impl EntryGroup {
     }
 }
 
-/// What was not taken, and why. The last is the one to report if nothing is taken.
+/// Each skipped entry's name, and the reason. The last is the one to report if nothing is taken.
 type SkippedEntries = VecDeque<(String, Error)>;
 
 fn candidates(
@@ -131,7 +131,7 @@ impl Candidate {
         self.given.first().cloned().unwrap_or_else(|| Sha256Digest::of(&self.chosen.json).to_string())
     }
 
-    /// Its names if `--name` is left aside. `unnamed` counts those before it that had none.
+    /// Returns its names without regard to `--name`. `unnamed` counts the candidates before it that had none.
     fn own_names(&self, naming: &ImageNaming, unnamed: &mut usize) -> Result<Vec<String>> {
         if self.given.is_empty() {
             *unnamed += 1;

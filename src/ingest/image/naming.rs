@@ -8,9 +8,9 @@ use crate::formats::compression::decompressed_name;
 use crate::formats::tar::path_within_root;
 
 pub(super) struct ImageNaming<'n> {
-    /// What the user asked for, in place of any other.
+    /// The name that the user asked for, in place of any other.
     pub(super) name: Option<&'n str>,
-    /// The file or folder, unless it is standard input.
+    /// The input's path, unless it is standard input.
     pub(super) path: Option<&'n Path>,
 }
 
@@ -26,7 +26,7 @@ impl ImageNaming<'_> {
         if given.contains([':', '/']) { Ok(given.to_owned()) } else { Ok(format!("{}:{given}", self.stem()?)) }
     }
 
-    /// `NAME:latest` for the first image without a name, and `NAME:1` and so on for the others.
+    /// Returns `NAME:latest` for the first image without a name, and `NAME:1` and so on for the others.
     pub(super) fn numbered(&self, position: usize) -> Result<String> {
         if position == 0 { self.stem() } else { Ok(format!("{}:{position}", self.stem()?)) }
     }

@@ -28,10 +28,10 @@ pub(in crate::ingest) const LAYERS_AT_ONCE: usize = 4;
 /// A layer as it comes, compressed or not.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct LayerBlob {
-    /// For messages. Two with one name are the same bytes.
+    /// The blob's name in messages. Two blobs with one name are the same bytes.
     pub(super) shown: String,
     pub(super) size: u64,
-    /// What its reader checks it against, if anything.
+    /// The digest that the blob's reader checks, if any.
     pub(super) digest: Option<Sha256Digest>,
 }
 
@@ -101,7 +101,7 @@ impl<'s> ImageWriter<'s> {
         self.finish(json, config.to_vec(), &layers, &claims, names)
     }
 
-    /// What the manifest says of each layer's blob, and whether that has been checked.
+    /// Returns what the manifest claims of each layer's blob, and whether that has been checked.
     fn blob_claims(&self, manifest: &Manifest, layers: &[StoredStream]) -> Vec<(ManifestClaim, bool)> {
         let (mut claims, mut of_other_images) = (Vec::new(), None);
         for (blob, layer) in manifest.layers.iter().zip(layers) {
@@ -113,7 +113,7 @@ impl<'s> ImageWriter<'s> {
         claims
     }
 
-    /// `open` reads the one of `blobs` at a position.
+    /// Stores the layers of an image. `open` reads the one of `blobs` at a position.
     pub(super) fn store_layers(
         &self,
         config: &[u8],
@@ -133,7 +133,7 @@ impl<'s> ImageWriter<'s> {
             let present = if skip_present { self.streams.existing(ContentType::LAYER, diff_id, &[]) } else { None };
             let stored = match present {
                 Some(present) => {
-                    // It may have been imported by itself, under laxer rules.
+                    // The tar may have been imported by itself, under laxer rules.
                     let stream = Stream::open(&self.streams.objects, &present.id)?;
                     Sizes::try_both(|sizes| stream.scan_layer(sizes, |_| Ok(()))).context(&blob.shown)?;
                     tracing::info!("layer {diff_id} is present already");

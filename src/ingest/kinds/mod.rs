@@ -1,4 +1,4 @@
-//! How an input of each kind is stored: one file for a kind, and [`store`] to reach it.
+//! How an input of each kind is stored. Each kind has a file.
 //! An image is several files, and has a module of its own.
 
 mod file;
@@ -17,22 +17,22 @@ use crate::formats::Kind;
 pub(super) struct StoreRequest<'r> {
     pub(super) streams: &'r Streams<'r>,
     pub(super) options: &'r ImportOptions,
-    /// The name that it is about to get.
+    /// The name that the item is about to get.
     pub(super) name: &'r [u8],
-    /// The input, for messages.
+    /// The input's name in messages.
     pub(super) shown: &'r str,
 }
 
 pub(super) struct StoredItem {
     pub(super) stream: StoredStream,
-    /// What it turned out to be.
+    /// The kind that the input turned out to be.
     pub(super) kind: Kind,
-    /// Of the original.
+    /// The size of the input.
     pub(super) size: u64,
 }
 
 impl StoredItem {
-    /// For a stream whose content is the original.
+    /// Makes the item of a stream whose content is the input.
     fn new(stream: StoredStream, kind: Kind) -> Self {
         Self { size: stream.size, stream, kind }
     }

@@ -68,13 +68,13 @@ fn stored_recipe(streams: &Streams, id: &ObjectId) -> Option<Recipe> {
     recipe_in(&Stream::open(&streams.objects, id).ok()?).ok()?
 }
 
-/// Spares opening the streams whose names tell of another kind. A pulled binary's name tells of none.
+/// Saves opening the streams whose names show another kind. A pulled binary's name shows none.
 fn may_hold_recipe(stream_name: &str) -> bool {
     let is_draft_name = Sha256Digest::from_hex(stream_name).is_some();
     !is_draft_name && !ContentType::ALL.iter().any(|kind| stream_name.starts_with(kind.name_prefix()))
 }
 
-/// The frames of every item. One that was removed is left out, or gc could never free it.
+/// Returns the frames of every item. An item that was removed is left out, or gc could never free it.
 /// So is one that cannot be read: that is for fsck to report.
 fn load_frame_index(streams: &Streams) -> Result<FrameIndex> {
     let repository = streams.transaction.repository();
@@ -95,7 +95,7 @@ fn load_frame_index(streams: &Streams) -> Result<FrameIndex> {
     Ok(frame_index)
 }
 
-/// What is returned has the size and the digest of the binary, not of its recipe.
+/// The result has the size and the digest of the binary, not of its recipe.
 fn store_wasm(streams: &Streams, whole: &Content) -> Result<StoredStream> {
     wasm::check_version(whole)?;
     wasm::check_size(whole.size())?;

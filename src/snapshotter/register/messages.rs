@@ -19,7 +19,7 @@ pub(super) const COMMIT: i32 = 2;
 pub(super) struct WriteRequest {
     #[prost(int32, tag = "1")]
     pub(super) action: i32,
-    /// Names the upload.
+    /// The name of the upload.
     #[prost(string, tag = "2")]
     pub(super) reference: String,
     #[prost(uint64, tag = "3")]
@@ -46,7 +46,7 @@ pub(super) struct Blob {
     pub(super) labels: Labels,
 }
 
-/// For `Create` and `Update`.
+/// The request of `Create` and `Update`.
 #[derive(Clone, Message)]
 pub(super) struct ImageRequest {
     #[prost(message, optional, tag = "1")]

@@ -101,7 +101,7 @@ impl Registration<'_> {
         Ok(())
     }
 
-    /// Returns its chain id.
+    /// Has the snapshotter prepare a layer, and returns its chain id.
     fn add_layer(&self, parent: Option<Sha256Digest>, diff_id: &Sha256Digest) -> Result<Sha256Digest> {
         let chain_id = chain_id(parent.as_ref(), diff_id);
         let request = CreateRequest {

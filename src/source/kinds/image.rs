@@ -28,7 +28,7 @@ pub(crate) struct Image {
     pub(crate) platform: Platform,
     /// Each layer's diff id and stream, lowest first.
     pub(crate) layers: Vec<(Sha256Digest, ObjectId)>,
-    /// What the links of the manifest's stream are named by. The marks of unchecked claims are among them.
+    /// The digests in the names of the manifest stream's links. The marks of unchecked claims are among them.
     link_digests: HashSet<Sha256Digest>,
     originals: Vec<ObjectId>,
 }
@@ -74,7 +74,7 @@ impl Image {
         Ok(originals)
     }
 
-    /// Whether this claim of its manifest may be passed on.
+    /// Whether this claim of the manifest was checked, and so may be passed on.
     pub(crate) fn is_checked(&self, claim: ManifestClaim) -> bool {
         !self.link_digests.contains(&claim.key())
     }

@@ -34,7 +34,7 @@ pub(super) fn complete(summary: &mut Summary, opened: &Opened, name: &[u8]) -> R
 }
 
 pub(super) fn original(opened: &Opened) -> Result<Content> {
-    // No digest vouches for a loose file, so its own signatures must.
+    // No digest covers a loose file, so its own signatures are checked.
     if let Opened::Loose { content, verify: true, .. } = opened {
         package::check_signatures(content)?;
     }

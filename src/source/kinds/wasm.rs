@@ -39,7 +39,7 @@ fn header_in(stream: &Stream) -> Result<Option<Header>> {
     Header::parse(&head).map(Some)
 }
 
-/// `None` for a stream of format version 1, which holds a split form.
+/// Returns `None` for a stream of format version 1, which holds a split form.
 pub(crate) fn recipe_in(stream: &Stream) -> Result<Option<Recipe>> {
     if header_in(stream)?.is_none() {
         return Ok(None);
@@ -54,14 +54,14 @@ pub(crate) fn recipe(opened: &Opened) -> Result<Option<Recipe>> {
     }
 }
 
-/// The whole binary, if it is stored as a recipe.
+/// Returns the whole binary, if it is stored as a recipe.
 fn assembled(opened: &Opened) -> Result<Option<Content>> {
     let (&Opened::Stream(objects, _), Some(recipe)) = (opened, recipe(opened)?) else { return Ok(None) };
     let objects = objects.clone();
     Ok(Some(recipe.into_content(move |id| Content::object(&objects, id))))
 }
 
-/// The binary, whole or split. If it is split, [`fragments`] has the rest.
+/// Returns the binary, whole or split. If it is split, [`fragments`] has the rest.
 pub(crate) fn form(opened: &Opened) -> Result<Content> {
     assembled(opened)?.map_or_else(|| opened.content(), Ok)
 }
@@ -87,7 +87,7 @@ pub(crate) fn fragments(opened: &Opened) -> Result<Arc<Fragments>> {
     })
 }
 
-/// The fragments in `blobs/sha256/` under `store`, a path within `folder`.
+/// Returns the fragments in `blobs/sha256/` under `store`, a path within `folder`.
 pub(crate) fn loose_fragments(folder: &Folder, store: &Path, verify: bool) -> Arc<Fragments> {
     let (folder, store) = (folder.clone(), store.to_owned());
     Fragments::new(verify, move |digest, _| {

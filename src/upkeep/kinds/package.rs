@@ -62,7 +62,7 @@ fn below(
     tree
 }
 
-/// The one that has the digest, or else the first, to say what is wrong with it.
+/// Returns the candidate that has the digest, or else the first, to say what is wrong with it.
 fn best_candidate(package: &Package, dependency: &Dependency, snapshot: &Snapshot) -> Option<Result<Package>> {
     let mut first = None;
     for candidate in candidates(package, dependency, snapshot) {
@@ -94,7 +94,7 @@ fn is_version(dependency: &Dependency, version: &str) -> bool {
     version == dependency.version || dependency.accepts_version(version)
 }
 
-/// The exact version first.
+/// Returns the packages that may satisfy `dependency`, the exact version first.
 fn candidates(
     package: &Package,
     dependency: &Dependency,

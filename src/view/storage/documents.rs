@@ -19,7 +19,7 @@ type Texts = Option<Vec<Option<String>>>;
 type Labels = Option<BTreeMap<String, Option<String>>>;
 type Set = Option<BTreeMap<String, Option<BTreeMap<String, serde::de::IgnoredAny>>>>;
 
-/// RFC 3339, as strictly as Go reads it.
+/// A time in RFC 3339, which is parsed as strictly as Go does.
 struct StrictTime(DateTime<FixedOffset>);
 
 impl<'de> Deserialize<'de> for StrictTime {
@@ -89,7 +89,7 @@ struct HistoryStep {
     empty_layer: Option<bool>,
 }
 
-/// A manifest or a config.
+/// A file that podman reads, such as a manifest or a config.
 #[derive(Clone)]
 pub(super) struct Document {
     pub(super) digest: Sha256Digest,
@@ -110,7 +110,7 @@ pub(super) struct Documents {
     /// The digest that the registry knows the manifest by, which differs if it was converted.
     pub(super) registry_digest: Sha256Digest,
     pub(super) created: Option<DateTime<FixedOffset>>,
-    /// Each layer as the registry has it, lowest first, unless that is only the manifest's word.
+    /// Each layer's blob in the registry, lowest first, or `None` where that claim of the manifest was not checked.
     pub(super) blobs: Vec<Option<Descriptor>>,
 }
 

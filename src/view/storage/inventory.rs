@@ -1,4 +1,4 @@
-//! Which images and layers podman is told of, under which ids, and the two lists that tell it.
+//! The images and layers that podman is shown, their ids, and the two files that list them.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
@@ -21,17 +21,17 @@ const LINK_BYTES: usize = 26;
 pub(super) struct TaggedImage {
     pub(super) name: String,
     pub(super) documents: Arc<Documents>,
-    /// Each one's diff id and size, lowest first.
+    /// Each layer's diff id and size, lowest first.
     pub(super) layers: Vec<(Sha256Digest, u64)>,
 }
 
-/// To podman, all that have the same config are one image.
+/// To podman, all tags that have the same config are one image.
 struct PodmanImage {
     names: Vec<String>,
     digest: Sha256Digest,
     created: String,
     top_layer: Option<String>,
-    /// Its manifests and its config, by podman's key for each.
+    /// The image's manifests and its config, by podman's key for each.
     documents: BTreeMap<String, Document>,
 }
 
@@ -52,12 +52,13 @@ pub(super) struct Inventory {
     pub(super) layers_json: Document,
 }
 
-/// A layer's name in `overlay/l/`. Containers record it, so it depends on nothing but the id.
+/// Returns a layer's name in `overlay/l/`. Containers record it, so it depends on nothing but the id.
 pub(super) fn link_name(layer_id: &str) -> &str {
     &layer_id[..LINK_BYTES]
 }
 
-/// This is not the OCI chain id. With any other id, podman copies the layer before it builds on it.
+/// Returns podman's id, which is not the OCI chain id. With any other id, podman copies the layer before it builds on
+/// it.
 fn layer_id(parent: Option<&str>, digest: &Sha256Digest) -> String {
     match parent {
         Some(parent) => Sha256Digest::of(format!("{parent}+{}", digest.hex()).as_bytes()).hex(),
@@ -106,17 +107,17 @@ impl Inventory {
         self.images.keys()
     }
 
-    /// The files of `overlay-images/ID/`, by name.
+    /// Returns the files of `overlay-images/ID/`, by name.
     pub(super) fn image_files(&self, id: &str) -> Option<BTreeMap<String, &Document>> {
         Some(self.images.get(id)?.documents.iter().map(|(key, document)| (file_name(key), document)).collect())
     }
 
-    /// The id of the layer whose [`link_name`] is `link`.
+    /// Returns the id of the layer whose [`link_name`] is `link`.
     pub(super) fn linked(&self, link: &str) -> Option<&String> {
         self.layers.range(link.to_owned()..).next().map(|(id, _)| id).filter(|id| link_name(id) == link)
     }
 
-    /// The content of a layer's file `lower`: the links to all below it, nearest first.
+    /// Returns the content of a layer's file `lower`: the links to all layers below it, nearest first.
     pub(super) fn lower(&self, layer: &PodmanLayer) -> Option<String> {
         let below = std::iter::successors(layer.parent.as_ref(), |id| self.layers[*id].parent.as_ref());
         let links: Vec<_> = below.map(|id| format!("l/{}", link_name(id))).collect();
@@ -146,7 +147,7 @@ fn unique_names(tags: &[TaggedImage]) -> Vec<Option<String>> {
     names
 }
 
-/// Returns the id of the highest.
+/// Adds the image's layers, and returns the id of the highest.
 fn add_layers(layers: &mut BTreeMap<String, PodmanLayer>, tag: &TaggedImage) -> Option<String> {
     let mut parent: Option<String> = None;
     for (&(diff_id, size), blob) in tag.layers.iter().zip(&tag.documents.blobs) {
@@ -154,7 +155,7 @@ fn add_layers(layers: &mut BTreeMap<String, PodmanLayer>, tag: &TaggedImage) -> 
         // podman would put this layer into any image that names the blob, so an unchecked one is left out.
         let blob = blob.clone().unwrap_or_else(|| Descriptor::new(oci::LAYER_TYPE, diff_id, size));
         let layer = PodmanLayer { diff_id, size, parent, blob: blob.clone(), created: time(tag.documents.created) };
-        // A record names one blob. A twin that no image uses keeps `podman pull` from fetching another.
+        // An entry names one blob. A second entry that no image uses keeps `podman pull` from fetching another.
         if layers.entry(id.clone()).or_insert_with(|| layer.clone()).blob.digest != blob.digest
             && blob.digest != diff_id
         {
@@ -165,7 +166,7 @@ fn add_layers(layers: &mut BTreeMap<String, PodmanLayer>, tag: &TaggedImage) -> 
     parent
 }
 
-/// cfsctl and earlier releases take a manifest's word for a layer that is here already, and leave no mark.
+/// cfsctl and earlier releases believe a manifest about a layer that is here already, and leave no mark.
 /// So a blob that manifests give different contents is left for podman to fetch.
 fn disputed_blobs(layers: &BTreeMap<String, PodmanLayer>) -> HashSet<Sha256Digest> {
     let (mut contents, mut disputed) = (HashMap::new(), HashSet::new());
@@ -202,7 +203,7 @@ impl PodmanLayer {
     }
 
     fn to_json(&self, id: &str, disputed: &HashSet<Sha256Digest>) -> Value {
-        // podman's numbers for them.
+        // These are podman's numbers for the compressions.
         let compression = match &self.blob.media_type {
             media_type if media_type.ends_with("gzip") => 2,
             media_type if media_type.ends_with("zstd") => 4,

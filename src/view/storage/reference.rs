@@ -3,7 +3,7 @@
 use crate::digest::Sha256Digest;
 use crate::formats::oci::grammar::{NAME_BYTES, is_path_part, is_tag};
 
-/// What `podman tag` makes of `name`, which has a tag or a digest. `None` if it would refuse it.
+/// Returns what `podman tag` makes of `name`, which has a tag or a digest, or `None` if it would refuse it.
 pub(super) fn qualified(name: &str) -> Option<String> {
     let (tagged, digest) = match name.split_once('@') {
         Some((tagged, digest)) => (tagged, Some(Sha256Digest::from_hex(digest.strip_prefix("sha256:")?)?)),

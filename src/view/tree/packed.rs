@@ -61,7 +61,7 @@ impl<'b> TreeReader<'b> {
 
     fn list<T>(&mut self, mut read: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
         let count = self.u32()? as usize;
-        // No element is shorter than this.
+        // No element is shorter than 8 bytes.
         let mut list = Vec::with_capacity(count.min(self.0.len() / 8));
         for _ in 0..count {
             list.push(read(self)?);
@@ -89,7 +89,7 @@ impl<'b> TreeReader<'b> {
         })
     }
 
-    /// The tar, in which the files' own bytes need no pass over its headers.
+    /// Returns the tar, in which reading a file's bytes needs no pass over the headers.
     fn archive(&mut self, objects: &Objects, whole: Content) -> Result<Content> {
         let (mut splicer, mut ids, tar_bytes) = (Splicer::default(), Vec::new(), whole.size());
         let (whole, id_bytes) = (splicer.add_source(whole), objects.algorithm().digest_bytes());
@@ -113,7 +113,7 @@ impl<'b> TreeReader<'b> {
 }
 
 impl Tree {
-    /// `None` for a tar with sparse files, or one whose members are not each an object.
+    /// Returns `None` for a tar with sparse files, or one whose members are not each an object.
     pub(in crate::view) fn pack(&self) -> Result<Option<Vec<u8>>> {
         let [archive] = &self.sources[..] else { return Ok(None) };
         let mut out = TreeWriter::default();

@@ -22,12 +22,12 @@ use crate::view::tree::{Class, ROOT, Tree};
 /// Warns of each entry that `layers/NAME/` will leave out of a tar that is imported by itself.
 pub(crate) struct TarAudit<'n> {
     name: &'n str,
-    /// An error once the tar is past a limit.
+    /// The unpacker becomes an error once the tar is past a limit.
     unpacker: Result<Unpacker<'n>>,
 }
 
 impl<'n> TarAudit<'n> {
-    /// `name` opens each warning.
+    /// Each warning begins with `name`.
     pub(crate) fn new(name: &'n str) -> Self {
         Self { name, unpacker: Unpacker::for_audit(UnpackStyle::Archive, EntryWarnings::about(name.as_bytes())) }
     }

@@ -39,13 +39,13 @@ pub(super) enum UnpackStyle {
     Merged,
 }
 
-/// Why an entry is left out, or else the value.
+/// The error says why an entry is left out.
 type OrLeftOut<T> = std::result::Result<T, &'static str>;
 
 pub(super) struct Unpacker<'n> {
     builder: Builder,
     style: UnpackStyle,
-    /// Counts from 1.
+    /// The number of the current layer, counted from 1.
     layer: u16,
     source: u32,
     /// This layer's sparse files: the source for each, and its data's offset.
@@ -55,13 +55,13 @@ pub(super) struct Unpacker<'n> {
     /// How many more directories may be made that no entry names.
     implied_allowance: usize,
     root_cleared_by: u16,
-    /// Empty for merged layers, whose whiteouts are carried out at once.
+    /// There are none for merged layers, whose whiteouts are applied at once.
     whiteouts: Whiteouts,
     /// In an audit, the one node that stands for all but directories and symlinks.
     any_file: Option<u32>,
     /// The directories that no entry has named so far.
     unnamed: hashbrown::HashSet<u32>,
-    /// Nothing so far would have come out otherwise in [`UnpackStyle::Merged`].
+    /// Whether nothing so far would have come out otherwise in [`UnpackStyle::Merged`].
     is_as_merged: bool,
     /// Whether [`TarEntry::depends_on_host`] was set for any entry.
     depends_on_host: bool,
@@ -72,7 +72,7 @@ fn implied_directory() -> Class {
     Class::plain(FileType::Directory, 0o755, (0, 0))
 }
 
-/// The root of a tar's tree, going by its first entry alone.
+/// Returns the root of a tar's tree, going by its first entry alone.
 pub(super) fn preview(style: UnpackStyle, first: Option<TarEntry>) -> Result<Tree> {
     let mut unpacker = Unpacker::new(style, b"")?;
     if let Some(root) = first.filter(|entry| paths::components(&entry.path).next().is_none()) {
@@ -82,7 +82,7 @@ pub(super) fn preview(style: UnpackStyle, first: Option<TarEntry>) -> Result<Tre
 }
 
 impl<'n> Unpacker<'n> {
-    /// `name` is for warnings.
+    /// Each warning begins with `name`.
     pub(super) fn new(style: UnpackStyle, name: &'n [u8]) -> Result<Self> {
         let mut builder = Builder::empty(0);
         builder.directory(implied_directory(), (0, 0), ROOT)?;
@@ -104,7 +104,7 @@ impl<'n> Unpacker<'n> {
         })
     }
 
-    /// Warns of nothing.
+    /// Makes an unpacker that logs no warnings.
     pub(super) fn silent(style: UnpackStyle) -> Result<Self> {
         Ok(Self { warnings: EntryWarnings::none(), ..Self::new(style, b"")? })
     }
@@ -204,7 +204,7 @@ impl<'n> Unpacker<'n> {
         let mut class = self.class(earlier.file_type, &mut entry);
         let names_capabilities = class.xattrs.contains_key(CAPABILITIES);
         self.keep_xattrs(node, &mut class);
-        // A change of owner clears them.
+        // A change of owner clears a file's capabilities.
         if (class.uid, class.gid) != (earlier.uid, earlier.gid) && !names_capabilities {
             class.xattrs.remove(CAPABILITIES);
         }

@@ -23,13 +23,13 @@ fn leaves_tree(path: &[u8]) -> bool {
     components(path).any(|part| part == b"..")
 }
 
-/// The folder and the name of a normalised path.
+/// Returns the folder and the name of a normalised path.
 pub(super) fn split(path: &[u8]) -> (&[u8], &[u8]) {
     memchr::memrchr(b'/', path).map_or((&[], path), |slash| (&path[..slash], &path[slash + 1..]))
 }
 
 impl Unpacker<'_> {
-    /// The path without empty parts, `.` or `..`.
+    /// Returns the path without empty parts, `.` or `..`.
     pub(super) fn normalise(&self, path: &[u8]) -> OrLeftOut<Vec<u8>> {
         let mut normal = Vec::with_capacity(path.len());
         for part in components(path) {
@@ -49,7 +49,7 @@ impl Unpacker<'_> {
         Ok(normal)
     }
 
-    /// The directory for a new entry, made if need be.
+    /// Returns the directory for a new entry, and makes it if need be.
     pub(super) fn make_folder(&mut self, folder: &[u8]) -> Result<OrLeftOut<u32>> {
         if let Some((_, node)) = self.last_folder.as_ref().filter(|(last, _)| last == folder) {
             return Ok(Ok(*node));
@@ -66,7 +66,7 @@ impl Unpacker<'_> {
         Ok(Ok(node))
     }
 
-    /// The node that a hard link names.
+    /// Returns the node that a hard link names.
     pub(super) fn link_target(&mut self, target: &[u8]) -> Result<OrLeftOut<u32>> {
         let Ok(target) = self.normalise(target) else { return Ok(Err("its link's target would leave the tree")) };
         let (folder, name) = split(&target);
@@ -82,7 +82,7 @@ impl Unpacker<'_> {
         Ok(node.filter(|&node| self.file_type(node) != FileType::Directory).ok_or(missing))
     }
 
-    /// The slots and nodes of the directories from the root down to `folder`.
+    /// Returns the slots and nodes of the directories from the root down to `folder`.
     pub(super) fn walk(&mut self, folder: &[u8], create: bool) -> Result<OrLeftOut<Vec<(usize, u32)>>> {
         let mut pending: VecDeque<Cow<[u8]>> = components(folder).map(Into::into).collect();
         let (mut trail, mut hops) = (Vec::new(), 0);

@@ -1,4 +1,4 @@
-//! What is said about the entries of one tree: the first few in full, and how many more there are.
+//! The warnings about the entries of one tree: the first few in full, and how many more there are.
 
 use std::fmt::Arguments;
 
@@ -8,7 +8,7 @@ use crate::text::escape::escaped;
 const IN_FULL: usize = 20;
 
 pub(super) struct EntryWarnings<'n> {
-    /// `None` when another pass over the same entries does the warning.
+    /// The subject is `None` when another pass over the same entries logs the warnings.
     subject: Option<&'n [u8]>,
     count: usize,
 }
@@ -22,7 +22,7 @@ impl<'n> EntryWarnings<'n> {
         Self { subject: None, count: 0 }
     }
 
-    /// `finding` goes on from the path, as in "is left out".
+    /// In the message, `finding` follows the path, as "is left out" does.
     pub(super) fn add(&mut self, path: &[u8], finding: Arguments) {
         self.count += 1;
         let Some(subject) = self.subject else { return };

@@ -12,9 +12,9 @@ use crate::error::Result;
 use crate::view::metadata::FileType;
 use crate::view::tree::{Class, ROOT};
 
-/// After the prefix, this makes the directory opaque.
+/// After the whiteout prefix, this name makes the directory opaque.
 const OPAQUE: &[u8] = b".wh..opq";
-/// What overlayfs reads when root mounts it, and with `userxattr`.
+/// overlayfs reads the first when root mounts it, and the second with `userxattr`.
 const OPAQUE_XATTRS: [&[u8]; 2] = [b"trusted.overlay.opaque", b"user.overlay.opaque"];
 
 /// Whether an attribute is one of those that make a directory opaque.
@@ -64,7 +64,7 @@ impl Unpacker<'_> {
             let at = self.builder.find_or_add(directory, hidden)?;
             let slot = self.builder.slot(at);
             slot.cleared_by = self.layer;
-            // Others put those of the entries first.
+            // Other tools put the whiteouts of a directory's entries before its own.
             if slot.touched_by != self.layer {
                 slot.set(None);
             }

@@ -1,4 +1,4 @@
-//! Brings an artifact's layers to where they can be read at any offset.
+//! Fetches an artifact's layers into a scratch file, where they can be read at any offset.
 
 use std::collections::HashMap;
 use std::os::unix::fs::FileExt;
@@ -18,10 +18,10 @@ use crate::limits;
 use crate::report::progress;
 use crate::sys::parallel;
 
-/// Checked bytes, by their digest.
+/// This maps each blob's digest to its bytes, which have been checked.
 pub(super) type FetchedBlobs = HashMap<Sha256Digest, Content>;
 
-/// A layer that the repository has as a plain file, or that a failed pull has left.
+/// Returns a layer that the repository has as a plain file, or that a failed pull has left.
 fn kept(streams: &Streams, digest: &Sha256Digest) -> Option<Content> {
     let stored = streams.existing(ContentType::FILE, digest, &[])?;
     let content = Stream::open(&streams.objects, &stored.id).ok()?.content().ok()?;

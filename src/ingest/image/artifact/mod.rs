@@ -33,7 +33,7 @@ struct ArtifactLayer<'m> {
     kind: Kind,
 }
 
-/// By content, since ORAS calls every file a tar.
+/// Tells a layer's kind by its content, since ORAS calls every file a tar.
 fn kind_of(head: &[u8]) -> Kind {
     match Kind::of(head) {
         kind @ (Kind::Wasm | Kind::Package) => kind,
@@ -101,7 +101,7 @@ fn layers_of<'m>(descriptors: &'m [Descriptor], fetched: &FetchedBlobs) -> Resul
     descriptors.iter().map(layer).collect()
 }
 
-/// The layers of `manifest` that an earlier artifact of this name has brought, and that are intact.
+/// Returns the layers of `manifest` that an earlier artifact of this name has brought, and that are intact.
 fn present_layers(source: &Source, name: &str, manifest: &Manifest) -> Result<FetchedBlobs> {
     let (stem, mut present) = (names::stem(name)?, FetchedBlobs::new());
     for item in source.catalog.snapshot()?.files.values().filter(|item| names::is_under(&stem, &item.name)) {
@@ -141,7 +141,8 @@ fn remove_earlier(streams: &Streams, name: &str, kept: &[String]) -> Result<()> 
     Ok(())
 }
 
-/// The name of a copy of `plain` that also says where it came from. `plain` itself stays as a loose import has it.
+/// Stores a copy of `plain` that also says where it came from, and returns its name. `plain` itself stays as a loose
+/// import has it.
 fn with_origin(streams: &Streams, plain: &StoredStream, origin: &ArtifactOrigin) -> Result<String> {
     if streams.format == StreamFormat::Draft {
         crate::report::warn_once("a repository of draft streams cannot note where an artifact came from");

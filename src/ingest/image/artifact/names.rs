@@ -89,7 +89,7 @@ impl TakenNames {
     }
 }
 
-/// One for each layer. A layer whose title is missing, unsafe or taken goes by its position.
+/// Returns a name for each layer. A layer whose title is missing, unsafe or taken is named by its position.
 pub(super) fn of_layers(name: &str, layers: &[ArtifactLayer]) -> Result<Vec<String>> {
     let (stem, spin_titles) = (stem(name)?, spin_titles(layers));
     let has_one_program = layers.iter().filter(|layer| layer.kind != Kind::File).count() == 1;
