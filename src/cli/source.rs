@@ -112,6 +112,7 @@ impl SourceArguments {
             return error;
         }
         Error::new(error.kind(), format_args!("{error} (the arguments seem to be swapped: the source comes first)"))
+            .with_source(error)
     }
 
     /// Fails if the source looks like a mount point, and `mountpoint` like a source.

@@ -65,6 +65,7 @@ fn suggest_raw(error: Error) -> Error {
     match error.kind() {
         ErrorKind::Damaged | ErrorKind::Unsupported => {
             Error::new(error.kind(), format_args!("{error} (`import --raw` stores any file as it is)"))
+                .with_source(error)
         }
         _ => error,
     }
@@ -130,7 +131,7 @@ impl Importer<'_> {
             "an earlier input is named {shown} too; import this one alone, with --name"
         );
         let usable = check_file_name(&name).and_then(|()| self.streams.transaction.check_ref(&name));
-        usable.map_err(|error| error!(Refused, "{error} (--name gives it another)"))?;
+        usable.map_err(|error| error!(Refused, "{error} (--name gives it another)").with_source(error))?;
         Ok(name)
     }
 

@@ -64,7 +64,8 @@ impl From<SnapshotRecord> for InfoResponse {
 pub(super) struct Database(redb::Database);
 
 fn failed(cause: impl Into<redb::Error>) -> Error {
-    error!(Io, "the snapshots' database: {}", cause.into())
+    let cause = cause.into();
+    error!(Io, "the snapshots' database: {cause}").with_source(cause)
 }
 
 fn decode(name: &str, json: &[u8]) -> Result<SnapshotRecord> {

@@ -62,6 +62,7 @@ pub(crate) fn gc(path: &Path, dry_run: bool) -> Result<GcReport> {
             "{}: {cause}; nothing was deleted. Import the item again, or remove it with `mpkgfs rm`",
             escaped_path(path)
         )
+        .with_source(cause)
     })?;
 
     // Names go before objects, so that an interrupted gc leaves no stream with parts missing.
