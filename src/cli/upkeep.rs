@@ -117,10 +117,8 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
             let options = SourceOptions { verify: true, cache, cache_size: 512 << 20, ..options };
             let report = fsck::fsck(&Source::open_in_place(&source.source, &options)?, &source.source)?;
             let is_intact = report.faults.is_empty();
-            return finish(
-                is_intact,
-                if is_intact { output.report(&report, checked) } else { output.print(&report, checked) },
-            );
+            let printed = if is_intact { output.report(&report, checked) } else { output.print(&report, checked) };
+            return finish(is_intact, printed);
         }
     }
     Ok(ExitCode::SUCCESS)

@@ -1,4 +1,4 @@
-//! One input of an import: a file or a pipe, with its first bytes at hand.
+//! One input of an import: a file or a pipe, whose first bytes have been read.
 
 use std::fs::File;
 use std::io::{self, Read, Write};

@@ -41,7 +41,7 @@ pub(crate) fn import_if_needed(
     let error = match CachedImport::open(location, reason, options.clone()) {
         Ok(copy) => {
             copy.check(check)?;
-            return Ok((SourceOptions { imported: Some(copy.repository().to_owned()), ..options }, Some(copy)));
+            return Ok((SourceOptions { imported: Some(copy.repository.clone()), ..options }, Some(copy)));
         }
         Err(error) => error,
     };

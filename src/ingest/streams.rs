@@ -1,5 +1,6 @@
 //! Writes splitstreams into a transaction, and finds those that the repository has already.
 
+use std::io::Cursor;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
@@ -9,7 +10,6 @@ use tempfile::SpooledTempFile;
 
 use super::background_reader::{BackgroundReader, BoxedReader};
 use super::layer_blobs;
-use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::Result;
 use crate::formats::delta::FrameIndex;
@@ -20,6 +20,9 @@ use crate::store::repository::{OBJECTS, Repository, STREAMS};
 use crate::store::transaction::{ObjectWriter, Transaction};
 use crate::store::{ObjectId, Objects, StreamFormat};
 use crate::view::Source;
+
+/// As a part of an input, this range makes all of it one object.
+const WHOLE: Range<u64> = 0..u64::MAX;
 
 /// A stream that the repository has, or will have after the commit.
 #[derive(Clone)]
@@ -146,69 +149,35 @@ impl<'r> Streams<'r> {
         self.transaction.repository().resolve(&Path::new(STREAMS).join(name)).ok()
     }
 
-    /// Returns the stream with this content, if the repository has it intact and with these links.
-    pub(super) fn existing(
-        &self,
-        content_type: ContentType,
-        digest: &Sha256Digest,
-        links: &[Link],
-    ) -> Option<StoredStream> {
+    /// Returns the stream with this content, if the repository has it intact.
+    pub(super) fn existing(&self, content_type: ContentType, digest: &Sha256Digest) -> Option<StoredStream> {
         let name = self.name(content_type, digest);
         let id = self.resolve(&name)?;
         self.objects.check(&id).ok()?;
         let stream = Stream::open(&self.objects, &id).ok()?;
-        let tables = stream.tables().ok()?;
-        let linked = tables.links_by_digest();
-        let intact =
-            tables.objects.iter().all(|id| self.transaction.has_object(&id) || self.objects.check(&id).is_ok());
-        let same_links =
-            links.iter().all(|link| link.digest().and_then(|digest| linked.get(&digest)) == Some(&link.target));
-        (intact && same_links).then(|| StoredStream { name, id, digest: *digest, size: stream.size() })
+        let is_intact = |id| self.transaction.has_object(&id) || self.objects.check(&id).is_ok();
+        let is_intact = stream.tables().ok()?.objects.iter().all(is_intact);
+        is_intact.then(|| StoredStream { name, id, digest: *digest, size: stream.size() })
     }
 
     /// Stores the whole input as one object.
     pub(super) fn store_plain(&self, input: BoxedReader, content_type: ContentType) -> Result<StoredStream> {
-        let (mut reader, mut pending) = (BackgroundReader::start(input)?, self.pending()?);
-        pending.external(&mut reader, u64::MAX)?;
-        pending.finish(content_type, reader.digest()?.expect("all of the input was read"))
+        self.pending()?.store(input, &[WHOLE], content_type)
     }
 
-    /// Each of the sorted `parts` becomes an object, and the bytes between them stay inline.
-    pub(super) fn store_parts(
-        &self,
-        content: &Content,
-        parts: &[Range<u64>],
-        content_type: ContentType,
-        links: Vec<Link>,
-    ) -> Result<StoredStream> {
-        let (mut reader, mut pending) = (BackgroundReader::start(Box::new(content.reader()))?, self.pending()?);
-        for part in parts {
-            reader.pass(part.start - pending.size, |bytes| pending.inline(bytes))?;
-            pending.external(&mut reader, part.end - part.start)?;
-        }
-        reader.pass(u64::MAX, |bytes| pending.inline(bytes))?;
-        pending.links = links;
-        pending.finish(content_type, reader.digest()?.expect("all of the input was read"))
-    }
-
-    /// Stores the whole content as one object, with links.
-    pub(super) fn store_whole(
-        &self,
-        content: &Content,
-        content_type: ContentType,
-        links: Vec<Link>,
-    ) -> Result<StoredStream> {
-        self.store_parts(content, std::slice::from_ref(&(0..content.size())), content_type, links)
+    /// Stores an image's config as one object, with links to its layers.
+    pub(super) fn store_config(&self, json: Vec<u8>, links: Vec<Link>) -> Result<StoredStream> {
+        PendingStream { links, ..self.pending()? }.store(Box::new(Cursor::new(json)), &[WHOLE], ContentType::CONFIG)
     }
 
     /// Stores an original of the image with this `manifest`. It is all inline, so a push keeps it with the manifest.
     pub(super) fn store_original(&self, manifest: Sha256Digest, json: Vec<u8>) -> Result<()> {
-        let stored = self.store_parts(&json.into(), &[], ContentType::FILE, Vec::new())?;
+        let stored = self.pending()?.store(Box::new(Cursor::new(json)), &[], ContentType::FILE)?;
         self.originals.lock().push((manifest, stored.id));
         Ok(())
     }
 
-    /// Like [`Self::store_whole`], and in place of a stream that has any of the `outdated` links.
+    /// Stores an image's manifest as one object, in place of a stream that has any of the `outdated` links.
     ///
     /// All tags of a manifest share its stream, so it links the originals that any of them came with.
     pub(super) fn store_manifest(
@@ -227,9 +196,8 @@ impl<'r> Streams<'r> {
             }
         }
         links.extend(self.originals.lock().iter().filter(|(of, _)| *of == digest).map(|&(_, id)| link_to_original(id)));
-        let mut pending = PendingStream { links, outdated, ..self.pending()? };
-        pending.external(&mut BackgroundReader::start(Box::new(std::io::Cursor::new(json)))?, u64::MAX)?;
-        pending.finish(ContentType::MANIFEST, digest)
+        let pending = PendingStream { links, outdated, ..self.pending()? };
+        pending.store(Box::new(Cursor::new(json)), &[WHOLE], ContentType::MANIFEST)
     }
 }
 
@@ -249,18 +217,28 @@ impl PendingStream<'_> {
         Ok(passed)
     }
 
-    fn is_outdated(&self, stored: &StoredStream) -> Result<bool> {
-        if self.outdated.is_empty() {
-            return Ok(false);
+    /// Stores the input. Each of the sorted `parts` becomes an object, and the bytes between them stay inline.
+    pub(super) fn store(mut self, input: BoxedReader, parts: &[Range<u64>], kind: ContentType) -> Result<StoredStream> {
+        let mut reader = BackgroundReader::start(input)?;
+        for part in parts {
+            reader.pass(part.start - self.size, |bytes| self.inline(bytes))?;
+            self.external(&mut reader, part.end - part.start)?;
         }
+        reader.pass(u64::MAX, |bytes| self.inline(bytes))?;
+        self.finish(kind, reader.digest()?.expect("all of the input was read"))
+    }
+
+    /// Whether `stored` has all of this stream's links, and none of the outdated ones.
+    fn links_match(&self, stored: &StoredStream) -> Result<bool> {
         let linked = Stream::open(&self.streams.objects, &stored.id)?.tables()?.links_by_digest();
-        Ok(self.outdated.iter().any(|digest| linked.contains_key(digest)))
+        let is_linked = |link: &Link| link.digest().and_then(|digest| linked.get(&digest)) == Some(&link.target);
+        Ok(self.links.iter().all(is_linked) && !self.outdated.iter().any(|digest| linked.contains_key(digest)))
     }
 
     pub(super) fn finish(mut self, content_type: ContentType, digest: Sha256Digest) -> Result<StoredStream> {
         // Other streams may refer to the one that is there, in whatever encoding it has.
-        if let Some(stored) = self.streams.existing(content_type, &digest, &self.links)
-            && !self.is_outdated(&stored)?
+        if let Some(stored) = self.streams.existing(content_type, &digest)
+            && self.links_match(&stored)?
         {
             return Ok(stored);
         }

@@ -131,11 +131,8 @@ impl LayerProvider {
             ensure!(fits(&diff_id), Damaged, "the blob has the diff id {diff_id}, which gives another chain id");
             let reservation = self.holds.reserve(diff_id);
             let stream = layer.commit(&self.holds.ref_name(&diff_id))?;
-            self.held(
-                reservation,
-                &self.holds.hold_stream(repository, &stream, &diff_id)?,
-                "pulled into the repository",
-            )
+            let address = self.holds.hold_stream(repository, &stream, &diff_id)?;
+            self.held(reservation, &address, "pulled into the repository")
         };
         attempt().with_context(|| format!("cannot pull it from {}", escaped(image)))
     }

@@ -76,7 +76,7 @@ impl Snapshots {
     ) -> Result<Self> {
         let recorded = database.all()?.into_iter().map(|record| record.id);
         let next_id = recorded.chain(state.ids()?).max().map_or(1, |highest| highest + 1).into();
-        let (changing, cleaning) = Default::default();
+        let (changing, cleaning) = (Mutex::new(()), Mutex::new(()));
         let snapshots =
             Self { state, database, layers, mount, next_id, unrecorded: Reservations::new(), changing, cleaning };
         snapshots.layers.renew(&snapshots.stored_layers()?)?;

@@ -8,18 +8,18 @@ use serde::Serialize;
 
 use super::reach::KnownStreams;
 use crate::content::Content;
-use crate::error::{Context, Result, ensure, error};
+use crate::error::{Context, Error, ErrorKind, Result, ensure, error};
 use crate::formats::oci;
 use crate::store::record::RECORDS;
 use crate::store::repository::{
     HASHES, HELD, IMAGES, INDEXES, LAYER_BLOBS, OBJECTS, Repository, STAGING_PREFIX, STREAMS,
 };
 use crate::store::{IdSet, ObjectId, Objects};
-use crate::text::escape::escaped_path;
 use crate::view::{keep_indexes, remove_unusable_indexes};
 
 /// A mount releases a removed item within this time, unless someone is using it.
 const RELEASE_TIME: Duration = Duration::from_millis(1000);
+const REMEDY: &str = "Import the item again, or remove it with `mpkgfs rm`";
 
 #[derive(Default, Serialize)]
 pub(crate) struct GcReport {
@@ -53,17 +53,11 @@ pub(crate) fn gc(path: &Path, dry_run: bool) -> Result<GcReport> {
         repository.check_writable().and_then(|()| repository.lock_exclusive())?
     };
     let mut report = GcReport { dry_run, ..GcReport::default() };
-    let live = mark(&repository, &mut report).map_err(|cause| {
-        if cause.kind() == crate::ErrorKind::Refused {
-            return cause.within(escaped_path(path));
-        }
-        error!(
-            Damaged,
-            "{}: {cause}; nothing was deleted. Import the item again, or remove it with `mpkgfs rm`",
-            escaped_path(path)
-        )
-        .with_source(cause)
-    })?;
+    let explain = |cause: Error| match cause.kind() {
+        ErrorKind::Refused => cause,
+        _ => error!(Damaged, "{cause}; nothing was deleted. {REMEDY}").with_source(cause),
+    };
+    let live = mark(&repository, &mut report).map_err(explain).at_path(path)?;
 
     // Names go before objects, so that an interrupted gc leaves no stream with parts missing.
     for name in repository.stream_names()? {
@@ -148,7 +142,7 @@ fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
     report.streams_in_use = pinned.len() as u64;
     for id in pinned {
         match known.walk(&objects, id, true, &mut walked, |id, _| _ = live.insert(id)) {
-            Err(error) if error.kind() == crate::ErrorKind::Io => return Err(error),
+            Err(error) if error.kind() == ErrorKind::Io => return Err(error),
             // It is no image after all, or it is damaged and of no use to its reader either.
             _ => {}
         }

@@ -98,12 +98,8 @@ pub(crate) fn extract(source: &Source, path: &Path, destination: &Path) -> Resul
     let fills_empty = top.metadata()?.is_directory()
         && existing.as_ref().is_some_and(fs::Metadata::is_dir)
         && fs::read_dir(destination).at_path(destination)?.next().is_none();
-    ensure!(
-        existing.is_none() || fills_empty,
-        Refused,
-        "{}: it exists already; name a new path",
-        escaped_path(destination)
-    );
+    let shown = escaped_path(destination);
+    ensure!(existing.is_none() || fills_empty, Refused, "{shown}: it exists already; name a new path");
     let mut plan = ExtractPlan::default();
     plan.add_tree(source, path, top, PathBuf::new())?;
 

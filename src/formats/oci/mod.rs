@@ -202,13 +202,8 @@ impl Config {
     pub(crate) fn parse(json: &[u8]) -> Result<Self> {
         let config: Self = serde_json::from_slice(json)
             .map_err(|error| error!(Unsupported, "it is not a container image: {error}"))?;
-        let count = config.diff_ids().len();
-        ensure!(
-            count <= limits::IMAGE_LAYERS,
-            TooLarge,
-            "it has {count} layers, over the limit of {}",
-            limits::IMAGE_LAYERS
-        );
+        let (count, limit) = (config.diff_ids().len(), limits::IMAGE_LAYERS);
+        ensure!(count <= limit, TooLarge, "it has {count} layers, over the limit of {limit}");
         Ok(config)
     }
 

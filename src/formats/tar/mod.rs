@@ -217,12 +217,8 @@ impl<'i, I: Input> Scanner<'i, I> {
 
             let size = header.size()?;
             extensions.count += 1;
-            ensure!(
-                extensions.count <= limits::TAR_EXTENSIONS,
-                TooLarge,
-                "it has over {} extension headers",
-                limits::TAR_EXTENSIONS
-            );
+            let limit = limits::TAR_EXTENSIONS;
+            ensure!(extensions.count <= limit, TooLarge, "it has over {limit} extension headers");
             if matches!(flag, b'V' | b'M') {
                 // This is a volume label, or the rest of a file from another volume.
                 self.pass_data(size)?;

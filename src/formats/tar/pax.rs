@@ -71,12 +71,8 @@ pub(super) fn inheritable(text: &[u8]) -> Result<Vec<u8>> {
         }
         Ok(())
     })?;
-    ensure!(
-        kept.len() <= limits::TAR_GLOBAL_BYTES,
-        TooLarge,
-        "its global records take over {} bytes",
-        limits::TAR_GLOBAL_BYTES
-    );
+    let limit = limits::TAR_GLOBAL_BYTES;
+    ensure!(kept.len() <= limit, TooLarge, "its global records take over {limit} bytes");
     Ok(kept)
 }
 

@@ -83,7 +83,7 @@ pub(crate) struct CachedImport {
     /// The source's path as the user gave it.
     given: PathBuf,
     options: SourceOptions,
-    repository: PathBuf,
+    pub(super) repository: PathBuf,
     /// The entry is `None` only while this value is dropped.
     entry: Option<CacheEntry>,
     /// Whether the cache lacked the copy when it was opened.
@@ -168,10 +168,6 @@ impl CachedImport {
         self.entry.as_ref().expect("it is held until the drop")
     }
 
-    pub(crate) fn repository(&self) -> &Path {
-        &self.repository
-    }
-
     /// Returns false if someone has deleted a part of the copy. It reads no data.
     pub(crate) fn has_its_size(&self) -> bool {
         self.entry().has_its_size()
@@ -190,18 +186,14 @@ impl CachedImport {
             _ if self.is_new => Ok(()),
             CopyCheck::Reimport => self.import(),
             CopyCheck::Size if !self.has_its_size() => self.heal(),
-            _ => check_metadata(self.repository()).or_else(|_| self.heal()),
+            _ => check_metadata(&self.repository).or_else(|_| self.heal()),
         }
     }
 
     fn check_unchanged(&self) -> Result<()> {
         let now = entry_name(&self.source, self.options.platform.as_ref()).at_path(&self.given)?;
-        ensure!(
-            self.repository.ends_with(now),
-            Io,
-            "{}: it changed while it was read; try again",
-            escaped_path(&self.given)
-        );
+        let shown = escaped_path(&self.given);
+        ensure!(self.repository.ends_with(now), Io, "{shown}: it changed while it was read; try again");
         Ok(())
     }
 
@@ -219,14 +211,13 @@ impl CachedImport {
 
     fn trim(&self) {
         let request_hash = |entry: &Path| entry.file_name().map(|name| name.as_bytes()[..KEY_DIGITS].to_vec());
-        let is_earlier_state =
-            |entry: &Path| entry != self.repository && request_hash(entry) == request_hash(&self.repository);
         // Another state is the later one if the source has changed since this was opened.
         let is_current = self.check_unchanged().is_ok();
-        let folder = self.repository.parent().expect("it is in the cache");
-        space::trim(folder, self.options.cache_size, |entry| {
-            if is_current { is_earlier_state(entry) } else { entry == self.repository }
-        });
+        let is_outdated = |entry: &Path| match is_current {
+            true => entry != self.repository && request_hash(entry) == request_hash(&self.repository),
+            false => entry == self.repository,
+        };
+        space::trim(self.repository.parent().expect("it is in the cache"), self.options.cache_size, is_outdated);
     }
 }
 

@@ -130,7 +130,7 @@ impl<'s> ImageWriter<'s> {
         let unread: Vec<usize> = (0..blobs.len()).filter(|&position| seen.insert(blobs[position].clone())).collect();
         parallel::try_map(&unread, LAYERS_AT_ONCE, |&position| {
             let (blob, diff_id) = (&blobs[position], &diff_ids[position]);
-            let present = if skip_present { self.streams.existing(ContentType::LAYER, diff_id, &[]) } else { None };
+            let present = if skip_present { self.streams.existing(ContentType::LAYER, diff_id) } else { None };
             let stored = match present {
                 Some(present) => {
                     // The tar may have been imported by itself, under laxer rules.
@@ -188,7 +188,7 @@ impl<'s> ImageWriter<'s> {
         let streams = self.streams;
         let mut links: Vec<_> =
             layers.iter().map(|layer| Link { name: layer.digest.to_string(), target: layer.id }).collect();
-        let config = streams.store_whole(&config.into(), ContentType::CONFIG, links.clone())?;
+        let config = streams.store_config(config, links.clone())?;
         links.push(Link { name: format!("config:{}", config.digest), target: config.id });
         let mut outdated = Vec::new();
         for &(claim, is_checked) in claims {

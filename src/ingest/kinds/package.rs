@@ -12,14 +12,12 @@ use crate::ingest::input::Input;
 use crate::ingest::streams::Streams;
 use crate::text::escape::escaped;
 
-pub(super) fn store(
-    mut input: Input,
-    &StoreRequest { streams, options, name, .. }: &StoreRequest,
-) -> Result<StoredItem> {
+pub(super) fn store(mut input: Input, request: &StoreRequest) -> Result<StoredItem> {
+    let StoreRequest { streams, options, name, .. } = *request;
     let content = input.random_access(streams)?;
     if let Some(error) = package::unknown_version(&content) {
         tracing::warn!("{}: {error}; it will appear in files/ only", escaped(name));
-        return Ok(StoredItem::new(streams.store_whole(&content, ContentType::FILE, Vec::new())?, Kind::File));
+        return Ok(StoredItem::new(streams.store_plain(Box::new(content.reader()), ContentType::FILE)?, Kind::File));
     }
     let package = Package::decode(&content)?;
     package.check_files()?;
@@ -28,7 +26,7 @@ pub(super) fn store(
     if let Some(other) = conflicts.first().filter(|_| !options.force) {
         bail!(Refused, "files/{} is a different package named {}; --force replaces it", escaped(other), escaped(&id));
     }
-    let stored = streams.store_parts(&content, &package.parts, ContentType::PACKAGE, Vec::new())?;
+    let stored = streams.pending()?.store(Box::new(content.reader()), &package.parts, ContentType::PACKAGE)?;
     let mut changes = streams.package_changes.lock();
     for other in conflicts.into_iter().filter(|other| other != name) {
         tracing::info!("files/{} is removed: it was the earlier {}", escaped(&other), escaped(&id));

@@ -1,9 +1,8 @@
-//! What fsck checks and info says of each kind of item. Each kind has a file.
+//! What fsck checks and info says of each kind of item.
 
 mod image;
 #[cfg(feature = "miden")]
 mod package;
-mod tar;
 mod wasm;
 
 use std::sync::Arc;
@@ -12,11 +11,12 @@ use super::details::ItemDetails;
 use crate::error::Result;
 use crate::formats::Kind;
 use crate::source::{Item, Snapshot};
+use crate::view::{check_directory, check_index};
 
 /// Checks what the digests of the item's objects do not cover.
 pub(super) fn check(kind: Kind, item: &Arc<Item>) -> Result<()> {
     match kind {
-        Kind::Tar => tar::check(item),
+        Kind::Tar => check_directory(item).and_then(|()| check_index(item)),
         Kind::Wasm => wasm::check(item),
         Kind::Image => image::check(item),
         #[cfg(feature = "miden")]

@@ -246,7 +246,7 @@ fn info_export_and_fsck_take_a_source_directly() {
     scratch.write("a.tgz", gzip(&tar_with("1")));
     scratch.attempt("cat a.tgz ./d/f").failed_with(&["did you mean layers/a.tar/d/f?"]);
 
-    // The cache still has a sound copy of the layout.
+    // The cache still has an intact copy of the layout.
     let blobs = names(scratch.path("layout/blobs/sha256"));
     let blobs = blobs.iter().map(|name| scratch.path("layout/blobs/sha256").join(name));
     flip(blobs.max_by_key(|path| path.metadata().unwrap().len()).unwrap(), 2000);

@@ -128,7 +128,7 @@ fn what_a_failed_pull_checked_is_remembered_until_gc_takes_the_layer() {
 }
 
 #[test]
-fn an_image_vouches_for_the_next_when_the_cache_is_gone() {
+fn an_images_checked_claims_count_for_the_next_when_the_cache_is_gone() {
     let served = Served::new();
     assert_eq!(served.pull("one"), [1]);
     served.scratch.shell("rm -r repo/cache/layer-blobs");

@@ -43,13 +43,13 @@ fn a_mount_shows_the_same_with_them_without_them_and_when_they_are_damaged_or_sw
     Layout(&scratch.path("image")).image("app:1", &[large(2).finish(), upper]);
     scratch.run("import repo a.tar image");
     let [of_layer, of_tar] = &index_files(&scratch)[..] else { panic!("{:?}", index_files(&scratch)) };
-    let (mount, sound) = (scratch.mount("repo"), fs::read(of_tar).unwrap());
+    let (mount, intact) = (scratch.mount("repo"), fs::read(of_tar).unwrap());
     let expected = shown(&mount);
     assert_eq!(mount.log(), "");
 
     let damages: [&dyn Fn(); 4] = [
-        &|| flip(of_tar, sound.len() as u64 / 2),
-        &|| fs::write(of_tar, &sound[..1000]).unwrap(),
+        &|| flip(of_tar, intact.len() as u64 / 2),
+        &|| fs::write(of_tar, &intact[..1000]).unwrap(),
         &|| fs::write(of_tar, "").unwrap(),
         &|| fs::write(of_tar, fs::read(of_layer).unwrap()).unwrap(),
     ];
@@ -59,7 +59,7 @@ fn a_mount_shows_the_same_with_them_without_them_and_when_they_are_damaged_or_sw
         assert!(shown(&mount) == expected);
         assert!(mount.log().contains("tar-indexes") && mount.log().contains("is not used"), "{}", mount.log());
         scratch.run("import repo a.tar");
-        assert!(fs::read(of_tar).unwrap() == sound);
+        assert!(fs::read(of_tar).unwrap() == intact);
     }
 
     // A server that has to build the trees numbers them as the one that had read them.
@@ -86,7 +86,7 @@ fn a_tar_with_entries_that_are_left_out_has_none_so_that_a_mount_still_says_so()
 }
 
 #[test]
-fn fsck_finds_one_that_was_changed_together_with_its_digest_and_import_mends_it() {
+fn fsck_finds_one_that_was_changed_together_with_its_digest_and_import_renews_it() {
     let scratch = Scratch::new();
     scratch.write("a.tar", large(1).finish());
     scratch.run("import repo a.tar");

@@ -5,6 +5,7 @@ use std::os::unix::fs::FileExt;
 
 use parking_lot::Mutex;
 
+use super::names;
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, error};
@@ -17,25 +18,36 @@ use crate::ingest::streams::Streams;
 use crate::limits;
 use crate::report::progress;
 use crate::sys::parallel;
+use crate::view::Source;
 
 /// This maps each blob's digest to its bytes, which have been checked.
-pub(super) type FetchedBlobs = HashMap<Sha256Digest, Content>;
+pub(super) type BlobMap = HashMap<Sha256Digest, Content>;
 
 /// Returns a layer that the repository has as a plain file, or that a failed pull has left.
 fn kept(streams: &Streams, digest: &Sha256Digest) -> Option<Content> {
-    let stored = streams.existing(ContentType::FILE, digest, &[])?;
+    let stored = streams.existing(ContentType::FILE, digest)?;
     let content = Stream::open(&streams.objects, &stored.id).ok()?.content().ok()?;
     (content.sha256().ok()? == *digest).then_some(content)
 }
 
-/// Adds the missing ones of `layers` to `fetched`. They share one scratch file, since
-/// there can be more of them than a process may open files.
-pub(super) fn fetch(
-    blobs: &impl BlobSource,
-    layers: &[Descriptor],
-    streams: &Streams,
-    fetched: &mut FetchedBlobs,
-) -> Result<()> {
+/// Returns the layers that an earlier artifact of this name has brought, and that are intact.
+fn present_layers(source: &Source, name: &str, layers: &[Descriptor]) -> Result<BlobMap> {
+    let (stem, mut present) = (names::stem(name)?, BlobMap::new());
+    for item in source.catalog.snapshot()?.files.values().filter(|item| names::is_under(&stem, &item.name)) {
+        let Ok(content) = item.original() else { continue };
+        if layers.iter().any(|layer| layer.size == content.size())
+            && let Ok(digest) = content.sha256()
+        {
+            present.insert(digest, content);
+        }
+    }
+    Ok(present)
+}
+
+/// Returns the `layers` of the artifact that is to be called `name`. Those that have to be fetched share one scratch
+/// file, since there can be more of them than a process may open files.
+pub(super) fn fetch(blobs: &impl BlobSource, layers: &[Descriptor], streams: &Streams, name: &str) -> Result<BlobMap> {
+    let mut fetched = if blobs.is_remote() { present_layers(&streams.source, name, layers)? } else { BlobMap::new() };
     let (mut missing, mut total) = (Vec::<(&Descriptor, u64)>::new(), 0u64);
     for layer in layers {
         if blobs.is_remote() && !fetched.contains_key(&layer.digest) {
@@ -66,9 +78,9 @@ pub(super) fn fetch(
     for (layer, offset) in finished.into_inner() {
         let content = if layer.size == 0 { Vec::new().into() } else { all.slice(offset..offset + layer.size)? };
         if keeps_finished {
-            streams.store_whole(&content, ContentType::FILE, Vec::new())?;
+            streams.store_plain(Box::new(content.reader()), ContentType::FILE)?;
         }
         fetched.insert(layer.digest, content);
     }
-    outcome.map(drop)
+    outcome.map(|_| fetched)
 }

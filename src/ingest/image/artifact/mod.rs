@@ -6,7 +6,7 @@ mod names;
 use std::collections::HashSet;
 use std::io::Read;
 
-use self::fetch::{FetchedBlobs, fetch};
+use self::fetch::{BlobMap, fetch};
 use super::blobs::BlobSource;
 use super::choose::ChosenManifest;
 use crate::content::Content;
@@ -24,7 +24,7 @@ use crate::limits;
 use crate::store::StreamFormat;
 use crate::store::transaction::ObjectWriter;
 use crate::text::escape::escaped;
-use crate::view::{Section, Source};
+use crate::view::Section;
 
 /// A layer that has been fetched and checked.
 struct ArtifactLayer<'m> {
@@ -65,13 +65,7 @@ pub(in crate::ingest) fn store(
     let (count, limit) = (descriptors.len(), limits::IMAGE_LAYERS);
     ensure!(count > 0, Unsupported, "it is not a container image, and has no layers");
     ensure!(count <= limit, TooLarge, "it has {count} layers, over the limit of {limit}");
-    let mut fetched = if blobs.is_remote() {
-        present_layers(&streams.source, name, &artifact.manifest)?
-    } else {
-        FetchedBlobs::new()
-    };
-    fetch(blobs, descriptors, streams, &mut fetched)?;
-    let layers = layers_of(descriptors, &fetched)?;
+    let layers = layers_of(descriptors, &fetch(blobs, descriptors, streams, name)?)?;
     let names = names::of_layers(name, &layers)?;
     let origin = ArtifactOrigin { reference: reference.to_owned(), digest: Sha256Digest::of(&artifact.json) };
 
@@ -89,7 +83,7 @@ pub(in crate::ingest) fn store(
     Ok(imported)
 }
 
-fn layers_of<'m>(descriptors: &'m [Descriptor], fetched: &FetchedBlobs) -> Result<Vec<ArtifactLayer<'m>>> {
+fn layers_of<'m>(descriptors: &'m [Descriptor], fetched: &BlobMap) -> Result<Vec<ArtifactLayer<'m>>> {
     let layer = |descriptor: &'m Descriptor| {
         let content = fetched[&descriptor.digest].clone();
         let kind = kind_of(&content.head(HEAD_BYTES)?);
@@ -99,20 +93,6 @@ fn layers_of<'m>(descriptors: &'m [Descriptor], fetched: &FetchedBlobs) -> Resul
         Ok(ArtifactLayer { descriptor, content, kind })
     };
     descriptors.iter().map(layer).collect()
-}
-
-/// Returns the layers of `manifest` that an earlier artifact of this name has brought, and that are intact.
-fn present_layers(source: &Source, name: &str, manifest: &Manifest) -> Result<FetchedBlobs> {
-    let (stem, mut present) = (names::stem(name)?, FetchedBlobs::new());
-    for item in source.catalog.snapshot()?.files.values().filter(|item| names::is_under(&stem, &item.name)) {
-        let Ok(content) = item.original() else { continue };
-        if manifest.layers.iter().any(|layer| layer.size == content.size())
-            && let Ok(digest) = content.sha256()
-        {
-            present.insert(digest, content);
-        }
-    }
-    Ok(present)
 }
 
 /// Removes the files that an earlier artifact of this name had, and this one has not.
