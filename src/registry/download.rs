@@ -11,11 +11,11 @@ use reqwest::Response;
 use super::session::Session;
 use crate::digest::Sha256Digest;
 use crate::error::{Result, error};
-use crate::formats::oci::Checked;
+use crate::formats::oci::CheckedReader;
 use crate::network::{self, Attempt, AttemptError, block_on};
 
 /// A blob from a registry. Its last read fails unless it matched its digest.
-pub(crate) type Download = Checked<Transfer>;
+pub(crate) type Download = CheckedReader<Transfer>;
 
 pub(crate) struct Transfer {
     session: Arc<Session>,
@@ -43,7 +43,7 @@ impl Transfer {
         let mut transfer = Self { session, digest, url, size, response: None, position: 0, received: 0, unread };
         let response = transfer.session.clone().with_retries(|| transfer.connect())?;
         let size = size.or(response.content_length());
-        Ok(Checked::new(Self { size, response: Some(response), ..transfer }, digest, size))
+        Ok(CheckedReader::new(Self { size, response: Some(response), ..transfer }, digest, size))
     }
 
     fn connect(&mut self) -> Attempt<Response> {

@@ -11,7 +11,7 @@ use tar::Header;
 
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
-use crate::formats::oci::{self, Checked, Descriptor, DockerImage, blob_path};
+use crate::formats::oci::{self, CheckedReader, Descriptor, DockerImage, blob_path};
 use crate::formats::tar::writer;
 use crate::registry::Reference;
 use crate::report::progress;
@@ -84,7 +84,7 @@ pub(crate) fn export(item: &Item, out: &mut dyn Write) -> Result<()> {
         if written.insert(digest) {
             let shown = format!("layer {digest}");
             let bar = progress::bar(format!("layer {}", &digest.hex()[..12]), Some(size));
-            let input = Checked::new(layer.original().context(&shown)?.reader(), digest, Some(size));
+            let input = CheckedReader::new(layer.original().context(&shown)?.reader(), digest, Some(size));
             add_member(&mut out, &blob_path(&digest), size, bar.wrap_read(input)).context(&shown)?;
         }
     }

@@ -8,7 +8,7 @@ use crate::digest::Sha256Digest;
 use crate::error::error;
 
 /// This reader fails at its end unless it gave the bytes that were expected, so nothing may be trusted before then.
-pub(crate) struct Checked<R> {
+pub(crate) struct CheckedReader<R> {
     input: R,
     hasher: Sha256,
     read: u64,
@@ -16,7 +16,7 @@ pub(crate) struct Checked<R> {
     size: Option<u64>,
 }
 
-impl<R> Checked<R> {
+impl<R> CheckedReader<R> {
     pub(crate) fn new(input: R, digest: Sha256Digest, size: Option<u64>) -> Self {
         Self { input, hasher: Sha256::new(), read: 0, digest, size }
     }
@@ -27,7 +27,7 @@ impl<R> Checked<R> {
     }
 }
 
-impl<R: Read> Read for Checked<R> {
+impl<R: Read> Read for CheckedReader<R> {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
         let read = self.input.read(buf)?;
         self.hasher.update(&buf[..read]);

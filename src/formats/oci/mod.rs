@@ -16,7 +16,7 @@ use serde::de::{Error as _, IgnoredAny};
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 
-pub(crate) use checked::Checked;
+pub(crate) use checked::CheckedReader;
 pub(crate) use claim::ManifestClaim;
 pub(crate) use names::{BLOBS, TAGS, blob_path, diff_id_in, image_name, image_path, layer_name, tag_ref};
 pub(crate) use origin::ArtifactOrigin;

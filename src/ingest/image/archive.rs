@@ -9,7 +9,7 @@ use super::blobs::BlobSource;
 use crate::content::{Content, Cursor};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
-use crate::formats::oci::{self, Checked, Descriptor, DockerImage, Index};
+use crate::formats::oci::{self, CheckedReader, Descriptor, DockerImage, Index};
 use crate::formats::tar::{self, EntryKind, path_within_root};
 use crate::ingest::background_reader::BoxedReader;
 use crate::limits;
@@ -165,6 +165,6 @@ impl BlobSource for ImageFiles {
 
     fn blob(&self, descriptor: &Descriptor) -> Result<BoxedReader> {
         let file = self.blob_file(&descriptor.digest)?;
-        Ok(Box::new(Checked::new(file.reader(), descriptor.digest, Some(descriptor.size))))
+        Ok(Box::new(CheckedReader::new(file.reader(), descriptor.digest, Some(descriptor.size))))
     }
 }
