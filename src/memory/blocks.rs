@@ -21,9 +21,6 @@ static TABLE: LazyLock<Mutex<BlockTable>> = LazyLock::new(|| Mutex::new(BlockTab
 
 pub(crate) type Block = Arc<Vec<u8>>;
 
-/// A slot is locked while its block is decoded, so that readers share the work.
-type BlockSlot = Arc<Mutex<Option<Block>>>;
-
 /// One file's part of the cache. Dropping it frees the file's blocks.
 pub(crate) struct BlockCache {
     id: u64,
@@ -43,8 +40,8 @@ impl BlockCache {
     }
 
     pub(crate) fn get(&self, index: usize) -> Option<Block> {
-        let slot = TABLE.lock().find(self.id, index)?;
-        slot.lock().clone()
+        let entry = TABLE.lock().find(self.id, index)?;
+        entry.slot.lock().clone()
     }
 
     /// Returns block `index`, which has `size` bytes. If it is not cached, `decode` appends it to an empty buffer.
@@ -56,15 +53,16 @@ impl BlockCache {
         size: usize,
         decode: impl FnOnce(&mut Vec<u8>) -> Result<()>,
     ) -> Result<Block> {
-        let (slot, evicted) = TABLE.lock().find_or_add(self, index, size, super::block_budget());
-        let mut slot = slot.lock();
+        let (entry, evicted) = TABLE.lock().find_or_add(self, index, size, super::block_budget());
+        let mut slot = entry.slot.lock();
         if let Some(block) = &*slot {
             return Ok(block.clone());
         }
         // A daemon gives freed memory back at once, and would fault a new buffer in for every block.
-        let spare = evicted.into_iter().filter_map(into_buffer).find(|buffer| buffer.capacity() == size);
-        let mut buffer = spare.unwrap_or_else(|| Vec::with_capacity(size));
+        let spare = evicted.into_iter().filter_map(into_buffer).find(|buffer| buffer.capacity() <= entry.capacity);
+        let mut buffer = spare.unwrap_or_default();
         buffer.clear();
+        buffer.reserve_exact(size);
         decode(&mut buffer)?;
         Ok(slot.insert(Arc::new(buffer)).clone())
     }
@@ -77,14 +75,17 @@ impl Drop for BlockCache {
 }
 
 /// Returns the buffer of an evicted block, unless a reader still uses it.
-fn into_buffer(slot: BlockSlot) -> Option<Vec<u8>> {
-    Arc::into_inner(Arc::into_inner(slot)?.into_inner()?)
+fn into_buffer(entry: BlockEntry) -> Option<Vec<u8>> {
+    Arc::into_inner(Arc::into_inner(entry.slot)?.into_inner()?)
 }
 
+#[derive(Clone)]
 struct BlockEntry {
     index: usize,
-    weight: usize,
-    slot: BlockSlot,
+    /// The most that the block's buffer may hold, which is what counts towards the budget.
+    capacity: usize,
+    /// The slot is locked while the block is decoded, so that readers share the work.
+    slot: Arc<Mutex<Option<Block>>>,
 }
 
 struct BlockTable {
@@ -98,53 +99,54 @@ impl BlockTable {
         Self { files: LruCache::unbounded(), bytes: 0 }
     }
 
-    fn find(&mut self, file: u64, index: usize) -> Option<BlockSlot> {
+    fn find(&mut self, file: u64, index: usize) -> Option<BlockEntry> {
         let entries = self.files.get_mut(&file)?;
         let entry = entries.remove(entries.iter().position(|entry| entry.index == index)?)?;
         entries.push_front(entry);
-        Some(entries[0].slot.clone())
+        entries.front().cloned()
     }
 
-    /// Returns the block's slot, and those that were evicted for it. A new block stays even if it exceeds `budget`.
+    /// Returns the block's entry, and those that were evicted for it. A new block stays even if it exceeds `budget`.
     fn find_or_add(
         &mut self,
         file: &BlockCache,
         index: usize,
         size: usize,
         budget: usize,
-    ) -> (BlockSlot, Vec<BlockSlot>) {
+    ) -> (BlockEntry, Vec<BlockEntry>) {
         let mut evicted = Vec::new();
-        if let Some(slot) = self.find(file.id, index) {
-            return (slot, evicted);
+        if let Some(entry) = self.find(file.id, index) {
+            return (entry, evicted);
         }
         if self.files.peek(&file.id).is_some_and(|entries| entries.len() >= file.max_blocks) {
             evicted.extend(self.evict_oldest_of(file.id));
         }
-        let (slot, weight) = (BlockSlot::default(), size + OVERHEAD_BYTES);
-        self.bytes += weight;
+        // The block takes over the buffer of the one that it replaces, even if that is larger.
+        let capacity = evicted.first().map_or(size, |replaced| replaced.capacity.max(size));
+        self.bytes += capacity + OVERHEAD_BYTES;
         while self.bytes > budget
             && let Some((&idle_file, _)) = self.files.peek_lru()
         {
             evicted.extend(self.evict_oldest_of(idle_file));
         }
-        let entries = self.files.get_or_insert_mut(file.id, VecDeque::new);
-        entries.push_front(BlockEntry { index, weight, slot: slot.clone() });
-        (slot, evicted)
+        let entry = BlockEntry { index, capacity, slot: Arc::default() };
+        self.files.get_or_insert_mut(file.id, VecDeque::new).push_front(entry.clone());
+        (entry, evicted)
     }
 
-    fn evict_oldest_of(&mut self, file: u64) -> Option<BlockSlot> {
+    fn evict_oldest_of(&mut self, file: u64) -> Option<BlockEntry> {
         let entries = self.files.peek_mut(&file)?;
         let entry = entries.pop_back()?;
         if entries.is_empty() {
             self.files.pop(&file);
         }
-        self.bytes -= entry.weight;
-        Some(entry.slot)
+        self.bytes -= entry.capacity + OVERHEAD_BYTES;
+        Some(entry)
     }
 
     fn remove_file(&mut self, file: u64) -> VecDeque<BlockEntry> {
         let entries = self.files.pop(&file).unwrap_or_default();
-        self.bytes -= entries.iter().map(|entry| entry.weight).sum::<usize>();
+        self.bytes -= entries.iter().map(|entry| entry.capacity + OVERHEAD_BYTES).sum::<usize>();
         entries
     }
 }
@@ -201,7 +203,8 @@ mod tests {
                 1 => drop(table.find_or_add(file, rng.usize(..20), 20 * WEIGHT, 10 * WEIGHT)),
                 _ => drop(table.find_or_add(file, rng.usize(..20), rng.usize(..SIZE), 10 * WEIGHT)),
             }
-            let weights: Vec<_> = table.files.iter().flat_map(|(_, all)| all).map(|entry| entry.weight).collect();
+            let weights: Vec<_> =
+                table.files.iter().flat_map(|(_, all)| all).map(|entry| entry.capacity + OVERHEAD_BYTES).collect();
             assert_eq!(weights.iter().sum::<usize>(), table.bytes);
             assert!(table.bytes <= 10 * WEIGHT || weights.len() == 1);
             assert!(indexes(&table, file).len() <= file.max_blocks);
@@ -214,7 +217,7 @@ mod tests {
         let decode = |buffer: &mut Vec<u8>| {
             decodes.fetch_add(1, Relaxed);
             // This waits until the slot is held by the table, by this loop and by all eight readers.
-            while TABLE.lock().find(file.id, 0).is_some_and(|slot| Arc::strong_count(&slot) < 10) {
+            while TABLE.lock().find(file.id, 0).is_some_and(|entry| Arc::strong_count(&entry.slot) < 10) {
                 assert!(start.elapsed() < Duration::from_secs(30), "the other readers did not wait");
                 std::thread::yield_now();
             }
@@ -237,6 +240,14 @@ mod tests {
         let last = Arc::downgrade(&read(&file, 2, 4));
         drop(file);
         assert!(last.upgrade().is_none());
+    }
+
+    #[test]
+    fn a_block_counts_for_the_larger_buffer_of_the_one_that_it_replaces() {
+        let (mut table, file) = (BlockTable::new(), BlockCache::new(1));
+        table.find_or_add(&file, 0, SIZE, 5 * WEIGHT);
+        assert_eq!(table.find_or_add(&file, 1, SIZE / 2, 5 * WEIGHT).0.capacity, SIZE);
+        assert_eq!(table.bytes, WEIGHT);
     }
 
     #[test]
