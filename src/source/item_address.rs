@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::digest::Sha256Digest;
 use crate::store::ObjectId;
-use crate::store::loose::Identity;
+use crate::store::loose::FileIdentity;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct ItemAddress {
@@ -26,7 +26,7 @@ pub(super) enum StoredAt {
     Loose {
         #[serde(with = "crate::text::byte_string")]
         path: Vec<u8>,
-        identity: Identity,
+        identity: FileIdentity,
     },
     /// The item's ref leads nowhere, for this reason.
     Lost(String),

@@ -31,7 +31,7 @@ static DESCRIPTORS: LazyLock<Mutex<LruCache<u64, Arc<File>>>> = LazyLock::new(||
 
 /// The attributes that distinguish one state of a file from another.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
-pub(crate) struct Identity {
+pub(crate) struct FileIdentity {
     pub(crate) size: u64,
     pub(crate) modified: (i64, i64),
     changed: (i64, i64),
@@ -40,7 +40,7 @@ pub(crate) struct Identity {
     status: [u64; 4],
 }
 
-impl Identity {
+impl FileIdentity {
     fn of(file: &File) -> Result<Self> {
         let meta = file.metadata()?;
         ensure!(meta.is_file(), Refused, "it is not a regular file");
@@ -109,8 +109,8 @@ impl Folder {
         }
     }
 
-    pub(crate) fn identity(&self, path: &Path) -> Result<Identity> {
-        Identity::of(&self.open_at(path, OFlags::PATH)?.into())
+    pub(crate) fn identity(&self, path: &Path) -> Result<FileIdentity> {
+        FileIdentity::of(&self.open_at(path, OFlags::PATH)?.into())
     }
 
     /// Returns when a directory's entries last changed.
@@ -123,7 +123,7 @@ impl Folder {
         Ok(self.file_as(path, self.identity(path)?))
     }
 
-    pub(crate) fn file_as(&self, path: &Path, identity: Identity) -> LooseFile {
+    pub(crate) fn file_as(&self, path: &Path, identity: FileIdentity) -> LooseFile {
         LooseFile {
             folder: self.clone(),
             path: path.to_owned(),
@@ -137,14 +137,14 @@ impl Folder {
 pub(crate) struct LooseFile {
     folder: Folder,
     path: PathBuf,
-    identity: Identity,
+    identity: FileIdentity,
     /// The last state that had the same bytes, and whether the file was at its path then. `None` once it has changed.
-    accepted: Mutex<Option<(Identity, bool)>>,
+    accepted: Mutex<Option<(FileIdentity, bool)>>,
     key: u64,
 }
 
 impl LooseFile {
-    pub(crate) fn identity(&self) -> &Identity {
+    pub(crate) fn identity(&self) -> &FileIdentity {
         &self.identity
     }
 
@@ -155,7 +155,7 @@ impl LooseFile {
         }
         let file =
             Arc::new(File::from(self.folder.open_at(&self.path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY)?));
-        ensure!(Identity::of(&file)? == self.identity, Damaged, "the file has changed since it was found");
+        ensure!(FileIdentity::of(&file)? == self.identity, Damaged, "the file has changed since it was found");
         DESCRIPTORS.lock().put(self.key, file.clone());
         Ok(file)
     }
@@ -169,7 +169,7 @@ impl LooseFile {
         let file = self.descriptor()?;
         let outcome = file.read_exact_at(buf, offset);
         let mut accepted = self.accepted.lock();
-        let now = Identity::of(&file)?;
+        let now = FileIdentity::of(&file)?;
         *accepted = accepted.and_then(|(then, was_at_path)| {
             if now == then {
                 return Some((then, was_at_path));

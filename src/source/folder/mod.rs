@@ -24,7 +24,7 @@ use crate::error::{Context, ErrorKind, Result, bail, ensure};
 use crate::formats::compression::Compression;
 use crate::formats::{HEAD_BYTES, Kind, wasm};
 use crate::report::warn_once;
-use crate::store::loose::{Folder, Identity};
+use crate::store::loose::{FileIdentity, Folder};
 use crate::text::escape::escaped_path;
 pub(crate) use preview::preview_folder;
 use skipped_files::{SkipCounts, SkipReason, SkipReporter};
@@ -42,7 +42,7 @@ struct ScannedFile {
     /// The inode that the file's directory lists for it.
     inode: u64,
     /// This is `None` if the file could not be read.
-    identity: Option<Identity>,
+    identity: Option<FileIdentity>,
     found: std::result::Result<Arc<Item>, SkipReason>,
 }
 
@@ -309,7 +309,7 @@ impl FolderScanner {
             }
             other => other,
         };
-        if let Ok(Identity { modified, .. }) = identity
+        if let Ok(FileIdentity { modified, .. }) = identity
             && age_of(modified) < RECENT_TIME
         {
             self.recent.insert(path.clone(), (modified, Instant::now()));
@@ -338,7 +338,7 @@ impl FolderScanner {
         seen
     }
 
-    fn recognise(&self, path: &Path, identity: Identity) -> Result<std::result::Result<Arc<Item>, SkipReason>> {
+    fn recognise(&self, path: &Path, identity: FileIdentity) -> Result<std::result::Result<Arc<Item>, SkipReason>> {
         let file = Arc::new(self.folder.file_as(path, identity));
         let head = Content::from(file.clone()).head(HEAD_BYTES).context("cannot read it")?;
         let name = path.as_os_str().as_bytes();
