@@ -1,7 +1,5 @@
 //! Sets up HTTP clients, follows redirects, and reads bodies within a limit.
 
-use std::time::Duration;
-
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::header::{ACCEPT, CONTENT_RANGE, HeaderName, LOCATION, RANGE};
 use http::{HeaderValue, StatusCode};
@@ -9,11 +7,9 @@ use reqwest::{ClientBuilder, Proxy, RequestBuilder, Response};
 
 use super::retry::{Attempt, AttemptError};
 use super::tls::TlsOptions;
-use super::{describe, find_cause, runtime};
+use super::{TIMEOUT, describe, find_cause, start};
 use crate::error::{Error, ErrorKind, Result, error};
 
-/// How long a server may send nothing.
-pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
 const REDIRECTS: usize = 10;
 /// The only headers that follow a redirect to another server. Any other might hold a credential.
 const PUBLIC_HEADERS: [HeaderName; 2] = [ACCEPT, RANGE];
@@ -21,7 +17,7 @@ const ERROR_BODY_BYTES: usize = 64 << 10;
 
 /// Begins a client whose requests are to be made with [`send`].
 pub(crate) fn client_builder(tls: TlsOptions, proxy: Option<Proxy>) -> Result<ClientBuilder> {
-    runtime::start()?;
+    start()?;
     let builder = reqwest::Client::builder()
         .user_agent(concat!("mpkgfs/", env!("CARGO_PKG_VERSION")))
         .connect_timeout(TIMEOUT)

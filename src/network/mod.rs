@@ -10,15 +10,17 @@ mod runtime;
 mod tls;
 
 use std::error::Error as StdError;
+use std::time::Duration;
 
-pub(crate) use client::{
-    TIMEOUT, authorization, basic_authorization, client_builder, error_body, range_start, read_body, send,
-};
+pub(crate) use client::{authorization, basic_authorization, client_builder, error_body, range_start, read_body, send};
 pub(crate) use program::run_program;
 pub(crate) use proxy::proxy_from_environment;
 pub(crate) use retry::{Attempt, AttemptError, RetryPolicy, is_transient, retry_after};
-pub(crate) use runtime::{block_on, start, within};
+pub(crate) use runtime::{block_on, start};
 pub(crate) use tls::{ClientCertificate, TlsOptions, parse_certificates};
+
+/// How long a server may send nothing.
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Returns an error and its causes on one line. HTTP clients leave the real reason to the last cause.
 pub(crate) fn describe(error: &dyn StdError) -> String {

@@ -3,12 +3,10 @@
 use std::sync::{Arc, OnceLock};
 use std::task::{self, Poll, Wake, Waker};
 use std::thread::{self, Thread};
-use std::time::Duration;
 
 use tokio::runtime::{Builder, Runtime};
 
-use super::retry::{Attempt, AttemptError};
-use crate::error::{Context, Error, Result, error};
+use crate::error::{Context, Error, Result};
 
 /// Starts the runtime, unless it is running. Call it before making any client.
 pub(crate) fn start() -> Result<&'static Runtime> {
@@ -37,19 +35,6 @@ pub(crate) fn block_on<T>(work: impl Future<Output = T>) -> T {
         match work.as_mut().poll(&mut task::Context::from_waker(&waker)) {
             Poll::Ready(value) => return value,
             Poll::Pending => thread::park(),
-        }
-    }
-}
-
-/// Waits for `work` like [`block_on`], but for no longer than `timeout`.
-pub(crate) fn within<T, E: Into<AttemptError>>(
-    timeout: Duration,
-    work: impl Future<Output = Result<T, E>>,
-) -> Attempt<T> {
-    match block_on(async { tokio::time::timeout(timeout, work).await }) {
-        Ok(outcome) => outcome.map_err(Into::into),
-        Err(elapsed) => {
-            Err(AttemptError::transient(error!(Io, "the server did not answer in time").with_source(elapsed)))
         }
     }
 }

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use reqwest::Response;
 
 use super::layout;
-use super::transport::Transport;
+use super::transport::{Transport, within};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, ensure, error};
 use crate::network::{self, Attempt, AttemptError, RetryPolicy, TIMEOUT};
@@ -138,7 +138,7 @@ impl StoreClient {
             self.note_range(is_whole);
         }
         bytes.reserve(declared.min(16 << 20) as usize);
-        while let Some(piece) = network::within(TIMEOUT, response.chunk())? {
+        while let Some(piece) = within(TIMEOUT, response.chunk())? {
             bytes.extend_from_slice(&piece);
             if declared.max(bytes.len() as u64) > limit {
                 return Err(error!(TooLarge, "it is over the limit of {limit} bytes").into());

@@ -139,7 +139,7 @@ impl PushTarget {
             if bucket.replace(CATALOGUE, stored, etag.as_deref())? {
                 std::thread::sleep(started.elapsed().min(Duration::from_secs(2)) + Duration::from_millis(100));
             }
-            Err(AttemptError::transient(error!(Io, "the catalogue has changed since it was read")))
+            Err(AttemptError::transient(error!(Io, "the catalogue keeps changing under other pushers")))
         })
     }
 }

@@ -1,11 +1,13 @@
 //! The seam between a pushed store and the kind of server that has its files.
 
+use std::time::Duration;
+
 use http::{HeaderMap, Method};
 use reqwest::Response;
 use url::{Position, Url};
 
 use crate::error::{Result, ensure, error};
-use crate::network::Attempt;
+use crate::network::{Attempt, AttemptError, block_on};
 
 const URL_BYTES: usize = 4096;
 
@@ -38,4 +40,17 @@ pub(super) fn can_be_requested(url: &Url) -> bool {
 /// Returns the URL without its login and its query, for messages and the mount table.
 pub(super) fn shown_url(url: &Url) -> String {
     format!("{}://{}", url.scheme(), url[Position::BeforeHost..Position::AfterPath].trim_end_matches('/'))
+}
+
+/// Waits for `work` for no longer than `timeout`.
+pub(super) fn within<T, E: Into<AttemptError>>(
+    timeout: Duration,
+    work: impl Future<Output = Result<T, E>>,
+) -> Attempt<T> {
+    match block_on(async { tokio::time::timeout(timeout, work).await }) {
+        Ok(outcome) => outcome.map_err(Into::into),
+        Err(elapsed) => {
+            Err(AttemptError::transient(error!(Io, "the server did not answer in time").with_source(elapsed)))
+        }
+    }
 }

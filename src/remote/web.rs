@@ -7,7 +7,7 @@ use reqwest::{Client, Response};
 use url::{Position, Url};
 
 use super::rejection::send_checked;
-use super::transport::Transport;
+use super::transport::{Transport, within};
 use crate::error::Result;
 use crate::network::{self, Attempt, TIMEOUT, TlsOptions};
 
@@ -42,7 +42,7 @@ impl Transport for WebServer {
         let mut url = self.url.clone();
         url.set_path(&format!("{}/{name}", self.url.path().trim_end_matches('/')));
         let request = self.client.request(method, url).headers(self.login.clone()).headers(headers.clone());
-        network::within(TIMEOUT, send_checked(request))
+        within(TIMEOUT, send_checked(request))
     }
 
     fn namespace(&self) -> &str {

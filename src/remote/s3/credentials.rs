@@ -14,6 +14,7 @@ use crate::limits;
 use crate::network::{self, RetryPolicy, TIMEOUT, TlsOptions};
 use crate::remote::client::DOWNLOAD_RETRIES;
 use crate::remote::rejection::{send_checked, xml_element};
+use crate::remote::transport::within;
 
 const INSTANCE_METADATA: &str = "http://169.254.169.254";
 const CONTAINER_METADATA: &str = "http://169.254.170.2";
@@ -236,6 +237,6 @@ fn metadata_client() -> Result<Client> {
 /// Returns a service's answer as text.
 fn fetch(service: &str, attempts: u32, request: impl Fn() -> RequestBuilder) -> Result<String> {
     let exchange = async || network::read_body(send_checked(request()).await?, "its answer", limits::TOKEN_BYTES).await;
-    let answer = RetryPolicy { attempts, ..DOWNLOAD_RETRIES }.run(service, |_| network::within(TIMEOUT, exchange()));
+    let answer = RetryPolicy { attempts, ..DOWNLOAD_RETRIES }.run(service, |_| within(TIMEOUT, exchange()));
     Ok(String::from_utf8_lossy(&answer.context(service)?).into_owned())
 }

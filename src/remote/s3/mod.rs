@@ -20,7 +20,7 @@ use reqwest::Response;
 use url::Url;
 
 use super::rejection::Rejection;
-use super::transport::{Transport, shown_url};
+use super::transport::{Transport, shown_url, within};
 use crate::error::{Context, Error, Result, ensure, error};
 use crate::network::{self, Attempt, AttemptError, TIMEOUT};
 use crate::report::warn_once;
@@ -206,7 +206,7 @@ impl Transport for Bucket {
         let bypass = Bypass { headers: headers.clone(), ..Bypass::default() };
         let mut options = GetOptions { head: method == Method::HEAD, ..GetOptions::default() };
         options.extensions.insert(bypass.clone());
-        self.attempt(|store| network::within(TIMEOUT, store.get_opts(&self.key(name), options.clone())))?;
+        self.attempt(|store| within(TIMEOUT, store.get_opts(&self.key(name), options.clone())))?;
         Ok(bypass.response.lock().take().expect("the connection has left it there"))
     }
 

@@ -8,10 +8,10 @@ use object_store::{Attribute, ObjectStore, PutMode, PutOptions, PutPayload, Upda
 
 use super::Bucket;
 use crate::error::{Context, Result};
-use crate::network::{Attempt, RetryPolicy, TIMEOUT, within};
+use crate::network::{Attempt, RetryPolicy, TIMEOUT};
 use crate::remote::client::{DOWNLOAD_RETRIES, etag_of, transfer_time};
 use crate::remote::rejection::rejected_status;
-use crate::remote::transport::Transport;
+use crate::remote::transport::{Transport, within};
 
 /// No reader waits for an upload, so it gets all of its attempts, however slow they are.
 const UPLOAD_RETRIES: RetryPolicy =
