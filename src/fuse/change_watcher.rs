@@ -30,7 +30,7 @@ struct ChangeWatcher<'s> {
 }
 
 pub(super) fn run(state: &ServiceState) {
-    let seen = state.source.catalog.changed_at();
+    let seen = state.source.item_table.changed_at();
     // The names that an earlier server gave the kernel may be stale already.
     let mut watcher =
         ChangeWatcher { state, seen, passes_due: PASSES, evicted_at: Instant::now(), audit: LookupAudit::default() };
@@ -47,7 +47,7 @@ impl ChangeWatcher<'_> {
         if let Err(error) = source.refresh_as(Urgency::Routine) {
             warn_once(error);
         }
-        let changed = source.catalog.changed_at();
+        let changed = source.item_table.changed_at();
         if std::mem::replace(&mut self.seen, changed) != changed {
             self.passes_due = PASSES;
         }
@@ -55,7 +55,8 @@ impl ChangeWatcher<'_> {
             self.passes_due -= 1;
             self.invalidate_stale();
         }
-        let gc_waits = source.catalog.stores.repository().is_some_and(|repository| repository.pins().gc_is_waiting());
+        let gc_waits =
+            source.item_table.stores.repository().is_some_and(|repository| repository.pins().gc_is_waiting());
         if gc_waits || self.evicted_at.elapsed() > EVICTION_PERIOD {
             self.evicted_at = Instant::now();
             // A held layer goes without any change to the names.

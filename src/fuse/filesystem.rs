@@ -335,7 +335,7 @@ impl fuser::Filesystem for Filesystem {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         let cost = if size as usize > LONG_READ_BYTES { RequestCost::Long } else { RequestCost::Short };
         self.serve_as(cost, request, inode, |slot, node| {
-            let starts = self.state.source.catalog.stores.starts.as_ref();
+            let starts = self.state.source.item_table.stores.starts.as_ref();
             if !starts.is_some_and(|starts| starts.rules_out_guesses(|| node.object())) {
                 self.state.file_prefetcher.note_read(slot, &node);
             }
@@ -403,7 +403,7 @@ impl fuser::Filesystem for Filesystem {
         if !self.state.holder.is_alive() {
             return reply.error(Errno::ENOTCONN);
         }
-        let (bytes, files) = self.state.source.catalog.usage();
+        let (bytes, files) = self.state.source.item_table.usage();
         reply.statfs(
             bytes.div_ceil(BLOCK.into()).max(1),
             0,

@@ -110,7 +110,7 @@ impl Service {
         let can_resend = offered_in(&init).contains(InitFlags::FUSE_HAS_RESEND);
         let notifier = Arc::new(Notifier::new(device, can_resend)?);
         let mount = OwnMount::new(&config, &handover);
-        let starts = source.catalog.stores.starts.clone();
+        let starts = source.item_table.stores.starts.clone();
         let state = Arc::new(ServiceState {
             passthrough: Passthrough::new(
                 handover.clone(),
@@ -190,7 +190,7 @@ impl Service {
     /// Writes down what the mount has to remember, as before it is unmounted.
     pub(crate) fn save(&self) {
         self.state.count_fetched();
-        let stores = &self.state.source.catalog.stores;
+        let stores = &self.state.source.item_table.stores;
         if let (Some(starts), Some(repository)) = (&stores.starts, stores.repository())
             && let Err(error) = starts.save(repository)
         {

@@ -37,7 +37,7 @@ impl ServiceState {
     }
 
     pub(super) fn count_fetched(&self) {
-        if let Some(meter) = &self.source.catalog.stores.meter {
+        if let Some(meter) = &self.source.item_table.stores.meter {
             let fetched = meter.fetched_bytes();
             let uncounted = fetched.saturating_sub(self.counted_fetched.fetch_max(fetched, Relaxed));
             self.handover.word(HeaderWord::FetchedBytes).fetch_add(uncounted, Relaxed);

@@ -22,7 +22,7 @@ impl Source {
         let (options, _copy) = import_if_needed(location, options.clone(), CopyCheck::Size)?;
         let source = Self::open_in_place(location, &options)?;
         // Whatever reads the copy holds this descriptor, and the cache removes no copy that is locked.
-        if let Some(directory) = source.catalog.imported_directory() {
+        if let Some(directory) = source.item_table.imported_directory() {
             rustix::fs::flock(directory, FlockOperation::LockShared).at_path(location)?;
         }
         Ok(source)
@@ -57,7 +57,7 @@ pub(crate) fn import_if_needed(
 
 fn has_loose_items(folder: &Path) -> bool {
     let source = Source::open_in_place(folder, &SourceOptions::default());
-    source.and_then(|source| source.catalog.snapshot()).is_ok_and(|snapshot| !snapshot.all.is_empty())
+    source.and_then(|source| source.item_table.snapshot()).is_ok_and(|snapshot| !snapshot.all.is_empty())
 }
 
 /// A source whose copy in the cache is imported again, once, if a read finds it damaged.

@@ -63,7 +63,7 @@ impl LayerProvider {
         let below = parent.map(|parent| parent.chain_id().ok_or_else(|| error!(NotFound, "its parent is no layer")));
         let below = below.transpose()?;
         let fits = |diff_id: &Sha256Digest| chain_id(below.as_ref(), diff_id) == wanted;
-        let Some(repository) = self.source.catalog.stores.repository() else { return self.obtain_remote(fits) };
+        let Some(repository) = self.source.item_table.stores.repository() else { return self.obtain_remote(fits) };
         if let Some((diff_id, stream)) = layer_streams(repository)?.into_iter().find(|(diff_id, _)| fits(diff_id)) {
             let reservation = self.holds.reserve(diff_id);
             return self.held(reservation, &self.holds.hold_stream(repository, &stream, &diff_id)?, SERVED);
@@ -83,7 +83,7 @@ impl LayerProvider {
         address: &ItemAddress,
         how: &'static str,
     ) -> Result<HeldLayer<'l>> {
-        let item = self.source.catalog.stores.reopen(address, None)?;
+        let item = self.source.item_table.stores.reopen(address, None)?;
         Ok(HeldLayer { diff_id: reservation.value, item, how, _reservation: reservation })
     }
 
@@ -105,7 +105,7 @@ impl LayerProvider {
     }
 
     fn in_catalogue(&self, fits: impl Fn(&Sha256Digest) -> bool) -> Result<Option<(Sha256Digest, ItemAddress)>> {
-        let layers = self.source.catalog.snapshot()?.image_layers();
+        let layers = self.source.item_table.snapshot()?.image_layers();
         Ok(layers.iter().find_map(|(name, item)| Some((diff_id_in(name).filter(&fits)?, item.address()))))
     }
 
@@ -139,7 +139,7 @@ impl LayerProvider {
 
     /// Makes the holds of `recorded` again where they are gone, as after a repository was restored or replaced.
     pub(super) fn renew(&self, recorded: &HashSet<Sha256Digest>) -> Result<()> {
-        let Some(repository) = self.source.catalog.stores.repository() else { return Ok(()) };
+        let Some(repository) = self.source.item_table.stores.repository() else { return Ok(()) };
         let streams: HashMap<_, _> = layer_streams(repository)?.into_iter().collect();
         for diff_id in recorded {
             let stream = streams.get(diff_id).ok_or_else(|| error!(NotFound, "the repository does not have it"));

@@ -46,7 +46,7 @@ pub(crate) struct SnapshotterOptions {
 pub(crate) fn run(source: Source, options: SnapshotterOptions) -> Result<()> {
     ensure!(rustix::process::geteuid().is_root(), Refused, "the snapshotter must run as root, as containerd does");
     ensure!(
-        !source.catalog.is_loose(),
+        !source.item_table.is_loose(),
         Refused,
         "the snapshotter's source must be a repository or a URL; `mpkgfs init` makes a repository"
     );
@@ -55,7 +55,7 @@ pub(crate) fn run(source: Source, options: SnapshotterOptions) -> Result<()> {
     let listener = server::listen(&options.address)?;
     let serve = || {
         let owner = database.setting("owner", &owner_name(&state))?;
-        let holds = Holds::new(state.held(), source.catalog.stores.repository().cloned(), owner);
+        let holds = Holds::new(state.held(), source.item_table.stores.repository().cloned(), owner);
         let layers = LayerProvider { source, holds, registries: options.registries };
         let mount = SourceMount::new(state.clone(), options.mount_arguments)?;
         server::serve(listener, Snapshots::start(state, database, layers, mount)?, || {

@@ -4,10 +4,10 @@
 //! Opening a source reads no item, and a listing reads only headers.
 
 mod backing;
-mod catalog;
 mod folder;
 mod item;
 mod item_address;
+mod item_table;
 pub(crate) mod kinds;
 mod open;
 mod options;
@@ -24,16 +24,16 @@ mod summary;
 mod remote {
     pub(super) use self::open as reopen;
 
-    pub(super) fn open(_: &str, _: &super::SourceOptions) -> crate::Result<std::sync::Arc<super::Catalog>> {
+    pub(super) fn open(_: &str, _: &super::SourceOptions) -> crate::Result<std::sync::Arc<super::ItemTable>> {
         crate::error::bail!(Unsupported, "this mpkgfs was built without the feature \"remote\", which URLs need")
     }
 }
 
 pub(crate) use backing::{ItemGuard, Opened};
-pub(crate) use catalog::{Catalog, Snapshot};
 pub(crate) use folder::preview_folder;
 pub(crate) use item::{Item, Items};
 pub(crate) use item_address::ItemAddress;
+pub(crate) use item_table::{ItemSnapshot, ItemTable};
 pub use options::SourceOptions;
 pub(crate) use recorded_start::{RecordedStarts, StartMode};
 pub(crate) use scanner::Urgency;

@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::catalog::Catalog;
 use super::folder::{FolderScanner, check_servable};
+use super::item_table::ItemTable;
 use super::options::SourceOptions;
 use super::remote;
 use super::repository::RefScanner;
@@ -20,13 +20,13 @@ fn objects_of(repository: &Repository, options: &SourceOptions) -> Objects {
     repository.objects(options.verify, spare_hashes)
 }
 
-impl Catalog {
+impl ItemTable {
     pub(crate) fn open(path: &Path, options: &SourceOptions) -> Result<Arc<Self>> {
         if is_url(path) {
-            let catalog = remote::open(&path.to_string_lossy(), options)?;
+            let item_table = remote::open(&path.to_string_lossy(), options)?;
             // A wrong URL is to fail now, and not at the first listing.
-            catalog.snapshot()?;
-            return Ok(catalog);
+            item_table.snapshot()?;
+            return Ok(item_table);
         }
         ensure!(
             options.expect.is_none(),

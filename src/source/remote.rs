@@ -4,27 +4,27 @@ use std::sync::Arc;
 
 use super::SourceOptions;
 use super::backing::Backing;
-use super::catalog::Catalog;
 use super::item::{Item, Items};
+use super::item_table::ItemTable;
 use super::scanner::{ItemScanner, Urgency, reuse};
 use super::stores::Stores;
 use crate::error::Result;
 use crate::remote::{Remote, RemoteOptions};
 
-pub(super) fn open(url: &str, options: &SourceOptions) -> Result<Arc<Catalog>> {
-    Ok(catalog_of(open_remote(url, options)?, options))
+pub(super) fn open(url: &str, options: &SourceOptions) -> Result<Arc<ItemTable>> {
+    Ok(item_table_of(open_remote(url, options)?, options))
 }
 
 /// Opens the store for a server that takes over a mount. Its readers must not wait for the network,
 /// so the names come from the cached catalogue until the first refresh.
-pub(super) fn reopen(url: &str, options: &SourceOptions) -> Result<Arc<Catalog>> {
+pub(super) fn reopen(url: &str, options: &SourceOptions) -> Result<Arc<ItemTable>> {
     let mut remote = open_remote(url, options)?;
     let is_cached = remote.resume();
-    let catalog = catalog_of(remote, options);
+    let item_table = item_table_of(remote, options);
     if is_cached {
-        catalog.snapshot()?;
+        item_table.snapshot()?;
     }
-    Ok(catalog)
+    Ok(item_table)
 }
 
 fn open_remote(url: &str, options: &SourceOptions) -> Result<Remote> {
@@ -32,14 +32,14 @@ fn open_remote(url: &str, options: &SourceOptions) -> Result<Remote> {
     Remote::open(url, RemoteOptions { verify, cache, cache_size, expect, refresh })
 }
 
-fn catalog_of(remote: Remote, options: &SourceOptions) -> Arc<Catalog> {
+fn item_table_of(remote: Remote, options: &SourceOptions) -> Arc<ItemTable> {
     let stores = Stores {
         remote: Some(Box::new(remote.object_opener())),
         url: Some(remote.shown_url()),
         meter: Some(remote.meter()),
         ..Stores::new(options)
     };
-    Catalog::new(remote, stores)
+    ItemTable::new(remote, stores)
 }
 
 impl ItemScanner for Remote {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::catalog::Catalog;
+use super::item_table::ItemTable;
 use super::options::SourceOptions;
 use crate::error::{Result, bail, ensure, error};
 use crate::store::loose::Folder;
@@ -51,7 +51,7 @@ fn current_path(directory: BorrowedFd) -> Result<PathBuf> {
     Ok(std::fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd()))?)
 }
 
-impl Catalog {
+impl ItemTable {
     /// Returns the address of a source that has just been opened from `location`.
     pub(crate) fn address(&self, location: &Path) -> Result<SourceAddress> {
         let Some(directory) = self.directory() else {

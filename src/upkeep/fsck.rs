@@ -65,18 +65,19 @@ fn named_stream(item: &Item) -> Option<NamedStream> {
 }
 
 pub(crate) fn fsck(source: &Source, typed: &Path) -> Result<FsckReport> {
-    let repository = source.catalog.as_repository().map(|repository| &**repository);
+    let repository = source.item_table.as_repository().map(|repository| &**repository);
     let _lock = repository.map(Repository::lock_shared).transpose()?;
-    let (snapshot, known, faults) = (source.catalog.snapshot()?, KnownStreams::of_source(source)?, Faults::default());
+    let (snapshot, known, faults) =
+        (source.item_table.snapshot()?, KnownStreams::of_source(source)?, Faults::default());
     let items: Vec<_> = snapshot.all.values().cloned().collect();
     // A wrong path, or a disk that failed to mount, must not pass for a sound store.
     ensure!(
-        !items.is_empty() || !source.catalog.is_loose(),
+        !items.is_empty() || !source.item_table.is_loose(),
         Refused,
         "{}: nothing to check: the folder is not a repository, and holds no tar, Wasm binary or package",
         escaped_path(typed)
     );
-    let threads = if source.catalog.url().is_some() { 8 } else { parallel::cores() };
+    let threads = if source.item_table.url().is_some() { 8 } else { parallel::cores() };
 
     let objects = all_objects(&items, repository, &known)?;
     if let Some(repository) = repository {

@@ -13,7 +13,7 @@ use crate::error::{Context, Result};
 use crate::formats::Kind;
 use crate::formats::oci::ArtifactOrigin;
 use crate::formats::splitstream::Stream;
-use crate::source::{Item, Snapshot};
+use crate::source::{Item, ItemSnapshot};
 use crate::store::repository::OBJECTS;
 use crate::store::{HashAlgorithm, ObjectId, StreamFormat};
 use crate::text::escape::escaped_path;
@@ -69,7 +69,7 @@ struct ObjectUsage {
 }
 
 impl ObjectUsage {
-    fn count(source: &Source, snapshot: &Snapshot) -> Result<Self> {
+    fn count(source: &Source, snapshot: &ItemSnapshot) -> Result<Self> {
         let mut usage = Self { known: KnownStreams::of_source(source)?, objects: HashMap::new() };
         for item in
             crate::report::progress::counter("reading items", snapshot.all.len()).wrap_iter(snapshot.all.values())
@@ -114,17 +114,17 @@ impl ObjectUsage {
 }
 
 pub(crate) fn store_info(source: &Source) -> Result<StoreInfo> {
-    let snapshot = source.catalog.snapshot()?;
+    let snapshot = source.item_table.snapshot()?;
     let usage = ObjectUsage::count(source, &snapshot)?;
     let items: Vec<_> = snapshot.all.values().map(|item| usage.sizes(item)).collect();
     let mut info = StoreInfo { objects: usage.objects.len(), ..StoreInfo::default() };
     info.logical_bytes = items.iter().fold(0, |total, item| item.logical_bytes.saturating_add(total));
-    info.stored_bytes = match source.catalog.is_loose() {
+    info.stored_bytes = match source.item_table.is_loose() {
         true => items.iter().map(|item| item.stored_bytes).sum(),
         false => usage.objects.values().map(|(size, _)| size).sum(),
     };
     info.saved_bytes = i128::from(info.logical_bytes) - i128::from(info.stored_bytes);
-    if let Some(repository) = source.catalog.as_repository() {
+    if let Some(repository) = source.item_table.as_repository() {
         (info.hash, info.stream_format) = (Some(repository.algorithm()), repository.stream_format());
         let store = repository.objects(false, None);
         for id in repository.object_ids(OBJECTS)? {
@@ -136,12 +136,12 @@ pub(crate) fn store_info(source: &Source) -> Result<StoreInfo> {
 }
 
 pub(crate) fn item_info(source: &Source, path: &Path) -> Result<ItemInfo> {
-    let (snapshot, (_, item)) = (source.catalog.snapshot()?, source.item(path)?);
+    let (snapshot, (_, item)) = (source.item_table.snapshot()?, source.item(path)?);
     let sizes = ObjectUsage::count(source, &snapshot)?.sizes(&item);
     Ok(ItemInfo { sizes, details: describe(&item, &snapshot).context(escaped_path(path))? })
 }
 
-fn describe(item: &Item, snapshot: &Snapshot) -> Result<ItemDetails> {
+fn describe(item: &Item, snapshot: &ItemSnapshot) -> Result<ItemDetails> {
     let mut details = ItemDetails::default();
     if let Some((objects, id)) = item.stored().transpose()? {
         details.facts.insert("stream", id.to_string());

@@ -20,7 +20,7 @@ use crate::view::{Source, path_of};
 pub(crate) fn push(repository: &Path, destination: &OsStr, options: &PushOptions) -> Result<PushReport> {
     let repository = Arc::new(Repository::open(repository)?);
     let _lock = repository.lock_shared()?;
-    let snapshot = Source::of_repository(repository.clone(), &SourceOptions::default()).catalog.snapshot()?;
+    let snapshot = Source::of_repository(repository.clone(), &SourceOptions::default()).item_table.snapshot()?;
     let known = KnownStreams::of_repository(&repository)?;
     let mut items = Vec::new();
     for item in snapshot.all.values() {

@@ -21,7 +21,10 @@ impl KnownStreams {
     }
 
     pub(super) fn of_source(source: &Source) -> Result<Self> {
-        source.catalog.as_repository().map_or_else(|| Ok(Self::default()), |repository| Self::of_repository(repository))
+        source
+            .item_table
+            .as_repository()
+            .map_or_else(|| Ok(Self::default()), |repository| Self::of_repository(repository))
     }
 
     /// Passes `root` and all that it leads to to `visit`, some more than once.

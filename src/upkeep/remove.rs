@@ -49,7 +49,7 @@ pub(crate) fn remove(repository: &Path, paths: &[PathBuf], recursive: bool) -> R
     repository.check_writable()?;
     let _lock = repository.lock_shared()?;
     let source = Source::of_repository(repository.clone(), &SourceOptions::default());
-    let snapshot = source.catalog.snapshot()?;
+    let snapshot = source.item_table.snapshot()?;
 
     let (mut named, mut to_remove) = (Vec::new(), BTreeMap::new());
     for path in paths {

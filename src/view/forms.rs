@@ -15,7 +15,7 @@ use super::volume_spec::VolumeKind;
 use crate::error::{Result, error};
 use crate::formats::tar_split;
 use crate::memory::Cached;
-use crate::source::{Catalog, Item, ItemGuard, Snapshot, Summary};
+use crate::source::{Item, ItemGuard, ItemSnapshot, ItemTable, Summary};
 
 /// The cookies and names of a directory of items, sorted.
 pub(super) type Listing = Vec<(u64, Vec<u8>)>;
@@ -34,7 +34,7 @@ type TreesByItem = HashMap<usize, (Arc<Item>, Arc<ItemTrees>)>;
 
 /// A snapshot of the items, with what has been built for it.
 pub(super) struct SnapshotView {
-    pub(super) snapshot: Arc<Snapshot>,
+    pub(super) snapshot: Arc<ItemSnapshot>,
     trees: Mutex<TreesByItem>,
     /// The key is the directory's path.
     listings: Mutex<HashMap<Vec<u8>, Arc<Listing>>>,
@@ -42,7 +42,7 @@ pub(super) struct SnapshotView {
 
 impl SnapshotView {
     /// Keeps the trees that `earlier` has for the items that have not changed.
-    fn new(snapshot: Arc<Snapshot>, earlier: Option<&Self>) -> Self {
+    fn new(snapshot: Arc<ItemSnapshot>, earlier: Option<&Self>) -> Self {
         let mut trees = earlier.map(|earlier| std::mem::take(&mut *earlier.trees.lock())).unwrap_or_default();
         trees.retain(|_, (item, _)| snapshot.all.get(&item.name).is_some_and(|now| Arc::ptr_eq(now, item)));
         Self { snapshot, trees: Mutex::new(trees), listings: Mutex::default() }
@@ -62,25 +62,25 @@ impl SnapshotView {
 }
 
 pub(super) struct ItemNodes {
-    pub(super) catalog: Arc<Catalog>,
+    pub(super) item_table: Arc<ItemTable>,
     layers: Arc<Layers>,
     current: RwLock<Option<Arc<SnapshotView>>>,
 }
 
 impl ItemNodes {
-    pub(super) fn new(catalog: Arc<Catalog>) -> Self {
-        Self { catalog, layers: Arc::default(), current: RwLock::default() }
+    pub(super) fn new(item_table: Arc<ItemTable>) -> Self {
+        Self { item_table, layers: Arc::default(), current: RwLock::default() }
     }
 
-    /// Returns the view of the catalog's present snapshot. The first call reads the names.
+    /// Returns the view of the item table's present snapshot. The first call reads the names.
     pub(super) fn view(&self) -> Result<Arc<SnapshotView>> {
-        let snapshot = self.catalog.snapshot()?;
+        let snapshot = self.item_table.snapshot()?;
         if let Some(view) = self.current.read().as_ref().filter(|view| Arc::ptr_eq(&view.snapshot, &snapshot)) {
             return Ok(view.clone());
         }
         let mut current = self.current.write();
         // Another thread may have put in a later snapshot meanwhile.
-        let view = Arc::new(SnapshotView::new(self.catalog.snapshot()?, current.as_deref()));
+        let view = Arc::new(SnapshotView::new(self.item_table.snapshot()?, current.as_deref()));
         Ok(current.insert(view).clone())
     }
 

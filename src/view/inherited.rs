@@ -11,7 +11,7 @@ use super::synthetic;
 use super::volume_spec::{VolumeKind, VolumeSpec};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
-use crate::source::{Catalog, Item, ItemGuard};
+use crate::source::{Item, ItemGuard, ItemTable};
 use crate::text::escape::escaped;
 
 /// A volume that another process has left, whose item is kept from gc and has not been read yet.
@@ -22,8 +22,8 @@ pub(crate) struct InheritedVolume {
 
 impl InheritedVolume {
     /// `descriptor` is that of the loose file that the volume shows, if it was kept.
-    pub(crate) fn new(catalog: &Catalog, spec: VolumeSpec, descriptor: Option<File>) -> Result<Self> {
-        let item = spec.address().map(|address| catalog.stores.reopen(address, descriptor)).transpose()?;
+    pub(crate) fn new(item_table: &ItemTable, spec: VolumeSpec, descriptor: Option<File>) -> Result<Self> {
+        let item = spec.address().map(|address| item_table.stores.reopen(address, descriptor)).transpose()?;
         Ok(Self { spec, item: item.map(|item| (item.clone(), item.guard_again())) })
     }
 
@@ -90,8 +90,8 @@ impl ByPath {
 }
 
 impl LiveDirectory for ByPath {
-    fn catalog(&self) -> &Catalog {
-        &self.source.catalog
+    fn item_table(&self) -> &ItemTable {
+        &self.source.item_table
     }
 
     fn is_volatile(&self) -> bool {

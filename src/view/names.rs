@@ -7,7 +7,7 @@ use super::forms::{Form, ItemNodes, Listing, SnapshotView};
 use super::node::{LiveDirectory, Node, Visit};
 use super::section::Section;
 use crate::error::Result;
-use crate::source::{Catalog, Urgency};
+use crate::source::{ItemTable, Urgency};
 
 /// Hashes the name, so that a listing that spans a change neither skips nor repeats an entry that stayed.
 pub(super) fn cookie_of(name: &[u8]) -> u64 {
@@ -47,7 +47,7 @@ impl NameDirectory {
             return Ok(self.nodes.node(view, path, &item, form).map_or(LookupResult::Stale, LookupResult::Node));
         }
         if self.section == Section::Layers
-            && let Some(layer) = self.catalog().stores.held_layer(&name)?
+            && let Some(layer) = self.item_table().stores.held_layer(&name)?
         {
             let (guard, summary) = (layer.guard_again(), snapshot.summary(&layer));
             return Ok(LookupResult::Node(self.nodes.unlisted_node(path, (layer, guard), Form::Directory, summary)));
@@ -80,8 +80,8 @@ impl NameDirectory {
 }
 
 impl LiveDirectory for NameDirectory {
-    fn catalog(&self) -> &Catalog {
-        &self.nodes.catalog
+    fn item_table(&self) -> &ItemTable {
+        &self.nodes.item_table
     }
 
     fn lookup(&self, name: &[u8]) -> Result<Option<Node>> {
@@ -93,7 +93,7 @@ impl LiveDirectory for NameDirectory {
                 LookupResult::Nothing => Urgency::Miss,
                 LookupResult::Stale => Urgency::Now,
             };
-            self.catalog().refresh(urgency)?;
+            self.item_table().refresh(urgency)?;
             found = self.find(&*self.nodes.view()?, name)?;
             if matches!(found, LookupResult::Nothing) {
                 break;

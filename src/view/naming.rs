@@ -12,7 +12,7 @@ use super::source::Source;
 use crate::error::{Error, ErrorKind, Result, bail, ensure, error};
 use crate::formats::compression::decompressed_name;
 use crate::formats::oci;
-use crate::source::{Item, Snapshot};
+use crate::source::{Item, ItemSnapshot};
 use crate::store::repository::HELD;
 use crate::text::escape::{escaped, escaped_path, spelled, unspelled};
 
@@ -45,7 +45,7 @@ fn as_mounted(name: &[u8]) -> String {
 }
 
 /// Returns the image that `name` stands for, and whether it had to be completed.
-fn find_image(snapshot: &Snapshot, name: &[u8]) -> Option<(Vec<u8>, bool)> {
+fn find_image(snapshot: &ItemSnapshot, name: &[u8]) -> Option<(Vec<u8>, bool)> {
     if snapshot.images.contains_key(name) {
         return Some((name.to_vec(), false));
     }
@@ -68,7 +68,7 @@ fn directory_of(item: &Item, name: &[u8]) -> Option<(Section, Vec<u8>)> {
 }
 
 /// Returns the items that `name` can stand for, within `section` if the user gave one.
-fn meanings(snapshot: &Snapshot, section: Option<Section>, name: &[u8], want: Want) -> Vec<(Section, Vec<u8>)> {
+fn meanings(snapshot: &ItemSnapshot, section: Option<Section>, name: &[u8], want: Want) -> Vec<(Section, Vec<u8>)> {
     let mut found = Vec::new();
     if want != Want::Image && section != Some(Section::Images) {
         let within = section.unwrap_or(Section::Files);
@@ -101,7 +101,7 @@ fn split_section<'p>(parts: &'p [&'p [u8]]) -> (Option<Section>, &'p [&'p [u8]])
 }
 
 /// Returns the full path, if `typed` begins with some name of an item. The longest name counts.
-fn expand(snapshot: &Snapshot, typed: &Path, want: Want) -> Result<Option<PathBuf>> {
+fn expand(snapshot: &ItemSnapshot, typed: &Path, want: Want) -> Result<Option<PathBuf>> {
     let parts = parts_of(typed);
     let (section, parts) = split_section(&parts);
     for end in (1..=parts.len()).rev() {
@@ -139,7 +139,7 @@ fn distance(typed: &str, name: &str) -> Option<usize> {
 }
 
 /// Returns the paths of the items whose names are nearest to the start of `typed`.
-fn similar_items(snapshot: &Snapshot, typed: &Path, want: Want) -> Vec<String> {
+fn similar_items(snapshot: &ItemSnapshot, typed: &Path, want: Want) -> Vec<String> {
     let parts = parts_of(typed);
     let (section, parts) = split_section(&parts);
     // The name may be followed by a path within the item, or come after a mistyped section.
@@ -211,7 +211,7 @@ impl Source {
         if let Some(path) = spellings.iter().find(|path| self.has(path)) {
             return Ok(path.clone());
         }
-        let (snapshot, mut inside) = (self.catalog.snapshot()?, None);
+        let (snapshot, mut inside) = (self.item_table.snapshot()?, None);
         for spelling in &spellings {
             match expand(&snapshot, spelling, want)? {
                 Some(path) if self.has(&path) => return Ok(path),
@@ -247,7 +247,7 @@ impl Source {
 
     /// Returns where `typed` is in the tree of a source's one image or one item. With tar, a member's path would be
     /// enough.
-    fn within_only_item(&self, snapshot: &Snapshot, typed: &Path) -> Option<PathBuf> {
+    fn within_only_item(&self, snapshot: &ItemSnapshot, typed: &Path) -> Option<PathBuf> {
         let top = match (snapshot.images.len(), snapshot.files.len()) {
             (1, _) => path_in(Section::Images, snapshot.images.keys().next()?, &[b"rootfs"]),
             (0, 1) => {
@@ -258,7 +258,7 @@ impl Source {
             _ => return None,
         };
         // The tree of an image in a store may have to be fetched, which a mistyped name is not worth.
-        let is_loose = self.catalog.is_loose();
+        let is_loose = self.item_table.is_loose();
         let path = top.join(OsString::from_vec(parts_of(typed).join(&b'/')));
         (is_loose && self.lookup(&path).is_ok()).then_some(path)
     }
@@ -280,7 +280,7 @@ impl Source {
 
     /// Returns the item whose full path is `path`, and the section that it is in.
     pub(crate) fn item_at(&self, path: &Path) -> Result<Option<(Section, Arc<Item>)>> {
-        let (parts, snapshot) = (parts_of(path), self.catalog.snapshot()?);
+        let (parts, snapshot) = (parts_of(path), self.item_table.snapshot()?);
         let (Some(section), name) = split_section(&parts) else { return Ok(None) };
         Ok(section.find(&snapshot, &name.join(&b'/')).map(|item| (section, item)))
     }

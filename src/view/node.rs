@@ -21,7 +21,7 @@ use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, bail, error};
 use crate::report::warn_once;
-use crate::source::{Catalog, ItemGuard};
+use crate::source::{ItemGuard, ItemTable};
 use crate::text::escape::escaped;
 
 /// Takes an entry's name, its cookie and its node, and says whether to go on.
@@ -29,7 +29,7 @@ pub(super) type Visit<'v> = &'v mut dyn FnMut(&[u8], u64, Node) -> Result<bool>;
 
 /// A directory whose entries change with the source. There is one for a path, whatever it holds.
 pub(super) trait LiveDirectory: Send + Sync {
-    fn catalog(&self) -> &Catalog;
+    fn item_table(&self) -> &ItemTable;
 
     /// Says whether its entries must change in step with one another, so that the kernel may remember none of their
     /// names.
@@ -249,7 +249,7 @@ impl Node {
         let lazy = match &self.volume.content {
             VolumeContent::Live(directory) => {
                 // Its time moves with every change, which tells the kernel to drop its copy of the listing.
-                let changed = directory.catalog().changed_at();
+                let changed = directory.item_table().changed_at();
                 let whole_seconds = Metadata::directory(changed.as_secs() as i64);
                 return Ok(provisional(Metadata { mtime_nanos: changed.subsec_nanos(), ..whole_seconds }));
             }

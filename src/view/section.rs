@@ -4,7 +4,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use crate::formats::{Kind, oci};
-use crate::source::{Item, Items, Snapshot};
+use crate::source::{Item, ItemSnapshot, Items};
 use crate::text::escape::spelled;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,7 +50,7 @@ impl Section {
     }
 
     /// Returns the items that may be in this section, by name. Images' layers are not among them.
-    fn candidates(self, snapshot: &Snapshot) -> Arc<Items> {
+    fn candidates(self, snapshot: &ItemSnapshot) -> Arc<Items> {
         match self {
             Self::Images => snapshot.images.clone(),
             Self::Packages => snapshot.packages(),
@@ -63,7 +63,7 @@ impl Section {
     }
 
     /// Says whether a candidate is in this section, or `None` if it cannot be read to tell.
-    fn admits(self, snapshot: &Snapshot, item: &Arc<Item>) -> Option<bool> {
+    fn admits(self, snapshot: &ItemSnapshot, item: &Arc<Item>) -> Option<bool> {
         match self {
             Self::Layers | Self::Wasm => {
                 snapshot.summary(item).ok().map(|summary| Self::of(summary.kind) == Some(self))
@@ -73,7 +73,7 @@ impl Section {
     }
 
     /// Returns the item called `name`. One that cannot be read is found wherever it might belong.
-    pub(crate) fn find(self, snapshot: &Snapshot, name: &[u8]) -> Option<Arc<Item>> {
+    pub(crate) fn find(self, snapshot: &ItemSnapshot, name: &[u8]) -> Option<Arc<Item>> {
         // An image's links must lead to its own layers, whatever a ref is called.
         let layer = (self.has_image_layers() && name.starts_with(b"sha256-"))
             .then(|| snapshot.image_layers().get(name).cloned());
@@ -83,7 +83,7 @@ impl Section {
     }
 
     /// Passes the rest of each name that starts with `prefix` to `visit`, until that returns false.
-    pub(super) fn names_under(self, snapshot: &Snapshot, prefix: &[u8], mut visit: impl FnMut(&[u8]) -> bool) {
+    pub(super) fn names_under(self, snapshot: &ItemSnapshot, prefix: &[u8], mut visit: impl FnMut(&[u8]) -> bool) {
         let candidates = self.candidates(snapshot);
         let range = candidates.range::<[u8], _>((Bound::Included(prefix), Bound::Unbounded));
         let admitted = range

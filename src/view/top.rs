@@ -8,7 +8,7 @@ use super::node::{LiveDirectory, Node, Visit};
 use super::section::Section;
 use super::storage;
 use crate::error::Result;
-use crate::source::Catalog;
+use crate::source::ItemTable;
 
 struct Top {
     nodes: Arc<ItemNodes>,
@@ -20,8 +20,8 @@ pub(super) fn node(nodes: &Arc<ItemNodes>) -> Node {
 }
 
 impl LiveDirectory for Top {
-    fn catalog(&self) -> &Catalog {
-        &self.nodes.catalog
+    fn item_table(&self) -> &ItemTable {
+        &self.nodes.item_table
     }
 
     fn lookup(&self, name: &[u8]) -> Result<Option<Node>> {

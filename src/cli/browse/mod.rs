@@ -115,8 +115,8 @@ fn write_file(source: &Source, typed: &Path, out: &mut OutputFile) -> Result<()>
 
 /// Returns the tree of the one item that the source has. An image archive counts as its image.
 fn only_tree(source: &Source) -> Result<PathBuf> {
-    let snapshot = source.catalog.snapshot()?;
-    let is_archive = source.catalog.is_loose() && !snapshot.images.is_empty();
+    let snapshot = source.item_table.snapshot()?;
+    let is_archive = source.item_table.is_loose() && !snapshot.images.is_empty();
     let items = if is_archive { &snapshot.images } else { &snapshot.all };
     let Some(item) = items.values().next().filter(|_| items.len() == 1) else {
         bail!(Refused, "the source has {} items; give the PATH to extract", items.len());

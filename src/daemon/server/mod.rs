@@ -133,7 +133,7 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     };
     let (source, is_remote) = (Arc::new(source), address.is_url());
     let mut service_config = setup::service_config(&plan, &source, is_first);
-    let shown = source.catalog.url().map_or_else(|| address.path.to_string_lossy().into_owned(), str::to_owned);
+    let shown = source.item_table.url().map_or_else(|| address.path.to_string_lossy().into_owned(), str::to_owned);
     link.send(&ToHolder::Prepared {
         source: shown,
         read_ahead_kb: if is_remote { REMOTE_READ_AHEAD_KB } else { READ_AHEAD_KB },
@@ -150,7 +150,7 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
         service_config.device = MountEntry::at(&service_config.point).and_then(|mounted| mounted.device_number());
     }
     let earlier_pins: Vec<_> = kept.keys().filter(|name| name.starts_with(PINS_PREFIX)).cloned().collect();
-    if let Some(repository) = source.catalog.stores.repository() {
+    if let Some(repository) = source.item_table.stores.repository() {
         let unused = (0..).map(|number| format!("{PINS_PREFIX}{number}")).find(|name| !earlier_pins.contains(name));
         link.keep(&unused.expect("the numbers do not end"), repository.pins().descriptor());
     }
@@ -228,7 +228,7 @@ impl Server {
         let (served_bytes, fetched_bytes) = self.service.served_and_fetched();
         let repository = self
             .source
-            .catalog
+            .item_table
             .stores
             .repository()
             .and_then(|repository| rustix::fs::fstat(repository.directory()).ok());
@@ -238,7 +238,7 @@ impl Server {
             served_bytes,
             fetched_bytes,
             index_bytes: crate::memory::total_bytes() as u64,
-            cache: self.source.catalog.stores.meter.as_ref().map(|meter| meter.cache_use()),
+            cache: self.source.item_table.stores.meter.as_ref().map(|meter| meter.cache_use()),
             items: self.service.items_in_use(),
         }
     }
@@ -249,7 +249,7 @@ impl Server {
         if self.asked_for_renewal.is_some_and(|asked| asked.elapsed() < RENEWAL_PERIOD) {
             return;
         }
-        match self.source.catalog.replacement(&self.address) {
+        match self.source.item_table.replacement(&self.address) {
             Ok(None) => {}
             Ok(Some(directory)) => {
                 warn_once(format_args!("{} has been made anew, and the mount follows it", self.address.shown()));

@@ -12,7 +12,7 @@ use rustix::process::Resource;
 use crate::daemon::mount_config::MountConfig;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::{HolderLink, ServiceConfig};
-use crate::source::{Catalog, SourceAddress};
+use crate::source::{ItemTable, SourceAddress};
 use crate::store::repository::{OBJECTS, Repository, STREAMS};
 use crate::sys::parallel;
 use crate::view::{FileType, Node, Source, Want};
@@ -29,7 +29,7 @@ const IMPORTED: &str = "imported";
 pub(super) fn open_first(plan: &MountConfig, holder: &dyn HolderLink) -> Result<(Source, SourceAddress, Node)> {
     let source = Source::open_in_place(&plan.source, &plan.source_options(true))?;
     if plan.options.record {
-        let Some(repository) = source.catalog.as_repository() else {
+        let Some(repository) = source.item_table.as_repository() else {
             bail!(Refused, "--record saves into a local repository; record there, and `mpkgfs push` carries it");
         };
         repository.check_writable().context("--record")?;
@@ -45,11 +45,12 @@ pub(super) fn open_first(plan: &MountConfig, holder: &dyn HolderLink) -> Result<
         top.list_after(0, |_, _, _| Ok(false))?;
     }
     check_mountpoint(plan, &source, &top).at_path(&plan.at)?;
-    let address = source.catalog.address(Path::new(&plan.source))?;
+    let address = source.item_table.address(Path::new(&plan.source))?;
     let mut note = File::from(rustix::fs::memfd_create("mpkgfs-site", rustix::fs::MemfdFlags::CLOEXEC)?);
     note.write_all(&serde_json::to_vec(&address)?)?;
     holder.keep(SOURCE_ADDRESS, note.as_fd());
-    for (name, directory) in [(DIRECTORY, source.catalog.directory()), (IMPORTED, source.catalog.imported_directory())]
+    for (name, directory) in
+        [(DIRECTORY, source.item_table.directory()), (IMPORTED, source.item_table.imported_directory())]
     {
         if let Some(directory) = directory {
             holder.keep(name, directory);
@@ -64,9 +65,9 @@ pub(super) fn open_again(plan: &MountConfig, kept: &mut HashMap<String, File>) -
     let mut json = vec![0; note.metadata()?.len() as usize];
     note.read_exact_at(&mut json, 0)?;
     let address = serde_json::from_slice(&json)?;
-    let catalog =
-        Catalog::reopen(&address, kept.remove(DIRECTORY), kept.remove(IMPORTED), &plan.source_options(false))?;
-    Ok((Source::new(catalog), address))
+    let item_table =
+        ItemTable::reopen(&address, kept.remove(DIRECTORY), kept.remove(IMPORTED), &plan.source_options(false))?;
+    Ok((Source::new(item_table), address))
 }
 
 /// Has later servers open this directory as the source.
@@ -84,7 +85,7 @@ fn check_mountpoint(plan: &MountConfig, source: &Source, top: &Node) -> Result<(
         }
         _ => bail!(Refused, "--root must name a directory or a file"),
     }
-    if let Some(repository) = source.catalog.as_repository() {
+    if let Some(repository) = source.item_table.as_repository() {
         let inside = |part| repository.path().join(part).canonicalize().is_ok_and(|part| point.starts_with(part));
         ensure!(
             ![OBJECTS, STREAMS, "cache"].into_iter().any(inside),
@@ -94,7 +95,7 @@ fn check_mountpoint(plan: &MountConfig, source: &Source, top: &Node) -> Result<(
     }
     let is_itself = Path::new(&plan.source).canonicalize().is_ok_and(|source| source == point);
     ensure!(
-        is_itself || !Repository::exists_at(point) || !source.catalog.snapshot()?.all.is_empty(),
+        is_itself || !Repository::exists_at(point) || !source.item_table.snapshot()?.all.is_empty(),
         Refused,
         "it is a repository, and the source has nothing to show; are the arguments swapped? The source comes first"
     );
@@ -110,7 +111,7 @@ fn check_mountpoint(plan: &MountConfig, source: &Source, top: &Node) -> Result<(
 fn passthrough_obstacle(source: &Source, verify: bool) -> Option<&'static str> {
     let privileged = rustix::thread::capabilities(None)
         .is_ok_and(|sets| sets.effective.contains(rustix::thread::CapabilitySet::SYS_ADMIN));
-    match source.catalog.as_repository() {
+    match source.item_table.as_repository() {
         None => Some("it needs a local repository"),
         Some(_) if !privileged => Some("it needs CAP_SYS_ADMIN"),
         Some(repository) if verify && !repository.is_sealed() => {
@@ -122,7 +123,7 @@ fn passthrough_obstacle(source: &Source, verify: bool) -> Option<&'static str> {
 
 /// Each thread holds one descriptor at a time, or two with a remote source.
 fn thread_count(source: &Source, asked: Option<usize>) -> usize {
-    let usual = if source.catalog.url().is_some() { REMOTE_THREADS } else { (2 * parallel::cores()).clamp(4, 16) };
+    let usual = if source.item_table.url().is_some() { REMOTE_THREADS } else { (2 * parallel::cores()).clamp(4, 16) };
     let descriptors = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     asked.unwrap_or(usual).min((descriptors.saturating_sub(20) / 4).max(1) as usize)
 }
@@ -155,7 +156,7 @@ pub(super) fn service_config(plan: &MountConfig, source: &Source, is_first: bool
         passthrough,
         share_inodes: options.share_inodes,
         // From a URL, warming the cache would tie up every thread in reads that wait.
-        warms_cache: is_privileged && !passthrough && source.catalog.url().is_none(),
+        warms_cache: is_privileged && !passthrough && source.item_table.url().is_none(),
         uid: options.uid,
         gid: options.gid,
     }

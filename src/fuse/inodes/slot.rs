@@ -163,7 +163,10 @@ impl VolumeSlot {
     /// Keeps an inherited volume's item from gc, from now on. It reads no item.
     pub(crate) fn pin(&self) -> Option<&Result<InheritedVolume>> {
         let Inherited { source, descriptor, rebuildable, .. } = self.inherited.as_ref()?;
-        Some(rebuildable.get_or_init(|| InheritedVolume::new(&source.catalog, self.spec()?, descriptor.lock().take())))
+        Some(
+            rebuildable
+                .get_or_init(|| InheritedVolume::new(&source.item_table, self.spec()?, descriptor.lock().take())),
+        )
     }
 
     /// Returns the volume, unless it is inherited and has not been needed yet.

@@ -11,7 +11,7 @@ use crate::view::Source;
 /// Returns the claims that the images make without a mark. They outlast the cache, and are all that
 /// cfsctl and earlier releases leave.
 pub(super) fn checked_claims(source: &Source) -> HashSet<ManifestClaim> {
-    let Ok(snapshot) = source.catalog.snapshot() else { return HashSet::new() };
+    let Ok(snapshot) = source.item_table.snapshot() else { return HashSet::new() };
     snapshot.images.values().filter_map(|item| unmarked_claims(item).ok()).flatten().collect()
 }
 

@@ -39,7 +39,7 @@ pub(super) fn store(mut input: Input, request: &StoreRequest) -> Result<StoredIt
 
 /// Returns the refs of the packages that are called `id` and have other bytes.
 fn conflicting_refs(streams: &Streams, id: &str, digest: Sha256Digest) -> Result<Vec<Vec<u8>>> {
-    let (snapshot, changes) = (streams.source.catalog.snapshot()?, streams.package_changes.lock());
+    let (snapshot, changes) = (streams.source.item_table.snapshot()?, streams.package_changes.lock());
     let changed: HashMap<_, _> = changes.iter().map(|(name, package)| (name, package)).collect();
     let stored = snapshot.files.values().filter(|item| {
         !changed.contains_key(&item.name)

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::details::ItemDetails;
 use crate::error::Result;
 use crate::formats::Kind;
-use crate::source::{Item, Snapshot};
+use crate::source::{Item, ItemSnapshot};
 use crate::view::{check_directory, check_index};
 
 /// Checks what the digests of the item's objects do not cover.
@@ -25,7 +25,7 @@ pub(super) fn check(kind: Kind, item: &Arc<Item>) -> Result<()> {
     }
 }
 
-pub(super) fn describe(item: &Item, _snapshot: &Snapshot, details: &mut ItemDetails) -> Result<()> {
+pub(super) fn describe(item: &Item, _snapshot: &ItemSnapshot, details: &mut ItemDetails) -> Result<()> {
     match item.summary()?.kind {
         Kind::Wasm => wasm::describe(item, details),
         Kind::Image => image::describe(item, details),

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use crate::error::{ErrorKind, Result};
 use crate::formats::package::{Dependency, Package};
 use crate::source::kinds::package::decode;
-use crate::source::{Item, Snapshot};
+use crate::source::{Item, ItemSnapshot};
 use crate::upkeep::details::{ItemDetails, ResolvedDependency};
 
 /// A package can vendor itself, through a zip that holds itself.
@@ -15,7 +15,7 @@ pub(super) fn check(item: &Item) -> Result<()> {
     decode(&item.open()?)?.check_files()
 }
 
-pub(super) fn describe(item: &Item, snapshot: &Snapshot, details: &mut ItemDetails) -> Result<()> {
+pub(super) fn describe(item: &Item, snapshot: &ItemSnapshot, details: &mut ItemDetails) -> Result<()> {
     let package = decode(&item.open()?)?;
     details.dependencies = Some(below(&package, snapshot, &mut HashSet::new(), 0));
     for (key, value) in package.metadata {
@@ -32,7 +32,7 @@ pub(super) fn describe(item: &Item, snapshot: &Snapshot, details: &mut ItemDetai
 /// `expanded` has the packages whose dependencies are in the tree already.
 fn below(
     package: &Package,
-    snapshot: &Snapshot,
+    snapshot: &ItemSnapshot,
     expanded: &mut HashSet<String>,
     depth: usize,
 ) -> Vec<ResolvedDependency> {
@@ -63,7 +63,7 @@ fn below(
 }
 
 /// Returns the candidate that has the digest, or else the first, to say what is wrong with it.
-fn best_candidate(package: &Package, dependency: &Dependency, snapshot: &Snapshot) -> Option<Result<Package>> {
+fn best_candidate(package: &Package, dependency: &Dependency, snapshot: &ItemSnapshot) -> Option<Result<Package>> {
     let mut first = None;
     for candidate in candidates(package, dependency, snapshot) {
         if candidate.as_ref().is_ok_and(|found| has_digest(dependency, found)) {
@@ -98,7 +98,7 @@ fn is_version(dependency: &Dependency, version: &str) -> bool {
 fn candidates(
     package: &Package,
     dependency: &Dependency,
-    snapshot: &Snapshot,
+    snapshot: &ItemSnapshot,
 ) -> impl Iterator<Item = Result<Package>> + use<> {
     let (vendored, mut stored) = (dependency.vendored.then(|| package.vendored(dependency)).flatten(), Vec::new());
     let prefix = format!("{}@", dependency.name);

@@ -16,7 +16,7 @@ use super::metadata::Metadata;
 use super::tree::{Root, SharedLayer, Tree};
 use crate::error::{Result, error};
 use crate::formats::Kind;
-use crate::source::{Catalog, Item, SourceOptions, Summary};
+use crate::source::{Item, ItemTable, SourceOptions, Summary};
 use crate::store::repository::Repository;
 use crate::text::escape::escaped;
 
@@ -56,12 +56,12 @@ pub(super) fn of(kind: Kind) -> &'static dyn Directory {
 /// Keeps on disk the trees of the large tars that these refs lead to, an image's layers among them.
 /// A tree that is not kept is only slower to open, so nothing here is an error.
 pub(crate) fn keep_indexes(repository: &Path, refs: &[Vec<u8>]) {
-    let Ok(catalog) =
-        Repository::open(repository).map(|opened| Catalog::of_repository(Arc::new(opened), &SourceOptions::default()))
+    let Ok(item_table) = Repository::open(repository)
+        .map(|opened| ItemTable::of_repository(Arc::new(opened), &SourceOptions::default()))
     else {
         return;
     };
-    for item in refs.iter().filter_map(|name| catalog.stores.item_of_ref(name).ok()) {
+    for item in refs.iter().filter_map(|name| item_table.stores.item_of_ref(name).ok()) {
         let tars = match item.summary().map(|summary| summary.kind) {
             Ok(Kind::Tar) => vec![item],
             Ok(Kind::Image) => item.layers().unwrap_or_default(),

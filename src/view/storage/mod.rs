@@ -22,7 +22,7 @@ use super::node::{LiveDirectory, Node, Visit};
 use super::synthetic;
 use crate::error::Result;
 use crate::formats::oci;
-use crate::source::{Catalog, Urgency};
+use crate::source::{ItemTable, Urgency};
 use documents::Document;
 use inventory::{Inventory, PodmanLayer, link_name};
 use state::CurrentState;
@@ -142,15 +142,15 @@ impl StoreDirectory {
             if node.is_some() {
                 return Ok(node);
             }
-            self.catalog().refresh(Urgency::Now)?;
+            self.item_table().refresh(Urgency::Now)?;
         }
         Ok(None)
     }
 }
 
 impl LiveDirectory for StoreDirectory {
-    fn catalog(&self) -> &Catalog {
-        &self.nodes.catalog
+    fn item_table(&self) -> &ItemTable {
+        &self.nodes.item_table
     }
 
     /// With a new lock file and an old list, a running podman would keep the old list for good.
@@ -162,13 +162,13 @@ impl LiveDirectory for StoreDirectory {
         let Ok(name) = str::from_utf8(name) else { return Ok(None) };
         // A podman that starts right after an import must find the image.
         if matches!(name, "images.json" | "layers.json") {
-            self.catalog().refresh(Urgency::Miss)?;
+            self.item_table().refresh(Urgency::Miss)?;
         }
         self.find(name)
     }
 
     fn list_after(&self, cookie: u64, visit: Visit) -> Result<()> {
-        let state = self.state.of(&self.catalog().snapshot()?);
+        let state = self.state.of(&self.item_table().snapshot()?);
         let listing = state.listing(&self.path, || {
             let names = self.folder.names(&state.inventory);
             let mut listing: Vec<_> = names.into_iter().map(|name| (cookie_of(name.as_bytes()), name)).collect();

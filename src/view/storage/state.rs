@@ -13,7 +13,7 @@ use crate::formats::splitstream::Stream;
 use crate::formats::{Kind, oci};
 use crate::report::warn_once;
 use crate::source::kinds::image::Image;
-use crate::source::{Item, Snapshot};
+use crate::source::{Item, ItemSnapshot};
 use crate::sys::parallel;
 use crate::text::escape::escaped;
 
@@ -29,7 +29,7 @@ type StoreListing = Vec<(u64, String)>;
 type Parsed = HashMap<Vec<u8>, Result<Arc<Documents>>>;
 
 pub(super) struct StoreState {
-    snapshot: Weak<Snapshot>,
+    snapshot: Weak<ItemSnapshot>,
     pub(super) inventory: Inventory,
     /// This is set if an image is missing that an import or a server's return may bring back.
     retry_at: Option<Instant>,
@@ -50,7 +50,7 @@ enum ImageStatus {
 }
 
 impl CurrentState {
-    pub(super) fn of(&self, snapshot: &Arc<Snapshot>) -> Arc<StoreState> {
+    pub(super) fn of(&self, snapshot: &Arc<ItemSnapshot>) -> Arc<StoreState> {
         let mut current = self.0.lock();
         if let Some(state) = &*current
             && state.snapshot.as_ptr() == Arc::as_ptr(snapshot)
@@ -65,7 +65,7 @@ impl CurrentState {
 
 impl StoreState {
     /// Reads every image, and parses those that `parsed` lacks.
-    fn read(snapshot: &Arc<Snapshot>, mut parsed: Parsed) -> Self {
+    fn read(snapshot: &Arc<ItemSnapshot>, mut parsed: Parsed) -> Self {
         let versions: HashSet<_> = snapshot.images.values().map(|image| image.version()).collect();
         parsed.retain(|version, _| versions.contains(version));
         let parsed = Mutex::new(parsed);

@@ -36,8 +36,8 @@ impl SharedLayer {
     pub(in crate::view) fn detached() -> Self {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(folder.path().join("empty.tar"), [0; 1024]).unwrap();
-        let catalog = crate::source::Catalog::open(folder.path(), &Default::default()).unwrap();
-        let item = catalog.snapshot().unwrap().all[&b"empty.tar"[..]].clone();
+        let item_table = crate::source::ItemTable::open(folder.path(), &Default::default()).unwrap();
+        let item = item_table.snapshot().unwrap().all[&b"empty.tar"[..]].clone();
         Self::new(&item, &ObjectId::from_bytes(&[0; 32]).unwrap(), |_| Ok(Tree::default()))
     }
 

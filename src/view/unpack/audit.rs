@@ -13,7 +13,7 @@ use super::{UnpackStyle, Unpacker};
 use crate::error::Result;
 use crate::formats::splitstream::{Sizes, Stream};
 use crate::formats::tar::{EntryKind, TarEntry};
-use crate::source::{Catalog, Item, SourceOptions};
+use crate::source::{Item, ItemTable, SourceOptions};
 use crate::text::escape::escaped;
 use crate::view::metadata::FileType;
 use crate::view::section::{Section, path_of};
@@ -55,10 +55,11 @@ pub(crate) fn audit_images<'p>(repository: &Path, paths: impl Iterator<Item = &'
     if paths.is_empty() {
         return;
     }
-    let snapshot = match Catalog::open(repository, &SourceOptions::default()).and_then(|catalog| catalog.snapshot()) {
-        Ok(snapshot) => snapshot,
-        Err(error) => return tracing::warn!("the imported images cannot be read back: {error}"),
-    };
+    let snapshot =
+        match ItemTable::open(repository, &SourceOptions::default()).and_then(|item_table| item_table.snapshot()) {
+            Ok(snapshot) => snapshot,
+            Err(error) => return tracing::warn!("the imported images cannot be read back: {error}"),
+        };
     let mut seen = HashSet::new();
     for image in snapshot.images.values() {
         let path = path_of(image);

@@ -33,7 +33,7 @@ fn kept(streams: &Streams, digest: &Sha256Digest) -> Option<Content> {
 /// Returns the layers that an earlier artifact of this name has brought, and that are intact.
 fn present_layers(source: &Source, name: &str, layers: &[Descriptor]) -> Result<BlobMap> {
     let (stem, mut present) = (names::stem(name)?, BlobMap::new());
-    for item in source.catalog.snapshot()?.files.values().filter(|item| names::is_under(&stem, &item.name)) {
+    for item in source.item_table.snapshot()?.files.values().filter(|item| names::is_under(&stem, &item.name)) {
         let Ok(content) = item.original() else { continue };
         if layers.iter().any(|layer| layer.size == content.size())
             && let Ok(digest) = content.sha256()

@@ -27,7 +27,7 @@ impl LazyItems {
     }
 }
 
-pub(crate) struct Snapshot {
+pub(crate) struct ItemSnapshot {
     /// All items but images, by name.
     pub(crate) files: Arc<Items>,
     /// The images, by their path under `images/`.
@@ -40,7 +40,7 @@ pub(crate) struct Snapshot {
     unreadable: Mutex<Items>,
 }
 
-impl Snapshot {
+impl ItemSnapshot {
     fn new(all: Items, stores: &Stores) -> Self {
         let (mut files, mut images) = (Items::new(), Items::new());
         for (name, item) in &all {
@@ -118,10 +118,10 @@ impl Snapshot {
     }
 }
 
-pub(crate) struct Catalog {
+pub(crate) struct ItemTable {
     pub(crate) stores: Stores,
     scanner: Mutex<Box<dyn ItemScanner>>,
-    current: RwLock<Option<Arc<Snapshot>>>,
+    current: RwLock<Option<Arc<ItemSnapshot>>>,
     /// The time at which the names last changed, in nanoseconds since 1970. It never repeats.
     changed_at: AtomicU64,
 }
@@ -130,7 +130,7 @@ fn now_nanos() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64
 }
 
-impl Catalog {
+impl ItemTable {
     pub(super) fn new(scanner: impl ItemScanner + 'static, stores: Stores) -> Arc<Self> {
         Arc::new(Self {
             stores,
@@ -145,7 +145,7 @@ impl Catalog {
     }
 
     /// Returns the items as they were at the last refresh. The first call reads the names.
-    pub(crate) fn snapshot(&self) -> Result<Arc<Snapshot>> {
+    pub(crate) fn snapshot(&self) -> Result<Arc<ItemSnapshot>> {
         if let Some(snapshot) = &*self.current.read() {
             return Ok(snapshot.clone());
         }
@@ -153,7 +153,7 @@ impl Catalog {
         if let Some(snapshot) = &*self.current.read() {
             return Ok(snapshot.clone());
         }
-        let snapshot = Arc::new(Snapshot::new(scanner.scan(&Items::new())?, &self.stores));
+        let snapshot = Arc::new(ItemSnapshot::new(scanner.scan(&Items::new())?, &self.stores));
         *self.current.write() = Some(snapshot.clone());
         Ok(snapshot)
     }
@@ -175,7 +175,7 @@ impl Catalog {
         let Some(items) = scanned.filter(differs).or_else(|| healed().then(|| old.all.clone())) else {
             return Ok(false);
         };
-        *self.current.write() = Some(Arc::new(Snapshot::new(items, &self.stores)));
+        *self.current.write() = Some(Arc::new(ItemSnapshot::new(items, &self.stores)));
         self.changed_at.store(now_nanos().max(self.changed_at.load(Relaxed) + 1), Relaxed);
         Ok(true)
     }
