@@ -79,8 +79,6 @@ pub(crate) const RECORD_BYTES: u64 = 256 * MIB;
 pub(crate) const RECORD_RANGES: usize = 65_536;
 /// All that one mount records.
 pub(crate) const RECORDING_BYTES: u64 = 4 * GIB;
-/// The prefetched data that is held in memory until it is read.
-pub(crate) const READ_AHEAD_BYTES: u64 = 64 * MIB;
 
 // Mounts.
 /// One line of a daemon's status.

@@ -16,7 +16,12 @@ fn block_budget() -> usize {
     BUDGET_BYTES / 16
 }
 
+/// The share of what a recorded start has read ahead and its reader has not yet asked for.
+pub(crate) fn prefetch_budget() -> usize {
+    BUDGET_BYTES / 8
+}
+
 /// The share of [`Cached`] cells.
 fn cell_budget() -> usize {
-    BUDGET_BYTES - block_budget()
+    BUDGET_BYTES - block_budget() - prefetch_budget()
 }
