@@ -29,6 +29,9 @@ pub(super) fn read_exact_at(file: &File, buf: &mut [u8], offset: u64) -> io::Res
 }
 
 /// Advice that is not taken costs only memory, so its errors do not count.
+///
+/// On recent kernels a `NOWAIT` read starts the I/O that it does not wait for. If the thread is preempted until that
+/// ends, the pages look as if they had been cached, and stay. That is rare, and also costs only memory.
 fn read_and_drop(file: &File, buf: &mut [u8], offset: u64) -> io::Result<()> {
     // What the kernel read ahead would look to the next call as if it had been cached before.
     let _ = rustix::fs::fadvise(file, 0, None, Advice::Random);
@@ -77,9 +80,13 @@ mod tests {
             std::fs::read(stored.path()).unwrap();
             read_all();
             assert!(cached_bytes() >= SIZE);
-            rustix::fs::fadvise(stored.as_file(), 0, None, Advice::DontNeed).unwrap();
-            read_all();
-            assert!(cached_bytes() < SIZE / 4, "{}", cached_bytes());
+            // The kernel does not promise that every cold read is seen to be one, so one clean pass is enough.
+            let leaves_nothing = |_attempt| {
+                rustix::fs::fadvise(stored.as_file(), 0, None, Advice::DontNeed).unwrap();
+                read_all();
+                cached_bytes() == 0
+            };
+            assert!((0..200).any(leaves_nothing), "{} bytes stay cached", cached_bytes());
         }
     }
 }
