@@ -45,22 +45,6 @@ pub(crate) trait ReadAt: Send + Sync {
     }
 }
 
-/// Implements [`ReadAt::fill`] for bytes that come in blocks. `block_at` returns the block that holds an offset,
-/// and the range within the block of the bytes from that offset on.
-pub(crate) fn fill_from_blocks(
-    mut buf: &mut [u8],
-    mut offset: u64,
-    block_at: impl Fn(u64) -> Result<(Block, Range<usize>)>,
-) -> Result<()> {
-    while !buf.is_empty() {
-        let (block, range) = block_at(offset)?;
-        let (part, rest) = buf.split_at_mut(buf.len().min(range.len()));
-        part.copy_from_slice(&block[range][..part.len()]);
-        (buf, offset) = (rest, offset + part.len() as u64);
-    }
-    Ok(())
-}
-
 /// A shared handle on immutable bytes.
 #[derive(Clone)]
 pub(crate) struct Content(Arc<dyn ReadAt>);
@@ -70,9 +54,51 @@ impl Content {
         Self(Arc::new(bytes))
     }
 
+    /// Returns `size` bytes that are read by `fill`, which acts as [`ReadAt::fill`] and holds `memory` bytes of heap.
+    pub(crate) fn from_fn(
+        size: u64,
+        memory: usize,
+        fill: impl Fn(&mut [u8], u64) -> Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        Self::new(FromFn { size, memory, fill })
+    }
+
+    /// Like [`Self::from_fn`], for bytes that come in blocks. `block_at` returns the block that holds an offset,
+    /// and the range within the block of the bytes from that offset on.
+    pub(crate) fn from_blocks(
+        size: u64,
+        memory: usize,
+        block_at: impl Fn(u64) -> Result<(Block, Range<usize>)> + Send + Sync + 'static,
+    ) -> Self {
+        Self::from_fn(size, memory, move |mut buf, mut offset| {
+            while !buf.is_empty() {
+                let (block, range) = block_at(offset)?;
+                let (part, rest) = buf.split_at_mut(buf.len().min(range.len()));
+                part.copy_from_slice(&block[range][..part.len()]);
+                (buf, offset) = (rest, offset + part.len() as u64);
+            }
+            Ok(())
+        })
+    }
+
     /// Returns `size` bytes that `open` supplies at the first read, and again after a read has failed.
     pub(crate) fn lazy(size: u64, open: impl Fn() -> Result<Self> + Send + Sync + 'static) -> Self {
-        Self::new(Lazy { size, open, opened: parking_lot::Mutex::new(None) })
+        let opened = parking_lot::Mutex::new(None::<Self>);
+        Self::from_fn(size, 0, move |buf, offset| {
+            let earlier = opened.lock().clone();
+            if let Some(content) = earlier {
+                match content.0.fill(buf, offset) {
+                    Err(error) if error.kind() != ErrorKind::Io => *opened.lock() = None,
+                    outcome => return outcome,
+                }
+            }
+            let mut opened = opened.lock();
+            let content = opened.clone().map_or_else(&open, Ok)?;
+            ensure!(content.size() == size, Damaged, "it has {} bytes where {size} were declared", content.size());
+            *opened = Some(content.clone());
+            drop(opened);
+            content.0.fill(buf, offset)
+        })
     }
 
     pub(crate) fn size(&self) -> u64 {
@@ -205,32 +231,23 @@ impl ReadAt for Slice {
     }
 }
 
-struct Lazy<F> {
+struct FromFn<F> {
     size: u64,
-    open: F,
-    opened: parking_lot::Mutex<Option<Content>>,
+    memory: usize,
+    fill: F,
 }
 
-impl<F: Fn() -> Result<Content> + Send + Sync> ReadAt for Lazy<F> {
+impl<F: Fn(&mut [u8], u64) -> Result<()> + Send + Sync> ReadAt for FromFn<F> {
     fn size(&self) -> u64 {
         self.size
     }
 
     fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
-        let earlier = self.opened.lock().clone();
-        if let Some(content) = earlier {
-            match content.0.fill(buf, offset) {
-                Err(error) if error.kind() != ErrorKind::Io => *self.opened.lock() = None,
-                outcome => return outcome,
-            }
-        }
-        let mut opened = self.opened.lock();
-        let content = opened.clone().map_or_else(&self.open, Ok)?;
-        let (found, declared) = (content.size(), self.size);
-        ensure!(found == declared, Damaged, "it has {found} bytes where {declared} were declared");
-        *opened = Some(content.clone());
-        drop(opened);
-        content.0.fill(buf, offset)
+        (self.fill)(buf, offset)
+    }
+
+    fn memory(&self) -> usize {
+        self.memory
     }
 }
 

@@ -31,7 +31,7 @@ struct Extent {
     offset: u64,
 }
 
-/// Builds a spliced file from front to back.
+/// A spliced file, which is built from front to back and then read as [`Content`].
 #[derive(Default)]
 pub(crate) struct Splicer {
     extents: Vec<Extent>,
@@ -107,24 +107,20 @@ impl Splicer {
 
     pub(crate) fn finish(mut self) -> Content {
         self.extents.shrink_to_fit();
-        Content::new(Spliced(self))
+        Content::new(self)
     }
-}
 
-struct Spliced(Splicer);
-
-impl Spliced {
     fn index_at(&self, offset: u64) -> usize {
-        self.0.extents.partition_point(|extent| extent.start <= offset) - 1
+        self.extents.partition_point(|extent| extent.start <= offset) - 1
     }
 
     fn end_of(&self, index: usize) -> u64 {
-        self.0.extents.get(index + 1).map_or(self.0.size, |next| next.start)
+        self.extents.get(index + 1).map_or(self.size, |next| next.start)
     }
 
     /// The part of the source that extent `index` gives to the file range `wanted`.
     fn source_range(&self, index: usize, wanted: &Range<u64>) -> Range<u64> {
-        let extent = &self.0.extents[index];
+        let extent = &self.extents[index];
         let start = wanted.start.max(extent.start) - extent.start;
         let end = wanted.end.min(self.end_of(index)) - extent.start;
         extent.offset + start..extent.offset + end
@@ -132,8 +128,8 @@ impl Spliced {
 
     /// The object that extent `index` is, with its size.
     fn object(&self, index: usize) -> Option<(&Objects, ObjectId, u64)> {
-        let Extent { start, source, offset } = self.0.extents[index];
-        let (objects, table) = self.0.objects.as_ref().filter(|_| source == OBJECT)?;
+        let Extent { start, source, offset } = self.extents[index];
+        let (objects, table) = self.objects.as_ref().filter(|_| source == OBJECT)?;
         Some((objects, table.get(offset as usize)?, self.end_of(index) - start))
     }
 
@@ -143,22 +139,22 @@ impl Spliced {
                 buf.fill(0);
                 Ok(())
             }
-            LITERALS => ReadAt::fill(&self.0.literals, buf, offset),
-            SourceId(index) => self.0.sources[index as usize].read_exact_at(buf, offset),
+            LITERALS => ReadAt::fill(&self.literals, buf, offset),
+            SourceId(index) => self.sources[index as usize].read_exact_at(buf, offset),
         }
     }
 }
 
-impl ReadAt for Spliced {
+impl ReadAt for Splicer {
     fn size(&self) -> u64 {
-        self.0.size
+        self.size
     }
 
     fn fill(&self, mut buf: &mut [u8], offset: u64) -> Result<()> {
         let wanted = offset..offset + buf.len() as u64;
         let mut first = self.index_at(offset);
         while !buf.is_empty() {
-            let Extent { start, source, .. } = self.0.extents[first];
+            let Extent { start, source, .. } = self.extents[first];
             if let Some((objects, id, size)) = self.object(first) {
                 let within = offset.saturating_sub(start);
                 let (part, rest) = buf.split_at_mut((size - within).min(buf.len() as u64) as usize);
@@ -168,7 +164,7 @@ impl ReadAt for Spliced {
             }
             let mut span = self.source_range(first, &wanted);
             let mut last = first;
-            while self.end_of(last) < wanted.end && { self.0.extents[last + 1].source } == source {
+            while self.end_of(last) < wanted.end && { self.extents[last + 1].source } == source {
                 let next = self.source_range(last + 1, &wanted);
                 if !(span.end..=span.end + MERGE_GAP).contains(&next.start) {
                     break;
@@ -197,20 +193,20 @@ impl ReadAt for Spliced {
     }
 
     fn backing_file(&self, range: Range<u64>) -> Option<File> {
-        let (objects, _) = self.0.objects.as_ref()?;
+        let (objects, _) = self.objects.as_ref()?;
         objects.backing_file(&self.object_at(range.clone())?, range.end - range.start)
     }
 
     fn object_at(&self, range: Range<u64>) -> Option<ObjectId> {
         let index = (!range.is_empty()).then(|| self.index_at(range.start))?;
-        let ((_, id, size), start) = (self.object(index)?, self.0.extents[index].start);
+        let ((_, id, size), start) = (self.object(index)?, self.extents[index].start);
         (range == (start..start + size)).then_some(id)
     }
 
     fn memory(&self) -> usize {
-        let table = self.0.objects.as_ref().map_or(0, |(_, table)| table.packed().len());
-        let sources: usize = self.0.sources.iter().map(|source| 128 + source.memory()).sum();
-        size_of_val(&*self.0.extents) + self.0.literals.capacity() + table + sources
+        let table = self.objects.as_ref().map_or(0, |(_, table)| table.packed().len());
+        let sources: usize = self.sources.iter().map(|source| 128 + source.memory()).sum();
+        size_of_val(&*self.extents) + self.literals.capacity() + table + sources
     }
 }
 

@@ -40,19 +40,6 @@ impl ReadAt for LooseFile {
     }
 }
 
-/// A file that nobody else can change.
-struct ScratchFile(File, u64);
-
-impl ReadAt for ScratchFile {
-    fn size(&self) -> u64 {
-        self.1
-    }
-
-    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
-        Ok(self.0.read_exact_at(buf, offset)?)
-    }
-}
-
 impl From<Arc<LooseFile>> for Content {
     fn from(file: Arc<LooseFile>) -> Self {
         Self(file)
@@ -70,8 +57,9 @@ impl Content {
         Ok(Self::new(StoredObject { objects: objects.clone(), id: *id, size }))
     }
 
+    /// Returns the bytes of a file that nobody else can change.
     pub(crate) fn scratch(file: File) -> Result<Self> {
         let size = file.metadata()?.len();
-        Ok(Self::new(ScratchFile(file, size)))
+        Ok(Self::from_fn(size, 0, move |buf, offset| Ok(file.read_exact_at(buf, offset)?)))
     }
 }

@@ -6,7 +6,7 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use crate::content::{Content, ReadAt, fill_from_blocks};
+use crate::content::Content;
 use crate::error::Result;
 
 /// Each line holds this much of the tar. A stored deflate block has room for the line.
@@ -29,48 +29,28 @@ pub(crate) fn size_for(tar_bytes: u64) -> u64 {
 }
 
 pub(crate) fn of(tar: Content) -> Content {
-    Content::new(TarSplit { tar })
+    Content::from_blocks(size_for(tar.size()), tar.memory(), move |offset| {
+        let member = gzip_member(&tar, offset / FULL_MEMBER_BYTES)?;
+        let range = (offset % FULL_MEMBER_BYTES) as usize..member.len();
+        Ok((member.into(), range))
+    })
 }
 
-struct TarSplit {
-    tar: Content,
-}
+fn gzip_member(tar: &Content, number: u64) -> Result<Vec<u8>> {
+    let start = number * PIECE_BYTES;
+    let piece = tar.read_vec(start, PIECE_BYTES.min(tar.size() - start))?;
+    let line = [LINE_START, BASE64_STANDARD.encode(piece).as_bytes(), LINE_END].concat();
+    let length = u16::try_from(line.len()).expect("a line fits a block");
+    let mut checksum = flate2::Crc::new();
+    checksum.update(&line);
 
-impl TarSplit {
-    fn member(&self, number: u64) -> Result<Vec<u8>> {
-        let start = number * PIECE_BYTES;
-        let piece = self.tar.read_vec(start, PIECE_BYTES.min(self.tar.size() - start))?;
-        let line = [LINE_START, BASE64_STANDARD.encode(piece).as_bytes(), LINE_END].concat();
-        let length = u16::try_from(line.len()).expect("a line fits a block");
-        let mut checksum = flate2::Crc::new();
-        checksum.update(&line);
-
-        let mut member = MEMBER_START.to_vec();
-        member.extend(length.to_le_bytes());
-        member.extend((!length).to_le_bytes());
-        member.extend(line);
-        member.extend(checksum.sum().to_le_bytes());
-        member.extend(u32::from(length).to_le_bytes());
-        Ok(member)
-    }
-}
-
-impl ReadAt for TarSplit {
-    fn size(&self) -> u64 {
-        size_for(self.tar.size())
-    }
-
-    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
-        fill_from_blocks(buf, offset, |offset| {
-            let member = self.member(offset / FULL_MEMBER_BYTES)?;
-            let range = (offset % FULL_MEMBER_BYTES) as usize..member.len();
-            Ok((member.into(), range))
-        })
-    }
-
-    fn memory(&self) -> usize {
-        self.tar.memory()
-    }
+    let mut member = MEMBER_START.to_vec();
+    member.extend(length.to_le_bytes());
+    member.extend((!length).to_le_bytes());
+    member.extend(line);
+    member.extend(checksum.sum().to_le_bytes());
+    member.extend(u32::from(length).to_le_bytes());
+    Ok(member)
 }
 
 #[cfg(test)]

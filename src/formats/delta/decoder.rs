@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use zstd::zstd_safe::{self, DCtx};
 
 use super::{Extent, Frame, Recipe};
-use crate::content::{Content, ReadAt, fill_from_blocks};
+use crate::content::Content;
 use crate::error::{Context, Result, ensure, error};
 use crate::limits;
 use crate::memory::{Block, BlockCache};
@@ -63,15 +63,6 @@ pub(super) fn decode_frame(
     })
 }
 
-/// The binary that a recipe makes.
-struct Assembled<F> {
-    recipe: Recipe,
-    /// The offset of each extent in the binary.
-    starts: Vec<u64>,
-    cache: BlockCache,
-    open: F,
-}
-
 impl Recipe {
     /// Returns the offset of each extent in the binary.
     pub(super) fn starts(&self) -> Vec<u64> {
@@ -85,27 +76,15 @@ impl Recipe {
 
     /// Returns the binary. A read opens only the objects that its own range needs.
     pub(crate) fn into_content(self, open: impl Fn(&ObjectId) -> Result<Content> + Send + Sync + 'static) -> Content {
-        Content::new(Assembled { starts: self.starts(), recipe: self, cache: BlockCache::new(FRAMES_PER_BINARY), open })
-    }
-}
-
-impl<F: Fn(&ObjectId) -> Result<Content> + Send + Sync> ReadAt for Assembled<F> {
-    fn size(&self) -> u64 {
-        self.recipe.header.size
-    }
-
-    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
-        fill_from_blocks(buf, offset, |offset| {
-            let index = self.starts.partition_point(|&start| start <= offset) - 1;
-            let Extent { frame, range } = &self.recipe.extents[index];
-            let bytes = decode_frame(&self.cache, &self.recipe.frames, *frame, &self.open)?;
-            Ok((bytes, range.start + (offset - self.starts[index]) as usize..range.end))
-        })
-    }
-
-    fn memory(&self) -> usize {
-        let Recipe { frames, extents, .. } = &self.recipe;
+        let (starts, cache) = (self.starts(), BlockCache::new(FRAMES_PER_BINARY));
+        let Self { header, frames, extents } = self;
         let lists: usize = frames.iter().map(|frame| size_of_val(&*frame.bases) + size_of_val(&*frame.sketch)).sum();
-        size_of_val(&**frames) + lists + size_of_val(&**extents) + size_of_val(&*self.starts)
+        let memory = size_of_val(&*frames) + lists + size_of_val(&*extents) + size_of_val(&*starts);
+        Content::from_blocks(header.size, memory, move |offset| {
+            let index = starts.partition_point(|&start| start <= offset) - 1;
+            let Extent { frame, range } = &extents[index];
+            let bytes = decode_frame(&cache, &frames, *frame, &open)?;
+            Ok((bytes, range.start + (offset - starts[index]) as usize..range.end))
+        })
     }
 }

@@ -8,10 +8,10 @@ use std::ops::Range;
 use zstd::bulk::Decompressor;
 use zstd::stream::raw::{Decoder, InBuffer, Operation, OutBuffer};
 
-use crate::content::{Content, Cursor, ReadAt, fill_from_blocks};
+use crate::content::{Content, Cursor};
 use crate::error::{Result, ensure, error};
 use crate::limits::{self, STREAM_REFS};
-use crate::memory::{Block, BlockCache};
+use crate::memory::BlockCache;
 
 /// The writer puts this much in one frame.
 pub(super) const FRAME_BYTES: usize = 128 << 10;
@@ -22,7 +22,7 @@ struct Piece {
     start: u64,
     /// The range of the piece's frame: in `repacked` if so marked, else in the source.
     frame: Range<u64>,
-    repacked: bool,
+    is_repacked: bool,
 }
 
 pub(super) struct Inflater {
@@ -144,8 +144,8 @@ impl Inflater {
         }
         if self.seekable && !self.piece.is_empty() {
             let mut frame = frame_start..self.input.position();
-            let repacked = !(began_frame && self.at_frame_start) || frame.end - frame.start > 2 * PIECE_BYTES as u64;
-            if repacked {
+            let is_repacked = !(began_frame && self.at_frame_start) || frame.end - frame.start > 2 * PIECE_BYTES as u64;
+            if is_repacked {
                 let start = self.repacked.len() as u64;
                 self.repacked.extend_from_slice(&zstd::bulk::compress(&self.piece, 1)?);
                 frame = start..self.repacked.len() as u64;
@@ -153,7 +153,7 @@ impl Inflater {
                 ensure!(frame.end <= limit, TooLarge, "its inline data needs over {limit} bytes of memory");
             }
             ensure!((self.pieces.len() as u64) < STREAM_REFS, TooLarge, "it has over {STREAM_REFS} zstd frames");
-            self.pieces.push(Piece { start: self.piece_start, frame, repacked });
+            self.pieces.push(Piece { start: self.piece_start, frame, is_repacked });
         }
         Ok(())
     }
@@ -164,50 +164,22 @@ impl Inflater {
             return self.source;
         }
         self.repacked.shrink_to_fit();
-        Content::new(Seekable {
-            size: self.piece_start + self.piece.len() as u64,
-            source: self.source,
-            repacked: self.repacked.into(),
-            pieces: self.pieces,
-            cache: BlockCache::new(CACHED_PIECES),
+        let size = self.piece_start + self.piece.len() as u64;
+        let Self { source, pieces, repacked, .. } = self;
+        let memory = source.memory() + repacked.capacity() + size_of_val(&*pieces);
+        let (repacked, cache) = (Content::from(repacked), BlockCache::new(CACHED_PIECES));
+        Content::from_blocks(size, memory, move |offset| {
+            let index = pieces.partition_point(|piece| piece.start <= offset) - 1;
+            let Piece { start, frame, is_repacked } = &pieces[index];
+            let length = (pieces.get(index + 1).map_or(size, |next| next.start) - start) as usize;
+            let block = cache.get_or_decode(index, length, |bytes| {
+                let holder = if *is_repacked { &repacked } else { &source };
+                let stored = holder.read_vec(frame.start, frame.end - frame.start)?;
+                Decompressor::new()?.decompress_to_buffer(&stored, bytes)?;
+                ensure!(bytes.len() == length, Damaged, "a zstd frame has changed");
+                Ok(())
+            })?;
+            Ok((block, (offset - start) as usize..length))
         })
-    }
-}
-
-struct Seekable {
-    size: u64,
-    source: Content,
-    repacked: Content,
-    pieces: Vec<Piece>,
-    cache: BlockCache,
-}
-
-impl Seekable {
-    fn piece_at(&self, offset: u64) -> Result<(Block, Range<usize>)> {
-        let index = self.pieces.partition_point(|piece| piece.start <= offset) - 1;
-        let Piece { start, frame, repacked } = &self.pieces[index];
-        let length = (self.pieces.get(index + 1).map_or(self.size, |next| next.start) - start) as usize;
-        let piece = self.cache.get_or_decode(index, length, |bytes| {
-            let holder = if *repacked { &self.repacked } else { &self.source };
-            Decompressor::new()?
-                .decompress_to_buffer(&holder.read_vec(frame.start, frame.end - frame.start)?, bytes)?;
-            ensure!(bytes.len() == length, Damaged, "a zstd frame has changed");
-            Ok(())
-        })?;
-        Ok((piece, (offset - start) as usize..length))
-    }
-}
-
-impl ReadAt for Seekable {
-    fn size(&self) -> u64 {
-        self.size
-    }
-
-    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
-        fill_from_blocks(buf, offset, |offset| self.piece_at(offset))
-    }
-
-    fn memory(&self) -> usize {
-        self.source.memory() + self.repacked.memory() + size_of_val(&*self.pieces)
     }
 }

@@ -9,7 +9,7 @@ use flate2::Crc;
 use flate2::bufread::DeflateDecoder;
 use parking_lot::Mutex;
 
-use crate::content::{Content, ReadAt, Reader, fill_from_blocks};
+use crate::content::{Content, Reader};
 use crate::error::{Context, Result, ensure};
 use crate::memory::{Block, BlockCache};
 use crate::text::escape::escaped;
@@ -70,7 +70,11 @@ pub(super) fn deflated(data: Content, declared: DeclaredMember) -> Result<Conten
     if member.declared.size == 0 {
         member.check()?;
     }
-    Ok(Content::new(member))
+    Ok(Content::from_blocks(member.declared.size, 0, move |offset| {
+        let block = member.declared.name_in(member.block(offset / BLOCK_BYTES))?;
+        let range = (offset % BLOCK_BYTES) as usize..block.len();
+        Ok((block, range))
+    }))
 }
 
 struct DeflateStream {
@@ -177,19 +181,5 @@ impl Deflated {
 impl Drop for Deflated {
     fn drop(&mut self) {
         PARKED.lock().retain(|(id, _)| *id != self.cache.id());
-    }
-}
-
-impl ReadAt for Deflated {
-    fn size(&self) -> u64 {
-        self.declared.size
-    }
-
-    fn fill(&self, buf: &mut [u8], offset: u64) -> Result<()> {
-        fill_from_blocks(buf, offset, |offset| {
-            let block = self.declared.name_in(self.block(offset / BLOCK_BYTES))?;
-            let range = (offset % BLOCK_BYTES) as usize..block.len();
-            Ok((block, range))
-        })
     }
 }
