@@ -53,7 +53,7 @@ impl BlockCache {
         size: usize,
         decode: impl FnOnce(&mut Vec<u8>) -> Result<()>,
     ) -> Result<Block> {
-        let (entry, evicted) = TABLE.lock().find_or_add(self, index, size, super::block_budget());
+        let (entry, evicted) = TABLE.lock().find_or_add(self, index, size, super::BLOCK_BUDGET);
         let mut slot = entry.slot.lock();
         if let Some(block) = &*slot {
             return Ok(block.clone());

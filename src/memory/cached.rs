@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::cell_budget;
+use super::CELL_BUDGET;
 use crate::error::{Error, Result};
 use crate::sys::now_millis;
 
@@ -123,9 +123,9 @@ pub(crate) fn total_bytes() -> usize {
 /// Evicts idle values, oldest first, while the budget is exceeded.
 pub(crate) fn keep_to_budget() {
     let now = now_millis();
-    if TOTAL_BYTES.load(Relaxed) > cell_budget() && LAST_SWEEP.load(Relaxed) + SWEEP_MILLIS <= now {
+    if TOTAL_BYTES.load(Relaxed) > CELL_BUDGET && LAST_SWEEP.load(Relaxed) + SWEEP_MILLIS <= now {
         LAST_SWEEP.store(now, Relaxed);
-        evict_down_to(cell_budget() / 4 * 3, now.saturating_sub(IN_USE_MILLIS));
+        evict_down_to(CELL_BUDGET / 4 * 3, now.saturating_sub(IN_USE_MILLIS));
     }
 }
 
@@ -148,7 +148,7 @@ mod tests {
 
     impl Weigh for Heavy {
         fn weight(&self) -> usize {
-            cell_budget()
+            CELL_BUDGET
         }
     }
 

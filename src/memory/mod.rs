@@ -12,16 +12,10 @@ pub(crate) use cached::{Cached, Weigh, keep_to_budget, total_bytes};
 const BUDGET_BYTES: usize = 512 << 20;
 
 /// The share of decoded blocks. It is small, since the page cache has what a mount has served.
-fn block_budget() -> usize {
-    BUDGET_BYTES / 16
-}
+const BLOCK_BUDGET: usize = BUDGET_BYTES / 16;
 
 /// The share of what a recorded start has read ahead and its reader has not yet asked for.
-pub(crate) fn prefetch_budget() -> usize {
-    BUDGET_BYTES / 8
-}
+pub(crate) const PREFETCH_BUDGET: usize = BUDGET_BYTES / 8;
 
 /// The share of [`Cached`] cells.
-fn cell_budget() -> usize {
-    BUDGET_BYTES - block_budget() - prefetch_budget()
-}
+const CELL_BUDGET: usize = BUDGET_BYTES - BLOCK_BUDGET - PREFETCH_BUDGET;

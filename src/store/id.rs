@@ -1,12 +1,12 @@
 //! Object ids, and compact tables of them.
 
 use std::fmt;
-use std::hash::{Hash, Hasher};
+use std::hash::BuildHasher;
 
 use hashbrown::HashTable;
 
 /// The hash behind a repository's fs-verity digests.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum HashAlgorithm {
@@ -44,7 +44,7 @@ impl HashAlgorithm {
 }
 
 /// The fs-verity digest of an object.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct ObjectId {
     padded: [u8; 64],
     algorithm: HashAlgorithm,
@@ -73,31 +73,25 @@ impl ObjectId {
 
     /// The first eight bytes, which serve as a hash.
     pub(crate) fn prefix(&self) -> u64 {
-        prefix(&self.padded)
+        u64::from_be_bytes(*self.padded.first_chunk().expect("a digest has more than eight bytes"))
     }
 
-    /// Calls `with` on `XX/REST`, without allocating.
-    pub(crate) fn with_path<T>(&self, with: impl FnOnce(&str) -> T) -> T {
-        let mut buf = [0; 129];
-        let path = &mut buf[..1 + 2 * self.bytes().len()];
-        hex::encode_to_slice(self.bytes(), &mut path[1..]).expect("the buffer is cut to size");
-        path.copy_within(1..3, 0);
-        path[2] = b'/';
-        with(str::from_utf8(path).expect("hex is ASCII"))
+    /// Calls `with` on `folder/XX/REST`, without allocating. `folder` has at most 30 bytes.
+    pub(crate) fn with_path<T>(&self, folder: &str, with: impl FnOnce(&[u8]) -> T) -> T {
+        let (shard, rest) = self.bytes().split_at(1);
+        let mut buf = [b'/'; 160];
+        let path = &mut buf[..folder.len() + "/XX/".len() + 2 * rest.len()];
+        path[..folder.len()].copy_from_slice(folder.as_bytes());
+        hex::encode_to_slice(shard, &mut path[folder.len() + 1..][..2]).expect("the buffer is cut to size");
+        hex::encode_to_slice(rest, &mut path[folder.len() + "/XX/".len()..]).expect("the buffer is cut to size");
+        with(path)
     }
 
+    /// Returns `XX/REST`.
     pub(crate) fn path(&self) -> String {
-        self.with_path(str::to_owned)
-    }
-}
-
-fn prefix(digest: &[u8]) -> u64 {
-    u64::from_be_bytes(*digest.first_chunk().expect("a digest has more than eight bytes"))
-}
-
-impl Hash for ObjectId {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write(self.bytes());
+        let mut path = hex::encode(self.bytes());
+        path.insert(2, '/');
+        path
     }
 }
 
@@ -193,7 +187,7 @@ impl IdSet {
     }
 
     pub(crate) fn position(&self, id: &ObjectId) -> Option<usize> {
-        let hash = std::hash::BuildHasher::hash_one(&self.hasher, id.bytes());
+        let hash = self.hasher.hash_one(id.bytes());
         self.positions.find(hash, |&at| self.table.digest(at as usize) == id.bytes()).map(|&at| at as usize)
     }
 
@@ -209,7 +203,7 @@ impl IdSet {
         }
         let position = self.table.len();
         self.table.packed.extend_from_slice(id.bytes());
-        let hash = |digest: &[u8]| std::hash::BuildHasher::hash_one(&self.hasher, digest);
+        let hash = |digest: &[u8]| self.hasher.hash_one(digest);
         self.positions.insert_unique(hash(id.bytes()), position as u32, |&at| hash(self.table.digest(at as usize)));
         (position, true)
     }

@@ -40,6 +40,7 @@ struct FeatureFlags {
     incompatible: Vec<String>,
 }
 
+#[derive(Default)]
 pub(super) struct Meta {
     pub(super) algorithm: HashAlgorithm,
     pub(super) stream_format: StreamFormat,

@@ -7,12 +7,12 @@ use std::path::Path;
 use crate::error::{Context, Result};
 use crate::sys::interrupt::Unfinished;
 
-/// The permissions of the file, and of the folders that are made for it.
+/// The permissions of the file, and of the folders that are made for it. The value is the folders' mode.
 #[derive(Clone, Copy)]
 pub(crate) enum Access {
-    Private,
+    Private = 0o700,
     /// The umask decides the permissions.
-    Usual,
+    Usual = 0o777,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,10 +30,7 @@ pub(crate) fn write(
     durability: Durability,
     fill: impl FnOnce(&mut File) -> Result<()>,
 ) -> Result<()> {
-    let mode = match access {
-        Access::Private => 0o700,
-        Access::Usual => 0o777,
-    };
+    let mode = access as u32;
     let folder = Path::new(".").join(path.parent().unwrap_or(Path::new("")));
     DirBuilder::new().recursive(true).mode(mode).create(&folder).at_path(path)?;
     let permissions = Permissions::from_mode(mode & 0o666);

@@ -7,16 +7,16 @@ use std::os::fd::AsRawFd;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
+use nix::errno::Errno;
+
 /// Forks, and returns the child's id in the parent. Refuses once a second thread exists.
 pub(crate) fn fork() -> io::Result<Option<rustix::process::Pid>> {
     if std::fs::read_dir("/proc/self/task").is_ok_and(|tasks| tasks.count() > 1) {
         return Err(io::Error::other("a process with several threads cannot detach"));
     }
     // SAFETY: with one thread, no lock can be held in the child by a thread that it lacks.
-    match unsafe { libc::fork() } {
-        -1 => Err(io::Error::last_os_error()),
-        child => Ok(rustix::process::Pid::from_raw(child)),
-    }
+    let child = Errno::result(unsafe { libc::fork() })?;
+    Ok(rustix::process::Pid::from_raw(child))
 }
 
 /// Closes what the process inherited beyond the standard streams, which a daemon would hold for
@@ -85,10 +85,8 @@ pub(crate) fn enable_verity(file: &File, algorithm: u8) -> io::Result<()> {
     let argument = EnableVerity { version: 1, algorithm: algorithm.into(), block_size: 4096, unused: [0; 29] };
     let request = libc::_IOW::<EnableVerity>(b'f'.into(), 133);
     // SAFETY: the kernel reads the 128 bytes of `argument`, whose pointers are null.
-    match unsafe { libc::ioctl(file.as_raw_fd(), request, &raw const argument) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
+    Errno::result(unsafe { libc::ioctl(file.as_raw_fd(), request, &raw const argument) })?;
+    Ok(())
 }
 
 /// The digest that the kernel enforces on `file`, if it enforces one.

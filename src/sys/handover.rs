@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::atomic::AtomicU64;
 
+use nix::errno::Errno;
 use rustix::mm::{MapFlags, ProtFlags};
 
 /// The ioctl type of `/dev/fuse`, in linux/fuse.h.
@@ -29,9 +30,7 @@ pub(crate) fn map_shared_words(file: &File, offset: u64, words: usize) -> io::Re
 pub(crate) fn keep_only_in_this_thread(kept: BorrowedFd) -> io::Result<()> {
     let kept = kept.as_raw_fd();
     // SAFETY: other threads keep the table that they had, so what is closed below are copies.
-    if unsafe { libc::unshare(libc::CLONE_FILES) } != 0 {
-        return Err(io::Error::last_os_error());
-    }
+    Errno::result(unsafe { libc::unshare(libc::CLONE_FILES) })?;
     let close_range = |first: RawFd, last: RawFd| {
         // SAFETY: as above.
         first > last || unsafe { libc::syscall(libc::SYS_close_range, first, last, 0) } == 0
@@ -61,10 +60,8 @@ pub(crate) fn program_path() -> Option<PathBuf> {
 fn fuse_ioctl(device: &File, number: u32, reads: bool, argument: u32) -> io::Result<()> {
     let request = if reads { libc::_IOR::<u32>(FUSE_IOCTL, number) } else { libc::_IOW::<u32>(FUSE_IOCTL, number) };
     // SAFETY: both of the calls below read one u32.
-    match unsafe { libc::ioctl(device.as_raw_fd(), request, &raw const argument) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
+    Errno::result(unsafe { libc::ioctl(device.as_raw_fd(), request, &raw const argument) })?;
+    Ok(())
 }
 
 /// Joins `unused`, a newly opened `/dev/fuse`, to the connection of `device`.
@@ -87,8 +84,6 @@ pub(crate) fn reply_with_backing_file(reply: fuser::ReplyOpen, handle: u64, flag
 /// Makes `place` a copy of `with`. Its owner goes on with another file under the same number.
 pub(crate) fn replace_descriptor(place: BorrowedFd, with: BorrowedFd) -> io::Result<()> {
     // SAFETY: both are open, and `place` stays open throughout, so its owner still owns it.
-    match unsafe { libc::dup3(with.as_raw_fd(), place.as_raw_fd(), libc::O_CLOEXEC) } {
-        -1 => Err(io::Error::last_os_error()),
-        _ => Ok(()),
-    }
+    Errno::result(unsafe { libc::dup3(with.as_raw_fd(), place.as_raw_fd(), libc::O_CLOEXEC) })?;
+    Ok(())
 }

@@ -25,17 +25,6 @@ pub(super) struct LocalBackend {
     pub(super) spare_hashes: Option<PathBuf>,
 }
 
-/// Calls `with` on `folder/XX/REST`, without allocating.
-fn with_path<T>(folder: &str, id: &ObjectId, with: impl FnOnce(&[u8]) -> T) -> T {
-    let mut buf = [b'/'; 160];
-    buf[..folder.len()].copy_from_slice(folder.as_bytes());
-    id.with_path(|name| {
-        let path = &mut buf[..folder.len() + 1 + name.len()];
-        path[folder.len() + 1..].copy_from_slice(name.as_bytes());
-        with(path)
-    })
-}
-
 fn missing(errno: Errno) -> Error {
     match errno {
         Errno::NOENT => error!(NotFound, "it is missing").with_source(std::io::Error::from(errno)),
@@ -45,7 +34,7 @@ fn missing(errno: Errno) -> Error {
 
 impl LocalBackend {
     fn open(&self, id: &ObjectId, size: u64) -> Result<File> {
-        let file = with_path(OBJECTS, id, |path| open_file(&*self.directory, path)).map_err(missing)?;
+        let file = id.with_path(OBJECTS, |path| open_file(&*self.directory, path)).map_err(missing)?;
         let actual = rustix::fs::fstat(&file)?.st_size as u64;
         ensure!(actual == size, Damaged, "it has {actual} bytes where {size} were expected");
         Ok(file)
@@ -54,7 +43,7 @@ impl LocalBackend {
 
 impl Backend for LocalBackend {
     fn size(&self, id: &ObjectId) -> Result<u64> {
-        let stat = with_path(OBJECTS, id, |path| rustix::fs::statat(&*self.directory, path, AtFlags::empty()));
+        let stat = id.with_path(OBJECTS, |path| rustix::fs::statat(&*self.directory, path, AtFlags::empty()));
         Ok(stat.map_err(missing)?.st_size as u64)
     }
 
@@ -64,7 +53,7 @@ impl Backend for LocalBackend {
 
     fn read_hashes(&self, id: &ObjectId, buf: &mut [u8], offset: u64) -> Result<()> {
         let spare = self.spare_hashes.as_ref().and_then(|folder| File::open(folder.join(id.to_string())).ok());
-        let file = spare.or_else(|| with_path(HASHES, id, |path| open_file(&*self.directory, path)).ok());
+        let file = spare.or_else(|| id.with_path(HASHES, |path| open_file(&*self.directory, path)).ok());
         // It is only a cache, so whatever keeps it from being read, it counts as absent.
         file.and_then(|file| file.read_exact_at(buf, offset).ok())
             .ok_or_else(|| error!(NotFound, "it has no block hashes"))

@@ -9,7 +9,7 @@ mod refs;
 use std::ffi::OsString;
 use std::fs::{DirBuilder, File};
 use std::io::{Read, Write};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -76,7 +76,7 @@ pub(super) fn open_file(parent: impl AsFd, path: impl rustix::path::Arg) -> rust
 }
 
 /// The names in a directory, sorted.
-pub(crate) fn read_directory(directory: OwnedFd) -> Result<Vec<(OsString, FileType)>> {
+fn read_directory(directory: OwnedFd) -> Result<Vec<(OsString, FileType)>> {
     let mut entries = Vec::new();
     let mut reader = Dir::new(directory)?;
     while let Some(entry) = reader.read() {
@@ -145,7 +145,7 @@ impl Repository {
         let meta_file = read_meta_file(&directory).at_path(path.join(META))?;
         let meta = match &meta_file {
             Some((json, _)) => Meta::parse(json).at_path(path.join(META))?,
-            None => Meta { algorithm: <_>::default(), stream_format: <_>::default(), unknown_write_feature: None },
+            None => Meta::default(),
         };
         let mut repository = Self {
             path: path.to_owned(),
@@ -164,8 +164,7 @@ impl Repository {
     /// Opens the repository that was at `path` when `directory` was opened, whatever is there now.
     /// `None` if it has been deleted.
     pub(crate) fn reopen(directory: BorrowedFd, path: &Path) -> Result<Option<Arc<Self>>> {
-        let through_descriptor =
-            PathBuf::from(format!("/proc/self/fd/{}/.", std::os::fd::AsRawFd::as_raw_fd(&directory)));
+        let through_descriptor = PathBuf::from(format!("/proc/self/fd/{}/.", directory.as_raw_fd()));
         if !Self::exists_at(&through_descriptor) {
             return Ok(None);
         }

@@ -24,7 +24,7 @@ use super::repository::{
 use super::{IdSet, ObjectId};
 use crate::error::{Context, Result, ensure};
 use crate::sys::interrupt::{self, Unfinished};
-use crate::text::escape::{escaped, escaped_path};
+use crate::text::escape::escaped;
 
 /// Up to this many files are synced one by one, which does not wait for other programs' writes.
 const FEW_FILES: usize = 24;
@@ -62,7 +62,6 @@ struct TransactionState {
     refs: Vec<(Vec<u8>, Option<String>)>,
     added: Added,
     unsynced_bytes: u64,
-    spools: u64,
     writeback: Option<SyncSender<()>>,
 }
 
@@ -95,7 +94,6 @@ impl<'r> Transaction<'r> {
             refs: Vec::new(),
             added: Added::default(),
             unsynced_bytes: 0,
-            spools: 0,
             writeback: None,
         };
         let folder = File::open(staging.path()).at_path(staging.path())?;
@@ -332,6 +330,6 @@ impl<'r> Transaction<'r> {
             }
             result = rename();
         }
-        result.with_context(|| escaped_path(path).to_string())
+        result.at_path(path)
     }
 }

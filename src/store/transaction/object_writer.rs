@@ -3,70 +3,54 @@
 //! An object that the repository has is compared byte for byte, and replaced if it
 //! differs: that is how importing an original heals damage.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io::{Read, Write};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 
-use rustix::fs::{AtFlags, Mode, OFlags};
+use rustix::fs::{Mode, OFlags};
+use tempfile::NamedTempFile;
 
 use super::{StagedFiles, Transaction, hashes_name};
 use crate::error::{Context, Result};
 use crate::store::repository::{HASHES, OBJECTS, open_file};
 use crate::store::verity::{self, BLOCK, SMALL_OBJECT};
-use crate::store::{ObjectId, seal};
+use crate::store::{HashAlgorithm, ObjectId, seal};
 
 /// An object up to this size is hashed before any of it is written.
 const HELD_BYTES: usize = 2 << 20;
 /// The smallest run that fills every lane of the hasher.
 const RUN: usize = 16 * BLOCK;
+const FILE_MODE: u32 = 0o644;
 
 /// A file in the staging folder whose final name is not known yet.
-struct Spool<'t> {
-    transaction: &'t Transaction<'t>,
-    name: String,
-    file: Option<File>,
+struct Spool {
+    file: NamedTempFile,
     size: u64,
 }
 
-impl<'t> Spool<'t> {
-    fn new(transaction: &'t Transaction<'t>) -> Result<Self> {
-        let name = {
-            let mut state = transaction.state.lock();
-            state.spools += 1;
-            format!("spool-{}", state.spools)
-        };
-        Ok(Self { file: Some(transaction.create(&name)?), transaction, name, size: 0 })
-    }
-
-    fn file(&self) -> &File {
-        self.file.as_ref().expect("it is open until it is kept")
+impl Spool {
+    fn new(transaction: &Transaction) -> Result<Self> {
+        let permissions = Permissions::from_mode(FILE_MODE);
+        Ok(Self { file: tempfile::Builder::new().permissions(permissions).tempfile_in(&transaction.staging)?, size: 0 })
     }
 
     /// Long runs of zeros become holes.
     fn append(&mut self, bytes: &[u8]) -> Result<()> {
         let end = self.size + bytes.len() as u64;
         if bytes.len() >= RUN && bytes.chunks(BLOCK).all(|block| block == &[0; BLOCK][..block.len()]) {
-            self.file().set_len(end)?;
+            self.file.as_file().set_len(end)?;
         } else {
-            self.file().write_all_at(bytes, self.size)?;
+            self.file.as_file().write_all_at(bytes, self.size)?;
         }
         self.size = end;
         Ok(())
     }
 }
 
-impl Drop for Spool<'_> {
-    fn drop(&mut self) {
-        if self.file.is_some() {
-            let _ = rustix::fs::unlinkat(&self.transaction.folder, &self.name, AtFlags::empty());
-        }
-    }
-}
-
 /// The bytes of a file that is about to be staged.
 enum UnstagedFile<'t> {
     Held(&'t [u8]),
-    Spooled(Spool<'t>),
+    Spooled(Spool),
 }
 
 impl UnstagedFile<'_> {
@@ -90,7 +74,7 @@ impl UnstagedFile<'_> {
                     Self::Held(bytes) => bytes[offset as usize..].starts_with(theirs),
                     Self::Spooled(spool) => {
                         ours.resize(theirs.len(), 0);
-                        spool.file().read_exact_at(&mut ours, offset).is_ok() && ours == *theirs
+                        spool.file.as_file().read_exact_at(&mut ours, offset).is_ok() && ours == *theirs
                     }
                 }
         })
@@ -99,9 +83,9 @@ impl UnstagedFile<'_> {
     fn keep(self, transaction: &Transaction, name: &str) -> Result<()> {
         match self {
             Self::Held(bytes) => transaction.create(name)?.write_all(bytes)?,
-            Self::Spooled(mut spool) => {
-                rustix::fs::renameat(&transaction.folder, &spool.name, &transaction.folder, name)?;
-                spool.file = None;
+            // The file is closed here, since it cannot be sealed while it is open for writing.
+            Self::Spooled(spool) => {
+                spool.file.persist(transaction.staging.path().join(name)).map_err(|failed| failed.error)?;
             }
         }
         Ok(())
@@ -109,23 +93,23 @@ impl UnstagedFile<'_> {
 }
 
 /// An object too large to hold.
-struct LargeObject<'t> {
-    data: Spool<'t>,
-    hashes: Spool<'t>,
+struct LargeObject {
+    algorithm: HashAlgorithm,
+    data: Spool,
+    hashes: Spool,
     /// Leaves that are not in `hashes` yet.
     leaves: Vec<u8>,
     branches: Vec<u8>,
 }
 
-impl LargeObject<'_> {
+impl LargeObject {
     /// Only the last call may pass a partial block.
     fn append(&mut self, bytes: &[u8], last: bool) -> Result<()> {
-        let algorithm = self.data.transaction.repository.algorithm();
         self.data.append(bytes)?;
-        verity::hash_blocks(algorithm, bytes, &mut self.leaves);
+        verity::hash_blocks(self.algorithm, bytes, &mut self.leaves);
         let ready = if last { self.leaves.len() } else { self.leaves.len() / RUN * RUN };
         if ready > 0 {
-            verity::hash_blocks(algorithm, &self.leaves[..ready], &mut self.branches);
+            verity::hash_blocks(self.algorithm, &self.leaves[..ready], &mut self.branches);
             self.hashes.append(&self.leaves[..ready])?;
             self.leaves.drain(..ready);
         }
@@ -137,7 +121,7 @@ impl LargeObject<'_> {
 pub(crate) struct ObjectWriter<'t> {
     transaction: &'t Transaction<'t>,
     held: Vec<u8>,
-    large: Option<LargeObject<'t>>,
+    large: Option<LargeObject>,
 }
 
 impl<'t> ObjectWriter<'t> {
@@ -152,7 +136,8 @@ impl<'t> ObjectWriter<'t> {
     fn try_append(&mut self, mut bytes: &[u8]) -> Result<()> {
         if self.large.is_none() && self.held.len() + bytes.len() > HELD_BYTES {
             let (data, hashes) = (Spool::new(self.transaction)?, Spool::new(self.transaction)?);
-            self.large = Some(LargeObject { data, hashes, leaves: Vec::new(), branches: Vec::new() });
+            let algorithm = self.transaction.repository.algorithm();
+            self.large = Some(LargeObject { algorithm, data, hashes, leaves: Vec::new(), branches: Vec::new() });
         }
         if let Some(large) = &mut self.large {
             let (top_up, rest) =
@@ -184,11 +169,8 @@ impl<'t> ObjectWriter<'t> {
             large.append(&self.held, true)?;
             large.hashes.append(&large.branches)?;
             let id = verity::id_from_level(algorithm, large.data.size, &large.branches);
-            return self.transaction.stage(
-                id,
-                UnstagedFile::Spooled(large.data),
-                Some(UnstagedFile::Spooled(large.hashes)),
-            );
+            let (data, hashes) = (UnstagedFile::Spooled(large.data), UnstagedFile::Spooled(large.hashes));
+            return self.transaction.stage(id, data, Some(hashes));
         }
         let size = self.held.len() as u64;
         let mut hashes = verity::parents(algorithm, &self.held);
@@ -220,7 +202,7 @@ impl Transaction<'_> {
 
     fn create(&self, name: &str) -> Result<File> {
         let flags = OFlags::RDWR | OFlags::CREATE | OFlags::TRUNC | OFlags::CLOEXEC;
-        Ok(rustix::fs::openat(&self.folder, name, flags, Mode::from_raw_mode(0o644))?.into())
+        Ok(rustix::fs::openat(&self.folder, name, flags, Mode::from_raw_mode(FILE_MODE))?.into())
     }
 
     fn existing(&self, folder: &str, id: &ObjectId) -> Option<File> {
