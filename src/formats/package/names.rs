@@ -47,13 +47,8 @@ impl Dependency {
     pub(super) fn new(name: String, version: String, digest: Option<[u8; 32]>, vendored: bool) -> Result<Self> {
         check_name(&name).context("dependency")?;
         check_label_length(version.len() as u64)?;
-        VersionReq::parse(&version).map_err(|cause| {
-            malformed(cause).within(format_args!(
-                "dependency {}: `{}` is not a version",
-                escaped(&name),
-                escaped(&version)
-            ))
-        })?;
+        let subject = || format!("dependency {}: `{}` is not a version", escaped(&name), escaped(&version));
+        VersionReq::parse(&version).map_err(malformed).with_context(subject)?;
         Ok(Self { name, version, digest: digest.as_ref().map(digest_text), vendored })
     }
 
@@ -110,9 +105,8 @@ pub(super) fn check_name(name: &str) -> Result<()> {
 
 pub(super) fn check_version(version: &str) -> Result<()> {
     check_label_length(version.len() as u64)?;
-    Version::parse(version).map(drop).map_err(|cause| {
-        malformed(cause).within(format_args!("`{}` is not a semantic version such as 1.2.0", escaped(version)))
-    })
+    let subject = || format!("`{}` is not a semantic version such as 1.2.0", escaped(version));
+    Version::parse(version).map(drop).map_err(malformed).with_context(subject)
 }
 
 /// Fails unless `path` stays below the directory that it is joined to, and a filesystem can hold it.

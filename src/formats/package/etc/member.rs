@@ -3,10 +3,10 @@
 //! blocks are cached, and streams are parked where their last reader stopped.
 
 use std::collections::VecDeque;
-use std::io::{BufReader, Read};
+use std::io::{self, BufReader, Read};
 
-use flate2::Crc;
 use flate2::bufread::DeflateDecoder;
+use flate2::{Crc, CrcWriter};
 use parking_lot::Mutex;
 
 use crate::content::{Content, Reader};
@@ -55,12 +55,8 @@ pub(super) fn stored(data: Content, declared: DeclaredMember) -> Result<Content>
         declared.check_crc(&Crc::new())?;
     }
     Ok(Content::lazy(size, move || {
-        let mut crc = Crc::new();
-        let pass = data.for_each_piece(|piece| {
-            crc.update(piece);
-            Ok(())
-        });
-        declared.name_in(pass.and_then(|()| declared.check_crc(&crc)))?;
+        let mut sink = CrcWriter::new(io::sink());
+        declared.name_in(data.write_to(&mut sink).and_then(|()| declared.check_crc(sink.crc())))?;
         Ok(data.clone())
     }))
 }

@@ -16,51 +16,40 @@ use crate::limits::package::MAST_BYTES;
 /// The only section that a digest covers.
 const METADATA: &str = "account_component_metadata";
 
-/// The parts of one file, from which its digest is made.
-pub(super) struct DigestInputs<'a> {
-    pub(super) file: &'a Content,
-    pub(super) header: &'a MaspHeader,
-    pub(super) code: &'a Code,
-    pub(super) listed: &'a MaspTables,
-    /// The bytes that `listed` was read from.
-    pub(super) listed_bytes: &'a [u8],
-    pub(super) sections: &'a [Section],
-}
+/// Returns the digest, and the one that an earlier release which wrote the same version would compute.
+pub(super) fn digests(
+    file: &Content,
+    header: &MaspHeader,
+    code: &Code,
+    listed: &MaspTables,
+    sections: &[Section],
+) -> Result<(Word, Option<Word>)> {
+    let MaspHeader { release, id, kind, .. } = header;
+    let hasher = release.mast.hasher;
+    let exports = hasher.sorted_words(listed.procedures.values().copied().collect());
+    let forest = match (release.digest_of, code.commitment()) {
+        (DigestOf::Exports, _) | (_, None) => return Ok((exports, None)),
+        (DigestOf::ForestOrExports, Some(forest)) => return Ok((forest, Some(exports))),
+        (DigestOf::CodeAndManifest, Some(forest)) => forest,
+    };
+    let code = hasher.bytes(&[&b"miden.package.code.v1"[..], &exports.as_bytes(), &forest.as_bytes()].concat());
 
-impl DigestInputs<'_> {
-    /// Returns the digest, and the one that an earlier release which wrote the same version would compute.
-    pub(super) fn digests(&self) -> Result<(Word, Option<Word>)> {
-        let release = self.header.release;
-        let exports = release.mast.hasher.sorted_words(self.listed.procedures.values().copied().collect());
-        Ok(match (release.digest_of, self.code.commitment()) {
-            (DigestOf::Exports, _) | (_, None) => (exports, None),
-            (DigestOf::ForestOrExports, Some(forest)) => (forest, Some(exports)),
-            (DigestOf::CodeAndManifest, Some(forest)) => (self.of_code_and_manifest(exports, forest)?, None),
-        })
+    let mut bytes = b"miden.package.dependency.v1".to_vec();
+    bytes.write(code);
+    bytes.write(&id.name);
+    bytes.write(&id.version);
+    bytes.write_u8(kind.tag());
+    bytes.write_bytes(listed.bytes);
+
+    let covered: Vec<_> = sections.iter().filter(|section| section.name == METADATA).collect();
+    let size: u64 = covered.iter().map(|section| section.data.end - section.data.start).sum();
+    ensure!(size <= MAST_BYTES, TooLarge, "`{METADATA}` has {size} bytes, which is over the limit of {MAST_BYTES}");
+    bytes.write_usize(covered.len());
+    for section in covered {
+        let data = file.slice(section.data.clone())?.read_all(MAST_BYTES)?;
+        bytes.write(&section.name);
+        bytes.write_usize(data.len());
+        bytes.write_bytes(&data);
     }
-
-    fn of_code_and_manifest(&self, exports: Word, forest: Word) -> Result<Word> {
-        let MaspHeader { release, id, kind, .. } = self.header;
-        let hasher = release.mast.hasher;
-        let code = hasher.bytes(&[&b"miden.package.code.v1"[..], &exports.as_bytes(), &forest.as_bytes()].concat());
-
-        let mut bytes = b"miden.package.dependency.v1".to_vec();
-        bytes.write(code);
-        bytes.write(&id.name);
-        bytes.write(&id.version);
-        bytes.write_u8(kind.tag());
-        bytes.write_bytes(self.listed_bytes);
-
-        let covered: Vec<_> = self.sections.iter().filter(|section| section.name == METADATA).collect();
-        let size: u64 = covered.iter().map(|section| section.data.end - section.data.start).sum();
-        ensure!(size <= MAST_BYTES, TooLarge, "`{METADATA}` has {size} bytes, which is over the limit of {MAST_BYTES}");
-        bytes.write_usize(covered.len());
-        for section in covered {
-            let data = self.file.slice(section.data.clone())?.read_all(MAST_BYTES)?;
-            bytes.write(&section.name);
-            bytes.write_usize(data.len());
-            bytes.write_bytes(&data);
-        }
-        Ok(hasher.bytes(&bytes))
-    }
+    Ok((hasher.bytes(&bytes), None))
 }

@@ -43,10 +43,7 @@ pub(super) fn decode(file: &Content) -> Result<Package> {
     let listed = MaspTables::read(&mut reader, release.tables, &code).map_err(|cause| reader.explain(cause))?;
     let sections = sections::read(file, reader.position() as u64).context("the sections")?;
 
-    let listed_bytes = &window[code_end..reader.position()];
-    let (digest, earlier_digest) =
-        digest::DigestInputs { file, header: &header, code: &code, listed: &listed, listed_bytes, sections: &sections }
-            .digests()?;
+    let (digest, earlier_digest) = digest::digests(file, &header, &code, &listed, &sections)?;
     let has_kernel = sections.iter().any(|section| section.path == KERNEL_PATH);
     let manifest = manifest(header, &listed, has_kernel)?;
     let mut metadata = manifest.metadata("masp", code.root_count());
@@ -81,11 +78,8 @@ pub(super) fn decode(file: &Content) -> Result<Package> {
     })
 }
 
-fn manifest(
-    MaspHeader { id, description, kind, .. }: MaspHeader,
-    listed: &MaspTables,
-    has_kernel: bool,
-) -> Result<Manifest> {
+fn manifest(header: MaspHeader, listed: &MaspTables, has_kernel: bool) -> Result<Manifest> {
+    let MaspHeader { id, description, kind, .. } = header;
     let target = match kind {
         PackageKind::EXECUTABLE => Target::Program { entrypoint: listed.entrypoint()? },
         _ => Target::Library { start: None },

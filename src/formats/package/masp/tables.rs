@@ -36,7 +36,9 @@ pub(super) struct Export {
 
 pub(super) type Exports = BTreeMap<String, Export>;
 
-pub(super) struct MaspTables {
+pub(super) struct MaspTables<'a> {
+    /// The bytes that the tables were read from.
+    pub(super) bytes: &'a [u8],
     pub(super) exports: Exports,
     /// The digest of each exported procedure, by its path.
     pub(super) procedures: BTreeMap<String, Word>,
@@ -52,8 +54,9 @@ enum Pointer {
     Both,
 }
 
-impl MaspTables {
-    pub(super) fn read(reader: &mut WireReader, tables: TableLayout, code: &Code) -> Result<Self> {
+impl<'a> MaspTables<'a> {
+    pub(super) fn read(reader: &mut WireReader<'a>, tables: TableLayout, code: &Code) -> Result<Self> {
+        let (start, rest) = (reader.position(), reader.rest());
         let (exports, procedures, dependencies, entrypoint);
         match tables {
             TableLayout::TwoExportLists => {
@@ -70,7 +73,7 @@ impl MaspTables {
                 entrypoint = reader.optional(read_path).context("the entrypoint")?;
             }
         }
-        Ok(Self { exports, procedures, dependencies, entrypoint })
+        Ok(Self { bytes: &rest[..reader.position() - start], exports, procedures, dependencies, entrypoint })
     }
 
     /// The root at which a program begins.

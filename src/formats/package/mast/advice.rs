@@ -14,7 +14,8 @@ use crate::error::Result;
 
 /// The uses that the code of one forest can make of the advice map.
 pub(super) struct AdviceUse {
-    may_look_up: bool,
+    /// Once this is set, more code changes nothing. A call of code that is not in the forest sets it.
+    pub(super) may_look_up: bool,
     constants: HashSet<u64>,
 }
 
@@ -32,21 +33,11 @@ impl AdviceUse {
             }
             match node {
                 MastNode::Block(block) => usage.add_block(block.operations()),
-                MastNode::Dyn(_) | MastNode::External(_) => usage.add_other_code(),
+                MastNode::Dyn(_) | MastNode::External(_) => usage.may_look_up = true,
                 _ => {}
             }
         }
         usage
-    }
-
-    /// Once this holds, more code changes nothing.
-    pub(super) fn may_look_up(&self) -> bool {
-        self.may_look_up
-    }
-
-    /// Code that is not here may look up anything.
-    pub(super) fn add_other_code(&mut self) {
-        self.may_look_up = true;
     }
 
     pub(super) fn add_block<'a>(&mut self, operations: impl IntoIterator<Item = &'a Operation>) {

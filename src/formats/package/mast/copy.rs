@@ -53,10 +53,6 @@ impl CopyBudget {
 struct Interned<Id>(HashMap<Box<[u8]>, Id>);
 
 impl<Id: Copy> Interned<Id> {
-    fn new() -> Self {
-        Self(HashMap::new())
-    }
-
     fn id(&mut self, key: &[u8], budget: &mut CopyBudget, add: impl FnOnce() -> Result<Id>) -> Result<Id> {
         budget.spend(ATTACHMENT_COST + key.len())?;
         if let Some(&id) = self.0.get(key) {
@@ -83,10 +79,10 @@ impl<'a> TreeCopier<'a> {
         Self {
             target: MastForest::new(),
             budget,
-            nodes: Interned::new(),
-            decorators: Interned::new(),
-            assembly_ops: Interned::new(),
-            variables: Interned::new(),
+            nodes: Interned(HashMap::new()),
+            decorators: Interned(HashMap::new()),
+            assembly_ops: Interned(HashMap::new()),
+            variables: Interned(HashMap::new()),
         }
     }
 

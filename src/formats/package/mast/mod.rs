@@ -64,16 +64,20 @@ impl serde::Serialize for Root {
     }
 }
 
-/// Returns one node for each digest: the first that has the code, rather than a reference to it.
-fn distinct_roots(forest: &MastForest) -> BTreeMap<Root, MastNodeId> {
-    let mut roots = BTreeMap::new();
-    for &id in forest.procedure_roots() {
-        let chosen = roots.entry(forest[id].digest().into()).or_insert(id);
-        if forest[*chosen].is_external() {
-            *chosen = id;
+/// Takes each root's id, digest and whether it is external, and returns one id for each digest: the first that has
+/// the code, rather than a reference to it.
+fn distinct<Id>(roots: impl Iterator<Item = (Id, Word, bool)>) -> BTreeMap<Root, Id> {
+    let mut chosen = BTreeMap::new();
+    for (id, digest, is_external) in roots {
+        if chosen.get(&digest.into()).is_none_or(|&(_, was_external)| was_external) {
+            chosen.insert(Root::from(digest), (id, is_external));
         }
     }
-    roots
+    chosen.into_iter().map(|(root, (id, _))| (root, id)).collect()
+}
+
+fn distinct_roots(forest: &MastForest) -> BTreeMap<Root, MastNodeId> {
+    distinct(forest.procedure_roots().iter().map(|&id| (id, forest[id].digest(), forest[id].is_external())))
 }
 
 fn check_copied_nodes(count: usize) -> Result<()> {
@@ -150,30 +154,23 @@ impl Forest {
     /// The files of `lib/`. Each is built once here to learn its size, and again when it is read.
     pub(super) fn into_files(self) -> Result<Vec<(String, Content)>> {
         self.check_size_of_files()?;
-        let files = Arc::new(RootFiles { advice: AdviceUse::new(&self.forest), forest: self.forest });
+        let (usage, forest) = (Arc::new(AdviceUse::new(&self.forest)), Arc::new(self.forest));
         let mut budget = CopyBudget::for_files();
         let file = |(root, id): (Root, MastNodeId)| {
-            let size = files.serialize_root(id, &mut budget).context("giving each MAST root a file")?.len();
-            let files = files.clone();
-            Ok((root.path(), rebuilt(size, move || files.serialize_root(id, &mut CopyBudget::for_files()))))
+            let size = serialize_root(&forest, &usage, id, &mut budget).context("giving each MAST root a file")?.len();
+            let (forest, usage) = (forest.clone(), usage.clone());
+            Ok((root.path(), rebuilt(size, move || serialize_root(&forest, &usage, id, &mut CopyBudget::for_files()))))
         };
         self.roots.into_iter().map(file).collect()
     }
 }
 
-struct RootFiles {
-    forest: MastForest,
-    advice: AdviceUse,
-}
-
-impl RootFiles {
-    fn serialize_root(&self, root: MastNodeId, budget: &mut CopyBudget) -> Result<Vec<u8>> {
-        let mut copier = TreeCopier::new(budget);
-        copier.add_roots(&self.forest, [root])?;
-        let mut tree = copier.finish();
-        if !self.forest.advice_map().is_empty() {
-            *tree.advice_map_mut() = self.advice.needed_by(&AdviceUse::new(&tree), self.forest.advice_map(), budget)?;
-        }
-        Ok(tree.to_bytes())
+fn serialize_root(forest: &MastForest, usage: &AdviceUse, id: MastNodeId, budget: &mut CopyBudget) -> Result<Vec<u8>> {
+    let mut copier = TreeCopier::new(budget);
+    copier.add_roots(forest, [id])?;
+    let mut tree = copier.finish();
+    if !forest.advice_map().is_empty() {
+        *tree.advice_map_mut() = usage.needed_by(&AdviceUse::new(&tree), forest.advice_map(), budget)?;
     }
+    Ok(tree.to_bytes())
 }

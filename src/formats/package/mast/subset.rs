@@ -1,7 +1,7 @@
 //! Writes part of a [`NodeTable`] as a forest in the bare layout. Nodes keep
 //! their order, so the part meets whatever order its release asks of a forest.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use miden_core::advice::AdviceMap;
@@ -13,7 +13,7 @@ use super::copy::CopyBudget;
 use super::rebuilt::rebuilt;
 use super::table::{self, NodeTable, TableNode};
 use super::wire::{MAGIC, WireReader};
-use super::{Root, block, check_copied_nodes};
+use super::{block, check_copied_nodes, distinct};
 use crate::content::Content;
 use crate::error::Result;
 
@@ -25,15 +25,14 @@ pub(super) fn root_files(table: &Arc<NodeTable>) -> Result<Vec<(String, Content)
     let usage = Arc::new(advice_use(table, &table.nodes)?);
     let (mut budget, mut copied_nodes) = (CopyBudget::for_files(), 0);
     let mut files = Vec::new();
-    for (root, id) in distinct_roots(table) {
+    let roots = table.roots.iter().map(|&id| (id, &table.nodes[id as usize]));
+    for (root, id) in distinct(roots.map(|(id, node)| (id, node.digest, node.is_external()))) {
         copied_nodes += tree_of(table, id).len();
         check_copied_nodes(copied_nodes)?;
         let size = serialize_root(table, &usage, id, &mut budget)?.len();
         let (table, usage) = (table.clone(), usage.clone());
-        files.push((
-            root.path(),
-            rebuilt(size, move || serialize_root(&table, &usage, id, &mut CopyBudget::for_files())),
-        ));
+        let build = move || serialize_root(&table, &usage, id, &mut CopyBudget::for_files());
+        files.push((root.path(), rebuilt(size, build)));
     }
     Ok(files)
 }
@@ -45,18 +44,6 @@ pub(super) fn whole_file(table: Arc<NodeTable>) -> Content {
         write(&table, &ids, &table.roots, &table.advice)
     };
     rebuilt(build().len(), move || Ok(build()))
-}
-
-/// Returns one node for each digest: the first that has the code, rather than a reference to it.
-fn distinct_roots(table: &NodeTable) -> BTreeMap<Root, u32> {
-    let mut roots = BTreeMap::new();
-    for &id in &table.roots {
-        let chosen = roots.entry(table.nodes[id as usize].digest.into()).or_insert(id);
-        if table.nodes[*chosen as usize].is_external() {
-            *chosen = id;
-        }
-    }
-    roots
 }
 
 /// The sorted ids of `root` and of every node below it.
@@ -81,14 +68,14 @@ fn serialize_root(table: &NodeTable, usage: &AdviceUse, root: u32, budget: &mut 
 fn advice_use<'a>(table: &NodeTable, nodes: impl IntoIterator<Item = &'a TableNode>) -> Result<AdviceUse> {
     let mut usage = AdviceUse::none();
     for node in nodes {
-        if table.advice.is_empty() || usage.may_look_up() {
+        if table.advice.is_empty() || usage.may_look_up {
             break;
         }
         match node.entry {
             MastNodeEntry::Block { .. } => {
                 usage.add_block(&block::read_operations(&mut WireReader::new(&table.blocks[node.block.clone()]))?);
             }
-            MastNodeEntry::Dyn | MastNodeEntry::Dyncall | MastNodeEntry::External => usage.add_other_code(),
+            MastNodeEntry::Dyn | MastNodeEntry::Dyncall | MastNodeEntry::External => usage.may_look_up = true,
             _ => {}
         }
     }

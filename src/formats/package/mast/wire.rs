@@ -98,11 +98,7 @@ impl<'a> WireReader<'a> {
 
     /// A count, and that many items. Room is made for each only once it has been read.
     pub(crate) fn each<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
-        let mut items = Vec::new();
-        for _ in 0..self.read_usize()? {
-            items.push(item(self)?);
-        }
-        Ok(items)
+        (0..self.read_usize()?).map(|_| item(self)).collect()
     }
 
     /// A flag, and the item if the flag is set.
@@ -161,14 +157,8 @@ pub(crate) fn peek_version(reader: &WireReader) -> Result<[u8; 3]> {
 
 /// Reads one forest and recomputes its digests. The reader stops where the forest ends.
 pub(crate) fn read(reader: &mut WireReader) -> Result<MastForest> {
-    screen(reader)?.validate().map_err(malformed)
-}
-
-/// Reads one forest that is within the limits, leaving its digests unchecked.
-fn screen(reader: &mut WireReader) -> Result<UntrustedMastForest> {
-    screen_sharing(&mut reader.clone())
-        .and_then(|()| Ok(UntrustedMastForest::read_from(reader)?))
-        .map_err(|error| reader.explain(error))
+    let screened = screen_sharing(&mut reader.clone()).and_then(|()| Ok(UntrustedMastForest::read_from(reader)?));
+    screened.map_err(|error| reader.explain(error))?.validate().map_err(malformed)
 }
 
 fn screen_sharing(reader: &mut WireReader) -> Result<()> {
@@ -199,11 +189,6 @@ fn screen_sharing(reader: &mut WireReader) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn screen_debug_info(reader: &mut WireReader) -> Result<()> {
-    skip_to_assembly_ops(reader)?;
-    screen_assembly_ops(reader)
-}
-
 fn block_length(block: &mut WireReader) -> Result<usize> {
     const BATCH_BYTES: usize = 5;
     let operations = block.skip_list::<Operation>()?;
@@ -232,7 +217,8 @@ fn skip_to_assembly_ops(reader: &mut WireReader) -> Result<(), DeserializationEr
     reader.skip_list::<(Word, String)>().map(drop)
 }
 
-fn screen_assembly_ops(reader: &mut WireReader) -> Result<()> {
+pub(super) fn screen_debug_info(reader: &mut WireReader) -> Result<()> {
+    skip_to_assembly_ops(reader)?;
     let records = reader.list(1)?;
     let string_offsets: Vec<usize> = reader.read()?;
     let strings = reader.list(1)?;

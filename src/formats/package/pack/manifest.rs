@@ -12,12 +12,13 @@ use serde::de::{Deserializer, MapAccess, Visitor};
 use toml::Spanned;
 
 use super::directory::Directory;
-use super::rodata::{self, Encoding, SegmentSource};
+use super::rodata::{self, Encoding, Segment};
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::formats::package::guard::malformed_because;
 use crate::formats::package::manifest::{Extras, Manifest, PATH, Target};
 use crate::formats::package::mast::Root;
 use crate::formats::package::names::{self, Dependency, PackageId};
+use crate::limits::package::PACK_BYTES;
 use crate::text::escape::escaped;
 
 type Text = Spanned<String>;
@@ -110,7 +111,7 @@ impl<'de> Deserialize<'de> for DependencyValue {
 pub(super) struct Authored {
     pub(super) manifest: Manifest,
     /// The entries of `[rodata]`, if there is one. Even an empty one sets `rodata/` aside.
-    pub(super) rodata: Option<Vec<rodata::DeclaredSegment>>,
+    pub(super) rodata: Option<Vec<Segment>>,
     pub(super) target_line: String,
     pub(super) extras_line: String,
     dependency_lines: Vec<String>,
@@ -137,7 +138,7 @@ impl Authored {
             lines.parse(name, |name| Dependency::new(name.into(), table.version.clone(), digest, table.vendored))
         });
         let segments = |table: &BTreeMap<Text, SegmentTable>| {
-            table.iter().map(|(address, table)| segment(address, table, &lines)).collect::<Result<_>>()
+            table.iter().map(|(address, table)| segment(directory, address, table, &lines)).collect::<Result<_>>()
         };
         Ok(Self {
             manifest: Manifest {
@@ -197,19 +198,18 @@ fn target(document: &Document, lines: &Lines) -> Result<(Target, String)> {
     }
 }
 
-fn segment(address: &Text, table: &SegmentTable, lines: &Lines) -> Result<rodata::DeclaredSegment> {
-    let line = lines.of(address);
-    let source = match (&table.path, &table.content) {
-        (Some(path), None) => SegmentSource::File(path.clone()),
-        (None, Some(content)) => SegmentSource::Inline(lines.parse(content, parse_hex)?),
+fn segment(directory: &Directory, address: &Text, table: &SegmentTable, lines: &Lines) -> Result<Segment> {
+    let (line, base) = (lines.of(address), lines.parse(address, rodata::parse_address)?);
+    let data = match (&table.path, &table.content) {
+        (Some(path), None) => directory.read(path, PACK_BYTES).context(&line)?,
+        (None, Some(content)) => lines.parse(content, parse_hex)?,
         _ => bail!(Damaged, "{line}: a segment needs either `path` or `content`"),
     };
-    Ok(rodata::DeclaredSegment {
-        base: lines.parse(address, rodata::parse_address)?,
-        source,
-        encoding: table.encoding,
-        line,
-    })
+    if let Encoding::Bytes = table.encoding {
+        // Encoding doubles the data.
+        directory.spend(data.len() as u64).context(&line)?;
+    }
+    Segment::new(base, data, table.encoding, line)
 }
 
 /// Parses hex digits in either case. The `0x` is optional, and white space may break up long data.

@@ -49,7 +49,7 @@ pub(crate) fn pack_with_inputs(path: &Path) -> Result<(Vec<u8>, Vec<PathBuf>)> {
 }
 
 fn gather(directory: &Directory) -> Result<Parts> {
-    let authored = Authored::read(directory)?;
+    let mut authored = Authored::read(directory)?;
     let forest = code::read(directory)?;
     match authored.manifest.target {
         Target::Program { entrypoint } => forest.check_entrypoint(entrypoint).context(&authored.target_line)?,
@@ -58,7 +58,7 @@ fn gather(directory: &Directory) -> Result<Parts> {
         }
         Target::Library { .. } => {}
     }
-    let rodata = rodata::read(directory, authored.rodata.as_deref())?;
+    let rodata = rodata::read(directory, authored.rodata.take())?;
     let files = read_etc(directory, &authored)?;
     let vendored_wit = check_vendored(&authored, &files)?;
     let wit = wit::read(directory, &authored, &vendored_wit)?;

@@ -21,20 +21,7 @@ pub(super) enum Encoding {
     Words,
 }
 
-pub(super) enum SegmentSource {
-    File(String),
-    Inline(Vec<u8>),
-}
-
-/// One entry of `[rodata]`.
-pub(super) struct DeclaredSegment {
-    pub(super) base: u32,
-    pub(super) source: SegmentSource,
-    pub(super) encoding: Encoding,
-    pub(super) line: String,
-}
-
-struct Segment {
+pub(super) struct Segment {
     base: u32,
     data: Vec<u8>,
     /// The line or the file that it came from.
@@ -42,7 +29,7 @@ struct Segment {
 }
 
 impl Segment {
-    fn new(base: u32, data: Vec<u8>, encoding: Encoding, origin: String) -> Result<Self> {
+    pub(super) fn new(base: u32, data: Vec<u8>, encoding: Encoding, origin: String) -> Result<Self> {
         let segment = Self { base, data: to_words(data, encoding).context(&origin)?, origin };
         ensure!(segment.end() <= 1 << u32::BITS, Damaged, "{}: it runs past the last address", segment.origin);
         Ok(segment)
@@ -62,9 +49,10 @@ pub(super) fn parse_address(text: &str) -> Result<u32> {
 }
 
 /// Returns each segment's base and data.
-pub(super) fn read(directory: &Directory, declared: Option<&[DeclaredSegment]>) -> Result<Vec<(u32, Vec<u8>)>> {
-    let mut segments: Vec<Segment> = match declared {
-        Some(declared) => declared.iter().map(|entry| load(directory, entry)).collect::<Result<_>>()?,
+pub(super) fn read(directory: &Directory, declared: Option<Vec<Segment>>) -> Result<Vec<(u32, Vec<u8>)>> {
+    let is_declared = declared.is_some();
+    let mut segments = match declared {
+        Some(declared) => declared,
         None => {
             directory.visible_entries("rodata")?.iter().map(|path| load_file(directory, path)).collect::<Result<_>>()?
         }
@@ -74,23 +62,11 @@ pub(super) fn read(directory: &Directory, declared: Option<&[DeclaredSegment]>) 
         let (here, there, base) = (&second.origin, &first.origin, first.base);
         ensure!(base != second.base, Damaged, "{here}: the address {base:#x} is also given by {there}");
         // Files in rodata/ come from a tool, which may mean them to overlap.
-        if declared.is_some() && first.end() > second.base.into() {
+        if is_declared && first.end() > second.base.into() {
             bail!(Damaged, "{here}: it overlaps the words {base:#x} to {:#x} of {there}", first.end() - 1);
         }
     }
     Ok(segments.into_iter().map(|segment| (segment.base, segment.data)).collect())
-}
-
-fn load(directory: &Directory, entry: &DeclaredSegment) -> Result<Segment> {
-    let data = match &entry.source {
-        SegmentSource::File(path) => directory.read(path, PACK_BYTES).context(&entry.line)?,
-        SegmentSource::Inline(data) => data.clone(),
-    };
-    if let Encoding::Bytes = entry.encoding {
-        // Encoding doubles the data.
-        directory.spend(data.len() as u64).context(&entry.line)?;
-    }
-    Segment::new(entry.base, data, entry.encoding, entry.line.clone())
 }
 
 fn load_file(directory: &Directory, path: &str) -> Result<Segment> {

@@ -26,15 +26,7 @@ const DIAGONAL: [u64; Poseidon2::STATE_WIDTH] = [
     0xd27d_bb69_4491_7b60,
 ];
 
-pub(super) fn hash_elements(elements: &[Felt]) -> Word {
-    sponge(0, elements)
-}
-
-pub(super) fn merge(domain: u8, words: &[Word; 2]) -> Word {
-    sponge(domain, Word::words_as_elements(words))
-}
-
-fn sponge(domain: u8, elements: &[Felt]) -> Word {
+pub(super) fn hash_in_domain(domain: u8, elements: &[Felt]) -> Word {
     let mut state: SpongeState = [ZERO; _];
     state[RATE] = Felt::new_unchecked((elements.len() % RATE) as u64);
     state[RATE + 1] = Felt::new_unchecked(domain.into());

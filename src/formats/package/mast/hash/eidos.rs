@@ -11,7 +11,7 @@ type Chain = [u32; 8];
 const IV: Chain =
     [0x6a09_e667, 0xbb67_ae85, 0x3c6e_f372, 0xa54f_f53a, 0x510e_527f, 0x9b05_688c, 0x1f83_d9ab, 0x5be0_cd19];
 const BYTES_DOMAIN: u32 = 0x0301;
-const ELEMENTS_DOMAIN: u32 = 0x0a01;
+pub(super) const ELEMENTS_DOMAIN: u32 = 0x0a01;
 const BLOCK_BYTES: usize = 64;
 const ROUNDS: usize = 7;
 /// The state words that each step of a round mixes: the columns, then the diagonals.
@@ -32,15 +32,7 @@ pub(super) fn hash_bytes(bytes: &[u8]) -> Word {
     hash(BYTES_DOMAIN, bytes.len(), bytes)
 }
 
-pub(super) fn hash_elements(elements: &[Felt]) -> Word {
-    hash_in_domain(ELEMENTS_DOMAIN, elements)
-}
-
-pub(super) fn merge(domain: u8, words: &[Word; 2]) -> Word {
-    hash_in_domain(domain.into(), Word::words_as_elements(words))
-}
-
-fn hash_in_domain(domain: u32, elements: &[Felt]) -> Word {
+pub(super) fn hash_in_domain(domain: u32, elements: &[Felt]) -> Word {
     let bytes: Vec<u8> = elements.iter().flat_map(|element| element.as_canonical_u64().to_le_bytes()).collect();
     hash(domain, elements.len(), &bytes)
 }

@@ -18,9 +18,9 @@ pub(crate) enum Hasher {
 impl Hasher {
     pub(crate) fn elements(self, elements: &[Felt]) -> Word {
         match self {
-            Self::EarlyPoseidon2 => early_poseidon2::hash_elements(elements),
+            Self::EarlyPoseidon2 => early_poseidon2::hash_in_domain(0, elements),
             Self::Poseidon2 => Poseidon2::hash_elements(elements),
-            Self::Eidos => eidos::hash_elements(elements),
+            Self::Eidos => eidos::hash_in_domain(eidos::ELEMENTS_DOMAIN, elements),
         }
     }
 
@@ -45,9 +45,9 @@ impl Hasher {
     /// The digest of the node that `opcode` begins. A child that it lacks is all zeros.
     pub(super) fn node(self, opcode: u8, children: [Word; 2]) -> Word {
         match self {
-            Self::EarlyPoseidon2 => early_poseidon2::merge(opcode, &children),
+            Self::EarlyPoseidon2 => early_poseidon2::hash_in_domain(opcode, Word::words_as_elements(&children)),
             Self::Poseidon2 => Poseidon2::merge_in_domain(&children, Felt::new_unchecked(opcode.into())),
-            Self::Eidos => eidos::merge(opcode, &children),
+            Self::Eidos => eidos::hash_in_domain(opcode.into(), Word::words_as_elements(&children)),
         }
     }
 }
