@@ -154,14 +154,10 @@ pub fn remote(data: &[u8]) -> bool {
 
 /// An image's config, its name, or a compressed layer.
 pub fn image(data: &[u8]) -> bool {
-    if let Some(path) =
-        str::from_utf8(data).ok().and_then(|name| oci::tag_ref(name).ok()).map(|tag| oci::image_path(&tag).unwrap())
-    {
-        assert!(
-            !path.contains(&b':')
-                && !path.contains(&b',')
-                && !path.split(|&byte| byte == b'/').any(|part| part == b"..")
-        );
+    if let Some(tag) = str::from_utf8(data).ok().and_then(|name| oci::tag_ref(name).ok()) {
+        let path = oci::image_path(&tag).unwrap();
+        assert!(!path.contains(&b':') && !path.contains(&b','));
+        assert!(!path.split(|&byte| byte == b'/').any(|part| part == b".."));
     }
     let inflates = |compression: Compression| {
         compression.decoder(data).is_ok_and(|decoder| decoder.take(1 << 20).read_to_end(&mut Vec::new()).is_ok())

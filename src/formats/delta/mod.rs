@@ -94,12 +94,8 @@ impl RecipeReader {
         self.0.take(N)?.try_into().map_err(|_| error!(Damaged, "its recipe is truncated"))
     }
 
-    fn word(&mut self) -> Result<u32> {
-        self.bytes().map(u32::from_le_bytes)
-    }
-
     fn number(&mut self) -> Result<usize> {
-        Ok(self.word()? as usize)
+        Ok(u32::from_le_bytes(self.bytes()?) as usize)
     }
 
     fn count(&mut self, what: &str, limit: usize) -> Result<usize> {
@@ -130,10 +126,8 @@ impl RecipeReader {
         }
         let (depth, limit) = (depth_above(&bases, earlier), limits::DELTA_DEPTH);
         ensure!(depth <= limit, TooLarge, "its recipe has a chain of over {limit} deltas");
-        let mut sketch = Vec::new();
-        for _ in 0..self.count("hashes of a frame", limits::DELTA_SKETCH)? {
-            sketch.push(self.word()?);
-        }
+        let hashes = self.count("hashes of a frame", limits::DELTA_SKETCH)?;
+        let sketch = (0..hashes).map(|_| self.bytes().map(u32::from_le_bytes)).collect::<Result<_>>()?;
         Ok(Frame { object: objects[rank], size, bases, depth, sketch })
     }
 

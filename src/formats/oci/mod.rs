@@ -137,7 +137,6 @@ fn known_hashes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Descri
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Manifest {
     pub(crate) schema_version: u32,
-    #[serde(default)]
     pub(crate) media_type: Option<String>,
     pub(crate) config: Descriptor,
     #[serde(default, deserialize_with = "null_as_default")]

@@ -13,9 +13,6 @@ pub(crate) fn link_to_original(target: ObjectId) -> Link {
 
 /// Returns the streams of the originals among a manifest's `links`.
 pub(crate) fn originals_among(links: &[Link]) -> Vec<ObjectId> {
-    links
-        .iter()
-        .filter(|link| link.digest() == link_to_original(link.target).digest())
-        .map(|link| link.target)
-        .collect()
+    let is_original = |link: &&Link| link.digest() == link_to_original(link.target).digest();
+    links.iter().filter(is_original).map(|link| link.target).collect()
 }

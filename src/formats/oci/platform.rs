@@ -16,7 +16,6 @@ pub struct Platform {
     os: String,
     #[serde(default, deserialize_with = "null_as_default")]
     architecture: String,
-    #[serde(default)]
     variant: Option<String>,
 }
 
@@ -33,12 +32,8 @@ fn go_architecture(name: &str) -> &str {
     }
 }
 
-/// A variant such as `v7` or `v8.2`, in the order of age.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct VariantLevel {
-    major: u8,
-    minor: u8,
-}
+/// The level of `v8`, which is the newest variant of 32-bit ARM.
+const NEWEST_ARM: u32 = 8 << 8;
 
 /// How far an image's platform is from the one that is wanted. The least is best.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,13 +44,6 @@ pub(crate) enum Distance {
     Narrower(u32),
     /// No variant was asked for, and this one may need a newer processor.
     OtherVariant,
-}
-
-impl VariantLevel {
-    fn steps_down_to(self, older: Self) -> Option<u32> {
-        let number = |level: Self| u32::from(level.major) << 8 | u32::from(level.minor);
-        number(self).checked_sub(number(older))
-    }
 }
 
 impl Platform {
@@ -75,7 +63,8 @@ impl Platform {
         self.variant.as_deref().filter(|variant| !variant.is_empty())
     }
 
-    fn level(&self) -> Option<VariantLevel> {
+    /// Returns a variant such as `v7` or `v8.2` as a number that is higher for a newer one.
+    fn level(&self) -> Option<u32> {
         let variant = match (self.stated_variant(), go_architecture(&self.architecture)) {
             (Some(variant), _) => variant.strip_prefix('v').unwrap_or(variant),
             (None, "amd64") => "1",
@@ -84,7 +73,7 @@ impl Platform {
             (None, _) => return None,
         };
         let (major, minor) = variant.split_once('.').unwrap_or((variant, "0"));
-        Some(VariantLevel { major: major.parse().ok()?, minor: minor.parse().ok()? })
+        Some(u16::from_be_bytes([major.parse().ok()?, minor.parse().ok()?]).into())
     }
 
     /// Returns `None` if `offered` cannot run on this platform. The fallbacks are containerd's.
@@ -94,13 +83,11 @@ impl Platform {
         }
         match (go_architecture(&self.architecture), go_architecture(&offered.architecture)) {
             ("amd64", "386") => Some(Distance::Narrower(0)),
-            ("arm64", "arm") => {
-                VariantLevel { major: 8, minor: 0 }.steps_down_to(offered.level()?).map(Distance::Narrower)
-            }
+            ("arm64", "arm") => NEWEST_ARM.checked_sub(offered.level()?).map(Distance::Narrower),
             (wanted, other) if wanted != other => None,
             _ => {
                 let steps = match (self.level(), offered.level()) {
-                    (Some(wanted), Some(other)) => wanted.steps_down_to(other),
+                    (Some(wanted), Some(other)) => wanted.checked_sub(other),
                     _ => (self.stated_variant() == offered.stated_variant()).then_some(0),
                 };
                 steps.map(Distance::Older).or(self.stated_variant().is_none().then_some(Distance::OtherVariant))

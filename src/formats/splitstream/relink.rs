@@ -15,7 +15,7 @@ impl Stream {
         };
         let table = self.id_table(streams)?;
         let mut records = self.named_ref_records(names)?;
-        records.extend(format!("{}:{}\0", table.iter().count(), link.name).into_bytes());
+        records.extend(format!("{}:{}\0", table.len(), link.name).into_bytes());
         let sections: [Content; 4] = [
             [table.packed(), link.target.bytes()].concat().into(),
             self.file.slice(objects.clone())?,

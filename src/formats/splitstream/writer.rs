@@ -48,16 +48,15 @@ pub(crate) struct StreamWriter<S> {
 
 impl<S: Read + Write + Seek> StreamWriter<S> {
     pub(crate) fn new(format: StreamFormat, algorithm: HashAlgorithm, spool: S) -> Result<Self> {
-        let (objects, compressor) = (IdSet::new(algorithm), zstd::bulk::Compressor::new(LEVEL)?);
         Ok(Self {
             format,
             algorithm,
-            objects,
+            objects: IdSet::new(algorithm),
             links: BTreeMap::new(),
             size: 0,
             inline: Vec::new(),
             chunks: Vec::new(),
-            compressor,
+            compressor: zstd::bulk::Compressor::new(LEVEL)?,
             spool,
         })
     }

@@ -86,14 +86,10 @@ pub(crate) fn recognises(head: &[u8]) -> bool {
 }
 
 /// The archive ends inside the headers of an entry. GNU tar stops there without an error.
+#[derive(Debug, thiserror::Error)]
+#[error("the archive is truncated in the headers of the entry at byte {entry_start}")]
 pub(crate) struct Truncation {
     entry_start: u64,
-}
-
-impl std::fmt::Display for Truncation {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "the archive is truncated in the headers of the entry at byte {}", self.entry_start)
-    }
 }
 
 impl Truncation {
@@ -351,7 +347,7 @@ impl<'i, I: Input> Scanner<'i, I> {
             let passed = self.input.pass_data(size)?;
             ensure!(passed == size, Damaged, "the archive is truncated: {passed} of its {size} bytes are there");
             self.position += size;
-            self.read(&mut [0; BLOCK][..(size.wrapping_neg() % BLOCK as u64) as usize])?;
+            self.read(&mut [0; BLOCK][..writer::padding(size).len()])?;
         }
         Ok(())
     }

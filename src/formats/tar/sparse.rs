@@ -113,15 +113,16 @@ pub(super) fn read_from_data(
 }
 
 impl SparseMap {
+    /// Returns the offset and length of each run that is not empty.
     fn runs(&self) -> impl Iterator<Item = (u64, u64)> {
-        self.numbers.chunks_exact(2).map(|run| (run[0], run[1]))
+        self.numbers.chunks_exact(2).map(|run| (run[0], run[1])).filter(|&(_, length)| length > 0)
     }
 
     /// Fails unless the runs are in order, inside the file, and account for `stored` bytes.
     pub(super) fn checked(mut self, stored: u64) -> Result<Self> {
         ensure!(self.size <= limits::FILE_BYTES, TooLarge, "its real size is more than a file can have");
         let (mut end, mut packed, mut padded) = (0, 0, 0u64);
-        for (offset, length) in self.runs().filter(|&(_, length)| length > 0) {
+        for (offset, length) in self.runs() {
             let fits = offset >= end && offset.checked_add(length).is_some_and(|end| end <= self.size);
             ensure!(fits, Damaged, "its sparse map is out of order or reaches past its size");
             end = offset + length;
@@ -141,16 +142,15 @@ impl SparseMap {
 
     /// Returns the ranges of the file that are not holes.
     pub(crate) fn data_ranges(&self) -> Vec<Range<u64>> {
-        self.runs().filter(|&(_, length)| length > 0).map(|(offset, length)| offset..offset + length).collect()
+        self.runs().map(|(offset, length)| offset..offset + length).collect()
     }
 
     /// Returns the whole file, whose data is at `offset` of `archive`.
     pub(crate) fn expand(&self, archive: &Content, mut offset: u64) -> Result<Content> {
         let mut file = Splicer::default();
         let source = file.add_source(archive.slice(0..archive.size())?);
-        for range in self.data_ranges() {
-            let length = range.end - range.start;
-            file.push_zeros(range.start - file.size())?;
+        for (start, length) in self.runs() {
+            file.push_zeros(start - file.size())?;
             file.push_range(source, offset..offset + length)?;
             offset += if self.padded { length.next_multiple_of(BLOCK as u64) } else { length };
         }

@@ -48,29 +48,21 @@ pub(crate) fn spliced_name(name: &[u8]) -> Vec<u8> {
     name.strip_suffix(b".split.wasm").map_or_else(|| name.to_vec(), |stem| [stem, b".wasm"].concat())
 }
 
+/// The value of a kind is the id of its section.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[repr(u8)]
 pub(crate) enum PartKind {
-    Custom,
-    Module,
-    Component,
-    Segment,
+    Custom = CUSTOM_SECTION,
+    Module = MODULE_SECTION,
+    Component = COMPONENT_SECTION,
+    Segment = DATA_SECTION,
     /// An unknown section that has the id of a split section, and so must never stay in place.
-    Lookalike,
+    Lookalike = SPLIT_SECTION,
 }
 
 impl PartKind {
     pub(crate) fn is_nested(self) -> bool {
         matches!(self, Self::Module | Self::Component)
-    }
-
-    fn section_id(self) -> u8 {
-        match self {
-            Self::Custom => CUSTOM_SECTION,
-            Self::Module => MODULE_SECTION,
-            Self::Component => COMPONENT_SECTION,
-            Self::Segment => DATA_SECTION,
-            Self::Lookalike => SPLIT_SECTION,
-        }
     }
 }
 
@@ -131,7 +123,7 @@ impl Binary {
         let (size, label) = (self.field(&part.size_field), self.field(&part.label));
         match part.kind {
             PartKind::Segment => [label, size].concat(),
-            kind => [&[kind.section_id()], size, label].concat(),
+            kind => [&[kind as u8], size, label].concat(),
         }
     }
 

@@ -130,7 +130,7 @@ impl Binary {
                         continue;
                     }
                     let body = [self.field(&part.label), &typed_digest(index)].concat();
-                    out.push_bytes(&split_header(part.kind.section_id(), &part.size_field, body.len() as u64))?;
+                    out.push_bytes(&split_header(part.kind as u8, &part.size_field, body.len() as u64))?;
                     out.push_bytes(&body)?;
                 }
                 Section::Data { size_field, count_bytes, segments } => {
