@@ -13,7 +13,7 @@ use super::tree::{Builder, LazyTree, Root, SharedLayer, Tree};
 pub(super) use super::volume_spec::Form;
 use super::volume_spec::VolumeKind;
 use crate::error::{Result, error};
-use crate::formats::tar_split;
+use crate::formats::{Kind, tar_split};
 use crate::memory::Cached;
 use crate::source::{Item, ItemGuard, ItemSnapshot, ItemTable, Summary};
 
@@ -112,7 +112,7 @@ impl ItemNodes {
 
     /// Returns the volume that a stored tar's shared files belong to.
     pub(super) fn layer_files(&self, item: &Item) -> Result<Node> {
-        let layer = kinds::of(crate::Kind::Tar).shared(item, &self.layers);
+        let layer = kinds::tar::shared(item, &self.layers);
         layer.map(Node::of_layer_files).ok_or_else(|| error!(Damaged, "it is not a stored tar"))
     }
 }
@@ -152,22 +152,18 @@ fn tree(built: &ItemTrees, layers: &Arc<Layers>, item: Arc<Item>, form: Form, su
             })
         }
         Form::Directory | Form::Diff => {
-            let kind = kinds::of(summary.kind);
+            let (plain, is_tar) = (Metadata::directory(summary.mtime), summary.kind == Kind::Tar);
             let root = match form {
-                Form::Diff => Root::Overridden(Metadata {
-                    permissions: 0o555,
-                    uid: 0,
-                    gid: 0,
-                    ..Metadata::directory(summary.mtime)
-                }),
-                _ => kind.root(&item, &summary),
+                Form::Diff => Root::Overridden(Metadata { permissions: 0o555, uid: 0, gid: 0, ..plain }),
+                _ if is_tar => kinds::tar::root(&item, &summary),
+                _ => Root::Known(plain),
             };
             let layers = layers.clone();
-            match built.layer.get_or_init(|| kind.shared(&item, &layers)) {
+            match built.layer.get_or_init(|| if is_tar { kinds::tar::shared(&item, &layers) } else { None }) {
                 Some(layer) => LazyTree::of_layer(root, layer.clone()),
                 None => LazyTree::in_cell(root, built.directory.clone(), move || {
                     item.note_use();
-                    kind.tree(&item, &summary, &layers)
+                    kinds::tree(&item, &summary, &layers)
                 }),
             }
         }

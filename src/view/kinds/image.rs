@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use super::Directory;
 use crate::content::Content;
 use crate::error::{Context, Result};
 use crate::formats::oci;
@@ -13,25 +12,21 @@ use crate::view::layers::Layers;
 use crate::view::rootfs;
 use crate::view::tree::{Builder, LazyTree, Root, SharedLayer, Tree};
 
-pub(super) struct Images;
-
-impl Directory for Images {
-    fn tree(&self, item: &Arc<Item>, summary: &Summary, layers: &Layers) -> Result<Tree> {
-        let (image, path) = (Image::open(&item.open()?)?, oci::image_path(&item.name).unwrap_or_default());
-        let mut builder = Builder::new(summary.mtime)?;
-        builder.add_file(b"manifest.json", Content::from(image.manifest.clone()))?;
-        builder.add_file(b"config.json", Content::from(image.config.clone()))?;
-        builder.make_directories(b"layers")?;
-        let to_top = "../".repeat(path.split(|&byte| byte == b'/').count() + 2);
-        for (position, (diff_id, _)) in image.layers.iter().enumerate() {
-            let target = format!("{to_top}layers/{}", oci::layer_name(diff_id));
-            builder.add_symlink(format!("layers/{position}").as_bytes(), target.as_bytes())?;
-        }
-        let shared = shared_layers(item, &image, layers)?;
-        let name = [b"images/", &path[..]].concat();
-        builder.add_nested(b"rootfs", LazyTree::new(Root::InTree(None), move || merge(&image, &shared, &name)))?;
-        Ok(builder.finish())
+pub(super) fn tree(item: &Item, summary: &Summary, layers: &Layers) -> Result<Tree> {
+    let (image, path) = (Image::open(&item.open()?)?, oci::image_path(&item.name).unwrap_or_default());
+    let mut builder = Builder::new(summary.mtime)?;
+    builder.add_file(b"manifest.json", Content::from(image.manifest.clone()))?;
+    builder.add_file(b"config.json", Content::from(image.config.clone()))?;
+    builder.make_directories(b"layers")?;
+    let to_top = "../".repeat(path.split(|&byte| byte == b'/').count() + 2);
+    for (position, (diff_id, _)) in image.layers.iter().enumerate() {
+        let target = format!("{to_top}layers/{}", oci::layer_name(diff_id));
+        builder.add_symlink(format!("layers/{position}").as_bytes(), target.as_bytes())?;
     }
+    let shared = shared_layers(item, &image, layers)?;
+    let name = [b"images/", &path[..]].concat();
+    builder.add_nested(b"rootfs", LazyTree::new(Root::InTree(None), move || merge(&image, &shared, &name)))?;
+    Ok(builder.finish())
 }
 
 fn merge(image: &Image, shared: &[Option<Arc<SharedLayer>>], name: &[u8]) -> Result<Tree> {
@@ -48,7 +43,7 @@ fn shared_layers(item: &Item, image: &Image, layers: &Layers) -> Result<Vec<Opti
     let items = item.layers()?;
     let shared = |(position, (_, stream)): (usize, &(_, _))| {
         let layer = items.get(position).filter(|layer| layer.address().stream() == Some(*stream))?;
-        super::of(crate::Kind::Tar).shared(layer, layers)
+        super::tar::shared(layer, layers)
     };
     Ok(image.layers.iter().enumerate().map(shared).collect())
 }

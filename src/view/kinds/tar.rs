@@ -2,7 +2,6 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::Directory;
 use crate::error::{Result, error};
 use crate::formats::splitstream::Sizes;
 use crate::limits;
@@ -16,29 +15,23 @@ use crate::view::unpack::{self, UnpackStyle, Unpacker};
 /// A tar up to this size is indexed to answer a `stat` of its root.
 const QUICK_TAR_BYTES: u64 = 4 << 20;
 
-pub(super) struct Tars;
+/// Returns the tar's tree as all that show the same bytes share it, unless it is a loose file.
+pub(in crate::view) fn shared(item: &Item, layers: &Layers) -> Option<Arc<SharedLayer>> {
+    layers.of(item, load_or_index)
+}
 
-impl Directory for Tars {
-    fn tree(&self, item: &Arc<Item>, _: &Summary, _: &Layers) -> Result<Tree> {
-        index(item)
+/// Returns how to learn the attributes of the tree's root without building it.
+pub(in crate::view) fn root(item: &Arc<Item>, summary: &Summary) -> Root {
+    if summary.size <= QUICK_TAR_BYTES {
+        return Root::InTree(None);
     }
-
-    fn shared(&self, item: &Item, layers: &Layers) -> Option<Arc<SharedLayer>> {
-        layers.of(item, load_or_index)
-    }
-
-    fn root(&self, item: &Arc<Item>, summary: &Summary) -> Root {
-        if summary.size <= QUICK_TAR_BYTES {
-            return Root::InTree(None);
-        }
-        let (item, guess) = (item.clone(), OnceLock::new());
-        Root::InTree(Some(Box::new(move || guess.get_or_init(|| preview(&item).ok().map(Arc::new)).clone())))
-    }
+    let (item, guess) = (item.clone(), OnceLock::new());
+    Root::InTree(Some(Box::new(move || guess.get_or_init(|| preview(&item).ok().map(Arc::new)).clone())))
 }
 
 fn load_or_index(item: &Item) -> Result<Tree> {
     item.note_use();
-    IndexFile::of(item).and_then(|file| file.load()).map_or_else(|| index(item), Ok)
+    IndexFile::of(item).and_then(|file| file.load()).map_or_else(|| tree(item), Ok)
 }
 
 /// Keeps the tree of a stored tar on disk, if that will spare mounts some time.
@@ -63,7 +56,7 @@ fn tree_to_keep(item: &Item) -> Result<Option<Tree>> {
     (scanned.is_ok() && unpacker.is_cacheable()).then(|| unpacker.finish()).transpose()
 }
 
-fn index(item: &Item) -> Result<Tree> {
+pub(super) fn tree(item: &Item) -> Result<Tree> {
     let opened = item.open()?;
     Sizes::try_both(|sizes| {
         let mut unpacker = Unpacker::new(style(item), &item.name)?;

@@ -5,13 +5,11 @@ use std::sync::Arc;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode, percent_encode_byte};
 
-use super::Directory;
 use crate::content::Content;
 use crate::error::Result;
 use crate::formats::wasm::{self, Binary, Fragments, PartKind, Payload};
 use crate::source::kinds::wasm::{form, fragments};
 use crate::source::{Item, Summary};
-use crate::view::layers::Layers;
 use crate::view::metadata::Metadata;
 use crate::view::tree::{Builder, LazyTree, Root, Tree};
 
@@ -21,13 +19,9 @@ const DIGEST_FILE_BYTES: u64 = 72;
 const NAME_BYTES: usize = 240;
 const UNSAFE: &AsciiSet = &CONTROLS.add(b'/').add(b'%').add(b'~');
 
-pub(super) struct Binaries;
-
-impl Directory for Binaries {
-    fn tree(&self, item: &Arc<Item>, summary: &Summary, _: &Layers) -> Result<Tree> {
-        let opened = item.open()?;
-        top_tree(&form(&opened)?, fragments(&opened)?, summary.mtime)
-    }
+pub(super) fn tree(item: &Item, summary: &Summary) -> Result<Tree> {
+    let opened = item.open()?;
+    top_tree(&form(&opened)?, fragments(&opened)?, summary.mtime)
 }
 
 /// Turns a custom section's name into a file name. `~` is escaped so that it can mark repeats.
@@ -56,10 +50,10 @@ fn file_name(name: &[u8]) -> String {
 pub(in crate::view) fn top_tree(form: &Content, fragments: Arc<Fragments>, mtime: i64) -> Result<Tree> {
     // A walk of a binary that expands without bound would never end, and this refuses one.
     fragments.splice(form)?;
-    tree(Binary::parse(form)?, &fragments, mtime, 0)
+    binary_tree(Binary::parse(form)?, &fragments, mtime, 0)
 }
 
-fn tree(binary: Binary, fragments: &Arc<Fragments>, mtime: i64, depth: usize) -> Result<Tree> {
+fn binary_tree(binary: Binary, fragments: &Arc<Fragments>, mtime: i64, depth: usize) -> Result<Tree> {
     wasm::check_depth(depth)?;
     let mut builder = Builder::new(mtime)?;
     for folder in ["custom", "data", "modules", "components"] {
@@ -99,7 +93,7 @@ fn tree(binary: Binary, fragments: &Arc<Fragments>, mtime: i64, depth: usize) ->
         if let Some(folder) = folder {
             let fragments = fragments.clone();
             let nested = LazyTree::new(Root::Known(Metadata::directory(mtime)), move || {
-                tree(open()?, &fragments, mtime, depth + 1)
+                binary_tree(open()?, &fragments, mtime, depth + 1)
             });
             builder.add_nested(folder.as_bytes(), nested)?;
         }
