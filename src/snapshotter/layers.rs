@@ -105,7 +105,8 @@ impl LayerProvider {
     }
 
     fn in_catalogue(&self, fits: impl Fn(&Sha256Digest) -> bool) -> Result<Option<(Sha256Digest, ItemAddress)>> {
-        let layers = self.source.item_table.snapshot()?.image_layers();
+        let snapshot = self.source.item_table.snapshot()?;
+        let layers = snapshot.image_layers();
         Ok(layers.iter().find_map(|(name, item)| Some((diff_id_in(name).filter(&fits)?, item.address()))))
     }
 

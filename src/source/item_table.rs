@@ -1,8 +1,8 @@
 //! Keeps the items of a source as they are at one moment, and replaces them when the source changes.
 
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::{Mutex, RwLock};
@@ -17,25 +17,16 @@ use crate::report::warn_once;
 use crate::store::repository::Repository;
 use crate::text::escape::escaped;
 
-/// Holds a map that takes every item's header to make, and so is made only when asked for.
-#[derive(Default)]
-struct LazyItems(Mutex<Option<Arc<Items>>>);
-
-impl LazyItems {
-    fn get(&self, make: impl FnOnce() -> Items) -> Arc<Items> {
-        self.0.lock().get_or_insert_with(|| Arc::new(make())).clone()
-    }
-}
-
 pub(crate) struct ItemSnapshot {
     /// All items but images, by name.
-    pub(crate) files: Arc<Items>,
+    pub(crate) files: Items,
     /// The images, by their path under `images/`.
-    pub(crate) images: Arc<Items>,
+    pub(crate) images: Items,
     /// All items, by the name of their ref or file.
     pub(crate) all: Items,
-    packages: LazyItems,
-    image_layers: LazyItems,
+    /// These two take every item's header to make, and so are made only when asked for.
+    packages: OnceLock<Items>,
+    image_layers: OnceLock<Items>,
     /// The items whose header could not be read. If one heals, the names have changed.
     unreadable: Mutex<Items>,
 }
@@ -60,11 +51,11 @@ impl ItemSnapshot {
             }
         }
         Self {
-            files: Arc::new(files),
-            images: Arc::new(images),
+            files,
+            images,
             all,
-            packages: LazyItems::default(),
-            image_layers: LazyItems::default(),
+            packages: OnceLock::new(),
+            image_layers: OnceLock::new(),
             unreadable: Mutex::default(),
         }
     }
@@ -78,8 +69,8 @@ impl ItemSnapshot {
     }
 
     /// Returns the packages by `name@version`. Of two different packages with one name, the first by path counts.
-    pub(crate) fn packages(&self) -> Arc<Items> {
-        self.packages.get(|| {
+    pub(crate) fn packages(&self) -> &Items {
+        self.packages.get_or_init(|| {
             let mut packages = Items::new();
             for item in self.files.values() {
                 let Some(id) = self.summary(item).ok().and_then(|summary| summary.package.clone()) else { continue };
@@ -107,8 +98,8 @@ impl ItemSnapshot {
     }
 
     /// Returns the layers of all images, by `sha256-HEX`.
-    pub(crate) fn image_layers(&self) -> Arc<Items> {
-        self.image_layers.get(|| {
+    pub(crate) fn image_layers(&self) -> &Items {
+        self.image_layers.get_or_init(|| {
             let readable = self.images.values().filter(|image| self.summary(image).is_ok());
             readable
                 .flat_map(|image| image.layers().unwrap_or_default())

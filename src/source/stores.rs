@@ -20,6 +20,7 @@ use crate::store::{Meter, ObjectId, Objects};
 /// Gives the objects of a pushed item, from its stream and the digest of its map.
 pub(super) type RemoteObjects = Box<dyn Fn(&ObjectId, Sha256Digest) -> Objects + Send + Sync>;
 
+#[derive(Default)]
 pub(crate) struct Stores {
     pub(super) repository: Option<(Arc<Repository>, Objects)>,
     pub(super) remote: Option<RemoteObjects>,
@@ -35,16 +36,8 @@ pub(crate) struct Stores {
 
 impl Stores {
     pub(super) fn new(options: &SourceOptions) -> Self {
-        Self {
-            repository: None,
-            remote: None,
-            url: None,
-            meter: None,
-            starts: options.starts.map(RecordedStarts::new).map(Arc::new),
-            folder: None,
-            verify: options.verify,
-            held: options.held.clone(),
-        }
+        let starts = options.starts.map(RecordedStarts::new).map(Arc::new);
+        Self { starts, verify: options.verify, held: options.held.clone(), ..Self::default() }
     }
 
     pub(crate) fn repository(&self) -> Option<&Arc<Repository>> {

@@ -52,26 +52,19 @@ impl NameDirectory {
             let (guard, summary) = (layer.guard_again(), snapshot.summary(&layer));
             return Ok(LookupResult::Node(self.nodes.unlisted_node(path, (layer, guard), Form::Directory, summary)));
         }
-        let mut has_entries = false;
-        self.section.names_under(snapshot, &[&name[..], b"/"].concat(), |_| {
-            has_entries = true;
-            false
-        });
-        Ok(if has_entries {
-            LookupResult::Node(Self::node(&self.nodes, self.section, &name))
-        } else {
-            LookupResult::Nothing
-        })
+        if self.section.names_under(snapshot, &[&name[..], b"/"].concat()).next().is_none() {
+            return Ok(LookupResult::Nothing);
+        }
+        Ok(LookupResult::Node(Self::node(&self.nodes, self.section, &name)))
     }
 
     fn listing(&self, view: &SnapshotView) -> Arc<Listing> {
         view.listing(path_in(self.section, &self.prefix), || {
             let mut listing = Listing::new();
-            self.section.names_under(&view.snapshot, &self.prefix, |rest| {
+            for rest in self.section.names_under(&view.snapshot, &self.prefix) {
                 let name = rest.split(|&byte| byte == b'/').next().unwrap_or(rest);
                 listing.push((cookie_of(name), name.to_vec()));
-                true
-            });
+            }
             listing.sort_unstable();
             listing.dedup();
             listing

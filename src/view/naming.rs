@@ -149,9 +149,9 @@ fn similar_items(snapshot: &ItemSnapshot, typed: &Path, want: Want) -> Vec<Strin
     }
     let guesses: Vec<_> = guesses.iter().map(|guess| as_mounted(&decompressed_name(guess)).to_lowercase()).collect();
 
-    let mut pools = vec![(Section::Images, snapshot.images.clone())];
+    let mut pools = vec![(Section::Images, &snapshot.images)];
     if want != Want::Image {
-        pools.push((Section::Files, snapshot.files.clone()));
+        pools.push((Section::Files, &snapshot.files));
     }
     if want != Want::Image && (section == Some(Section::Packages) || guesses.iter().any(|guess| guess.contains('@'))) {
         pools.push((Section::Packages, snapshot.packages()));

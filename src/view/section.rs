@@ -50,11 +50,11 @@ impl Section {
     }
 
     /// Returns the items that may be in this section, by name. Images' layers are not among them.
-    fn candidates(self, snapshot: &ItemSnapshot) -> Arc<Items> {
+    fn candidates(self, snapshot: &ItemSnapshot) -> &Items {
         match self {
-            Self::Images => snapshot.images.clone(),
+            Self::Images => &snapshot.images,
             Self::Packages => snapshot.packages(),
-            _ => snapshot.files.clone(),
+            _ => &snapshot.files,
         }
     }
 
@@ -82,19 +82,13 @@ impl Section {
         })
     }
 
-    /// Passes the rest of each name that starts with `prefix` to `visit`, until that returns false.
-    pub(super) fn names_under(self, snapshot: &ItemSnapshot, prefix: &[u8], mut visit: impl FnMut(&[u8]) -> bool) {
-        let candidates = self.candidates(snapshot);
-        let range = candidates.range::<[u8], _>((Bound::Included(prefix), Bound::Unbounded));
-        let admitted = range
-            .take_while(|(name, _)| name.starts_with(prefix))
-            .filter(|(_, item)| self.admits(snapshot, item) == Some(true));
-        if admitted.map(|(name, _)| &name[prefix.len()..]).all(&mut visit)
-            && prefix.is_empty()
-            && self.has_image_layers()
-        {
-            snapshot.image_layers().keys().all(|name| visit(name));
-        }
+    /// Returns the rest of each name that starts with `prefix`.
+    pub(super) fn names_under<'s>(self, snapshot: &'s ItemSnapshot, prefix: &[u8]) -> impl Iterator<Item = &'s [u8]> {
+        let range = self.candidates(snapshot).range::<[u8], _>((Bound::Included(prefix), Bound::Unbounded));
+        let under = range.take_while(|(name, _)| name.starts_with(prefix));
+        let admitted = under.filter(move |(_, item)| self.admits(snapshot, item) == Some(true));
+        let layers = (prefix.is_empty() && self.has_image_layers()).then(|| snapshot.image_layers());
+        admitted.chain(layers.into_iter().flatten()).map(|(name, _)| &name[prefix.len()..])
     }
 }
 
