@@ -7,6 +7,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::kinds;
 use super::layers::Layers;
+use super::listing::Listings;
 use super::metadata::Metadata;
 use super::node::Node;
 use super::tree::{Builder, LazyTree, Root, SharedLayer, Tree};
@@ -16,9 +17,6 @@ use crate::error::{Result, error};
 use crate::formats::{Kind, tar_split};
 use crate::memory::Cached;
 use crate::source::{Item, ItemGuard, ItemSnapshot, ItemTable, Summary};
-
-/// The cookies and names of a directory of items, sorted.
-pub(super) type Listing = Vec<(u64, Vec<u8>)>;
 
 /// The trees of one item, kept so that every lookup of it finds what an earlier one has built.
 #[derive(Default)]
@@ -36,8 +34,7 @@ type TreesByItem = HashMap<usize, (Arc<Item>, Arc<ItemTrees>)>;
 pub(super) struct SnapshotView {
     pub(super) snapshot: Arc<ItemSnapshot>,
     trees: Mutex<TreesByItem>,
-    /// The key is the directory's path.
-    listings: Mutex<HashMap<Vec<u8>, Arc<Listing>>>,
+    pub(super) listings: Listings,
 }
 
 impl SnapshotView {
@@ -45,19 +42,11 @@ impl SnapshotView {
     fn new(snapshot: Arc<ItemSnapshot>, earlier: Option<&Self>) -> Self {
         let mut trees = earlier.map(|earlier| std::mem::take(&mut *earlier.trees.lock())).unwrap_or_default();
         trees.retain(|_, (item, _)| snapshot.all.get(&item.name).is_some_and(|now| Arc::ptr_eq(now, item)));
-        Self { snapshot, trees: Mutex::new(trees), listings: Mutex::default() }
+        Self { snapshot, trees: Mutex::new(trees), listings: Listings::default() }
     }
 
     fn trees_of(&self, item: &Arc<Item>) -> Arc<ItemTrees> {
         self.trees.lock().entry(Arc::as_ptr(item).addr()).or_insert_with(|| (item.clone(), Arc::default())).1.clone()
-    }
-
-    pub(super) fn listing(&self, path: Vec<u8>, make: impl FnOnce() -> Listing) -> Arc<Listing> {
-        if let Some(listing) = self.listings.lock().get(&path) {
-            return listing.clone();
-        }
-        let listing = Arc::new(make());
-        self.listings.lock().entry(path).or_insert(listing).clone()
     }
 }
 

@@ -5,7 +5,8 @@ use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
 
-use super::node::{LiveDirectory, Node, Visit};
+use super::listing::Listing;
+use super::node::{LiveDirectory, Node};
 use super::source::Source;
 use super::synthetic;
 use super::volume_spec::{VolumeKind, VolumeSpec};
@@ -78,14 +79,14 @@ struct ByPath {
 }
 
 impl ByPath {
-    fn directory(&self) -> Result<Option<&Node>> {
+    fn directory(&self) -> Result<Option<&dyn LiveDirectory>> {
         if self.found.get().is_none()
             && let Some(node) = descend(self.source.root(), &self.path)?
             && node.volume.is_live()
         {
             let _ = self.found.set(node);
         }
-        Ok(self.found.get())
+        Ok(self.found.get().and_then(|node| node.volume.live_directory()))
     }
 }
 
@@ -99,16 +100,10 @@ impl LiveDirectory for ByPath {
     }
 
     fn lookup(&self, name: &[u8]) -> Result<Option<Node>> {
-        match self.directory()? {
-            Some(directory) => directory.lookup(OsStr::from_bytes(name)),
-            None => Ok(None),
-        }
+        self.directory()?.map_or(Ok(None), |directory| directory.lookup(name))
     }
 
-    fn list_after(&self, cookie: u64, visit: Visit) -> Result<()> {
-        match self.directory()? {
-            Some(directory) => directory.list_after(cookie, visit),
-            None => Ok(()),
-        }
+    fn listing(&self) -> Result<Listing> {
+        self.directory()?.map_or(Ok(Listing::default()), LiveDirectory::listing)
     }
 }

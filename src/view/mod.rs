@@ -10,6 +10,7 @@ mod index_file;
 mod inherited;
 mod kinds;
 mod layers;
+mod listing;
 mod metadata;
 mod names;
 mod naming;

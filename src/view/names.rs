@@ -1,18 +1,13 @@
 //! The directories that hold items by name: a section, and the folders that a `/` in a name makes.
 
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
-use super::forms::{Form, ItemNodes, Listing, SnapshotView};
-use super::node::{LiveDirectory, Node, Visit};
+use super::forms::{Form, ItemNodes, SnapshotView};
+use super::listing::Listing;
+use super::node::{LiveDirectory, Node};
 use super::section::Section;
 use crate::error::Result;
 use crate::source::{ItemTable, Urgency};
-
-/// Hashes the name, so that a listing that spans a change neither skips nor repeats an entry that stayed.
-pub(super) fn cookie_of(name: &[u8]) -> u64 {
-    (BuildHasherDefault::<DefaultHasher>::default().hash_one(name) >> 2) + 1
-}
 
 pub(super) struct NameDirectory {
     nodes: Arc<ItemNodes>,
@@ -57,19 +52,6 @@ impl NameDirectory {
         }
         Ok(LookupResult::Node(Self::node(&self.nodes, self.section, &name)))
     }
-
-    fn listing(&self, view: &SnapshotView) -> Arc<Listing> {
-        view.listing(path_in(self.section, &self.prefix), || {
-            let mut listing = Listing::new();
-            for rest in self.section.names_under(&view.snapshot, &self.prefix) {
-                let name = rest.split(|&byte| byte == b'/').next().unwrap_or(rest);
-                listing.push((cookie_of(name), name.to_vec()));
-            }
-            listing.sort_unstable();
-            listing.dedup();
-            listing
-        })
-    }
 }
 
 impl LiveDirectory for NameDirectory {
@@ -95,20 +77,10 @@ impl LiveDirectory for NameDirectory {
         Ok(None)
     }
 
-    fn list_after(&self, cookie: u64, visit: Visit) -> Result<()> {
+    fn listing(&self) -> Result<Listing> {
         let view = self.nodes.view()?;
-        let listing = self.listing(&view);
-        for (cookie, name) in &listing[listing.partition_point(|(other, _)| *other <= cookie)..] {
-            let node = match self.find(&view, name)? {
-                LookupResult::Node(node) => Some(node),
-                _ => self.lookup(name)?,
-            };
-            if let Some(node) = node
-                && !visit(name, *cookie, node)?
-            {
-                break;
-            }
-        }
-        Ok(())
+        let first_part = |rest: &[u8]| rest.split(|&byte| byte == b'/').next().unwrap_or(rest).to_vec();
+        let names = || self.section.names_under(&view.snapshot, &self.prefix).map(first_part).collect();
+        Ok(view.listings.get(&path_in(self.section, &self.prefix), names))
     }
 }

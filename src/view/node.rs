@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 
+use super::listing::Listing;
 use super::metadata::{FileType, Metadata};
 use super::tree::{LazyTree, ROOT, Root, SharedLayer, Tree};
 use super::volume_spec::{VolumeKind, VolumeSpec};
@@ -23,9 +24,6 @@ use crate::error::{Context, Result, bail, error};
 use crate::report::warn_once;
 use crate::source::{ItemGuard, ItemTable};
 use crate::text::escape::escaped;
-
-/// Takes an entry's name, its cookie and its node, and says whether to go on.
-pub(super) type Visit<'v> = &'v mut dyn FnMut(&[u8], u64, Node) -> Result<bool>;
 
 /// A directory whose entries change with the source. There is one for a path, whatever it holds.
 pub(super) trait LiveDirectory: Send + Sync {
@@ -39,8 +37,8 @@ pub(super) trait LiveDirectory: Send + Sync {
 
     fn lookup(&self, name: &[u8]) -> Result<Option<Node>>;
 
-    /// Passes on the entries after `cookie`, in the order of their cookies. Cookie 0 is the start.
-    fn list_after(&self, cookie: u64, visit: Visit) -> Result<()>;
+    /// Returns the names that it may have. One that a lookup does not find is left out.
+    fn listing(&self) -> Result<Listing>;
 }
 
 enum VolumeContent {
@@ -128,6 +126,11 @@ impl Volume {
     /// their count.
     pub(crate) fn layout(self: &Arc<Self>) -> Result<u64> {
         Ok(Node { volume: self.clone(), index: ROOT }.tree()?.layout())
+    }
+
+    pub(super) fn live_directory(&self) -> Option<&dyn LiveDirectory> {
+        let VolumeContent::Live(directory) = &self.content else { return None };
+        Some(&**directory)
     }
 
     /// Says whether its entries can change.
@@ -301,7 +304,15 @@ impl Node {
         mut visit: impl FnMut(&[u8], u64, Self) -> Result<bool>,
     ) -> Result<()> {
         if let VolumeContent::Live(directory) = &self.volume.content {
-            return directory.list_after(cookie, &mut visit);
+            let listing = directory.listing()?;
+            for (cookie, name) in &listing[listing.partition_point(|(other, _)| *other <= cookie)..] {
+                if let Some(node) = directory.lookup(name)?
+                    && !visit(name, *cookie, node)?
+                {
+                    break;
+                }
+            }
+            return Ok(());
         }
         let tree = self.tree()?;
         for (position, (name, index)) in (cookie..u64::MAX).zip(tree.children(self.index, cookie as usize)) {

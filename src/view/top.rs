@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::forms::ItemNodes;
+use super::listing::Listing;
 use super::names::NameDirectory;
-use super::node::{LiveDirectory, Node, Visit};
+use super::node::{LiveDirectory, Node};
 use super::section::Section;
 use super::storage;
 use crate::error::Result;
@@ -31,15 +32,8 @@ impl LiveDirectory for Top {
         Ok(Section::named(name).map(|section| NameDirectory::node(&self.nodes, section, b"")))
     }
 
-    fn list_after(&self, cookie: u64, visit: Visit) -> Result<()> {
+    fn listing(&self) -> Result<Listing> {
         let names = [storage::NAME].into_iter().chain(Section::ALL.map(Section::name));
-        for (position, name) in (1..).zip(names).filter(|&(position, _)| position > cookie) {
-            if let Some(node) = self.lookup(name.as_bytes())?
-                && !visit(name.as_bytes(), position, node)?
-            {
-                break;
-            }
-        }
-        Ok(())
+        Ok((1..).zip(names.map(Vec::from)).collect())
     }
 }

@@ -17,8 +17,8 @@ mod state;
 use std::sync::Arc;
 
 use super::forms::{Form, ItemNodes};
-use super::names::cookie_of;
-use super::node::{LiveDirectory, Node, Visit};
+use super::listing::Listing;
+use super::node::{LiveDirectory, Node};
 use super::synthetic;
 use crate::error::Result;
 use crate::formats::oci;
@@ -59,7 +59,7 @@ fn lock_of(list: &Document) -> StoreEntry<'static> {
 
 impl StoreFolder {
     /// Returns the names that it may have.
-    fn names(&self, inventory: &Inventory) -> Vec<String> {
+    fn names(&self, inventory: &Inventory) -> Vec<Vec<u8>> {
         let layers = inventory.layers.keys();
         let (fixed, others): (&[&str], Vec<String>) = match self {
             Self::Top => (&["overlay", "overlay-images", "overlay-layers"], Vec::new()),
@@ -71,7 +71,7 @@ impl StoreFolder {
             Self::Links => (&[], layers.map(|id| link_name(id).to_owned()).collect()),
             Self::Empty => (&[], Vec::new()),
         };
-        fixed.iter().map(|&name| name.to_owned()).chain(others).collect()
+        fixed.iter().map(|&name| name.to_owned()).chain(others).map(String::into_bytes).collect()
     }
 
     fn entry<'i>(&self, inventory: &'i Inventory, name: &str) -> Option<StoreEntry<'i>> {
@@ -121,8 +121,24 @@ impl StoreDirectory {
     fn subdirectory(&self, path: String, folder: StoreFolder) -> Node {
         Node::live(path.clone().into(), Self { nodes: self.nodes.clone(), state: self.state.clone(), path, folder })
     }
+}
 
-    fn find(&self, name: &str) -> Result<Option<Node>> {
+impl LiveDirectory for StoreDirectory {
+    fn item_table(&self) -> &ItemTable {
+        &self.nodes.item_table
+    }
+
+    /// With a new lock file and an old list, a running podman would keep the old list for good.
+    fn is_volatile(&self) -> bool {
+        matches!(self.folder, StoreFolder::Images | StoreFolder::Layers)
+    }
+
+    fn lookup(&self, name: &[u8]) -> Result<Option<Node>> {
+        let Ok(name) = str::from_utf8(name) else { return Ok(None) };
+        // A podman that starts right after an import must find the image.
+        if matches!(name, "images.json" | "layers.json") {
+            self.item_table().refresh(Urgency::Miss)?;
+        }
         // This repeats only if the image that holds a layer has just been removed or replaced.
         for _ in 0..8 {
             let view = self.nodes.view()?;
@@ -146,42 +162,9 @@ impl StoreDirectory {
         }
         Ok(None)
     }
-}
 
-impl LiveDirectory for StoreDirectory {
-    fn item_table(&self) -> &ItemTable {
-        &self.nodes.item_table
-    }
-
-    /// With a new lock file and an old list, a running podman would keep the old list for good.
-    fn is_volatile(&self) -> bool {
-        matches!(self.folder, StoreFolder::Images | StoreFolder::Layers)
-    }
-
-    fn lookup(&self, name: &[u8]) -> Result<Option<Node>> {
-        let Ok(name) = str::from_utf8(name) else { return Ok(None) };
-        // A podman that starts right after an import must find the image.
-        if matches!(name, "images.json" | "layers.json") {
-            self.item_table().refresh(Urgency::Miss)?;
-        }
-        self.find(name)
-    }
-
-    fn list_after(&self, cookie: u64, visit: Visit) -> Result<()> {
+    fn listing(&self) -> Result<Listing> {
         let state = self.state.of(&self.item_table().snapshot()?);
-        let listing = state.listing(&self.path, || {
-            let names = self.folder.names(&state.inventory);
-            let mut listing: Vec<_> = names.into_iter().map(|name| (cookie_of(name.as_bytes()), name)).collect();
-            listing.sort_unstable();
-            listing
-        });
-        for (cookie, name) in &listing[listing.partition_point(|(other, _)| *other <= cookie)..] {
-            if let Some(node) = self.find(name)?
-                && !visit(name.as_bytes(), *cookie, node)?
-            {
-                break;
-            }
-        }
-        Ok(())
+        Ok(state.listings.get(self.path.as_bytes(), || self.folder.names(&state.inventory)))
     }
 }

@@ -16,14 +16,12 @@ use crate::source::kinds::image::Image;
 use crate::source::{Item, ItemSnapshot};
 use crate::sys::parallel;
 use crate::text::escape::escaped;
+use crate::view::listing::Listings;
 
 /// From a URL, each image costs a few round trips.
 const READERS: usize = 16;
 /// An image that could not be read is tried again, in at most a tenth of the time.
 const RETRY_AFTER: Duration = Duration::from_millis(500);
-
-/// The cookies and names of a directory, sorted.
-type StoreListing = Vec<(u64, String)>;
 
 /// What parsing an image gave, by the version of its item.
 type Parsed = HashMap<Vec<u8>, Result<Arc<Documents>>>;
@@ -34,8 +32,7 @@ pub(super) struct StoreState {
     /// This is set if an image is missing that an import or a server's return may bring back.
     retry_at: Option<Instant>,
     parsed: Parsed,
-    /// The key is the directory's path.
-    listings: Mutex<HashMap<String, Arc<StoreListing>>>,
+    pub(super) listings: Listings,
 }
 
 /// Holds the state of the latest snapshot that podman has asked about.
@@ -92,12 +89,8 @@ impl StoreState {
             inventory,
             retry_at,
             parsed: parsed.into_inner(),
-            listings: Mutex::default(),
+            listings: Listings::default(),
         }
-    }
-
-    pub(super) fn listing(&self, path: &str, make: impl FnOnce() -> StoreListing) -> Arc<StoreListing> {
-        self.listings.lock().entry(path.to_owned()).or_insert_with(|| Arc::new(make())).clone()
     }
 }
 
