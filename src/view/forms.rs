@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
 use super::kinds;
 use super::layers::Layers;
@@ -53,29 +53,29 @@ impl SnapshotView {
 pub(super) struct ItemNodes {
     pub(super) item_table: Arc<ItemTable>,
     layers: Arc<Layers>,
-    current: RwLock<Option<Arc<SnapshotView>>>,
+    current: Mutex<Option<Arc<SnapshotView>>>,
 }
 
 impl ItemNodes {
     pub(super) fn new(item_table: Arc<ItemTable>) -> Self {
-        Self { item_table, layers: Arc::default(), current: RwLock::default() }
+        Self { item_table, layers: Arc::default(), current: Mutex::default() }
     }
 
     /// Returns the view of the item table's present snapshot. The first call reads the names.
     pub(super) fn view(&self) -> Result<Arc<SnapshotView>> {
+        // The snapshot is taken under the lock, so that an earlier one never replaces a later one.
+        let mut current = self.current.lock();
         let snapshot = self.item_table.snapshot()?;
-        if let Some(view) = self.current.read().as_ref().filter(|view| Arc::ptr_eq(&view.snapshot, &snapshot)) {
+        if let Some(view) = current.as_ref().filter(|view| Arc::ptr_eq(&view.snapshot, &snapshot)) {
             return Ok(view.clone());
         }
-        let mut current = self.current.write();
-        // Another thread may have put in a later snapshot meanwhile.
-        let view = Arc::new(SnapshotView::new(self.item_table.snapshot()?, current.as_deref()));
+        let view = Arc::new(SnapshotView::new(snapshot, current.as_deref()));
         Ok(current.insert(view).clone())
     }
 
     /// Frees what was built for items that have gone.
     pub(super) fn drop_stale(&self) -> Result<()> {
-        let is_in_use = self.current.read().is_some();
+        let is_in_use = self.current.lock().is_some();
         if is_in_use { self.view().map(drop) } else { Ok(()) }
     }
 
