@@ -167,31 +167,28 @@ impl Volume {
     }
 }
 
+/// `version` tells a volume from others that were or will be at `path`.
+fn identity_of(path: &[u8], version: &[u8]) -> Sha256Digest {
+    Sha256::new().chain_update(path).chain_update([0]).chain_update(version).into()
+}
+
 impl Node {
-    /// Makes a volume, and returns its root. `version` tells it from others that were or will be at `path`.
-    fn volume(
-        path: Vec<u8>,
-        version: &[u8],
-        content: VolumeContent,
-        guard: ItemGuard,
-        kind: impl Fn() -> Result<VolumeKind> + Send + Sync + 'static,
-    ) -> Self {
-        let identity = Sha256::new().chain_update(&path).chain_update([0]).chain_update(version).into();
-        Self { volume: Arc::new(Volume { identity, path, content, guard, kind: Box::new(kind) }), index: ROOT }
-    }
-
     pub(super) fn live(path: Vec<u8>, directory: impl LiveDirectory + 'static) -> Self {
-        Self::volume(path, b"", VolumeContent::Live(Box::new(directory)), ItemGuard::default(), || Ok(VolumeKind::Live))
+        let (identity, content) = (identity_of(&path, b""), VolumeContent::Live(Box::new(directory)));
+        let (guard, kind) = (ItemGuard::default(), Box::new(|| Ok(VolumeKind::Live)));
+        Self { volume: Arc::new(Volume { identity, path, content, guard, kind }), index: ROOT }
     }
 
+    /// Makes the volume of a tree, and returns its root.
     pub(super) fn of_tree(
         path: Vec<u8>,
         version: &[u8],
-        tree: LazyTree,
+        tree: impl Into<Arc<LazyTree>>,
         guard: ItemGuard,
         kind: impl Fn() -> Result<VolumeKind> + Send + Sync + 'static,
     ) -> Self {
-        Self::volume(path, version, VolumeContent::Tree(Arc::new(tree)), guard, kind)
+        let (identity, content) = (identity_of(&path, version), VolumeContent::Tree(tree.into()));
+        Self { volume: Arc::new(Volume { identity, path, content, guard, kind: Box::new(kind) }), index: ROOT }
     }
 
     /// Makes the volume of a layer's shared files. Its path is for messages alone, since it is wherever the layer is.
@@ -225,13 +222,7 @@ impl Node {
         let path = [&self.volume.path[..], b"/", path].concat();
         let outer = self.volume.clone();
         let kind = move || Ok(VolumeKind::Nested(Box::new(outer.spec()?)));
-        Self::volume(
-            path,
-            &self.volume.identity.0,
-            VolumeContent::Tree(nested.clone()),
-            self.volume.guard.clone(),
-            kind,
-        )
+        Self::of_tree(path, &self.volume.identity.0, nested.clone(), self.volume.guard.clone(), kind)
     }
 
     /// Returns `None` unless it is a regular file that other trees may have too.
@@ -411,11 +402,7 @@ impl Node {
             _ => None,
         };
         let Some(tree) = tree else { return Ok(Vec::new()) };
-        Ok(tree
-            .class(self.index)
-            .xattrs
-            .iter()
-            .map(|(name, value)| (OsStr::from_bytes(name).into(), value.clone()))
-            .collect())
+        let xattrs = &tree.class(self.index).xattrs;
+        Ok(xattrs.iter().map(|(name, value)| (OsStr::from_bytes(name).into(), value.clone())).collect())
     }
 }

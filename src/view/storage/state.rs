@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::documents::Documents;
 use super::inventory::{Inventory, TaggedImage};
-use crate::error::{Context, Result, ensure, error};
+use crate::error::{Context, Error, Result, ensure, error};
 use crate::formats::splitstream::Stream;
 use crate::formats::{Kind, oci};
 use crate::report::warn_once;
@@ -39,13 +39,6 @@ pub(super) struct StoreState {
 #[derive(Default)]
 pub(super) struct CurrentState(Mutex<Option<Arc<StoreState>>>);
 
-enum ImageStatus {
-    Usable(TaggedImage),
-    /// The image will never be of use to podman.
-    Unusable,
-    Unreadable,
-}
-
 impl CurrentState {
     pub(super) fn of(&self, snapshot: &Arc<ItemSnapshot>) -> Arc<StoreState> {
         let mut current = self.0.lock();
@@ -69,19 +62,14 @@ impl StoreState {
         let started = Instant::now();
         let images: Vec<_> = snapshot.images.values().collect();
         let read = |image: &&Arc<Item>| {
-            Ok(read_image(image, &parsed).unwrap_or_else(|error| {
-                warn_once(format_args!("podman is not shown {} for now: {error}", escaped(&name_of(image))));
-                ImageStatus::Unreadable
-            }))
+            let warn = |error: &Error| {
+                warn_once(format_args!("podman is not shown {} for now: {error}", escaped(&name_of(image))))
+            };
+            Ok(read_image(image, &parsed).inspect_err(warn))
         };
-        let (mut tags, mut is_complete) = (Vec::new(), true);
-        for status in parallel::try_map(&images, READERS, read).unwrap_or_default() {
-            match status {
-                ImageStatus::Usable(tag) => tags.push(tag),
-                ImageStatus::Unusable => {}
-                ImageStatus::Unreadable => is_complete = false,
-            }
-        }
+        let outcomes = parallel::try_map(&images, READERS, read).unwrap_or_default();
+        let is_complete = outcomes.iter().all(Result::is_ok);
+        let tags: Vec<_> = outcomes.into_iter().filter_map(|outcome| outcome.ok()?).collect();
         let inventory = Inventory::new(&tags);
         let retry_at = (!is_complete).then(|| Instant::now() + RETRY_AFTER.max(10 * started.elapsed()));
         Self {
@@ -98,10 +86,11 @@ fn name_of(image: &Item) -> String {
     oci::image_name(&image.name).unwrap_or_default()
 }
 
-fn read_image(item: &Item, parsed: &Mutex<Parsed>) -> Result<ImageStatus> {
+/// Returns `None` for an image that will never be of use to podman. After an error it is tried again.
+fn read_image(item: &Item, parsed: &Mutex<Parsed>) -> Result<Option<TaggedImage>> {
     let summary = item.summary()?;
     if summary.kind != Kind::Image {
-        return Ok(ImageStatus::Unusable);
+        return Ok(None);
     }
     let known = parsed.lock().get(&item.version()).cloned();
     let documents = match known {
@@ -117,7 +106,7 @@ fn read_image(item: &Item, parsed: &Mutex<Parsed>) -> Result<ImageStatus> {
         Ok(documents) => documents,
         Err(error) => {
             warn_once(format_args!("podman is not shown {}: {error}", escaped(&name_of(item))));
-            return Ok(ImageStatus::Unusable);
+            return Ok(None);
         }
     };
     let mut layers = Vec::new();
@@ -133,5 +122,5 @@ fn read_image(item: &Item, parsed: &Mutex<Parsed>) -> Result<ImageStatus> {
         ensure!(i64::try_from(size).is_ok(), Damaged, "layer {}: its size is out of range", layer.diff_id);
         layers.push((layer.diff_id, size));
     }
-    Ok(ImageStatus::Usable(TaggedImage { name: name_of(item), documents, layers }))
+    Ok(Some(TaggedImage { name: name_of(item), documents, layers }))
 }

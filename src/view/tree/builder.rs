@@ -37,7 +37,9 @@ impl Slot {
     }
 }
 
-/// While building, a directory's `offset` is its newest slot.
+/// The default has no nodes, and the first that is added is the root. While building, a directory's `offset` is
+/// its newest slot.
+#[derive(Default)]
 pub(in crate::view) struct Builder {
     tree: Tree,
     slots: Vec<Slot>,
@@ -62,39 +64,17 @@ impl Class {
 }
 
 impl Builder {
-    /// Starts a tree with no nodes. The first that is added is the root.
-    pub(in crate::view) fn empty(mtime: i64) -> Self {
-        let (tree, hasher) = (Tree::default(), DefaultHashBuilder::default());
-        Self {
-            tree,
-            slots: Vec::new(),
-            by_name: HashTable::new(),
-            hasher,
-            classes: HashMap::new(),
-            outside_weight: 0,
-            mtime: (mtime, 0),
-        }
-    }
-
     /// Starts a tree with a root directory that comes from no tar.
     pub(in crate::view) fn new(mtime: i64) -> Result<Self> {
-        let mut builder = Self::empty(mtime);
+        let mut builder = Self { mtime: (mtime, 0), ..Self::default() };
         builder.directory(Class::own(FileType::Directory, 0o755), builder.mtime, ROOT)?;
         Ok(builder)
     }
 
     /// Goes on from the tree of one tar, as if that had been unpacked here as layer 1.
     pub(in crate::view) fn upon(lowest: &Tree) -> Result<Self> {
-        let mut builder = Self::empty(0);
+        let mut builder = Self { tree: lowest.without_nodes(), ..Self::default() };
         builder.classes = lowest.classes.iter().cloned().zip(0..).collect();
-        builder.tree = Tree {
-            classes: lowest.classes.clone(),
-            sources: lowest.sources.clone(),
-            archives: lowest.archives.clone(),
-            sparse: lowest.sparse.clone(),
-            extra_weight: lowest.extra_weight,
-            ..Tree::default()
-        };
         for (node, inode) in (0..).zip(&lowest.inodes) {
             let mut inode = Inode { links: 0, ..*inode };
             if let Some(target) = lowest.link_target(node) {
@@ -310,7 +290,7 @@ impl Builder {
 
     /// Returns a tree whose root is one file.
     pub(in crate::view) fn single_file(content: Content) -> Result<Tree> {
-        let mut builder = Self::empty(0);
+        let mut builder = Self::default();
         let size = content.size();
         let source = builder.add_source(content);
         builder.file(Class::own(FileType::File, 0o644), (0, 0), source, 0, size)?;
@@ -319,7 +299,7 @@ impl Builder {
 
     /// Returns a tree whose root is one symlink.
     pub(in crate::view) fn single_symlink(target: &[u8]) -> Result<Tree> {
-        let mut builder = Self::empty(0);
+        let mut builder = Self::default();
         builder.symlink(Class::own(FileType::Symlink, 0o777), (0, 0), target)?;
         Ok(builder.finish())
     }

@@ -149,15 +149,7 @@ impl Pruner<'_> {
     fn copy(&self, layer_trees: &[Option<LayerTree>], grafts: Vec<(usize, Graft)>) -> Tree {
         let merged = self.merged;
         let firsts: HashMap<_, _> = grafts.iter().map(|(position, graft)| (*position, graft.first)).collect();
-        let mut tree = Tree {
-            classes: merged.classes.clone(),
-            sources: merged.sources.clone(),
-            archives: merged.archives.clone(),
-            sparse: merged.sparse.clone(),
-            grafts: grafts.into_iter().map(|(_, graft)| graft).collect(),
-            extra_weight: merged.extra_weight,
-            ..Tree::default()
-        };
+        let mut tree = Tree { grafts: grafts.into_iter().map(|(_, graft)| graft).collect(), ..merged.without_nodes() };
         // Merging has read each tar for itself. One list of its extents is enough.
         for (&source, layer_tree) in merged.archives.iter().zip(layer_trees) {
             if let Some(LayerTree { tree: theirs, .. }) = layer_tree {

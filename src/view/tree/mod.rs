@@ -111,6 +111,18 @@ pub(super) struct Tree {
 }
 
 impl Tree {
+    /// Returns an empty tree with this one's classes and sources, into which its inodes can be copied.
+    fn without_nodes(&self) -> Self {
+        Self {
+            classes: self.classes.clone(),
+            sources: self.sources.clone(),
+            archives: self.archives.clone(),
+            sparse: self.sparse.clone(),
+            extra_weight: self.extra_weight,
+            ..Self::default()
+        }
+    }
+
     /// Returns one more than the highest number of a node.
     pub(super) fn len(&self) -> u32 {
         self.grafts.last().map_or(self.inodes.len() as u32, |last| last.first + last.tree.len())

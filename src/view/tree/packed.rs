@@ -4,6 +4,8 @@
 //! flags; classes; nodes; entries; strings; then for each file that is not empty, in the tar's
 //! order, its offset, its size, and its object's id or, if it is inline, its bytes.
 
+use bytes::BufMut;
+
 use super::{Class, Entry, Inode, ROOT, Tree};
 use crate::content::{Content, Splicer};
 use crate::error::{Result, ensure, error};
@@ -21,22 +23,9 @@ const FILE_TYPES: [FileType; 6] = [
 /// A file up to this size is kept as its bytes.
 const INLINE_BYTES: u64 = 64;
 
-#[derive(Default)]
-struct TreeWriter(Vec<u8>);
-
-impl TreeWriter {
-    fn u32(&mut self, number: u32) {
-        self.0.extend_from_slice(&number.to_le_bytes());
-    }
-
-    fn u64(&mut self, number: u64) {
-        self.0.extend_from_slice(&number.to_le_bytes());
-    }
-
-    fn bytes(&mut self, bytes: &[u8]) {
-        self.u32(bytes.len() as u32);
-        self.0.extend_from_slice(bytes);
-    }
+fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.put_u32_le(bytes.len() as u32);
+    out.extend_from_slice(bytes);
 }
 
 struct TreeReader<'b>(&'b [u8]);
@@ -116,42 +105,42 @@ impl Tree {
     /// Returns `None` for a tar with sparse files, or one whose members are not each an object.
     pub(in crate::view) fn pack(&self) -> Result<Option<Vec<u8>>> {
         let [archive] = &self.sources[..] else { return Ok(None) };
-        let mut out = TreeWriter::default();
-        out.u32(self.is_as_merged.into());
-        out.u32(self.classes.len() as u32);
+        let mut out = Vec::new();
+        out.put_u32_le(self.is_as_merged.into());
+        out.put_u32_le(self.classes.len() as u32);
         for Class { file_type, permissions, uid, gid, xattrs } in &self.classes {
             let type_number = FILE_TYPES.iter().position(|known| known == file_type).expect("all are listed");
             [type_number as u32, (*permissions).into(), *uid, *gid, xattrs.len() as u32]
                 .into_iter()
-                .for_each(|word| out.u32(word));
-            xattrs.iter().flat_map(|(name, value)| [name, value]).for_each(|bytes| out.bytes(bytes));
+                .for_each(|word| out.put_u32_le(word));
+            xattrs.iter().flat_map(|(name, value)| [name, value]).for_each(|bytes| put_bytes(&mut out, bytes));
         }
-        out.u32(self.len());
+        out.put_u32_le(self.len());
         for &Inode { offset, size, seconds, nanos, class, links, source } in &self.inodes {
-            [offset, size, seconds as u64].into_iter().for_each(|word| out.u64(word));
-            [nanos, class, links, source].into_iter().for_each(|word| out.u32(word));
+            [offset, size, seconds as u64].into_iter().for_each(|word| out.put_u64_le(word));
+            [nanos, class, links, source].into_iter().for_each(|word| out.put_u32_le(word));
         }
-        out.u32(self.entries.len() as u32);
-        self.entries.iter().flat_map(|entry| [entry.name, entry.node]).for_each(|word| out.u32(word));
-        out.bytes(&self.strings);
+        out.put_u32_le(self.entries.len() as u32);
+        self.entries.iter().flat_map(|entry| [entry.name, entry.node]).for_each(|word| out.put_u32_le(word));
+        put_bytes(&mut out, &self.strings);
 
         let mut files: Vec<_> =
             (0..self.len()).filter_map(|node| Some(self.file(node)?.1)).filter(|range| !range.is_empty()).collect();
         files.sort_unstable_by_key(|range| range.start);
-        out.u32(files.len() as u32);
+        out.put_u32_le(files.len() as u32);
         for range in files {
             let size = range.end - range.start;
-            out.u64(range.start);
-            out.u64(size);
+            out.put_u64_le(range.start);
+            out.put_u64_le(size);
             if size <= INLINE_BYTES {
-                out.0.extend(archive.read_vec(range.start, size)?);
+                out.extend(archive.read_vec(range.start, size)?);
             } else if let Some(id) = archive.object_at(range) {
-                out.0.extend_from_slice(id.bytes());
+                out.extend_from_slice(id.bytes());
             } else {
                 return Ok(None);
             }
         }
-        Ok(Some(out.0))
+        Ok(Some(out))
     }
 
     /// `whole` is the tar, of which only the size is needed until bytes between its files are read.

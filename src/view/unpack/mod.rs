@@ -84,7 +84,7 @@ pub(super) fn preview(style: UnpackStyle, first: Option<TarEntry>) -> Result<Tre
 impl<'n> Unpacker<'n> {
     /// Each warning begins with `name`.
     pub(super) fn new(style: UnpackStyle, name: &'n [u8]) -> Result<Self> {
-        let mut builder = Builder::empty(0);
+        let mut builder = Builder::default();
         builder.directory(implied_directory(), (0, 0), ROOT)?;
         Ok(Self {
             builder,
