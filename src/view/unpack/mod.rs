@@ -8,9 +8,10 @@ mod whiteouts;
 use super::metadata::FileType;
 use super::tree::{Builder, Class, ROOT, Tree};
 use crate::content::Content;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::formats::tar::{EntryKind, SparseMap, TarEntry};
 use crate::limits;
+use EntryError::{Fatal, LeftOut};
 pub(crate) use audit::{TarAudit, audit_images};
 use warnings::EntryWarnings;
 use whiteouts::Whiteouts;
@@ -39,8 +40,17 @@ pub(super) enum UnpackStyle {
     Merged,
 }
 
-/// The error says why an entry is left out.
-type OrLeftOut<T> = std::result::Result<T, &'static str>;
+enum EntryError {
+    /// The entry is left out for this reason, and the others are unpacked.
+    LeftOut(&'static str),
+    Fatal(Error),
+}
+
+impl From<Error> for EntryError {
+    fn from(error: Error) -> Self {
+        Self::Fatal(error)
+    }
+}
 
 pub(super) struct Unpacker<'n> {
     builder: Builder,
@@ -75,8 +85,10 @@ fn implied_directory() -> Class {
 /// Returns the root of a tar's tree, going by its first entry alone.
 pub(super) fn preview(style: UnpackStyle, first: Option<TarEntry>) -> Result<Tree> {
     let mut unpacker = Unpacker::new(style, b"")?;
-    if let Some(root) = first.filter(|entry| paths::components(&entry.path).next().is_none()) {
-        _ = unpacker.add_entry(b"", root)?;
+    if let Some(root) = first.filter(|entry| paths::components(&entry.path).next().is_none())
+        && let Err(Fatal(error)) = unpacker.add_entry(b"", root)
+    {
+        return Err(error);
     }
     unpacker.finish()
 }
@@ -157,9 +169,13 @@ impl<'n> Unpacker<'n> {
         let path = std::mem::take(&mut entry.path);
         self.implied_allowance += 1;
         self.depends_on_host |= entry.depends_on_host;
-        if let Err(reason) = self.add_entry(&path, entry)? {
-            self.is_as_merged = false;
-            self.warnings.add(&path, format_args!("is left out: {reason}"));
+        match self.add_entry(&path, entry) {
+            Ok(()) => {}
+            Err(Fatal(error)) => return Err(error),
+            Err(LeftOut(reason)) => {
+                self.is_as_merged = false;
+                self.warnings.add(&path, format_args!("is left out: {reason}"));
+            }
         }
         Ok(())
     }
@@ -228,18 +244,15 @@ impl<'n> Unpacker<'n> {
         if is_bounded && !ENGINE_SECONDS.contains(&entry.mtime.0) { (0, 0) } else { entry.mtime }
     }
 
-    fn add_entry(&mut self, path: &[u8], entry: TarEntry) -> Result<OrLeftOut<()>> {
-        let path = match self.normalise(path) {
-            Ok(path) => path,
-            Err(reason) => return Ok(Err(reason)),
-        };
+    fn add_entry(&mut self, path: &[u8], entry: TarEntry) -> Result<(), EntryError> {
+        let path = self.normalise(path)?;
         let is_directory = matches!(entry.kind, EntryKind::Directory);
         self.is_as_merged &= self.mtime(&entry) == entry.mtime;
         if path.is_empty() {
             if !is_directory {
-                return Ok(Err("the top of the tree must be a directory"));
+                return Err(LeftOut("the top of the tree must be a directory"));
             }
-            return self.restate_directory(ROOT, entry).map(Ok);
+            return Ok(self.restate_directory(ROOT, entry)?);
         }
         let (folder, name) = paths::split(&path);
         if let Some(hidden) = name.strip_prefix(paths::WHITEOUT_PREFIX) {
@@ -247,32 +260,25 @@ impl<'n> Unpacker<'n> {
             return self.add_whiteout(folder, hidden, entry.mtime);
         }
         let linked = match &entry.kind {
-            EntryKind::HardLink(target) => match self.link_target(target)? {
-                Ok(node) => Some(node),
-                Err(reason) => return Ok(Err(reason)),
-            },
-            EntryKind::Symlink(target) if target.is_empty() => return Ok(Err("it is a symlink to nothing")),
+            EntryKind::HardLink(target) => Some(self.link_target(target)?),
+            EntryKind::Symlink(target) if target.is_empty() => return Err(LeftOut("it is a symlink to nothing")),
             &(EntryKind::CharDevice(major, minor) | EntryKind::BlockDevice(major, minor))
                 if major >= 1 << 12 || minor >= 1 << 20 =>
             {
-                return Ok(Err("its device number is too large for Linux"));
+                return Err(LeftOut("its device number is too large for Linux"));
             }
             _ => None,
         };
-        let parent = match self.make_folder(folder)? {
-            Ok(parent) => parent,
-            Err(reason) => return Ok(Err(reason)),
-        };
-
+        let parent = self.make_folder(folder)?;
         let at = self.builder.find_or_add(parent, name)?;
         self.builder.slot(at).touched_by = self.layer;
         if let Some(old) = self.builder.slot(at).node() {
             if self.file_type(old) == FileType::Directory {
                 if is_directory {
-                    return self.restate_directory(old, entry).map(Ok);
+                    return Ok(self.restate_directory(old, entry)?);
                 }
                 if self.style == UnpackStyle::Archive && self.builder.filled_slots(old).next().is_some() {
-                    return Ok(Err("a directory with entries is in its place"));
+                    return Err(LeftOut("a directory with entries is in its place"));
                 }
             }
             self.last_folder = None;
@@ -288,7 +294,7 @@ impl<'n> Unpacker<'n> {
             (None, _) => self.make_node(entry, parent)?,
         };
         self.builder.slot(at).set(Some(node));
-        Ok(Ok(()))
+        Ok(())
     }
 
     fn make_node(&mut self, mut entry: TarEntry, parent: u32) -> Result<u32> {

@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 use std::collections::VecDeque;
 
-use super::{OrLeftOut, UnpackStyle, Unpacker, implied_directory};
+use super::EntryError::{self, LeftOut};
+use super::{UnpackStyle, Unpacker, implied_directory};
 use crate::error::{Result, ensure};
 use crate::limits;
 use crate::view::metadata::FileType;
@@ -30,17 +31,17 @@ pub(super) fn split(path: &[u8]) -> (&[u8], &[u8]) {
 
 impl Unpacker<'_> {
     /// Returns the path without empty parts, `.` or `..`.
-    pub(super) fn normalise(&self, path: &[u8]) -> OrLeftOut<Vec<u8>> {
+    pub(super) fn normalise(&self, path: &[u8]) -> Result<Vec<u8>, EntryError> {
         let mut normal = Vec::with_capacity(path.len());
         for part in components(path) {
             if part == b".." {
                 if self.style == UnpackStyle::Archive {
-                    return Err(LEAVES_TREE);
+                    return Err(LeftOut(LEAVES_TREE));
                 }
                 // In an image, the top is its own parent.
                 normal.truncate(split(&normal).0.len());
             } else if part.len() > limits::NAME_BYTES {
-                return Err("a name in its path is longer than 255 bytes");
+                return Err(LeftOut("a name in its path is longer than 255 bytes"));
             } else {
                 normal.extend_from_slice(if normal.is_empty() { b"" } else { b"/" });
                 normal.extend_from_slice(part);
@@ -50,27 +51,24 @@ impl Unpacker<'_> {
     }
 
     /// Returns the directory for a new entry, and makes it if need be.
-    pub(super) fn make_folder(&mut self, folder: &[u8]) -> Result<OrLeftOut<u32>> {
+    pub(super) fn make_folder(&mut self, folder: &[u8]) -> Result<u32, EntryError> {
         if let Some((_, node)) = self.last_folder.as_ref().filter(|(last, _)| last == folder) {
-            return Ok(Ok(*node));
+            return Ok(*node);
         }
-        let trail = match self.walk(folder, true)? {
-            Ok(trail) => trail,
-            Err(reason) => return Ok(Err(reason)),
-        };
+        let trail = self.walk(folder, true)?;
         for &(at, _) in &trail {
             self.builder.slot(at).touched_by = self.layer;
         }
         let node = trail.last().map_or(ROOT, |&(_, node)| node);
         self.last_folder = Some((folder.to_vec(), node));
-        Ok(Ok(node))
+        Ok(node)
     }
 
     /// Returns the node that a hard link names.
-    pub(super) fn link_target(&mut self, target: &[u8]) -> Result<OrLeftOut<u32>> {
-        let Ok(target) = self.normalise(target) else { return Ok(Err("its link's target would leave the tree")) };
+    pub(super) fn link_target(&mut self, target: &[u8]) -> Result<u32, EntryError> {
+        let target = self.normalise(target).map_err(|_| LeftOut("its link's target would leave the tree"))?;
         let (folder, name) = split(&target);
-        let parent = self.walk(folder, false)?.ok().map(|trail| trail.last().map_or(ROOT, |&(_, node)| node));
+        let parent = self.walk(folder, false).ok().map(|trail| trail.last().map_or(ROOT, |&(_, node)| node));
         let node =
             parent.and_then(|parent| self.builder.find(parent, name)).and_then(|at| self.builder.slot(at).node());
         let missing = match self.style {
@@ -79,11 +77,12 @@ impl Unpacker<'_> {
             }
             UnpackStyle::Archive | UnpackStyle::Merged => "its link's target is no file that came before it",
         };
-        Ok(node.filter(|&node| self.file_type(node) != FileType::Directory).ok_or(missing))
+        node.filter(|&node| self.file_type(node) != FileType::Directory).ok_or(LeftOut(missing))
     }
 
-    /// Returns the slots and nodes of the directories from the root down to `folder`.
-    pub(super) fn walk(&mut self, folder: &[u8], create: bool) -> Result<OrLeftOut<Vec<(usize, u32)>>> {
+    /// Returns the slots and nodes of the directories from the root down to `folder`. Without `create`, no error
+    /// is fatal.
+    pub(super) fn walk(&mut self, folder: &[u8], create: bool) -> Result<Vec<(usize, u32)>, EntryError> {
         let mut pending: VecDeque<Cow<[u8]>> = components(folder).map(Into::into).collect();
         let (mut trail, mut hops) = (Vec::new(), 0);
         while let Some(name) = pending.pop_front() {
@@ -92,7 +91,7 @@ impl Unpacker<'_> {
                 continue;
             }
             if trail.len() >= limits::PATH_DEPTH || name.len() > limits::NAME_BYTES {
-                return Ok(Err("its symlinks make its path too long"));
+                return Err(LeftOut("its symlinks make its path too long"));
             }
             let parent = trail.last().map_or(ROOT, |&(_, node)| node);
             let found = self.builder.find(parent, &name).and_then(|at| Some((at, self.builder.slot(at).node()?)));
@@ -102,12 +101,12 @@ impl Unpacker<'_> {
                     let target = self.builder.tree().link_target(node).unwrap_or_default();
                     // GNU tar makes such links last, so that nothing is written through them.
                     if self.style == UnpackStyle::Archive && (target.starts_with(b"/") || leaves_tree(target)) {
-                        return Ok(Err("its path goes through a symlink that could leave the tree"));
+                        return Err(LeftOut("its path goes through a symlink that could leave the tree"));
                     }
                     // Each part counts, which bounds the work for one entry.
                     hops += components(target).count().div_ceil(16).max(1);
                     if hops > limits::SYMLINK_HOPS {
-                        return Ok(Err("its path goes through too many symlinks"));
+                        return Err(LeftOut("its path goes through too many symlinks"));
                     }
                     if target.starts_with(b"/") {
                         trail.clear();
@@ -116,17 +115,17 @@ impl Unpacker<'_> {
                 }
                 // A lower layer's file gives way, as it would under overlayfs.
                 Some((at, ..)) if self.builder.slot(at).touched_by == self.layer => {
-                    return Ok(Err("a file is where its directory should be"));
+                    return Err(LeftOut("a file is where its directory should be"));
                 }
                 // GNU tar does not make what a dangling symlink points to.
                 _ if !create || (self.style == UnpackStyle::Archive && matches!(name, Cow::Owned(_))) => {
                     let is_whiteout = self.builder.find(parent, &name).is_some_and(|at| self.is_whiteout(at));
-                    return Ok(Err(if is_whiteout { BELOW_WHITEOUT } else { "its directory is missing" }));
+                    return Err(LeftOut(if is_whiteout { BELOW_WHITEOUT } else { "its directory is missing" }));
                 }
                 _ => trail.push(self.imply_directory(parent, &name)?),
             }
         }
-        Ok(Ok(trail))
+        Ok(trail)
     }
 
     /// Makes a directory that a path needs and no entry has named. Returns its slot and node.

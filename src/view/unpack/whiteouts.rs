@@ -6,8 +6,9 @@
 
 use std::collections::BTreeSet;
 
+use super::EntryError::{self, LeftOut};
 use super::paths::{BELOW_WHITEOUT, WHITEOUT_PREFIX};
-use super::{OrLeftOut, UnpackStyle, Unpacker};
+use super::{UnpackStyle, Unpacker};
 use crate::error::Result;
 use crate::view::metadata::FileType;
 use crate::view::tree::{Class, ROOT};
@@ -43,21 +44,18 @@ struct WhiteoutDevice {
 }
 
 impl Unpacker<'_> {
-    pub(super) fn add_whiteout(&mut self, folder: &[u8], hidden: &[u8], mtime: (i64, u32)) -> Result<OrLeftOut<()>> {
+    pub(super) fn add_whiteout(&mut self, folder: &[u8], hidden: &[u8], mtime: (i64, u32)) -> Result<(), EntryError> {
         if matches!(hidden, b"" | b"." | b"..") {
-            return Ok(Err("it is a whiteout of no name"));
+            return Err(LeftOut("it is a whiteout of no name"));
         }
         if self.style == UnpackStyle::Merged {
-            return self.apply_whiteout(folder, hidden).map(Ok);
+            return self.apply_whiteout(folder, hidden);
         }
         // Some tools follow the whiteout of a directory with one for each of its entries.
-        if self.walk(folder, false)? == Err(BELOW_WHITEOUT) {
-            return Ok(Ok(()));
+        if let Err(LeftOut(BELOW_WHITEOUT)) = self.walk(folder, false) {
+            return Ok(());
         }
-        let directory = match self.walk(folder, true)? {
-            Ok(trail) => trail.last().map_or(ROOT, |&(_, node)| node),
-            Err(reason) => return Ok(Err(reason)),
-        };
+        let directory = self.walk(folder, true)?.last().map_or(ROOT, |&(_, node)| node);
         if hidden == OPAQUE {
             self.whiteouts.opaque.insert(directory);
         } else if !hidden.starts_with(WHITEOUT_PREFIX) {
@@ -70,7 +68,7 @@ impl Unpacker<'_> {
             }
             self.whiteouts.devices.push(WhiteoutDevice { directory, slot: at, mtime });
         }
-        Ok(Ok(()))
+        Ok(())
     }
 
     pub(super) fn is_whiteout(&mut self, at: usize) -> bool {
@@ -86,8 +84,8 @@ impl Unpacker<'_> {
         self.builder.slot(at).cleared_by = 0;
     }
 
-    fn apply_whiteout(&mut self, folder: &[u8], hidden: &[u8]) -> Result<()> {
-        let Ok(trail) = self.walk(folder, false)? else { return Ok(()) };
+    fn apply_whiteout(&mut self, folder: &[u8], hidden: &[u8]) -> Result<(), EntryError> {
+        let Ok(trail) = self.walk(folder, false) else { return Ok(()) };
         self.last_folder = None;
         let parent = trail.last().map_or(ROOT, |&(_, node)| node);
         let mut pending: Vec<usize> = if hidden == OPAQUE {
