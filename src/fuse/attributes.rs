@@ -8,25 +8,13 @@ use super::inodes::ROOT;
 use super::{Audience, ServiceConfig};
 use crate::view::{FileType, Metadata};
 
-/// Returns the attributes, with the owner that the mount was asked to show.
-pub(super) fn shown(config: &ServiceConfig, inode: u64, metadata: &Metadata) -> FileAttr {
-    let mut attr = file_attr(inode, metadata);
-    attr.uid = config.uid.unwrap_or(attr.uid);
-    attr.gid = config.gid.unwrap_or(attr.gid);
-    // The kernel serves what it has cached without asking, so only it can keep other users out.
-    if guards_mount(config, inode) {
-        attr.uid = rustix::process::getuid().as_raw();
-        attr.perm &= 0o700;
-    }
-    attr
-}
-
 /// Says whether the inode's permissions are all that keeps everyone but the owner and root out of the mount.
 pub(super) fn guards_mount(config: &ServiceConfig, inode: u64) -> bool {
     inode == ROOT && config.audience == Audience::OwnerAndRoot
 }
 
-fn file_attr(inode: u64, metadata: &Metadata) -> FileAttr {
+/// Returns the attributes, with the owner that the mount was asked to show.
+pub(super) fn shown(config: &ServiceConfig, inode: u64, metadata: &Metadata) -> FileAttr {
     let seconds = Duration::from_secs(metadata.mtime.unsigned_abs());
     let whole = if metadata.mtime < 0 {
         SystemTime::UNIX_EPOCH.checked_sub(seconds)
@@ -36,6 +24,12 @@ fn file_attr(inode: u64, metadata: &Metadata) -> FileAttr {
     let time = whole
         .and_then(|whole| whole.checked_add(Duration::from_nanos(metadata.mtime_nanos.into())))
         .unwrap_or(SystemTime::UNIX_EPOCH);
+    // The kernel serves what it has cached without asking, so only it can keep other users out.
+    let (uid, perm) = if guards_mount(config, inode) {
+        (rustix::process::getuid().as_raw(), metadata.permissions & 0o700)
+    } else {
+        (config.uid.unwrap_or(metadata.uid), metadata.permissions)
+    };
     let (major, minor) = metadata.device;
     FileAttr {
         ino: INodeNo(inode),
@@ -53,10 +47,10 @@ fn file_attr(inode: u64, metadata: &Metadata) -> FileAttr {
             FileType::BlockDevice => fuser::FileType::BlockDevice,
             FileType::Fifo => fuser::FileType::NamedPipe,
         },
-        perm: metadata.permissions,
+        perm,
         nlink: metadata.links,
-        uid: metadata.uid,
-        gid: metadata.gid,
+        uid,
+        gid: config.gid.unwrap_or(metadata.gid),
         // This is the kernel's 32-bit encoding.
         rdev: (minor & 0xff) | (major << 8) | ((minor & !0xff) << 12),
         blksize: 4096,

@@ -404,16 +404,8 @@ impl fuser::Filesystem for Filesystem {
             return reply.error(Errno::ENOTCONN);
         }
         let (bytes, files) = self.state.source.item_table.usage();
-        reply.statfs(
-            bytes.div_ceil(BLOCK.into()).max(1),
-            0,
-            0,
-            files.max(1),
-            0,
-            BLOCK,
-            limits::NAME_BYTES as u32,
-            BLOCK,
-        );
+        let blocks = bytes.div_ceil(BLOCK.into()).max(1);
+        reply.statfs(blocks, 0, 0, files.max(1), 0, BLOCK, limits::NAME_BYTES as u32, BLOCK);
     }
 
     fn getxattr(&self, request: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {

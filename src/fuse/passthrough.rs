@@ -65,12 +65,8 @@ impl Passthrough {
         let handles = by_inode.entry(inode).or_default();
         let backing = handles.first().map_or_else(|| register(node, reply), backing_of);
         let handle = self.handover.word(HeaderWord::LastHandle).fetch_add(1, Relaxed) + 1;
-        handles.push(self.handover.add(
-            HandoverKind::Handle,
-            inode,
-            [handle, backing.unwrap_or(0).into(), 0, 0],
-            &[],
-        )?);
+        let cells = [handle, backing.unwrap_or(0).into(), 0, 0];
+        handles.push(self.handover.add(HandoverKind::Handle, inode, cells, &[])?);
         Ok(OpenHandle { handle, backing })
     }
 

@@ -111,16 +111,11 @@ impl Service {
         let notifier = Arc::new(Notifier::new(device, can_resend)?);
         let mount = OwnMount::new(&config, &handover);
         let starts = source.item_table.stores.starts.clone();
+        let handles = take_kind(&mut entries, HandoverKind::Handle);
+        let pool = WorkerPool::new(config.threads, BusyPoll::new(notifier.clone(), config.busy_poll));
         let state = Arc::new(ServiceState {
-            passthrough: Passthrough::new(
-                handover.clone(),
-                notifier.clone(),
-                take_kind(&mut entries, HandoverKind::Handle),
-            ),
-            requests: RequestTracker::new(
-                holder.clone(),
-                WorkerPool::new(config.threads, BusyPoll::new(notifier.clone(), config.busy_poll)),
-            ),
+            passthrough: Passthrough::new(handover.clone(), notifier.clone(), handles),
+            requests: RequestTracker::new(holder.clone(), pool),
             orphan_evictor: Default::default(),
             file_prefetcher: FilePrefetcher::new(config.passthrough),
             directory_prefetcher: (config.is_privileged && crate::sys::parallel::cores() > 1).then(Default::default),

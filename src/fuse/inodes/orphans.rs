@@ -28,15 +28,12 @@ impl OrphanEvictor {
         if parent != ROOT {
             return None;
         }
-        let orphan_evictor = self.0.lock();
-        orphan_evictor
-            .as_ref()
-            .filter(|(temporary_name, _)| temporary_name.as_bytes() == name)
-            .map(|(_, orphan)| orphan.clone())
+        let (temporary_name, orphan) = self.0.lock().clone()?;
+        (temporary_name.as_bytes() == name).then_some(orphan)
     }
 
     pub(crate) fn evict_all(&self, point: &Path, inodes: &InodeTable, notifier: &Notifier) {
-        for orphan in inodes.orphans() {
+        for orphan in inodes.slots().into_iter().filter(|slot| slot.has_status(NameStatus::Orphan)) {
             let root = orphan.node(0).and_then(|root| root.attributes(Effort::Listing));
             if !root.is_ok_and(|root| root.metadata.is_directory()) {
                 continue;

@@ -91,6 +91,8 @@ pub(crate) struct VolumeSlot {
     dentry: OnceLock<Option<Dentry>>,
     inherited: Option<Inherited>,
     is_outdated: AtomicBool,
+    /// The volume has been queued for the files of a recorded start to be opened.
+    pub(crate) is_warmed: AtomicBool,
     /// The kernel has an inode for these nodes.
     pub(crate) known: NodeFlags,
     /// These files have been read from or pushed since the kernel got their inodes.
@@ -129,6 +131,7 @@ impl VolumeSlot {
             dentry: OnceLock::new(),
             inherited: None,
             is_outdated: false.into(),
+            is_warmed: false.into(),
             known: NodeFlags::default(),
             started: NodeFlags::default(),
         }

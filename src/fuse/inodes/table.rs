@@ -7,7 +7,7 @@
 //! Lookups are counted by volume: when the kernel has forgotten them all, the volume goes, with
 //! its memory and its pin. A server that dies can leave a count too high, and never too low.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -27,6 +27,11 @@ const SHARDS: u64 = 64;
 
 type Shard = HashMap<u64, Arc<VolumeSlot>>;
 
+/// Says whether `slot` is in its shard, and so has not been released.
+fn is_in(shard: &Shard, slot: &Arc<VolumeSlot>) -> bool {
+    shard.get(&slot.number).is_some_and(|current| Arc::ptr_eq(current, slot))
+}
+
 pub(crate) struct InodeTable {
     handover: Arc<HandoverState>,
     numbering: Numbering,
@@ -34,8 +39,6 @@ pub(crate) struct InodeTable {
     shards: Vec<RwLock<Shard>>,
     /// The volume that the last lookup of each changeable name gave.
     dentries: Mutex<HashMap<Dentry, Arc<VolumeSlot>>>,
-    /// The numbers of the volumes that are orphans.
-    orphans: Mutex<HashSet<u64>>,
     released: AtomicBool,
 }
 
@@ -47,7 +50,6 @@ impl InodeTable {
             loose_files: LooseFiles::new(holder),
             shards: (0..SHARDS).map(|_| RwLock::default()).collect(),
             dentries: Mutex::default(),
-            orphans: Mutex::default(),
             released: false.into(),
         }
     }
@@ -84,7 +86,7 @@ impl InodeTable {
             let dentry = slot.dentry().cloned();
             // The shard's lock keeps the volume from being forgotten meanwhile.
             let shard = self.shard(slot.number).read();
-            if !shard.get(&slot.number).is_some_and(|current| Arc::ptr_eq(current, &slot)) {
+            if !is_in(&shard, &slot) {
                 continue;
             }
             let mut dentries = self.dentries.lock();
@@ -165,9 +167,6 @@ impl InodeTable {
             if let Some(earlier) = dentries.insert(dentry, own.clone()).filter(|earlier| !Arc::ptr_eq(earlier, &own)) {
                 self.orphan(&earlier);
             }
-            if own.has_status(NameStatus::Orphan) {
-                self.orphans.lock().remove(&own.number);
-            }
             own.set_status(NameStatus::Current);
         }
         Ok(self.number(&own, child.index))
@@ -225,9 +224,7 @@ impl InodeTable {
     /// Lets the volume go, unless a lookup has changed its count from `lookups`.
     pub(crate) fn release(&self, slot: &Arc<VolumeSlot>, lookups: u64) {
         let mut shard = self.shard(slot.number).write();
-        if slot.lookups().load(Relaxed) != lookups
-            || !shard.get(&slot.number).is_some_and(|current| Arc::ptr_eq(current, slot))
-        {
+        if slot.lookups().load(Relaxed) != lookups || !is_in(&shard, slot) {
             return;
         }
         shard.remove(&slot.number);
@@ -238,7 +235,6 @@ impl InodeTable {
         {
             dentries.remove(dentry);
         }
-        self.orphans.lock().remove(&slot.number);
         self.loose_files.note_gone(slot.number);
         self.released.store(true, Relaxed);
     }
@@ -267,12 +263,5 @@ impl InodeTable {
     fn orphan(&self, slot: &VolumeSlot) {
         self.loose_files.note_unlinked(slot.number, slot.loose_descriptor());
         slot.set_status(NameStatus::Orphan);
-        self.orphans.lock().insert(slot.number);
-    }
-
-    /// Returns the volumes that no name leads to any more.
-    pub(crate) fn orphans(&self) -> Vec<Arc<VolumeSlot>> {
-        let numbers = self.orphans.lock().clone();
-        numbers.into_iter().filter_map(|number| self.shard(number).read().get(&number).cloned()).collect()
     }
 }

@@ -11,8 +11,9 @@ use rustix::fs::{OFlags, RawDir};
 
 use super::private_mount::{OwnMount, PrivateMount};
 use super::walk_predictor::{self, WalkPredictor};
-use crate::fuse::LIST_THREAD;
+use crate::error::Result;
 use crate::fuse::notifier::Notifier;
+use crate::sys::parallel;
 use crate::view::Node;
 
 /// With this many, a worker always finds a request waiting, and is never put to sleep and woken.
@@ -62,26 +63,17 @@ impl DirectoryPrefetcher {
         }
         loop {
             self.work.wait_while(&mut self.walk.lock(), |walk| !walk.has_work());
-            match mount.copy() {
-                Ok(copy) => self.list_in_parallel(notifier, &copy),
+            let Ok(copy) = mount.copy() else {
                 // This happens when the mount has been moved. The thread has no descriptor to log to.
-                Err(_) => *self.walk.lock() = WalkPredictor::default(),
-            }
+                *self.walk.lock() = WalkPredictor::default();
+                continue;
+            };
+            // The further threads inherit this one's name, by which the holder knows them.
+            let _ = parallel::try_map(&[(); THREADS], THREADS, |()| self.list_until_idle(notifier, &copy));
         }
     }
 
-    fn list_in_parallel(&self, notifier: &Notifier, copy: &PrivateMount) {
-        std::thread::scope(|scope| {
-            for _ in 1..THREADS {
-                // With fewer threads, listing is only slower.
-                let thread = std::thread::Builder::new().name(LIST_THREAD.to_owned());
-                let _ = thread.spawn_scoped(scope, || self.list_until_idle(notifier, copy));
-            }
-            self.list_until_idle(notifier, copy);
-        });
-    }
-
-    fn list_until_idle(&self, notifier: &Notifier, copy: &PrivateMount) {
+    fn list_until_idle(&self, notifier: &Notifier, copy: &PrivateMount) -> Result<()> {
         let id = rustix::thread::gettid().as_raw_pid() as u32;
         self.own_threads.lock().insert(id);
         let mut buffer = Vec::with_capacity(32 << 10);
@@ -93,6 +85,7 @@ impl DirectoryPrefetcher {
             while let Some(Ok(_)) = entries.next() {}
         }
         self.own_threads.lock().remove(&id);
+        Ok(())
     }
 
     fn take_next(&self) -> Option<Vec<u8>> {

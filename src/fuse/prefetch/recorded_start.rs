@@ -4,14 +4,14 @@
 //! cause a lookup. The files are opened through a private copy of the mount. Without the privileges
 //! for one, the start is still read and checked ahead, and waits in our own memory.
 
-use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::num::NonZeroU64;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Weak};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak, mpsc};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 use rustix::fs::{Advice, OFlags};
 
 use super::private_mount::OwnMount;
@@ -25,50 +25,26 @@ const WARMING_TIME: Duration = Duration::from_secs(5);
 
 pub(crate) struct CacheWarmer {
     starts: Arc<RecordedStarts>,
-    queue: Mutex<WarmingQueue>,
-    work: Condvar,
-}
-
-#[derive(Default)]
-struct WarmingQueue {
-    waiting: VecDeque<Weak<VolumeSlot>>,
-    /// The volumes that have been queued, by number.
-    entered: HashMap<u64, Weak<VolumeSlot>>,
+    queue: mpsc::Sender<Weak<VolumeSlot>>,
+    queued: Mutex<mpsc::Receiver<Weak<VolumeSlot>>>,
 }
 
 impl CacheWarmer {
     pub(crate) fn new(starts: Arc<RecordedStarts>) -> Self {
-        Self { starts, queue: Mutex::default(), work: Condvar::new() }
+        let (queue, queued) = mpsc::channel();
+        Self { starts, queue, queued: Mutex::new(queued) }
     }
 
     /// Queues the volume of a tar or a root filesystem, after a name was looked up in its root.
     pub(crate) fn note_entry(&self, slot: &Arc<VolumeSlot>) {
-        if !self.starts.is_replaying() {
-            return;
-        }
-        let mut queue = self.queue.lock();
-        if queue.entered.get(&slot.number).is_none_or(|earlier| earlier.strong_count() == 0) {
-            queue.entered.retain(|_, earlier| earlier.strong_count() > 0);
-            queue.entered.insert(slot.number, Arc::downgrade(slot));
-            queue.waiting.push_back(Arc::downgrade(slot));
-            self.work.notify_one();
+        if self.starts.is_replaying() && !slot.is_warmed.swap(true, Relaxed) {
+            let _ = self.queue.send(Arc::downgrade(slot));
         }
     }
 
-    fn next(&self) -> Arc<VolumeSlot> {
-        let mut queue = self.queue.lock();
-        loop {
-            match queue.waiting.pop_front().map(|slot| slot.upgrade()) {
-                Some(Some(slot)) => return slot,
-                Some(None) => {}
-                None => self.work.wait(&mut queue),
-            }
-        }
-    }
-
+    /// Warms the queued volumes for as long as the server lives. It needs a thread of its own.
     pub(crate) fn run(&self, inodes: &InodeTable, notifier: &Notifier, mount: &OwnMount) {
-        loop {
-            let slot = self.next();
+        for slot in self.queued.lock().iter().filter_map(|slot| slot.upgrade()) {
             let files =
                 catch_unwind(AssertUnwindSafe(|| self.files_of(&slot, inodes))).ok().flatten().unwrap_or_default();
             drop(slot);
