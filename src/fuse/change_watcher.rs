@@ -1,6 +1,7 @@
 //! Notices changes of the source, and makes the kernel forget names that no longer hold.
 //!
-//! Short timeouts alone would show the change. Forgetting is what frees memory and pins.
+//! Short timeouts alone would show the change. Forgetting is what frees memory and pins. Asking a source can take as
+//! long as a silent server likes, so what must go on meanwhile has a thread of its own.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -20,70 +21,64 @@ const EVICTION_PERIOD: Duration = Duration::from_secs(300);
 /// The second pass catches a lookup that was under way during the first.
 const PASSES: u8 = 2;
 
-struct ChangeWatcher<'s> {
-    state: &'s ServiceState,
-    /// The time at which the names had last changed.
-    seen: Duration,
-    passes_due: u8,
-    evicted_at: Instant,
-    audit: LookupAudit,
-}
-
-pub(super) fn run(state: &ServiceState) {
-    let seen = state.source.item_table.changed_at();
-    // The names that an earlier server gave the kernel may be stale already.
-    let mut watcher =
-        ChangeWatcher { state, seen, passes_due: PASSES, evicted_at: Instant::now(), audit: LookupAudit::default() };
+fn every_period(mut round: impl FnMut()) {
     loop {
         std::thread::sleep(PERIOD);
         // The panic hook has logged it, and the next round may fare better.
-        let _ = catch_unwind(AssertUnwindSafe(|| watcher.check()));
+        let _ = catch_unwind(AssertUnwindSafe(&mut round));
     }
 }
 
-impl ChangeWatcher<'_> {
-    fn check(&mut self) {
-        let ServiceState { source, inodes, notifier, .. } = self.state;
-        if let Err(error) = source.refresh_as(Urgency::Routine) {
+/// Follows the source's names for as long as the server lives.
+pub(super) fn watch(state: &ServiceState) {
+    // The names that an earlier server gave the kernel may be stale already.
+    let (mut seen, mut passes_due) = (state.source.item_table.changed_at(), PASSES);
+    every_period(|| {
+        if let Err(error) = state.source.refresh_as(Urgency::Routine) {
             warn_once(error);
         }
-        let changed = source.item_table.changed_at();
-        if std::mem::replace(&mut self.seen, changed) != changed {
-            self.passes_due = PASSES;
+        let changed = state.source.item_table.changed_at();
+        if std::mem::replace(&mut seen, changed) != changed {
+            passes_due = PASSES;
         }
-        if self.passes_due > 0 {
-            self.passes_due -= 1;
-            self.invalidate_stale();
+        if passes_due > 0 {
+            passes_due -= 1;
+            invalidate_stale(state);
         }
+    });
+}
+
+/// Lets go of what gc waits for, and of memory, for as long as the server lives.
+pub(super) fn reclaim(state: &ServiceState) {
+    let ServiceState { source, inodes, notifier, .. } = state;
+    let (mut evicted_at, mut audit) = (Instant::now(), LookupAudit::default());
+    every_period(|| {
         let gc_waits =
             source.item_table.stores.repository().is_some_and(|repository| repository.pins().gc_is_waiting());
-        if gc_waits || self.evicted_at.elapsed() > EVICTION_PERIOD {
-            self.evicted_at = Instant::now();
+        if gc_waits || evicted_at.elapsed() > EVICTION_PERIOD {
+            evicted_at = Instant::now();
             // A held layer goes without any change to the names.
-            self.invalidate_stale();
-            self.state.orphan_evictor.evict_all(&self.state.config.point, inodes, notifier);
-            self.audit.check(inodes, notifier);
+            invalidate_stale(state);
+            state.orphan_evictor.evict_all(&state.config.point, inodes, notifier);
+            audit.check(inodes, notifier);
         }
-        self.state.count_fetched();
+        state.count_fetched();
         crate::memory::keep_to_budget();
         if inodes.take_released() {
-            self.state.passthrough.sweep(|inode| inodes.get(inode).is_none());
+            state.passthrough.sweep(|inode| inodes.get(inode).is_none());
             crate::sys::release_free_memory();
         }
-    }
+    });
+}
 
-    fn invalidate_stale(&self) {
-        let ServiceState { inodes, notifier, .. } = self.state;
-        for (dentry, answer) in inodes.dentries() {
-            let Some((parent, index)) = inodes.get(dentry.parent) else { continue };
-            let Ok(current) = parent.node(index).and_then(|parent| parent.lookup(OsStr::from_bytes(&dentry.name)))
-            else {
-                continue;
-            };
-            let holds = current.is_some_and(|node| *node.volume.identity() == answer.identity);
-            if !holds && inodes.withdraw(&dentry, &answer) {
-                notifier.forget_name(dentry.parent, &dentry.name);
-            }
+fn invalidate_stale(ServiceState { inodes, notifier, .. }: &ServiceState) {
+    for (dentry, answer) in inodes.dentries() {
+        let Some((parent, index)) = inodes.get(dentry.parent) else { continue };
+        let name = OsStr::from_bytes(&dentry.name);
+        let Ok(current) = parent.node(index).and_then(|parent| parent.lookup(name)) else { continue };
+        let holds = current.is_some_and(|node| *node.volume.identity() == answer.identity);
+        if !holds && inodes.withdraw(&dentry, &answer) {
+            notifier.forget_name(dentry.parent, &dentry.name);
         }
     }
 }

@@ -131,7 +131,7 @@ impl Service {
 
         let session = start_session(&state, &init, requests, is_new).context("cannot agree with the kernel")?;
         spawn("session", move || ended(session.run()))?;
-        let (pushing, watching) = (state.clone(), state.clone());
+        let pushing = state.clone();
         spawn(PUSH_THREAD, move || {
             let ServiceState { file_prefetcher, inodes, notifier, .. } = &*pushing;
             file_prefetcher.run(inodes, notifier, |bytes| pushing.count_served(bytes));
@@ -144,7 +144,10 @@ impl Service {
             let notifier = state.notifier.clone();
             spawn(LIST_THREAD, move || directory_prefetcher.run(&notifier, &mount))?;
         }
-        spawn(WATCH_THREAD, move || change_watcher::run(&watching))?;
+        for work in [change_watcher::watch, change_watcher::reclaim] {
+            let state = state.clone();
+            spawn(WATCH_THREAD, move || work(&state))?;
+        }
         Ok(Self { state, can_resend })
     }
 
