@@ -269,6 +269,7 @@ mod tests {
 
     #[test]
     fn a_panic_in_one_request_answers_eio_and_the_only_thread_lives() {
+        assert!(rustix::process::geteuid().is_root(), "this test needs root to mount; scripts/test uses sudo");
         let (empty, point) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
         let files = vec![("bad", Content::lazy(9, || panic!("on purpose"))), ("good", b"good".to_vec().into())];
         let source = Arc::new(Source::open_in_place(empty.path(), &SourceOptions::default()).unwrap());
