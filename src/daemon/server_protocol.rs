@@ -47,12 +47,7 @@ pub(super) enum ToServer {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum ToHolder {
-    /// The server is ready. It says how the mount table should show the source, and how far the kernel should read
-    /// ahead.
-    Prepared {
-        source: String,
-        read_ahead_kb: u32,
-    },
+    Prepared(Prepared),
     Serving,
     /// The server has not died of what the last one was doing.
     Progress,
@@ -70,6 +65,14 @@ pub(super) enum ToHolder {
     Failed(String),
     /// The server is about to exit, since the mount is gone.
     Ended,
+}
+
+/// Holds what a server that is ready has found out about the source.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Prepared {
+    /// The source as the mount table should show it.
+    pub(super) source: String,
+    pub(super) read_ahead_kb: u32,
 }
 
 pub(super) struct Channel(OwnedFd);

@@ -22,8 +22,7 @@ pub(super) struct SourceMount {
 impl SourceMount {
     pub(super) fn new(state: StateDirectory, arguments: Option<Vec<OsString>>) -> Result<Self> {
         // The path keeps its symlinks: an upgrade may change those, and `reload` starts what is at this path.
-        let program = crate::sys::handover::program_path().map_or_else(std::env::current_exe, Ok);
-        let program = program.context("cannot find this program")?;
+        let program = crate::sys::handover::program_path().context("cannot find this program")?;
         Ok(Self { state, arguments, program, starting: Mutex::default() })
     }
 

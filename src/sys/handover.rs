@@ -48,13 +48,14 @@ pub(crate) fn keep_only_in_this_thread(kept: BorrowedFd) -> io::Result<()> {
 }
 
 /// The path by which this program was started, with its symlinks unresolved.
-pub(crate) fn program_path() -> Option<PathBuf> {
+pub(crate) fn program_path() -> io::Result<PathBuf> {
     // SAFETY: the kernel's AT_EXECFN is absent, or a string that lasts as long as the process.
     let path = unsafe {
         let start = libc::getauxval(libc::AT_EXECFN) as *const libc::c_char;
-        (!start.is_null()).then(|| std::ffi::CStr::from_ptr(start))?
+        (!start.is_null()).then(|| std::ffi::CStr::from_ptr(start))
     };
-    std::path::absolute(std::ffi::OsStr::from_bytes(path.to_bytes())).ok()
+    let absolute = path.and_then(|path| std::path::absolute(std::ffi::OsStr::from_bytes(path.to_bytes())).ok());
+    absolute.map_or_else(std::env::current_exe, Ok)
 }
 
 fn fuse_ioctl(device: &File, number: u32, reads: bool, argument: u32) -> io::Result<()> {

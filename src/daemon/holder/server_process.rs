@@ -63,7 +63,7 @@ pub(super) struct ServerProcess {
     pub(super) started: Instant,
     /// The server's descriptor for requests. Closing our copy before they are sent again would fail them.
     pub(super) requests: Option<File>,
-    process: Child,
+    pub(super) process: Child,
     /// The end of what the server has written to its standard error.
     stderr_tail: Vec<u8>,
     /// The [`DescriptorStore::additions`] that the server has been sent.
@@ -218,9 +218,5 @@ impl ServerProcess {
         let has_failed =
             signal.map_or(status.is_some_and(|status| !status.success()), |signal| signal != Signal::SIGKILL);
         ServerExit { was_killed: !has_failed, cause }
-    }
-
-    pub(super) fn into_process(self) -> Child {
-        self.process
     }
 }

@@ -14,7 +14,7 @@ use super::descriptor_store::DescriptorStore;
 use super::server_process::{Program, ServerExit, ServerPhase, ServerProcess};
 use crate::daemon::control_socket::write_line;
 use crate::daemon::mount_config::MountConfig;
-use crate::daemon::server_protocol::{Received, ToHolder, ToServer};
+use crate::daemon::server_protocol::{Prepared, Received, ToHolder, ToServer};
 use crate::daemon::status::{HolderStatus, LoggedError};
 use crate::error::{Result, bail, ensure, error};
 use crate::fuse::device;
@@ -36,12 +36,6 @@ pub(super) enum SupervisorStatus {
     Changing,
     /// The mount is gone.
     Ended,
-}
-
-/// Holds what the first server has found out about the source.
-pub(super) struct Prepared {
-    pub(super) source: String,
-    pub(super) read_ahead_kb: u32,
 }
 
 pub(super) struct Supervisor {
@@ -105,9 +99,9 @@ impl ServerReports {
     fn read_messages(&mut self, server: &mut ServerProcess) {
         while let Received::Message(message, mut descriptors) = server.channel.receive(RecvFlags::DONTWAIT) {
             match message {
-                ToHolder::Prepared { source, read_ahead_kb } => {
+                ToHolder::Prepared(prepared) => {
                     (server.phase, server.deadline) = (ServerPhase::Prepared, None);
-                    self.prepared = Some(Prepared { source, read_ahead_kb });
+                    self.prepared = Some(prepared);
                 }
                 ToHolder::Serving if server.phase == ServerPhase::Starting => {
                     (server.phase, server.deadline) = (ServerPhase::Serving, None)
@@ -137,7 +131,7 @@ impl Supervisor {
             active: None,
             next: Some(ServerProcess::start(&Program::open(own)?, &plan, &reports.kept, true)?),
             unreaped: Vec::new(),
-            installed: sys::handover::program_path().map_or_else(std::env::current_exe, Ok)?,
+            installed: sys::handover::program_path()?,
             known_good: None,
             earlier: None,
             waiting: Vec::new(),
@@ -169,7 +163,7 @@ impl Supervisor {
         if let Some(mut first) = self.next.take_if(|first| self.reports.poll_server(first)) {
             let exit = first.wait_until_stopped();
             let cause = first.failure.take().unwrap_or_else(|| format!("the server did not start: {}", exit.cause));
-            self.unreaped.push(first.into_process());
+            self.unreaped.push(first.process);
             bail!(Io, "{cause}");
         }
         Ok(self.reports.prepared.take())
@@ -267,7 +261,7 @@ impl Supervisor {
         let (clients, phase) = (std::mem::take(&mut server.clients), server.phase);
         let has_made_progress = server.has_made_progress && (was_killed || server.started.elapsed() > MIN_UPTIME);
         let pid = server.pid();
-        self.unreaped.push(server.into_process());
+        self.unreaped.push(server.process);
         if has_made_progress {
             self.spent_budget = 0;
         }
@@ -370,7 +364,7 @@ impl Supervisor {
         let died_next = self.next.take_if(|server| self.reports.poll_server(server));
         for mut server in died_active.into_iter().chain(died_next) {
             self.resend_requests(&mut server, device);
-            self.unreaped.push(server.into_process());
+            self.unreaped.push(server.process);
         }
         self.current().is_some()
     }

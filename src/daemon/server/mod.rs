@@ -19,7 +19,7 @@ pub(crate) use holder_link::forward_log;
 
 use super::control_socket::write_line;
 use super::mount_table::MountEntry;
-use super::server_protocol::{Received, ToHolder, ToServer, VERSION};
+use super::server_protocol::{Prepared, Received, ToHolder, ToServer, VERSION};
 use super::signals::stop_signals;
 use super::status::ServerStatus;
 use crate::error::{Context, Result, bail, ensure, error};
@@ -131,13 +131,11 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
         let (source, address) = setup::open_again(&plan, &mut kept)?;
         (source, address, None, handover)
     };
-    let (source, is_remote) = (Arc::new(source), address.is_url());
+    let source = Arc::new(source);
     let mut service_config = setup::service_config(&plan, &source, is_first);
     let shown = source.item_table.url().map_or_else(|| address.path.to_string_lossy().into_owned(), str::to_owned);
-    link.send(&ToHolder::Prepared {
-        source: shown,
-        read_ahead_kb: if is_remote { REMOTE_READ_AHEAD_KB } else { READ_AHEAD_KB },
-    });
+    let read_ahead_kb = if address.is_url() { REMOTE_READ_AHEAD_KB } else { READ_AHEAD_KB };
+    link.send(&ToHolder::Prepared(Prepared { source: shown, read_ahead_kb }));
 
     let (ToServer::Serve, descriptors) = next_message(link, &mut kept, &mut early)? else { return Ok(()) };
     let [device, requests] = descriptors.try_into().map_err(|_| error!(Io, "the holder did not send the device"))?;
@@ -158,15 +156,8 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     let (wake, mut waker) = std::io::pipe()?;
     let on_end = move |outcome| _ = ended.send(outcome).map(|()| std::io::Write::write(&mut waker, &[0]));
     let startup = top.map_or(Startup::Inherited(&mut kept), Startup::New);
-    let service = Service::start(
-        source.clone(),
-        service_config,
-        link.clone(),
-        handover,
-        Connection { device, requests },
-        startup,
-        on_end,
-    )?;
+    let connection = Connection { device, requests };
+    let service = Service::start(source.clone(), service_config, link.clone(), handover, connection, startup, on_end)?;
     link.send(&ToHolder::Serving);
 
     service.pin_inherited();
@@ -226,19 +217,15 @@ impl Server {
 
     fn status(&self) -> ServerStatus {
         let (served_bytes, fetched_bytes) = self.service.served_and_fetched();
-        let repository = self
-            .source
-            .item_table
-            .stores
-            .repository()
-            .and_then(|repository| rustix::fs::fstat(repository.directory()).ok());
+        let stores = &self.source.item_table.stores;
+        let repository = stores.repository().and_then(|repository| rustix::fs::fstat(repository.directory()).ok());
         ServerStatus {
             repository: repository.map(|stat| (stat.st_dev as _, stat.st_ino as _)),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             served_bytes,
             fetched_bytes,
             index_bytes: crate::memory::total_bytes() as u64,
-            cache: self.source.item_table.stores.meter.as_ref().map(|meter| meter.cache_use()),
+            cache: stores.meter.as_ref().map(|meter| meter.cache_use()),
             items: self.service.items_in_use(),
         }
     }
@@ -253,7 +240,7 @@ impl Server {
             Ok(None) => {}
             Ok(Some(directory)) => {
                 warn_once(format_args!("{} has been made anew, and the mount follows it", self.address.shown()));
-                setup::replace_directory(&directory, &*self.link);
+                self.link.keep(setup::DIRECTORY, directory.as_fd());
                 self.link.send(&ToHolder::Renew);
                 self.asked_for_renewal = Some(Instant::now());
             }

@@ -22,7 +22,7 @@ const REMOTE_THREADS: usize = 64;
 
 // These name descriptors that the holder keeps, and so must not change between releases.
 const SOURCE_ADDRESS: &str = "site";
-const DIRECTORY: &str = "source";
+pub(super) const DIRECTORY: &str = "source";
 const IMPORTED: &str = "imported";
 
 /// Opens the source as it was typed, and finds the top of the mount.
@@ -68,11 +68,6 @@ pub(super) fn open_again(plan: &MountConfig, kept: &mut HashMap<String, File>) -
     let item_table =
         ItemTable::reopen(&address, kept.remove(DIRECTORY), kept.remove(IMPORTED), &plan.source_options(false))?;
     Ok((Source::new(item_table), address))
-}
-
-/// Has later servers open this directory as the source.
-pub(super) fn replace_directory(directory: &File, holder: &dyn HolderLink) {
-    holder.keep(DIRECTORY, directory.as_fd());
 }
 
 /// Fails if the mount could not work at its mount point, or would hide what it serves.
