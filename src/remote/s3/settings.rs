@@ -47,21 +47,10 @@ impl AwsSetting {
         self.value.parse().map_err(|_| error!(Refused, "{} must be {expected}", self.name))
     }
 
-    /// Parses a number and a unit, such as `500ms` or `2 minutes`.
+    /// Parses a time such as `500ms` or `1m 30s`. The limit keeps a deadline from overflowing the clock.
     pub(super) fn duration(&self) -> Result<Duration> {
-        let (number, unit) = self.value.split_at(self.value.find(char::is_alphabetic).unwrap_or(0));
-        let unit_millis = match unit {
-            "ms" | "msec" | "millis" => Some(1),
-            "s" | "sec" | "secs" | "second" | "seconds" => Some(1000),
-            "m" | "min" | "mins" | "minute" | "minutes" => Some(60_000),
-            "h" | "hr" | "hrs" | "hour" | "hours" => Some(3_600_000),
-            _ => None,
-        };
-        let millis = number.trim().parse::<f64>().ok().zip(unit_millis).map(|(number, unit)| number * f64::from(unit));
-        match millis.filter(|millis| (0.0..=f64::from(u32::MAX)).contains(millis)) {
-            Some(millis) => Ok(Duration::from_millis(millis as u64)),
-            None => bail!(Refused, "{} must be a time of up to 1000h, such as 500ms or 5s", self.name),
-        }
+        let time = humantime::parse_duration(&self.value).ok().filter(|time| time.as_secs() <= u32::MAX.into());
+        time.ok_or_else(|| error!(Refused, "{} must be a time such as 500ms or 1m 30s, within a century", self.name))
     }
 
     /// Reads the file that the value names.
@@ -202,6 +191,7 @@ mod tests {
         let millis =
             |value: &str| Some(AwsSetting { name: "T".into(), value: value.into() }.duration().ok()?.as_millis());
         assert_eq!(["250ms", "1.5s", "2 minutes", "1000h"].map(millis), [250, 1500, 120_000, 3_600_000_000].map(Some));
+        assert_eq!(["1m 30s", "1m30s", "5000us", "7days"].map(millis), [90_000, 90_000, 5, 604_800_000].map(Some));
         assert_eq!(["5", "s", "-1s", "5 parsecs", "18446744073709551615s"].map(millis), [None; 5]);
     }
 
