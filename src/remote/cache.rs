@@ -138,6 +138,12 @@ impl ChunkCache {
         fs::read(self.catalogues.join(name.hex())).ok()
     }
 
+    /// Gives a catalogue another name, and returns it. In a cache that cannot be written, it stays where it is.
+    pub(super) fn move_catalogue(&self, from: &Sha256Digest, to: &Sha256Digest) -> Option<Vec<u8>> {
+        let _ = fs::rename(self.catalogues.join(from.hex()), self.catalogues.join(to.hex()));
+        self.catalogue(to).or_else(|| self.catalogue(from))
+    }
+
     pub(super) fn keep_catalogue(&self, name: &Sha256Digest, bytes: &[u8]) {
         if self.catalogue(name).as_deref() != Some(bytes) {
             write(&self.catalogues.join(name.hex()), bytes, Durability::Synced);

@@ -60,9 +60,14 @@ impl StoreClient {
         Self { transport, url, fetched: 0.into(), ignored_ranges: Mutex::default() }
     }
 
-    /// Returns the name under which the store's last catalogue is cached.
+    /// Returns the name under which the store's last catalogue is cached. No store has it as its earlier key.
     pub(super) fn cache_key(&self) -> Sha256Digest {
-        Sha256Digest::of(format!("{} {}", self.url, self.transport.namespace()).as_bytes())
+        Sha256Digest::of(format!("store {} {}", self.url, self.transport.namespace()).as_bytes())
+    }
+
+    /// Returns the name that earlier releases used, which stores with different logins or regions share.
+    pub(super) fn earlier_cache_key(&self) -> Sha256Digest {
+        Sha256Digest::of(format!("{} {}", self.url, self.transport.endpoint()).as_bytes())
     }
 
     /// A CDN may answer one request with the whole file while it fills its cache, so this takes two in a row.

@@ -107,8 +107,15 @@ impl Remote {
         self.resumed.is_some()
     }
 
+    /// Returns the store's catalogue from the cache. One that an earlier release left goes to the first store to ask.
+    fn last_stored(&self) -> Option<Vec<u8>> {
+        let Fetcher { client, cache, .. } = &*self.fetcher;
+        let key = client.cache_key();
+        cache.catalogue(&key).or_else(|| cache.move_catalogue(&client.earlier_cache_key(), &key))
+    }
+
     fn last_seen(&self) -> Option<Catalogue> {
-        Catalogue::parse(&self.fetcher.cache.catalogue(&self.fetcher.client.cache_key())?).ok()
+        Catalogue::parse(&self.last_stored()?).ok()
     }
 
     pub(crate) fn shown_url(&self) -> String {
@@ -183,9 +190,10 @@ impl Remote {
 
     fn pinned(&self, digest: &Sha256Digest) -> Result<Catalogue> {
         let Fetcher { client, cache, .. } = &*self.fetcher;
-        let mut cached = [*digest, client.cache_key()].into_iter().filter_map(|name| cache.catalogue(&name));
+        let is_expected = |stored: &Vec<u8>| Sha256Digest::of(stored) == *digest;
+        let cached = cache.catalogue(digest).filter(is_expected).or_else(|| self.last_stored().filter(is_expected));
         let fetch = || client.get_by_digest(CATALOGUES, digest, limits::CATALOGUE_BYTES);
-        let stored = match cached.find(|stored| Sha256Digest::of(stored) == *digest).map_or_else(fetch, Ok) {
+        let stored = match cached.map_or_else(fetch, Ok) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!(NotFound, "{}: it has no catalogue with the expected digest {digest}", client.url)
             }

@@ -19,6 +19,11 @@ pub(super) trait Transport: Send + Sync {
 
     /// Returns what tells this store from others whose URL is shown alike. It may hold a password.
     fn namespace(&self) -> &str;
+
+    /// Returns the server that the settings name apart from the URL, as it was written there, or nothing.
+    fn endpoint(&self) -> &str {
+        ""
+    }
 }
 
 /// Parses the URL of a store. No message quotes it, since it may hold a password.

@@ -174,7 +174,7 @@ fn of_program(command: &mut Command) -> Result<AwsKeys> {
 }
 
 fn of_web_identity(profile: &AwsProfile, role: &str, token: &[u8], region: &str, client: &Client) -> Result<AwsKeys> {
-    let url = configured_url(profile, "sts")?;
+    let url = configured_url(profile, "sts").map(|setting| setting.url()).transpose()?;
     let url = url.unwrap_or_else(|| format!("https://{}", EndpointVariant::of(profile).sts_host(region)));
     let session = profile.setting(&["AWS_ROLE_SESSION_NAME"], "role_session_name");
     let query = [

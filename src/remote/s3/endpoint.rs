@@ -3,18 +3,16 @@
 use super::settings::{AwsProfile, AwsSetting};
 use crate::error::{Result, ensure};
 
-/// Returns the URL that the settings give for `service`, which is `s3` or `sts`, in AWS's order of precedence.
-pub(super) fn configured_url(profile: &AwsProfile, service: &str) -> Result<Option<String>> {
-    if AwsSetting::is_active(
-        profile.setting(&["AWS_IGNORE_CONFIGURED_ENDPOINT_URLS"], "ignore_configured_endpoint_urls"),
-    ) {
-        return Ok(None);
+/// Returns the setting with the URL of `service`, which is `s3` or `sts`, in AWS's order of precedence.
+pub(super) fn configured_url(profile: &AwsProfile, service: &str) -> Option<AwsSetting> {
+    let ignore = profile.setting(&["AWS_IGNORE_CONFIGURED_ENDPOINT_URLS"], "ignore_configured_endpoint_urls");
+    if AwsSetting::is_active(ignore) {
+        return None;
     }
-    let setting = AwsSetting::variable(&[&format!("AWS_ENDPOINT_URL_{}", service.to_uppercase()), "AWS_ENDPOINT_URL"])
+    AwsSetting::variable(&[&format!("AWS_ENDPOINT_URL_{}", service.to_uppercase()), "AWS_ENDPOINT_URL"])
         .or_else(|| AwsSetting::variable(&["AWS_ENDPOINT"]).filter(|_| service == "s3"))
         .or_else(|| profile.get(&format!("{service}.endpoint_url")))
-        .or_else(|| profile.get("endpoint_url"));
-    setting.as_ref().map(AwsSetting::url).transpose()
+        .or_else(|| profile.get("endpoint_url"))
 }
 
 /// China's regions have domains, accounts and buckets of their own.

@@ -44,6 +44,7 @@ pub(super) struct Bucket {
     /// It is `None` if the builder has an endpoint of its own.
     variant: Option<EndpointVariant>,
     namespace: String,
+    endpoint_as_written: String,
     is_never_signed: bool,
     signing: Mutex<SigningState>,
 }
@@ -77,7 +78,8 @@ impl Bucket {
             ensure!(is_host_label(&region.value), Refused, "{} must name a region, such as us-east-1", region.name);
         }
         let region = region.map_or_else(|| "us-east-1".to_owned(), |region| region.value);
-        let endpoint = endpoint::configured_url(&profile, "s3")?;
+        let configured = endpoint::configured_url(&profile, "s3");
+        let endpoint = configured.as_ref().map(AwsSetting::url).transpose()?;
         let connection = S3Connection::new(&profile, endpoint.as_ref().is_none_or(|url| url.starts_with("https:")))?;
         // The retries are ours, so that wrong bytes count among the faults.
         let retries = RetryConfig { max_retries: 0, ..RetryConfig::default() };
@@ -102,6 +104,7 @@ impl Bucket {
             url: shown_url(url),
             variant,
             namespace,
+            endpoint_as_written: configured.map(|setting| setting.value).unwrap_or_default(),
             is_never_signed: AwsSetting::is_active(AwsSetting::variable(&["AWS_SKIP_SIGNATURE"])),
             signing: Mutex::new(SigningState { region, keys: Ok(None), next_lookup, last_denial: None, store: None }),
         })
@@ -212,6 +215,10 @@ impl Transport for Bucket {
 
     fn namespace(&self) -> &str {
         &self.namespace
+    }
+
+    fn endpoint(&self) -> &str {
+        &self.endpoint_as_written
     }
 }
 

@@ -467,6 +467,30 @@ fn a_cached_catalogue_stands_in_only_for_the_same_login_and_query() {
 }
 
 #[test]
+fn a_catalogue_that_an_earlier_release_cached_goes_to_one_login() {
+    let scratch = Scratch::new();
+    scratch.shell("echo one > f; mpkgfs import repo f; mpkgfs push repo www");
+    let server = Server::nginx(&scratch, "");
+    let proxy = Proxy::new(&server);
+    let url = |login: &str| format!("http://{login}127.0.0.1:{}", proxy.port);
+    scratch.run(&format!("cat {} files/f --cache cache", url("")));
+    proxy.set(|_| Fault::Reply(503, "Retry-After: 3600\r\n".into(), String::new()));
+    let cat = |source: &str| scratch.attempt(&format!("cat {source} files/f --cache cache"));
+    // What this release has cached for the bare URL must not pass for an earlier release's.
+    cat(&url("ann:a@")).failed_with(&["503"]);
+
+    let pinned = format!("{} --expect sha256:{}", url("ann:a@"), sha256(scratch.read("www/catalogue")));
+    for source in [url(""), url("ann:a@"), url("") + "?store=x", pinned] {
+        let earlier_key = sha256(format!("{} ", url("")));
+        scratch.shell(&format!("rm cache/catalogues/*; cp www/catalogue cache/catalogues/{earlier_key}"));
+        for _ in 0..2 {
+            assert_eq!(cat(&source).succeeded().text(), "one\n");
+            cat(&url("bob:b@")).failed_with(&["503"]);
+        }
+    }
+}
+
+#[test]
 fn a_new_server_serves_cached_files_while_its_request_for_the_catalogue_is_unanswered() {
     let scratch = Scratch::new();
     scratch.shell("echo one > f; echo two > g; mpkgfs import repo f; mpkgfs push repo www");

@@ -384,6 +384,22 @@ fn a_cached_catalogue_stands_in_only_for_the_same_region_and_account() {
 }
 
 #[test]
+fn a_catalogue_that_an_earlier_release_cached_goes_to_one_region() {
+    let (mut scratch, _server, proxy) = pushed();
+    // The earlier key has the endpoint as it was written.
+    let endpoint = format!("{}/", proxy.url());
+    set(&mut scratch, "AWS_ENDPOINT_URL", &endpoint);
+    scratch.run("cat s3://bucket files/f --cache cache");
+    let earlier_key = sha256(format!("s3://bucket {endpoint}"));
+    scratch.shell(&format!("mv cache/catalogues/* cache/catalogues/{earlier_key}"));
+    proxy.set(|_| Fault::Reply(503, "Retry-After: 3600\r\n".into(), String::new()));
+    for _ in 0..2 {
+        assert_eq!(scratch.run("cat s3://bucket files/f --cache cache").text(), "one\n");
+        scratch.attempt_shell("AWS_REGION=eu-west-3 mpkgfs ls s3://bucket --cache cache").failed_with(&["503"]);
+    }
+}
+
+#[test]
 fn no_credential_and_no_encryption_key_follows_a_redirect_to_another_server() {
     let (mut scratch, server, proxy) = pushed();
     let other = Proxy::new(&server);
