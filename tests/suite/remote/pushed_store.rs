@@ -2,6 +2,8 @@
 #![cfg(feature = "remote")]
 
 use std::fs;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::sync::{Arc, Mutex};
 
 use crate::support::archive::{Layout, Tar};
@@ -145,7 +147,15 @@ fn one_whole_reply_does_not_turn_ranges_off() {
 
 #[test]
 fn a_server_that_sends_no_lengths_serves_a_machine_that_has_no_certificates() {
-    let (mut scratch, server, _proxy) = pushed_to_nginx("ssi on; ssi_types *;");
+    // nginx drops the length of a body that it adds to, and passes the body on unread. What it adds here is empty.
+    let directives = "addition_types *; add_after_body /empty; location = /empty { return 200 ''; }";
+    let (mut scratch, server, _proxy) = pushed_to_nginx(directives);
+    let (mut connection, mut response) = (TcpStream::connect(("127.0.0.1", server.port)).unwrap(), Vec::new());
+    connection.write_all(b"GET /catalogue HTTP/1.0\r\n\r\n").unwrap();
+    connection.read_to_end(&mut response).unwrap();
+    let head = response.strip_suffix(&scratch.read("www/catalogue")[..]).unwrap();
+    assert_eq!(header(str::from_utf8(head).unwrap(), "content-length"), None);
+
     scratch.environment.extend(["SSL_CERT_FILE", "SSL_CERT_DIR"].map(|name| (name.into(), "/nonexistent".into())));
     assert!(scratch.run(&format!("cat {} layers/a.tar/d/7", server.url())).stdout == random_bytes(7, 20_000));
 }
