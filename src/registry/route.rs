@@ -59,7 +59,7 @@ impl Route {
                 Err(error) => failures.push(error.within(endpoint.location.repository())),
             }
         }
-        let last = failures.pop().expect("there is at least one place");
+        let last = failures.pop().expect("there is at least one endpoint");
         let earlier: String = failures.iter().rev().map(|failure| format!("; before that, {failure}")).collect();
         Err(Error::new(last.kind(), format_args!("{last}{earlier}")).with_source(last))
     }

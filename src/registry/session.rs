@@ -73,10 +73,9 @@ fn ping(client: &Client, host: &str, plain_http: bool, insecure: bool) -> Attemp
         outcome => outcome?,
     };
     if network::is_transient(response.status()) {
-        Err(status_error("the registry", response))
-    } else {
-        Ok((base, response))
+        return Err(status_error("the registry", response));
     }
+    Ok((base, response))
 }
 
 /// Only the registry at `base` may ask for our credentials, and not a server that it redirects to.

@@ -47,15 +47,11 @@ fn write(path: &Path, bytes: &[u8], durability: Durability) {
 }
 
 impl ChunkCache {
-    pub(super) fn open(folder: Option<PathBuf>, limit: u64) -> Result<Self> {
-        let folder = cache_folder(folder.as_deref())?;
+    pub(super) fn open(folder: Option<&Path>, limit: u64) -> Result<Self> {
+        let folder = cache_folder(folder)?;
         let (data, catalogues) = (folder.join("chunks"), folder.join("catalogues"));
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(&data)
-            .context("cannot make the cache")
-            .at_path(&folder)?;
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(&data);
+        made.context("cannot make the cache").at_path(&folder)?;
         Ok(Self { pages: PageSweeper::new(data.clone()), data, catalogues, limit, usage: Mutex::new(None) })
     }
 

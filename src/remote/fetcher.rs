@@ -203,7 +203,7 @@ mod tests {
         });
         let client = StoreClient::new("test".into(), Arc::new(OnePack(layout::key(PACKS, &sound.name), stored)));
         let folder = tempfile::tempdir().unwrap();
-        let fetcher = Fetcher::new(client, ChunkCache::open(Some(folder.path().into()), 1 << 20).unwrap());
+        let fetcher = Fetcher::new(client, ChunkCache::open(Some(folder.path()), 1 << 20).unwrap());
         let mut buf = [0; 4];
         assert!(fetcher.read(&lost, 0, &mut buf, 0).is_err());
         fetcher.read(&sound, 0, &mut buf, 0).unwrap();

@@ -6,7 +6,7 @@
 use std::io::{Read, Write};
 
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure, error};
@@ -106,8 +106,8 @@ pub(super) struct Excerpt {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Chunk(pub(super) u64, pub(super) Sha256Digest);
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-#[serde(from = "PieceFields", into = "PieceFields")]
+/// A piece is stored as an array of its fields, which the derived `Deserialize` reads as well.
+#[derive(Clone, Copy, Deserialize)]
 pub(super) struct Piece {
     pub(super) id: ObjectId,
     pub(super) object_size: u64,
@@ -117,17 +117,9 @@ pub(super) struct Piece {
     pub(super) offset: u64,
 }
 
-type PieceFields = (ObjectId, u64, u64, u64);
-
-impl From<PieceFields> for Piece {
-    fn from((id, object_size, number, offset): PieceFields) -> Self {
-        Self { id, object_size, number, offset }
-    }
-}
-
-impl From<Piece> for PieceFields {
-    fn from(piece: Piece) -> Self {
-        (piece.id, piece.object_size, piece.number, piece.offset)
+impl Serialize for Piece {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (self.id, self.object_size, self.number, self.offset).serialize(serializer)
     }
 }
 

@@ -91,10 +91,8 @@ impl Remote {
             "s3" => Arc::new(s3::Bucket::open(&url).context(&shown)?),
             _ => Arc::new(web::WebServer::open(url).context(&shown)?),
         };
-        let fetcher = Fetcher::new(
-            StoreClient::new(shown, transport),
-            ChunkCache::open(settings.cache.clone(), settings.cache_size)?,
-        );
+        let cache = ChunkCache::open(settings.cache.as_deref(), settings.cache_size)?;
+        let fetcher = Fetcher::new(StoreClient::new(shown, transport), cache);
         Ok(Self { fetcher, settings, resumed: None, asked: None, etag: None })
     }
 

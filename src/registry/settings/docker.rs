@@ -30,9 +30,8 @@ impl DaemonJson {
     }
 
     fn read() -> Result<Self> {
-        for path in
-            config_files::under_config("docker/daemon.json").into_iter().chain(["/etc/docker/daemon.json".into()])
-        {
+        let own = config_files::under_config("docker/daemon.json");
+        for path in own.into_iter().chain(["/etc/docker/daemon.json".into()]) {
             if let Some(json) = config_files::read_if_present(&path)?.filter(|json| !json.trim_ascii().is_empty()) {
                 return serde_json::from_slice(&json).at_path(&path);
             }

@@ -57,11 +57,8 @@ fn paths() -> Result<Vec<PathBuf>> {
         paths.extend(config_files::files_in(folder, "conf")?);
     }
     // podman notes here which registry its user chose for a short name.
-    let cache = if rustix::process::geteuid().is_root() {
-        Some("/var/cache".into())
-    } else {
-        config_files::under_home(".cache")
-    };
+    let is_root = rustix::process::geteuid().is_root();
+    let cache = if is_root { Some("/var/cache".into()) } else { config_files::under_home(".cache") };
     paths.extend(cache.map(|cache| cache.join("containers/short-name-aliases.conf")));
     Ok(paths)
 }

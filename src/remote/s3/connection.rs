@@ -106,7 +106,7 @@ impl HttpService for S3Connection {
 }
 
 impl From<object_store::Error> for AttemptError {
-    /// A failure of [`Connection::send`] is found again among the causes of the library's error.
+    /// A failure of [`S3Connection::send`] is found again among the causes of the library's error.
     fn from(cause: object_store::Error) -> Self {
         use object_store::Error::{NotImplemented, NotSupported};
         if let Some(failure) = network::find_cause::<Self>(&cause) {

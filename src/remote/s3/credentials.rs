@@ -9,10 +9,11 @@ use serde::Deserialize;
 
 use super::endpoint::{EndpointVariant, configured_url};
 use super::settings::{AwsProfile, AwsSetting};
-use crate::error::{Context, Error, ErrorKind, Result, bail, ensure, error};
+use crate::error::{Context, ErrorKind, Result, bail, ensure, error};
 use crate::limits;
 use crate::network::{self, RetryPolicy, TIMEOUT, TlsOptions};
 use crate::remote::client::DOWNLOAD_RETRIES;
+use crate::remote::fetcher::as_io;
 use crate::remote::rejection::{send_checked, xml_element};
 use crate::remote::transport::within;
 
@@ -39,11 +40,7 @@ pub(super) struct AwsKeys {
 }
 
 impl AwsKeys {
-    fn of_settings(
-        id: Option<AwsSetting>,
-        secret: Option<AwsSetting>,
-        token: Option<AwsSetting>,
-    ) -> Result<Option<Self>> {
+    fn of_settings([id, secret, token]: [Option<AwsSetting>; 3]) -> Result<Option<Self>> {
         let (id, secret) = match (id, secret) {
             (Some(id), Some(secret)) => (id, secret),
             (Some(id), None) => bail!(Refused, "{} is set, but its secret access key is not", id.name),
@@ -88,11 +85,8 @@ impl AwsKeys {
 }
 
 pub(super) fn in_variables() -> Result<Option<AwsKeys>> {
-    AwsKeys::of_settings(
-        AwsSetting::variable(&["AWS_ACCESS_KEY_ID"]),
-        AwsSetting::variable(&["AWS_SECRET_ACCESS_KEY"]),
-        AwsSetting::variable(&["AWS_SESSION_TOKEN", "AWS_TOKEN"]),
-    )
+    let [id, secret] = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"].map(|name| AwsSetting::variable(&[name]));
+    AwsKeys::of_settings([id, secret, AwsSetting::variable(&["AWS_SESSION_TOKEN", "AWS_TOKEN"])])
 }
 
 /// Returns the settings that say whose keys will be found, without running a program or asking a server.
@@ -107,11 +101,9 @@ pub(super) fn account(profile: &AwsProfile) -> String {
 
 /// Returns `None` if this machine has no credentials. `client` is for STS.
 pub(super) fn find(region: &str, client: &Client) -> Result<Option<AwsKeys>> {
-    look_in_order(region, client).map_err(|error| match error.kind() {
-        // A caller would take it for a file that the bucket lacks.
-        ErrorKind::NotFound => Error::new(ErrorKind::Io, &error).with_source(error),
-        _ => error,
-    })
+    // A caller would take `NotFound` for a file that the bucket lacks.
+    look_in_order(region, client)
+        .map_err(|error| if error.kind() == ErrorKind::NotFound { as_io(error) } else { error })
 }
 
 /// The files are read anew each time, since other tools renew keys there.
@@ -154,9 +146,8 @@ fn in_profile(profile: &AwsProfile) -> Result<Option<AwsKeys>> {
         let keys = of_program(Command::new("aws").args(arguments));
         return keys.context("it needs `aws configure export-credentials`").context(login.name).map(Some);
     }
-    let [id, secret, token] =
-        ["aws_access_key_id", "aws_secret_access_key", "aws_session_token"].map(|key| profile.get(key));
-    match (AwsKeys::of_settings(id, secret, token)?, program) {
+    let settings = ["aws_access_key_id", "aws_secret_access_key", "aws_session_token"].map(|key| profile.get(key));
+    match (AwsKeys::of_settings(settings)?, program) {
         (None, Some(program)) => {
             of_program(Command::new("/bin/sh").args(["-c", &program.value])).context(program.name).map(Some)
         }

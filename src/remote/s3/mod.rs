@@ -125,9 +125,8 @@ impl Bucket {
                     if !self.is_never_signed && matches!(self.signing.lock().keys, Ok(None)) =>
                 {
                     let remedy = "set AWS_PROFILE, or AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY";
-                    return Err(error!(Refused, "{cause}; no credentials were found, so {remedy}")
-                        .with_source(cause)
-                        .into());
+                    let error = error!(Refused, "{cause}; no credentials were found, so {remedy}");
+                    return Err(error.with_source(cause).into());
                 }
                 outcome => return outcome,
             }
@@ -238,25 +237,20 @@ fn is_host_label(name: &str) -> bool {
         && Url::parse(&format!("https://{name}.amazonaws.com")).is_ok()
 }
 
-/// Adds what object_store's variables say of encryption, checksums, addressing and payment.
+/// Returns whether the key is about encryption, checksums, addressing or payment.
+fn is_request_option(key: &ConfigKey) -> bool {
+    use ConfigKey::{Checksum, ConditionalPut, Encryption, RequestPayer, S3Express, UnsignedPayload};
+    matches!(key, Checksum | ConditionalPut | Encryption(_) | RequestPayer | S3Express | UnsignedPayload)
+        || *key == ConfigKey::VirtualHostedStyleRequest
+}
+
+/// Adds what object_store's variables say of requests.
 fn with_request_options(mut builder: AmazonS3Builder) -> Result<AmazonS3Builder> {
-    use ConfigKey::{
-        Checksum, ConditionalPut, Encryption, RequestPayer, S3Express, UnsignedPayload, VirtualHostedStyleRequest,
-    };
     let mut used = Vec::new();
-    for name in
-        std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()).filter(|name| name.starts_with("AWS_"))
-    {
-        let (Ok(key), Some(setting)) = (name.to_ascii_lowercase().parse(), AwsSetting::variable(&[&name])) else {
-            continue;
-        };
-        if let Checksum
-        | ConditionalPut
-        | Encryption(_)
-        | RequestPayer
-        | S3Express
-        | UnsignedPayload
-        | VirtualHostedStyleRequest = key
+    for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
+        if name.starts_with("AWS_")
+            && let Some(key) = name.to_ascii_lowercase().parse().ok().filter(is_request_option)
+            && let Some(setting) = AwsSetting::variable(&[&name])
         {
             builder = builder.with_config(key, setting.value);
             used.push(name);
