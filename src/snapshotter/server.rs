@@ -5,10 +5,9 @@ use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
-use std::task::Poll;
 use std::time::Duration;
 
-use futures_util::future::{BoxFuture, select};
+use futures_util::future::{Either, select};
 use futures_util::stream;
 use prost::Message;
 use rustix::fs::Mode;
@@ -18,7 +17,7 @@ use tonic::body::Body;
 use tonic::server::Grpc;
 use tonic::{Code, Request, Response, Status};
 use tonic_prost::ProstCodec;
-use tower_service::Service;
+use tower::service_fn;
 
 use super::protocol::{KeyRequest, SERVICE};
 use super::snapshots::{RpcResult, Snapshots};
@@ -54,6 +53,11 @@ pub(super) fn listen(address: &Path) -> Result<UnixListener> {
 /// Calls `ready`, and serves until SIGTERM or SIGINT.
 pub(super) fn serve(listener: UnixListener, snapshots: Snapshots, ready: impl FnOnce()) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let snapshots = Arc::new(snapshots);
+    let router = service_fn(move |request| {
+        let call = Call { snapshots: snapshots.clone(), request };
+        async move { Ok::<_, Infallible>(call.route().await) }
+    });
     let outcome = runtime.block_on(async {
         listener.set_nonblocking(true)?;
         let connections = stream::unfold(tokio::net::UnixListener::from_std(listener)?, |listener| async {
@@ -61,10 +65,10 @@ pub(super) fn serve(listener: UnixListener, snapshots: Snapshots, ready: impl Fn
         });
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         ready();
-        let server = tonic::transport::Server::builder().serve_with_incoming(Router(Arc::new(snapshots)), connections);
+        let server = tonic::transport::Server::builder().serve_with_incoming(router, connections);
         let stopped = select(Box::pin(terminate.recv()), Box::pin(interrupt.recv()));
         match select(Box::pin(server), stopped).await {
-            futures_util::future::Either::Left((Err(cause), _)) => Err(error!(Io, "serving stopped: {cause}")),
+            Either::Left((Err(cause), _)) => Err(error!(Io, "serving stopped: {cause}")),
             _ => Ok(()),
         }
     });
@@ -82,23 +86,7 @@ async fn accept(listener: &tokio::net::UnixListener) -> tokio::net::UnixStream {
     }
 }
 
-#[derive(Clone)]
-struct Router(Arc<Snapshots>);
-
-impl Service<http::Request<Body>> for Router {
-    type Response = http::Response<Body>;
-    type Error = Infallible;
-    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
-
-    fn poll_ready(&mut self, _: &mut std::task::Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let call = Call { snapshots: self.0.clone(), request };
-        Box::pin(async move { Ok(call.route().await) })
-    }
-}
+type HttpResponse = http::Response<Body>;
 
 struct Call {
     snapshots: Arc<Snapshots>,
@@ -106,7 +94,7 @@ struct Call {
 }
 
 impl Call {
-    async fn route(self) -> http::Response<Body> {
+    async fn route(self) -> HttpResponse {
         match self.request.uri().path().strip_prefix(SERVICE).unwrap_or_default() {
             "Prepare" => self.answer(Snapshots::prepare).await,
             "View" => self.answer(Snapshots::view).await,
@@ -122,72 +110,50 @@ impl Call {
         }
     }
 
-    async fn answer_for_key<A>(self, work: fn(&Snapshots, &str) -> RpcResult<A>) -> http::Response<Body>
-    where
-        A: Message + 'static,
-    {
+    async fn answer_for_key<A: Message + 'static>(self, work: fn(&Snapshots, &str) -> RpcResult<A>) -> HttpResponse {
         self.answer(move |snapshots, request: KeyRequest| work(snapshots, &request.key)).await
     }
 
-    async fn answer<Q, A>(self, work: impl RpcMethod<Q, A>) -> http::Response<Body>
+    async fn answer<Q, A>(self, work: impl RpcMethod<Q, A>) -> HttpResponse
     where
         Q: Message + Default + 'static,
         A: Message + 'static,
     {
-        let handler = Handler { snapshots: self.snapshots, work };
+        let handler = service_fn(|request| run_blocking(self.snapshots.clone(), work, request));
         Grpc::new(ProstCodec::<A, Q>::default()).unary(handler, self.request).await
     }
 
-    async fn answer_with_stream<Q, A>(self, work: impl RpcMethod<Q, Vec<A>>) -> http::Response<Body>
+    async fn answer_with_stream<Q, A>(self, work: impl RpcMethod<Q, Vec<A>>) -> HttpResponse
     where
         Q: Message + Default + 'static,
         A: Message + 'static,
     {
         let work =
             move |snapshots: &Snapshots, request| Ok(stream::iter(work(snapshots, request)?.into_iter().map(Ok)));
-        let handler = Handler { snapshots: self.snapshots, work };
+        let handler = service_fn(|request| run_blocking(self.snapshots.clone(), work, request));
         Grpc::new(ProstCodec::<A, Q>::default()).server_streaming(handler, self.request).await
     }
 }
 
 /// A function that answers a request `Q` with an `A`.
-trait RpcMethod<Q, A>: Fn(&Snapshots, Q) -> RpcResult<A> + Copy + Send + 'static {}
+trait RpcMethod<Q, A>: Fn(&Snapshots, Q) -> RpcResult<A> + Copy + Send + Sync + 'static {}
 
-impl<Q, A, F: Fn(&Snapshots, Q) -> RpcResult<A> + Copy + Send + 'static> RpcMethod<Q, A> for F {}
+impl<Q, A, F: Fn(&Snapshots, Q) -> RpcResult<A> + Copy + Send + Sync + 'static> RpcMethod<Q, A> for F {}
 
-struct Handler<W> {
+async fn run_blocking<Q: Send + 'static, A: Send + 'static>(
     snapshots: Arc<Snapshots>,
-    work: W,
-}
-
-impl<Q, A, W> Service<Request<Q>> for Handler<W>
-where
-    Q: Send + 'static,
-    A: Send + 'static,
-    W: Fn(&Snapshots, Q) -> RpcResult<A> + Copy + Send + 'static,
-{
-    type Response = Response<A>;
-    type Error = Status;
-    type Future = BoxFuture<'static, Result<Response<A>, Status>>;
-
-    fn poll_ready(&mut self, _: &mut std::task::Context<'_>) -> Poll<Result<(), Status>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<Q>) -> Self::Future {
-        let (snapshots, work) = (self.snapshots.clone(), self.work);
-        Box::pin(async move {
-            match tokio::task::spawn_blocking(move || work(&snapshots, request.into_inner())).await {
-                Ok(Ok(answer)) => Ok(Response::new(answer)),
-                Ok(Err(error)) => {
-                    // The other codes are ordinary answers, which containerd acts on.
-                    if error.code == Code::Internal {
-                        tracing::error!("{}", error.message);
-                    }
-                    Err(Status::new(error.code, error.message))
-                }
-                Err(_) => Err(Status::internal("internal error; see the snapshotter's log")),
+    work: impl RpcMethod<Q, A>,
+    request: Request<Q>,
+) -> Result<Response<A>, Status> {
+    match tokio::task::spawn_blocking(move || work(&snapshots, request.into_inner())).await {
+        Ok(Ok(answer)) => Ok(Response::new(answer)),
+        Ok(Err(error)) => {
+            // The other codes are ordinary answers, which containerd acts on.
+            if error.code == Code::Internal {
+                tracing::error!("{}", error.message);
             }
-        })
+            Err(Status::new(error.code, error.message))
+        }
+        Err(_) => Err(Status::internal("internal error; see the snapshotter's log")),
     }
 }
