@@ -16,9 +16,10 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use rustix::fs::{Mode, OFlags, ResolveFlags, XattrFlags};
+use rustix::fs::{ResolveFlags, XattrFlags};
 use rustix::io::Errno;
 
+use super::files::open_directory;
 use super::protocol::Usage;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::formats::splitstream::Sizes;
@@ -151,15 +152,9 @@ struct OwnerAndMode {
 impl DirectoryAttributes {
     /// Returns `None` unless the layer has a directory at this very path.
     fn of_own(layer: &File, path: &Path) -> Result<Option<Self>> {
-        match rustix::fs::openat2(
-            layer,
-            path,
-            OFlags::DIRECTORY | OFlags::CLOEXEC,
-            Mode::empty(),
-            ResolveFlags::NO_SYMLINKS,
-        ) {
+        match open_directory(layer, path, ResolveFlags::NO_SYMLINKS) {
             Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP | Errno::NAMETOOLONG) => Ok(None),
-            directory => Self::read(&directory.at_path(path)?.into()).map(Some),
+            directory => Self::read(&directory.at_path(path)?).map(Some),
         }
     }
 
@@ -208,9 +203,7 @@ impl DirectoryAttributes {
 }
 
 fn open_in_root(root: &File, path: &Path) -> rustix::io::Result<File> {
-    let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
-    let open = || rustix::fs::openat2(root, path, flags, Mode::empty(), ResolveFlags::IN_ROOT);
     // A rename or a mount anywhere on the machine makes the kernel give up on a `..`.
-    let mut attempts = std::iter::repeat_with(open).take(16);
-    attempts.find(|outcome| !matches!(outcome, Err(Errno::AGAIN))).unwrap_or(Err(Errno::AGAIN)).map(File::from)
+    let mut attempts = std::iter::repeat_with(|| open_directory(root, path, ResolveFlags::IN_ROOT)).take(16);
+    attempts.find(|outcome| !matches!(outcome, Err(Errno::AGAIN))).unwrap_or(Err(Errno::AGAIN))
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::protocol::{CHAIN_ID_LABEL, Info, InfoResponse, Labels, SnapshotKind, Timestamp, Usage};
 use crate::digest::Sha256Digest;
-use crate::error::{Context, Error, Result, ensure, error};
+use crate::error::{Context, Error, Result, bail, ensure, error};
 use crate::text::escape::escaped;
 
 /// This table has each [`SnapshotRecord`] as JSON, by its name.
@@ -81,9 +81,7 @@ impl Database {
             }
             let database = match redb::Builder::new().set_cache_size(CACHE_BYTES).open(path) {
                 Ok(database) => Self(database),
-                Err(DatabaseError::DatabaseAlreadyOpen) => {
-                    return Err(error!(Refused, "another snapshotter is using it"));
-                }
+                Err(DatabaseError::DatabaseAlreadyOpen) => bail!(Refused, "another snapshotter is using it"),
                 Err(cause) => return Err(failed(cause)),
             };
             let version = database.setting("version", VERSION)?;

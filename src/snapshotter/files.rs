@@ -15,6 +15,10 @@ use rustix::io::Errno;
 use super::protocol::Usage;
 use crate::error::Result;
 
+pub(super) fn open_directory(root: &File, path: &Path, resolve: ResolveFlags) -> rustix::io::Result<File> {
+    rustix::fs::openat2(root, path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty(), resolve).map(File::from)
+}
+
 /// Counts blocks, and a file with several names once. The container may be running.
 /// It fails if a directory's path from `root` is longer than `PATH_MAX`.
 pub(super) fn measure(root: &Path) -> Result<Usage> {
@@ -30,8 +34,7 @@ pub(super) fn measure(root: &Path) -> Result<Usage> {
     let mut pending = vec![PathBuf::from(".")];
     while let Some(path) = pending.pop() {
         // A directory that has been swapped for a symlink must not lead out of the snapshot.
-        let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let directory = match rustix::fs::openat2(&root, &path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
+        let directory = match open_directory(&root, &path, ResolveFlags::NO_SYMLINKS) {
             Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => continue,
             directory => directory?,
         };

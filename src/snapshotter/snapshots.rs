@@ -121,20 +121,10 @@ impl Snapshots {
         let CreateRequest { key: name, parent, labels, .. } = request;
         self.check_free(&name)?;
         let (labels, ancestors) = (checked_labels(&name, labels)?, self.ancestors(&parent)?);
-        let (id, now) = (self.new_id(), Timestamp::now());
-        let usage = Usage::default();
-        let record = SnapshotRecord {
-            name,
-            id: id.value,
-            kind,
-            parent,
-            labels,
-            created: now,
-            updated: now,
-            usage,
-            stored: None,
-        };
-        Ok(NewSnapshot { record, ancestors, _id: id })
+        let reserved = self.new_id();
+        let (id, now, usage) = (reserved.value, Timestamp::now(), Usage::default());
+        let record = SnapshotRecord { name, id, kind, parent, labels, created: now, updated: now, usage, stored: None };
+        Ok(NewSnapshot { record, ancestors, _id: reserved })
     }
 
     fn new_id(&self) -> Reservation<'_, u64> {
@@ -247,15 +237,8 @@ impl Snapshots {
         if active.id != id {
             return refuse(Code::NotFound, &key, "was removed meanwhile");
         }
-        let committed = SnapshotRecord {
-            name,
-            kind: SnapshotKind::Committed,
-            labels,
-            created: now,
-            updated: now,
-            usage,
-            ..active.clone()
-        };
+        let kind = SnapshotKind::Committed;
+        let committed = SnapshotRecord { name, kind, labels, created: now, updated: now, usage, ..active.clone() };
         Ok(self.database.replace(Some(&active), Some(&committed))?)
     }
 
