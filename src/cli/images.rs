@@ -3,7 +3,6 @@
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
 
 use clap::{Args, Subcommand};
 
@@ -84,14 +83,14 @@ impl RegistryFlags {
     }
 }
 
-pub(super) fn run(command: Command) -> Result<ExitCode> {
+pub(super) fn run(command: Command) -> Result<()> {
     match command {
         Command::Pull { repo, image, name, platform, force, registry, inflation, output } => {
             check_repository_first(&repo, &[PathBuf::from(&image)])?;
             inflation.apply();
             let _watch = Watch::start()?;
             let options = ImportOptions { name, platform, force, ..ImportOptions::default() };
-            output.report(&pull::pull(&repo, &image, &options, &registry.options())?[..], imported)?;
+            output.report(&pull::pull(&repo, &image, &options, &registry.options())?[..], imported)
         }
         Command::Export { mut source, image, output } => {
             ensure!(
@@ -110,8 +109,7 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
                 // A wrong name is to fail before the output is opened.
                 source.read(|source| source.image(&image))?;
                 write_output(&output, |out| out.copy_from(source, |source, out| export(&*source.image(&image)?, out)))
-            })?;
+            })
         }
     }
-    Ok(ExitCode::SUCCESS)
 }

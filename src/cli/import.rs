@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::Subcommand;
+use clap::Args;
 use indicatif::HumanBytes as Bytes;
 
 use super::output::{Output, counted, finish};
@@ -17,45 +17,43 @@ use crate::store::repository::{Repository, STAGING_PREFIX};
 use crate::sys::interrupt::Watch;
 use crate::text::escape::{escaped, escaped_path};
 
-#[derive(Subcommand)]
-pub(super) enum Command {
-    /// Store files, making the repository if need be
-    ///
-    /// Tars, OCI images, Wasm binaries and Miden packages are split by their structure, and any
-    /// other file is stored whole. A compressed tar is stored decompressed, and a directory as a tar.
-    /// A name that exists is replaced.
-    #[command(
-        after_help = "Examples:\n  mpkgfs import repo/ rootfs.tar app.wasm hello.mpkg\n  docker save debian:12 | mpkgfs import repo/ -"
-    )]
-    Import {
-        repo: PathBuf,
-        /// Files, directories or OCI layouts; - is standard input
-        #[arg(required = true, value_name = "FILE")]
-        files: Vec<PathBuf>,
-        /// The name for a single input; NAME:TAG for an image
-        #[arg(long)]
-        name: Option<OsString>,
-        /// The image to take from an index, such as linux/arm64 [default: this machine's]
-        #[arg(long)]
-        platform: Option<Platform>,
-        /// Let a package replace a different one with its name and version
-        #[arg(long)]
-        force: bool,
-        /// Store the bytes as they are, whatever their structure
-        #[arg(long)]
-        raw: bool,
-        /// The folder with blobs/sha256/ for split Wasm [default: the file's folder]
-        #[arg(long, value_name = "DIR")]
-        store: Option<PathBuf>,
-        #[command(flatten)]
-        inflation: InflationArguments,
-        #[command(flatten)]
-        output: Output,
-    },
+/// Store files, making the repository if need be
+///
+/// Tars, OCI images, Wasm binaries and Miden packages are split by their structure, and any
+/// other file is stored whole. A compressed tar is stored decompressed, and a directory as a tar.
+/// A name that exists is replaced.
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  mpkgfs import repo/ rootfs.tar app.wasm hello.mpkg\n  docker save debian:12 | mpkgfs import repo/ -"
+)]
+pub(super) struct ImportArguments {
+    repo: PathBuf,
+    /// Files, directories or OCI layouts; - is standard input
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// The name for a single input; NAME:TAG for an image
+    #[arg(long)]
+    name: Option<OsString>,
+    /// The image to take from an index, such as linux/arm64 [default: this machine's]
+    #[arg(long)]
+    platform: Option<Platform>,
+    /// Let a package replace a different one with its name and version
+    #[arg(long)]
+    force: bool,
+    /// Store the bytes as they are, whatever their structure
+    #[arg(long)]
+    raw: bool,
+    /// The folder with blobs/sha256/ for split Wasm [default: the file's folder]
+    #[arg(long, value_name = "DIR")]
+    store: Option<PathBuf>,
+    #[command(flatten)]
+    inflation: InflationArguments,
+    #[command(flatten)]
+    output: Output,
 }
 
-pub(super) fn run(command: Command) -> Result<ExitCode> {
-    let Command::Import { repo, files, name, platform, force, raw, store, inflation, output } = command;
+pub(super) fn run(arguments: ImportArguments) -> Result<ExitCode> {
+    let ImportArguments { repo, files, name, platform, force, raw, store, inflation, output } = arguments;
     if name.is_some() && files.len() > 1 {
         usage_error("--name can be given with one FILE only");
     }

@@ -1,9 +1,8 @@
 //! `init`.
 
 use std::path::PathBuf;
-use std::process::ExitCode;
 
-use clap::{Subcommand, ValueEnum};
+use clap::{Args, ValueEnum};
 
 use crate::error::Result;
 use crate::store::repository::RepositorySettings;
@@ -23,26 +22,23 @@ pub(super) enum Dialect {
     Draft,
 }
 
-#[derive(Subcommand)]
-pub(super) enum Command {
-    /// Make an empty repository
-    #[command(after_help = "Examples:\n  mpkgfs init repo/ --hash sha512\n  mpkgfs init repo/ --verity")]
-    Init {
-        repo: PathBuf,
-        /// The hash that names objects
-        #[arg(long, default_value = "sha256")]
-        hash: Hash,
-        /// The splitstream dialect to write
-        #[arg(long, default_value = "current")]
-        stream_format: Dialect,
-        /// Have the kernel check every read of the stored data, with fs-verity (ext4, f2fs or btrfs)
-        #[arg(long)]
-        verity: bool,
-    },
+/// Make an empty repository
+#[derive(Args)]
+#[command(after_help = "Examples:\n  mpkgfs init repo/ --hash sha512\n  mpkgfs init repo/ --verity")]
+pub(super) struct InitArguments {
+    repo: PathBuf,
+    /// The hash that names objects
+    #[arg(long, default_value = "sha256")]
+    hash: Hash,
+    /// The splitstream dialect to write
+    #[arg(long, default_value = "current")]
+    stream_format: Dialect,
+    /// Have the kernel check every read of the stored data, with fs-verity (ext4, f2fs or btrfs)
+    #[arg(long)]
+    verity: bool,
 }
 
-pub(super) fn run(command: Command) -> Result<ExitCode> {
-    let Command::Init { repo, hash, stream_format, verity } = command;
+pub(super) fn run(InitArguments { repo, hash, stream_format, verity }: InitArguments) -> Result<()> {
     let algorithm = match hash {
         Hash::Sha256 => HashAlgorithm::Sha256,
         Hash::Sha512 => HashAlgorithm::Sha512,
@@ -51,6 +47,5 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
         Dialect::Current => StreamFormat::Current,
         Dialect::Draft => StreamFormat::Draft,
     };
-    crate::ingest::init_with(&repo, RepositorySettings { algorithm, stream_format, sealed: verity })?;
-    Ok(ExitCode::SUCCESS)
+    crate::ingest::init_with(&repo, RepositorySettings { algorithm, stream_format, sealed: verity })
 }

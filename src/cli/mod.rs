@@ -59,15 +59,12 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Mount(mount::Command),
-    #[command(flatten)]
-    Init(init::Command),
-    #[command(flatten)]
-    Import(import::Command),
+    Init(init::InitArguments),
+    Import(import::ImportArguments),
     #[command(flatten)]
     Images(images::Command),
     #[cfg(feature = "remote")]
-    #[command(flatten)]
-    Push(push::Command),
+    Push(push::PushArguments),
     #[cfg(feature = "snapshotter")]
     #[command(flatten)]
     Snapshotter(snapshotter::Command),
@@ -75,11 +72,9 @@ enum Command {
     Browse(browse::Command),
     #[command(flatten)]
     Upkeep(upkeep::Command),
-    #[command(flatten)]
-    Record(record::Command),
+    Unrecord(record::UnrecordArguments),
     #[cfg(feature = "miden")]
-    #[command(flatten)]
-    Pack(pack::Command),
+    Pack(pack::PackArguments),
     /// Split, splice or digest a Wasm binary
     #[command(subcommand, after_help = "Example:\n  mpkgfs wasm split app.wasm -o app.split.wasm")]
     Wasm(wasm::Wasm),
@@ -87,10 +82,14 @@ enum Command {
     #[command(
         after_help = "Example:\n  mkdir -p ~/.local/share/bash-completion/completions\n  mpkgfs completions bash > ~/.local/share/bash-completion/completions/mpkgfs"
     )]
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        shell: clap_complete::Shell,
+    },
     /// Write the manual pages to a folder
     #[command(after_help = "Example:\n  mpkgfs manpages ~/.local/share/man/man1")]
-    Manpages { dir: PathBuf },
+    Manpages {
+        dir: PathBuf,
+    },
 }
 
 fn usage_error(message: impl std::fmt::Display) -> ! {
@@ -141,18 +140,18 @@ pub fn main() -> ExitCode {
 fn run(command: Command, mount_options: MountOptions) -> Result<ExitCode> {
     match command {
         Command::Mount(command) => return mount::run(command, mount_options),
-        Command::Init(command) => return init::run(command),
-        Command::Import(command) => return import::run(command),
-        Command::Images(command) => return images::run(command),
+        Command::Init(arguments) => init::run(arguments)?,
+        Command::Import(arguments) => return import::run(arguments),
+        Command::Images(command) => images::run(command)?,
         #[cfg(feature = "remote")]
-        Command::Push(command) => return push::run(command),
+        Command::Push(arguments) => push::run(arguments)?,
         #[cfg(feature = "snapshotter")]
-        Command::Snapshotter(command) => return snapshotter::run(command),
+        Command::Snapshotter(command) => snapshotter::run(command)?,
         Command::Browse(command) => return browse::run(command),
-        Command::Record(command) => return record::run(command),
+        Command::Unrecord(arguments) => record::run(arguments)?,
         Command::Upkeep(command) => return upkeep::run(command),
         #[cfg(feature = "miden")]
-        Command::Pack(command) => return pack::run(command),
+        Command::Pack(arguments) => pack::run(arguments)?,
         Command::Wasm(command) => wasm::run(command)?,
         Command::Completions { shell } => {
             let mut script = Vec::new();

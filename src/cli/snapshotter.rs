@@ -3,7 +3,6 @@
 use std::ffi::OsString;
 use std::io::Write;
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use clap::Subcommand;
 
@@ -68,20 +67,19 @@ pub(super) enum Command {
     },
 }
 
-pub(super) fn run(command: Command) -> Result<ExitCode> {
+pub(super) fn run(command: Command) -> Result<()> {
     match command {
         Command::Snapshotter { source, state, address, no_mount, no_pull, registries } => {
             let mount_arguments = (!no_mount).then(|| mount_arguments(&source));
             let registries = (!no_pull).then(|| registries.options());
-            snapshotter::run(open(&source)?, SnapshotterOptions { state, address, mount_arguments, registries })?;
+            snapshotter::run(open(&source)?, SnapshotterOptions { state, address, mount_arguments, registries })
         }
         Command::Register { source, image, name, namespace, containerd, snapshotter } => {
             let target = ContainerdTarget { socket: containerd, namespace, snapshotter };
             let name = register(&*open(&source)?.image(&image)?, name.as_deref(), &target)?;
-            writeln!(stdout()?, "{name}")?;
+            Ok(writeln!(stdout()?, "{name}")?)
         }
     }
-    Ok(ExitCode::SUCCESS)
 }
 
 /// Nothing goes through the cache of unpacked sources, which may drop a layer that a snapshot needs.
