@@ -81,21 +81,14 @@ fn check_order(repo: &Path, files: &[PathBuf]) -> Result<()> {
 }
 
 pub(super) fn imported(items: &[Imported]) -> Vec<String> {
-    let line = |item: &Imported| {
-        let added = &item.added;
-        let how = item
-            .decompressed
-            .map(|compression| format!(", stored decompressed from {compression}"))
-            .unwrap_or_default();
-        let healed =
-            if added.healed_objects > 0 { format!(", {} healed", added.healed_objects) } else { String::new() };
-        let (new, shared) = (counted(added.new_objects, "new object"), added.shared_objects);
-        let (path, kind, size) = (escaped(&item.path), item.kind.name(), Bytes(item.size));
-        format!(
-            "{path}: {kind}, {size}{how}; {new} ({}){healed}, {shared} shared ({})",
-            Bytes(added.new_bytes),
-            Bytes(added.shared_bytes)
-        )
-    };
-    items.iter().map(line).collect()
+    items.iter().map(imported_line).collect()
+}
+
+fn imported_line(item: &Imported) -> String {
+    let (path, kind, size, added) = (escaped(&item.path), item.kind.name(), Bytes(item.size), &item.added);
+    let how = item.decompressed.map(|format| format!(", stored decompressed from {format}")).unwrap_or_default();
+    let new = format!("{} ({})", counted(added.new_objects, "new object"), Bytes(added.new_bytes));
+    let healed = if added.healed_objects > 0 { format!(", {} healed", added.healed_objects) } else { String::new() };
+    let shared = format!("{} shared ({})", added.shared_objects, Bytes(added.shared_bytes));
+    format!("{path}: {kind}, {size}{how}; {new}{healed}, {shared}")
 }

@@ -6,7 +6,7 @@ use std::io::Write;
 use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::sync::OnceLock;
 
-use clap::ValueEnum;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use tracing::field::Field;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::{LevelFilter, Targets};
@@ -14,13 +14,9 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use crate::text::escape::escaped;
 
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub(super) enum LogLevel {
-    Off,
-    Error,
-    Warn,
-    Info,
-    Debug,
+/// Returns the parser of `--log-level`.
+pub(super) fn level_parser() -> impl TypedValueParser<Value = LevelFilter> {
+    PossibleValuesParser::new(["off", "error", "warn", "info", "debug"]).try_map(|name| name.parse::<LevelFilter>())
 }
 
 pub(super) enum LogDestination {
@@ -33,14 +29,7 @@ pub(super) enum LogDestination {
 /// While this is unset, messages go to standard error.
 static DESTINATION: OnceLock<LogDestination> = OnceLock::new();
 
-pub(super) fn start(level: Option<LogLevel>) {
-    let level = match level.unwrap_or(LogLevel::Info) {
-        LogLevel::Off => LevelFilter::OFF,
-        LogLevel::Error => LevelFilter::ERROR,
-        LogLevel::Warn => LevelFilter::WARN,
-        LogLevel::Info => LevelFilter::INFO,
-        LogLevel::Debug => LevelFilter::DEBUG,
-    };
+pub(super) fn start(level: LevelFilter) {
     // Only our own messages are shown, since those of the network libraries can hold credentials.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
     let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(LineLogger.with_filter(ours)));

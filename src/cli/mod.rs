@@ -27,10 +27,10 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use tracing::level_filters::LevelFilter;
 
 use crate::daemon::{self, MountOptions};
 use crate::error::{Context, ErrorKind, Result};
-use log::LogLevel;
 use mount::fstab;
 use output::stdout;
 
@@ -43,8 +43,8 @@ use output::stdout;
 )]
 struct Cli {
     /// The least severe messages to show [default: info]
-    #[arg(long, global = true, value_name = "LEVEL")]
-    log_level: Option<LogLevel>,
+    #[arg(long, global = true, value_name = "LEVEL", value_parser = log::level_parser())]
+    log_level: Option<LevelFilter>,
     /// Show only errors and the data asked for: no warnings, progress or report of what was done
     #[arg(short, long, global = true, overrides_with = "verbose")]
     quiet: bool,
@@ -105,7 +105,7 @@ fn parse(arguments: &[OsString]) -> Cli {
 /// The whole of the `mpkgfs` program.
 pub fn main() -> ExitCode {
     if std::env::args_os().skip(1).eq([daemon::SERVER_ARGUMENT]) {
-        log::start(Some(LogLevel::Debug));
+        log::start(LevelFilter::DEBUG);
         log::redirect(log::LogDestination::Holder);
         return daemon::server::run().into();
     }
@@ -125,7 +125,8 @@ pub fn main() -> ExitCode {
     } else {
         crate::report::progress::enable();
     }
-    log::start(cli.log_level.or(cli.quiet.then_some(LogLevel::Error)).or(cli.verbose.then_some(LogLevel::Debug)));
+    let implied = cli.quiet.then_some(LevelFilter::ERROR).or(cli.verbose.then_some(LevelFilter::DEBUG));
+    log::start(cli.log_level.or(implied).unwrap_or(LevelFilter::INFO));
     match run(cli.command, mount_options) {
         Ok(code) => code,
         // Whoever closed the pipe has what they wanted.

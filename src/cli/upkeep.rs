@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use clap::Subcommand;
 use indicatif::HumanBytes as Bytes;
 
-use super::browse::listing::{listed, long_line};
+use super::browse::listing::listed;
 use super::output::{Output, counted, finish};
 use super::source::{SourceArguments, check_repository_first};
 use crate::error::Result;
@@ -130,7 +130,7 @@ fn show_info(source: &Source, path: Option<&Path>, output: Output) -> Result<()>
     if source.item_at(&full)?.is_some() {
         return output.print(&info::item_info(source, path)?, item);
     }
-    output.print(&listed(full.as_os_str(), &source.lookup(&full)?, Effort::Exact)?, long_line)
+    output.print(&listed(full.as_os_str(), &source.lookup(&full)?, Effort::Exact)?, |entry| vec![entry.long.clone()])
 }
 
 fn tagged(report: &Tagged) -> Vec<String> {
@@ -141,16 +141,11 @@ fn tagged(report: &Tagged) -> Vec<String> {
 fn collected(report: &GcReport) -> Vec<String> {
     let (objects, streams) = (counted(report.removed_objects, "object"), counted(report.removed_streams, "stream"));
     let verb = if report.dry_run { "would free" } else { "freed" };
-    let mut lines = vec![format!(
-        "{verb} {}: {objects} and {streams}; kept {}",
-        Bytes(report.freed_bytes),
-        counted(report.kept_objects, "object")
-    )];
+    let (freed, kept) = (Bytes(report.freed_bytes), counted(report.kept_objects, "object"));
+    let mut lines = vec![format!("{verb} {freed}: {objects} and {streams}; kept {kept}")];
     if report.kept_for_images > 0 {
-        lines.push(format!(
-            "kept {} for cfsctl's images/ alone; `cfsctl gc` frees those it has no use for",
-            counted(report.kept_for_images, "object")
-        ));
+        let objects = counted(report.kept_for_images, "object");
+        lines.push(format!("kept {objects} for cfsctl's images/ alone; `cfsctl gc` frees those it has no use for"));
     }
     if report.streams_in_use > 0 {
         lines.push(format!("kept {} still in use by a mount", counted(report.streams_in_use, "removed stream")));
@@ -169,11 +164,8 @@ fn checked(report: &FsckReport) -> Vec<String> {
         lines.extend(fault.affects.iter().map(|path| format!("  affects {}", escaped(path))));
     }
     let (items, objects) = (counted(report.items as u64, "item"), counted(report.objects as u64, "object"));
-    lines.push(format!(
-        "checked {items} and {objects} ({}): {}",
-        Bytes(report.bytes),
-        counted(report.faults.len() as u64, "fault")
-    ));
+    let faults = counted(report.faults.len() as u64, "fault");
+    lines.push(format!("checked {items} and {objects} ({}): {faults}", Bytes(report.bytes)));
     lines
 }
 
@@ -215,10 +207,8 @@ fn item(info: &ItemInfo) -> Vec<String> {
     rows.extend(amounts.map(|(key, bytes)| (key, Bytes(bytes).to_string())));
     rows.push(("saved", saving(sizes.saved_bytes, sizes.logical_bytes)));
     if let Some(start) = &sizes.recorded_start {
-        rows.push((
-            "recorded",
-            format!("a start of {} in {}", Bytes(start.bytes), counted(start.ranges as u64, "range")),
-        ));
+        let ranges = counted(start.ranges as u64, "range");
+        rows.push(("recorded", format!("a start of {} in {ranges}", Bytes(start.bytes))));
     }
     rows.extend(info.details.layers.iter().flatten().map(|layer| ("layer", layer.clone())));
     let mut lines: Vec<_> =
@@ -233,18 +223,9 @@ fn item(info: &ItemInfo) -> Vec<String> {
 fn dependency_lines(tree: &[ResolvedDependency], depth: usize, lines: &mut Vec<String>) {
     for dependency in tree {
         let wanted = format!("{}@{}", dependency.name, dependency.version);
-        let other = dependency
-            .package
-            .as_ref()
-            .filter(|found| **found != wanted)
-            .map(|found| format!(" as {}", escaped(found)));
-        lines.push(format!(
-            "{}{}: {}{}",
-            "  ".repeat(depth),
-            escaped(&wanted),
-            dependency.status,
-            other.unwrap_or_default()
-        ));
+        let other = dependency.package.as_ref().filter(|found| **found != wanted);
+        let other = other.map(|found| format!(" as {}", escaped(found))).unwrap_or_default();
+        lines.push(format!("{}{}: {}{other}", "  ".repeat(depth), escaped(&wanted), dependency.status));
         dependency_lines(&dependency.dependencies, depth + 1, lines);
     }
 }

@@ -39,7 +39,7 @@ pub(in crate::cli) struct ListedEntry {
     #[serde(skip)]
     shown: String,
     #[serde(skip)]
-    long: String,
+    pub(in crate::cli) long: String,
 }
 
 fn mode_letters(file_type: FileType, permissions: u16) -> String {
@@ -80,10 +80,6 @@ pub(in crate::cli) fn listed(name: &OsStr, node: &Node, effort: Effort) -> Resul
     let (name, mode) = (spelled(name.as_encoded_bytes()), format!("{permissions:04o}"));
     let target = target.map(|target| spelled(target.as_os_str().as_encoded_bytes()));
     Ok(ListedEntry { name, path: None, file_type, size, mode, uid, gid, mtime, target, shown, long })
-}
-
-pub(in crate::cli) fn long_line(entry: &ListedEntry) -> Vec<String> {
-    vec![entry.long.clone()]
 }
 
 fn is_directory(node: &Node) -> bool {
