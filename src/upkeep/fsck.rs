@@ -1,8 +1,6 @@
 //! `fsck`: checks every object, stream, ref, signature and digest, and says whom each fault hurts.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -91,7 +89,7 @@ pub(crate) fn fsck(source: &Source, typed: &Path) -> Result<FsckReport> {
     for clash in find_clashes(&named) {
         faults.add(&error!(Damaged, "{clash}"), clash.names.map(path_of_ref));
     }
-    let CheckedObjects { sound_bytes, bad } = check_objects(&objects, threads)?;
+    let (sound_bytes, bad) = check_objects(&objects, threads)?;
     for problem in bad.values() {
         faults.add(problem, []);
     }
@@ -154,12 +152,8 @@ fn all_objects(
     Ok(objects)
 }
 
-struct CheckedObjects {
-    sound_bytes: u64,
-    bad: HashMap<ObjectId, Error>,
-}
-
-fn check_objects(objects: &[(ObjectId, Objects)], threads: usize) -> Result<CheckedObjects> {
+/// Returns the size of the sound objects together, and what is wrong with each of the others.
+fn check_objects(objects: &[(ObjectId, Objects)], threads: usize) -> Result<(u64, HashMap<ObjectId, Error>)> {
     // The check reports an object whose size cannot be had.
     let size_of = |(id, store): &(ObjectId, Objects)| store.size(id).unwrap_or(0);
     let bar = progress::bar("checking objects", Some(objects.iter().map(size_of).fold(0, u64::saturating_add)));
@@ -168,14 +162,14 @@ fn check_objects(objects: &[(ObjectId, Objects)], threads: usize) -> Result<Chec
         bar.inc(size_of(object));
         Ok(outcome)
     })?;
-    let mut checked = CheckedObjects { sound_bytes: 0, bad: HashMap::new() };
+    let (mut sound_bytes, mut bad) = (0, HashMap::new());
     for ((id, _), outcome) in objects.iter().zip(outcomes) {
         match outcome {
-            Ok(size) => checked.sound_bytes += size,
-            Err(problem) => _ = checked.bad.insert(*id, problem),
+            Ok(size) => sound_bytes += size,
+            Err(problem) => _ = bad.insert(*id, problem),
         }
     }
-    Ok(checked)
+    Ok((sound_bytes, bad))
 }
 
 /// Returns the item's share of the progress bar. An image's bytes are counted with its layers.
@@ -190,16 +184,9 @@ fn is_draft(item: &Item) -> bool {
 
 /// Returns the digest in the name of the stream that the item's ref leads to, if that name has one.
 fn named_digest(item: &Item) -> Option<Sha256Digest> {
-    let ref_link = item.ref_link()?;
-    let target = rustix::fs::readlinkat(item.repository()?.directory(), ref_link, Vec::new()).ok()?;
-    let link = if ref_link.parent() == Some(Path::new(STREAMS)) {
-        ref_link
-    } else {
-        Path::new(OsStr::from_bytes(target.as_bytes()))
-    };
-    let name = link.file_name()?.to_str()?;
+    let name = kinds::stream_name(item)?;
     let prefixed = ContentType::ALL.iter().find_map(|kind| name.strip_prefix(kind.name_prefix())?.parse().ok());
-    prefixed.or_else(|| Sha256Digest::from_hex(name).filter(|_| is_draft(item)))
+    prefixed.or_else(|| Sha256Digest::from_hex(&name).filter(|_| is_draft(item)))
 }
 
 /// Checks what the objects' digests do not cover.

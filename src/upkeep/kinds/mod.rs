@@ -5,13 +5,23 @@ mod image;
 mod package;
 mod wasm;
 
+use std::path::Path;
 use std::sync::Arc;
 
 use super::details::ItemDetails;
 use crate::error::Result;
 use crate::formats::Kind;
 use crate::source::{Item, ItemSnapshot};
+use crate::store::repository::STREAMS;
 use crate::view::{check_directory, check_index};
+
+/// Returns the name in `streams/` that the item's ref leads to, or that stands in for a ref.
+pub(super) fn stream_name(item: &Item) -> Option<String> {
+    let link = item.ref_link()?;
+    let target = rustix::fs::readlinkat(item.repository()?.directory(), link, Vec::new()).ok()?;
+    let path = if link.parent() == Some(Path::new(STREAMS)) { link.to_str()? } else { target.to_str().ok()? };
+    path.rsplit('/').next().map(str::to_owned)
+}
 
 /// Checks what the digests of the item's objects do not cover.
 pub(super) fn check(kind: Kind, item: &Arc<Item>) -> Result<()> {
