@@ -41,11 +41,16 @@ pub(super) fn read_up_to(input: &mut impl Read, buf: &mut [u8]) -> io::Result<us
     Ok(filled)
 }
 
+/// Reads as much of `input` as tells its kind.
+pub(super) fn read_head(input: impl Read) -> Result<Vec<u8>> {
+    let mut head = Vec::new();
+    input.take(crate::formats::HEAD_BYTES).read_to_end(&mut head)?;
+    Ok(head)
+}
+
 /// Returns the first bytes of `input`, and a reader that still has them.
 pub(super) fn peek(mut input: BoxedReader) -> Result<(Vec<u8>, BoxedReader)> {
-    let mut head = vec![0; crate::formats::HEAD_BYTES as usize];
-    let read = read_up_to(&mut input, &mut head)?;
-    head.truncate(read);
+    let head = read_head(&mut input)?;
     Ok((head.clone(), Box::new(io::Cursor::new(head).chain(input))))
 }
 

@@ -1,7 +1,7 @@
 //! Reads a directory as a tar. The same tree always gives the same bytes: entries are sorted by
 //! name, and carry nothing of the machine or the moment.
 
-use std::collections::hash_map::{Entry as Slot, HashMap};
+use std::collections::HashMap;
 use std::fs::{self, File, Metadata};
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
@@ -130,13 +130,8 @@ impl DirectoryTar {
         if meta.is_dir() || meta.nlink() < 2 {
             return None;
         }
-        match self.linked.entry(inode_of(meta)) {
-            Slot::Occupied(first) => Some(first.get().clone()),
-            Slot::Vacant(slot) => {
-                slot.insert(name.to_vec());
-                None
-            }
-        }
+        let first = self.linked.entry(inode_of(meta)).or_insert_with(|| name.to_vec());
+        (first != name).then(|| first.clone())
     }
 
     fn begin_entry(&mut self, path: &Path) -> Result<()> {

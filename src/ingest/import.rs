@@ -9,7 +9,7 @@ use super::finish::commit;
 use super::image::archive::{self, ImageFiles};
 use super::init::open_or_create;
 use super::input::Input;
-use super::kinds::{self, StoreRequest};
+use super::kinds::{self, StoreRequest, StoredItem};
 use super::options::ImportOptions;
 use super::report::{ImportReport, Imported};
 use super::streams::Streams;
@@ -138,10 +138,10 @@ impl Importer<'_> {
     fn import_file(&self, input: Input, kind: Kind, name: &[u8], shown: &str) -> Result<Imported> {
         let decompressed = input.compression.map(Compression::name);
         let request = StoreRequest { streams: self.streams, options: self.options, name, shown };
-        let item = kinds::store(kind, input, &request)?;
-        self.streams.transaction.set_ref(name, &item.stream.name)?;
+        let StoredItem { stream, kind } = kinds::store(kind, input, &request)?;
+        self.streams.transaction.set_ref(name, &stream.name)?;
         let added = self.streams.transaction.take_added();
-        Ok(Imported { path: Section::Files.path_to(name), kind: item.kind, size: item.size, decompressed, added })
+        Ok(Imported { path: Section::Files.path_to(name), kind, size: stream.size, decompressed, added })
     }
 
     fn import_images(&self, files: &ImageFiles, path: Option<&Path>) -> Result<Vec<Imported>> {

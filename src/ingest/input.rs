@@ -4,12 +4,12 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
-use super::background_reader::{BLOCK_BYTES, BoxedReader, peek, read_up_to};
+use super::background_reader::{BLOCK_BYTES, BoxedReader, peek, read_head, read_up_to};
 use super::streams::Streams;
 use crate::content::Content;
 use crate::error::{Context, Result};
+use crate::formats::Kind;
 use crate::formats::compression::Compression;
-use crate::formats::{HEAD_BYTES, Kind};
 use crate::report::progress;
 use crate::store::loose::Folder;
 use crate::text::escape::escaped_path;
@@ -43,11 +43,8 @@ impl Read for TeeReader<'_> {
 impl<'p> Input<'p> {
     pub(super) fn open(path: Option<&'p Path>, shown: &str) -> Result<Self> {
         let file = path.map(File::open).transpose()?;
-        let size = file
-            .as_ref()
-            .and_then(|file| file.metadata().ok())
-            .filter(std::fs::Metadata::is_file)
-            .map(|meta| meta.len());
+        let meta = file.as_ref().and_then(|file| file.metadata().ok());
+        let size = meta.filter(|meta| meta.is_file()).map(|meta| meta.len());
         let bar = progress::bar(shown, size);
         let (head, reader) = peek(match file {
             Some(file) => Box::new(bar.wrap_read(file)),
@@ -66,9 +63,7 @@ impl<'p> Input<'p> {
     pub(super) fn decompressed(mut self, shown: &str) -> Result<Self> {
         let Some(compression) = Compression::of(&self.head) else { return Ok(self) };
         let mut tee = TeeReader { input: &mut self.reader, copy: Vec::new() };
-        let mut head = vec![0; HEAD_BYTES as usize];
-        let read = read_up_to(&mut compression.decoder((&mut tee).take(PROBE_BYTES))?.named(shown), &mut head)?;
-        head.truncate(read);
+        let head = read_head(compression.decoder((&mut tee).take(PROBE_BYTES))?.named(shown))?;
         let reader = io::Cursor::new(tee.copy).chain(self.reader);
         if Kind::of(&head) != Kind::Tar {
             return Ok(Self { reader: Box::new(reader), ..self });

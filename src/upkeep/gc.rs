@@ -47,11 +47,10 @@ pub(crate) struct KeptFor {
 
 pub(crate) fn gc(path: &Path, dry_run: bool) -> Result<GcReport> {
     let repository = Repository::open(path)?;
-    let _lock = if dry_run {
-        repository.lock_shared()?
-    } else {
-        repository.check_writable().and_then(|()| repository.lock_exclusive())?
-    };
+    if !dry_run {
+        repository.check_writable()?;
+    }
+    let _lock = if dry_run { repository.lock_shared()? } else { repository.lock_exclusive()? };
     let mut report = GcReport { dry_run, ..GcReport::default() };
     let explain = |cause: Error| match cause.kind() {
         ErrorKind::Refused => cause,

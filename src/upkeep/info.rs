@@ -71,9 +71,8 @@ struct ObjectUsage {
 impl ObjectUsage {
     fn count(source: &Source, snapshot: &ItemSnapshot) -> Result<Self> {
         let mut usage = Self { known: KnownStreams::of_source(source)?, objects: HashMap::new() };
-        for item in
-            crate::report::progress::counter("reading items", snapshot.all.len()).wrap_iter(snapshot.all.values())
-        {
+        let bar = crate::report::progress::counter("reading items", snapshot.all.len());
+        for item in bar.wrap_iter(snapshot.all.values()) {
             let Some(Ok((store, _))) = item.stored() else { continue };
             for id in usage.needed_by(item).0 {
                 usage.objects.entry(id).or_insert_with(|| (store.size(&id).unwrap_or(0), 0)).1 += 1;

@@ -66,12 +66,6 @@ fn describe(item: &Item, known: &KnownStreams) -> Result<PushItem> {
             records.push((stream, record));
         }
     }
-    Ok(PushItem {
-        name: item.name.clone(),
-        stream,
-        summary: serde_json::value::to_raw_value(&*summary)?,
-        structure,
-        data,
-        records,
-    })
+    let summary = serde_json::value::to_raw_value(&*summary)?;
+    Ok(PushItem { name: item.name.clone(), stream, summary, structure, data, records })
 }

@@ -47,11 +47,11 @@ impl KnownStreams {
             let stream = Stream::open(objects, &id)?;
             let tables = stream.tables()?;
             let is_document = linking_levels > 0 && !tables.links.is_empty();
-            let linked = tables
-                .links
-                .iter()
-                .filter(|link| linking_levels > 0 && link.digest().is_some() && !walked.contains(&link.target));
-            pending.extend(linked.map(|link| (link.target, linking_levels - 1)));
+            if linking_levels > 0 {
+                let linked =
+                    tables.links.iter().filter(|link| link.digest().is_some() && !walked.contains(&link.target));
+                pending.extend(linked.map(|link| (link.target, linking_levels - 1)));
+            }
             for target in tables.objects.iter().chain(tables.streams.iter()) {
                 visit(&target, if is_document { Role::Structure } else { Role::Data });
                 if self.0.contains(&target) {

@@ -55,24 +55,16 @@ pub(crate) fn remove(repository: &Path, paths: &[PathBuf], recursive: bool) -> R
     for path in paths {
         named.extend(items_named(&source, path, recursive)?.into_iter().map(|found| (path, found)));
     }
+    let package_of = |item: &Item| item.summary().ok()?.package.clone();
     for (path, (section, item)) in named {
         if item.is_layer {
             let images: Vec<_> = snapshot.images_with_layer(&item.name).map(|image| path_of(image)).collect();
-            bail!(
-                Refused,
-                "{}: it is a layer of {}; remove the image",
-                escaped_path(path),
-                escaped(&images.join(", "))
-            );
+            let images = images.join(", ");
+            bail!(Refused, "{}: it is a layer of {}; remove the image", escaped_path(path), escaped(&images));
         }
         // Another file with the same package would take its place.
-        if let Some(id) =
-            item.summary().ok().and_then(|summary| summary.package.clone()).filter(|_| section == Section::Packages)
-        {
-            let copies = snapshot
-                .files
-                .iter()
-                .filter(|(_, other)| other.summary().is_ok_and(|summary| summary.package.as_ref() == Some(&id)));
+        if let (Section::Packages, Some(id)) = (section, package_of(&item)) {
+            let copies = snapshot.files.iter().filter(|(_, other)| package_of(other).as_ref() == Some(&id));
             to_remove.extend(copies.map(|(name, copy)| (name.clone(), copy.clone())));
         }
         to_remove.insert(item.name.clone(), item);

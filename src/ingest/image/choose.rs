@@ -43,11 +43,8 @@ impl ChosenManifest {
             Ok(parsed) if manifest.claims_to_be_image() || parsed.diff_ids().len() == manifest.layers.len() => {
                 ManifestKind::Image { config, platform: parsed.platform }
             }
-            Ok(_) => ManifestKind::Artifact,
-            Err(error) if error.kind() == ErrorKind::Unsupported && !manifest.claims_to_be_image() => {
-                ManifestKind::Artifact
-            }
-            Err(error) => return Err(error),
+            Err(error) if manifest.claims_to_be_image() || error.kind() != ErrorKind::Unsupported => return Err(error),
+            _ => ManifestKind::Artifact,
         };
         Ok(Self { json, manifest, contents, indexes: Vec::new() })
     }
@@ -136,12 +133,8 @@ fn offers_in(blobs: &impl BlobSource, entries: &[Descriptor]) -> Result<(Vec<Ind
                 };
                 // Past this limit, reading one manifest again is better than holding them all.
                 held_bytes += chosen.held_bytes();
-                offers.push(IndexEntry {
-                    descriptor,
-                    platform,
-                    read: (held_bytes <= limits::JSON_BYTES).then_some(chosen),
-                    indexes,
-                });
+                let read = (held_bytes <= limits::JSON_BYTES).then_some(chosen);
+                offers.push(IndexEntry { descriptor, platform, read, indexes });
             }
             Err(error) if error.kind() == ErrorKind::Unsupported => unusable = Some(error),
             Err(error) => return Err(error),
@@ -177,10 +170,8 @@ pub(in crate::ingest) fn choose(
     if !images.is_empty() {
         let offered: Vec<_> = images.iter().flat_map(|offer| &offer.platform).map(Platform::to_string).collect();
         let offered = offered.join(", ");
-        return Ok(Choice::Nothing(error!(
-            NotFound,
-            "it has no image for {platform}; choose one of {offered} with --platform"
-        )));
+        let cause = error!(NotFound, "it has no image for {platform}; choose one of {offered} with --platform");
+        return Ok(Choice::Nothing(cause));
     }
     // An artifact that refers to another manifest is its signature or the like.
     if artifacts.len() > 1 {

@@ -68,11 +68,8 @@ fn store(files: &ImageFiles, image: &DockerImage, names: &[String], writer: &Ima
     let (mut contents, mut blobs) = (Vec::new(), Vec::new());
     for name in &image.layers {
         let content = files.file(name)?;
-        blobs.push(LayerBlob {
-            shown: escaped_path(&files.resolve(name)).to_string(),
-            size: content.size(),
-            digest: None,
-        });
+        let shown = escaped_path(&files.resolve(name)).to_string();
+        blobs.push(LayerBlob { shown, size: content.size(), digest: None });
         contents.push(content);
     }
     let layers = writer.store_layers(&config, &blobs, false, |position| Ok(Box::new(contents[position].reader())))?;

@@ -228,13 +228,12 @@ fn with_oci_types(manifest: &[u8]) -> Result<Vec<u8>> {
     };
     converted.get_mut("config").and_then(|config| retype(config, oci::CONFIG_TYPE.to_owned()));
     for layer in converted.get_mut("layers").and_then(Value::as_array_mut).into_iter().flatten() {
-        let suffix = ["gzip", "zstd"]
-            .into_iter()
-            .find(|suffix| layer["mediaType"].as_str().is_some_and(|known| known.ends_with(suffix)));
-        retype(
-            layer,
-            suffix.map_or_else(|| oci::LAYER_TYPE.to_owned(), |suffix| format!("{}+{suffix}", oci::LAYER_TYPE)),
-        );
+        let suffix = match layer["mediaType"].as_str().unwrap_or_default() {
+            known if known.ends_with("gzip") => "+gzip",
+            known if known.ends_with("zstd") => "+zstd",
+            _ => "",
+        };
+        retype(layer, format!("{}{suffix}", oci::LAYER_TYPE));
     }
     let digest = Sha256Digest::of(manifest);
     tracing::info!("the Docker manifest {digest} is stored with OCI media types, and so under another digest");

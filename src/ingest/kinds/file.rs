@@ -17,5 +17,5 @@ pub(super) fn store(input: Input, request: &StoreRequest) -> Result<StoredItem> 
         head if is_program(head) => ContentType::PROGRAM,
         _ => ContentType::FILE,
     };
-    Ok(StoredItem::new(request.streams.store_plain(input.reader, content_type)?, Kind::File))
+    Ok(StoredItem { stream: request.streams.store_plain(input.reader, content_type)?, kind: Kind::File })
 }

@@ -27,15 +27,6 @@ pub(super) struct StoredItem {
     pub(super) stream: StoredStream,
     /// The kind that the input turned out to be.
     pub(super) kind: Kind,
-    /// The size of the input.
-    pub(super) size: u64,
-}
-
-impl StoredItem {
-    /// Makes the item of a stream whose content is the input.
-    fn new(stream: StoredStream, kind: Kind) -> Self {
-        Self { size: stream.size, stream, kind }
-    }
 }
 
 /// Stores the input's stream. Naming it is left to the caller.

@@ -17,7 +17,8 @@ pub(super) fn store(mut input: Input, request: &StoreRequest) -> Result<StoredIt
     let content = input.random_access(streams)?;
     if let Some(error) = package::unknown_version(&content) {
         tracing::warn!("{}: {error}; it will appear in files/ only", escaped(name));
-        return Ok(StoredItem::new(streams.store_plain(Box::new(content.reader()), ContentType::FILE)?, Kind::File));
+        let stream = streams.store_plain(Box::new(content.reader()), ContentType::FILE)?;
+        return Ok(StoredItem { stream, kind: Kind::File });
     }
     let package = Package::decode(&content)?;
     package.check_files()?;
@@ -34,7 +35,7 @@ pub(super) fn store(mut input: Input, request: &StoreRequest) -> Result<StoredIt
         changes.push((other, None));
     }
     changes.push((name.to_vec(), Some((id, digest))));
-    Ok(StoredItem::new(stored, Kind::Package))
+    Ok(StoredItem { stream: stored, kind: Kind::Package })
 }
 
 /// Returns the refs of the packages that are called `id` and have other bytes.

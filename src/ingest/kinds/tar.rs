@@ -29,7 +29,7 @@ pub(super) fn store(input: Input, request: &StoreRequest) -> Result<StoredItem> 
         truncation.warn(request.shown);
     }
     audit.finish();
-    Ok(StoredItem::new(stored, Kind::Tar))
+    Ok(StoredItem { stream: stored, kind: Kind::Tar })
 }
 
 /// Stores a layer of an image. What it leaves out depends on the layers below, so it is audited with them.

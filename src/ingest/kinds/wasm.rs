@@ -25,7 +25,7 @@ pub(super) fn store(mut input: Input, request: &StoreRequest) -> Result<StoredIt
         let store = Folder::open(request.options.fragments.as_deref().unwrap_or(beside))?;
         whole = loose_fragments(&store, Path::new(""), true).splice(&whole)?;
     }
-    Ok(StoredItem::new(store_wasm(request.streams, &whole)?, Kind::Wasm))
+    Ok(StoredItem { stream: store_wasm(request.streams, &whole)?, kind: Kind::Wasm })
 }
 
 /// The frames of the repository and of the import in progress.

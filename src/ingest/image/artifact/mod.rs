@@ -4,7 +4,6 @@ mod fetch;
 mod names;
 
 use std::collections::HashSet;
-use std::io::Read;
 
 use self::fetch::{BlobMap, fetch};
 use super::blobs::BlobSource;
@@ -15,6 +14,7 @@ use crate::error::{Context, Result, ensure};
 use crate::formats::oci::{ArtifactOrigin, Descriptor, Manifest};
 use crate::formats::splitstream::{Link, Stream};
 use crate::formats::{HEAD_BYTES, Kind};
+use crate::ingest::background_reader::read_head;
 use crate::ingest::input::Input;
 use crate::ingest::kinds::{self, StoreRequest};
 use crate::ingest::options::ImportOptions;
@@ -43,11 +43,7 @@ fn kind_of(head: &[u8]) -> Kind {
 
 /// Whether any layer is Wasm or a package.
 pub(super) fn holds_code(blobs: &impl BlobSource, manifest: &Manifest) -> bool {
-    let head_of = |layer: &Descriptor| -> Result<Vec<u8>> {
-        let mut head = Vec::new();
-        blobs.blob(layer)?.take(HEAD_BYTES).read_to_end(&mut head)?;
-        Ok(head)
-    };
+    let head_of = |layer: &Descriptor| read_head(blobs.blob(layer)?);
     manifest.layers.iter().any(|layer| layer.is_wasm() || head_of(layer).is_ok_and(|head| kind_of(&head) != Kind::File))
 }
 
@@ -77,7 +73,7 @@ pub(in crate::ingest) fn store(
         let item = kinds::store(layer.kind, input, &request).context(&shown)?;
         streams.transaction.set_ref(name.as_bytes(), &with_origin(streams, &item.stream, &origin)?)?;
         let (path, added) = (Section::Files.path_to(name.as_bytes()), streams.transaction.take_added());
-        imported.push(Imported { path, kind: item.kind, size: item.size, decompressed: None, added });
+        imported.push(Imported { path, kind: item.kind, size: item.stream.size, decompressed: None, added });
     }
     remove_earlier(streams, name, &names)?;
     Ok(imported)
