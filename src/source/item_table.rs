@@ -152,8 +152,10 @@ impl ItemTable {
     /// Looks for changes, unless no name has been asked for yet. Returns whether there were any.
     pub(crate) fn refresh(&self, urgency: Urgency) -> Result<bool> {
         let scanner = match urgency {
-            // A request must not wait behind a slow remote store or a long scan.
-            Urgency::Miss => self.scanner.try_lock_for(Duration::from_millis(20)),
+            // A request must not wait behind a slow remote store.
+            Urgency::Miss if self.url().is_some() => self.scanner.try_lock_for(Duration::from_millis(20)),
+            // The scan that is under way may be about to find the name, and a busy machine delays it.
+            Urgency::Miss => self.scanner.try_lock_for(Duration::from_millis(500)),
             _ => Some(self.scanner.lock()),
         };
         let (Some(mut scanner), Some(old)) = (scanner, self.current.read().clone()) else { return Ok(false) };
