@@ -10,10 +10,11 @@ mod kernel_mount;
 mod mount_config;
 mod mount_lock;
 mod mount_table;
+mod reload;
 pub(crate) mod server;
 mod server_protocol;
-mod signals;
 pub(crate) mod status;
+mod stop_signals;
 pub(crate) mod systemd;
 mod unmount;
 
@@ -23,6 +24,7 @@ use rustix::process::{Resource, Rlimit};
 
 pub(crate) use daemonize::{Detached, detach};
 pub(crate) use mount_config::MountOptions;
+pub(crate) use reload::reload;
 pub(crate) use server_protocol::SERVER_ARGUMENT;
 pub(crate) use unmount::{UnmountMode, unmount};
 

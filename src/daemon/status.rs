@@ -1,7 +1,7 @@
-//! Holds what a mount says of itself, and the asking side of `status` and `reload`.
+//! Holds what a mount says of itself, and the asking side of `status`.
 
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
@@ -11,9 +11,6 @@ use crate::error::{Context, Result, error};
 use crate::fuse::ItemInUse;
 use crate::store::CacheUse;
 use crate::text::escape::escaped_path;
-
-/// This is longer than the holder gives two servers to change places.
-const RELOAD_TIMEOUT: Duration = Duration::from_secs(180);
 
 #[derive(Serialize)]
 pub(crate) struct Status {
@@ -90,12 +87,4 @@ pub(crate) fn of_reachable_mounts() -> Vec<Status> {
     let started = Instant::now();
     let in_time = ControlClient::all(ControlRequest::Status).take_while(|_| started.elapsed() < 5 * REPLY_TIMEOUT);
     in_time.filter_map(|client| read_status(client).ok()).collect()
-}
-
-/// Has the server replaced by the program that is now where the mount was started from.
-pub(crate) fn reload(path: &Path) -> Result<()> {
-    let mut client = ControlClient::required(&MountEntry::named(path)?, ControlRequest::Reload).at_path(path)?;
-    let outcome: Result<(), String> =
-        client.read(RELOAD_TIMEOUT).unwrap_or_else(|_| Err("its daemon did not answer".to_owned()));
-    outcome.map_err(|cause| error!(Io, "{cause}")).at_path(path)
 }

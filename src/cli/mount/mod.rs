@@ -129,7 +129,7 @@ pub(super) fn run(command: Command, mount_options: MountOptions) -> Result<ExitC
         Command::Unmount { mountpoint, force: true, .. } => daemon::unmount(&mountpoint, UnmountMode::Forced)?,
         Command::Unmount { mountpoint, lazy: true, .. } => daemon::unmount(&mountpoint, UnmountMode::Lazy)?,
         Command::Unmount { mountpoint, .. } => daemon::unmount(&mountpoint, UnmountMode::Plain)?,
-        Command::Reload { mountpoint } => daemon::status::reload(&mountpoint)?,
+        Command::Reload { mountpoint } => daemon::reload(&mountpoint)?,
         Command::Status { mountpoint, output } => {
             let mounts = match mountpoint {
                 Some(mountpoint) => vec![daemon::status::of_mount(&mountpoint)?],
