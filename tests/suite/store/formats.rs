@@ -9,7 +9,9 @@ use crate::support::*;
 
 #[test]
 fn stores_of_every_format_version_open_whole_and_take_imports() {
-    let archives = names(fixture("formats"));
+    let mut archives = names(fixture("formats"));
+    // The snapshotter's own tests open its state.
+    archives.retain(|name| !name.contains("snapshotter"));
     assert!(!archives.is_empty());
     for archive in archives {
         let scratch = Scratch::new();

@@ -8,7 +8,7 @@ use rustix::fs::{Mode, OFlags};
 use tonic::{Code, Status};
 
 use super::grpc::call_for_all;
-use super::node::{Process, SOCKET, chain_id, import, in_private_namespaces, layer_with, write_image};
+use super::node::{Process, SOCKET, chain_id, content_of, import, in_private_namespaces, layer_with, write_image};
 use crate::support::archive::{Tar, gzip};
 use crate::support::servers::Server;
 use crate::support::{Scratch, eventually, flip, is_mounted, names, sha256};
@@ -119,6 +119,14 @@ impl Client {
         let mut answers = self.send::<Infos>("Update", Update { info, mask }).map_err(|status| status.code())?;
         Ok(answers.remove(0).infos.remove(0).labels)
     }
+}
+
+/// Runs `script` at the top of an active snapshot or a view that has a parent, and returns what it printed.
+#[track_caller]
+fn in_snapshot(scratch: &Scratch, client: &Client, key: &str, script: &str) -> String {
+    let options = client.ask::<Mounts>("Mounts", key, "").mounts.remove(0).options.join(",");
+    let mount = format!("mkdir -p merged; mount -t overlay -o {options} overlay merged; trap 'umount merged' EXIT");
+    scratch.shell(&format!("{mount}; (cd merged; {script})"))
 }
 
 fn start(scratch: &Scratch, flags: &str) -> (Process, Client) {
@@ -324,9 +332,8 @@ fn whenever_it_is_killed_what_was_answered_holds_and_nothing_leaks() {
 
         scratch.shell("mpkgfs rm repo images/app@1; mpkgfs unmount state/mount; mpkgfs gc repo");
         let (_snapshotter, client) = start(&scratch, "");
-        let options = client.ask::<Mounts>("View", "view", "59").mounts.remove(0).options.join(",");
-        let count = format!("mkdir view; mount -t overlay -o {options} overlay view; cat view/* | wc -l; umount view");
-        assert_eq!(scratch.shell(&count), "60\n");
+        client.ask::<()>("View", "view", "59");
+        assert_eq!(in_snapshot(&scratch, &client, "view", "cat * | wc -l"), "60\n");
         for key in std::iter::once("view".to_owned()).chain((0..60).rev().map(|key| key.to_string())) {
             client.ask::<()>("Remove", &key, "");
         }
@@ -378,5 +385,28 @@ fn it_refuses_to_start_where_it_would_do_harm() {
         scratch.shell(&format!("kill -TERM {}", snapshotter.0.id()));
         assert!(snapshotter.0.wait().unwrap().success());
         assert!(!scratch.path(SOCKET).exists() && is_mounted(&scratch.path("state/mount")));
+    });
+}
+
+/// The archive has two stored layers, one of them corrected, an unpacked layer and a container, and no image.
+#[test]
+fn the_state_of_format_version_2_opens_whole() {
+    in_private_namespaces(|| {
+        let scratch = Scratch::new();
+        scratch.shell("tar -xf $FIXTURES/formats/version-2-snapshotter.tar.xz");
+        let (_snapshotter, client) = start(&scratch, "");
+        assert_eq!(client.list(""), ["base", "container", "corrected", "unpacked"]);
+        assert_eq!(client.list("labels.note==kept"), ["unpacked"]);
+        let seen = in_snapshot(&scratch, &client, "container", "cat base tmp/stored unpacked written; stat -c %a tmp");
+        assert_eq!(seen, ["base", "stored", "unpacked", "written"].map(content_of).concat() + "1777\n");
+
+        for key in ["container", "unpacked", "corrected", "base"] {
+            client.ask::<()>("Remove", key, "");
+        }
+        client.ask::<()>("Cleanup", "", "");
+        eventually("the layers are freed", || {
+            scratch.run("gc repo");
+            scratch.objects("repo").is_empty()
+        });
     });
 }
