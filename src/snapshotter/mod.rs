@@ -3,6 +3,7 @@
 //! A *stored* layer is a directory of the source's mount. Any other snapshot is a directory of its
 //! own that containerd writes to, as with its overlayfs snapshotter. overlayfs stacks both kinds.
 
+mod containerd;
 mod corrections;
 mod database;
 mod files;
@@ -15,6 +16,7 @@ pub(crate) mod register;
 mod reservations;
 mod server;
 mod snapshots;
+mod socket;
 mod state;
 
 use std::ffi::OsString;
@@ -52,7 +54,7 @@ pub(crate) fn run(source: Source, options: SnapshotterOptions) -> Result<()> {
     );
     let state = StateDirectory::open(&options.state)?;
     let database = Database::open(&state.database())?;
-    let listener = server::listen(&options.address)?;
+    let listener = socket::listen(&options.address)?;
     let serve = || {
         let owner = database.setting("owner", &owner_name(&state))?;
         let holds = Holds::new(state.held(), source.item_table.stores.repository().cloned(), owner);

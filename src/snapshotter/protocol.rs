@@ -126,7 +126,7 @@ pub(super) struct UpdateRequest {
 }
 
 #[derive(Clone, Message)]
-pub(super) struct FieldMask {
+pub(crate) struct FieldMask {
     #[prost(string, repeated, tag = "1")]
     pub(super) paths: Vec<String>,
 }

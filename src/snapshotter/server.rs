@@ -1,17 +1,13 @@
-//! The socket, and gRPC on it: each call goes to [`Snapshots`] on a thread that may block.
+//! gRPC on the socket: each call goes to [`Snapshots`] on a thread that may block.
 
 use std::convert::Infallible;
-use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
-use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::Path;
+use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
 use futures_util::stream;
 use prost::Message;
-use rustix::fs::Mode;
-use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use tokio::signal::unix::{SignalKind, signal};
 use tonic::body::Body;
 use tonic::server::Grpc;
@@ -21,34 +17,12 @@ use tower::service_fn;
 
 use super::protocol::{KeyRequest, SERVICE};
 use super::snapshots::{RpcResult, Snapshots};
-use crate::error::{Context, Result, ensure, error};
+use crate::error::{Result, error};
 
-const BACKLOG: i32 = 128;
 /// After a signal, calls in progress get this long. It is safe to interrupt one.
 const GRACE: Duration = Duration::from_secs(2);
 /// A failure to accept, such as a lack of descriptors, would come again at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-
-/// Makes a socket that only root can connect to. One that a killed snapshotter left is replaced.
-pub(super) fn listen(address: &Path) -> Result<UnixListener> {
-    let listen = || {
-        if let Ok(found) = address.symlink_metadata() {
-            ensure!(found.file_type().is_socket(), Refused, "it exists, and is not a socket");
-            ensure!(UnixStream::connect(address).is_err(), Refused, "another program listens there");
-            std::fs::remove_file(address)?;
-        }
-        if let Some(folder) = address.parent() {
-            std::fs::DirBuilder::new().recursive(true).mode(0o755).create(folder)?;
-        }
-        let socket = rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
-        // The file takes its mode from the socket, so it is never open to others, even for a moment.
-        rustix::fs::fchmod(&socket, Mode::RUSR | Mode::WUSR)?;
-        rustix::net::bind(&socket, &SocketAddrUnix::new(address)?)?;
-        rustix::net::listen(&socket, BACKLOG)?;
-        Ok(socket.into())
-    };
-    listen().at_path(address)
-}
 
 /// Calls `ready`, and serves until SIGTERM or SIGINT.
 pub(super) fn serve(listener: UnixListener, snapshots: Snapshots, ready: impl FnOnce()) -> Result<()> {

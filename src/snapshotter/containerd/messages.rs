@@ -2,73 +2,73 @@
 
 use prost::Message;
 
-use super::super::protocol::{FieldMask, Labels};
+use crate::snapshotter::protocol::{FieldMask, Labels};
 
 #[derive(Message)]
-pub(super) struct LeaseRequest {
+pub(crate) struct LeaseRequest {
     #[prost(string, tag = "1")]
-    pub(super) id: String,
+    pub(crate) id: String,
     #[prost(btree_map = "string, string", tag = "3")]
-    pub(super) labels: Labels,
+    pub(crate) labels: Labels,
 }
 
 /// The action that writes the data and finishes the blob.
-pub(super) const COMMIT: i32 = 2;
+pub(crate) const COMMIT: i32 = 2;
 
 #[derive(Message)]
-pub(super) struct WriteRequest {
+pub(crate) struct WriteRequest {
     #[prost(int32, tag = "1")]
-    pub(super) action: i32,
+    pub(crate) action: i32,
     /// The name of the upload.
     #[prost(string, tag = "2")]
-    pub(super) reference: String,
+    pub(crate) reference: String,
     #[prost(uint64, tag = "3")]
-    pub(super) total: u64,
+    pub(crate) total: u64,
     #[prost(string, tag = "4")]
-    pub(super) digest: String,
+    pub(crate) digest: String,
     #[prost(bytes, tag = "6")]
-    pub(super) data: Vec<u8>,
+    pub(crate) data: Vec<u8>,
 }
 
 #[derive(Message)]
-pub(super) struct LabelRequest {
+pub(crate) struct LabelRequest {
     #[prost(message, optional, tag = "1")]
-    pub(super) blob: Option<Blob>,
+    pub(crate) blob: Option<Blob>,
     #[prost(message, optional, tag = "2")]
-    pub(super) mask: Option<FieldMask>,
+    pub(crate) mask: Option<FieldMask>,
 }
 
 #[derive(Message)]
-pub(super) struct Blob {
+pub(crate) struct Blob {
     #[prost(string, tag = "1")]
-    pub(super) digest: String,
+    pub(crate) digest: String,
     #[prost(btree_map = "string, string", tag = "5")]
-    pub(super) labels: Labels,
+    pub(crate) labels: Labels,
 }
 
 /// The request of `Create` and `Update`.
 #[derive(Clone, Message)]
-pub(super) struct ImageRequest {
+pub(crate) struct ImageRequest {
     #[prost(message, optional, tag = "1")]
-    pub(super) image: Option<Image>,
+    pub(crate) image: Option<Image>,
     #[prost(message, optional, tag = "2")]
-    pub(super) mask: Option<FieldMask>,
+    pub(crate) mask: Option<FieldMask>,
 }
 
 #[derive(Clone, Message)]
-pub(super) struct Image {
+pub(crate) struct Image {
     #[prost(string, tag = "1")]
-    pub(super) name: String,
+    pub(crate) name: String,
     #[prost(message, optional, tag = "3")]
-    pub(super) target: Option<Descriptor>,
+    pub(crate) target: Option<Descriptor>,
 }
 
 #[derive(Clone, Message)]
-pub(super) struct Descriptor {
+pub(crate) struct Descriptor {
     #[prost(string, tag = "1")]
-    pub(super) media_type: String,
+    pub(crate) media_type: String,
     #[prost(string, tag = "2")]
-    pub(super) digest: String,
+    pub(crate) digest: String,
     #[prost(uint64, tag = "3")]
-    pub(super) size: u64,
+    pub(crate) size: u64,
 }

@@ -14,20 +14,20 @@ use crate::error::{Context, Error, Result, error};
 use crate::network;
 use crate::text::escape::escaped;
 
-pub(super) struct ContainerdClient {
+pub(crate) struct ContainerdClient {
     channel: Channel,
     headers: MetadataMap,
 }
 
 /// How containerd answered a call that it did not reject.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum CallOutcome {
+pub(crate) enum CallOutcome {
     Done,
     AlreadyExists,
 }
 
 impl ContainerdClient {
-    pub(super) fn connect(socket: &Path, namespace: &str) -> Result<Self> {
+    pub(crate) fn connect(socket: &Path, namespace: &str) -> Result<Self> {
         network::start()?;
         let failed = |cause| error!(Io, "cannot reach containerd: {}", network::describe(&cause));
         let endpoint = Endpoint::from_shared(format!("unix:{}", socket.display())).map_err(failed).at_path(socket)?;
@@ -37,7 +37,7 @@ impl ContainerdClient {
         Ok(client)
     }
 
-    pub(super) fn set_header(&mut self, name: &'static str, value: &str) -> Result<()> {
+    pub(crate) fn set_header(&mut self, name: &'static str, value: &str) -> Result<()> {
         let parsed = value.parse().map_err(|_| error!(Refused, "\"{}\" cannot be a {name}", escaped(value)))?;
         self.headers.insert(name, parsed);
         Ok(())
@@ -45,7 +45,7 @@ impl ContainerdClient {
 
     /// Sends one message, and waits until the call has ended. On the wire, that also serves
     /// for a call that takes and returns streams.
-    pub(super) fn call(&self, method: &'static str, message: impl Message + 'static) -> Result<CallOutcome> {
+    pub(crate) fn call(&self, method: &'static str, message: impl Message + 'static) -> Result<CallOutcome> {
         let mut request = Request::new(message);
         *request.metadata_mut() = self.headers.clone();
         let outcome: Result<(), Status> = network::block_on(async {

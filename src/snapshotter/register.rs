@@ -3,14 +3,13 @@
 //! It does what a pull does, with the store in place of a registry: containerd gets the manifest
 //! and the config, and the snapshotter is asked for each layer.
 
-mod client;
-mod messages;
-
 use std::path::PathBuf;
 
 use chrono::{SecondsFormat, TimeDelta, Utc};
 
 use super::chain_id;
+use super::containerd::messages::{self, Blob, Descriptor, ImageRequest, LabelRequest, LeaseRequest, WriteRequest};
+use super::containerd::{CallOutcome, ContainerdClient};
 use super::protocol::{CHAIN_ID_LABEL, CreateRequest, FieldMask, Labels};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
@@ -19,8 +18,6 @@ use crate::registry::Reference;
 use crate::source::Item;
 use crate::source::kinds::image::Image;
 use crate::text::escape::escaped;
-use client::{CallOutcome, ContainerdClient};
-use messages::{Blob, Descriptor, ImageRequest, LabelRequest, LeaseRequest, WriteRequest};
 
 const CREATE_LEASE: &str = "/containerd.services.leases.v1.Leases/Create";
 const DELETE_LEASE: &str = "/containerd.services.leases.v1.Leases/Delete";
