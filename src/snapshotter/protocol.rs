@@ -115,6 +115,9 @@ pub(super) struct CommitRequest {
     pub(super) key: String,
     #[prost(btree_map = "string, string", tag = "4")]
     pub(super) labels: Labels,
+    /// containerd names a parent here if it has unpacked the layer apart from those below it.
+    #[prost(string, tag = "5")]
+    pub(super) parent: String,
 }
 
 #[derive(Message)]

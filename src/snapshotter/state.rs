@@ -122,8 +122,7 @@ impl StateDirectory {
 
     /// Puts a snapshot's files on disk, so that a power cut cannot leave it committed and incomplete.
     pub(super) fn sync(&self, id: u64) -> Result<()> {
-        let files = self.files(id);
-        rustix::fs::syncfs(File::open(&files).at_path(&files)?).at_path(&files)
+        files::sync(&self.files(id)).at_path(self.files(id))
     }
 
     pub(super) fn usage(&self, id: u64) -> Result<Usage> {

@@ -42,6 +42,13 @@ pub(crate) fn syslog(priority: libc::c_int, line: &str) {
     }
 }
 
+/// Has the kernel begin to write the file's data, and does not wait. A later sync reports any failure.
+#[cfg(feature = "snapshotter")]
+pub(crate) fn start_writeback(file: &File) {
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+}
+
 /// Hands freed heap pages back to the kernel, which glibc does not do by itself.
 pub(crate) fn release_free_memory() {
     #[cfg(target_env = "gnu")]

@@ -218,13 +218,19 @@ impl Snapshots {
         self.mounts_of(&record, &self.ancestors(&record.parent)?)
     }
 
-    pub(super) fn commit(&self, CommitRequest { name, key, labels }: CommitRequest) -> RpcResult<()> {
+    pub(super) fn commit(&self, CommitRequest { name, key, labels, parent }: CommitRequest) -> RpcResult<()> {
         let labels = checked_labels(&name, labels)?;
         let check = || {
             let active = self.get(&key)?;
             self.check_free(&name)?;
             if active.kind != SnapshotKind::Active {
                 return refuse(Code::FailedPrecondition, &key, "is not active");
+            }
+            // A layer that was unpacked without its parent has lost its whiteouts.
+            if !parent.is_empty() && parent != active.parent {
+                let why =
+                    "cannot get another parent; remove \"rebase\" from the capabilities in containerd's config.toml";
+                return refuse(Code::InvalidArgument, &key, why);
             }
             Ok(active)
         };

@@ -24,6 +24,8 @@ struct Request {
     second: String,
     #[prost(btree_map = "string, string", tag = "4")]
     labels: Labels,
+    #[prost(string, tag = "5")]
+    parent_at_commit: String,
 }
 
 #[derive(PartialEq, Message)]
@@ -99,12 +101,13 @@ impl Client {
 
     #[track_caller]
     fn ask<A: Message + Default + 'static>(&self, call: &str, first: &str, second: &str) -> A {
-        let request = Request { first: first.into(), second: second.into(), labels: Labels::new() };
+        let request = Request { first: first.into(), second: second.into(), ..Request::default() };
         self.send(call, request).unwrap().remove(0)
     }
 
     fn code(&self, call: &str, first: &str, second: &str, pairs: &[(&str, &str)]) -> Code {
-        let request = Request { first: first.into(), second: second.into(), labels: labels(pairs) };
+        let request =
+            Request { first: first.into(), second: second.into(), labels: labels(pairs), ..Request::default() };
         self.send::<()>(call, request).map_or_else(|status| status.code(), |_| Code::Ok)
     }
 
@@ -177,6 +180,45 @@ fn each_call_answers_with_containerds_codes() {
 }
 
 #[test]
+fn a_commit_that_names_another_parent_is_refused() {
+    in_private_namespaces(|| {
+        let scratch = Scratch::new();
+        let (_snapshotter, client) = start(&scratch, "");
+        client.ask::<()>("Prepare", "work", "");
+        client.ask::<()>("Commit", "base", "work");
+        for (key, parent, is_accepted) in [("alone", "", false), ("stacked", "base", true)] {
+            client.ask::<()>("Prepare", key, parent);
+            let (first, second, parent_at_commit) = (format!("{key} done"), key.into(), "base".into());
+            let outcome =
+                client.send::<()>("Commit", Request { first, second, parent_at_commit, ..Request::default() });
+            assert_eq!(outcome.is_ok(), is_accepted, "{outcome:?}");
+        }
+        assert_eq!(client.list("kind==committed"), ["base", "stacked done"]);
+    });
+}
+
+#[test]
+fn a_commit_syncs_each_of_its_files_and_not_the_whole_disk() {
+    in_private_namespaces(|| {
+        let scratch = Scratch::new();
+        let (snapshotter, client) = start(&scratch, "");
+        let files = client.ask::<Mounts>("Prepare", "work", "").mounts.remove(0).source;
+        scratch.shell(&format!("cd {files}; mkdir d; for name in $(seq 300); do echo $name > d/$name; done"));
+        let mut command = scratch.command("strace");
+        command.args(["-fy", "-e", "trace=sync,syncfs,fsync", "-o", "calls", "-p", &snapshotter.0.id().to_string()]);
+        let mut tracer = Process(command.stderr(std::fs::File::create(scratch.path("said")).unwrap()).spawn().unwrap());
+        eventually("strace attaches", || !scratch.read("said").is_empty());
+        client.ask::<()>("Commit", "done", "work");
+        scratch.shell(&format!("kill -INT {}", tracer.0.id()));
+        tracer.0.wait().unwrap();
+
+        let calls = String::from_utf8(scratch.read("calls")).unwrap();
+        assert_eq!(calls.matches(&files).count(), 302, "{calls}");
+        assert!(!calls.contains("syncfs(") && !calls.contains(" sync("), "{calls}");
+    });
+}
+
+#[test]
 fn labels_filters_and_usage_follow_the_snapshots() {
     in_private_namespaces(|| {
         let scratch = Scratch::new();
@@ -207,7 +249,7 @@ fn labels_filters_and_usage_follow_the_snapshots() {
 }
 
 #[test]
-fn a_snapshot_is_deleted_however_deep_it_is_and_wherever_its_symlinks_lead() {
+fn a_snapshot_is_measured_committed_and_deleted_however_deep_it_is_and_wherever_its_symlinks_lead() {
     in_private_namespaces(|| {
         let scratch = Scratch::new();
         let (_snapshotter, client) = start(&scratch, "");
@@ -215,14 +257,16 @@ fn a_snapshot_is_deleted_however_deep_it_is_and_wherever_its_symlinks_lead() {
         scratch.write("outside/file", "stays");
         let mut directory = rustix::fs::open(files, OFlags::DIRECTORY, Mode::empty()).unwrap();
         rustix::fs::symlinkat(scratch.path("outside"), &directory, "link").unwrap();
-        for depth in 1..=20_000 {
+        for _ in 0..20_000 {
             rustix::fs::mkdirat(&directory, "d", Mode::empty()).unwrap();
             directory = rustix::fs::openat(&directory, "d", OFlags::DIRECTORY, Mode::empty()).unwrap();
-            if depth == 1500 {
-                assert_eq!(client.ask::<Usage>("Usage", "work", "").inodes, 1502);
-            }
         }
-        client.ask::<()>("Remove", "work", "");
+        // Opening a pipe would wait for a writer.
+        rustix::fs::mknodat(&directory, "pipe", rustix::fs::FileType::Fifo, Mode::empty(), 0).unwrap();
+        assert_eq!(client.ask::<Usage>("Usage", "work", "").inodes, 20_003);
+        client.ask::<()>("Commit", "done", "work");
+        assert_eq!(client.ask::<Usage>("Usage", "done", "").inodes, 20_003);
+        client.ask::<()>("Remove", "done", "");
         client.ask::<()>("Cleanup", "", "");
         assert_eq!(names(scratch.path("state/snapshots")), [""; 0]);
         assert_eq!(scratch.read("outside/file"), b"stays");
