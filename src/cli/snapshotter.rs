@@ -38,7 +38,7 @@ pub(super) enum Command {
         /// Leave a layer that the repository lacks to containerd, and ask no registry
         #[arg(long)]
         no_pull: bool,
-        #[command(flatten)]
+        #[command(flatten, next_help_heading = "Accepted and ignored, since containerd downloads every layer")]
         registries: RegistryFlags,
     },
     /// Tell containerd of an image in the store, so that it runs with no registry
@@ -69,10 +69,9 @@ pub(super) enum Command {
 
 pub(super) fn run(command: Command) -> Result<()> {
     match command {
-        Command::Snapshotter { source, state, address, no_mount, no_pull, registries } => {
+        Command::Snapshotter { source, state, address, no_mount, .. } => {
             let mount_arguments = (!no_mount).then(|| mount_arguments(&source));
-            let registries = (!no_pull).then(|| registries.options());
-            snapshotter::run(open(&source)?, SnapshotterOptions { state, address, mount_arguments, registries })
+            snapshotter::run(open(&source)?, SnapshotterOptions { state, address, mount_arguments })
         }
         Command::Register { source, image, name, namespace, containerd, snapshotter } => {
             let target = ContainerdTarget { socket: containerd, namespace, snapshotter };

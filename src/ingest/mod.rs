@@ -13,8 +13,6 @@ mod layer_blobs;
 pub(crate) mod open;
 mod options;
 pub(crate) mod pull;
-#[cfg(feature = "snapshotter")]
-pub(crate) mod pull_layer;
 mod report;
 mod streams;
 

@@ -22,7 +22,7 @@ pub(crate) struct Transfer {
     digest: Sha256Digest,
     /// The URL of a layer that registries may not hold.
     url: Option<String>,
-    size: Option<u64>,
+    size: u64,
     response: Option<Response>,
     /// Where in the blob the response's next byte is. A server that ignores ranges starts again from 0.
     position: u64,
@@ -32,18 +32,16 @@ pub(crate) struct Transfer {
 
 impl Transfer {
     /// Begins to download a blob, from `url` if the manifest gives one for it.
-    /// Without a `size`, the one that the server declares is used.
     pub(super) fn start(
         session: &Arc<Session>,
         digest: Sha256Digest,
-        size: Option<u64>,
+        size: u64,
         url: Option<&str>,
     ) -> Result<Download> {
         let (url, session, unread) = (url.map(str::to_owned), session.clone(), Bytes::new());
         let mut transfer = Self { session, digest, url, size, response: None, position: 0, received: 0, unread };
         let response = transfer.session.clone().with_retries(|| transfer.connect())?;
-        let size = size.or(response.content_length());
-        Ok(CheckedReader::new(Self { size, response: Some(response), ..transfer }, digest, size))
+        Ok(CheckedReader::new(Self { response: Some(response), ..transfer }, digest, size))
     }
 
     fn connect(&mut self) -> Attempt<Response> {
@@ -59,7 +57,7 @@ impl Transfer {
         Ok(response)
     }
 
-    /// Returns the next bytes that are new, or none at the end.
+    /// Returns the next bytes that are new.
     fn receive(&mut self) -> Attempt<Bytes> {
         let mut response = match self.response.take() {
             Some(response) => response,
@@ -75,18 +73,13 @@ impl Transfer {
                 return Ok(piece);
             }
         }
-        if let Some(size) = self.size {
-            let error = error!(Io, "the download ended after {} of {size} bytes", self.received);
-            return Err(AttemptError::transient(error));
-        }
-        self.size = Some(self.received);
-        Ok(Bytes::new())
+        Err(AttemptError::transient(error!(Io, "the download ended after {} of {} bytes", self.received, self.size)))
     }
 }
 
 impl Read for Transfer {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
-        if self.unread.is_empty() && self.size.is_none_or(|size| self.received < size) {
+        if self.unread.is_empty() && self.received < self.size {
             self.unread = self.session.clone().with_retries(|| self.receive())?;
         }
         let length = buf.len().min(self.unread.len());

@@ -56,7 +56,7 @@ impl FoundImage {
 
     /// What a mirror lacks is asked of the endpoints after it, and last of the descriptor's own URLs.
     pub(crate) fn download(&self, blob: &Descriptor) -> Result<Download> {
-        let (digest, size) = (blob.digest, Some(blob.size));
+        let (digest, size) = (blob.digest, blob.size);
         let mut outcome =
             self.route.search(|session| Transfer::start(session, digest, size, None)).map(|found| found.1);
         for url in blob.urls.iter().take(URLS_TRIED) {
@@ -77,9 +77,4 @@ pub(crate) fn find(image: &Reference, options: &RegistryOptions) -> Result<Found
     let mut route = Route::to(image, options)?;
     let (position, document) = route.search(|session| session.manifest(None))?;
     Ok(FoundImage { name: route.narrow_to(position), document, route })
-}
-
-/// Opens one blob of `image`, without asking for any manifest.
-pub(crate) fn open_blob(image: &Reference, digest: Sha256Digest, options: &RegistryOptions) -> Result<Download> {
-    Ok(Route::to(image, options)?.search(|session| Transfer::start(session, digest, None, None))?.1)
 }

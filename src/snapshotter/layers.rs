@@ -1,4 +1,4 @@
-//! Finds the layer that containerd asks for in the source, or pulls it there.
+//! Finds the layer that containerd asks for in the source.
 //!
 //! containerd names a layer by its chain id alone, so each known diff id is tried with the parent's.
 
@@ -8,36 +8,30 @@ use std::sync::Arc;
 use super::chain_id;
 use super::database::SnapshotRecord;
 use super::holds::Holds;
-use super::protocol::{BLOB_LABEL, IMAGE_LABEL, Labels, MANIFEST_LABEL};
 use super::reservations::Reservation;
 use crate::digest::Sha256Digest;
-use crate::error::{Context, Result, bail, ensure, error};
+use crate::error::{Context, Error, Result, error};
 use crate::formats::oci::diff_id_in;
 use crate::formats::splitstream::ContentType;
-use crate::ingest::pull_layer::pull_layer;
-use crate::registry;
 use crate::source::{Item, ItemAddress};
 use crate::store::repository::Repository;
-use crate::text::escape::escaped;
 use crate::view::Source;
 
 pub(super) struct LayerProvider {
     pub(super) source: Source,
     pub(super) holds: Holds,
-    /// These options are `None` if nothing is to be pulled.
-    pub(super) registries: Option<registry::RegistryOptions>,
 }
 
 /// A layer that stays for as long as this lives, and after that if a record names it.
 pub(super) struct HeldLayer<'l> {
     pub(super) diff_id: Sha256Digest,
     pub(super) item: Arc<Item>,
-    /// How the layer was obtained, for the log.
-    pub(super) how: &'static str,
     _reservation: Reservation<'l, Sha256Digest>,
 }
 
-const SERVED: &str = "served from the store";
+fn absent() -> Error {
+    error!(NotFound, "the source does not have it")
+}
 
 /// Returns the names in `streams/` that may be layers, each with its content's digest.
 fn layer_streams(repository: &Repository) -> Result<Vec<(Sha256Digest, String)>> {
@@ -54,37 +48,20 @@ fn layer_streams(repository: &Repository) -> Result<Vec<(Sha256Digest, String)>>
 
 impl LayerProvider {
     /// Returns the layer that gives the chain id `wanted` on top of `parent`. The error says why there is none.
-    pub(super) fn obtain(
-        &self,
-        wanted: Sha256Digest,
-        parent: Option<&SnapshotRecord>,
-        labels: &Labels,
-    ) -> Result<HeldLayer<'_>> {
+    pub(super) fn obtain(&self, wanted: Sha256Digest, parent: Option<&SnapshotRecord>) -> Result<HeldLayer<'_>> {
         let below = parent.map(|parent| parent.chain_id().ok_or_else(|| error!(NotFound, "its parent is no layer")));
         let below = below.transpose()?;
         let fits = |diff_id: &Sha256Digest| chain_id(below.as_ref(), diff_id) == wanted;
         let Some(repository) = self.source.item_table.stores.repository() else { return self.obtain_remote(fits) };
-        if let Some((diff_id, stream)) = layer_streams(repository)?.into_iter().find(|(diff_id, _)| fits(diff_id)) {
-            let reservation = self.holds.reserve(diff_id);
-            return self.held(reservation, &self.holds.hold_stream(repository, &stream, &diff_id)?, SERVED);
-        }
-        // Once containerd has had to unpack one layer of an image, it downloads all that follow.
-        let is_downloading = parent.is_some_and(|parent| {
-            parent.stored.is_none()
-                && labels.get(MANIFEST_LABEL).is_some_and(|own| parent.labels.get(MANIFEST_LABEL) == Some(own))
-        });
-        ensure!(!is_downloading, NotFound, "the source does not have it, and containerd is downloading it already");
-        self.pull(repository, labels, fits)
+        let found = layer_streams(repository)?.into_iter().find(|(diff_id, _)| fits(diff_id));
+        let (diff_id, stream) = found.ok_or_else(absent)?;
+        let reservation = self.holds.reserve(diff_id);
+        self.held(reservation, &self.holds.hold_stream(repository, &stream, &diff_id)?)
     }
 
-    fn held<'l>(
-        &self,
-        reservation: Reservation<'l, Sha256Digest>,
-        address: &ItemAddress,
-        how: &'static str,
-    ) -> Result<HeldLayer<'l>> {
+    fn held<'l>(&self, reservation: Reservation<'l, Sha256Digest>, address: &ItemAddress) -> Result<HeldLayer<'l>> {
         let item = self.source.item_table.stores.reopen(address, None)?;
-        Ok(HeldLayer { diff_id: reservation.value, item, how, _reservation: reservation })
+        Ok(HeldLayer { diff_id: reservation.value, item, _reservation: reservation })
     }
 
     fn obtain_remote(&self, fits: impl Fn(&Sha256Digest) -> bool) -> Result<HeldLayer<'_>> {
@@ -98,44 +75,16 @@ impl LayerProvider {
             self.source.refresh().context("cannot ask the source for new images")?;
             found = self.in_catalogue(&fits)?;
         }
-        let (diff_id, address) = found.ok_or_else(|| error!(NotFound, "the source does not have it"))?;
+        let (diff_id, address) = found.ok_or_else(absent)?;
         let reservation = self.holds.reserve(diff_id);
         self.holds.hold_address(&address, &diff_id)?;
-        self.held(reservation, &address, SERVED)
+        self.held(reservation, &address)
     }
 
     fn in_catalogue(&self, fits: impl Fn(&Sha256Digest) -> bool) -> Result<Option<(Sha256Digest, ItemAddress)>> {
         let snapshot = self.source.item_table.snapshot()?;
         let layers = snapshot.image_layers();
         Ok(layers.iter().find_map(|(name, item)| Some((diff_id_in(name).filter(&fits)?, item.address()))))
-    }
-
-    fn pull(
-        &self,
-        repository: &Arc<Repository>,
-        labels: &Labels,
-        fits: impl Fn(&Sha256Digest) -> bool,
-    ) -> Result<HeldLayer<'_>> {
-        let Some(options) = &self.registries else {
-            bail!(NotFound, "the source does not have it, and --no-pull is given");
-        };
-        let (Some(image), Some(blob)) = (labels.get(IMAGE_LABEL), labels.get(BLOB_LABEL)) else {
-            bail!(
-                NotFound,
-                "the source does not have it, and the client names no image to pull it from, \
-                 as CRI does with disable_snapshot_annotations = false"
-            );
-        };
-        let attempt = || {
-            let layer = pull_layer(repository, &image.parse()?, blob.parse()?, options)?;
-            let diff_id = layer.diff_id();
-            ensure!(fits(&diff_id), Damaged, "the blob has the diff id {diff_id}, which gives another chain id");
-            let reservation = self.holds.reserve(diff_id);
-            let stream = layer.commit(&self.holds.ref_name(&diff_id))?;
-            let address = self.holds.hold_stream(repository, &stream, &diff_id)?;
-            self.held(reservation, &address, "pulled into the repository")
-        };
-        attempt().with_context(|| format!("cannot pull it from {}", escaped(image)))
     }
 
     /// Makes the holds of `recorded` again where they are gone, as after a repository was restored or replaced.

@@ -25,7 +25,6 @@ use std::path::PathBuf;
 
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure};
-use crate::registry;
 use crate::text::escape::escaped_path;
 use crate::view::Source;
 use database::Database;
@@ -40,8 +39,6 @@ pub(crate) struct SnapshotterOptions {
     pub(crate) address: PathBuf,
     /// The source and its flags, as `mpkgfs mount` takes them, or `None` if someone else mounts.
     pub(crate) mount_arguments: Option<Vec<OsString>>,
-    /// These options are `None` if missing layers are not to be pulled.
-    pub(crate) registries: Option<registry::RegistryOptions>,
 }
 
 /// Serves until a signal comes. The mount stays after that.
@@ -58,7 +55,7 @@ pub(crate) fn run(source: Source, options: SnapshotterOptions) -> Result<()> {
     let serve = || {
         let owner = database.setting("owner", &owner_name(&state))?;
         let holds = Holds::new(state.held(), source.item_table.stores.repository().cloned(), owner);
-        let layers = LayerProvider { source, holds, registries: options.registries };
+        let layers = LayerProvider { source, holds };
         let mount = SourceMount::new(state.clone(), options.mount_arguments)?;
         server::serve(listener, Snapshots::start(state, database, layers, mount)?, || {
             tracing::info!("{}: serving containerd", escaped_path(&options.address));

@@ -13,10 +13,6 @@ pub(super) const SERVICE: &str = "/containerd.services.snapshots.v1.Snapshots/";
 
 /// On a `Prepare` for a layer, this label has the chain id that containerd will commit the snapshot as.
 pub(super) const CHAIN_ID_LABEL: &str = "containerd.io/snapshot.ref";
-/// CRI adds these three labels unless `disable_snapshot_annotations` is set.
-pub(super) const IMAGE_LABEL: &str = "containerd.io/snapshot/cri.image-ref";
-pub(super) const MANIFEST_LABEL: &str = "containerd.io/snapshot/cri.manifest-digest";
-pub(super) const BLOB_LABEL: &str = "containerd.io/snapshot/cri.layer-digest";
 
 pub(super) type Labels = BTreeMap<String, String>;
 

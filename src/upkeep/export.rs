@@ -84,7 +84,7 @@ pub(crate) fn export(item: &Item, out: &mut dyn Write) -> Result<()> {
         if written.insert(digest) {
             let shown = format!("layer {digest}");
             let bar = progress::bar(format!("layer {}", &digest.hex()[..12]), Some(size));
-            let input = CheckedReader::new(layer.original().context(&shown)?.reader(), digest, Some(size));
+            let input = CheckedReader::new(layer.original().context(&shown)?.reader(), digest, size);
             add_member(&mut out, &blob_path(&digest), size, bar.wrap_read(input)).context(&shown)?;
         }
     }

@@ -13,17 +13,12 @@ pub(crate) struct CheckedReader<R> {
     hasher: Sha256,
     read: u64,
     digest: Sha256Digest,
-    size: Option<u64>,
+    size: u64,
 }
 
 impl<R> CheckedReader<R> {
-    pub(crate) fn new(input: R, digest: Sha256Digest, size: Option<u64>) -> Self {
+    pub(crate) fn new(input: R, digest: Sha256Digest, size: u64) -> Self {
         Self { input, hasher: Sha256::new(), read: 0, digest, size }
-    }
-
-    /// Returns the size that the blob is expected to have.
-    pub(crate) fn size(&self) -> Option<u64> {
-        self.size
     }
 }
 
@@ -33,9 +28,8 @@ impl<R: Read> Read for CheckedReader<R> {
         self.hasher.update(&buf[..read]);
         self.read += read as u64;
         let at_end = read == 0 && !buf.is_empty();
-        if let Some(size) = self.size
-            && (self.read > size || (at_end && self.read < size))
-        {
+        let size = self.size;
+        if self.read > size || (at_end && self.read < size) {
             let cause = error!(Damaged, "it does not match its digest: its size is not the declared {size} bytes");
             return Err(cause.into());
         }

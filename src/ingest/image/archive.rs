@@ -165,6 +165,6 @@ impl BlobSource for ImageFiles {
 
     fn blob(&self, descriptor: &Descriptor) -> Result<BoxedReader> {
         let file = self.blob_file(&descriptor.digest)?;
-        Ok(Box::new(CheckedReader::new(file.reader(), descriptor.digest, Some(descriptor.size))))
+        Ok(Box::new(CheckedReader::new(file.reader(), descriptor.digest, descriptor.size)))
     }
 }

@@ -13,7 +13,6 @@ pub(super) mod writer;
 use std::path::Path;
 
 pub(super) use self::blobs::BlobSource;
-pub(super) use self::writer::store_blob;
 
 use self::archive::ImageFiles;
 use super::options::ImportOptions;

@@ -166,10 +166,10 @@ impl Snapshots {
                     tracing::info!("layer {chain_id}: {how}");
                     return refuse(Code::AlreadyExists, chain_id, "is served from the store");
                 }
-                Err(why) => tracing::info!("layer {chain_id}: left to containerd to unpack: {why}"),
+                Err(why) => tracing::info!("layer {chain_id}: left to containerd to download: {why}"),
             }
         } else if let Some(chain_id) = unpacked_under(&new_snapshot.record.name) {
-            tracing::info!("layer {chain_id}: left to containerd to unpack: the client does not offer to skip it");
+            tracing::info!("layer {chain_id}: left to containerd to download: the client does not offer to skip it");
         }
         self.create(&new_snapshot)
     }
@@ -187,8 +187,8 @@ impl Snapshots {
             }
         }
         self.mount.ensure()?;
-        let layer = self.layers.obtain(chain_id, ancestors.first(), &record.labels)?;
-        let HeldLayer { diff_id, item, how, .. } = &layer;
+        let layer = self.layers.obtain(chain_id, ancestors.first())?;
+        let HeldLayer { diff_id, item, .. } = &layer;
         let scan = LayerScan::of(item)?;
 
         // This takes another id than the request's, whose directory must be unused if this fails halfway.
@@ -203,7 +203,7 @@ impl Snapshots {
         let committed =
             SnapshotRecord { id: id.value, kind: SnapshotKind::Committed, usage: scan.usage, stored, ..record.clone() };
         self.insert(&committed, ancestors.first()).map_err(|error| error!(Refused, "{}", error.message))?;
-        Ok(format!("{how} (diff id {diff_id})"))
+        Ok(format!("served from the store (diff id {diff_id})"))
     }
 
     pub(super) fn view(&self, request: CreateRequest) -> RpcResult<MountsResponse> {
