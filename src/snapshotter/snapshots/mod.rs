@@ -3,17 +3,18 @@
 //! A snapshot exists once its record does. Its directory and its layer's hold are made before
 //! that, and a clean-up removes those that no record names. So a kill at any point leaves only unused files.
 
-use std::collections::HashSet;
+mod clean_up;
+mod skip;
+
 use std::fmt::Display;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use tonic::Code;
 
-use super::corrections::LayerScan;
-use super::database::{Database, SnapshotRecord, StoredLayer};
+use super::database::{Database, SnapshotRecord};
 use super::filter::Filters;
-use super::layers::{HeldLayer, LayerProvider};
+use super::layers::LayerProvider;
 use super::mount::SourceMount;
 use super::protocol::{
     CHAIN_ID_LABEL, CommitRequest, CreateRequest, InfoResponse, Labels, ListRequest, MountsResponse, SnapshotKind,
@@ -22,7 +23,7 @@ use super::protocol::{
 use super::reservations::{Reservation, Reservations};
 use super::state::StateDirectory;
 use crate::digest::Sha256Digest;
-use crate::error::{Error, Result, error};
+use crate::error::{Error, Result};
 use crate::limits;
 use crate::text::escape::escaped;
 
@@ -174,38 +175,6 @@ impl Snapshots {
         self.create(&new_snapshot)
     }
 
-    /// Commits a snapshot of a stored layer, and returns what to log.
-    fn skip(&self, NewSnapshot { record, ancestors, .. }: &NewSnapshot, chain_id: &str) -> Result<String> {
-        let chain_id: Sha256Digest = chain_id.parse()?;
-        // containerd takes any snapshot with this label and parent, so a second one would never be used.
-        for sibling in self.database.children(&record.parent)? {
-            if let Some(sibling) = self.database.get(&sibling)?
-                && let Some(layer) = sibling.stored
-                && sibling.labels.get(CHAIN_ID_LABEL) == record.labels.get(CHAIN_ID_LABEL)
-            {
-                return Ok(format!("served from the store, as before (diff id {})", layer.diff_id));
-            }
-        }
-        self.mount.ensure()?;
-        let layer = self.layers.obtain(chain_id, ancestors.first())?;
-        let HeldLayer { diff_id, item, .. } = &layer;
-        let scan = LayerScan::of(item)?;
-
-        // This takes another id than the request's, whose directory must be unused if this fails halfway.
-        let id = self.new_id();
-        self.state.create(id.value, ancestors.first(), Some(diff_id))?;
-        let lower = self.state.lower_directories(ancestors);
-        let corrected = scan.correct(&self.state.layer(id.value), &lower, &self.state.files(id.value))?;
-        if corrected {
-            self.state.sync(id.value)?;
-        }
-        let stored = Some(StoredLayer { diff_id: *diff_id, corrected });
-        let committed =
-            SnapshotRecord { id: id.value, kind: SnapshotKind::Committed, usage: scan.usage, stored, ..record.clone() };
-        self.insert(&committed, ancestors.first()).map_err(|error| error!(Refused, "{}", error.message))?;
-        Ok(format!("served from the store (diff id {diff_id})"))
-    }
-
     pub(super) fn view(&self, request: CreateRequest) -> RpcResult<MountsResponse> {
         self.create(&self.new_snapshot(SnapshotKind::View, request)?)
     }
@@ -297,26 +266,6 @@ impl Snapshots {
             SnapshotKind::Active => Ok(self.state.usage(record.id)?),
             SnapshotKind::View | SnapshotKind::Committed => Ok(record.usage),
         }
-    }
-
-    /// Deletes the directories, and releases the layers, that no snapshot has.
-    pub(super) fn clean_up(&self) -> Result<()> {
-        let _cleaning = self.cleaning.lock();
-        // The order matters: a directory is reserved before it is made, and recorded before its reservation ends.
-        let present = self.state.ids()?;
-        let mut needed: HashSet<_> = self.unrecorded.lock().iter().copied().collect();
-        needed.extend(self.database.all()?.iter().map(|record| record.id));
-        for id in present.into_iter().filter(|id| !needed.contains(id)) {
-            if let Err(error) = self.state.remove(id) {
-                tracing::warn!("cannot delete a removed snapshot: {error}");
-            }
-        }
-        self.layers.holds.release_all_but(|| self.stored_layers())
-    }
-
-    /// Returns the diff ids of the layers that snapshots take from the store.
-    fn stored_layers(&self) -> Result<HashSet<Sha256Digest>> {
-        Ok(self.database.all()?.iter().filter_map(|record| Some(record.stored?.diff_id)).collect())
     }
 }
 
