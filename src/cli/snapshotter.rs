@@ -71,19 +71,16 @@ pub(super) fn run(command: Command) -> Result<()> {
     match command {
         Command::Snapshotter { source, state, address, no_mount, .. } => {
             let mount_arguments = (!no_mount).then(|| mount_arguments(&source));
-            snapshotter::run(open(&source)?, SnapshotterOptions { state, address, mount_arguments })
+            let (opening, source) = (source.options(), source.source);
+            snapshotter::run(SnapshotterOptions { source, opening, state, address, mount_arguments })
         }
         Command::Register { source, image, name, namespace, containerd, snapshotter } => {
             let target = ContainerdTarget { socket: containerd, namespace, snapshotter };
-            let name = register(&*open(&source)?.image(&image)?, name.as_deref(), &target)?;
+            let source = Source::open_in_place(&source.source, &source.options())?;
+            let name = register(&*source.image(&image)?, name.as_deref(), &target)?;
             Ok(writeln!(stdout()?, "{name}")?)
         }
     }
-}
-
-/// Nothing goes through the cache of unpacked sources, which may drop a layer that a snapshot needs.
-fn open(arguments: &SourceArguments) -> Result<Source> {
-    Source::open_in_place(&arguments.source, &arguments.options())
 }
 
 /// Returns the arguments that make `mount` open the same source in the same way. The source comes last.

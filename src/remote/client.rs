@@ -118,11 +118,15 @@ impl StoreClient {
         })
     }
 
-    /// Returns whether the server says that the file still has this ETag. No body is sent.
-    pub(super) fn still_has(&self, name: &str, etag: &str) -> bool {
+    /// Makes one attempt to ask for a file without its body.
+    pub(super) fn head(&self, name: &str) -> Result<Response> {
         let retries = RetryPolicy { attempts: 1, ..DOWNLOAD_RETRIES };
-        let outcome = retries.run(&self.url, |_| self.transport.request(Method::HEAD, name, &HeaderMap::new()));
-        outcome.is_ok_and(|response| etag_of(&response).as_deref() == Some(etag))
+        retries.run(&self.url, |_| self.transport.request(Method::HEAD, name, &HeaderMap::new()))
+    }
+
+    /// Returns whether the server says that the file still has this ETag.
+    pub(super) fn still_has(&self, name: &str, etag: &str) -> bool {
+        self.head(name).is_ok_and(|response| etag_of(&response).as_deref() == Some(etag))
     }
 
     /// Fills `bytes`, and returns the file's ETag.

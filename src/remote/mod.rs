@@ -61,6 +61,8 @@ pub(crate) struct Remote {
     settings: RemoteOptions,
     /// The catalogue that the next call of `refs` uses without asking the server.
     resumed: Option<Catalogue>,
+    /// No catalogue has come yet, and an empty one stands in for it.
+    is_provisional: bool,
     asked: Option<Instant>,
     etag: Option<SeenEtag>,
 }
@@ -93,7 +95,7 @@ impl Remote {
         };
         let cache = ChunkCache::open(settings.cache.as_deref(), settings.cache_size)?;
         let fetcher = Fetcher::new(StoreClient::new(shown, transport), cache);
-        Ok(Self { fetcher, settings, resumed: None, asked: None, etag: None })
+        Ok(Self { fetcher, settings, resumed: None, is_provisional: false, asked: None, etag: None })
     }
 
     /// Makes `refs` start from the catalogue that an earlier process cached. Returns whether there is one.
@@ -103,6 +105,25 @@ impl Remote {
             self.resumed = self.last_seen();
         }
         self.resumed.is_some()
+    }
+
+    /// Makes the first call of `refs` ask no server: it gives the cached catalogue, or else an empty one.
+    pub(crate) fn start_offline(&mut self) {
+        let cached = match self.settings.expect {
+            Some(digest) => self.cached_with_digest(&digest).and_then(|stored| Catalogue::parse(&stored).ok()),
+            None => self.last_seen(),
+        };
+        self.is_provisional = cached.is_none();
+        self.resumed = Some(cached.unwrap_or(Catalogue { version: layout::VERSION, items: Vec::new() }));
+    }
+
+    /// Returns a function that asks the server once, and fails unless it answers.
+    pub(crate) fn prober(&self) -> impl Fn() -> Result<()> + Send + Sync + use<> {
+        let fetcher = self.fetcher.clone();
+        move || match fetcher.client.head(CATALOGUE) {
+            Err(error) if error.kind() == ErrorKind::Io => Err(error).context(&fetcher.client.url),
+            _ => Ok(()),
+        }
     }
 
     /// Returns the store's catalogue from the cache. One that an earlier release left goes to the first store to ask.
@@ -122,7 +143,8 @@ impl Remote {
 
     /// Returns whether it is time to ask, and the catalogue's ETag does not rule a change out.
     pub(crate) fn may_have_changed(&mut self) -> bool {
-        if self.settings.expect.is_some() || self.asked.is_some_and(|asked| asked.elapsed() < self.settings.refresh) {
+        let is_final = self.settings.expect.is_some() && !self.is_provisional;
+        if is_final || self.asked.is_some_and(|asked| asked.elapsed() < self.settings.refresh) {
             return false;
         }
         self.asked = Some(Instant::now());
@@ -146,7 +168,11 @@ impl Remote {
     pub(crate) fn refs(&mut self) -> Result<Vec<CatalogueItem>> {
         let catalogue = match (self.resumed.take(), self.settings.expect) {
             (Some(resumed), _) => resumed,
-            (None, Some(digest)) => self.pinned(&digest)?,
+            (None, Some(digest)) => {
+                let pinned = self.pinned(&digest)?;
+                self.is_provisional = false;
+                pinned
+            }
             (None, None) => {
                 let latest = self.latest();
                 self.asked = Some(Instant::now());
@@ -186,12 +212,15 @@ impl Remote {
         }
     }
 
+    fn cached_with_digest(&self, digest: &Sha256Digest) -> Option<Vec<u8>> {
+        let is_expected = |stored: &Vec<u8>| Sha256Digest::of(stored) == *digest;
+        self.fetcher.cache.catalogue(digest).filter(is_expected).or_else(|| self.last_stored().filter(is_expected))
+    }
+
     fn pinned(&self, digest: &Sha256Digest) -> Result<Catalogue> {
         let Fetcher { client, cache, .. } = &*self.fetcher;
-        let is_expected = |stored: &Vec<u8>| Sha256Digest::of(stored) == *digest;
-        let cached = cache.catalogue(digest).filter(is_expected).or_else(|| self.last_stored().filter(is_expected));
         let fetch = || client.get_by_digest(CATALOGUES, digest, limits::CATALOGUE_BYTES);
-        let stored = match cached.map_or_else(fetch, Ok) {
+        let stored = match self.cached_with_digest(digest).map_or_else(fetch, Ok) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!(NotFound, "{}: it has no catalogue with the expected digest {digest}", client.url)
             }

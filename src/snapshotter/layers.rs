@@ -72,13 +72,19 @@ impl LayerProvider {
             found = Some((diff_id, self.holds.address(&diff_id)?));
         }
         if found.is_none() {
-            self.source.refresh().context("cannot ask the source for new images")?;
+            self.refresh().context("cannot ask the source for new images")?;
             found = self.in_catalogue(&fits)?;
         }
         let (diff_id, address) = found.ok_or_else(absent)?;
         let reservation = self.holds.reserve(diff_id);
         self.holds.hold_address(&address, &diff_id)?;
         self.held(reservation, &address)
+    }
+
+    /// The probe comes first, since a refresh would try again and again.
+    pub(super) fn refresh(&self) -> Result<()> {
+        self.source.item_table.stores.probe()?;
+        self.source.refresh()
     }
 
     fn in_catalogue(&self, fits: impl Fn(&Sha256Digest) -> bool) -> Result<Option<(Sha256Digest, ItemAddress)>> {

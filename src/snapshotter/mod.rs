@@ -9,6 +9,7 @@ mod database;
 mod files;
 mod filter;
 mod holds;
+mod keys;
 mod layers;
 mod mount;
 mod protocol;
@@ -18,6 +19,7 @@ mod server;
 mod snapshots;
 mod socket;
 mod state;
+mod time_limit;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -25,6 +27,7 @@ use std::path::PathBuf;
 
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure};
+use crate::source::SourceOptions;
 use crate::text::escape::escaped_path;
 use crate::view::Source;
 use database::Database;
@@ -35,6 +38,8 @@ use snapshots::Snapshots;
 use state::StateDirectory;
 
 pub(crate) struct SnapshotterOptions {
+    pub(crate) source: PathBuf,
+    pub(crate) opening: SourceOptions,
     pub(crate) state: PathBuf,
     pub(crate) address: PathBuf,
     /// The source and its flags, as `mpkgfs mount` takes them, or `None` if someone else mounts.
@@ -42,8 +47,11 @@ pub(crate) struct SnapshotterOptions {
 }
 
 /// Serves until a signal comes. The mount stays after that.
-pub(crate) fn run(source: Source, options: SnapshotterOptions) -> Result<()> {
+pub(crate) fn run(options: SnapshotterOptions) -> Result<()> {
     ensure!(rustix::process::geteuid().is_root(), Refused, "the snapshotter must run as root, as containerd does");
+    let opening = SourceOptions { held: Some(options.state.join(state::HELD)), ..options.opening };
+    // Nothing goes through the cache of unpacked sources, which may drop a layer that a snapshot needs.
+    let source = Source::open_in_place(&options.source, &opening)?;
     ensure!(
         !source.item_table.is_loose(),
         Refused,

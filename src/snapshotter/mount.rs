@@ -4,12 +4,17 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::sync::mpsc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::fs::StatFs;
 
 use super::state::StateDirectory;
 use crate::error::{Context, Result, bail, ensure};
 use crate::text::escape::escaped_path;
+
+const ANSWER_TIME: Duration = Duration::from_millis(100);
 
 pub(super) struct SourceMount {
     state: StateDirectory,
@@ -28,8 +33,13 @@ impl SourceMount {
 
     /// `statfs` is never answered from a cache, so it fails on a mount whose daemon is gone.
     fn is_up(&self) -> bool {
-        let found = rustix::fs::statfs(self.state.mount_point().join("layers"));
-        found.is_ok_and(|found| found.f_type as u32 == libc::FUSE_SUPER_MAGIC as u32)
+        let (layers, (sender, answer)) = (self.state.mount_point().join("layers"), mpsc::channel());
+        let ask = move || {
+            let is_fuse = |found: StatFs| found.f_type as u32 == libc::FUSE_SUPER_MAGIC as u32;
+            let _ = sender.send(rustix::fs::statfs(layers).is_ok_and(is_fuse));
+        };
+        // Only a mount that has a daemon can be slow, as when all of its threads wait for the network.
+        std::thread::Builder::new().spawn(ask).is_err() || answer.recv_timeout(ANSWER_TIME).unwrap_or(true)
     }
 
     /// Mounts, unless that has been done.

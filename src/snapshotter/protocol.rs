@@ -13,6 +13,10 @@ pub(super) const SERVICE: &str = "/containerd.services.snapshots.v1.Snapshots/";
 
 /// On a `Prepare` for a layer, this label has the chain id that containerd will commit the snapshot as.
 pub(super) const CHAIN_ID_LABEL: &str = "containerd.io/snapshot.ref";
+/// With this label, which `register` sets, a `Prepare` fails if the source cannot serve the layer.
+pub(super) const REQUIRED_LABEL: &str = "containerd.io/snapshot/mpkgfs.required";
+/// Such a failure ends in these words if it may pass. containerd has no code that tells it from a snapshotter that is down.
+pub(super) const TRY_AGAIN: &str = "try again later";
 
 pub(super) type Labels = BTreeMap<String, String>;
 
@@ -81,7 +85,7 @@ pub(super) struct Mount {
 }
 
 /// The request of `Prepare` and `View`.
-#[derive(Message)]
+#[derive(Clone, Message)]
 pub(super) struct CreateRequest {
     /// Only containerd itself reads this, to pick a snapshotter.
     #[prost(string, tag = "1")]

@@ -4,17 +4,19 @@
 //! and the config, and the snapshotter is asked for each layer.
 
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use chrono::{SecondsFormat, TimeDelta, Utc};
 
 use super::chain_id;
 use super::containerd::messages::{self, Blob, Descriptor, ImageRequest, LabelRequest, LeaseRequest, WriteRequest};
 use super::containerd::{CallOutcome, ContainerdClient};
-use super::protocol::{CHAIN_ID_LABEL, CreateRequest, FieldMask, Labels};
+use super::protocol::{CHAIN_ID_LABEL, CreateRequest, FieldMask, Labels, REQUIRED_LABEL, TRY_AGAIN};
 use crate::digest::Sha256Digest;
-use crate::error::{Context, Result, ensure};
+use crate::error::{Context, Result, bail};
 use crate::formats::oci::{self, Manifest};
 use crate::registry::Reference;
+use crate::report::warn_once;
 use crate::source::Item;
 use crate::source::kinds::image::Image;
 use crate::text::escape::escaped;
@@ -29,6 +31,9 @@ const UPDATE_IMAGE: &str = "/containerd.services.images.v1.Images/Update";
 
 /// If we are killed, containerd frees what we had made after this long.
 const LEASE_TIME: TimeDelta = TimeDelta::hours(1);
+/// The snapshotter answers containerd at once while its source is slow or gc runs, so the waiting is done here.
+const PATIENCE: Duration = Duration::from_secs(120);
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 /// Where in containerd an image is to go.
 pub(crate) struct ContainerdTarget {
@@ -105,15 +110,24 @@ impl Registration<'_> {
             snapshotter: self.snapshotter.to_owned(),
             key: format!("{} {chain_id}", self.lease),
             parent: parent.map(|parent| parent.to_string()).unwrap_or_default(),
-            labels: Labels::from([(CHAIN_ID_LABEL.to_owned(), chain_id.to_string())]),
+            labels: Labels::from([
+                (CHAIN_ID_LABEL.to_owned(), chain_id.to_string()),
+                (REQUIRED_LABEL.to_owned(), "true".to_owned()),
+            ]),
         };
-        // An empty snapshot, which is what any other answer means, goes with the lease.
-        ensure!(
-            self.client.call(PREPARE, request)? == CallOutcome::AlreadyExists,
-            NotFound,
-            "the snapshotter cannot serve it; see that it has the same source, and read its log"
-        );
-        Ok(chain_id)
+        let started = Instant::now();
+        loop {
+            match self.client.call(PREPARE, request.clone()) {
+                Ok(CallOutcome::AlreadyExists) => return Ok(chain_id),
+                // An earlier release of the snapshotter makes an empty snapshot, which goes with the lease.
+                Ok(CallOutcome::Done) => bail!(NotFound, "the snapshotter cannot serve it, and its log says why"),
+                Err(error) if error.to_string().contains(TRY_AGAIN) && started.elapsed() < PATIENCE => {
+                    warn_once(format_args!("the snapshotter's source is slow or busy; waiting up to {PATIENCE:?}"));
+                    std::thread::sleep(RETRY_PAUSE);
+                }
+                Err(error) => return Err(error),
+            }
+        }
     }
 
     /// The label is set apart from the write, since containerd may have the blob already.

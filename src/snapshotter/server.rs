@@ -2,7 +2,6 @@
 
 use std::convert::Infallible;
 use std::os::unix::net::UnixListener;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
@@ -25,11 +24,10 @@ const GRACE: Duration = Duration::from_secs(2);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Calls `ready`, and serves until SIGTERM or SIGINT.
-pub(super) fn serve(listener: UnixListener, snapshots: Snapshots, ready: impl FnOnce()) -> Result<()> {
+pub(super) fn serve(listener: UnixListener, snapshots: &'static Snapshots, ready: impl FnOnce()) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let snapshots = Arc::new(snapshots);
     let router = service_fn(move |request| {
-        let call = Call { snapshots: snapshots.clone(), request };
+        let call = Call { snapshots, request };
         async move { Ok::<_, Infallible>(call.route().await) }
     });
     let outcome = runtime.block_on(async {
@@ -63,7 +61,7 @@ async fn accept(listener: &tokio::net::UnixListener) -> tokio::net::UnixStream {
 type HttpResponse = http::Response<Body>;
 
 struct Call {
-    snapshots: Arc<Snapshots>,
+    snapshots: &'static Snapshots,
     request: http::Request<Body>,
 }
 
@@ -93,7 +91,7 @@ impl Call {
         Q: Message + Default + 'static,
         A: Message + 'static,
     {
-        let handler = service_fn(|request| run_blocking(self.snapshots.clone(), work, request));
+        let handler = service_fn(|request| run_blocking(self.snapshots, work, request));
         Grpc::new(ProstCodec::<A, Q>::default()).unary(handler, self.request).await
     }
 
@@ -102,24 +100,23 @@ impl Call {
         Q: Message + Default + 'static,
         A: Message + 'static,
     {
-        let work =
-            move |snapshots: &Snapshots, request| Ok(stream::iter(work(snapshots, request)?.into_iter().map(Ok)));
-        let handler = service_fn(|request| run_blocking(self.snapshots.clone(), work, request));
+        let work = move |snapshots, request| Ok(stream::iter(work(snapshots, request)?.into_iter().map(Ok)));
+        let handler = service_fn(|request| run_blocking(self.snapshots, work, request));
         Grpc::new(ProstCodec::<A, Q>::default()).server_streaming(handler, self.request).await
     }
 }
 
 /// A function that answers a request `Q` with an `A`.
-trait RpcMethod<Q, A>: Fn(&Snapshots, Q) -> RpcResult<A> + Copy + Send + Sync + 'static {}
+trait RpcMethod<Q, A>: Fn(&'static Snapshots, Q) -> RpcResult<A> + Copy + Send + Sync + 'static {}
 
-impl<Q, A, F: Fn(&Snapshots, Q) -> RpcResult<A> + Copy + Send + Sync + 'static> RpcMethod<Q, A> for F {}
+impl<Q, A, F: Fn(&'static Snapshots, Q) -> RpcResult<A> + Copy + Send + Sync + 'static> RpcMethod<Q, A> for F {}
 
 async fn run_blocking<Q: Send + 'static, A: Send + 'static>(
-    snapshots: Arc<Snapshots>,
+    snapshots: &'static Snapshots,
     work: impl RpcMethod<Q, A>,
     request: Request<Q>,
 ) -> Result<Response<A>, Status> {
-    match tokio::task::spawn_blocking(move || work(&snapshots, request.into_inner())).await {
+    match tokio::task::spawn_blocking(move || work(snapshots, request.into_inner())).await {
         Ok(Ok(answer)) => Ok(Response::new(answer)),
         Ok(Err(error)) => {
             // The other codes are ordinary answers, which containerd acts on.

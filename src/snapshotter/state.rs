@@ -23,7 +23,7 @@ use crate::formats::oci::layer_name;
 
 const SNAPSHOTS: &str = "snapshots";
 const DATABASE: &str = "snapshots.redb";
-const HELD: &str = "held";
+pub(super) const HELD: &str = "held";
 const MOUNT: &str = "mount";
 
 #[derive(Clone)]

@@ -23,10 +23,7 @@ fn objects_of(repository: &Repository, options: &SourceOptions) -> Objects {
 impl ItemTable {
     pub(crate) fn open(path: &Path, options: &SourceOptions) -> Result<Arc<Self>> {
         if is_url(path) {
-            let item_table = remote::open(&path.to_string_lossy(), options)?;
-            // A wrong URL is to fail now, and not at the first listing.
-            item_table.snapshot()?;
-            return Ok(item_table);
+            return remote::open(&path.to_string_lossy(), options);
         }
         ensure!(
             options.expect.is_none(),

@@ -12,12 +12,23 @@ use crate::error::Result;
 use crate::remote::{Remote, RemoteOptions};
 
 pub(super) fn open(url: &str, options: &SourceOptions) -> Result<Arc<ItemTable>> {
-    Ok(item_table_of(open_remote(url, options)?, options))
+    let mut remote = open_remote(url, options)?;
+    // A node must start while its store is down. It finds the layers that it holds without any catalogue.
+    if options.held.is_some() {
+        remote.start_offline();
+    }
+    let item_table = item_table_of(remote, options);
+    // For others, a wrong URL is to fail now, and not at the first listing.
+    item_table.snapshot()?;
+    Ok(item_table)
 }
 
 /// Opens the store for a server that takes over a mount. Its readers must not wait for the network,
 /// so the names come from the cached catalogue until the first refresh.
 pub(super) fn reopen(url: &str, options: &SourceOptions) -> Result<Arc<ItemTable>> {
+    if options.held.is_some() {
+        return open(url, options);
+    }
     let mut remote = open_remote(url, options)?;
     let is_cached = remote.resume();
     let item_table = item_table_of(remote, options);
@@ -35,6 +46,7 @@ fn open_remote(url: &str, options: &SourceOptions) -> Result<Remote> {
 fn item_table_of(remote: Remote, options: &SourceOptions) -> Arc<ItemTable> {
     let stores = Stores {
         remote: Some(Box::new(remote.object_opener())),
+        prober: Some(Box::new(remote.prober())),
         url: Some(remote.shown_url()),
         meter: Some(remote.meter()),
         ..Stores::new(options)

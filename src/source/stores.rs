@@ -24,6 +24,7 @@ pub(super) type RemoteObjects = Box<dyn Fn(&ObjectId, Sha256Digest) -> Objects +
 pub(crate) struct Stores {
     pub(super) repository: Option<(Arc<Repository>, Objects)>,
     pub(super) remote: Option<RemoteObjects>,
+    pub(super) prober: Option<Box<dyn Fn() -> Result<()> + Send + Sync>>,
     /// The URL of a pushed store, without credentials.
     pub(super) url: Option<String>,
     pub(crate) meter: Option<Arc<dyn Meter>>,
@@ -42,6 +43,11 @@ impl Stores {
 
     pub(crate) fn repository(&self) -> Option<&Arc<Repository>> {
         self.repository.as_ref().map(|(repository, _)| repository)
+    }
+
+    /// Fails if the source is a URL whose server does not answer. It makes one attempt.
+    pub(crate) fn probe(&self) -> Result<()> {
+        self.prober.as_ref().map_or(Ok(()), |probe| probe())
     }
 
     /// Lets a recording or a replay see the item's reads. In a pushed store, each item has objects of its own.

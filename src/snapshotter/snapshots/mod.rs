@@ -14,16 +14,17 @@ use tonic::Code;
 
 use super::database::{Database, SnapshotRecord};
 use super::filter::Filters;
+use super::keys;
 use super::layers::LayerProvider;
 use super::mount::SourceMount;
 use super::protocol::{
-    CHAIN_ID_LABEL, CommitRequest, CreateRequest, InfoResponse, Labels, ListRequest, MountsResponse, SnapshotKind,
-    Timestamp, UpdateRequest, Usage,
+    CHAIN_ID_LABEL, CommitRequest, CreateRequest, InfoResponse, Labels, ListRequest, MountsResponse, REQUIRED_LABEL,
+    SnapshotKind, TRY_AGAIN, Timestamp, UpdateRequest, Usage,
 };
 use super::reservations::{Reservation, Reservations};
 use super::state::StateDirectory;
-use crate::digest::Sha256Digest;
-use crate::error::{Error, Result};
+use super::time_limit::TimeLimit;
+use crate::error::{Error, ErrorKind, Result};
 use crate::limits;
 use crate::text::escape::escaped;
 
@@ -45,6 +46,14 @@ fn refuse<T>(code: Code, name: &str, why: impl Display) -> RpcResult<T> {
     Err(RpcError { code, message: format!("snapshot \"{}\" {why}", escaped(name)) })
 }
 
+fn refusal_of_required(why: &Error) -> RpcError {
+    let (code, advice) = match why.kind() {
+        ErrorKind::Io => (Code::Unavailable, TRY_AGAIN),
+        _ => (Code::FailedPrecondition, "see that it has the same source"),
+    };
+    RpcError { code, message: format!("the snapshotter cannot serve it: {why}; {advice}") }
+}
+
 /// As in containerd, a label with an empty value is no label.
 fn checked_labels(name: &str, mut labels: Labels) -> RpcResult<Labels> {
     labels.retain(|_, value| !value.is_empty());
@@ -60,6 +69,7 @@ pub(super) struct Snapshots {
     database: Database,
     layers: LayerProvider,
     mount: SourceMount,
+    skip_limit: TimeLimit,
     next_id: AtomicU64,
     unrecorded: Reservations<u64>,
     /// This lock is held from checking that a change is allowed until it is recorded, and never for slow work.
@@ -74,15 +84,32 @@ impl Snapshots {
         database: Database,
         layers: LayerProvider,
         mount: SourceMount,
-    ) -> Result<Self> {
+    ) -> Result<&'static Self> {
         let recorded = database.all()?.into_iter().map(|record| record.id);
         let next_id = recorded.chain(state.ids()?).max().map_or(1, |highest| highest + 1).into();
-        let (changing, cleaning) = (Mutex::new(()), Mutex::new(()));
-        let snapshots =
-            Self { state, database, layers, mount, next_id, unrecorded: Reservations::new(), changing, cleaning };
+        let is_remote = layers.source.item_table.url().is_some();
+        // It is never dropped, since late work may use it for as long as the process lives.
+        let snapshots: &Self = Box::leak(Box::new(Self {
+            state,
+            database,
+            layers,
+            mount,
+            skip_limit: TimeLimit::new(if is_remote { skip::REMOTE_LIMIT } else { skip::LOCAL_LIMIT }),
+            next_id,
+            unrecorded: Reservations::new(),
+            changing: Mutex::default(),
+            cleaning: Mutex::default(),
+        }));
         snapshots.layers.renew(&snapshots.stored_layers()?)?;
         snapshots.clean_up()?;
         snapshots.mount.ensure()?;
+        if is_remote {
+            std::thread::Builder::new().name("first-look".into()).spawn(|| {
+                if let Err(error) = snapshots.layers.refresh() {
+                    tracing::warn!("{error}; until the source answers, containerd downloads every new layer");
+                }
+            })?;
+        }
         Ok(snapshots)
     }
 
@@ -159,17 +186,21 @@ impl Snapshots {
 
     /// For a layer that the store has, this commits the snapshot at once and answers that it
     /// exists. containerd then looks for it by its label, and downloads nothing.
-    pub(super) fn prepare(&self, request: CreateRequest) -> RpcResult<MountsResponse> {
+    pub(super) fn prepare(&'static self, request: CreateRequest) -> RpcResult<MountsResponse> {
         let new_snapshot = self.new_snapshot(SnapshotKind::Active, request)?;
-        if let Some(chain_id) = new_snapshot.record.labels.get(CHAIN_ID_LABEL) {
-            match self.skip(&new_snapshot, chain_id) {
-                Ok(how) => {
-                    tracing::info!("layer {chain_id}: {how}");
+        let SnapshotRecord { name, labels, .. } = &new_snapshot.record;
+        if let Some(chain_id) = labels.get(CHAIN_ID_LABEL) {
+            match self.skip_in_time(&new_snapshot, chain_id) {
+                Ok(diff_id) => {
+                    tracing::info!("layer {chain_id}: served from the store (diff id {diff_id})");
                     return refuse(Code::AlreadyExists, chain_id, "is served from the store");
                 }
-                Err(why) => tracing::info!("layer {chain_id}: left to containerd to download: {why}"),
+                Err(why) if labels.contains_key(REQUIRED_LABEL) => return Err(refusal_of_required(&why)),
+                Err(why) => {
+                    tracing::info!("layer {}: left to containerd to download: {why}", escaped(chain_id))
+                }
             }
-        } else if let Some(chain_id) = unpacked_under(&new_snapshot.record.name) {
+        } else if let Some(chain_id) = keys::unpacked_under(name) {
             tracing::info!("layer {chain_id}: left to containerd to download: the client does not offer to skip it");
         }
         self.create(&new_snapshot)
@@ -274,10 +305,4 @@ struct NewSnapshot<'s> {
     record: SnapshotRecord,
     ancestors: Vec<SnapshotRecord>,
     _id: Reservation<'s, u64>,
-}
-
-/// Returns the chain id in a key of the form that containerd unpacks a layer under, `…/extract-UNIQUE CHAIN`.
-fn unpacked_under(key: &str) -> Option<Sha256Digest> {
-    let (start, chain_id) = key.rsplit_once(' ')?;
-    chain_id.parse().ok().filter(|_| start.contains("extract-"))
 }

@@ -1,24 +1,44 @@
 //! Commits a layer that the source has already, so that containerd need not download it.
 
+use std::time::Duration;
+
 use super::{NewSnapshot, Snapshots};
 use crate::digest::Sha256Digest;
-use crate::error::{Result, error};
+use crate::error::{Result, ensure, error};
 use crate::snapshotter::corrections::LayerScan;
 use crate::snapshotter::database::{SnapshotRecord, StoredLayer};
+use crate::snapshotter::keys;
 use crate::snapshotter::layers::HeldLayer;
 use crate::snapshotter::protocol::{CHAIN_ID_LABEL, SnapshotKind};
 
+/// With what follows it in a `Prepare`, this keeps containerd's wait for a network under two seconds.
+pub(super) const REMOTE_LIMIT: Duration = Duration::from_millis(1800);
+/// A repository is this slow only if its disk or the mount hangs, or for a layer of millions of files.
+pub(super) const LOCAL_LIMIT: Duration = Duration::from_secs(5);
+
 impl Snapshots {
-    /// Commits a snapshot of a stored layer, and returns what to log.
-    pub(super) fn skip(&self, NewSnapshot { record, ancestors, .. }: &NewSnapshot, chain_id: &str) -> Result<String> {
-        let chain_id: Sha256Digest = chain_id.parse()?;
+    /// Commits a snapshot of a stored layer, and returns its diff id. An error of the kind `Io` may pass.
+    pub(super) fn skip_in_time(&'static self, new: &NewSnapshot, chain_id: &str) -> Result<Sha256Digest> {
+        ensure!(!keys::is_dockers_layer(&new.record.name), Refused, "Docker needs its blob to save or push it");
+        let (record, ancestors, chain_id) = (new.record.clone(), new.ancestors.clone(), chain_id.parse()?);
+        // A snapshot that is recorded too late does no harm: containerd removes those that it does not know.
+        let skip = move || self.skip(record, &ancestors, chain_id);
+        self.skip_limit.run(skip, || self.layers.source.item_table.stores.probe().is_ok())?
+    }
+
+    fn skip(
+        &self,
+        record: SnapshotRecord,
+        ancestors: &[SnapshotRecord],
+        chain_id: Sha256Digest,
+    ) -> Result<Sha256Digest> {
         // containerd takes any snapshot with this label and parent, so a second one would never be used.
         for sibling in self.database.children(&record.parent)? {
             if let Some(sibling) = self.database.get(&sibling)?
                 && let Some(layer) = sibling.stored
                 && sibling.labels.get(CHAIN_ID_LABEL) == record.labels.get(CHAIN_ID_LABEL)
             {
-                return Ok(format!("served from the store, as before (diff id {})", layer.diff_id));
+                return Ok(layer.diff_id);
             }
         }
         self.mount.ensure()?;
@@ -36,8 +56,8 @@ impl Snapshots {
         }
         let stored = Some(StoredLayer { diff_id: *diff_id, corrected });
         let committed =
-            SnapshotRecord { id: id.value, kind: SnapshotKind::Committed, usage: scan.usage, stored, ..record.clone() };
+            SnapshotRecord { id: id.value, kind: SnapshotKind::Committed, usage: scan.usage, stored, ..record };
         self.insert(&committed, ancestors.first()).map_err(|error| error!(Refused, "{}", error.message))?;
-        Ok(format!("served from the store (diff id {diff_id})"))
+        Ok(*diff_id)
     }
 }
