@@ -1,11 +1,9 @@
 //! Commits an import or a pull, and removes what a killed one has left.
 
-use std::fs::File;
-
 use super::report::Imported;
 use super::streams::Streams;
 use crate::error::Result;
-use crate::store::repository::{Repository, STAGING_PREFIX, open_directory};
+use crate::store::repository::Repository;
 use crate::text::escape::{escaped, escaped_path};
 use crate::view::{audit_images, keep_indexes, path_of_ref};
 
@@ -25,17 +23,12 @@ pub(super) fn commit(streams: Streams, imported: &[Imported]) -> Result<()> {
 /// Removes the staging folders of writers that were killed. That is certain only while there is no
 /// other writer, and otherwise they are left to the next import or to gc.
 pub(super) fn sweep_abandoned(repository: &Repository) {
-    let mut found = repository.list(".").unwrap_or_default();
-    found.retain(|(name, kind)| kind.is_dir() && name.as_encoded_bytes().starts_with(STAGING_PREFIX.as_bytes()));
-    if found.is_empty() || repository.check_writable().is_err() {
+    let found = || repository.abandoned_staging().unwrap_or_default().into_iter().filter(|path| path.is_dir());
+    if found().next().is_none() || repository.check_writable().is_err() {
         return;
     }
-    let Ok(lock) = open_directory(repository.directory(), ".").map(File::from) else { return };
-    if lock.try_lock().is_err() {
-        return;
-    }
-    for (name, _) in found {
-        let path = repository.path().join(name);
+    let Ok(Some(_lock)) = repository.try_lock_exclusive() else { return };
+    for path in found() {
         if std::fs::remove_dir_all(&path).is_ok() {
             tracing::info!("removed {}, which an interrupted import had left", escaped_path(&path));
         }

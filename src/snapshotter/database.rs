@@ -2,18 +2,21 @@
 
 use std::path::Path;
 
-use redb::{DatabaseError, MultimapTableDefinition, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{DatabaseError, MultimapTableDefinition, ReadableDatabase, ReadableTable, TableDefinition, TableError};
 use serde::{Deserialize, Serialize};
 
 use super::protocol::{CHAIN_ID_LABEL, Info, InfoResponse, Labels, SnapshotKind, Timestamp, Usage};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Error, Result, bail, ensure, error};
+use crate::store::ObjectId;
 use crate::text::escape::escaped;
 
 /// This table has each [`SnapshotRecord`] as JSON, by its name.
 const RECORDS: TableDefinition<&str, &[u8]> = TableDefinition::new("snapshots");
 /// This table has the names of snapshots, by their parent's name.
 const CHILDREN: MultimapTableDefinition<&str, &str> = MultimapTableDefinition::new("children");
+/// This table has the streams whose space may be due to be freed, by a number that grows.
+const DROPPED: TableDefinition<u64, &str> = TableDefinition::new("dropped");
 const SETTINGS: TableDefinition<&str, &str> = TableDefinition::new("settings");
 const VERSION: &str = "1";
 const CACHE_BYTES: usize = 16 << 20;
@@ -144,6 +147,41 @@ impl Database {
         let children = transaction.open_multimap_table(CHILDREN).map_err(failed)?;
         let names = children.get(parent).map_err(failed)?;
         names.map(|name| Ok(name.map_err(failed)?.value().to_owned())).collect()
+    }
+
+    pub(super) fn note_dropped(&self, streams: &[ObjectId]) -> Result<()> {
+        let transaction = self.0.begin_write().map_err(failed)?;
+        let mut dropped = transaction.open_table(DROPPED).map_err(failed)?;
+        let last = dropped.last().map_err(failed)?.map_or(0, |(number, _)| number.value());
+        for (number, stream) in (last + 1..).zip(streams) {
+            dropped.insert(number, &*stream.to_string()).map_err(failed)?;
+        }
+        drop(dropped);
+        transaction.commit().map_err(failed)
+    }
+
+    /// Returns each note's number and stream. A stream that is dropped again gets another note.
+    pub(super) fn dropped(&self) -> Result<Vec<(u64, ObjectId)>> {
+        let dropped = match self.0.begin_read().map_err(failed)?.open_table(DROPPED) {
+            Err(TableError::TableDoesNotExist(_)) => return Ok(Vec::new()),
+            table => table.map_err(failed)?,
+        };
+        let mut notes = Vec::new();
+        for entry in dropped.iter().map_err(failed)? {
+            let (number, stream) = entry.map_err(failed)?;
+            notes.extend(ObjectId::from_hex(stream.value()).map(|stream| (number.value(), stream)));
+        }
+        Ok(notes)
+    }
+
+    pub(super) fn forget_dropped(&self, numbers: &[u64]) -> Result<()> {
+        let transaction = self.0.begin_write().map_err(failed)?;
+        let mut dropped = transaction.open_table(DROPPED).map_err(failed)?;
+        for number in numbers {
+            dropped.remove(number).map_err(failed)?;
+        }
+        drop(dropped);
+        transaction.commit().map_err(failed)
     }
 
     /// Takes `old` out and puts `new` in, as one step.

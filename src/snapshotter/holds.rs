@@ -4,15 +4,18 @@
 //! also a ref, which keeps gc away even while nothing is running.
 
 use std::collections::{BTreeSet, HashSet};
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::locks::RepositoryLocks;
 use super::reservations::{Reservation, Reservations};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result};
 use crate::formats::oci::{diff_id_in, layer_name};
 use crate::report::warn_once;
 use crate::source::ItemAddress;
+use crate::store::ObjectId;
 use crate::store::repository::{HELD, REFS, Repository, STREAMS};
 use crate::store::transaction::Transaction;
 use crate::sys::atomic::{self, Access, Durability};
@@ -23,11 +26,12 @@ pub(super) struct Holds {
     /// This name tells our refs from those of other snapshotters on the same repository.
     owner: String,
     unrecorded: Reservations<Sha256Digest>,
+    pub(super) locks: RepositoryLocks,
 }
 
 impl Holds {
     pub(super) fn new(addresses: PathBuf, repository: Option<Arc<Repository>>, owner: String) -> Self {
-        Self { addresses, repository, owner, unrecorded: Reservations::new() }
+        Self { addresses, repository, owner, unrecorded: Reservations::new(), locks: RepositoryLocks::default() }
     }
 
     /// A reservation comes before a hold is made, and must last until a record names the layer.
@@ -51,11 +55,12 @@ impl Holds {
         if let Err(error) = repository.check_writable() {
             warn_once(format_args!("{error}; nothing keeps a gc elsewhere from taking layers that snapshots use"));
         } else if !is_held {
-            let transaction = Transaction::begin(repository)?;
-            // The transaction keeps gc out, and gc removes a stream's name before its objects.
+            let lock = self.locks.for_ref(repository)?;
+            let transaction = Transaction::begin_unlocked(repository)?;
+            // The lock keeps gc out, and gc removes a stream's name before its objects.
             resolve()?;
             transaction.set_ref(self.ref_name(diff_id).as_bytes(), stream)?;
-            transaction.commit()?;
+            transaction.commit_under(&lock)?;
         }
         let address = ItemAddress::of_layer(layer_name(diff_id).into_bytes(), resolve()?);
         self.hold_address(&address, diff_id)?;
@@ -84,8 +89,21 @@ impl Holds {
         Ok(layers)
     }
 
+    /// Runs `work` with the layers that are reserved or held. No other can be until it returns.
+    pub(super) fn with_claimed<T>(&self, work: impl FnOnce(BTreeSet<Sha256Digest>) -> Result<T>) -> Result<T> {
+        let reserved = self.unrecorded.lock();
+        let mut claimed = self.layers()?;
+        claimed.extend(reserved.iter());
+        work(claimed)
+    }
+
     /// Releases every layer that is neither reserved nor among those that `recorded` returns.
-    pub(super) fn release_all_but(&self, recorded: impl FnOnce() -> Result<HashSet<Sha256Digest>>) -> Result<()> {
+    /// `note_dropped` gets their streams while those still have their refs.
+    pub(super) fn release_all_but(
+        &self,
+        recorded: impl FnOnce() -> Result<HashSet<Sha256Digest>>,
+        note_dropped: impl FnOnce(&[ObjectId]) -> Result<()>,
+    ) -> Result<()> {
         let reserved = self.unrecorded.lock();
         let mut needed = recorded()?;
         needed.extend(reserved.iter());
@@ -102,11 +120,15 @@ impl Holds {
         }
         let Some(repository) = &self.repository else { return Ok(()) };
         let folder = Path::new(REFS).join(HELD).join(&self.owner);
-        for (name, _) in repository.list(&folder)? {
-            if diff_id_in(name.as_encoded_bytes()).is_some_and(|diff_id| !needed.contains(&diff_id)) {
-                repository.remove_ref(&folder.join(name))?;
-            }
+        let is_unused = |name: &OsString| diff_id_in(name.as_encoded_bytes()).is_some_and(|id| !needed.contains(&id));
+        let names = repository.list(&folder)?.into_iter().map(|(name, _)| name);
+        let unused: Vec<_> = names.filter(is_unused).map(|name| folder.join(name)).collect();
+        let Some((last, others)) = unused.split_last() else { return Ok(()) };
+        note_dropped(&Vec::from_iter(unused.iter().filter_map(|link| repository.resolve(link).ok())))?;
+        for link in others.iter().map(|link| repository.path().join(link)) {
+            std::fs::remove_file(&link).at_path(&link)?;
         }
-        Ok(())
+        // This syncs their folder, once for all of them.
+        repository.remove_ref(last)
     }
 }

@@ -33,17 +33,19 @@ fn absent() -> Error {
     error!(NotFound, "the source does not have it")
 }
 
+/// Returns the diff id that a name in `streams/` gives, if it may be a layer's.
+pub(super) fn layer_of_stream(name: &str) -> Option<Sha256Digest> {
+    match name.strip_prefix(ContentType::LAYER.name_prefix()) {
+        Some(digest) => digest.parse().ok(),
+        // The draft dialect names every stream by its digest alone.
+        None => Sha256Digest::from_hex(name),
+    }
+}
+
 /// Returns the names in `streams/` that may be layers, each with its content's digest.
 fn layer_streams(repository: &Repository) -> Result<Vec<(Sha256Digest, String)>> {
-    let with_digest = |name: String| {
-        let digest = match name.strip_prefix(ContentType::LAYER.name_prefix()) {
-            Some(digest) => digest.parse().ok(),
-            // The draft dialect names every stream by its digest alone.
-            None => Sha256Digest::from_hex(&name),
-        };
-        Some((digest?, name))
-    };
-    Ok(repository.stream_names()?.into_iter().filter_map(|name| with_digest(name.into_string().ok()?)).collect())
+    let names = repository.stream_names()?.into_iter().filter_map(|name| name.into_string().ok());
+    Ok(names.filter_map(|name| Some((layer_of_stream(&name)?, name))).collect())
 }
 
 impl LayerProvider {

@@ -11,6 +11,7 @@ mod filter;
 mod holds;
 mod keys;
 mod layers;
+mod locks;
 mod mount;
 mod protocol;
 pub(crate) mod register;

@@ -8,7 +8,7 @@
 //! *epoch*, and waits until each reader with a slot has locked what has lost its ref and has moved its slot's lock to
 //! that epoch.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -123,16 +123,27 @@ impl Pins {
     }
 
     fn all_have_reached(&self, epoch: i64) -> Result<bool> {
-        let mut unsearched = vec![READER_SLOTS];
+        let slots = self.other_locks(READER_SLOTS)?;
+        Ok(slots.iter().all(|lock| lock.start % EPOCHS == epoch && lock.end == lock.start + 1))
+    }
+
+    /// Returns the first byte of each stream that other readers pin, apart from the `known` ones.
+    pub(crate) fn shards_of_others(&self, known: impl Iterator<Item = ObjectId>) -> Result<BTreeSet<u8>> {
+        let known: HashSet<_> = known.map(|stream| offset_of(&stream)).collect();
+        let offsets = self.other_locks(0..COLLECTING)?.into_iter().map(|lock| lock.start);
+        Ok(offsets.filter(|offset| !known.contains(offset)).map(|offset| (offset >> 54) as u8).collect())
+    }
+
+    fn other_locks(&self, range: Range<i64>) -> Result<Vec<Range<i64>>> {
+        let (mut locks, mut unsearched) = (Vec::new(), vec![range]);
         while let Some(range) = unsearched.pop() {
             let Some(lock) = self.other_lock(range.clone())? else { continue };
-            if lock.start % EPOCHS != epoch || lock.end != lock.start + 1 {
-                return Ok(false);
-            }
-            unsearched
-                .extend([range.start..lock.start, lock.end..range.end].into_iter().filter(|rest| !rest.is_empty()));
+            // A lock of no length, which only another program takes, reaches to the end of the file.
+            let end = if lock.is_empty() { range.end } else { lock.end };
+            unsearched.extend([range.start..lock.start, end..range.end].into_iter().filter(|rest| !rest.is_empty()));
+            locks.push(lock);
         }
-        Ok(true)
+        Ok(locks)
     }
 
     fn add(self: &Arc<Self>, offset: i64, is_named: Option<IsNamed>) -> Pin {

@@ -6,20 +6,19 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::reach::KnownStreams;
-use crate::content::Content;
+use super::reach::{KnownStreams, walk_erofs};
 use crate::error::{Context, Error, ErrorKind, Result, ensure, error};
 use crate::formats::oci;
 use crate::store::record::RECORDS;
-use crate::store::repository::{
-    HASHES, HELD, IMAGES, INDEXES, LAYER_BLOBS, OBJECTS, Repository, STAGING_PREFIX, STREAMS,
-};
-use crate::store::{IdSet, ObjectId, Objects};
+use crate::store::repository::{HASHES, HELD, IMAGES, INDEXES, LAYER_BLOBS, OBJECTS, Repository, STREAMS};
+use crate::store::{IdSet, ObjectId};
 use crate::view::{keep_indexes, remove_unusable_indexes};
 
 /// A mount releases a removed item within this time, unless someone is using it.
 const RELEASE_TIME: Duration = Duration::from_millis(1000);
-const REMEDY: &str = "Import the item again, or remove it with `mpkgfs rm`";
+/// The folders that have files under the ids of objects.
+pub(super) const FOLDERS_BY_ID: [&str; 6] = [OBJECTS, HASHES, RECORDS, LAYER_BLOBS, INDEXES[0], INDEXES[1]];
+pub(super) const REMEDY: &str = "Import the item again, or remove it with `mpkgfs rm`";
 
 #[derive(Default, Serialize)]
 pub(crate) struct GcReport {
@@ -69,7 +68,7 @@ pub(crate) fn gc(path: &Path, dry_run: bool) -> Result<GcReport> {
     if report.removed_streams > 0 && !dry_run {
         std::fs::File::open(path.join(STREAMS)).and_then(|streams| streams.sync_all()).at_path(path)?;
     }
-    for folder in [OBJECTS, HASHES, RECORDS, LAYER_BLOBS].into_iter().chain(INDEXES) {
+    for folder in FOLDERS_BY_ID {
         // Ids come in order and are spread evenly, so their first byte tells how far it is.
         let bar = crate::report::progress::share(format!("sweeping {folder}"), 256);
         for id in repository.object_ids(folder)? {
@@ -84,10 +83,8 @@ pub(crate) fn gc(path: &Path, dry_run: bool) -> Result<GcReport> {
             }
         }
     }
-    for (name, _) in repository.list(".")? {
-        if name.as_encoded_bytes().starts_with(STAGING_PREFIX.as_bytes()) {
-            report.freed_bytes += delete(&path.join(name), dry_run)?;
-        }
+    for staging in repository.abandoned_staging()? {
+        report.freed_bytes += delete(&staging, dry_run)?;
     }
     if !dry_run && remove_unusable_indexes(&repository)? {
         let names = repository.refs()?.0.into_iter().map(|found| found.name);
@@ -97,7 +94,7 @@ pub(crate) fn gc(path: &Path, dry_run: bool) -> Result<GcReport> {
 }
 
 /// Deletes a file, or a folder of files, and returns its size.
-fn delete(path: &Path, dry_run: bool) -> Result<u64> {
+pub(super) fn delete(path: &Path, dry_run: bool) -> Result<u64> {
     let attempt = || -> std::io::Result<u64> {
         let meta = path.symlink_metadata()?;
         let size = match meta.is_dir() {
@@ -149,7 +146,7 @@ fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
 
     let needed = live.table().len();
     for image in repository.links_under(Path::new(IMAGES), &mut Default::default())? {
-        mark_erofs(&objects, &image.stream?, &mut live).at_path(&image.link)?;
+        walk_erofs(&objects, &image.stream?, |id| _ = live.insert(id)).at_path(&image.link)?;
     }
     report.kept_for_images = (live.table().len() - needed) as u64;
     Ok(live)
@@ -157,7 +154,7 @@ fn mark(repository: &Repository, report: &mut GcReport) -> Result<IdSet> {
 
 /// Returns those of `unnamed` that readers still pin, once they have had a moment to release them.
 /// Any object may be a pinned stream: its entry in `streams/` can have been pointed elsewhere.
-fn still_pinned(repository: &Repository, unnamed: &[ObjectId]) -> Result<Vec<ObjectId>> {
+pub(super) fn still_pinned(repository: &Repository, unnamed: &[ObjectId]) -> Result<Vec<ObjectId>> {
     let pins = repository.pins();
     let pinned_among = |ids: &[ObjectId]| -> Result<Vec<ObjectId>> {
         ids.iter().filter_map(|id| pins.is_pinned(id).map(|held| held.then_some(*id)).transpose()).collect()
@@ -173,23 +170,4 @@ fn still_pinned(repository: &Repository, unnamed: &[ObjectId]) -> Result<Vec<Obj
     pinned.sort_unstable();
     pinned.dedup();
     Ok(pinned)
-}
-
-/// A composefs image names each of its objects as `/XX/REST` in an extended attribute, which
-/// EROFS stores in one piece. Keeping every such string may keep too much, and never too little.
-fn mark_erofs(objects: &Objects, image: &ObjectId, live: &mut IdSet) -> Result<()> {
-    live.insert(image);
-    let length = 1 + 2 * objects.algorithm().digest_bytes();
-    let mut window = Vec::new();
-    Content::object(objects, image)?.for_each_piece(|piece| {
-        window.drain(..window.len().saturating_sub(length));
-        window.extend_from_slice(piece);
-        for slash in memchr::memchr_iter(b'/', &window) {
-            let name = slash.checked_sub(2).and_then(|start| window.get(start..start + length));
-            if let Some(id) = name.and_then(|name| ObjectId::from_hex([&name[..2], &name[3..]].concat())) {
-                live.insert(&id);
-            }
-        }
-        Ok(())
-    })
 }

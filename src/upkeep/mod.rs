@@ -7,6 +7,8 @@ pub(crate) mod fsck;
 pub(crate) mod gc;
 pub(crate) mod info;
 mod kinds;
+#[cfg(feature = "snapshotter")]
+pub(crate) mod partial_gc;
 #[cfg(feature = "remote")]
 pub(crate) mod push;
 mod reach;

@@ -3,6 +3,7 @@
 use std::collections::{HashSet, VecDeque};
 use std::path::Path;
 
+use crate::content::Content;
 use crate::error::Result;
 use crate::formats::splitstream::Stream;
 use crate::source::Item;
@@ -74,4 +75,23 @@ pub(super) enum Role {
     /// The object is needed to list the item's tree.
     Structure,
     Data,
+}
+
+/// A composefs image names each of its objects as `/XX/REST` in an extended attribute, which
+/// EROFS stores in one piece. Visiting every such string may be too much, and never too little.
+pub(super) fn walk_erofs(objects: &Objects, image: &ObjectId, mut visit: impl FnMut(&ObjectId)) -> Result<()> {
+    visit(image);
+    let length = 1 + 2 * objects.algorithm().digest_bytes();
+    let mut window = Vec::new();
+    Content::object(objects, image)?.for_each_piece(|piece| {
+        window.drain(..window.len().saturating_sub(length));
+        window.extend_from_slice(piece);
+        for slash in memchr::memchr_iter(b'/', &window) {
+            let name = slash.checked_sub(2).and_then(|start| window.get(start..start + length));
+            if let Some(id) = name.and_then(|name| ObjectId::from_hex([&name[..2], &name[3..]].concat())) {
+                visit(&id);
+            }
+        }
+        Ok(())
+    })
 }

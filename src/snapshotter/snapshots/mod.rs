@@ -8,6 +8,7 @@ mod skip;
 
 use std::fmt::Display;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{SyncSender, sync_channel};
 
 use parking_lot::Mutex;
 use tonic::Code;
@@ -75,6 +76,7 @@ pub(super) struct Snapshots {
     /// This lock is held from checking that a change is allowed until it is recorded, and never for slow work.
     changing: Mutex<()>,
     cleaning: Mutex<()>,
+    collector: SyncSender<()>,
 }
 
 impl Snapshots {
@@ -88,6 +90,7 @@ impl Snapshots {
         let recorded = database.all()?.into_iter().map(|record| record.id);
         let next_id = recorded.chain(state.ids()?).max().map_or(1, |highest| highest + 1).into();
         let is_remote = layers.source.item_table.url().is_some();
+        let (collector, wakes) = sync_channel(1);
         // It is never dropped, since late work may use it for as long as the process lives.
         let snapshots: &Self = Box::leak(Box::new(Self {
             state,
@@ -99,10 +102,11 @@ impl Snapshots {
             unrecorded: Reservations::new(),
             changing: Mutex::default(),
             cleaning: Mutex::default(),
+            collector,
         }));
         snapshots.layers.renew(&snapshots.stored_layers()?)?;
-        snapshots.clean_up()?;
         snapshots.mount.ensure()?;
+        std::thread::Builder::new().name("collector".into()).spawn(move || snapshots.collect(&wakes))?;
         if is_remote {
             std::thread::Builder::new().name("first-look".into()).spawn(|| {
                 if let Err(error) = snapshots.layers.refresh() {
@@ -248,14 +252,16 @@ impl Snapshots {
         Ok(self.database.replace(Some(&active), Some(&committed))?)
     }
 
-    /// The snapshot's files and its hold stay until the clean-up, which containerd asks for next.
+    /// The snapshot's files and its hold stay until the clean-up, which containerd asks for next, and the collector makes anyway.
     pub(super) fn remove(&self, key: &str) -> RpcResult<()> {
         let _changing = self.changing.lock();
         let record = self.get(key)?;
         if let Some(child) = self.database.children(key)?.first() {
             return refuse(Code::FailedPrecondition, key, format_args!("is the parent of \"{}\"", escaped(child)));
         }
-        Ok(self.database.replace(Some(&record), None)?)
+        self.database.replace(Some(&record), None)?;
+        self.wake_collector();
+        Ok(())
     }
 
     pub(super) fn stat(&self, key: &str) -> RpcResult<InfoResponse> {

@@ -22,7 +22,7 @@ impl Snapshots {
         ensure!(!keys::is_dockers_layer(&new.record.name), Refused, "Docker needs its blob to save or push it");
         let (record, ancestors, chain_id) = (new.record.clone(), new.ancestors.clone(), chain_id.parse()?);
         // A snapshot that is recorded too late does no harm: containerd removes those that it does not know.
-        let skip = move || self.skip(record, &ancestors, chain_id);
+        let skip = move || self.skip(record, &ancestors, chain_id).inspect_err(|_| self.wake_collector());
         self.skip_limit.run(skip, || self.layers.source.item_table.stores.probe().is_ok())?
     }
 

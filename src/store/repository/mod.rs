@@ -6,7 +6,7 @@
 mod backend;
 mod refs;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::{DirBuilder, File};
 use std::io::{Read, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -294,15 +294,17 @@ impl Repository {
     /// The ids under `folder`, which is laid out as `objects/` is. Other names are passed over.
     pub(crate) fn object_ids(&self, folder: &'static str) -> Result<impl Iterator<Item = Result<ObjectId>>> {
         let shards = self.list(folder)?.into_iter().filter(|(name, kind)| name.len() == 2 && !kind.is_file());
-        Ok(shards.flat_map(move |(shard, _)| match self.list(Path::new(folder).join(&shard)) {
+        Ok(shards.flat_map(move |(shard, _)| match self.ids_in_shard(folder, &shard) {
             Err(error) => vec![Err(error)],
-            Ok(names) => (names.iter())
-                .filter_map(|(rest, _)| {
-                    ObjectId::from_hex([shard.as_encoded_bytes(), rest.as_encoded_bytes()].concat())
-                })
-                .map(Ok)
-                .collect(),
+            Ok(ids) => ids.into_iter().map(Ok).collect(),
         }))
+    }
+
+    /// The ids under `folder` that begin with the two digits of `shard`.
+    pub(crate) fn ids_in_shard(&self, folder: &str, shard: &OsStr) -> Result<Vec<ObjectId>> {
+        let id =
+            |(rest, _): (OsString, _)| ObjectId::from_hex([shard.as_encoded_bytes(), rest.as_encoded_bytes()].concat());
+        Ok(self.list(Path::new(folder).join(shard))?.into_iter().filter_map(id).collect())
     }
 
     /// Fails unless we may write, and know every feature that a writer must.
@@ -324,6 +326,36 @@ impl Repository {
     /// Keeps writers out.
     pub(crate) fn lock_exclusive(&self) -> Result<RepositoryLock> {
         self.lock(FlockOperation::NonBlockingLockExclusive, FlockOperation::LockExclusive, "other commands")
+    }
+
+    /// Like [`Self::lock_shared`], but returns `None` where that would wait.
+    pub(crate) fn try_lock_shared(&self) -> Result<Option<RepositoryLock>> {
+        self.try_lock(FlockOperation::NonBlockingLockShared)
+    }
+
+    /// Like [`Self::lock_exclusive`], but returns `None` where that would wait.
+    pub(crate) fn try_lock_exclusive(&self) -> Result<Option<RepositoryLock>> {
+        self.try_lock(FlockOperation::NonBlockingLockExclusive)
+    }
+
+    fn try_lock(&self, operation: FlockOperation) -> Result<Option<RepositoryLock>> {
+        let directory = open_directory(&*self.directory, ".").at_path(&self.path)?;
+        match rustix::fs::flock(&directory, operation) {
+            Err(Errno::WOULDBLOCK) => Ok(None),
+            locked => locked.map(|()| Some(RepositoryLock(directory))).context("cannot lock it").at_path(&self.path),
+        }
+    }
+
+    /// Returns the work in progress that no writer has locked. Earlier releases lock none, so only the holder of the
+    /// exclusive lock may delete it.
+    pub(crate) fn abandoned_staging(&self) -> Result<Vec<PathBuf>> {
+        let is_in_use = |name: &OsString| {
+            let lock = |file| rustix::fs::flock(file, FlockOperation::NonBlockingLockShared);
+            open_file(&*self.directory, name).and_then(lock) == Err(Errno::WOULDBLOCK)
+        };
+        let names = self.list(".")?.into_iter().map(|(name, _)| name);
+        let staging = names.filter(|name| name.as_encoded_bytes().starts_with(STAGING_PREFIX.as_bytes()));
+        Ok(staging.filter(|name| !is_in_use(name)).map(|name| self.path.join(name)).collect())
     }
 
     fn lock(&self, attempt: FlockOperation, wait: FlockOperation, holder: &str) -> Result<RepositoryLock> {

@@ -2,10 +2,13 @@
 //!
 //! New files gather in a staging folder. Committing makes them durable, moves them
 //! into place, makes that durable, and only then writes the refs that show them.
+//!
+//! A transaction keeps gc out for all of its life, or else it is *unlocked* until it commits. An unlocked one links
+//! each object that it shares into its staging folder, so that it can put back whatever gc has taken meanwhile.
 
 mod object_writer;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ffi::OsStr;
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
@@ -63,6 +66,13 @@ struct TransactionState {
     added: Added,
     unsynced_bytes: u64,
     writeback: Option<SyncSender<()>>,
+    is_flushed: bool,
+}
+
+impl TransactionState {
+    fn has_few_files(&self) -> bool {
+        self.staged.len() + self.streams.len() + self.refs.len() <= FEW_FILES
+    }
 }
 
 /// A point to which a transaction can be rolled back.
@@ -74,7 +84,7 @@ pub(crate) struct Transaction<'r> {
     folder: File,
     state: Mutex<TransactionState>,
     _unfinished: Unfinished,
-    _lock: RepositoryLock,
+    lock: Option<RepositoryLock>,
 }
 
 fn hashes_name(id: &ObjectId) -> String {
@@ -84,7 +94,16 @@ fn hashes_name(id: &ObjectId) -> String {
 impl<'r> Transaction<'r> {
     pub(crate) fn begin(repository: &'r Repository) -> Result<Self> {
         repository.check_writable()?;
-        let lock = repository.lock_shared()?;
+        Self::with_lock(repository, Some(repository.lock_shared()?))
+    }
+
+    /// Begins a transaction that gc does not wait for. It ends in [`Self::commit_under`].
+    pub(crate) fn begin_unlocked(repository: &'r Repository) -> Result<Self> {
+        repository.check_writable()?;
+        Self::with_lock(repository, None)
+    }
+
+    fn with_lock(repository: &'r Repository, lock: Option<RepositoryLock>) -> Result<Self> {
         let staging = tempfile::Builder::new().prefix(STAGING_PREFIX).tempdir_in(repository.path());
         let staging = staging.at_path(repository.path())?;
         let state = TransactionState {
@@ -95,10 +114,13 @@ impl<'r> Transaction<'r> {
             added: Added::default(),
             unsynced_bytes: 0,
             writeback: None,
+            is_flushed: false,
         };
         let folder = File::open(staging.path()).at_path(staging.path())?;
+        // This tells gc that the folder is not abandoned. Without it, gc can only make the commit fail.
+        let _ = folder.lock();
         let _unfinished = Unfinished::at(staging.path());
-        Ok(Self { repository, staging, folder, state: Mutex::new(state), _unfinished, _lock: lock })
+        Ok(Self { repository, staging, folder, state: Mutex::new(state), _unfinished, lock })
     }
 
     pub(crate) fn repository(&self) -> &'r Repository {
@@ -118,6 +140,32 @@ impl<'r> Transaction<'r> {
     /// Returns whether the object has been written, or found intact, in this transaction.
     pub(crate) fn has_object(&self, id: &ObjectId) -> bool {
         self.state.lock().ids.contains(id)
+    }
+
+    /// Makes sure that an intact object of the repository is still there after the commit. Returns whether it will be.
+    pub(crate) fn keep_object(&self, id: &ObjectId) -> bool {
+        let mut state = self.state.lock();
+        if self.lock.is_some() || state.ids.contains(id) {
+            return true;
+        }
+        let data = self.link_existing(OBJECTS, id, &id.to_string());
+        if data {
+            state.ids.insert(id);
+            state.staged.push(StagedFiles { data, hashes: self.link_existing(HASHES, id, &hashes_name(id)) });
+        }
+        data
+    }
+
+    /// Like [`Self::keep_object`], for a name in `streams/`.
+    pub(crate) fn keep_stream(&self, name: &str, id: ObjectId) {
+        if self.lock.is_none() {
+            self.set_stream(name, id);
+        }
+    }
+
+    fn link_existing(&self, folder: &str, id: &ObjectId, staged: &str) -> bool {
+        let path = Path::new(folder).join(id.path());
+        rustix::fs::linkat(self.repository.directory(), path, &self.folder, staged, AtFlags::empty()).is_ok()
     }
 
     /// The object's file, if this transaction has written it.
@@ -229,29 +277,56 @@ impl<'r> Transaction<'r> {
         }
     }
 
+    /// Makes the staged files durable, which is the slow part of a commit. Nothing may be staged after that.
+    pub(crate) fn flush(&self) -> Result<()> {
+        self.sync_staged(&mut self.state.lock()).context("cannot finish writing").at_path(self.repository.path())
+    }
+
+    fn sync_staged(&self, state: &mut TransactionState) -> Result<()> {
+        state.writeback = None;
+        if std::mem::replace(&mut state.is_flushed, true) {
+            return Ok(());
+        }
+        if !state.has_few_files() {
+            return Ok(rustix::fs::syncfs(&self.folder)?);
+        }
+        for (id, _) in state.ids.table().iter().zip(&state.staged).filter(|(_, staged)| staged.data) {
+            File::open(self.staging.path().join(id.to_string()))?.sync_all()?;
+        }
+        Ok(())
+    }
+
     pub(crate) fn commit(self) -> Result<()> {
+        assert!(self.lock.is_some(), "an unlocked transaction needs a lock to commit");
+        self.finish()
+    }
+
+    /// Commits an unlocked transaction. It is then only borrowed, so that its folder can be deleted after the lock ends.
+    pub(crate) fn commit_under(&self, _: &RepositoryLock) -> Result<()> {
+        self.finish()
+    }
+
+    fn finish(&self) -> Result<()> {
         let published = interrupt::uninterrupted(|| self.publish(&mut self.state.lock()));
         published.context("cannot finish writing").at_path(self.repository.path())
     }
 
     fn publish(&self, state: &mut TransactionState) -> Result<()> {
-        state.writeback = None;
         if state.refs.is_empty() && state.streams.is_empty() {
             return Ok(());
         }
-        let few = state.staged.len() + state.streams.len() + state.refs.len() <= FEW_FILES;
         let bar = crate::report::progress::counter("writing to disk", state.staged.len());
-        let objects = || state.ids.table().iter().zip(&state.staged);
-        if few {
-            for (id, _) in objects().filter(|(_, staged)| staged.data) {
-                File::open(self.staging.path().join(id.to_string()))?.sync_all()?;
-            }
-        } else {
-            rustix::fs::syncfs(&self.folder)?;
-        }
+        self.sync_staged(state)?;
+        // gc must not come to wait for other programs' writes through an unlocked transaction.
+        let few = state.has_few_files() || self.lock.is_none();
 
+        // Streams go first, so that what a kill leaves of an unlocked transaction can be found from them.
+        let streams: HashSet<_> = state.streams.iter().map(|(_, id)| *id).collect();
+        let objects = || state.ids.table().iter().zip(&state.staged);
+        let (first, rest) =
+            (objects().filter(|(id, _)| streams.contains(id)), objects().filter(|(id, _)| !streams.contains(id)));
         let mut touched = BTreeSet::new();
-        for (id, staged) in objects() {
+        for (id, staged) in first.chain(rest) {
             let path = Path::new(OBJECTS).join(id.path());
             if staged.data {
                 self.move_into_place(&id.to_string(), &path)?;

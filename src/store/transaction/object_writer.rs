@@ -7,7 +7,8 @@ use std::fs::{File, Permissions};
 use std::io::{Read, Write};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{AtFlags, Mode, OFlags};
+use rustix::io::Errno;
 use tempfile::NamedTempFile;
 
 use super::{StagedFiles, Transaction, hashes_name};
@@ -200,13 +201,23 @@ impl Transaction<'_> {
         format!("cannot write to {}", crate::text::escape::escaped_path(self.repository.path()))
     }
 
+    /// A file that has the name already may be a link to one of the repository's, and must not be written to.
     fn create(&self, name: &str) -> Result<File> {
-        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::TRUNC | OFlags::CLOEXEC;
-        Ok(rustix::fs::openat(&self.folder, name, flags, Mode::from_raw_mode(FILE_MODE))?.into())
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let create = || rustix::fs::openat(&self.folder, name, flags, Mode::from_raw_mode(FILE_MODE));
+        match create() {
+            Err(Errno::EXIST) => rustix::fs::unlinkat(&self.folder, name, AtFlags::empty())?,
+            created => return Ok(created?.into()),
+        }
+        Ok(create()?.into())
     }
 
-    fn existing(&self, folder: &str, id: &ObjectId) -> Option<File> {
-        open_file(self.repository.directory(), format!("{folder}/{}", id.path())).ok()
+    /// Opens the repository's file for an object. An unlocked transaction links it as `staged` first.
+    fn existing(&self, folder: &str, id: &ObjectId, staged: &str) -> Option<File> {
+        if self.lock.is_some() {
+            return open_file(self.repository.directory(), format!("{folder}/{}", id.path())).ok();
+        }
+        self.link_existing(folder, id, staged).then(|| open_file(&self.folder, staged).ok())?
     }
 
     fn stage(&self, id: ObjectId, data: UnstagedFile, hashes: Option<UnstagedFile>) -> Result<ObjectId> {
@@ -224,23 +235,29 @@ impl Transaction<'_> {
         };
 
         let sealed = self.repository.is_sealed();
-        let existing = self.existing(OBJECTS, &id);
+        let (name, is_unlocked) = (id.to_string(), self.lock.is_none());
+        let existing = self.existing(OBJECTS, &id, &name);
         let intact = |file: &File| data.equals(file) && (!sealed || seal::is_sealed_as(file, &id));
-        let mut staged = StagedFiles { data: !existing.as_ref().is_some_and(intact), hashes: false };
-        if staged.data {
-            data.keep(self, &id.to_string())?;
+        let is_written = !existing.as_ref().is_some_and(intact);
+        let mut staged = StagedFiles { data: is_written || is_unlocked, hashes: false };
+        if is_written {
+            data.keep(self, &name)?;
             if sealed {
-                seal::seal(&self.staging.path().join(id.to_string()), id.algorithm())?;
+                seal::seal(&self.staging.path().join(&name), id.algorithm())?;
             }
         }
-        if let Some(hashes) = hashes.filter(|ours| !self.existing(HASHES, &id).is_some_and(|file| ours.equals(&file))) {
-            hashes.keep(self, &hashes_name(&id))?;
-            staged.hashes = true;
+        if let Some(hashes) = hashes {
+            let name = hashes_name(&id);
+            let is_there = self.existing(HASHES, &id, &name).is_some_and(|file| hashes.equals(&file));
+            if !is_there {
+                hashes.keep(self, &name)?;
+            }
+            staged.hashes = !is_there || is_unlocked;
         }
 
         let mut state = self.state.lock();
         state.staged[position] = staged;
-        if staged.data {
+        if is_written {
             state.added.new_objects += 1;
             state.added.new_bytes += size;
             state.added.healed_objects += u64::from(existing.is_some());
