@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::io::Write;
 use std::path::PathBuf;
 
-use clap::Subcommand;
+use clap::{Args, Subcommand};
 
 use super::images::RegistryFlags;
 use super::output::stdout;
@@ -16,10 +16,11 @@ use crate::view::Source;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Serve images' layers to containerd, as a proxy snapshotter
+    /// Serve images' layers to containerd, as a proxy snapshotter and differ
     ///
-    /// A layer that the source has is neither downloaded nor unpacked. The source is mounted under the
-    /// state directory by another process, which stays when the snapshotter ends.
+    /// A layer that the source has is neither downloaded nor unpacked. containerd downloads the others, and they are
+    /// imported into the repository. The source is mounted under the state directory by other processes, which stay
+    /// when the snapshotter ends.
     #[command(
         after_help = "Example:\n  mpkgfs snapshotter repo/ --state /var/lib/snapshots --address /run/mpkgfs-snapshotter.sock"
     )]
@@ -35,7 +36,9 @@ pub(super) enum Command {
         /// Never start the mount, because a service of its own does
         #[arg(long)]
         no_mount: bool,
-        /// Leave a layer that the repository lacks to containerd, and ask no registry
+        #[command(flatten)]
+        containerd: ContainerdSocket,
+        /// Import nothing: leave a layer that the repository lacks to containerd to unpack
         #[arg(long)]
         no_pull: bool,
         #[command(flatten, next_help_heading = "Accepted and ignored, since containerd downloads every layer")]
@@ -58,24 +61,31 @@ pub(super) enum Command {
         /// containerd's namespace; Kubernetes uses k8s.io
         #[arg(short, long, default_value = "default")]
         namespace: String,
-        /// containerd's socket
-        #[arg(long, value_name = "SOCKET", default_value = "/run/containerd/containerd.sock")]
-        containerd: PathBuf,
+        #[command(flatten)]
+        containerd: ContainerdSocket,
         /// The snapshotter's name under [proxy_plugins] in containerd's config.toml
         #[arg(long, value_name = "NAME", default_value = "mpkgfs")]
         snapshotter: String,
     },
 }
 
+#[derive(Args)]
+pub(super) struct ContainerdSocket {
+    /// containerd's socket
+    #[arg(long = "containerd", value_name = "SOCKET", default_value = "/run/containerd/containerd.sock")]
+    pub(super) socket: PathBuf,
+}
+
 pub(super) fn run(command: Command) -> Result<()> {
     match command {
-        Command::Snapshotter { source, state, address, no_mount, .. } => {
+        Command::Snapshotter { source, state, address, no_mount, containerd, no_pull, .. } => {
             let mount_arguments = (!no_mount).then(|| mount_arguments(&source));
+            let containerd = (!no_pull).then_some(containerd.socket);
             let (opening, source) = (source.options(), source.source);
-            snapshotter::run(SnapshotterOptions { source, opening, state, address, mount_arguments })
+            snapshotter::run(SnapshotterOptions { source, opening, state, address, mount_arguments, containerd })
         }
         Command::Register { source, image, name, namespace, containerd, snapshotter } => {
-            let target = ContainerdTarget { socket: containerd, namespace, snapshotter };
+            let target = ContainerdTarget { socket: containerd.socket, namespace, snapshotter };
             let source = Source::open_in_place(&source.source, &source.options())?;
             let name = register(&*source.image(&image)?, name.as_deref(), &target)?;
             Ok(writeln!(stdout()?, "{name}")?)

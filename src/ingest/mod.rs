@@ -9,6 +9,8 @@ mod import;
 mod init;
 mod input;
 mod kinds;
+#[cfg(feature = "snapshotter")]
+pub(crate) mod layer;
 mod layer_blobs;
 pub(crate) mod open;
 mod options;

@@ -67,7 +67,11 @@ pub(super) struct PendingStream<'s> {
 
 impl<'r> Streams<'r> {
     pub(super) fn begin(repository: &'r Arc<Repository>) -> Result<Self> {
-        let (transaction, objects) = (Transaction::begin(repository)?, repository.objects(true, None));
+        Ok(Self::within(Transaction::begin(repository)?, repository))
+    }
+
+    pub(super) fn within(transaction: Transaction<'r>, repository: &'r Arc<Repository>) -> Self {
+        let objects = repository.objects(true, None);
         // Without meta.json, the streams that are there tell the dialect.
         let observed = || {
             let first = repository.stream_names().ok()?.into_iter().next()?;
@@ -75,7 +79,7 @@ impl<'r> Streams<'r> {
             stream.content_type().is_none().then_some(StreamFormat::Draft)
         };
         let format = repository.stream_format().or_else(observed).unwrap_or_default();
-        Ok(Self {
+        Self {
             format,
             transaction,
             objects,
@@ -84,7 +88,7 @@ impl<'r> Streams<'r> {
             originals: Mutex::default(),
             wasm_frames: Mutex::default(),
             blobs: Mutex::default(),
-        })
+        }
     }
 
     /// Runs `write`, and undoes what it wrote if it fails. The transaction can go on after that.
@@ -153,11 +157,13 @@ impl<'r> Streams<'r> {
     pub(super) fn existing(&self, content_type: ContentType, digest: &Sha256Digest) -> Option<StoredStream> {
         let name = self.name(content_type, digest);
         let id = self.resolve(&name)?;
-        self.objects.check(&id).ok()?;
-        let stream = Stream::open(&self.objects, &id).ok()?;
-        let is_intact = |id| self.transaction.has_object(&id) || self.objects.check(&id).is_ok();
-        let is_intact = stream.tables().ok()?.objects.iter().all(is_intact);
-        is_intact.then(|| StoredStream { name, id, digest: *digest, size: stream.size() })
+        let is_kept = |id: &ObjectId| self.objects.check(id).is_ok() && self.transaction.keep_object(id);
+        let stream = Stream::open(&self.objects, &id).ok().filter(|_| is_kept(&id))?;
+        if !stream.tables().ok()?.objects.iter().all(|id| self.transaction.has_object(&id) || is_kept(&id)) {
+            return None;
+        }
+        self.transaction.keep_stream(&name, id);
+        Some(StoredStream { name, id, digest: *digest, size: stream.size() })
     }
 
     /// Stores the whole input as one object.

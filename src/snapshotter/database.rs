@@ -32,7 +32,7 @@ pub(super) struct SnapshotRecord {
     pub(super) labels: Labels,
     pub(super) created: Timestamp,
     pub(super) updated: Timestamp,
-    /// The usage is known once the snapshot is committed.
+    /// The usage is known once the snapshot is committed, or has a stored layer.
     pub(super) usage: Usage,
     /// This is `None` if the snapshot's files are in its own directory.
     pub(super) stored: Option<StoredLayer>,

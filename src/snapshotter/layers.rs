@@ -61,7 +61,11 @@ impl LayerProvider {
         self.held(reservation, &self.holds.hold_stream(repository, &stream, &diff_id)?)
     }
 
-    fn held<'l>(&self, reservation: Reservation<'l, Sha256Digest>, address: &ItemAddress) -> Result<HeldLayer<'l>> {
+    pub(super) fn held<'l>(
+        &self,
+        reservation: Reservation<'l, Sha256Digest>,
+        address: &ItemAddress,
+    ) -> Result<HeldLayer<'l>> {
         let item = self.source.item_table.stores.reopen(address, None)?;
         Ok(HeldLayer { diff_id: reservation.value, item, _reservation: reservation })
     }

@@ -1,4 +1,4 @@
-//! A proxy snapshotter for containerd, which serves images' layers from a source.
+//! A proxy snapshotter and differ for containerd, which serve images' layers from a source, and import new ones.
 //!
 //! A *stored* layer is a directory of the source's mount. Any other snapshot is a directory of its
 //! own that containerd writes to, as with its overlayfs snapshotter. overlayfs stacks both kinds.
@@ -45,6 +45,8 @@ pub(crate) struct SnapshotterOptions {
     pub(crate) address: PathBuf,
     /// The source and its flags, as `mpkgfs mount` takes them, or `None` if someone else mounts.
     pub(crate) mount_arguments: Option<Vec<OsString>>,
+    /// containerd's socket, or `None` if no layer is to be imported from there.
+    pub(crate) containerd: Option<PathBuf>,
 }
 
 /// Serves until a signal comes. The mount stays after that.
@@ -66,7 +68,7 @@ pub(crate) fn run(options: SnapshotterOptions) -> Result<()> {
         let holds = Holds::new(state.held(), source.item_table.stores.repository().cloned(), owner);
         let layers = LayerProvider { source, holds };
         let mount = SourceMount::new(state.clone(), options.mount_arguments)?;
-        server::serve(listener, Snapshots::start(state, database, layers, mount)?, || {
+        server::serve(listener, Snapshots::start(state, database, layers, mount, options.containerd)?, || {
             tracing::info!("{}: serving containerd", escaped_path(&options.address));
             crate::daemon::systemd::notify("READY=1");
         })

@@ -1,6 +1,6 @@
-//! The messages of containerd's snapshot service, declared by hand so that building needs no protoc.
+//! The messages of containerd's snapshot and diff services, declared by hand so that building needs no protoc.
 //!
-//! The tags are those of `containerd.services.snapshots.v1`. Calls whose messages have the same
+//! The tags are those of `containerd.services.snapshots.v1` and `diff.v1`. Calls whose messages have the same
 //! fields share one type.
 
 use std::collections::BTreeMap;
@@ -10,6 +10,7 @@ use prost::{Enumeration, Message};
 use serde::{Deserialize, Serialize};
 
 pub(super) const SERVICE: &str = "/containerd.services.snapshots.v1.Snapshots/";
+pub(super) const APPLY: &str = "/containerd.services.diff.v1.Diff/Apply";
 
 /// On a `Prepare` for a layer, this label has the chain id that containerd will commit the snapshot as.
 pub(super) const CHAIN_ID_LABEL: &str = "containerd.io/snapshot.ref";
@@ -159,4 +160,29 @@ pub(super) struct Usage {
     pub(super) bytes: u64,
     #[prost(uint64, tag = "2")]
     pub(super) inodes: u64,
+}
+
+#[derive(Clone, Message)]
+pub(crate) struct Descriptor {
+    #[prost(string, tag = "1")]
+    pub(crate) media_type: String,
+    #[prost(string, tag = "2")]
+    pub(crate) digest: String,
+    #[prost(uint64, tag = "3")]
+    pub(crate) size: u64,
+}
+
+#[derive(Message)]
+pub(crate) struct ApplyRequest {
+    #[prost(message, optional, tag = "1")]
+    pub(super) blob: Option<Descriptor>,
+    #[prost(message, repeated, tag = "2")]
+    pub(super) mounts: Vec<Mount>,
+}
+
+#[derive(Message)]
+pub(crate) struct ApplyResponse {
+    /// The uncompressed tar, whose digest containerd compares with the image's diff id.
+    #[prost(message, optional, tag = "1")]
+    pub(super) applied: Option<Descriptor>,
 }

@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 use chrono::{SecondsFormat, TimeDelta, Utc};
 
 use super::chain_id;
-use super::containerd::messages::{self, Blob, Descriptor, ImageRequest, LabelRequest, LeaseRequest, WriteRequest};
+use super::containerd::messages::{self, Blob, ImageRequest, LabelRequest, LeaseRequest, WriteRequest};
 use super::containerd::{CallOutcome, ContainerdClient};
-use super::protocol::{CHAIN_ID_LABEL, CreateRequest, FieldMask, Labels, REQUIRED_LABEL, TRY_AGAIN};
+use super::protocol::{CHAIN_ID_LABEL, CreateRequest, Descriptor, FieldMask, Labels, REQUIRED_LABEL, TRY_AGAIN};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, bail};
 use crate::formats::oci::{self, Manifest};

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::os::unix::net::UnixListener;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
@@ -14,7 +15,7 @@ use tonic::{Code, Request, Response, Status};
 use tonic_prost::ProstCodec;
 use tower::service_fn;
 
-use super::protocol::{KeyRequest, SERVICE};
+use super::protocol::{APPLY, KeyRequest, SERVICE};
 use super::snapshots::{RpcResult, Snapshots};
 use crate::error::{Result, error};
 
@@ -67,6 +68,12 @@ struct Call {
 
 impl Call {
     async fn route(self) -> HttpResponse {
+        if self.request.uri().path() == APPLY {
+            // This future is dropped when containerd cancels the call.
+            let waiting = Arc::new(());
+            let caller = Arc::downgrade(&waiting);
+            return self.answer(move |snapshots, request| snapshots.apply(request, caller.clone())).await;
+        }
         match self.request.uri().path().strip_prefix(SERVICE).unwrap_or_default() {
             "Prepare" => self.answer(Snapshots::prepare).await,
             "View" => self.answer(Snapshots::view).await,
@@ -78,7 +85,8 @@ impl Call {
             "List" => self.answer_with_stream(Snapshots::list).await,
             "Usage" => self.answer_for_key(Snapshots::usage).await,
             "Cleanup" => self.answer(|snapshots, ()| Ok(snapshots.clean_up()?)).await,
-            _ => Status::unimplemented("this is not a call of containerd's snapshot service").into_http(),
+            // For the diff service's other call, this code has containerd go on to its next differ.
+            _ => Status::unimplemented("mpkgfs does not take this call").into_http(),
         }
     }
 
@@ -91,7 +99,7 @@ impl Call {
         Q: Message + Default + 'static,
         A: Message + 'static,
     {
-        let handler = service_fn(|request| run_blocking(self.snapshots, work, request));
+        let handler = service_fn(|request| run_blocking(self.snapshots, work.clone(), request));
         Grpc::new(ProstCodec::<A, Q>::default()).unary(handler, self.request).await
     }
 
@@ -101,15 +109,15 @@ impl Call {
         A: Message + 'static,
     {
         let work = move |snapshots, request| Ok(stream::iter(work(snapshots, request)?.into_iter().map(Ok)));
-        let handler = service_fn(|request| run_blocking(self.snapshots, work, request));
+        let handler = service_fn(|request| run_blocking(self.snapshots, work.clone(), request));
         Grpc::new(ProstCodec::<A, Q>::default()).server_streaming(handler, self.request).await
     }
 }
 
 /// A function that answers a request `Q` with an `A`.
-trait RpcMethod<Q, A>: Fn(&'static Snapshots, Q) -> RpcResult<A> + Copy + Send + Sync + 'static {}
+trait RpcMethod<Q, A>: Fn(&'static Snapshots, Q) -> RpcResult<A> + Clone + Send + Sync + 'static {}
 
-impl<Q, A, F: Fn(&'static Snapshots, Q) -> RpcResult<A> + Copy + Send + Sync + 'static> RpcMethod<Q, A> for F {}
+impl<Q, A, F: Fn(&'static Snapshots, Q) -> RpcResult<A> + Clone + Send + Sync + 'static> RpcMethod<Q, A> for F {}
 
 async fn run_blocking<Q: Send + 'static, A: Send + 'static>(
     snapshots: &'static Snapshots,

@@ -14,7 +14,7 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use super::database::SnapshotRecord;
+use super::database::{SnapshotRecord, StoredLayer};
 use super::files;
 use super::protocol::{Mount, SnapshotKind, Usage};
 use crate::digest::Sha256Digest;
@@ -98,7 +98,7 @@ impl StateDirectory {
     }
 
     /// Makes a snapshot's directory. Its root belongs to whoever owns its parent's.
-    pub(super) fn create(&self, id: u64, parent: Option<&SnapshotRecord>, layer: Option<&Sha256Digest>) -> Result<()> {
+    pub(super) fn create(&self, id: u64, parent: Option<&SnapshotRecord>) -> Result<()> {
         let (directory, files) = (self.directory(id), self.files(id));
         let create = || -> io::Result<()> {
             for folder in [&directory, &files, &directory.join("work")] {
@@ -109,15 +109,35 @@ impl StateDirectory {
                 let inherited = self.files(parent.id).metadata()?;
                 std::os::unix::fs::chown(&files, Some(inherited.uid()), Some(inherited.gid()))?;
             }
-            if let Some(diff_id) = layer {
-                std::os::unix::fs::symlink(format!("../../{MOUNT}/layers/{}", layer_name(diff_id)), self.layer(id))?;
-            }
             for folder in [&files, &directory, &self.root.join(SNAPSHOTS)] {
                 File::open(folder)?.sync_all()?;
             }
             Ok(())
         };
         create().at_path(&directory)
+    }
+
+    pub(super) fn link_layer(&self, id: u64, diff_id: &Sha256Digest) -> Result<()> {
+        let link = || {
+            std::os::unix::fs::symlink(format!("../../{MOUNT}/layers/{}", layer_name(diff_id)), self.layer(id))?;
+            File::open(self.directory(id))?.sync_all()
+        };
+        link().at_path(self.layer(id))
+    }
+
+    pub(super) fn has_files(&self, id: u64) -> Result<bool> {
+        Ok(fs::read_dir(self.files(id)).at_path(self.files(id))?.next().is_some())
+    }
+
+    /// Returns the snapshot that is written to through `mount`, if that is one of ours.
+    pub(super) fn id_in(&self, mount: &Mount) -> Option<u64> {
+        let written = match &*mount.filesystem {
+            "bind" => &mount.source,
+            "overlay" => mount.options.iter().find_map(|option| option.strip_prefix("upperdir="))?,
+            _ => return None,
+        };
+        let id = Path::new(written).parent()?.file_name()?.to_str()?.parse().ok()?;
+        (self.files(id) == Path::new(written)).then_some(id)
     }
 
     /// Puts a snapshot's files on disk, so that a power cut cannot leave it committed and incomplete.
@@ -137,7 +157,10 @@ impl StateDirectory {
     ///
     /// All are in one folder under short names. When the options would not fit in a page,
     /// containerd mounts from within that folder.
-    pub(super) fn lower_directories(&self, ancestors: &[SnapshotRecord]) -> Vec<PathBuf> {
+    pub(super) fn lower_directories<'r>(
+        &self,
+        ancestors: impl IntoIterator<Item = &'r SnapshotRecord>,
+    ) -> Vec<PathBuf> {
         let (mut lower, mut seen) = (Vec::new(), HashSet::new());
         for record in ancestors {
             if record.stored.is_none_or(|layer| layer.corrected) {
@@ -155,11 +178,15 @@ impl StateDirectory {
     pub(super) fn mount(&self, record: &SnapshotRecord, ancestors: &[SnapshotRecord]) -> Mount {
         let text = |path: &PathBuf| path.to_string_lossy().into_owned();
         let files = text(&self.files(record.id));
-        if ancestors.is_empty() {
+        if ancestors.is_empty() && record.stored.is_none() {
             let access = if record.kind == SnapshotKind::View { "ro" } else { "rw" };
             return Mount { filesystem: "bind".into(), source: files, options: vec![access.into(), "rbind".into()] };
         }
-        let mut lower: Vec<_> = self.lower_directories(ancestors).iter().map(text).collect();
+        // An active snapshot's corrections are in its upper directory.
+        let own = record
+            .stored
+            .map(|layer| SnapshotRecord { stored: Some(StoredLayer { corrected: false, ..layer }), ..record.clone() });
+        let mut lower: Vec<_> = self.lower_directories(own.iter().chain(ancestors)).iter().map(text).collect();
         // Without xino, files and directories show different devices, and `du -x` passes over the files.
         let mut options = vec!["index=off".to_owned(), "xino=on".to_owned()];
         if record.kind == SnapshotKind::View {

@@ -7,7 +7,7 @@ use prost::Message;
 use tonic::client::Grpc;
 use tonic::metadata::MetadataMap;
 use tonic::transport::{Channel, Endpoint};
-use tonic::{Code, Request, Status};
+use tonic::{Code, Request, Status, Streaming};
 use tonic_prost::ProstCodec;
 
 use crate::error::{Context, Error, Result, error};
@@ -43,16 +43,23 @@ impl ContainerdClient {
         Ok(())
     }
 
+    pub(super) async fn begin<A: Message + Default + 'static>(
+        &self,
+        method: &'static str,
+        message: impl Message + 'static,
+    ) -> Result<Streaming<A>, Status> {
+        let mut request = Request::new(message);
+        *request.metadata_mut() = self.headers.clone();
+        let mut grpc = Grpc::new(self.channel.clone());
+        grpc.ready().await.map_err(|cause| Status::unavailable(network::describe(&cause)))?;
+        Ok(grpc.server_streaming(request, PathAndQuery::from_static(method), ProstCodec::default()).await?.into_inner())
+    }
+
     /// Sends one message, and waits until the call has ended. On the wire, that also serves
     /// for a call that takes and returns streams.
     pub(crate) fn call(&self, method: &'static str, message: impl Message + 'static) -> Result<CallOutcome> {
-        let mut request = Request::new(message);
-        *request.metadata_mut() = self.headers.clone();
         let outcome: Result<(), Status> = network::block_on(async {
-            let mut grpc = Grpc::new(self.channel.clone());
-            grpc.ready().await.map_err(|cause| Status::unavailable(network::describe(&cause)))?;
-            let (path, codec) = (PathAndQuery::from_static(method), ProstCodec::<_, ()>::default());
-            let mut answers = grpc.server_streaming(request, path, codec).await?.into_inner();
+            let mut answers = self.begin::<()>(method, message).await?;
             while answers.message().await?.is_some() {}
             Ok(())
         });
@@ -64,7 +71,7 @@ impl ContainerdClient {
     }
 }
 
-fn explain(status: &Status) -> Error {
+pub(super) fn explain(status: &Status) -> Error {
     let said = escaped(status.message());
     if status.message().contains("snapshotter not loaded") {
         return error!(Refused, "containerd: {said}; name it under [proxy_plugins] in containerd's config.toml");

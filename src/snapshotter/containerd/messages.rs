@@ -1,8 +1,9 @@
 //! The messages of containerd's services for leases, content and images, with the fields that we use.
 
+use bytes::Bytes;
 use prost::Message;
 
-use crate::snapshotter::protocol::{FieldMask, Labels};
+use crate::snapshotter::protocol::{Descriptor, FieldMask, Labels};
 
 #[derive(Message)]
 pub(crate) struct LeaseRequest {
@@ -63,12 +64,14 @@ pub(crate) struct Image {
     pub(crate) target: Option<Descriptor>,
 }
 
-#[derive(Clone, Message)]
-pub(crate) struct Descriptor {
+#[derive(Message)]
+pub(crate) struct ReadRequest {
     #[prost(string, tag = "1")]
-    pub(crate) media_type: String,
-    #[prost(string, tag = "2")]
     pub(crate) digest: String,
-    #[prost(uint64, tag = "3")]
-    pub(crate) size: u64,
+}
+
+#[derive(Message)]
+pub(crate) struct ReadResponse {
+    #[prost(bytes = "bytes", tag = "2")]
+    pub(crate) data: Bytes,
 }

@@ -1,6 +1,8 @@
 //! containerd's own services, as a client sees them.
 
+mod blob;
 mod client;
 pub(super) mod messages;
 
+pub(super) use blob::BlobReader;
 pub(super) use client::{CallOutcome, ContainerdClient};

@@ -3,20 +3,24 @@
 //! A snapshot exists once its record does. Its directory and its layer's hold are made before
 //! that, and a clean-up removes those that no record names. So a kill at any point leaves only unused files.
 
+mod apply;
 mod clean_up;
 mod skip;
 
+use std::collections::HashSet;
 use std::fmt::Display;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{SyncSender, sync_channel};
 
 use parking_lot::Mutex;
 use tonic::Code;
 
-use super::database::{Database, SnapshotRecord};
+use super::corrections::LayerScan;
+use super::database::{Database, SnapshotRecord, StoredLayer};
 use super::filter::Filters;
 use super::keys;
-use super::layers::LayerProvider;
+use super::layers::{HeldLayer, LayerProvider};
 use super::mount::SourceMount;
 use super::protocol::{
     CHAIN_ID_LABEL, CommitRequest, CreateRequest, InfoResponse, Labels, ListRequest, MountsResponse, REQUIRED_LABEL,
@@ -70,6 +74,11 @@ pub(super) struct Snapshots {
     database: Database,
     layers: LayerProvider,
     mount: SourceMount,
+    /// The socket from which `Apply` reads blobs, or `None` if it is to import none.
+    containerd: Option<PathBuf>,
+    /// The ids of the active snapshots whose layers `Apply` has left to containerd.
+    declined: Mutex<HashSet<u64>>,
+    pub(super) is_stopping: AtomicBool,
     skip_limit: TimeLimit,
     next_id: AtomicU64,
     unrecorded: Reservations<u64>,
@@ -86,6 +95,7 @@ impl Snapshots {
         database: Database,
         layers: LayerProvider,
         mount: SourceMount,
+        containerd: Option<PathBuf>,
     ) -> Result<&'static Self> {
         let recorded = database.all()?.into_iter().map(|record| record.id);
         let next_id = recorded.chain(state.ids()?).max().map_or(1, |highest| highest + 1).into();
@@ -97,6 +107,9 @@ impl Snapshots {
             database,
             layers,
             mount,
+            containerd,
+            declined: Mutex::default(),
+            is_stopping: false.into(),
             skip_limit: TimeLimit::new(if is_remote { skip::REMOTE_LIMIT } else { skip::LOCAL_LIMIT }),
             next_id,
             unrecorded: Reservations::new(),
@@ -175,7 +188,7 @@ impl Snapshots {
     }
 
     fn mounts_of(&self, record: &SnapshotRecord, ancestors: &[SnapshotRecord]) -> RpcResult<MountsResponse> {
-        if ancestors.iter().any(|ancestor| ancestor.stored.is_some()) {
+        if ancestors.iter().chain([record]).any(|record| record.stored.is_some()) {
             self.mount.ensure()?;
         }
         Ok(MountsResponse { mounts: vec![self.state.mount(record, ancestors)] })
@@ -183,9 +196,21 @@ impl Snapshots {
 
     fn create(&self, NewSnapshot { record, ancestors, .. }: &NewSnapshot) -> RpcResult<MountsResponse> {
         let mounts = self.mounts_of(record, ancestors)?;
-        self.state.create(record.id, ancestors.first(), None)?;
+        self.state.create(record.id, ancestors.first())?;
         self.insert(record, ancestors.first())?;
         Ok(mounts)
+    }
+
+    /// Makes the empty directory of a snapshot show a stored layer, and returns what its record is to say.
+    fn attach_layer(&self, id: u64, ancestors: &[SnapshotRecord], layer: &HeldLayer) -> Result<(StoredLayer, Usage)> {
+        let scan = LayerScan::of(&layer.item)?;
+        self.state.link_layer(id, &layer.diff_id)?;
+        let lower = self.state.lower_directories(ancestors);
+        let corrected = scan.correct(&self.state.layer(id), &lower, &self.state.files(id))?;
+        if corrected {
+            self.state.sync(id)?;
+        }
+        Ok((StoredLayer { diff_id: layer.diff_id, corrected }, scan.usage))
     }
 
     /// For a layer that the store has, this commits the snapshot at once and answers that it
@@ -239,7 +264,7 @@ impl Snapshots {
             Ok(active)
         };
         let id = check()?.id;
-        let usage = self.state.usage(id)?;
+        let (usage, has_files) = (self.state.usage(id)?, self.state.has_files(id)?);
         self.state.sync(id)?;
 
         let _changing = self.changing.lock();
@@ -248,7 +273,15 @@ impl Snapshots {
             return refuse(Code::NotFound, &key, "was removed meanwhile");
         }
         let kind = SnapshotKind::Committed;
-        let committed = SnapshotRecord { name, kind, labels, created: now, updated: now, usage, ..active.clone() };
+        let mut committed = SnapshotRecord { name, kind, labels, created: now, updated: now, ..active.clone() };
+        match &mut committed.stored {
+            // A client may have written to the snapshot since its layer was applied.
+            Some(layer) => layer.corrected = has_files,
+            None => {
+                committed.usage = usage;
+                self.note_unpacked(&active);
+            }
+        }
         Ok(self.database.replace(Some(&active), Some(&committed))?)
     }
 
@@ -260,6 +293,7 @@ impl Snapshots {
             return refuse(Code::FailedPrecondition, key, format_args!("is the parent of \"{}\"", escaped(child)));
         }
         self.database.replace(Some(&record), None)?;
+        self.declined.lock().remove(&record.id);
         self.wake_collector();
         Ok(())
     }

@@ -5,10 +5,8 @@ use std::time::Duration;
 use super::{NewSnapshot, Snapshots};
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure, error};
-use crate::snapshotter::corrections::LayerScan;
-use crate::snapshotter::database::{SnapshotRecord, StoredLayer};
+use crate::snapshotter::database::SnapshotRecord;
 use crate::snapshotter::keys;
-use crate::snapshotter::layers::HeldLayer;
 use crate::snapshotter::protocol::{CHAIN_ID_LABEL, SnapshotKind};
 
 /// With what follows it in a `Prepare`, this keeps containerd's wait for a network under two seconds.
@@ -43,21 +41,13 @@ impl Snapshots {
         }
         self.mount.ensure()?;
         let layer = self.layers.obtain(chain_id, ancestors.first())?;
-        let HeldLayer { diff_id, item, .. } = &layer;
-        let scan = LayerScan::of(item)?;
-
         // This takes another id than the request's, whose directory must be unused if this fails halfway.
         let id = self.new_id();
-        self.state.create(id.value, ancestors.first(), Some(diff_id))?;
-        let lower = self.state.lower_directories(ancestors);
-        let corrected = scan.correct(&self.state.layer(id.value), &lower, &self.state.files(id.value))?;
-        if corrected {
-            self.state.sync(id.value)?;
-        }
-        let stored = Some(StoredLayer { diff_id: *diff_id, corrected });
+        self.state.create(id.value, ancestors.first())?;
+        let (stored, usage) = self.attach_layer(id.value, ancestors, &layer)?;
         let committed =
-            SnapshotRecord { id: id.value, kind: SnapshotKind::Committed, usage: scan.usage, stored, ..record };
+            SnapshotRecord { id: id.value, kind: SnapshotKind::Committed, usage, stored: Some(stored), ..record };
         self.insert(&committed, ancestors.first()).map_err(|error| error!(Refused, "{}", error.message))?;
-        Ok(*diff_id)
+        Ok(layer.diff_id)
     }
 }

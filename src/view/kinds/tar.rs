@@ -39,6 +39,24 @@ pub(in crate::view) fn keep_index(item: &Item) -> Result<()> {
     IndexFile::of(item).map_or(Ok(()), |file| file.keep(tree_to_keep(item)?))
 }
 
+/// Keeps a layer's index, and fails unless its tree has every entry and is the same on every machine.
+#[cfg(feature = "snapshotter")]
+pub(crate) fn index_whole_layer(item: &Item) -> Result<()> {
+    let (opened, mut entries) = (item.open()?, 0);
+    let mut unpacker = Unpacker::silent(UnpackStyle::Layer)?;
+    unpacker.add_layer(|visit| {
+        tar::scan(&opened, Sizes::FromHeaders, &mut |entry| {
+            entries += 1;
+            visit(entry)
+        })
+    })?;
+    if !unpacker.is_cacheable() {
+        return Err(error!(Unsupported, "it has entries that the store would leave out or change"));
+    }
+    let tree = Some(unpacker.finish()?).filter(|_| entries <= limits::INDEX_FILE_ENTRIES);
+    IndexFile::of(item).map_or(Ok(()), |file| file.keep(tree))
+}
+
 /// Fails if a mount would take another tree from disk than the tar gives.
 pub(crate) fn check_index(item: &Item) -> Result<()> {
     IndexFile::of(item).map_or(Ok(()), |file| file.check(|| tree_to_keep(item)))
