@@ -15,9 +15,9 @@ use crate::error::{Context, Result};
 use crate::formats::oci::{diff_id_in, layer_name};
 use crate::report::warn_once;
 use crate::source::ItemAddress;
-use crate::store::ObjectId;
 use crate::store::repository::{HELD, REFS, Repository, STREAMS};
 use crate::store::transaction::Transaction;
+use crate::store::{DamageNotes, ObjectId};
 use crate::sys::atomic::{self, Access, Durability};
 
 pub(super) struct Holds {
@@ -80,6 +80,11 @@ impl Holds {
         serde_json::from_slice(&std::fs::read(&path).at_path(&path)?).at_path(&path)
     }
 
+    /// The mount keeps these beside the addresses.
+    pub(super) fn damage_notes(&self) -> DamageNotes {
+        DamageNotes(self.addresses.clone())
+    }
+
     /// Returns the layers that have an address.
     pub(super) fn layers(&self) -> Result<BTreeSet<Sha256Digest>> {
         let mut layers = BTreeSet::new();
@@ -109,6 +114,9 @@ impl Holds {
         needed.extend(reserved.iter());
         for entry in std::fs::read_dir(&self.addresses).at_path(&self.addresses)? {
             let entry = entry?;
+            if DamageNotes::object_of(&entry.file_name()).is_some() {
+                continue;
+            }
             let is_unused = match diff_id_in(entry.file_name().as_encoded_bytes()) {
                 Some(diff_id) => !needed.contains(&diff_id),
                 // This is a temporary file, either of a call that has a reservation or of one that was killed.

@@ -12,7 +12,7 @@ use super::reservations::Reservation;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Error, Result, error};
 use crate::formats::oci::diff_id_in;
-use crate::formats::splitstream::ContentType;
+use crate::formats::splitstream::{ContentType, Stream};
 use crate::source::{Item, ItemAddress};
 use crate::store::repository::Repository;
 use crate::view::Source;
@@ -67,7 +67,26 @@ impl LayerProvider {
         address: &ItemAddress,
     ) -> Result<HeldLayer<'l>> {
         let item = self.source.item_table.stores.reopen(address, None)?;
+        self.check_noted_damage(&item).context("a read has met damage in it")?;
         Ok(HeldLayer { diff_id: reservation.value, item, _reservation: reservation })
+    }
+
+    /// Fails if the layer has an object that a read could not use, and that has not healed since.
+    fn check_noted_damage(&self, layer: &Item) -> Result<()> {
+        let notes = self.holds.damage_notes();
+        let noted: HashSet<_> = notes.objects()?.into_iter().collect();
+        let Some((objects, stream)) = layer.stored().transpose()?.filter(|_| !noted.is_empty()) else { return Ok(()) };
+        let tables = Stream::open(objects, &stream)?.tables()?;
+        for id in tables.objects.iter().chain([stream]).filter(|id| noted.contains(id)) {
+            objects.check(&id)?;
+            notes.remove(&id);
+        }
+        Ok(())
+    }
+
+    /// Fails as [`Self::obtain`] would for a damaged layer, which a snapshot holds already.
+    pub(super) fn check_held(&self, diff_id: Sha256Digest) -> Result<()> {
+        self.held(self.holds.reserve(diff_id), &self.holds.address(&diff_id)?).map(drop)
     }
 
     fn obtain_remote(&self, fits: impl Fn(&Sha256Digest) -> bool) -> Result<HeldLayer<'_>> {

@@ -35,7 +35,7 @@ impl ItemSnapshot {
     fn new(all: Items, stores: &Stores) -> Self {
         let (mut files, mut images) = (Items::new(), Items::new());
         for (name, item) in &all {
-            stores.set_hook(item);
+            stores.set_hooks(item);
             if !item.is_tag() {
                 files.insert(name.clone(), item.clone());
             } else if let Some(path) = oci::image_path(name) {

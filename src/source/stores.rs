@@ -15,7 +15,7 @@ use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
 use crate::store::loose::Folder;
 use crate::store::repository::{REFS, Repository};
-use crate::store::{Meter, ObjectId, Objects};
+use crate::store::{DamageNotes, Meter, ObjectId, Objects};
 
 /// Gives the objects of a pushed item, from its stream and the digest of its map.
 pub(super) type RemoteObjects = Box<dyn Fn(&ObjectId, Sha256Digest) -> Objects + Send + Sync>;
@@ -50,10 +50,15 @@ impl Stores {
         self.prober.as_ref().map_or(Ok(()), |probe| probe())
     }
 
-    /// Lets a recording or a replay see the item's reads. In a pushed store, each item has objects of its own.
-    pub(super) fn set_hook(&self, item: &Item) {
-        if let (Some(starts), Some(Ok((objects, _)))) = (&self.starts, item.stored()) {
+    /// Lets a recording or a replay see the item's reads, and a snapshotter learn of damage. In a pushed store, each
+    /// item has objects of its own.
+    pub(super) fn set_hooks(&self, item: &Item) {
+        let Some(Ok((objects, _))) = item.stored() else { return };
+        if let Some(starts) = &self.starts {
             objects.set_hook(starts.clone());
+        }
+        if let Some(held) = &self.held {
+            objects.note_damage_in(&DamageNotes(held.clone()));
         }
     }
 
@@ -83,7 +88,7 @@ impl Stores {
             }
         };
         let item = Item::reopened(address, backing);
-        self.set_hook(&item);
+        self.set_hooks(&item);
         Ok(item)
     }
 

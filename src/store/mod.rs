@@ -3,6 +3,7 @@
 //! Nothing here knows a file format.
 
 mod cache_folder;
+mod damage_notes;
 mod id;
 pub(crate) mod loose;
 mod meta;
@@ -17,6 +18,7 @@ mod uncached;
 pub(crate) mod verity;
 
 pub(crate) use cache_folder::cache_folder;
+pub(crate) use damage_notes::DamageNotes;
 pub use id::HashAlgorithm;
 pub(crate) use id::{IdSet, IdTable, ObjectId};
 pub use meta::StreamFormat;

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::record::{self, Record};
 use super::verity::{self, BLOCK, SMALL_OBJECT};
-use super::{HashAlgorithm, ObjectId};
+use super::{DamageNotes, HashAlgorithm, ObjectId};
 use crate::error::{Context, Error, ErrorKind, Result, ensure, error};
 use crate::memory::{Cached, Weigh};
 use crate::report::warn_once;
@@ -99,6 +99,7 @@ struct Shared {
     algorithm: HashAlgorithm,
     verify: bool,
     hook: OnceLock<Arc<dyn ReadHook>>,
+    damage_notes: OnceLock<DamageNotes>,
     /// Each shard is made at first use, since a remote store has one of these for each item.
     hashes: [Mutex<Option<RecentHashes>>; SHARDS],
 }
@@ -120,6 +121,7 @@ impl Objects {
             algorithm,
             verify,
             hook: OnceLock::new(),
+            damage_notes: OnceLock::new(),
             hashes: Default::default(),
         }))
     }
@@ -138,7 +140,7 @@ impl Objects {
 
     /// Returns the object's size as its backend reports it. A read checks it.
     pub(crate) fn size(&self, id: &ObjectId) -> Result<u64> {
-        self.0.backend.size(id).with_context(|| subject(id))
+        self.0.backend.size(id).map_err(|error| self.failed(id, error))
     }
 
     /// Returns a file that the kernel may serve in place of [`Self::read`].
@@ -157,6 +159,11 @@ impl Objects {
     /// The first hook stays.
     pub(crate) fn set_hook(&self, hook: Arc<dyn ReadHook>) {
         let _ = self.0.hook.set(hook);
+    }
+
+    /// Has each object that cannot be read noted there from now on.
+    pub(crate) fn note_damage_in(&self, notes: &DamageNotes) {
+        self.0.damage_notes.get_or_init(|| notes.clone());
     }
 
     pub(crate) fn note_use(&self, stream: &ObjectId) {
@@ -226,7 +233,16 @@ impl Objects {
             Err(error) if error.kind() == ErrorKind::Damaged && self.0.backend.discard_damaged(id) => attempt(),
             result => result,
         }
-        .with_context(|| subject(id))
+        .map_err(|error| self.failed(id, error))
+    }
+
+    fn failed(&self, id: &ObjectId, error: Error) -> Error {
+        // EIO comes from a disk or from fs-verity. Other errors of that kind say nothing about the object.
+        let is_damage = error.kind() != ErrorKind::Io || error.raw_os_error() == Some(libc::EIO);
+        if is_damage && let Some(notes) = self.0.damage_notes.get() {
+            notes.add(id);
+        }
+        error.within(subject(id))
     }
 
     /// Reads and checks `span`, which covers the wanted range, and leaves that range in `buf`.

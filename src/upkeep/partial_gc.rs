@@ -70,7 +70,7 @@ impl<'r> PartialGc<'r> {
                 continue;
             };
             let reached = self.reached_from(stream)?;
-            if reached.iter().any(|id| self.frees_stream(id)) {
+            if reached.iter().any(|id| self.frees(id) && self.dropped.contains(id)) {
                 self.names.push(link);
             } else {
                 reached.iter().for_each(|id| _ = self.unneeded.remove(id));
@@ -82,8 +82,8 @@ impl<'r> PartialGc<'r> {
         Ok(())
     }
 
-    pub(crate) fn frees_stream(&self, stream: &ObjectId) -> bool {
-        self.unneeded.contains(stream) && self.dropped.contains(stream)
+    pub(crate) fn frees(&self, id: &ObjectId) -> bool {
+        self.unneeded.contains(id)
     }
 
     /// Returns the names in `streams/` that are to go.

@@ -80,7 +80,7 @@ impl Snapshots {
         let mut gc = PartialGc::begin(repository, streams.into_iter().collect())?;
         let has_work = gc.wait_for_readers()? || has_leftovers;
         let is_swept = has_work && locks.collecting(repository, |lock| self.free(&mut gc, lock))? == Some(true);
-        let is_settled = |stream: &ObjectId| !gc.unnamed().contains(stream) || (is_swept && gc.frees_stream(stream));
+        let is_settled = |stream: &ObjectId| !gc.unnamed().contains(stream) || (is_swept && gc.frees(stream));
         let settled: Vec<_> =
             notes.iter().filter(|(_, stream)| is_settled(stream)).map(|(number, _)| *number).collect();
         if !settled.is_empty() {
@@ -97,6 +97,8 @@ impl Snapshots {
             if is_claimed { Ok(false) } else { gc.remove_names().map(|()| true) }
         })?;
         if are_names_removed && let Freed { objects, bytes: bytes @ 1.. } = gc.sweep()? {
+            let notes = self.layers.holds.damage_notes();
+            notes.objects()?.iter().filter(|id| gc.frees(id)).for_each(|id| notes.remove(id));
             tracing::info!("freed {} in {objects} objects", HumanBytes(bytes));
         }
         Ok(are_names_removed)

@@ -36,7 +36,7 @@ impl Snapshots {
                 && let Some(layer) = sibling.stored
                 && sibling.labels.get(CHAIN_ID_LABEL) == record.labels.get(CHAIN_ID_LABEL)
             {
-                return Ok(layer.diff_id);
+                return self.layers.check_held(layer.diff_id).map(|()| layer.diff_id);
             }
         }
         self.mount.ensure()?;
