@@ -31,6 +31,9 @@ pub(crate) use unmount::{UnmountMode, unmount};
 use crate::error::{Context, Result};
 use crate::source::SourceOptions;
 
+/// A mount's *companion* shows the same source without extended attributes, at its path with this added.
+pub(crate) const COMPANION_SUFFIX: &str = ".no-xattrs";
+
 /// Mounts, calls `ready`, and returns when the mount is removed or a signal comes.
 /// `source_options` is called once the mount point is known to be free, since it may take long.
 pub(crate) fn mount(
@@ -45,4 +48,15 @@ pub(crate) fn mount(
     let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let point = unmount::clear_mountpoint(at).at_path(at)?;
     holder::run(mount_config::MountConfig::new(source, at, &point, source_options()?, options)?, ready)
+}
+
+/// Runs `command` on a mount, and then on its companion, if it has one.
+pub(crate) fn with_companion<T>(point: &Path, command: impl Fn(&Path) -> Result<T>) -> Result<Vec<T>> {
+    let mut companion = mount_table::resolve(point).at_path(point)?.into_os_string();
+    companion.push(COMPANION_SUFFIX);
+    let mut results = vec![command(point)?];
+    if let Some(companion) = mount_table::MountEntry::at(Path::new(&companion)) {
+        results.push(command(&companion.path)?);
+    }
+    Ok(results)
 }

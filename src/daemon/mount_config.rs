@@ -19,6 +19,7 @@ pub(crate) struct MountOptions {
     pub(crate) audience: Audience,
     pub(crate) passthrough: bool,
     pub(crate) share_inodes: bool,
+    pub(crate) no_xattrs: bool,
     /// Reads are noted, and saved in the repository as a recorded start.
     pub(crate) record: bool,
     pub(crate) threads: Option<usize>,

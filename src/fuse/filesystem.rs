@@ -125,6 +125,9 @@ impl Filesystem {
     }
 
     fn xattrs(&self, inode: INodeNo, node: &Node) -> Result<Vec<(OsString, Vec<u8>)>> {
+        if self.state.config.no_xattrs {
+            return Ok(Vec::new());
+        }
         let mut xattrs = node.xattrs_with(self.effort())?;
         if attributes::guards_mount(&self.state.config, inode.0) {
             xattrs.retain(|(name, _)| name != "system.posix_acl_access");
@@ -409,6 +412,11 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn getxattr(&self, request: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        // The kernel caches no attribute, but after this answer it asks for none again.
+        if self.state.config.no_xattrs {
+            let _guard = self.state.requests.begin(request, RequestCost::Short);
+            return reply.error(Errno::ENOSYS);
+        }
         self.serve(request, inode, |_, node| {
             match attempt!(reply, self.xattrs(inode, &node)).into_iter().find(|(key, _)| key == name) {
                 Some((_, value)) => reply_xattr(reply, room, &value),

@@ -55,6 +55,8 @@ pub(crate) struct ServiceConfig {
     pub(crate) passthrough: bool,
     /// A layer's file is one inode in every tree that shows it.
     pub(crate) share_inodes: bool,
+    /// The mount shows no extended attribute.
+    pub(crate) no_xattrs: bool,
     /// Recorded starts are put into the kernel's caches.
     pub(crate) warms_cache: bool,
     /// The owner and the group to show for everything.

@@ -44,6 +44,9 @@ pub(super) struct StoredLayer {
     pub(super) diff_id: Sha256Digest,
     /// Whether the snapshot's own directory has corrections, which go on top of the layer.
     pub(super) corrected: bool,
+    /// The layer has no extended attribute, so that the mount which shows none can serve it.
+    #[serde(default)]
+    pub(super) plain: bool,
 }
 
 impl SnapshotRecord {

@@ -34,7 +34,7 @@ use crate::view::Source;
 use database::Database;
 use holds::Holds;
 use layers::LayerProvider;
-use mount::SourceMount;
+use mount::SourceMounts;
 use snapshots::Snapshots;
 use state::StateDirectory;
 
@@ -67,8 +67,8 @@ pub(crate) fn run(options: SnapshotterOptions) -> Result<()> {
         let owner = database.setting("owner", &owner_name(&state))?;
         let holds = Holds::new(state.held(), source.item_table.stores.repository().cloned(), owner);
         let layers = LayerProvider { source, holds };
-        let mount = SourceMount::new(state.clone(), options.mount_arguments)?;
-        server::serve(listener, Snapshots::start(state, database, layers, mount, options.containerd)?, || {
+        let mounts = SourceMounts::new(state.clone(), options.mount_arguments)?;
+        server::serve(listener, Snapshots::start(state, database, layers, mounts, options.containerd)?, || {
             tracing::info!("{}: serving containerd", escaped_path(&options.address));
             crate::daemon::systemd::notify("READY=1");
         })

@@ -5,8 +5,11 @@
 //! | `snapshots.redb` | The records |
 //! | `snapshots/ID/fs`, `work` | A snapshot's own files, and overlayfs's scratch space |
 //! | `snapshots/ID/layer` | For a stored layer, a symlink into the mount |
+//! | `snapshots/ID/plain` | For one without extended attributes, also a symlink into the second mount |
+//! | `held/damaged-ID` | A note of each object that a mount could not read |
 //! | `held/sha256-HEX` | The address of each stored layer that a snapshot uses |
-//! | `mount/`, `mount.log` | The source, mounted; and its log, if the snapshotter started it |
+//! | `mount/`, `mount.no-xattrs/` | The source, mounted with and without extended attributes |
+//! | `mount.log` | The mounts' log, if the snapshotter started them |
 
 use std::collections::HashSet;
 use std::fs::{self, File, Permissions};
@@ -17,7 +20,6 @@ use std::path::{Path, PathBuf};
 use super::database::{SnapshotRecord, StoredLayer};
 use super::files;
 use super::protocol::{Mount, SnapshotKind, Usage};
-use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
 use crate::formats::oci::layer_name;
 
@@ -25,6 +27,20 @@ const SNAPSHOTS: &str = "snapshots";
 const DATABASE: &str = "snapshots.redb";
 pub(super) const HELD: &str = "held";
 const MOUNT: &str = "mount";
+/// `unmount`, `reload` and `status` know this as the companion of the other mount.
+const SECOND_MOUNT: &str = "mount.no-xattrs";
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum MountKind {
+    Full,
+    NoXattrs,
+}
+
+impl MountKind {
+    fn folder(self) -> &'static str {
+        if self == Self::Full { MOUNT } else { SECOND_MOUNT }
+    }
+}
 
 #[derive(Clone)]
 pub(super) struct StateDirectory {
@@ -43,7 +59,7 @@ impl StateDirectory {
             ensure!(root.metadata()?.uid() == 0, Refused, "the state directory must belong to root");
             check_is_ours(&root)?;
             fs::set_permissions(&root, Permissions::from_mode(0o700))?;
-            for name in [SNAPSHOTS, HELD, MOUNT] {
+            for name in [SNAPSHOTS, HELD, MOUNT, SECOND_MOUNT] {
                 match fs::create_dir(root.join(name)) {
                     Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
                     made => made.context(name)?,
@@ -66,8 +82,8 @@ impl StateDirectory {
         self.root.join(HELD)
     }
 
-    pub(super) fn mount_point(&self) -> PathBuf {
-        self.root.join(MOUNT)
+    pub(super) fn mount_point(&self, kind: MountKind) -> PathBuf {
+        self.root.join(kind.folder())
     }
 
     pub(super) fn mount_log(&self) -> PathBuf {
@@ -82,8 +98,13 @@ impl StateDirectory {
         self.directory(id).join("fs")
     }
 
-    pub(super) fn layer(&self, id: u64) -> PathBuf {
-        self.directory(id).join("layer")
+    fn link(&self, id: u64, kind: MountKind) -> PathBuf {
+        self.directory(id).join(if kind == MountKind::Full { "layer" } else { "plain" })
+    }
+
+    /// Returns the path of a stored layer. One without attributes comes from the mount `for_plain`.
+    pub(super) fn layer(&self, id: u64, layer: &StoredLayer, for_plain: MountKind) -> PathBuf {
+        self.link(id, if layer.plain { for_plain } else { MountKind::Full })
     }
 
     /// Returns the ids that have a directory.
@@ -117,12 +138,19 @@ impl StateDirectory {
         create().at_path(&directory)
     }
 
-    pub(super) fn link_layer(&self, id: u64, diff_id: &Sha256Digest) -> Result<()> {
-        let link = || {
-            std::os::unix::fs::symlink(format!("../../{MOUNT}/layers/{}", layer_name(diff_id)), self.layer(id))?;
+    pub(super) fn link_layer(&self, id: u64, layer: &StoredLayer) -> Result<()> {
+        let link = |kind: MountKind| {
+            let target = format!("../../{}/layers/{}", kind.folder(), layer_name(&layer.diff_id));
+            std::os::unix::fs::symlink(target, self.link(id, kind))
+        };
+        let link_all = || {
+            link(MountKind::Full)?;
+            if layer.plain {
+                link(MountKind::NoXattrs)?;
+            }
             File::open(self.directory(id))?.sync_all()
         };
-        link().at_path(self.layer(id))
+        link_all().at_path(self.directory(id))
     }
 
     pub(super) fn has_files(&self, id: u64) -> Result<bool> {
@@ -160,6 +188,7 @@ impl StateDirectory {
     pub(super) fn lower_directories<'r>(
         &self,
         ancestors: impl IntoIterator<Item = &'r SnapshotRecord>,
+        for_plain: MountKind,
     ) -> Vec<PathBuf> {
         let (mut lower, mut seen) = (Vec::new(), HashSet::new());
         for record in ancestors {
@@ -167,15 +196,15 @@ impl StateDirectory {
                 lower.push(self.files(record.id));
             }
             // overlayfs refuses a directory twice, and the higher hides all that the lower would show.
-            if record.stored.is_some_and(|layer| seen.insert(layer.diff_id)) {
-                lower.push(self.layer(record.id));
+            if let Some(layer) = record.stored.filter(|layer| seen.insert(layer.diff_id)) {
+                lower.push(self.layer(record.id, &layer, for_plain));
             }
         }
         lower
     }
 
     /// Returns how to mount an active snapshot or a view.
-    pub(super) fn mount(&self, record: &SnapshotRecord, ancestors: &[SnapshotRecord]) -> Mount {
+    pub(super) fn mount(&self, record: &SnapshotRecord, ancestors: &[SnapshotRecord], for_plain: MountKind) -> Mount {
         let text = |path: &PathBuf| path.to_string_lossy().into_owned();
         let files = text(&self.files(record.id));
         if ancestors.is_empty() && record.stored.is_none() {
@@ -186,7 +215,8 @@ impl StateDirectory {
         let own = record
             .stored
             .map(|layer| SnapshotRecord { stored: Some(StoredLayer { corrected: false, ..layer }), ..record.clone() });
-        let mut lower: Vec<_> = self.lower_directories(own.iter().chain(ancestors)).iter().map(text).collect();
+        let mut lower: Vec<_> =
+            self.lower_directories(own.iter().chain(ancestors), for_plain).iter().map(text).collect();
         // Without xino, files and directories show different devices, and `du -x` passes over the files.
         let mut options = vec!["index=off".to_owned(), "xino=on".to_owned()];
         if record.kind == SnapshotKind::View {
@@ -216,7 +246,7 @@ fn check_is_ours(root: &Path) -> Result<()> {
     for entry in fs::read_dir(root)? {
         let entry = entry?;
         let is_harmless = match entry.file_name().to_str() {
-            Some(MOUNT | "lost+found") => true,
+            Some(MOUNT | SECOND_MOUNT | "lost+found") => true,
             Some(SNAPSHOTS | HELD) => fs::read_dir(entry.path())?.next().is_none(),
             name => name.is_some_and(|name| name.starts_with('.')),
         };

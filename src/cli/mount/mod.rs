@@ -100,6 +100,12 @@ pub(super) struct Mount {
     /// on a file blocks the same file of another tree. Under one overlay, a write to a file shows in the other tree too.
     #[arg(long)]
     pub(super) share_inodes: bool,
+    /// Show no extended attributes, ACLs or opaque directories, so that overlayfs need not ask for them
+    ///
+    /// It is right only for layers that have none. The snapshotter serves those from such a mount, beside its other
+    /// one. `unmount`, `reload` and `status` of MOUNTPOINT also take in a mount at MOUNTPOINT.no-xattrs.
+    #[arg(long)]
+    pub(super) no_xattrs: bool,
     /// Note what is read, and save that in the repository at unmount; later mounts read it ahead
     #[arg(long)]
     pub(super) record: bool,
@@ -126,13 +132,18 @@ pub(super) struct Mount {
 pub(super) fn run(command: Command, mount_options: MountOptions) -> Result<ExitCode> {
     match command {
         Command::Mount(arguments) => return mount(&arguments, mount_options),
-        Command::Unmount { mountpoint, force: true, .. } => daemon::unmount(&mountpoint, UnmountMode::Forced)?,
-        Command::Unmount { mountpoint, lazy: true, .. } => daemon::unmount(&mountpoint, UnmountMode::Lazy)?,
-        Command::Unmount { mountpoint, .. } => daemon::unmount(&mountpoint, UnmountMode::Plain)?,
-        Command::Reload { mountpoint } => daemon::reload(&mountpoint)?,
+        Command::Unmount { mountpoint, lazy, force } => {
+            let mode = match (force, lazy) {
+                (true, _) => UnmountMode::Forced,
+                (_, true) => UnmountMode::Lazy,
+                _ => UnmountMode::Plain,
+            };
+            daemon::with_companion(&mountpoint, |point| daemon::unmount(point, mode))?;
+        }
+        Command::Reload { mountpoint } => _ = daemon::with_companion(&mountpoint, daemon::reload)?,
         Command::Status { mountpoint, output } => {
             let mounts = match mountpoint {
-                Some(mountpoint) => vec![daemon::status::of_mount(&mountpoint)?],
+                Some(mountpoint) => daemon::with_companion(&mountpoint, daemon::status::of_mount)?,
                 None => daemon::status::of_own_mounts(),
             };
             output.print(&mounts[..], status::lines)?;
@@ -168,6 +179,7 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
         audience,
         passthrough: mount.passthrough,
         share_inodes: mount.share_inodes,
+        no_xattrs: mount.no_xattrs,
         record: mount.record,
         threads: mount.threads.map(usize::from),
         no_poll: mount.no_poll,

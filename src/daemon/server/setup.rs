@@ -150,6 +150,7 @@ pub(super) fn service_config(plan: &MountConfig, source: &Source, is_first: bool
         is_privileged,
         passthrough,
         share_inodes: options.share_inodes,
+        no_xattrs: options.no_xattrs,
         // From a URL, warming the cache would tie up every thread in reads that wait.
         warms_cache: is_privileged && !passthrough && source.item_table.url().is_none(),
         uid: options.uid,

@@ -98,7 +98,7 @@ impl Snapshots {
     ) -> Result<Descriptor> {
         ensure!(is_layer_type(&blob.media_type), Unsupported, "it is of the type {}", escaped(&blob.media_type));
         let digest = blob.digest.parse()?;
-        self.mount.ensure()?;
+        self.mounts.ensure()?;
         let (layer, how) = match self.known_layer(chain_id, ancestors.first(), digest) {
             Some(layer) => (layer, "served from the store"),
             None => (self.import_blob(&record.name, digest, blob.size, caller)?, "imported into the repository"),

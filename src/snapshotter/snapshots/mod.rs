@@ -21,17 +21,18 @@ use super::database::{Database, SnapshotRecord, StoredLayer};
 use super::filter::Filters;
 use super::keys;
 use super::layers::{HeldLayer, LayerProvider};
-use super::mount::SourceMount;
+use super::mount::SourceMounts;
 use super::protocol::{
     CHAIN_ID_LABEL, CommitRequest, CreateRequest, InfoResponse, Labels, ListRequest, MountsResponse, REQUIRED_LABEL,
     SnapshotKind, TRY_AGAIN, Timestamp, UpdateRequest, Usage,
 };
 use super::reservations::{Reservation, Reservations};
-use super::state::StateDirectory;
+use super::state::{MountKind, StateDirectory};
 use super::time_limit::TimeLimit;
 use crate::error::{Error, ErrorKind, Result};
 use crate::limits;
 use crate::text::escape::escaped;
+use crate::view::has_xattrs;
 
 /// Why a call failed, with the code that containerd acts on.
 pub(super) struct RpcError {
@@ -73,7 +74,7 @@ pub(super) struct Snapshots {
     state: StateDirectory,
     database: Database,
     layers: LayerProvider,
-    mount: SourceMount,
+    mounts: SourceMounts,
     /// The socket from which `Apply` reads blobs, or `None` if it is to import none.
     containerd: Option<PathBuf>,
     /// The ids of the active snapshots whose layers `Apply` has left to containerd.
@@ -94,7 +95,7 @@ impl Snapshots {
         state: StateDirectory,
         database: Database,
         layers: LayerProvider,
-        mount: SourceMount,
+        mounts: SourceMounts,
         containerd: Option<PathBuf>,
     ) -> Result<&'static Self> {
         let recorded = database.all()?.into_iter().map(|record| record.id);
@@ -106,7 +107,7 @@ impl Snapshots {
             state,
             database,
             layers,
-            mount,
+            mounts,
             containerd,
             declined: Mutex::default(),
             is_stopping: false.into(),
@@ -118,7 +119,7 @@ impl Snapshots {
             collector,
         }));
         snapshots.layers.renew(&snapshots.stored_layers()?)?;
-        snapshots.mount.ensure()?;
+        snapshots.mounts.ensure()?;
         std::thread::Builder::new().name("collector".into()).spawn(move || snapshots.collect(&wakes))?;
         if is_remote {
             std::thread::Builder::new().name("first-look".into()).spawn(|| {
@@ -188,10 +189,9 @@ impl Snapshots {
     }
 
     fn mounts_of(&self, record: &SnapshotRecord, ancestors: &[SnapshotRecord]) -> RpcResult<MountsResponse> {
-        if ancestors.iter().chain([record]).any(|record| record.stored.is_some()) {
-            self.mount.ensure()?;
-        }
-        Ok(MountsResponse { mounts: vec![self.state.mount(record, ancestors)] })
+        let uses_store = ancestors.iter().chain([record]).any(|record| record.stored.is_some());
+        let for_plain = if uses_store { self.mounts.ensure()? } else { MountKind::Full };
+        Ok(MountsResponse { mounts: vec![self.state.mount(record, ancestors, for_plain)] })
     }
 
     fn create(&self, NewSnapshot { record, ancestors, .. }: &NewSnapshot) -> RpcResult<MountsResponse> {
@@ -204,13 +204,16 @@ impl Snapshots {
     /// Makes the empty directory of a snapshot show a stored layer, and returns what its record is to say.
     fn attach_layer(&self, id: u64, ancestors: &[SnapshotRecord], layer: &HeldLayer) -> Result<(StoredLayer, Usage)> {
         let scan = LayerScan::of(&layer.item)?;
-        self.state.link_layer(id, &layer.diff_id)?;
-        let lower = self.state.lower_directories(ancestors);
-        let corrected = scan.correct(&self.state.layer(id), &lower, &self.state.files(id))?;
-        if corrected {
+        let plain = !scan.may_have_xattrs || !has_xattrs(&layer.item)?;
+        let mut stored = StoredLayer { diff_id: layer.diff_id, corrected: false, plain };
+        self.state.link_layer(id, &stored)?;
+        let for_plain = self.mounts.ensure()?;
+        let lower = self.state.lower_directories(ancestors, for_plain);
+        stored.corrected = scan.correct(&self.state.layer(id, &stored, for_plain), &lower, &self.state.files(id))?;
+        if stored.corrected {
             self.state.sync(id)?;
         }
-        Ok((StoredLayer { diff_id: layer.diff_id, corrected }, scan.usage))
+        Ok((stored, scan.usage))
     }
 
     /// For a layer that the store has, this commits the snapshot at once and answers that it

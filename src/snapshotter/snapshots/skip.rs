@@ -39,7 +39,6 @@ impl Snapshots {
                 return self.layers.check_held(layer.diff_id).map(|()| layer.diff_id);
             }
         }
-        self.mount.ensure()?;
         let layer = self.layers.obtain(chain_id, ancestors.first())?;
         // This takes another id than the request's, whose directory must be unused if this fails halfway.
         let id = self.new_id();

@@ -57,6 +57,12 @@ pub(crate) fn index_whole_layer(item: &Item) -> Result<()> {
     IndexFile::of(item).map_or(Ok(()), |file| file.keep(tree))
 }
 
+/// Returns whether any node of the layer has an extended attribute, as ACLs and opaque directories do.
+#[cfg(feature = "snapshotter")]
+pub(crate) fn has_xattrs(item: &Item) -> Result<bool> {
+    Ok(load_or_index(item)?.has_xattrs())
+}
+
 /// Fails if a mount would take another tree from disk than the tar gives.
 pub(crate) fn check_index(item: &Item) -> Result<()> {
     IndexFile::of(item).map_or(Ok(()), |file| file.check(|| tree_to_keep(item)))

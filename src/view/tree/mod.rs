@@ -147,6 +147,12 @@ impl Tree {
         &self.inodes[node as usize]
     }
 
+    /// A tree that leads into others does not count their attributes.
+    #[cfg(feature = "snapshotter")]
+    pub(super) fn has_xattrs(&self) -> bool {
+        self.classes.iter().any(|class| !class.xattrs.is_empty())
+    }
+
     pub(super) fn class(&self, node: u32) -> &Class {
         let (tree, node) = self.locate(node);
         &tree.classes[tree.inode(node).class as usize]
