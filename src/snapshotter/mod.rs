@@ -9,6 +9,7 @@ mod database;
 mod files;
 mod filter;
 mod holds;
+mod id_mapping;
 mod keys;
 mod layers;
 mod locks;

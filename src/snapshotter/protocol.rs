@@ -14,6 +14,9 @@ pub(super) const APPLY: &str = "/containerd.services.diff.v1.Diff/Apply";
 
 /// On a `Prepare` for a layer, this label has the chain id that containerd will commit the snapshot as.
 pub(super) const CHAIN_ID_LABEL: &str = "containerd.io/snapshot.ref";
+/// containerd adds these two for a container in a user namespace.
+pub(super) const UID_MAPPING_LABEL: &str = "containerd.io/snapshot/uidmapping";
+pub(super) const GID_MAPPING_LABEL: &str = "containerd.io/snapshot/gidmapping";
 /// With this label, which `register` sets, a `Prepare` fails if the source cannot serve the layer.
 pub(super) const REQUIRED_LABEL: &str = "containerd.io/snapshot/mpkgfs.required";
 /// Such a failure ends in these words if it may pass. containerd has no code that tells it from a snapshotter that is down.

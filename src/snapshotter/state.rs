@@ -9,6 +9,7 @@
 //! | `held/damaged-ID` | A note of each object that a mount could not read |
 //! | `held/sha256-HEX` | The address of each stored layer that a snapshot uses |
 //! | `mount/`, `mount.no-xattrs/` | The source, mounted with and without extended attributes |
+//! | `mapped/ID/` | For a snapshot with mapped ids, `snapshots/` and the mounts as its container sees them |
 //! | `mount.log` | The mounts' log, if the snapshotter started them |
 
 use std::collections::HashSet;
@@ -19,6 +20,7 @@ use std::path::{Path, PathBuf};
 
 use super::database::{SnapshotRecord, StoredLayer};
 use super::files;
+use super::id_mapping::{self, IdMapping};
 use super::protocol::{Mount, SnapshotKind, Usage};
 use crate::error::{Context, Result, ensure};
 use crate::formats::oci::layer_name;
@@ -26,6 +28,7 @@ use crate::formats::oci::layer_name;
 const SNAPSHOTS: &str = "snapshots";
 const DATABASE: &str = "snapshots.redb";
 pub(super) const HELD: &str = "held";
+const MAPPED: &str = "mapped";
 const MOUNT: &str = "mount";
 /// `unmount`, `reload` and `status` know this as the companion of the other mount.
 const SECOND_MOUNT: &str = "mount.no-xattrs";
@@ -39,6 +42,11 @@ pub(super) enum MountKind {
 impl MountKind {
     fn folder(self) -> &'static str {
         if self == Self::Full { MOUNT } else { SECOND_MOUNT }
+    }
+
+    /// Returns the name of a snapshot's symlink into this mount.
+    fn link(self) -> &'static str {
+        if self == Self::Full { "layer" } else { "plain" }
     }
 }
 
@@ -98,13 +106,9 @@ impl StateDirectory {
         self.directory(id).join("fs")
     }
 
-    fn link(&self, id: u64, kind: MountKind) -> PathBuf {
-        self.directory(id).join(if kind == MountKind::Full { "layer" } else { "plain" })
-    }
-
     /// Returns the path of a stored layer. One without attributes comes from the mount `for_plain`.
     pub(super) fn layer(&self, id: u64, layer: &StoredLayer, for_plain: MountKind) -> PathBuf {
-        self.link(id, if layer.plain { for_plain } else { MountKind::Full })
+        self.directory(id).join(if layer.plain { for_plain } else { MountKind::Full }.link())
     }
 
     /// Returns the ids that have a directory.
@@ -118,18 +122,21 @@ impl StateDirectory {
         Ok(ids)
     }
 
-    /// Makes a snapshot's directory. Its root belongs to whoever owns its parent's.
-    pub(super) fn create(&self, id: u64, parent: Option<&SnapshotRecord>) -> Result<()> {
+    /// Returns the user and group of a snapshot's root, which its children take over. Without one, they are root's.
+    pub(super) fn owner(&self, snapshot: Option<&SnapshotRecord>) -> Result<(u32, u32)> {
+        let Some(files) = snapshot.map(|snapshot| self.files(snapshot.id)) else { return Ok((0, 0)) };
+        files.metadata().map(|root| (root.uid(), root.gid())).at_path(files)
+    }
+
+    /// Makes a snapshot's directory, whose root belongs to this user and group.
+    pub(super) fn create(&self, id: u64, (uid, gid): (u32, u32)) -> Result<()> {
         let (directory, files) = (self.directory(id), self.files(id));
         let create = || -> io::Result<()> {
             for folder in [&directory, &files, &directory.join("work")] {
                 fs::create_dir(folder)?;
             }
             fs::set_permissions(&files, Permissions::from_mode(0o755))?;
-            if let Some(parent) = parent {
-                let inherited = self.files(parent.id).metadata()?;
-                std::os::unix::fs::chown(&files, Some(inherited.uid()), Some(inherited.gid()))?;
-            }
+            std::os::unix::fs::chown(&files, Some(uid), Some(gid))?;
             for folder in [&files, &directory, &self.root.join(SNAPSHOTS)] {
                 File::open(folder)?.sync_all()?;
             }
@@ -141,7 +148,7 @@ impl StateDirectory {
     pub(super) fn link_layer(&self, id: u64, layer: &StoredLayer) -> Result<()> {
         let link = |kind: MountKind| {
             let target = format!("../../{}/layers/{}", kind.folder(), layer_name(&layer.diff_id));
-            std::os::unix::fs::symlink(target, self.link(id, kind))
+            std::os::unix::fs::symlink(target, self.directory(id).join(kind.link()))
         };
         let link_all = || {
             link(MountKind::Full)?;
@@ -178,7 +185,30 @@ impl StateDirectory {
     }
 
     pub(super) fn remove(&self, id: u64) -> Result<()> {
+        let mapped = self.mapped(id);
+        if mapped.exists() {
+            for point in [SNAPSHOTS, MOUNT, SECOND_MOUNT].map(|name| mapped.join(name)) {
+                id_mapping::unmount_all(&point)?;
+                // One that is missing needs no removing, and one that stays fails the next step.
+                let _ = fs::remove_dir(point);
+            }
+            fs::remove_dir(&mapped).at_path(&mapped)?;
+        }
         files::delete(&self.directory(id)).at_path(self.directory(id))
+    }
+
+    fn mapped(&self, id: u64) -> PathBuf {
+        self.root.join(MAPPED).join(id.to_string())
+    }
+
+    /// Returns paths that show the `lower` directories of a snapshot with their ids mapped.
+    pub(super) fn map_ids(&self, id: u64, mapping: &IdMapping, lower: &[PathBuf]) -> Result<Vec<PathBuf>> {
+        let is_used = |kind: &MountKind| lower.iter().any(|path| path.ends_with(kind.link()));
+        let mounts = [MountKind::Full, MountKind::NoXattrs].into_iter().filter(is_used).map(MountKind::folder);
+        let mapped = self.mapped(id);
+        mapping
+            .mount(&Vec::from_iter(mounts.chain([SNAPSHOTS]).map(|name| (self.root.join(name), mapped.join(name)))))?;
+        Ok(lower.iter().map(|path| mapped.join(path.strip_prefix(&self.root).expect("it is a snapshot's"))).collect())
     }
 
     /// Returns the directories that overlayfs is to stack for `ancestors`, nearest first.
@@ -192,7 +222,8 @@ impl StateDirectory {
     ) -> Vec<PathBuf> {
         let (mut lower, mut seen) = (Vec::new(), HashSet::new());
         for record in ancestors {
-            if record.stored.is_none_or(|layer| layer.corrected) {
+            // An active snapshot's own files are its upper directory.
+            if record.kind == SnapshotKind::Committed && record.stored.is_none_or(|layer| layer.corrected) {
                 lower.push(self.files(record.id));
             }
             // overlayfs refuses a directory twice, and the higher hides all that the lower would show.
@@ -203,20 +234,15 @@ impl StateDirectory {
         lower
     }
 
-    /// Returns how to mount an active snapshot or a view.
-    pub(super) fn mount(&self, record: &SnapshotRecord, ancestors: &[SnapshotRecord], for_plain: MountKind) -> Mount {
+    /// Returns how to mount an active snapshot or a view, on top of `lower`.
+    pub(super) fn mount(&self, record: &SnapshotRecord, lower: &[PathBuf]) -> Mount {
         let text = |path: &PathBuf| path.to_string_lossy().into_owned();
         let files = text(&self.files(record.id));
-        if ancestors.is_empty() && record.stored.is_none() {
+        if lower.is_empty() {
             let access = if record.kind == SnapshotKind::View { "ro" } else { "rw" };
             return Mount { filesystem: "bind".into(), source: files, options: vec![access.into(), "rbind".into()] };
         }
-        // An active snapshot's corrections are in its upper directory.
-        let own = record
-            .stored
-            .map(|layer| SnapshotRecord { stored: Some(StoredLayer { corrected: false, ..layer }), ..record.clone() });
-        let mut lower: Vec<_> =
-            self.lower_directories(own.iter().chain(ancestors), for_plain).iter().map(text).collect();
+        let mut lower: Vec<_> = lower.iter().map(text).collect();
         // Without xino, files and directories show different devices, and `du -x` passes over the files.
         let mut options = vec!["index=off".to_owned(), "xino=on".to_owned()];
         if record.kind == SnapshotKind::View {

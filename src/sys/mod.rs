@@ -1,5 +1,5 @@
 //! What is asked of the operating system and the processor directly. All of the crate's `unsafe` is
-//! in the three modules that allow it below.
+//! in the modules that allow it below.
 
 pub(crate) mod atomic;
 #[allow(unsafe_code)]
@@ -7,6 +7,9 @@ mod calls;
 mod clock;
 #[allow(unsafe_code)]
 pub(crate) mod handover;
+#[cfg(feature = "snapshotter")]
+#[allow(unsafe_code)]
+pub(crate) mod id_mapped;
 pub(crate) mod interrupt;
 pub(crate) mod parallel;
 #[cfg(target_arch = "x86_64")]

@@ -59,7 +59,8 @@ impl Snapshots {
             Err(why) => {
                 tracing::info!("layer {chain_id}: left to containerd to unpack: {why}");
                 self.declined.lock().insert(id);
-                let emptied = self.state.remove(id).and_then(|()| self.state.create(id, ancestors.first()));
+                let emptied =
+                    self.state.remove(id).and_then(|()| self.state.create(id, self.state.owner(ancestors.first())?));
                 drop(in_use);
                 self.wake_collector();
                 emptied?;

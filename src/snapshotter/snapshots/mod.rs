@@ -19,6 +19,7 @@ use tonic::Code;
 use super::corrections::LayerScan;
 use super::database::{Database, SnapshotRecord, StoredLayer};
 use super::filter::Filters;
+use super::id_mapping::IdMapping;
 use super::keys;
 use super::layers::{HeldLayer, LayerProvider};
 use super::mount::SourceMounts;
@@ -60,6 +61,15 @@ fn refusal_of_required(why: &Error) -> RpcError {
     RpcError { code, message: format!("the snapshotter cannot serve it: {why}; {advice}") }
 }
 
+/// A manifest can give a layer any label, so only a container's snapshot has its ids mapped.
+fn mapping_of(record: &SnapshotRecord) -> RpcResult<Option<IdMapping>> {
+    if keys::unpacked_under(&record.name).is_some() {
+        return Ok(None);
+    }
+    let malformed = |error| refuse(Code::InvalidArgument, &record.name, format_args!("has a wrong label: {error}"));
+    IdMapping::of(&record.labels).or_else(malformed)
+}
+
 /// As in containerd, a label with an empty value is no label.
 fn checked_labels(name: &str, mut labels: Labels) -> RpcResult<Labels> {
     labels.retain(|_, value| !value.is_empty());
@@ -86,6 +96,7 @@ pub(super) struct Snapshots {
     /// This lock is held from checking that a change is allowed until it is recorded, and never for slow work.
     changing: Mutex<()>,
     cleaning: Mutex<()>,
+    mapping: Mutex<()>,
     collector: SyncSender<()>,
 }
 
@@ -116,6 +127,7 @@ impl Snapshots {
             unrecorded: Reservations::new(),
             changing: Mutex::default(),
             cleaning: Mutex::default(),
+            mapping: Mutex::default(),
             collector,
         }));
         snapshots.layers.renew(&snapshots.stored_layers()?)?;
@@ -191,12 +203,26 @@ impl Snapshots {
     fn mounts_of(&self, record: &SnapshotRecord, ancestors: &[SnapshotRecord]) -> RpcResult<MountsResponse> {
         let uses_store = ancestors.iter().chain([record]).any(|record| record.stored.is_some());
         let for_plain = if uses_store { self.mounts.ensure()? } else { MountKind::Full };
-        Ok(MountsResponse { mounts: vec![self.state.mount(record, ancestors, for_plain)] })
+        let applied = record.stored.is_some().then_some(record);
+        let mut lower = self.state.lower_directories(applied.into_iter().chain(ancestors), for_plain);
+        if let Some(mapping) = mapping_of(record)?
+            && !lower.is_empty()
+            // Unless we declare `remap-ids`, containerd makes a parent with changed owners, and still sets the labels.
+            && mapping.root() != self.state.owner(ancestors.first())?
+        {
+            let _mapping = self.mapping.lock();
+            lower = self.state.map_ids(record.id, &mapping, &lower)?;
+        }
+        Ok(MountsResponse { mounts: vec![self.state.mount(record, &lower)] })
     }
 
     fn create(&self, NewSnapshot { record, ancestors, .. }: &NewSnapshot) -> RpcResult<MountsResponse> {
-        let mounts = self.mounts_of(record, ancestors)?;
-        self.state.create(record.id, ancestors.first())?;
+        let owner = match mapping_of(record)? {
+            Some(mapping) => mapping.root(),
+            None => self.state.owner(ancestors.first())?,
+        };
+        self.state.create(record.id, owner)?;
+        let mounts = self.mounts_of(record, ancestors).inspect_err(|_| self.wake_collector())?;
         self.insert(record, ancestors.first())?;
         Ok(mounts)
     }

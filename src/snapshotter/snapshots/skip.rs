@@ -42,7 +42,7 @@ impl Snapshots {
         let layer = self.layers.obtain(chain_id, ancestors.first())?;
         // This takes another id than the request's, whose directory must be unused if this fails halfway.
         let id = self.new_id();
-        self.state.create(id.value, ancestors.first())?;
+        self.state.create(id.value, self.state.owner(ancestors.first())?)?;
         let (stored, usage) = self.attach_layer(id.value, ancestors, &layer)?;
         let committed =
             SnapshotRecord { id: id.value, kind: SnapshotKind::Committed, usage, stored: Some(stored), ..record };
