@@ -28,7 +28,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use crate::digest::Sha256Digest;
-use crate::error::{Result, ensure};
+use crate::error::{Context, Result, ensure};
 use crate::source::SourceOptions;
 use crate::text::escape::escaped_path;
 use crate::view::Source;
@@ -53,6 +53,8 @@ pub(crate) struct SnapshotterOptions {
 /// Serves until a signal comes. The mount stays after that.
 pub(crate) fn run(options: SnapshotterOptions) -> Result<()> {
     ensure!(rustix::process::geteuid().is_root(), Refused, "the snapshotter must run as root, as containerd does");
+    let activated = crate::sys::activated_socket().at_path(&options.address)?;
+    let is_activated = activated.is_some();
     let opening = SourceOptions { held: Some(options.state.join(state::HELD)), ..options.opening };
     // Nothing goes through the cache of unpacked sources, which may drop a layer that a snapshot needs.
     let source = Source::open_in_place(&options.source, &opening)?;
@@ -63,19 +65,26 @@ pub(crate) fn run(options: SnapshotterOptions) -> Result<()> {
     );
     let state = StateDirectory::open(&options.state)?;
     let database = Database::open(&state.database())?;
-    let listener = socket::listen(&options.address)?;
+    let listener = activated.map_or_else(|| socket::listen(&options.address), |socket| Ok(socket.into()))?;
     let serve = || {
         let owner = database.setting("owner", &owner_name(&state))?;
         let holds = Holds::new(state.held(), source.item_table.stores.repository().cloned(), owner);
         let layers = LayerProvider { source, holds };
         let mounts = SourceMounts::new(state.clone(), options.mount_arguments)?;
+        match mounts.ensure() {
+            // containerd is waiting at systemd's socket, and can run other images without the mount.
+            Err(error) if is_activated => tracing::warn!("{error}; until it is, no stored layer can be used"),
+            ensured => _ = ensured?,
+        }
         server::serve(listener, Snapshots::start(state, database, layers, mounts, options.containerd)?, || {
             tracing::info!("{}: serving containerd", escaped_path(&options.address));
             crate::daemon::systemd::notify("READY=1");
         })
     };
     let outcome = serve();
-    let _ = std::fs::remove_file(&options.address);
+    if !is_activated {
+        let _ = std::fs::remove_file(&options.address);
+    }
     outcome
 }
 

@@ -2,15 +2,20 @@
 
 use std::convert::Infallible;
 use std::os::unix::net::UnixListener;
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
 use futures_util::stream;
 use prost::Message;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{RwLock, oneshot};
+use tokio::time::timeout;
 use tonic::body::Body;
 use tonic::server::Grpc;
+use tonic::transport::Server;
 use tonic::{Code, Request, Response, Status};
 use tonic_prost::ProstCodec;
 use tower::service_fn;
@@ -27,9 +32,14 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// Calls `ready`, and serves until SIGTERM or SIGINT.
 pub(super) fn serve(listener: UnixListener, snapshots: &'static Snapshots, ready: impl FnOnce()) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let router = service_fn(move |request| {
-        let call = Call { snapshots, request };
-        async move { Ok::<_, Infallible>(call.route().await) }
+    let applying = Arc::new(RwLock::new(()));
+    let for_calls = applying.clone();
+    let router = service_fn(move |request: http::Request<Body>| {
+        let applying = (request.uri().path() == APPLY).then(|| for_calls.clone().try_read_owned());
+        async move {
+            let _applying = applying;
+            Ok::<_, Infallible>(Call { snapshots, request }.route().await)
+        }
     });
     let outcome = runtime.block_on(async {
         listener.set_nonblocking(true)?;
@@ -38,14 +48,21 @@ pub(super) fn serve(listener: UnixListener, snapshots: &'static Snapshots, ready
         });
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         ready();
-        let server = tonic::transport::Server::builder().serve_with_incoming(router, connections);
-        let stopped = select(Box::pin(terminate.recv()), Box::pin(interrupt.recv()));
-        match select(Box::pin(server), stopped).await {
-            Either::Left((Err(cause), _)) => Err(error!(Io, "serving stopped: {cause}")),
-            _ => Ok(()),
+        let (stop, stopping) = oneshot::channel();
+        let server = Server::builder().serve_with_incoming_shutdown(router, connections, async { _ = stopping.await });
+        let (mut server, signalled) = (pin!(server), select(Box::pin(terminate.recv()), Box::pin(interrupt.recv())));
+        if let Either::Left((outcome, _)) = select(&mut server, signalled).await {
+            return outcome.map_err(|cause| error!(Io, "serving stopped: {cause}"));
         }
+        // containerd takes a connection for broken if it is not answered within a second, so the calls that are slow
+        // to end get their time while we still serve. An `Apply` hands its layer to containerd now.
+        snapshots.is_stopping.store(true, Relaxed);
+        drop(timeout(GRACE, applying.write()).await);
+        let _ = stop.send(());
+        let _ = timeout(GRACE, server).await;
+        Ok(())
     });
-    runtime.shutdown_timeout(GRACE);
+    runtime.shutdown_background();
     outcome
 }
 

@@ -49,6 +49,24 @@ pub(crate) fn start_writeback(file: &File) {
     unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
 }
 
+/// Takes the one socket that systemd has passed to this process, if any. Call it once, before opening anything.
+#[cfg(feature = "snapshotter")]
+pub(crate) fn activated_socket() -> io::Result<Option<std::os::fd::OwnedFd>> {
+    const FIRST_DESCRIPTOR: libc::c_int = 3;
+    let number = |name| std::env::var(name).ok()?.parse::<u32>().ok();
+    if number("LISTEN_PID") != Some(std::process::id()) {
+        return Ok(None);
+    }
+    if number("LISTEN_FDS") != Some(1) {
+        return Err(io::Error::other("systemd must pass exactly one socket"));
+    }
+    // SAFETY: the first call proves that the descriptor is open, and no value owns it yet.
+    unsafe {
+        Errno::result(libc::fcntl(FIRST_DESCRIPTOR, libc::F_SETFD, libc::FD_CLOEXEC))?;
+        Ok(Some(std::os::fd::FromRawFd::from_raw_fd(FIRST_DESCRIPTOR)))
+    }
+}
+
 /// Hands freed heap pages back to the kernel, which glibc does not do by itself.
 pub(crate) fn release_free_memory() {
     #[cfg(target_env = "gnu")]

@@ -17,7 +17,7 @@ pub(crate) mod parallel;
 pub(crate) mod sha_lanes;
 
 #[cfg(feature = "snapshotter")]
-pub(crate) use calls::start_writeback;
+pub(crate) use calls::{activated_socket, start_writeback};
 pub(crate) use calls::{
     close_inherited_descriptors, enable_verity, fork, keep_heaps_small, measure_verity, release_free_memory, syslog,
     with_signals_unblocked,

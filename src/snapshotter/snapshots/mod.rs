@@ -101,7 +101,7 @@ pub(super) struct Snapshots {
 }
 
 impl Snapshots {
-    /// Repairs what a kill or a reboot may have left, and makes sure of the mount.
+    /// Repairs what a kill or a reboot may have left, and starts the collector.
     pub(super) fn start(
         state: StateDirectory,
         database: Database,
@@ -131,7 +131,6 @@ impl Snapshots {
             collector,
         }));
         snapshots.layers.renew(&snapshots.stored_layers()?)?;
-        snapshots.mounts.ensure()?;
         std::thread::Builder::new().name("collector".into()).spawn(move || snapshots.collect(&wakes))?;
         if is_remote {
             std::thread::Builder::new().name("first-look".into()).spawn(|| {
