@@ -27,6 +27,7 @@ mod cli;
 mod content;
 mod daemon;
 mod digest;
+mod doctor;
 mod error;
 mod formats;
 mod fuse;

@@ -3,6 +3,7 @@
 //! Each group of commands has a file. Doc comments there are the help, the manual pages and the completions.
 
 mod browse;
+mod doctor;
 mod images;
 mod import;
 mod init;
@@ -72,6 +73,7 @@ enum Command {
     Browse(browse::Command),
     #[command(flatten)]
     Upkeep(upkeep::Command),
+    Doctor(doctor::DoctorArguments),
     Unrecord(record::UnrecordArguments),
     #[cfg(feature = "miden")]
     Pack(pack::PackArguments),
@@ -149,6 +151,7 @@ fn run(command: Command, mount_options: MountOptions) -> Result<ExitCode> {
         #[cfg(feature = "snapshotter")]
         Command::Snapshotter(command) => snapshotter::run(command)?,
         Command::Browse(command) => return browse::run(command),
+        Command::Doctor(arguments) => return doctor::run(&arguments),
         Command::Unrecord(arguments) => record::run(arguments)?,
         Command::Upkeep(command) => return upkeep::run(command),
         #[cfg(feature = "miden")]

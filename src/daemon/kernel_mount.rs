@@ -25,11 +25,15 @@ pub(super) const ALREADY_MOUNTED: &str = "mpkgfs is mounted there already; `mpkg
 
 /// Runs fusermount3 with what `configure` adds.
 pub(super) fn fusermount(configure: impl FnOnce(&mut Command)) -> Result<Output> {
-    let mut command = Command::new(std::env::var_os("FUSERMOUNT_PATH").unwrap_or_else(|| "fusermount3".into()));
+    let mut command = Command::new(fusermount_program());
     configure(command.env("LC_ALL", "C"));
     let missing =
         |_| error!(NotFound, "an ordinary user needs fusermount3, which is not installed; install the package fuse3");
     command.output().map_err(missing)
+}
+
+pub(crate) fn fusermount_program() -> std::ffi::OsString {
+    std::env::var_os("FUSERMOUNT_PATH").unwrap_or_else(|| "fusermount3".into())
 }
 
 /// Returns the options that the kernel's FUSE takes, and fusermount3 passes on.

@@ -23,6 +23,7 @@ use std::path::Path;
 use rustix::process::{Resource, Rlimit};
 
 pub(crate) use daemonize::{Detached, detach};
+pub(crate) use kernel_mount::fusermount_program;
 pub(crate) use mount_config::MountOptions;
 pub(crate) use reload::reload;
 pub(crate) use server_protocol::SERVER_ARGUMENT;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use crate::error::{Context, Result};
 
 /// Returns the path in an environment variable, unless it is empty.
-pub(super) fn variable(name: &str) -> Option<PathBuf> {
+pub(crate) fn variable(name: &str) -> Option<PathBuf> {
     std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
@@ -16,7 +16,7 @@ pub(super) fn under_home(path: &str) -> Option<PathBuf> {
 }
 
 /// Returns `path` under `$XDG_CONFIG_HOME` and under `~/.config`, since podman uses each for some files.
-pub(super) fn under_config(path: &str) -> Vec<PathBuf> {
+pub(crate) fn under_config(path: &str) -> Vec<PathBuf> {
     let mut folders: Vec<_> = variable("XDG_CONFIG_HOME").into_iter().chain(under_home(".config")).collect();
     folders.dedup();
     folders.iter().map(|folder| folder.join(path)).collect()

@@ -3,7 +3,7 @@
 
 mod certificates;
 mod challenge;
-mod config_files;
+pub(crate) mod config_files;
 mod credentials;
 mod download;
 mod errors;

@@ -22,6 +22,7 @@ mod snapshots;
 mod socket;
 mod state;
 mod time_limit;
+pub(crate) mod trial;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;

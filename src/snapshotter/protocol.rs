@@ -17,6 +17,10 @@ pub(super) const CHAIN_ID_LABEL: &str = "containerd.io/snapshot.ref";
 /// containerd adds these two for a container in a user namespace.
 pub(super) const UID_MAPPING_LABEL: &str = "containerd.io/snapshot/uidmapping";
 pub(super) const GID_MAPPING_LABEL: &str = "containerd.io/snapshot/gidmapping";
+/// On a committed layer, we say by this label whether `Apply` has stored it or declined it. `doctor` reads it.
+pub(super) const OUTCOME_LABEL: &str = "containerd.io/snapshot/mpkgfs.applied";
+pub(super) const STORED: &str = "stored";
+pub(super) const DECLINED: &str = "declined";
 /// With this label, which `register` sets, a `Prepare` fails if the source cannot serve the layer.
 pub(super) const REQUIRED_LABEL: &str = "containerd.io/snapshot/mpkgfs.required";
 /// Such a failure ends in these words if it may pass. containerd has no code that tells it from a snapshotter that is down.

@@ -47,6 +47,11 @@ pub(crate) enum Distance {
 }
 
 impl Platform {
+    #[cfg(feature = "snapshotter")]
+    pub(crate) fn architecture(&self) -> &str {
+        &self.architecture
+    }
+
     pub(crate) fn host() -> Self {
         // A 32-bit ARM machine calls itself `armv6l` or the like.
         let system = rustix::system::uname();

@@ -1,6 +1,7 @@
 //! Calls to containerd, within one namespace and one lease.
 
 use std::path::Path;
+use std::time::Duration;
 
 use http::uri::PathAndQuery;
 use prost::Message;
@@ -55,6 +56,18 @@ impl ContainerdClient {
         Ok(grpc.server_streaming(request, PathAndQuery::from_static(method), ProstCodec::default()).await?.into_inner())
     }
 
+    /// Returns the answer to a call, unless that takes longer than `timeout`.
+    pub(crate) fn ask<A: Message + Default + 'static>(
+        &self,
+        method: &'static str,
+        message: impl Message + 'static,
+        timeout: Duration,
+    ) -> Result<A, Status> {
+        let answer = async { Ok(self.begin(method, message).await?.message().await?.unwrap_or_default()) };
+        let in_time = network::block_on(async { tokio::time::timeout(timeout, answer).await });
+        in_time.unwrap_or_else(|_| Err(Status::deadline_exceeded(format!("no answer came in {timeout:?}"))))
+    }
+
     /// Sends one message, and waits until the call has ended. On the wire, that also serves
     /// for a call that takes and returns streams.
     pub(crate) fn call(&self, method: &'static str, message: impl Message + 'static) -> Result<CallOutcome> {
@@ -71,9 +84,13 @@ impl ContainerdClient {
     }
 }
 
-pub(super) fn explain(status: &Status) -> Error {
+pub(crate) fn is_unknown_snapshotter(status: &Status) -> bool {
+    status.message().contains("snapshotter not loaded")
+}
+
+pub(crate) fn explain(status: &Status) -> Error {
     let said = escaped(status.message());
-    if status.message().contains("snapshotter not loaded") {
+    if is_unknown_snapshotter(status) {
         return error!(Refused, "containerd: {said}; name it under [proxy_plugins] in containerd's config.toml");
     }
     error!(Io, "containerd: {said}")

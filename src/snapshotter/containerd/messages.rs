@@ -75,3 +75,17 @@ pub(crate) struct ReadResponse {
     #[prost(bytes = "bytes", tag = "2")]
     pub(crate) data: Bytes,
 }
+
+/// Any message of which we need only the string that comes first, such as a version or an image's name.
+#[derive(Clone, Message)]
+pub(crate) struct Text {
+    #[prost(string, tag = "1")]
+    pub(crate) text: String,
+}
+
+/// The request of CRI's `PullImage` and `RemoveImage`.
+#[derive(Clone, Message)]
+pub(crate) struct CriImageRequest {
+    #[prost(message, optional, tag = "1")]
+    pub(crate) image: Option<Text>,
+}

@@ -5,4 +5,4 @@ mod client;
 pub(super) mod messages;
 
 pub(super) use blob::BlobReader;
-pub(super) use client::{CallOutcome, ContainerdClient};
+pub(super) use client::{CallOutcome, ContainerdClient, explain, is_unknown_snapshotter};

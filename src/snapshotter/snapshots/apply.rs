@@ -79,9 +79,8 @@ impl Snapshots {
     }
 
     /// Says what to do if containerd has unpacked a layer that we could have taken, without asking us.
-    pub(super) fn note_unpacked(&self, record: &SnapshotRecord) {
-        let was_offered = self.declined.lock().remove(&record.id);
-        if !was_offered && keys::unpacked_under(&record.name).is_some() && self.repository_for_layers().is_ok() {
+    pub(super) fn advise_on_differ(&self, key: &str) {
+        if keys::unpacked_under(key).is_some() && self.repository_for_layers().is_ok() {
             warn_once(
                 "containerd unpacks the layers that the repository lacks, so they share no files; from 1.7.4 on, add \
                  this socket to its config.toml as a proxy plugin of type \"diff\", as `mpkgfs doctor` shows",

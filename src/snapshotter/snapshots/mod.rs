@@ -24,8 +24,8 @@ use super::keys;
 use super::layers::{HeldLayer, LayerProvider};
 use super::mount::SourceMounts;
 use super::protocol::{
-    CHAIN_ID_LABEL, CommitRequest, CreateRequest, InfoResponse, Labels, ListRequest, MountsResponse, REQUIRED_LABEL,
-    SnapshotKind, TRY_AGAIN, Timestamp, UpdateRequest, Usage,
+    CHAIN_ID_LABEL, CommitRequest, CreateRequest, DECLINED, InfoResponse, Labels, ListRequest, MountsResponse,
+    OUTCOME_LABEL, REQUIRED_LABEL, STORED, SnapshotKind, TRY_AGAIN, Timestamp, UpdateRequest, Usage,
 };
 use super::reservations::{Reservation, Reservations};
 use super::state::{MountKind, StateDirectory};
@@ -302,13 +302,21 @@ impl Snapshots {
         }
         let kind = SnapshotKind::Committed;
         let mut committed = SnapshotRecord { name, kind, labels, created: now, updated: now, ..active.clone() };
-        match &mut committed.stored {
-            // A client may have written to the snapshot since its layer was applied.
-            Some(layer) => layer.corrected = has_files,
-            None => {
-                committed.usage = usage;
-                self.note_unpacked(&active);
+        let outcome = match &mut committed.stored {
+            Some(layer) => {
+                // A client may have written to the snapshot since its layer was applied.
+                layer.corrected = has_files;
+                Some(STORED)
             }
+            None if self.declined.lock().remove(&id) => Some(DECLINED),
+            None => None,
+        };
+        if outcome != Some(STORED) {
+            committed.usage = usage;
+        }
+        match outcome {
+            Some(outcome) => _ = committed.labels.insert(OUTCOME_LABEL.to_owned(), outcome.to_owned()),
+            None => self.advise_on_differ(&key),
         }
         Ok(self.database.replace(Some(&active), Some(&committed))?)
     }
