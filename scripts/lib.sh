@@ -109,3 +109,38 @@ need_wasm() {
     mv "$work/out" "$dev_cache/wasm"
     rm -rf "$work"
 }
+
+# need_engines SUITE PACKAGE...: unpacks packages of a later Debian into $dev_cache/engines/SUITE, and installs nothing.
+# They are Go programs, which run on this system's libc and with its runc.
+need_engines() {
+    local suite=$1 work mirror
+    [ -d "$dev_cache/engines/$suite" ] && return
+    need_packages debian-archive-keyring
+    echo "fetching ${*:2} of Debian $suite" >&2
+    mkdir -p "$dev_cache/engines"
+    work=$(mktemp -d "$dev_cache/engines/$suite.XXXXXX")
+    # shellcheck disable=SC2016 # apt fills it in
+    mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' "Label: Debian" | sort -u | tail -n 1)
+    mkdir -p "$work/lists/partial" "$work/tree"
+    cat >"$work/apt.conf" <<END
+Dir::Etc::SourceList "$work/sources.list";
+Dir::Etc::SourceParts "/dev/null";
+Dir::State::Lists "$work/lists";
+Dir::State::Status "/dev/null";
+Dir::Cache "$work";
+APT::Sandbox::User "$(id -un)";
+END
+    echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] ${mirror:-http://deb.debian.org/debian} $suite main" \
+        >"$work/sources.list"
+    apt-get -qq --config-file "$work/apt.conf" update
+    (cd "$work" && apt-get -qq --config-file apt.conf download "${@:2}")
+    find "$work" -maxdepth 1 -name '*.deb' -exec dpkg-deb --extract {} "$work/tree" ';'
+    mv "$work/tree" "$dev_cache/engines/$suite"
+    rm -rf "$work"
+}
+
+# containerd 1.7, containerd 2 and Docker. Debian 12's own containerd is 1.6.
+need_later_engines() {
+    need_engines trixie containerd
+    need_engines forky containerd docker.io docker-cli docker-buildx
+}

@@ -4,6 +4,7 @@
 //! users need root as well. A test fails without what it needs; none is skipped.
 
 pub mod archive;
+pub mod engine;
 pub mod podman;
 pub mod registry;
 pub mod servers;

@@ -120,6 +120,14 @@ impl Guest {
         outcome.succeeded().text()
     }
 
+    /// Shuts the machine down cleanly. `work.img` in the scratch folder then has what was written to `/work`.
+    pub fn power_off(mut self) {
+        writeln!(self.agent.get_mut(), "{}", BASE64_STANDARD.encode("systemctl poweroff")).unwrap();
+        // The line ends when the emulator does.
+        std::io::copy(&mut self.agent, &mut std::io::sink()).expect("the guest shuts down");
+        self.emulator.wait().unwrap();
+    }
+
     /// The last lines that the kernel and the services logged.
     pub fn journal(&mut self) -> String {
         self.attempt_shell("journalctl --no-pager --no-hostname --lines 40").text()

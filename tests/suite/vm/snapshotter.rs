@@ -3,36 +3,41 @@
 
 use crate::support::Scratch;
 use crate::support::archive::{Layout, Tar};
+use crate::support::engine::{Containerd, block_after};
 use crate::support::vm::{Guest, Kernel};
 use tar::EntryType;
 
-#[test]
-fn containers_keep_running_through_a_restart_of_the_snapshotter() {
-    let scratch = Scratch::new();
+/// Boots with containerd 2 and Docker in place, the manual's config, and an image in `app.tar`.
+fn boot(scratch: &Scratch, first: &str, second: &str) -> Guest {
     let busybox = std::fs::read("/bin/busybox").expect("scripts/test installs busybox-static");
     let base = Tar::new().entry(EntryType::Regular, "busybox", "", 0o755, &busybox);
     let base = base.pax(&[("uid", b"7")]).directory("data", 0o2770).finish();
-    let (first, second) = ("1".repeat(100), "2".repeat(100));
-    let top = Tar::new().file("data/first", &first).file("data/second", &second).finish();
-    Layout(&scratch.path("guest/layout")).image("1", &[base, top]);
-    let mut guest = Guest::boot(&scratch, Kernel::Linux6_12);
-
+    let marked = Tar::new().pax(&[("SCHILY.xattr.user.mark", b"1")]).file("data/second", second).finish();
+    Layout(&scratch.path("layout"))
+        .image("example.test/app:1", &[base, Tar::new().file("data/first", first).finish(), marked]);
+    scratch.write("guest/config.toml", Containerd::V2.config());
+    let usr = Containerd::V2.folder();
+    scratch.shell(&format!("tar -cf guest/app.tar -C layout .; cp {0}/bin/* {0}/sbin/dockerd guest/", usr.display()));
+    let mut guest = Guest::boot(scratch, Kernel::Linux6_12);
     guest.shell(
-        r#"mpkgfs import /var/lib/mpkgfs/images layout --name example.test/app:1
-        cat > /etc/containerd/config.toml <<END
-version = 2
-[proxy_plugins.mpkgfs]
-  type = "snapshot"
-  address = "/run/mpkgfs-snapshotter.sock"
-[plugins."io.containerd.grpc.v1.cri".containerd]
-  snapshotter = "mpkgfs"
-  disable_snapshot_annotations = false
-END
+        "for name in containerd containerd-shim-runc-v2 ctr; do mount --bind $name /usr/bin/$name; done
+        cp config.toml /etc/containerd/
+        mpkgfs init /var/lib/mpkgfs/images
         systemctl enable mpkgfs-snapshotter
-        systemctl start containerd
-        mpkgfs register /var/lib/mpkgfs/images example.test/app:1
-        ctr run --detach --snapshotter mpkgfs example.test/app:1 app /busybox sleep 10000"#,
+        systemctl start containerd",
     );
+    guest
+}
+
+#[test]
+fn containers_keep_running_through_a_restart_of_the_snapshotter() {
+    let (scratch, first, second) = (Scratch::new(), "1".repeat(100), "2".repeat(100));
+    let mut guest = boot(&scratch, &first, &second);
+    guest.shell(
+        "ctr images import --snapshotter mpkgfs app.tar
+        ctr run --detach --snapshotter mpkgfs example.test/app:1 app /busybox sleep 10000",
+    );
+    assert!(guest.shell("mpkgfs doctor").contains("which stores them"));
     let started = |guest: &mut Guest, unit: &str, event: &str| -> u64 {
         guest.shell(&format!("systemctl show --value -p {event}TimestampMonotonic {unit}")).trim().parse().unwrap()
     };
@@ -43,9 +48,12 @@ END
     ];
     assert!(order[0] > 0 && order.is_sorted(), "{order:?}");
 
-    let images_disk =
-        guest.shell("journalctl -u containerd | grep -o 'image filesystem path .*' | grep -o '/[a-z0-9./]*'");
-    assert_eq!(guest.shell(&format!("stat -c %a {0}; ls {0}/snapshots.redb | wc -l", images_disk.trim())), "700\n1\n");
+    let images_disk = "/var/lib/containerd/io.containerd.snapshotter.v1.mpkgfs";
+    guest.shell(&format!("journalctl -u containerd | grep 'image filesystem path.*{images_disk}'"));
+    assert_eq!(
+        guest.shell(&format!("cd {images_disk}; stat -c %a . snapshots.redb /run/mpkgfs-snapshotter.sock")),
+        "700\n600\n600\n"
+    );
 
     let inside = |command: &str| format!("ctr task exec --exec-id $RANDOM app /busybox {command}");
     let task = guest.shell("ctr task ls");
@@ -57,4 +65,59 @@ END
 
     let another = "ctr run --rm --snapshotter mpkgfs example.test/app:1 another /busybox stat -c %a:%u /data";
     assert_eq!(guest.shell(another), "2770:7\n");
+
+    // The units' sandbox must allow what mapping needs.
+    let ids = "--uidmap 0:100000:65536 --gidmap 0:100000:65536 --remap-labels";
+    guest.shell(&format!("ctr run --detach --snapshotter mpkgfs {ids} example.test/app:1 mapped /busybox sleep 10000"));
+    let script = "stat -c %u / /data /data/first /data/second; cat /data/second > /data/new";
+    assert_eq!(guest.shell(&format!("ctr task exec --exec-id a mapped /busybox sh -ec '{script}'")), "0\n7\n0\n0\n");
+    let own_files = format!("cd {images_disk}; find snapshots -path '*/fs/*' -type f -printf '%f %U\\n'");
+    assert_eq!(guest.shell(&own_files), "new 100000\n");
+    guest.shell("ctr task rm --force mapped; ctr container rm mapped");
+    guest.shell(&format!("timeout 120 sh -c 'while findmnt -r | grep {images_disk}/mapped; do sleep 1; done'"));
+
+    // systemd starts the snapshotter for a call that comes to its socket.
+    guest.shell("systemctl stop mpkgfs-snapshotter.service");
+    guest.shell("timeout 120 sh -c 'until ctr snapshots --snapshotter mpkgfs prepare woken; do sleep 1; done'");
+}
+
+#[test]
+fn at_shutdown_every_engines_containers_can_read_until_they_have_stopped() {
+    let (scratch, first, second) = (Scratch::new(), "1".repeat(100), "2".repeat(100));
+    let mut settings: serde_json::Value = serde_json::from_str(block_after("/etc/docker/daemon.json")).unwrap();
+    // With live-restore, dockerd does not stop the containers itself.
+    settings["live-restore"] = true.into();
+    scratch.write("guest/daemon.json", settings.to_string());
+    // The handler waits until a mount that nothing holds back would be gone.
+    let handler = "/busybox sleep 15; /busybox cat /data/first /data/second > /out/$0; /busybox sync; exit";
+    scratch.write("guest/out/main", format!("trap '{handler}' TERM; : > /out/$0; /busybox sleep 10000 & wait"));
+    let mut guest = boot(&scratch, &first, &second);
+    guest.shell(
+        r#"mpkgfs import /var/lib/mpkgfs/images app.tar
+        main=(/busybox sh -c "$(cat out/main)")
+
+        mpkgfs register /var/lib/mpkgfs/images example.test/app:1
+        ctr run --detach --snapshotter mpkgfs --runc-systemd-cgroup --cgroup kubepods.slice:cri-containerd:pod \
+            --mount type=bind,src=/work/out,dst=/out,options=rbind example.test/app:1 pod "${main[@]}" pod
+
+        systemd-run --unit docker -p Type=notify -p KillMode=process -p Delegate=yes -p After=containerd.service \
+            ./dockerd --config-file /work/daemon.json --bridge none --iptables=false --ip6tables=false --userland-proxy=false
+        ./docker load -i app.tar
+        ./docker run --detach --network none -v /work/out:/out example.test/app:1 "${main[@]}" docker
+
+        systemctl start mpkgfs@images
+        podman --storage-driver overlay --storage-opt overlay.imagestore=/run/mpkgfs/images/containers-storage \
+            run --detach --network none --stop-timeout 90 -v /work/out:/out example.test/app:1 "${main[@]}" podman
+        timeout 120 sh -c 'until ls out/pod out/docker out/podman; do sleep 1; done'"#,
+    );
+    guest.power_off();
+    // This replays the journal, and fails only because it had to.
+    scratch.attempt_shell("e2fsck -fy work.img");
+    for engine in ["pod", "docker", "podman"] {
+        assert_eq!(
+            scratch.shell(&format!("debugfs -R 'cat out/{engine}' work.img")),
+            format!("{first}{second}"),
+            "{engine}"
+        );
+    }
 }

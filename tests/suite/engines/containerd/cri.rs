@@ -129,8 +129,12 @@ impl Cri {
         call::<ImageRequest>(&self.0, "/runtime.v1.ImageService/ImageStatus", request).unwrap().image.is_some()
     }
 
+    pub fn try_remove(&self, image: &str) -> Result<(), Status> {
+        call(&self.0, "/runtime.v1.ImageService/RemoveImage", ImageRequest { image: Some(text(image)) })
+    }
+
     pub fn remove(&self, image: &str) {
-        call(&self.0, "/runtime.v1.ImageService/RemoveImage", ImageRequest { image: Some(text(image)) }).unwrap()
+        self.try_remove(image).unwrap();
     }
 
     pub fn run_pod(&self, image: &str) -> Pod {

@@ -2,10 +2,16 @@
 #![cfg(feature = "snapshotter")]
 
 mod cri;
+mod differ;
+mod docker;
+mod doctor;
+mod freeing;
+mod gate;
 mod grpc;
 mod node;
 mod pods;
 mod protocol;
 mod restarts;
 mod running;
+mod soak;
 mod trees;

@@ -1,18 +1,24 @@
 //! A machine of the test's own: a snapshotter, containerd and a registry, in private namespaces.
 
 use std::fs::{self, File};
-use std::os::unix::net::UnixStream;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 
+use parking_lot::Mutex;
+use rustix::process::{Pid, Signal};
 use serde_json::json;
 use tar::EntryType;
 
 use super::cri::Cri;
 use crate::support::archive::{Layout, Tar, gzip, host_architecture};
+use crate::support::engine::Containerd;
 use crate::support::servers::{Proxy, Server};
 use crate::support::{MPKGFS, Outcome, Scratch, eventually, is_mounted, require_root, sha256};
 
-pub const SOCKET: &str = "snapshotter.sock";
+pub const SOCKET: &str = "/run/mpkgfs-snapshotter.sock";
+pub const CONTAINERD_SOCKET: &str = "/run/containerd/containerd.sock";
 
 /// Runs the calling test again with its own mounts, network, processes and `/run`, and `test` in there.
 /// So it can reach no other containerd and no other host, and whatever it starts ends with it.
@@ -26,8 +32,9 @@ pub fn in_private_namespaces(test: impl FnOnce()) {
     // bash stays, as the process that reaps orphans.
     command.args([r#"mount -t tmpfs tmpfs /run; busybox ip link set lo up; "$@"; exit"#, "bash"]);
     command.arg(std::env::current_exe().unwrap()).args(["--exact", std::thread::current().name().unwrap()]);
-    let outcome = Outcome::of(command.env(INSIDE, "1"));
-    assert!(outcome.text().contains("ok. 1 passed"), "{}{}", outcome.text(), outcome.stderr);
+    let outcome = Outcome::of(command.args(["--include-ignored", "--nocapture"]).env(INSIDE, "1"));
+    eprint!("{}", outcome.stderr);
+    assert!(outcome.text().contains("ok. 1 passed"), "{}", outcome.text());
 }
 
 /// A shell and its tools.
@@ -73,7 +80,7 @@ pub fn import(scratch: &Scratch, name: &str, layers: &[Vec<u8>]) {
 pub struct Process(pub Child);
 
 impl Process {
-    fn start(scratch: &Scratch, command: &mut Command, log: &str, mut is_ready: impl FnMut() -> bool) -> Self {
+    pub fn start(scratch: &Scratch, command: &mut Command, log: &str, mut is_ready: impl FnMut() -> bool) -> Self {
         let file = File::options().create(true).append(true).open(scratch.path(log)).unwrap();
         let child = command.stdout(file.try_clone().unwrap()).stderr(file).spawn();
         let mut process = Self(child.unwrap_or_else(|error| panic!("{command:?}: {error}; scripts/test installs it")));
@@ -86,9 +93,29 @@ impl Process {
 
     /// `source` may be followed by flags.
     pub fn snapshotter(scratch: &Scratch, source: &str) -> Self {
-        let mut command = scratch.command(MPKGFS);
+        Self::snapshotter_through(scratch, scratch.command(MPKGFS), source)
+    }
+
+    /// Starts it as systemd does, with a socket that outlives it.
+    fn activated_snapshotter(scratch: &Scratch, socket: &UnixListener, source: &str) -> Self {
+        let mut command = scratch.command("sh");
+        command.args(["-c", r#"LISTEN_PID=$$ LISTEN_FDS=1 exec mpkgfs "$@" 3<&0 </dev/null"#, "sh"]);
+        command.stdin(OwnedFd::from(socket.try_clone().unwrap()));
+        Self::snapshotter_through(scratch, command, source)
+    }
+
+    fn snapshotter_through(scratch: &Scratch, mut command: Command, source: &str) -> Self {
         command.args(["snapshotter", "--state", "state", "--address", SOCKET]).args(source.split_whitespace());
-        Self::start(scratch, &mut command, "snapshotter.log", || UnixStream::connect(scratch.path(SOCKET)).is_ok())
+        let log = || fs::read_to_string(scratch.path("snapshotter.log")).unwrap_or_default();
+        let starts = || log().matches("serving containerd").count();
+        let earlier = starts();
+        Self::start(scratch, &mut command, "snapshotter.log", || starts() > earlier)
+    }
+
+    /// Sends SIGTERM, and waits for a clean end.
+    pub fn stop(&mut self) {
+        rustix::process::kill_process(Pid::from_child(&self.0), Signal::TERM).unwrap();
+        assert!(self.0.wait().unwrap().success());
     }
 
     pub fn kill(&mut self) {
@@ -107,49 +134,87 @@ pub struct Node {
     pub cri: Cri,
     /// In front of the registry. Images are named by its address.
     pub proxy: Proxy,
-    pub snapshotter: Process,
+    pub snapshotter: Mutex<Process>,
     containerd: Process,
     registry: Server,
     source: String,
+    /// The snapshotter's socket, if the test holds it as systemd would.
+    socket: Option<UnixListener>,
     pub scratch: Scratch,
 }
 
+/// Adds to `table` the settings that it lacks.
+fn merge(table: &mut toml::Table, more: toml::Table) {
+    for (key, value) in more {
+        match (table.get_mut(&key), value) {
+            (Some(toml::Value::Table(table)), toml::Value::Table(more)) => merge(table, more),
+            (found, value) => {
+                assert!(found.is_none(), "the manual's {key} must be tested as it is printed");
+                table.insert(key, value);
+            }
+        }
+    }
+}
+
+/// Returns `config` with what containerd needs to run pods within a test.
+fn with_test_settings(config: &str, scratch: &Scratch, port: u16) -> String {
+    let mut config: toml::Table = config.parse().unwrap();
+    let (top, pause) = (scratch.path("").display().to_string(), format!("127.0.0.1:{port}/pause:1"));
+    let cri = match config["version"].as_integer() {
+        Some(2) => format!("[plugins.'io.containerd.grpc.v1.cri']\nsandbox_image = '{pause}'"),
+        _ => format!(
+            "plugins.'io.containerd.cri.v1.images'.pinned_images.sandbox = '{pause}'\n[plugins.'io.containerd.cri.v1.runtime']"
+        ),
+    };
+    let settings = format!(
+        r#"root = "{top}containerd/root"
+        state = "{top}containerd/state"
+        disabled_plugins = ["io.containerd.internal.v1.opt", "io.containerd.snapshotter.v1.aufs"]
+        {cri}
+        restrict_oom_score_adj = true
+        disable_apparmor = true
+        cni.conf_dir = "{top}cni""#
+    );
+    merge(&mut config, settings.parse().unwrap());
+    config.to_string()
+}
+
+pub fn with_repository() -> Scratch {
+    let scratch = Scratch::new();
+    scratch.run("init repo");
+    scratch
+}
+
 impl Node {
-    /// With an empty repository, `repo`, as its source.
+    /// With containerd 1.6, and an empty repository, `repo`, as its source.
     pub fn new() -> Self {
-        let scratch = Scratch::new();
-        scratch.run("init repo");
-        Self::start(scratch, "repo --plain-http")
+        Self::of(Containerd::V1_6)
     }
 
-    pub fn start(scratch: Scratch, source: &str) -> Self {
+    pub fn of(engine: Containerd) -> Self {
+        Self::start(with_repository(), engine, "repo")
+    }
+
+    pub fn start(scratch: Scratch, engine: Containerd, source: &str) -> Self {
+        Self::configured(scratch, engine, engine.config(), source)
+    }
+
+    pub fn configured(mut scratch: Scratch, engine: Containerd, config: &str, source: &str) -> Self {
         require_root("run containerd");
+        let (usr, ours) = (engine.folder(), Path::new(MPKGFS).parent().unwrap().display());
+        let path = format!("{ours}:{0}/bin:{0}/sbin:/usr/bin:/usr/sbin", usr.display());
+        scratch.environment.push(("PATH".into(), path));
+        let version = scratch.shell("containerd --version").replace(" v", " ");
+        assert!(version.contains(&format!(" {}", engine.version())), "{engine:?} is {version}");
+
         let registry = Server::registry(&scratch, "", "");
         let proxy = Proxy::new(&registry);
-        let (top, port) = (scratch.path("").display().to_string(), proxy.port);
-        let config = format!(
-            r#"version = 2
-            root = "{top}containerd/root"
-            state = "{top}containerd/state"
-            disabled_plugins = ["io.containerd.internal.v1.opt", "io.containerd.snapshotter.v1.aufs"]
-            grpc.address = "{top}containerd.sock"
-            [proxy_plugins.mpkgfs]
-            type = "snapshot"
-            address = "{top}{SOCKET}"
-            [plugins."io.containerd.grpc.v1.cri"]
-            sandbox_image = "127.0.0.1:{port}/pause:1"
-            restrict_oom_score_adj = true
-            disable_apparmor = true
-            cni.conf_dir = "{top}cni"
-            containerd.snapshotter = "mpkgfs"
-            containerd.disable_snapshot_annotations = false"#
-        );
-        scratch.write("containerd.toml", config);
+        scratch.write("containerd.toml", with_test_settings(config, &scratch, proxy.port));
         fs::create_dir_all(scratch.path("run")).unwrap();
-        let snapshotter = Process::snapshotter(&scratch, source);
-        let cri = Cri(scratch.path("containerd.sock"));
+        let snapshotter = Mutex::new(Process::snapshotter(&scratch, source));
+        let cri = Cri(CONTAINERD_SOCKET.into());
         let containerd = Self::start_containerd(&scratch, &cri);
-        Self { cri, proxy, snapshotter, containerd, registry, source: source.to_owned(), scratch }
+        Self { cri, proxy, snapshotter, containerd, registry, source: source.to_owned(), socket: None, scratch }
     }
 
     fn start_containerd(scratch: &Scratch, cri: &Cri) -> Process {
@@ -157,24 +222,46 @@ impl Node {
         Process::start(scratch, command.args(["--config", "containerd.toml"]), "containerd.log", || cri.is_ready())
     }
 
-    /// Kills it, if it is running, and waits until containerd has connected to the new one.
-    pub fn restart_snapshotter(&mut self) {
-        self.snapshotter.kill();
-        self.snapshotter = Process::snapshotter(&self.scratch, &self.source);
+    /// From now on, the snapshotter gets its socket as from systemd.
+    pub fn hold_socket(&mut self) {
+        self.snapshotter.lock().stop();
+        self.socket = Some(UnixListener::bind(SOCKET).unwrap());
+        self.restart_snapshotter();
+    }
+
+    /// Kills it, if it is running, and starts another.
+    pub fn replace_snapshotter(&self) {
+        let mut snapshotter = self.snapshotter.lock();
+        snapshotter.kill();
+        *snapshotter = match &self.socket {
+            Some(socket) => Process::activated_snapshotter(&self.scratch, socket, &self.source),
+            None => Process::snapshotter(&self.scratch, &self.source),
+        };
+    }
+
+    /// Like [`Self::replace_snapshotter`], and waits until containerd has connected.
+    pub fn restart_snapshotter(&self) {
+        self.replace_snapshotter();
         let probe = "snapshots --snapshotter mpkgfs prepare probe";
         eventually("containerd connects", || self.attempt_ctr(probe).code == Some(0));
-        self.ctr("snapshots --snapshotter mpkgfs rm probe");
+        // containerd's gc may be first.
+        self.attempt_ctr("snapshots --snapshotter mpkgfs rm probe");
     }
 
     /// All that a power cut does to a machine without containers, except that the disk keeps every write.
     pub fn reboot(&mut self) {
         self.containerd.kill();
-        self.snapshotter.kill();
+        self.snapshotter.lock().kill();
         if is_mounted(&self.scratch.path("state/mount")) {
             self.scratch.run("unmount --force state/mount");
         }
-        self.snapshotter = Process::snapshotter(&self.scratch, &self.source);
+        self.replace_snapshotter();
         self.containerd = Self::start_containerd(&self.scratch, &self.cri);
+    }
+
+    /// Returns whether the repository has an object with these bytes.
+    pub fn stores(&self, bytes: &[u8]) -> bool {
+        stores(&self.scratch, bytes)
     }
 
     /// Puts an image into the registry, and returns its name there.
@@ -198,7 +285,7 @@ impl Node {
 
     /// `arguments` are words for the shell.
     pub fn attempt_ctr(&self, arguments: &str) -> Outcome {
-        self.scratch.attempt_shell(&format!("ctr --address \"$PWD/containerd.sock\" {arguments}"))
+        self.scratch.attempt_shell(&format!("ctr {arguments}"))
     }
 
     #[track_caller]
@@ -209,7 +296,7 @@ impl Node {
     /// `image` may be followed by flags.
     pub fn register(&self, image: &str) -> Outcome {
         let source = self.source.split(' ').next().unwrap();
-        self.scratch.attempt(&format!("register {source} {image} --containerd containerd.sock"))
+        self.scratch.attempt(&format!("register {source} {image}"))
     }
 
     /// What the script printed in a new container.
@@ -241,6 +328,22 @@ impl Node {
         });
         listed.unwrap().text()
     }
+}
+
+/// Returns whether `repo` has an object with these bytes. Objects may be going meanwhile.
+pub fn stores(scratch: &Scratch, bytes: &[u8]) -> bool {
+    let entries = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+    entries(scratch.path("repo/objects")).flat_map(entries).any(|path| fs::read(path).is_ok_and(|found| found == bytes))
+}
+
+/// Waits until nothing is left in `repo` and `state` but what a new node has.
+#[track_caller]
+pub fn await_empty(scratch: &Scratch) {
+    let list = "find state/snapshots state/held repo/objects repo/streams/refs -mindepth 1
+        find repo state/mapped -mindepth 1 ! -type d ! -name meta.json -o -name '.staging-*' -o -path 'state/*' 2>/dev/null || true";
+    eventually("all is freed", || {
+        Some(scratch.attempt_shell(list)).is_some_and(|left| left.code == Some(0) && left.stdout.is_empty())
+    });
 }
 
 pub fn blob_path(layer: &[u8]) -> String {

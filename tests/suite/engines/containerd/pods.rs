@@ -1,13 +1,13 @@
 //! Pulls and pods through CRI, as the kubelet makes them, with the registry's log as the witness.
 
-use super::node::{Node, blob_path, busybox, content_of, import, in_private_namespaces, layer_with};
-use crate::support::archive::gzip;
-use crate::support::servers::{Fault, Server};
-use crate::support::{Scratch, eventually, names, sha256};
-
-fn is_ours(request: &str) -> bool {
-    !request.contains("containerd/")
-}
+use super::node::{Node, busybox, content_of, import, in_private_namespaces, layer_with, with_repository};
+use crate::support::engine::Containerd;
+use crate::support::eventually;
+#[cfg(feature = "remote")]
+use crate::support::{
+    Scratch,
+    servers::{Fault, Proxy, Server},
+};
 
 #[test]
 fn a_pod_runs_and_no_layer_is_fetched() {
@@ -43,96 +43,56 @@ fn a_pod_runs_from_a_registered_image_and_a_tar_serves_as_a_layer() {
 }
 
 #[test]
-fn a_missing_layer_is_pulled_into_the_repository_and_freed_after_its_last_snapshot() {
+fn without_a_differ_containerd_unpacks_what_the_store_lacks_and_the_log_says_once_what_to_add() {
     in_private_namespaces(|| {
-        let node = Node::new();
-        let layers = [busybox(), layer_with("app")];
-        node.publish("pause:1", &layers[..1]);
-        let image = node.publish("app:1", &layers);
-        node.cri.pull(&image).unwrap();
-        assert_eq!(node.downloads(&layers), [1, 1]);
-        assert_eq!(node.unpacked_files(), "\n");
-        node.assert_logged(&layers, "pulled into the repository");
-
-        node.scratch.shell("mpkgfs gc repo; mpkgfs fsck repo");
-        assert_eq!(node.scratch.shell("for folder in files images layers; do mpkgfs ls repo $folder; done"), "");
-        assert_eq!(node.cri.run_pod(&image).shell("cat /app"), content_of("app"));
-
-        let object = node.scratch.object("repo", content_of("app").as_bytes());
-        node.cri.remove(&image);
-        eventually("gc frees the layer", || {
-            node.scratch.run("gc repo");
-            !object.exists()
-        });
-        // The sandbox's image still has the base.
-        assert_eq!(names(node.scratch.path("state/held")).len(), 1);
-        node.scratch.object("repo", &std::fs::read("/bin/busybox").unwrap());
-    });
-}
-
-#[test]
-fn a_later_pull_tells_podman_of_the_blob_that_the_snapshotter_read() {
-    in_private_namespaces(|| {
-        let (node, layers) = (Node::new(), [layer_with("app")]);
-        let image = node.publish("app:1", &layers);
-        node.cri.pull(&image).unwrap();
-        node.assert_logged(&layers, "pulled into the repository");
-        assert_eq!(node.downloads(&layers), [1]);
-
-        node.scratch.run(&format!("pull repo {image} --plain-http --name app:1"));
-        assert_eq!(node.downloads(&layers), [0]);
-        let offered = node.scratch.run("cat repo containers-storage/overlay-layers/layers.json").text();
-        assert!(offered.contains(&sha256(gzip(&layers[0]))), "{offered}");
-    });
-}
-
-#[test]
-fn after_a_failed_pull_containerd_unpacks_and_the_stack_is_mixed() {
-    in_private_namespaces(|| {
-        let node = Node::new();
-        let layers = [busybox(), layer_with("tmp/denied"), layer_with("tmp/stored"), layer_with("tmp/last")];
+        let node = Node::start(with_repository(), Containerd::V1_6, "repo --plain-http --authfile absent.json");
+        let layers = [busybox(), layer_with("tmp/lacking"), layer_with("tmp/stored"), layer_with("tmp/last")];
         import(&node.scratch, "parts:1", &[layers[2].clone(), layers[0].clone()]);
         node.publish("pause:1", &layers[..1]);
         let image = node.publish("app:1", &layers);
-        node.proxy.set(|request| if is_ours(request) { Fault::Status(403) } else { Fault::None });
         node.cri.pull(&image).unwrap();
-        assert_eq!(node.unpacked_files(), "denied last\n");
-        node.assert_logged(&layers[..2], "left to containerd to unpack: cannot pull it");
+        assert_eq!(node.unpacked_files(), "lacking last\n");
+        node.assert_logged(&layers[..2], "left to containerd to download: the source does not have it");
         node.assert_logged(&layers[..3], "served from the store");
-        node.assert_logged(&layers, "left to containerd to unpack");
+        assert_eq!(node.log().matches(r#"proxy plugin of type "diff""#).count(), 1);
 
-        let wanted = ["tmp/denied", "tmp/stored", "tmp/last"].map(content_of).concat() + "1777\n";
-        assert_eq!(node.cri.run_pod(&image).shell("cd /tmp; cat denied stored last; stat -c %a ."), wanted);
+        let wanted = ["tmp/lacking", "tmp/stored", "tmp/last"].map(content_of).concat() + "1777\n";
+        assert_eq!(node.cri.run_pod(&image).shell("cd /tmp; cat lacking stored last; stat -c %a ."), wanted);
     });
 }
 
+#[cfg(feature = "remote")]
 #[test]
-fn a_download_that_is_damaged_leaves_nothing_in_the_repository() {
+fn a_new_node_runs_other_images_while_its_store_is_silent_and_waits_for_it_once() {
     in_private_namespaces(|| {
-        let node = Node::new();
-        let layers = [layer_with("first"), layer_with("second")];
-        let (image, blob) = (node.publish("app:1", &layers), blob_path(&layers[0]));
-        node.proxy.set(move |request| match is_ours(request) && request.contains(&blob) {
-            true => Fault::Corrupt,
-            false => Fault::None,
-        });
+        let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let source = format!("http://{} --cache cache", silent.local_addr().unwrap());
+        let node = Node::start(Scratch::new(), Containerd::V2, &source);
+        let layers = [busybox(), layer_with("first"), layer_with("second")];
+        node.publish("pause:1", &layers[..1]);
+        let image = node.publish("app:1", &layers);
         node.cri.pull(&image).unwrap();
-        assert_eq!(node.unpacked_files(), "first second\n");
-        assert_eq!(node.scratch.objects("repo").len(), 0);
-        // Once containerd downloads one layer it downloads the rest, so we do not.
-        assert_eq!(node.downloads(&layers)[1], 1);
+        assert_eq!(node.cri.run_pod(&image).shell("cat /second"), content_of("second"));
+        assert_eq!(node.log().matches("did not answer within 1.8 s").count(), 1, "{}", node.log());
+        assert_eq!(node.log().matches("has not answered since").count(), 2, "{}", node.log());
     });
 }
 
+#[cfg(feature = "remote")]
 #[test]
-fn no_pull_leaves_missing_layers_to_containerd() {
+fn a_store_that_was_down_at_the_start_is_used_once_it_answers() {
     in_private_namespaces(|| {
-        let scratch = Scratch::new();
-        scratch.run("init repo");
-        let (node, layers) = (Node::start(scratch, "repo --plain-http --no-pull"), [layer_with("first")]);
+        let (scratch, layers) = (Scratch::new(), [busybox()]);
+        import(&scratch, "app:1", &layers);
+        let digest = scratch.run("push repo www --json").json()["catalogue"].as_str().unwrap().to_owned();
+        let server = Server::nginx(&scratch, "");
+        let store = Proxy::new(&server);
+        store.set(|_| Fault::Status(503));
+        let node = Node::start(scratch, Containerd::V1_6, &format!("{} --cache cache --expect {digest}", store.url()));
+        eventually("it warns", || node.log().contains("until the source answers"));
+        store.set(|_| Fault::None);
         node.cri.pull(&node.publish("app:1", &layers)).unwrap();
-        assert_eq!(node.unpacked_files(), "first\n");
-        node.assert_logged(&layers, "--no-pull");
+        assert_eq!(node.downloads(&layers), [0]);
     });
 }
 
@@ -144,7 +104,7 @@ fn layers_from_a_url_outlast_a_prune_and_a_reboot() {
         scratch.write("note", "keeps the store from being empty");
         scratch.shell("mpkgfs import repo note; mpkgfs push repo www");
         let server = Server::nginx(&scratch, "");
-        let mut node = Node::start(scratch, &format!("{} --cache cache", server.url()));
+        let mut node = Node::start(scratch, Containerd::V1_6, &format!("{} --cache cache", server.url()));
         import(&node.scratch, "app:1", &layers[..2]);
         node.scratch.run("push repo www");
 

@@ -8,10 +8,9 @@ use rustix::fs::{Mode, OFlags};
 use tonic::{Code, Status};
 
 use super::grpc::call_for_all;
-use super::node::{Process, SOCKET, chain_id, content_of, import, in_private_namespaces, layer_with, write_image};
-use crate::support::archive::{Tar, gzip};
-use crate::support::servers::Server;
-use crate::support::{Scratch, eventually, flip, is_mounted, names, sha256};
+use super::node::{Process, SOCKET, await_empty, chain_id, content_of, import, in_private_namespaces, layer_with};
+use crate::support::archive::Tar;
+use crate::support::{Scratch, eventually, flip, is_mounted, names};
 
 type Labels = BTreeMap<String, String>;
 
@@ -295,27 +294,35 @@ fn a_layer_is_skipped_only_under_the_chain_id_that_it_gives() {
 }
 
 #[test]
-fn a_pulled_blob_that_gives_another_chain_id_is_not_kept() {
+fn a_prepare_does_not_wait_for_gc() {
     in_private_namespaces(|| {
-        let (scratch, layer) = (Scratch::new(), layer_with("other"));
-        let registry = Server::registry(&scratch, "", "");
-        let image = format!("127.0.0.1:{}/other:1", registry.port);
-        write_image(&scratch, "1", std::slice::from_ref(&layer));
-        scratch.shell(&format!("skopeo copy -q --dest-tls-verify=false oci:layout:1 docker://{image}"));
-        let (_snapshotter, client) = start(&scratch, "--plain-http");
-        let prepare = |key: &str, chain_id: &str| {
-            let blob = format!("sha256:{}", sha256(gzip(&layer)));
-            let image = ("containerd.io/snapshot/cri.image-ref", &*image);
-            client.code(
-                "Prepare",
-                key,
-                "",
-                &[(REF, chain_id), image, ("containerd.io/snapshot/cri.layer-digest", &blob)],
-            )
-        };
-        assert_eq!(prepare("wrong", &chain_id(&[layer_with("wanted")])), Code::Ok);
-        assert_eq!(scratch.objects("repo").len(), 0);
-        assert_eq!(prepare("right", &chain_id(std::slice::from_ref(&layer))), Code::AlreadyExists);
+        let (scratch, layers) = (Scratch::new(), [layer_with("base")]);
+        import(&scratch, "app:1", &layers);
+        let (_snapshotter, client) = start(&scratch, "");
+        let gc = std::fs::File::open(scratch.path("repo")).unwrap();
+        gc.lock().unwrap();
+        assert_eq!(client.code("Prepare", "during", "", &[(REF, &chain_id(&layers))]), Code::Ok);
+        assert!(String::from_utf8_lossy(&scratch.read("snapshotter.log")).contains("gc is running"));
+        client.ask::<()>("Commit", "done", "during");
+        drop(gc);
+        assert_eq!(client.code("Prepare", "after", "", &[(REF, &chain_id(&layers))]), Code::AlreadyExists);
+    });
+}
+
+#[test]
+fn labels_that_map_ids_must_be_whole_and_count_for_no_layer() {
+    in_private_namespaces(|| {
+        let scratch = Scratch::new();
+        let (_snapshotter, client) = start(&scratch, "");
+        let (uids, gids) = ("containerd.io/snapshot/uidmapping", "containerd.io/snapshot/gidmapping");
+        assert_eq!(client.code("Prepare", "half", "", &[(uids, "0:7:1")]), Code::InvalidArgument);
+        assert_eq!(client.code("Prepare", "wrong", "", &[(uids, "0:7:1"), (gids, "0:8")]), Code::InvalidArgument);
+        for (key, owner) in [("container", "7:8\n"), (&*format!("extract-1 {}", chain_id(&[layer_with("a")])), "0:0\n")]
+        {
+            assert_eq!(client.code("Prepare", key, "", &[(uids, "0:7:1"), (gids, "0:8:1")]), Code::Ok);
+            let files = client.ask::<Mounts>("Mounts", key, "").mounts.remove(0).source;
+            assert_eq!(scratch.shell(&format!("stat -c %u:%g {files}")), owner);
+        }
     });
 }
 
@@ -383,10 +390,7 @@ fn whenever_it_is_killed_what_was_answered_holds_and_nothing_leaks() {
         }
         client.ask::<()>("Cleanup", "", "");
         assert_eq!(scratch.shell("find state/snapshots state/held repo/streams/refs -mindepth 1"), "");
-        eventually("gc frees the layers", || {
-            scratch.run("gc repo");
-            scratch.objects("repo").is_empty()
-        });
+        await_empty(&scratch);
     });
 }
 
@@ -413,7 +417,7 @@ fn it_refuses_to_start_where_it_would_do_harm() {
         scratch.write("used/snapshots/1/fs/file", "someone's");
         let refusals = [
             ("repo --state state --address other.sock", "another snapshotter"),
-            ("repo --state second --address snapshotter.sock", "another program listens"),
+            ("repo --state second --address /run/mpkgfs-snapshotter.sock", "another program listens"),
             ("repo --state second --address used/snapshots/1/fs/file", "not a socket"),
             ("repo --state used --address other.sock", "empty directory"),
             ("repo --state a:b --address other.sock", "mount options"),
@@ -448,9 +452,6 @@ fn the_state_of_format_version_2_opens_whole() {
             client.ask::<()>("Remove", key, "");
         }
         client.ask::<()>("Cleanup", "", "");
-        eventually("the layers are freed", || {
-            scratch.run("gc repo");
-            scratch.objects("repo").is_empty()
-        });
+        await_empty(&scratch);
     });
 }

@@ -1,10 +1,6 @@
 //! Kills and reboots.
 
-use std::sync::{Arc, Mutex, mpsc};
-
-use super::node::{Node, blob_path, busybox, content_of, import, in_private_namespaces, layer_with};
-use crate::support::servers::Fault;
-use crate::support::{eventually, names};
+use super::node::{Node, busybox, content_of, import, in_private_namespaces, layer_with};
 
 #[test]
 fn a_container_outlives_the_snapshotter_and_gc_takes_none_of_its_layers() {
@@ -18,7 +14,7 @@ fn a_container_outlives_the_snapshotter_and_gc_takes_none_of_its_layers() {
         let pod = node.cri.run_pod(&image);
         pod.shell("echo kept > /written");
 
-        node.snapshotter.kill();
+        node.snapshotter.lock().kill();
         node.scratch.shell("mpkgfs rm repo images/app@1; mpkgfs gc repo");
         assert_eq!(pod.shell("cat /early"), content_of("early"));
         node.restart_snapshotter();
@@ -27,7 +23,7 @@ fn a_container_outlives_the_snapshotter_and_gc_takes_none_of_its_layers() {
         drop(pod);
 
         // With no mount either, only the refs keep the layers.
-        node.snapshotter.kill();
+        node.snapshotter.lock().kill();
         node.scratch.shell("mpkgfs unmount state/mount; mpkgfs gc repo");
         node.reboot();
         assert_eq!(node.cri.run_pod(&image).shell("cat /late"), content_of("late"));
@@ -47,46 +43,9 @@ fn a_mount_that_has_gone_is_started_again() {
 }
 
 #[test]
-fn a_kill_during_a_pull_loses_nothing_and_leaves_nothing() {
-    in_private_namespaces(|| {
-        let mut node = Node::new();
-        let layers = [busybox(), layer_with("app")];
-        let (image, blob) = (node.publish("app:1", &layers), blob_path(&layers[1]));
-        let (gate, (asked, was_asked)) = (Arc::new(Mutex::new(())), mpsc::channel());
-        let (closed, held) = (gate.lock().unwrap(), gate.clone());
-        node.proxy.set(move |request| {
-            if !request.contains(&blob) {
-                return Fault::None;
-            }
-            let _ = asked.send(());
-            Fault::Hold(held.clone())
-        });
-        std::thread::scope(|scope| {
-            let pull = scope.spawn(|| node.cri.pull(&image));
-            eventually("the second layer is asked for", || was_asked.try_recv().is_ok());
-            node.snapshotter.kill();
-            assert!(pull.join().unwrap().is_err());
-        });
-        drop(closed);
-
-        node.restart_snapshotter();
-        node.cri.pull(&image).unwrap();
-        assert_eq!(node.downloads(&layers)[0], 1);
-        let run = format!("-n k8s.io run --rm --snapshotter mpkgfs {image} test{} cat /app", fastrand::u32(..));
-        assert_eq!(node.ctr(&run), content_of("app"));
-
-        node.cri.remove(&image);
-        eventually("all is freed", || {
-            node.scratch.run("gc repo");
-            names(node.scratch.path("state/snapshots")).is_empty() && node.scratch.objects("repo").is_empty()
-        });
-    });
-}
-
-#[test]
 fn refs_that_were_lost_are_made_again_at_the_start() {
     in_private_namespaces(|| {
-        let mut node = Node::new();
+        let node = Node::new();
         import(&node.scratch, "example.test/app:1", &[busybox(), layer_with("app")]);
         node.register("example.test/app:1").succeeded();
         node.scratch.shell("rm -r repo/streams/refs/.mpkgfs-held state/held/*");

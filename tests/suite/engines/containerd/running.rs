@@ -2,9 +2,10 @@
 
 use tar::EntryType;
 
-use super::node::{Node, busybox, content_of, import, in_private_namespaces, layer_with};
+use super::node::{Node, Process, busybox, chain_id, content_of, import, in_private_namespaces, layer_with};
 use crate::support::archive::Tar;
-use crate::support::{Scratch, eventually, names, random_bytes};
+use crate::support::engine::Containerd;
+use crate::support::{Scratch, eventually, is_mounted, names, random_bytes, sha256};
 
 #[test]
 fn ctr_runs_an_image_that_is_only_in_the_store() {
@@ -22,7 +23,8 @@ fn ctr_runs_an_image_that_is_only_in_the_store() {
         let counted = node.run("docker.io/library/demo:1", "du -xsk /data");
         assert!(counted.split('\t').next().unwrap().parse::<u32>().unwrap() >= 300, "{counted}");
 
-        let private = "stat -c %a state snapshotter.sock; findmnt -no VFS-OPTIONS state/mount | cut -d, -f1-3";
+        let private =
+            "stat -c %a state /run/mpkgfs-snapshotter.sock; findmnt -no VFS-OPTIONS state/mount | cut -d, -f1-3";
         assert_eq!(node.scratch.shell(private), "700\n600\nro,nosuid,nodev\n");
     });
 }
@@ -55,7 +57,7 @@ fn register_says_what_is_wrong_and_leaves_no_image() {
         node.scratch.attempt("register repo demo:1 --containerd absent.sock").failed_with(&["absent.sock"]);
         node.scratch.run("import other layout --name demo:1");
         node.scratch.shell("mpkgfs rm repo images/demo@1; mpkgfs gc repo");
-        node.scratch.attempt("register other demo:1 --containerd containerd.sock").failed_with(&["same source"]);
+        node.scratch.attempt("register other demo:1").failed_with(&["same source"]);
         assert_eq!(node.ctr("images ls -q"), "");
         assert_eq!(node.ctr("leases ls -q"), "");
     });
@@ -99,7 +101,7 @@ fn a_read_only_repository_serves_with_a_warning() {
         let scratch = Scratch::new();
         import(&scratch, "example.test/app:1", &[busybox(), layer_with("app")]);
         scratch.shell("mount --bind -o ro repo repo");
-        let node = Node::start(scratch, "repo");
+        let node = Node::start(scratch, Containerd::V1_6, "repo");
         node.register("example.test/app:1").succeeded();
         assert_eq!(node.run("example.test/app:1", "cat /app"), content_of("app"));
         assert_eq!(node.log().matches("nothing keeps a gc elsewhere").count(), 1);
@@ -117,5 +119,43 @@ fn push_passes_over_a_layer_that_only_a_snapshot_holds() {
         node.scratch.shell("mpkgfs rm repo images/app@1; mpkgfs import repo note; mpkgfs push repo www");
         assert_eq!(node.scratch.shell("find www -type f -size +100k"), "");
         assert_eq!(names(node.scratch.path("state/held")).len(), 1);
+    });
+}
+
+#[test]
+fn only_layers_without_attributes_come_from_the_mount_that_shows_none() {
+    in_private_namespaces(|| {
+        let node = Node::new();
+        let marked = Tar::new().pax(&[("SCHILY.xattr.user.mark", b"kept")]).file("marked", "").finish();
+        let (opaque, whiteout) =
+            (Tar::new().file("tmp/.wh..wh..opq", "").finish(), Tar::new().file(".wh.a", "").finish());
+        let layers = [busybox(), marked, opaque, whiteout];
+        import(&node.scratch, "app:1", &layers);
+        node.register("app:1").succeeded();
+        let lower = |key: &str| {
+            let mount =
+                node.ctr(&format!("snapshots --snapshotter mpkgfs view --target /mnt {key} {}", chain_id(&layers)));
+            let names = mount.trim().split([':', ',']).filter_map(|path| path.rsplit('/').next());
+            names.filter(|name| ["layer", "plain"].contains(name)).collect::<Vec<_>>().join(" ")
+        };
+        assert_eq!(lower("first"), "plain layer layer plain");
+        let shell = format!("state/mount.no-xattrs/layers/sha256-{}/bin/busybox", sha256(&layers[0]));
+        let asked = rustix::fs::getxattr(node.scratch.path(shell), "user.mark", &mut [0u8; 8]);
+        assert_eq!(asked, Err(rustix::io::Errno::OPNOTSUPP));
+
+        node.scratch.run("reload state/mount");
+        let status = node.scratch.run("status state/mount --json").json();
+        assert_eq!([&status[0]["reloads"], &status[1]["reloads"]], [1, 1]);
+        node.scratch.run("unmount state/mount");
+        assert!(!is_mounted(&node.scratch.path("state/mount.no-xattrs")));
+
+        // The units of an earlier release start only one mount.
+        node.snapshotter.lock().stop();
+        node.scratch.run("mount repo state/mount --held state/held --allow-other");
+        let _snapshotter = Process::snapshotter(&node.scratch, "repo --no-mount");
+        eventually("containerd connects", || {
+            node.attempt_ctr("snapshots --snapshotter mpkgfs prepare probe").code == Some(0)
+        });
+        assert_eq!(lower("second"), "layer layer layer layer");
     });
 }

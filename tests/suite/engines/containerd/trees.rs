@@ -9,6 +9,7 @@ use tar::EntryType;
 
 use super::node::{Node, chain_id, import, in_private_namespaces, write_image};
 use crate::support::archive::Tar;
+use crate::support::engine::Containerd;
 use crate::support::{eventually, xattrs};
 
 /// All that a program can see, except directories' times.
@@ -45,7 +46,7 @@ impl Seen {
     }
 }
 
-/// Returns false if containerd refuses to unpack the stack.
+/// Returns false if containerd refuses to unpack the stack. Ours comes through the differ, if the node has that.
 fn compare(node: &Node, name: &str, layers: &[Vec<u8>]) -> bool {
     let image = format!("example.test/{name}:1");
     write_image(&node.scratch, &image, layers);
@@ -55,8 +56,12 @@ fn compare(node: &Node, name: &str, layers: &[Vec<u8>]) -> bool {
         assert!(unpacking.stderr.contains("failed to extract layer"), "{}", unpacking.stderr);
         return false;
     }
-    import(&node.scratch, &image, layers);
-    node.register(&format!("{image} --namespace ours")).succeeded();
+    if node.scratch.shell("cat containerd.toml").contains("mpkgfs-diff") {
+        node.ctr("-n ours images import --snapshotter mpkgfs image.tar");
+    } else {
+        import(&node.scratch, &image, layers);
+        node.register(&format!("{image} --namespace ours")).succeeded();
+    }
 
     let look = |namespace: &str, snapshotter: &str, verb: &str| {
         let point = node.scratch.path(format!("{name}-{namespace}-{verb}"));
@@ -103,8 +108,17 @@ fn owned_directory(layer: Tar, path: &str, mode: u32) -> Tar {
 
 #[test]
 fn stacks_that_differ_when_each_layer_is_seen_alone_are_the_same() {
+    compare_chosen_stacks(Containerd::V1_6);
+}
+
+#[test]
+fn such_stacks_are_the_same_through_the_differ() {
+    compare_chosen_stacks(Containerd::V2);
+}
+
+fn compare_chosen_stacks(engine: Containerd) {
     in_private_namespaces(|| {
-        let (node, layer) = (Node::new(), Tar::new);
+        let (node, layer) = (Node::of(engine), Tar::new);
         let base = owned_directory(layer().directory("tmp", 0o1777).directory("home", 0o751), "home/me", 0o700)
             .file("home/me/old", "old")
             .symlink("link", "home/me");
@@ -165,8 +179,17 @@ fn generated_layer(random: &mut fastrand::Rng) -> Vec<u8> {
 
 #[test]
 fn generated_stacks_are_the_same() {
+    compare_generated_stacks(Containerd::V1_6);
+}
+
+#[test]
+fn generated_stacks_are_the_same_through_the_differ() {
+    compare_generated_stacks(Containerd::V1_7);
+}
+
+fn compare_generated_stacks(engine: Containerd) {
     in_private_namespaces(|| {
-        let node = Node::new();
+        let node = Node::of(engine);
         let mut compared = 0;
         for seed in 0..40 {
             let mut random = fastrand::Rng::with_seed(seed);
