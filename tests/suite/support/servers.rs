@@ -179,6 +179,10 @@ pub fn header<'a>(head: &'a str, name: &str) -> Option<&'a str> {
 /// Relays one request for each connection, so that a response ends where the connection does.
 fn relay(mut client: TcpStream, upstream: u16, shared: &Mutex<Shared>) -> std::io::Result<()> {
     let (mut reader, mut head) = (BufReader::new(client.try_clone()?), String::new());
+    // A client that tries TLS first falls back when it gets an answer in plain HTTP, as from a real server.
+    if reader.fill_buf()?.first() == Some(&0x16) {
+        return client.write_all(b"HTTP/1.0 400 Bad Request\r\n\r\n");
+    }
     while !head.ends_with("\r\n\r\n") {
         if reader.read_line(&mut head)? == 0 {
             return Ok(());

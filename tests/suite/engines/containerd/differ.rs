@@ -2,8 +2,7 @@
 
 use super::gate::{FREE_BYTES, Gate, await_staged};
 use super::node::{
-    Node, Process, await_empty, busybox, content_of, import, in_private_namespaces, layer_with, with_repository,
-};
+    Node, Process, await_empty, busybox, content_of, import, in_private_namespaces, layer_with, with_repository, write_image};
 use crate::support::archive::{Layout, Tar, gzip, host_architecture};
 use crate::support::engine::{Containerd, block_after};
 use crate::support::{eventually, flip, names, random_bytes, sha256};
@@ -32,11 +31,12 @@ fn every_pull_is_imported(engine: Containerd) {
         assert_eq!(node.scratch.shell("for folder in files images layers; do mpkgfs ls repo $folder; done"), "");
         assert_eq!(node.cri.run_pod(&image).shell("cat /tmp/app; stat -c %a /tmp"), content_of("tmp/app") + "1777\n");
 
-        let other = node.publish("other:1", &[busybox(), layer_with("other")]);
-        let squeeze = format!("--dest-compress-format zstd --dest-tls-verify=false oci:layout:1 docker://{other}-zstd");
-        node.scratch.shell(&format!("rm -r registry/docker/registry/v2/repositories/other; skopeo copy -q {squeeze}"));
-        node.ctr(&format!("images pull --plain-http --snapshotter mpkgfs {other}-zstd"));
-        assert_eq!(node.run(&format!("{other}-zstd"), "cat /other"), content_of("other"));
+        let other = format!("127.0.0.1:{}/other:1", node.registry.port);
+        write_image(&node.scratch, "1", &[busybox(), layer_with("other")]);
+        let flags = "--format oci --dest-compress-format zstd --dest-tls-verify=false";
+        node.scratch.shell(&format!("skopeo copy -q {flags} oci:layout:1 docker://{other}"));
+        node.ctr(&format!("images pull --plain-http --snapshotter mpkgfs {other}"));
+        assert_eq!(node.run(&other, "cat /other"), content_of("other"));
         assert_eq!(node.unpacked_files(), "\n");
 
         node.ctr(&format!("-n old images pull --plain-http --snapshotter overlayfs {image}"));

@@ -58,7 +58,8 @@ fn session(node: &Node, image: &str, driver: &str) -> String {
     let mut daemon =
         Process::start(&node.scratch, command.args(["--config-file", "daemon.json"]), "docker.log", is_ready);
     assert_eq!(node.scratch.shell("docker info --format '{{.Driver}}'").trim(), driver);
-    let said = node.scratch.shell(&format!("IMAGE={image} PUSHED={image}-{driver}\n{SESSION}"));
+    let pushed = format!("127.0.0.1:{}/{driver}:1", node.registry.port);
+    let said = node.scratch.shell(&format!("IMAGE={image} PUSHED={pushed}\n{SESSION}"));
     daemon.stop();
     said
 }

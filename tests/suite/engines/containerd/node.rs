@@ -136,7 +136,7 @@ pub struct Node {
     pub proxy: Proxy,
     pub snapshotter: Mutex<Process>,
     containerd: Process,
-    registry: Server,
+    pub registry: Server,
     source: String,
     /// The snapshotter's socket, if the test holds it as systemd would.
     socket: Option<UnixListener>,
@@ -339,10 +339,11 @@ pub fn stores(scratch: &Scratch, bytes: &[u8]) -> bool {
 /// Waits until nothing is left in `repo` and `state` but what a new node has.
 #[track_caller]
 pub fn await_empty(scratch: &Scratch) {
-    let list = "find state/snapshots state/held repo/objects repo/streams/refs -mindepth 1
-        find repo state/mapped -mindepth 1 ! -type d ! -name meta.json -o -name '.staging-*' -o -path 'state/*' 2>/dev/null || true";
+    let list = "find state/snapshots state/held repo/streams/refs $(ls -d state/mapped) -mindepth 1
+        find repo ! -type d ! -name meta.json -o -name '.staging-*'";
     eventually("all is freed", || {
-        Some(scratch.attempt_shell(list)).is_some_and(|left| left.code == Some(0) && left.stdout.is_empty())
+        let left = scratch.attempt_shell(list);
+        left.code == Some(0) && left.stdout.is_empty()
     });
 }
 
