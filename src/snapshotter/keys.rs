@@ -12,7 +12,7 @@ pub(super) fn unpacked_under(key: &str) -> Option<Sha256Digest> {
     chain_id.parse().ok().filter(|_| start.contains("extract-"))
 }
 
-/// Returns whether Docker is unpacking a layer. With `userns-remap`, its namespace has the ids after its name.
-pub(super) fn is_dockers_layer(key: &str) -> bool {
-    unpacked_under(key).is_some() && namespace(key).is_some_and(|name| name == "moby" || name.starts_with("moby-"))
+/// With `userns-remap`, Docker's namespace has the ids after its name.
+pub(super) fn is_dockers(key: &str) -> bool {
+    namespace(key).is_some_and(|name| name == "moby" || name.starts_with("moby-"))
 }

@@ -104,7 +104,7 @@ impl Snapshots {
             None => (self.import_blob(&record.name, digest, blob.size, caller)?, "imported into the repository"),
         };
         let (diff_id, size) = (layer.diff_id, layer.item.summary()?.size);
-        let (stored, usage) = self.attach_layer(record.id, ancestors, &layer)?;
+        let (stored, usage) = self.attach_layer(record, ancestors, &layer)?;
 
         let _changing = self.changing.lock();
         let current = self.database.get(&record.name)?.filter(|current| current.id == record.id);

@@ -199,9 +199,22 @@ impl Snapshots {
         Ok(self.database.replace(None, Some(record))?)
     }
 
+    /// Returns the mount that is to serve the snapshot's layers without attributes.
+    ///
+    /// containerd's differ fails on the mount that shows none. Its clients compare a snapshot with a view of its
+    /// parent, and all but Docker make that view before they ask for the snapshot's mounts.
+    fn mount_for_plain(&self, record: &SnapshotRecord) -> Result<MountKind> {
+        let fastest = self.mounts.ensure()?;
+        let mut may_be_compared = record.kind == SnapshotKind::View || keys::is_dockers(&record.name);
+        for sibling in self.database.children(&record.parent)? {
+            may_be_compared |= self.database.get(&sibling)?.is_some_and(|sibling| sibling.kind == SnapshotKind::View);
+        }
+        Ok(if may_be_compared { MountKind::Full } else { fastest })
+    }
+
     fn mounts_of(&self, record: &SnapshotRecord, ancestors: &[SnapshotRecord]) -> RpcResult<MountsResponse> {
         let uses_store = ancestors.iter().chain([record]).any(|record| record.stored.is_some());
-        let for_plain = if uses_store { self.mounts.ensure()? } else { MountKind::Full };
+        let for_plain = if uses_store { self.mount_for_plain(record)? } else { MountKind::Full };
         let applied = record.stored.is_some().then_some(record);
         let mut lower = self.state.lower_directories(applied.into_iter().chain(ancestors), for_plain);
         if let Some(mapping) = mapping_of(record)?
@@ -227,12 +240,17 @@ impl Snapshots {
     }
 
     /// Makes the empty directory of a snapshot show a stored layer, and returns what its record is to say.
-    fn attach_layer(&self, id: u64, ancestors: &[SnapshotRecord], layer: &HeldLayer) -> Result<(StoredLayer, Usage)> {
-        let scan = LayerScan::of(&layer.item)?;
+    fn attach_layer(
+        &self,
+        record: &SnapshotRecord,
+        ancestors: &[SnapshotRecord],
+        layer: &HeldLayer,
+    ) -> Result<(StoredLayer, Usage)> {
+        let (id, scan) = (record.id, LayerScan::of(&layer.item)?);
         let plain = !scan.may_have_xattrs || !has_xattrs(&layer.item)?;
         let mut stored = StoredLayer { diff_id: layer.diff_id, corrected: false, plain };
         self.state.link_layer(id, &stored)?;
-        let for_plain = self.mounts.ensure()?;
+        let for_plain = self.mount_for_plain(record)?;
         let lower = self.state.lower_directories(ancestors, for_plain);
         stored.corrected = scan.correct(&self.state.layer(id, &stored, for_plain), &lower, &self.state.files(id))?;
         if stored.corrected {

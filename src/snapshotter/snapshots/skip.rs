@@ -17,7 +17,9 @@ pub(super) const LOCAL_LIMIT: Duration = Duration::from_secs(5);
 impl Snapshots {
     /// Commits a snapshot of a stored layer, and returns its diff id. An error of the kind `Io` may pass.
     pub(super) fn skip_in_time(&'static self, new: &NewSnapshot, chain_id: &str) -> Result<Sha256Digest> {
-        ensure!(!keys::is_dockers_layer(&new.record.name), Refused, "Docker needs its blob to save or push it");
+        let is_pulled_by_docker =
+            keys::is_dockers(&new.record.name) && keys::unpacked_under(&new.record.name).is_some();
+        ensure!(!is_pulled_by_docker, Refused, "Docker needs its blob to save or push it");
         let (record, ancestors, chain_id) = (new.record.clone(), new.ancestors.clone(), chain_id.parse()?);
         // A snapshot that is recorded too late does no harm: containerd removes those that it does not know.
         let skip = move || self.skip(record, &ancestors, chain_id).inspect_err(|_| self.wake_collector());
@@ -43,9 +45,9 @@ impl Snapshots {
         // This takes another id than the request's, whose directory must be unused if this fails halfway.
         let id = self.new_id();
         self.state.create(id.value, self.state.owner(ancestors.first())?)?;
-        let (stored, usage) = self.attach_layer(id.value, ancestors, &layer)?;
-        let committed =
-            SnapshotRecord { id: id.value, kind: SnapshotKind::Committed, usage, stored: Some(stored), ..record };
+        let mut committed = SnapshotRecord { id: id.value, kind: SnapshotKind::Committed, ..record };
+        let (stored, usage) = self.attach_layer(&committed, ancestors, &layer)?;
+        (committed.stored, committed.usage) = (Some(stored), usage);
         self.insert(&committed, ancestors.first()).map_err(|error| error!(Refused, "{}", error.message))?;
         Ok(layer.diff_id)
     }

@@ -2,7 +2,9 @@
 
 use super::gate::{FREE_BYTES, Gate, await_staged};
 use super::node::{
-    Node, Process, await_empty, busybox, content_of, import, in_private_namespaces, layer_with, with_repository, write_image};
+    Node, Process, await_empty, busybox, content_of, import, in_private_namespaces, layer_with, with_repository,
+    write_image,
+};
 use crate::support::archive::{Layout, Tar, gzip, host_architecture};
 use crate::support::engine::{Containerd, block_after};
 use crate::support::{eventually, flip, names, random_bytes, sha256};

@@ -134,7 +134,7 @@ fn only_layers_without_attributes_come_from_the_mount_that_shows_none() {
         node.register("app:1").succeeded();
         let lower = |key: &str| {
             let mount =
-                node.ctr(&format!("snapshots --snapshotter mpkgfs view --target /mnt {key} {}", chain_id(&layers)));
+                node.ctr(&format!("snapshots --snapshotter mpkgfs prepare --target /mnt {key} {}", chain_id(&layers)));
             let names = mount.trim().split([':', ',']).filter_map(|path| path.rsplit('/').next());
             names.filter(|name| ["layer", "plain"].contains(name)).collect::<Vec<_>>().join(" ")
         };
@@ -157,5 +157,20 @@ fn only_layers_without_attributes_come_from_the_mount_that_shows_none() {
             node.attempt_ctr("snapshots --snapshotter mpkgfs prepare probe").code == Some(0)
         });
         assert_eq!(lower("second"), "layer layer layer layer");
+    });
+}
+
+#[test]
+fn containerds_own_differ_finds_what_a_container_has_changed() {
+    in_private_namespaces(|| {
+        for engine in [Containerd::V1_6, Containerd::V2] {
+            let node = Node::of(engine);
+            import(&node.scratch, "example.test/app:1", &[busybox(), layer_with("app")]);
+            node.register("example.test/app:1").succeeded();
+            let name = format!("test{}", fastrand::u32(..));
+            node.ctr(&format!("run --snapshotter mpkgfs example.test/app:1 {name} sh -c 'echo new > /tmp/new'"));
+            let changed = node.ctr(&format!("snapshots --snapshotter mpkgfs diff {name} | tar -tz | grep -v /$"));
+            assert_eq!(changed, "tmp/new\n");
+        }
     });
 }
