@@ -1,5 +1,6 @@
 """What the benchmarks of the container engines share: an image that is far away, and how a start is timed."""
 
+import shlex
 import socket
 import subprocess
 import sys
@@ -18,6 +19,11 @@ from .shell import run, warm
 PYTHON = "/usr/bin/python3 -c 'print(\"started\")'"
 """What each container runs."""
 
+LATER_WORK = {
+    "A walk in a later container": "find /etc /usr /var -printf %s",
+    "Python's imports in a later container": "python3 -c 'import json, asyncio, ssl, sqlite3, http.server, unittest'",
+}
+
 COLUMNS = {"own store": "its own store", "pushed store": "mpkgfs, from a URL", "mpkgfs pull": "after `mpkgfs pull`"}
 
 
@@ -28,6 +34,8 @@ class FarImage:
     reference: str
     """In a registry that speaks plain HTTP. The pushed store has it under the same name."""
     store_url: str
+    nearby: str
+    """In the same registry, with no delay."""
 
 
 @contextmanager
@@ -50,13 +58,14 @@ def registry() -> Iterator[int]:
 def far_image(bench: Bench) -> Iterator[FarImage]:
     mpkgfs, layout = bench.workload.mpkgfs, bench.workload.image("rootfs")
     with registry() as registry_port:
-        run(f"skopeo copy -q --dest-tls-verify=false oci:{layout}:1 docker://127.0.0.1:{registry_port}/debian:12")
+        nearby = f"127.0.0.1:{registry_port}/debian:12"
+        run(f"skopeo copy -q --dest-tls-verify=false oci:{layout}:1 docker://{nearby}")
         reference = f"127.0.0.1:{Proxy(registry_port).port}/debian:12"
         run(f"rm -rf far.repo www; {mpkgfs} import far.repo {layout} --name {reference}; {mpkgfs} push far.repo www")
         run("rm -rf far.repo; sync")
         warm("www registry")
         with nginx() as store_port:
-            yield FarImage(reference, f"http://127.0.0.1:{Proxy(store_port).port}")
+            yield FarImage(reference, f"http://127.0.0.1:{Proxy(store_port).port}", nearby)
 
 
 def until_started(command: str) -> float:
@@ -74,6 +83,16 @@ def until_started(command: str) -> float:
             errors.seek(0)
             sys.exit(f"failed: {command}\n{errors.read()}")
     return elapsed
+
+
+def later_work(bench: Bench, engine: str, subject: str, container: str) -> None:
+    """Times each of LATER_WORK inside new containers. `container` runs the command that follows it in one."""
+    for work, command in LATER_WORK.items():
+        script = f"start=$EPOCHREALTIME; {command} > /dev/null; echo $start $EPOCHREALTIME"
+        for is_later in (False, True, True, True, True, True):
+            start, end = map(float, run(f"{container} /bin/bash -ec {shlex.quote(script)}").split()[-2:])
+            if is_later:
+                bench.add(f"{engine}: {work}", subject, (end - start) * 1000)
 
 
 def hold_to_targets(bench: Bench, engine: str, cold: str, warm_run: str) -> None:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from .engines import COLUMNS, PYTHON, far_image, hold_to_targets, until_started
+from .engines import COLUMNS, LATER_WORK, PYTHON, far_image, hold_to_targets, later_work, until_started
 from .measure import Bench
 from .questions import Question
 from .shell import run
@@ -14,8 +14,13 @@ QUESTIONS = [
     Question(
         "How soon does podman start a container?",
         "Until Python's first output, with the registry and the pushed store 20 ms away at 100 MB/s. "
-        "The first start begins with nothing on the machine, and includes pulling or mounting.",
-        rows={FIRST: "First start, ms", LATER: "Later start, ms"},
+        "The first start begins with nothing on the machine, and includes pulling or mounting. "
+        "The last two rows are timed inside a new container, after an earlier one has done the same.",
+        rows={
+            FIRST: "First start, ms",
+            LATER: "Later start, ms",
+            **{f"podman: {work}": f"{work}, ms" for work in LATER_WORK},
+        },
         columns=COLUMNS,
     )
 ]
@@ -51,11 +56,13 @@ def podman(bench: Bench) -> None:
                     clear()
                     over_mount = subject != "own store"
                     pull = "never" if over_mount else "missing"
-                    start = f"{podman_command(over_mount)} run --pull {pull} {RUN_FLAGS} {far.reference} {PYTHON}"
+                    container = f"{podman_command(over_mount)} run --pull {pull} {RUN_FLAGS} {far.reference}"
+                    start = f"{container} {PYTHON}"
                     bench.add(FIRST, subject, until_started(f"mkdir podman; {preparation}; {start}"))
                     run("sync")
                     for _ in range(LATER_STARTS):
                         bench.add(LATER, subject, until_started(start))
+                    later_work(bench, "podman", subject, container)
         finally:
             clear()
     hold_to_targets(bench, "podman", FIRST, LATER)

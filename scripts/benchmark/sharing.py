@@ -18,7 +18,7 @@ OWN_LAYER_BELOW = APPS[3:]
 LAYOUT = "five-stacks.oci"
 FILES = "find usr var opt -type f -size +0 -print0"
 READ, DIGEST = f"{FILES} | xargs -0 cat > /dev/null", f"{FILES} | LC_ALL=C sort -z | xargs -0 cksum | sha256sum"
-ENGINE_PROGRAMS = "$(which podman conmon runc containerd containerd-shim-runc-v2 ctr)"
+ENGINE_PROGRAMS = "$(which podman conmon runc)"
 
 FIRST, FURTHER, PAGE_CACHE = "five images, first", "five images, further", "five images, page cache"
 QUESTIONS = [
@@ -95,7 +95,7 @@ def under_podman(workload: Workload) -> Iterator[InImage]:
 @contextmanager
 def under_containerd(workload: Workload) -> Iterator[InImage]:
     source, start = repository(workload), f"{containerd.CTR} run --rm --snapshotter mpkgfs"
-    with containerd.empty_node(workload.mpkgfs, source):
+    with containerd.empty_node(workload, source):
         for app in APPS:
             run(f"{workload.mpkgfs} register {source} {LAYOUT}:{app} --containerd node/containerd.sock")
         names = {name.rpartition(":")[2]: name for name in run(f"{containerd.CTR} image ls --quiet").split()}
@@ -145,7 +145,7 @@ def sharing(bench: Bench) -> None:
     for name, set_up in [*SUBJECTS.items()] * bench.runs:
         with set_up(bench.workload) as in_image:
             drop_caches()
-            warm(ENGINE_PROGRAMS)
+            warm(f"{ENGINE_PROGRAMS} {bench.workload.engines}/c*")
             before = page_cache_megabytes()
             first, *further = (timed(in_image(app, READ)) for app in APPS)
             bench.add(PAGE_CACHE, name, page_cache_megabytes() - before)

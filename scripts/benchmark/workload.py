@@ -56,6 +56,7 @@ class Workload:
         self.folder = cache / "bench"
         self.mpkgfs = f"'{binary}'"
         self.rootfs = cache / "rootfs.tar"
+        self.engines = cache / "engines/forky/usr/bin"
         self.imported: set[str] = set()
         (self.folder / "mnt").mkdir(parents=True, exist_ok=True)
 
