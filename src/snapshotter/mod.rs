@@ -29,7 +29,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use crate::digest::Sha256Digest;
-use crate::error::{Context, Result, ensure};
+use crate::error::{Result, ensure};
 use crate::source::SourceOptions;
 use crate::text::escape::escaped_path;
 use crate::view::Source;
@@ -54,7 +54,7 @@ pub(crate) struct SnapshotterOptions {
 /// Serves until a signal comes. The mount stays after that.
 pub(crate) fn run(options: SnapshotterOptions) -> Result<()> {
     ensure!(rustix::process::geteuid().is_root(), Refused, "the snapshotter must run as root, as containerd does");
-    let activated = crate::sys::activated_socket().at_path(&options.address)?;
+    let activated = socket::from_systemd(&options.address)?;
     let is_activated = activated.is_some();
     let opening = SourceOptions { held: Some(options.state.join(state::HELD)), ..options.opening };
     // Nothing goes through the cache of unpacked sources, which may drop a layer that a snapshot needs.
@@ -66,7 +66,7 @@ pub(crate) fn run(options: SnapshotterOptions) -> Result<()> {
     );
     let state = StateDirectory::open(&options.state)?;
     let database = Database::open(&state.database())?;
-    let listener = activated.map_or_else(|| socket::listen(&options.address), |socket| Ok(socket.into()))?;
+    let listener = activated.map_or_else(|| socket::listen(&options.address), Ok)?;
     let serve = || {
         let owner = database.setting("owner", &owner_name(&state))?;
         let holds = Holds::new(state.held(), source.item_table.stores.repository().cloned(), owner);

@@ -8,8 +8,23 @@ use rustix::fs::Mode;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 use crate::error::{Context, Result, ensure};
+use crate::text::escape::escaped_path;
 
 const BACKLOG: i32 = 128;
+
+/// Returns the socket that systemd has passed, if it is the one at `address`.
+pub(super) fn from_systemd(address: &Path) -> Result<Option<UnixListener>> {
+    let Some(socket) = crate::sys::activated_socket().at_path(address)?.map(UnixListener::from) else {
+        return Ok(None);
+    };
+    let bound = socket.local_addr().ok().and_then(|bound| bound.as_pathname()?.canonicalize().ok());
+    if bound.is_none() || bound != address.canonicalize().ok() {
+        let shown = escaped_path(address);
+        tracing::warn!("{shown}: systemd holds another socket; give mpkgfs-snapshotter.socket this address too");
+        return Ok(None);
+    }
+    Ok(Some(socket))
+}
 
 /// Makes a socket that only root can connect to. One that a killed snapshotter left is replaced.
 pub(super) fn listen(address: &Path) -> Result<UnixListener> {

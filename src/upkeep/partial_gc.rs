@@ -138,7 +138,12 @@ impl<'r> PartialGc<'r> {
 
     fn spare_named(&mut self) -> Result<()> {
         for root in self.repository.refs()?.0 {
+            let stream = root.stream.clone();
             let spared = root.stream.and_then(|stream| self.spare(stream, root.name.starts_with(oci::TAGS)));
+            // It may have healed by the next look.
+            if let (Err(_), Ok(stream)) = (&spared, stream) {
+                self.walked.remove(&stream);
+            }
             // A held layer that cannot be read serves nobody, and its next pull brings all of it back.
             if root.name.starts_with(HELD.as_bytes()) { unless_damaged(spared) } else { spared }.at_path(&root.link)?;
         }

@@ -220,7 +220,7 @@ impl Snapshots {
         if let Some(mapping) = mapping_of(record)?
             && !lower.is_empty()
             // Unless we declare `remap-ids`, containerd makes a parent with changed owners, and still sets the labels.
-            && mapping.root() != self.state.owner(ancestors.first())?
+            && (mapping.root() == (0, 0) || mapping.root() != self.state.owner(ancestors.first())?)
         {
             let _mapping = self.mapping.lock();
             lower = self.state.map_ids(record.id, &mapping, &lower)?;

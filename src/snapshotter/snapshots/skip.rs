@@ -35,6 +35,7 @@ impl Snapshots {
         // containerd takes any snapshot with this label and parent, so a second one would never be used.
         for sibling in self.database.children(&record.parent)? {
             if let Some(sibling) = self.database.get(&sibling)?
+                && sibling.kind == SnapshotKind::Committed
                 && let Some(layer) = sibling.stored
                 && sibling.labels.get(CHAIN_ID_LABEL) == record.labels.get(CHAIN_ID_LABEL)
             {

@@ -76,6 +76,10 @@ fn containers_keep_running_through_a_restart_of_the_snapshotter() {
     guest.shell("ctr task rm --force mapped; ctr container rm mapped");
     guest.shell(&format!("timeout 120 sh -c 'while findmnt -r | grep {images_disk}/mapped; do sleep 1; done'"));
 
+    guest.shell(&block_after("To upgrade:").replace("scripts/install", ""));
+    guest.shell("systemctl is-active mpkgfs-snapshotter.service && systemctl is-active mpkgfs-snapshotter.socket");
+    assert_eq!(guest.shell(&inside("cat /data/first")), first);
+
     // systemd starts the snapshotter for a call that comes to its socket.
     guest.shell("systemctl stop mpkgfs-snapshotter.service");
     guest.shell("timeout 120 sh -c 'until ctr snapshots --snapshotter mpkgfs prepare woken; do sleep 1; done'");
