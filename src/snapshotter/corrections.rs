@@ -35,8 +35,6 @@ const XATTR_BYTES: usize = 64 << 10;
 pub(super) struct LayerScan {
     /// The space that the layer would take if it were unpacked.
     pub(super) usage: Usage,
-    /// An entry has attributes, or is a whiteout, which may make a directory opaque.
-    pub(super) may_have_xattrs: bool,
     directories: BTreeMap<PathBuf, Occurrence>,
     with_whiteouts: BTreeSet<PathBuf>,
     path_bytes: u64,
@@ -60,7 +58,6 @@ impl LayerScan {
     }
 
     fn add(&mut self, entry: &TarEntry) -> Result<()> {
-        self.may_have_xattrs |= !entry.xattrs.is_empty() || memchr::memmem::find(&entry.path, b".wh.").is_some();
         let path = path_within_root(Path::new(OsStr::from_bytes(&entry.path)));
         let (Some(folder), Some(name)) = (path.parent(), path.file_name()) else { return Ok(()) };
         for above in folder.ancestors().filter(|above| !above.as_os_str().is_empty()) {

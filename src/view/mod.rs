@@ -32,7 +32,7 @@ mod walk;
 pub(crate) use index_file::remove_unusable_indexes;
 pub(crate) use inherited::InheritedVolume;
 #[cfg(feature = "snapshotter")]
-pub(crate) use kinds::tar::{has_xattrs, index_whole_layer};
+pub(crate) use kinds::tar::inspect_layer;
 pub(crate) use kinds::{check_directory, check_index, keep_indexes};
 pub use metadata::{FileType, Metadata};
 pub(crate) use naming::{Want, check_file_name};

@@ -22,7 +22,6 @@ use crate::snapshotter::protocol::{ApplyRequest, ApplyResponse, Descriptor, Snap
 use crate::source::ItemAddress;
 use crate::store::repository::Repository;
 use crate::text::escape::escaped;
-use crate::view::index_whole_layer;
 
 const TAR_TYPES: [&str; 4] = [
     oci::LAYER_TYPE,
@@ -154,9 +153,7 @@ impl Snapshots {
         })?;
         let address = ItemAddress::of_layer(oci::layer_name(&diff_id).into_bytes(), staged.stream());
         holds.hold_address(&address, &diff_id)?;
-        let layer = self.layers.held(reservation, &address)?;
-        index_whole_layer(&layer.item)?;
-        Ok(layer)
+        self.layers.held(reservation, &address)
     }
 }
 

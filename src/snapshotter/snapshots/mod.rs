@@ -30,10 +30,10 @@ use super::protocol::{
 use super::reservations::{Reservation, Reservations};
 use super::state::{MountKind, StateDirectory};
 use super::time_limit::TimeLimit;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::limits;
 use crate::text::escape::escaped;
-use crate::view::has_xattrs;
+use crate::view::inspect_layer;
 
 /// Why a call failed, with the code that containerd acts on.
 pub(super) struct RpcError {
@@ -247,8 +247,11 @@ impl Snapshots {
         layer: &HeldLayer,
     ) -> Result<(StoredLayer, Usage)> {
         let (id, scan) = (record.id, LayerScan::of(&layer.item)?);
-        let plain = !scan.may_have_xattrs || !has_xattrs(&layer.item)?;
-        let mut stored = StoredLayer { diff_id: layer.diff_id, corrected: false, plain };
+        let traits = inspect_layer(&layer.item, record.kind == SnapshotKind::Active)?;
+        // For `register` there is no blob that containerd could unpack instead.
+        let is_usable = traits.is_whole || record.labels.contains_key(REQUIRED_LABEL);
+        ensure!(is_usable, Unsupported, "it has entries that the store would leave out or change");
+        let mut stored = StoredLayer { diff_id: layer.diff_id, corrected: false, plain: !traits.has_xattrs };
         self.state.link_layer(id, &stored)?;
         let for_plain = self.mount_for_plain(record)?;
         let lower = self.state.lower_directories(ancestors, for_plain);

@@ -39,28 +39,40 @@ pub(in crate::view) fn keep_index(item: &Item) -> Result<()> {
     IndexFile::of(item).map_or(Ok(()), |file| file.keep(tree_to_keep(item)?))
 }
 
-/// Keeps a layer's index, and fails unless its tree has every entry and is the same on every machine.
+/// What the snapshotter needs to know of a layer's tree.
 #[cfg(feature = "snapshotter")]
-pub(crate) fn index_whole_layer(item: &Item) -> Result<()> {
-    let (opened, mut entries) = (item.open()?, 0);
-    let mut unpacker = Unpacker::silent(UnpackStyle::Layer)?;
-    unpacker.add_layer(|visit| {
-        tar::scan(&opened, Sizes::FromHeaders, &mut |entry| {
-            entries += 1;
-            visit(entry)
-        })
-    })?;
-    if !unpacker.is_cacheable() {
-        return Err(error!(Unsupported, "it has entries that the store would leave out or change"));
-    }
-    let tree = Some(unpacker.finish()?).filter(|_| entries <= limits::INDEX_FILE_ENTRIES);
-    IndexFile::of(item).map_or(Ok(()), |file| file.keep(tree))
+pub(crate) struct LayerTraits {
+    /// The tree has every entry of the tar, and is the same on every machine.
+    pub(crate) is_whole: bool,
+    /// A node has an extended attribute, as ACLs and opaque directories do.
+    pub(crate) has_xattrs: bool,
 }
 
-/// Returns whether any node of the layer has an extended attribute, as ACLs and opaque directories do.
+/// Loads or builds a layer's tree. With `keep_index`, one that was built is kept on disk for the mounts.
 #[cfg(feature = "snapshotter")]
-pub(crate) fn has_xattrs(item: &Item) -> Result<bool> {
-    Ok(load_or_index(item)?.has_xattrs())
+pub(crate) fn inspect_layer(item: &Item, keep_index: bool) -> Result<LayerTraits> {
+    let file = IndexFile::of(item);
+    // Only a whole tree has an index.
+    if let Some(tree) = file.as_ref().and_then(IndexFile::load) {
+        return Ok(LayerTraits { is_whole: true, has_xattrs: tree.has_xattrs() });
+    }
+    let opened = item.open()?;
+    Sizes::try_both(|sizes| {
+        let (mut unpacker, mut entries) = (Unpacker::silent(UnpackStyle::Layer)?, 0);
+        unpacker.add_layer(|visit| {
+            tar::scan(&opened, sizes, &mut |entry| {
+                entries += 1;
+                visit(entry)
+            })
+        })?;
+        let (is_whole, tree) = (unpacker.is_cacheable(), unpacker.finish()?);
+        let traits = LayerTraits { is_whole, has_xattrs: tree.has_xattrs() };
+        let fits_index = is_whole && sizes == Sizes::FromHeaders && entries <= limits::INDEX_FILE_ENTRIES;
+        if let Some(file) = file.as_ref().filter(|_| keep_index && fits_index) {
+            file.keep(Some(tree))?;
+        }
+        Ok(traits)
+    })
 }
 
 /// Fails if a mount would take another tree from disk than the tar gives.

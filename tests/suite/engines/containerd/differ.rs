@@ -87,6 +87,11 @@ fn a_layer_that_the_store_would_change_goes_to_containerd_and_leaves_nothing() {
         assert_eq!(node.unpacked_files(), "odd\n");
         assert_eq!(run(&node, &image, "cat /tmp/odd /last"), content_of("odd") + &content_of("last"));
         eventually("the import is undone", || !node.stores(content_of("odd").as_bytes()));
+
+        // It is neither skipped nor taken as a known blob if the store has it.
+        import(&node.scratch, "odd:1", &layers[1..2]);
+        node.cri.pull(&node.publish("odd:1", &layers[1..2])).unwrap();
+        assert_eq!(node.unpacked_files(), "odd odd\n");
     });
 }
 
