@@ -4,16 +4,16 @@ use std::path::Path;
 
 use super::background_reader::BoxedReader;
 use super::finish::commit;
-use super::image::choose::{Choice, ManifestKind, choose};
+use super::image::artifact;
 use super::image::writer::ImageWriter;
-use super::image::{BlobSource, artifact};
 use super::init::open_or_create;
 use super::options::ImportOptions;
 use super::report::Imported;
 use super::streams::Streams;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result};
-use crate::formats::oci::{self, Descriptor};
+use crate::formats::oci::choose::{Choice, ManifestKind, choose};
+use crate::formats::oci::{self, BlobSource, Descriptor};
 use crate::registry::{self, FoundImage, Reference};
 use crate::text::escape::escaped;
 

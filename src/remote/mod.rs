@@ -9,6 +9,7 @@ mod chunk_set;
 mod client;
 mod fetcher;
 mod layout;
+mod packing;
 mod page_sweeper;
 pub(crate) mod publish;
 mod rejection;
@@ -36,6 +37,7 @@ use client::{DOWNLOAD_RETRIES, Fetched, StoreClient};
 use fetcher::Fetcher;
 pub(crate) use layout::CatalogueItem;
 use layout::{CATALOGUE, CATALOGUES, Catalogue};
+pub(crate) use packing::PushItem;
 use transport::Transport;
 
 /// Parses JSON as a catalogue and as a map, and works out every offset that a reader would.

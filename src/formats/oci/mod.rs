@@ -2,7 +2,9 @@
 //!
 //! Documents are stored as the bytes that came, so nothing else in them needs to parse.
 
+mod blobs;
 mod checked;
+pub(crate) mod choose;
 mod claim;
 pub(crate) mod grammar;
 mod names;
@@ -16,6 +18,7 @@ use serde::de::{Error as _, IgnoredAny};
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 
+pub(crate) use blobs::BlobSource;
 pub(crate) use checked::CheckedReader;
 pub(crate) use claim::ManifestClaim;
 pub(crate) use names::{BLOBS, TAGS, blob_path, diff_id_in, image_name, image_path, layer_name, tag_ref};

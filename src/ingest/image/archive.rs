@@ -5,10 +5,10 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::blobs::BlobSource;
 use crate::content::{Content, Cursor};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, error};
+use crate::formats::oci::BlobSource;
 use crate::formats::oci::{self, CheckedReader, Descriptor, DockerImage, Index};
 use crate::formats::tar::{self, EntryKind, path_within_root};
 use crate::ingest::background_reader::BoxedReader;

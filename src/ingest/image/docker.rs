@@ -1,11 +1,11 @@
 //! Imports the images that the `manifest.json` of `docker save` lists.
 
 use super::archive::ImageFiles;
-use super::choose::warn_of_platform;
 use super::naming::ImageNaming;
 use super::writer::{ImageWriter, LayerBlob};
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure, error};
+use crate::formats::oci::choose::warn_of_platform;
 use crate::formats::oci::{self, Config, Descriptor, DockerImage, Manifest, Platform};
 use crate::ingest::report::Imported;
 use crate::ingest::streams::Streams;

@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::archive::ImageFiles;
 use super::artifact;
-use super::choose::{Choice, ChosenManifest, ManifestKind, choose};
 use super::naming::ImageNaming;
 use super::writer::ImageWriter;
 use crate::digest::Sha256Digest;
 use crate::error::{Error, ErrorKind, Result, ensure, error};
+use crate::formats::oci::choose::{Choice, ChosenManifest, ManifestKind, choose};
 use crate::formats::oci::{self, Descriptor, Platform};
 use crate::ingest::options::ImportOptions;
 use crate::ingest::report::Imported;

@@ -2,17 +2,13 @@
 
 pub(super) mod archive;
 pub(super) mod artifact;
-mod blobs;
 mod checked_claims;
-pub(super) mod choose;
 mod docker;
 mod layout;
 mod naming;
 pub(super) mod writer;
 
 use std::path::Path;
-
-pub(super) use self::blobs::BlobSource;
 
 use self::archive::ImageFiles;
 use super::options::ImportOptions;

@@ -6,13 +6,13 @@ use std::io;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use super::blobs::BlobSource;
 use super::checked_claims::checked_claims;
-use super::choose::ChosenManifest;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, ensure};
 use crate::formats::Kind;
 use crate::formats::compression::{Compression, inflation_limit};
+use crate::formats::oci::BlobSource;
+use crate::formats::oci::choose::ChosenManifest;
 use crate::formats::oci::{self, Config, Manifest, ManifestClaim};
 use crate::formats::splitstream::{ContentType, Link, Sizes, Stream};
 use crate::ingest::background_reader::{BoxedReader, peek};

@@ -17,7 +17,10 @@ fn boot(scratch: &Scratch, first: &str, second: &str) -> Guest {
         .image("example.test/app:1", &[base, Tar::new().file("data/first", first).finish(), marked]);
     scratch.write("guest/config.toml", Containerd::V2.config());
     let usr = Containerd::V2.folder();
-    scratch.shell(&format!("tar -cf guest/app.tar -C layout .; cp {0}/bin/c* {0}/bin/docker {0}/sbin/dockerd guest/", usr.display()));
+    scratch.shell(&format!(
+        "tar -cf guest/app.tar -C layout .; cp {0}/bin/c* {0}/bin/docker {0}/sbin/dockerd guest/",
+        usr.display()
+    ));
     let mut guest = Guest::boot(scratch, Kernel::Linux6_12);
     guest.shell(
         "for name in containerd containerd-shim-runc-v2 ctr; do mount --bind $name /usr/bin/$name; done

@@ -6,11 +6,11 @@ mod names;
 use std::collections::HashSet;
 
 use self::fetch::{BlobMap, fetch};
-use super::blobs::BlobSource;
-use super::choose::ChosenManifest;
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure};
+use crate::formats::oci::BlobSource;
+use crate::formats::oci::choose::ChosenManifest;
 use crate::formats::oci::{ArtifactOrigin, Descriptor, Manifest};
 use crate::formats::splitstream::{Link, Stream};
 use crate::formats::{HEAD_BYTES, Kind};

@@ -6,23 +6,23 @@ use crate::formats::oci::{self, Config, Descriptor, Index, Manifest, Platform};
 use crate::limits;
 use crate::text::escape::escaped;
 
-pub(in crate::ingest) struct ChosenManifest {
+pub(crate) struct ChosenManifest {
     /// The manifest's bytes, as they came.
-    pub(in crate::ingest) json: Vec<u8>,
-    pub(in crate::ingest) manifest: Manifest,
-    pub(in crate::ingest) contents: ManifestKind,
+    pub(crate) json: Vec<u8>,
+    pub(crate) manifest: Manifest,
+    pub(crate) contents: ManifestKind,
     /// The indexes that led to the manifest.
-    pub(super) indexes: Vec<Descriptor>,
+    pub(crate) indexes: Vec<Descriptor>,
 }
 
-pub(in crate::ingest) enum ManifestKind {
+pub(crate) enum ManifestKind {
     /// The layers stack to a filesystem.
     Image { config: Vec<u8>, platform: Platform },
     /// The layers are files.
     Artifact,
 }
 
-pub(in crate::ingest) enum Choice {
+pub(crate) enum Choice {
     /// The manifest is an image's for the platform, or an artifact's.
     Matching(ChosenManifest),
     /// The image is for another platform, but it is the only one, and no platform was asked for.
@@ -50,14 +50,14 @@ impl ChosenManifest {
     }
 
     /// Returns the size of the manifest and the config together.
-    pub(super) fn held_bytes(&self) -> u64 {
+    pub(crate) fn held_bytes(&self) -> u64 {
         match &self.contents {
             ManifestKind::Image { config, .. } => (self.json.len() + config.len()) as u64,
             ManifestKind::Artifact => self.json.len() as u64,
         }
     }
 
-    pub(in crate::ingest) fn warn_if_foreign(&self, name: &str, wanted: Option<&Platform>) {
+    pub(crate) fn warn_if_foreign(&self, name: &str, wanted: Option<&Platform>) {
         if let ManifestKind::Image { platform, .. } = &self.contents {
             warn_of_platform(name, platform, wanted);
         }
@@ -65,7 +65,7 @@ impl ChosenManifest {
 }
 
 /// Says so if an image for `platform` is one that this machine cannot run, or runs only as a fallback.
-pub(super) fn warn_of_platform(name: &str, platform: &Platform, wanted: Option<&Platform>) {
+pub(crate) fn warn_of_platform(name: &str, platform: &Platform, wanted: Option<&Platform>) {
     let name = escaped(name);
     match wanted {
         Some(wanted) if !wanted.has_architecture_of(platform) => {
@@ -144,11 +144,7 @@ fn offers_in(blobs: &impl BlobSource, entries: &[Descriptor]) -> Result<(Vec<Ind
 }
 
 /// Chooses among `entries`, and the entries of the indexes among them.
-pub(in crate::ingest) fn choose(
-    blobs: &impl BlobSource,
-    entries: &[Descriptor],
-    wanted: Option<&Platform>,
-) -> Result<Choice> {
+pub(crate) fn choose(blobs: &impl BlobSource, entries: &[Descriptor], wanted: Option<&Platform>) -> Result<Choice> {
     let (mut offers, unusable) = offers_in(blobs, entries)?;
     offers.retain(|offer| !offer.platform.as_ref().is_some_and(Platform::is_unknown));
     if offers.iter().any(|offer| blobs.may_have(&offer.descriptor)) {

@@ -4,12 +4,11 @@ use std::io::Read;
 
 use crate::error::{Context, Result, ensure};
 use crate::formats::oci::Descriptor;
-use crate::ingest::background_reader::BoxedReader;
 use crate::limits;
 
-pub(in crate::ingest) trait BlobSource: Sync {
+pub(crate) trait BlobSource: Sync {
     /// Returns a reader that fails at its end unless it gave what the descriptor says.
-    fn blob(&self, descriptor: &Descriptor) -> Result<BoxedReader>;
+    fn blob(&self, descriptor: &Descriptor) -> Result<Box<dyn Read + Send>>;
 
     /// Returns a manifest or an index, checked against its digest.
     fn manifest(&self, descriptor: &Descriptor) -> Result<Vec<u8>> {

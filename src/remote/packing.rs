@@ -1,0 +1,142 @@
+//! Plans and builds the packs for the objects that a store lacks, wherever they are to go.
+
+use std::collections::{HashMap, HashSet};
+
+use super::layout::{self, CHUNK_BYTES, Chunk, Excerpt, Map, PACK_BYTES, Pack, Piece, Start, VERSION};
+use super::start;
+use crate::digest::Sha256Digest;
+use crate::error::{Result, ensure};
+use crate::store::record::Record;
+use crate::store::{ObjectId, Objects};
+
+const EMPTY_SKIPPABLE_FRAME: &[u8] = b"\x50\x2a\x4d\x18\0\0\0\0";
+
+pub(crate) struct PushItem {
+    pub(crate) name: Vec<u8>,
+    pub(crate) stream: ObjectId,
+    pub(crate) summary: Box<serde_json::value::RawValue>,
+    /// The objects that a walk of the item's tree reads.
+    pub(crate) structure: Vec<ObjectId>,
+    /// The other objects, in the order of the tar.
+    pub(crate) data: Vec<ObjectId>,
+    /// The recorded starts of its streams. They name only its own objects, at their true sizes.
+    pub(crate) records: Vec<(ObjectId, Record)>,
+}
+
+/// The packs that the store has, and where each piece is in them.
+#[derive(Default)]
+pub(super) struct StoredPacks {
+    /// The packs of pieces, each without its list of them.
+    packs: Vec<Pack>,
+    /// Each piece and the index of its pack, by object and number.
+    pieces: HashMap<(ObjectId, u64), (Piece, usize)>,
+    /// The packs of recorded starts, by what they hold.
+    copies: HashMap<Vec<Excerpt>, Pack>,
+}
+
+impl StoredPacks {
+    pub(super) fn add(&mut self, mut pack: Pack) {
+        if !pack.excerpts.is_empty() {
+            self.copies.insert(pack.excerpts.clone(), pack);
+            return;
+        }
+        for piece in std::mem::take(&mut pack.pieces) {
+            self.pieces.entry((piece.id, piece.number)).or_insert((piece, self.packs.len()));
+        }
+        self.packs.push(pack);
+    }
+
+    /// The packs come in order of first use, which is the order that a reader fetches ahead in.
+    pub(super) fn map_of(&self, item: &PushItem) -> Map {
+        let (mut packs, mut positions) = (Vec::new(), HashMap::new());
+        for id in item.structure.iter().chain(&item.data) {
+            for &(piece, pack) in (0..).map_while(|number| self.pieces.get(&(*id, number))) {
+                let position = *positions.entry(pack).or_insert_with(|| {
+                    packs.push(self.packs[pack].clone());
+                    packs.len() - 1
+                });
+                packs[position].pieces.push(piece);
+            }
+        }
+        let start = |(stream, record): &(ObjectId, Record)| {
+            let packs = start::lay_out(record).iter().map(|excerpts| self.copies[excerpts].clone()).collect();
+            Start { stream: *stream, record: record.clone(), packs }
+        };
+        Map { version: VERSION, packs, starts: item.records.iter().map(start).collect() }
+    }
+}
+
+/// A pack that is yet to be uploaded. It holds either pieces or a recorded start's excerpts.
+#[derive(Clone, Default)]
+pub(super) struct PlannedPack {
+    pub(super) size: u64,
+    structure: bool,
+    pub(super) pieces: Vec<Piece>,
+    excerpts: Vec<Excerpt>,
+}
+
+/// Returns the packs for all that the store lacks.
+pub(super) fn plan(objects: &Objects, items: &[PushItem], stored_packs: &StoredPacks) -> Result<Vec<PlannedPack>> {
+    // Structure, small objects and large objects go into packs of their own.
+    let (mut by_kind, mut seen) = ([const { Vec::<PlannedPack>::new() }; 3], HashSet::new());
+    for item in items {
+        let ids = item.structure.iter().map(|id| (*id, true)).chain(item.data.iter().map(|id| (*id, false)));
+        for (id, structure) in ids.filter(|(id, _)| seen.insert(*id)) {
+            let object_size = objects.size(&id)?;
+            let packs = &mut by_kind[if structure { 0 } else { 1 + usize::from(object_size > layout::LARGE_OBJECT) }];
+            let numbers = 0..layout::piece_count(&id, object_size);
+            for number in numbers.filter(|number| !stored_packs.pieces.contains_key(&(id, *number))) {
+                let piece = Piece { id, object_size, number, offset: 0 };
+                if packs.last().is_none_or(|pack| pack.size + piece.len() > PACK_BYTES) {
+                    packs.push(PlannedPack { structure, ..PlannedPack::default() });
+                }
+                let pack = packs.last_mut().expect("there is room in one");
+                pack.pieces.push(Piece { offset: pack.size, ..piece });
+                pack.size += piece.len();
+            }
+        }
+    }
+    let copies = items.iter().flat_map(|item| &item.records).flat_map(|(_, record)| start::lay_out(record));
+    let missing: HashSet<_> = copies.filter(|excerpts| !stored_packs.copies.contains_key(excerpts)).collect();
+    let of_starts = missing.into_iter().map(|excerpts| {
+        let size = excerpts.iter().map(|excerpt| excerpt.length).sum();
+        PlannedPack { size, excerpts, ..PlannedPack::default() }
+    });
+    Ok(by_kind.into_iter().flatten().chain(of_starts).collect())
+}
+
+/// Every byte is checked on its way out, so damage here never becomes damage there.
+fn read_excerpt(objects: &Objects, Excerpt { id, offset, length }: Excerpt, out: &mut Vec<u8>) -> Result<()> {
+    let (end, size) = (out.len() + length as usize, objects.size(&id)?);
+    let hash_bytes = layout::hash_file_bytes(&id, size);
+    let is_within = offset + length <= hash_bytes + size;
+    ensure!(is_within, Damaged, "object {}: it has shrunk during the push", id.path());
+    if offset < hash_bytes {
+        let hash_file = objects.hash_file(&id, size)?;
+        out.extend_from_slice(&hash_file[offset as usize..hash_bytes.min(offset + length) as usize]);
+    }
+    let start = out.len();
+    out.resize(end, 0);
+    objects.read(&id, size, &mut out[start..], offset.saturating_sub(hash_bytes))
+}
+
+/// Returns the pack, and its bytes as they are stored.
+pub(super) fn build(objects: &Objects, plan: &PlannedPack) -> Result<(Pack, Vec<u8>)> {
+    let PlannedPack { size, structure, pieces, excerpts } = plan.clone();
+    let mut raw = Vec::with_capacity(size as usize);
+    for excerpt in pieces.iter().map(Piece::excerpt).chain(excerpts.iter().copied()) {
+        read_excerpt(objects, excerpt, &mut raw)?;
+    }
+    let (mut compressor, mut stored, mut chunks) = (zstd::bulk::Compressor::new(3)?, Vec::new(), Vec::new());
+    for chunk in raw.chunks(CHUNK_BYTES as usize) {
+        let frame = compressor.compress(chunk)?;
+        chunks.push(Chunk(frame.len() as u64, Sha256Digest::of(chunk)));
+        stored.extend_from_slice(&frame);
+    }
+    // A start may read just what a pack of pieces holds, and the two must not share a name and an index.
+    if !excerpts.is_empty() {
+        stored.extend_from_slice(EMPTY_SKIPPABLE_FRAME);
+        chunks.last_mut().expect("no excerpt is empty").0 += EMPTY_SKIPPABLE_FRAME.len() as u64;
+    }
+    Ok((Pack { name: Sha256Digest::of(&stored), size, structure, chunks, pieces, excerpts }, stored))
+}
