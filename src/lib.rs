@@ -42,6 +42,7 @@ mod registry;
 #[cfg(feature = "remote")]
 mod remote;
 mod report;
+mod signing;
 #[cfg(feature = "snapshotter")]
 mod snapshotter;
 mod source;

@@ -138,3 +138,10 @@ pub(crate) mod package {
     /// A manifest, or WIT as text.
     pub(crate) const TEXT_BYTES: u64 = 16 * MIB;
 }
+
+/// The signatures of one manifest that are looked at, in each of cosign's forms.
+pub(crate) const SIGNATURES: usize = 100;
+/// A signed payload or bundle.
+pub(crate) const SIGNATURE_BYTES: u64 = MIB;
+/// The tags of one repository in a registry.
+pub(crate) const TAGS: usize = 1_000_000;

@@ -2,7 +2,6 @@
 
 use std::path::Path;
 
-use super::background_reader::BoxedReader;
 use super::finish::commit;
 use super::image::artifact;
 use super::image::writer::ImageWriter;
@@ -10,11 +9,10 @@ use super::init::open_or_create;
 use super::options::ImportOptions;
 use super::report::Imported;
 use super::streams::Streams;
-use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result};
-use crate::formats::oci::choose::{Choice, ManifestKind, choose};
-use crate::formats::oci::{self, BlobSource, Descriptor};
-use crate::registry::{self, FoundImage, Reference};
+use crate::formats::oci;
+use crate::formats::oci::choose::{ManifestKind, choose_in};
+use crate::registry::{self, Purpose, Reference, RegistryClient};
 use crate::text::escape::escaped;
 
 pub(crate) fn pull(
@@ -25,14 +23,12 @@ pub(crate) fn pull(
 ) -> Result<Vec<Imported>> {
     let (reference, name): (Reference, _) = (image.parse()?, options.image_name()?);
     oci::tag_ref(name.unwrap_or(&reference.stored_name()))?;
-    let found = registry::find(&reference, registry).context(escaped(image))?;
+    let found = RegistryClient::new(&reference, registry, Purpose::Pull)
+        .and_then(|client| client.find())
+        .context(escaped(image))?;
     let name = name.map_or_else(|| found.name.stored_name(), str::to_owned);
     oci::tag_ref(&name)?;
-    let top = Descriptor::new("", Sha256Digest::of(&found.document), found.document.len() as u64);
-    let chosen = match choose(&found, &[top], options.platform.as_ref()).context(escaped(image))? {
-        Choice::Matching(chosen) | Choice::Foreign(chosen) => chosen,
-        Choice::Nothing(cause) => return Err(cause.within(escaped(image))),
-    };
+    let chosen = choose_in(&found, &found.document, options.platform.as_ref()).context(escaped(image))?;
     chosen.warn_if_foreign(image, options.platform.as_ref());
 
     let repository = open_or_create(repository)?;
@@ -42,7 +38,7 @@ pub(crate) fn pull(
         ManifestKind::Artifact => artifact::store(&found, &chosen, &name, &found.name.to_string(), &streams, options),
     };
     // Names are set only once all has been fetched, and none may stay if the rest cannot be.
-    let was_disconnected = found.has_failed() && streams.transaction.set_refs().is_empty();
+    let was_disconnected = found.client.has_failed() && streams.transaction.set_refs().is_empty();
     match outcome.context(escaped(image)) {
         Ok(imported) => commit(streams, &imported).map(|()| imported),
         // The finished layers are kept for the next pull. Wrong bytes and a full disk leave nothing.
@@ -53,19 +49,5 @@ pub(crate) fn pull(
             Err(error)
         }
         Err(error) => Err(error),
-    }
-}
-
-impl BlobSource for FoundImage {
-    fn blob(&self, descriptor: &Descriptor) -> Result<BoxedReader> {
-        Ok(Box::new(self.download(descriptor)?))
-    }
-
-    fn manifest(&self, descriptor: &Descriptor) -> Result<Vec<u8>> {
-        self.manifest_by_digest(descriptor.digest).with_context(|| format!("manifest {}", descriptor.digest))
-    }
-
-    fn is_remote(&self) -> bool {
-        true
     }
 }

@@ -45,18 +45,17 @@ impl Challenge {
         best
     }
 
-    /// Returns the `Authorization` for reading the repository at `path`, if there is anything to answer with.
-    pub(super) fn answer(&self, client: &Client, login: Option<&Login>, path: &str) -> Attempt<Option<HeaderValue>> {
+    /// Returns the `Authorization` for the scope `ours`, if there is anything to answer with.
+    pub(super) fn answer(&self, client: &Client, login: Option<&Login>, ours: &str) -> Attempt<Option<HeaderValue>> {
         let (realm, service, scope) = match (self, login) {
             (_, Some(Login::RegistryToken(token))) => return Ok(Some(authorization("Bearer", token)?)),
             (Self::Basic, Some(Login::Password { user, password })) => return Ok(Some(basic_header(user, password)?)),
             (Self::Basic, _) => return Ok(None),
             (Self::Bearer { realm, service, scope }, _) => (realm.clone(), service, scope),
         };
-        let ours = format!("repository:{path}:pull");
         // A registry that redirects within itself can ask for another repository's scope.
         let theirs = scope.iter().flat_map(|scope| scope.split(' ')).filter(|scope| *scope != ours);
-        let scopes: Vec<&str> = [ours.as_str()].into_iter().chain(theirs).collect();
+        let scopes: Vec<&str> = [ours].into_iter().chain(theirs).collect();
         let mut fields: Vec<(&str, &str)> = service.iter().map(|service| ("service", service.as_str())).collect();
 
         let request = if let Some(Login::IdentityToken(token)) = login {

@@ -15,9 +15,9 @@ use crate::formats::oci::CheckedReader;
 use crate::network::{self, Attempt, AttemptError, block_on};
 
 /// A blob from a registry. Its last read fails unless it matched its digest.
-pub(crate) type Download = CheckedReader<Transfer>;
+pub(super) type Download = CheckedReader<Transfer>;
 
-pub(crate) struct Transfer {
+pub(super) struct Transfer {
     session: Arc<Session>,
     digest: Sha256Digest,
     /// The URL of a layer that registries may not hold.

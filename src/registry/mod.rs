@@ -3,31 +3,31 @@
 
 mod certificates;
 mod challenge;
+mod client;
 pub(crate) mod config_files;
 mod credentials;
 mod download;
 mod errors;
+pub(crate) mod policy;
 mod reference;
 mod route;
 mod session;
 mod settings;
+pub(crate) mod signatures;
+#[cfg(feature = "remote")]
+mod upload;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-pub(crate) use self::download::Download;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::client::{FoundImage, RegistryClient};
 pub(crate) use self::reference::Reference;
+pub(crate) use self::session::Purpose;
 
-use self::download::Transfer;
-use self::route::Route;
-use crate::digest::Sha256Digest;
-use crate::error::Result;
-use crate::formats::oci::Descriptor;
-
-/// At most this many of the URLs that a manifest gives for one layer are tried.
-const URLS_TRIED: usize = 4;
-
-/// The options that overrule this machine's settings.
-#[derive(Clone, Default)]
+/// The options that overrule this machine's settings. A mount's holder passes them to later releases.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct RegistryOptions {
     pub(crate) plain_http: bool,
     /// `false` accepts any certificate, and plain HTTP where there is no TLS.
@@ -36,45 +36,7 @@ pub(crate) struct RegistryOptions {
     pub(crate) cert_dir: Option<PathBuf>,
 }
 
-/// An image in the registry or mirror that was found to have it.
-pub(crate) struct FoundImage {
-    /// The image's name with its registry, even if it was asked for by a short name.
-    pub(crate) name: Reference,
-    /// The manifest or index that the name stands for.
-    pub(crate) document: Vec<u8>,
-    route: Route,
-}
-
-impl FoundImage {
-    /// Returns a manifest or an index, checked against its digest.
-    pub(crate) fn manifest_by_digest(&self, digest: Sha256Digest) -> Result<Vec<u8>> {
-        if Sha256Digest::of(&self.document) == digest {
-            return Ok(self.document.clone());
-        }
-        Ok(self.route.search(|session| session.manifest(Some(digest)))?.1)
-    }
-
-    /// What a mirror lacks is asked of the endpoints after it, and last of the descriptor's own URLs.
-    pub(crate) fn download(&self, blob: &Descriptor) -> Result<Download> {
-        let (digest, size) = (blob.digest, blob.size);
-        let mut outcome =
-            self.route.search(|session| Transfer::start(session, digest, size, None)).map(|found| found.1);
-        for url in blob.urls.iter().take(URLS_TRIED) {
-            if outcome.is_err() {
-                outcome = Transfer::start(&self.route.first_session()?, digest, size, Some(url));
-            }
-        }
-        outcome
-    }
-
-    /// Returns whether a download has failed its last attempt.
-    pub(crate) fn has_failed(&self) -> bool {
-        self.route.has_failed()
-    }
-}
-
-pub(crate) fn find(image: &Reference, options: &RegistryOptions) -> Result<FoundImage> {
-    let mut route = Route::to(image, options)?;
-    let (position, document) = route.search(|session| session.manifest(None))?;
-    Ok(FoundImage { name: route.narrow_to(position), document, route })
+/// Returns whether a source or a destination that a user gave names an image in a registry.
+pub(crate) fn is_image_url(location: impl AsRef<Path>) -> bool {
+    location.as_ref().as_os_str().as_encoded_bytes().starts_with(b"docker://")
 }

@@ -25,7 +25,7 @@ pub(super) fn canonical_host(host: &str) -> &str {
 }
 
 impl Reference {
-    pub(super) fn is_short(&self) -> bool {
+    pub(crate) fn is_short(&self) -> bool {
         self.host.is_none()
     }
 
@@ -37,12 +37,12 @@ impl Reference {
         &self.path
     }
 
-    pub(super) fn digest(&self) -> Option<Sha256Digest> {
+    pub(crate) fn digest(&self) -> Option<Sha256Digest> {
         self.digest
     }
 
     /// Returns the name without the tag and the digest.
-    pub(super) fn repository(&self) -> String {
+    pub(crate) fn repository(&self) -> String {
         match &self.host {
             Some(host) => format!("{host}/{}", self.path),
             None => self.path.clone(),
@@ -50,7 +50,7 @@ impl Reference {
     }
 
     /// Returns the tag or digest to ask the registry for. A digest overrules a tag.
-    pub(super) fn version(&self) -> String {
+    pub(crate) fn version(&self) -> String {
         match self.digest {
             Some(digest) => digest.to_string(),
             None => self.tag.clone().unwrap_or_default(),

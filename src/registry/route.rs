@@ -1,42 +1,62 @@
 //! The mirrors and registries that may have an image, and the search among them.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::RegistryOptions;
 use super::credentials::Keyring;
 use super::errors::with_tls_remedy;
 use super::reference::Reference;
-use super::session::Session;
+use super::session::{Purpose, Session};
 use super::settings::{Endpoint, RegistriesConf};
 use crate::error::{Error, Result};
 
+/// A mount lives long, so an endpoint that could not be reached is tried again after a while.
+const MIRROR_REST: Duration = Duration::from_secs(300);
+const REGISTRY_REST: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
 pub(super) struct Route {
+    purpose: Purpose,
     /// The image as it was asked for.
     image: Reference,
     options: RegistryOptions,
     keyring: Arc<Keyring>,
     /// The endpoints in the order in which they are tried. There is at least one.
-    candidates: Vec<Candidate>,
+    candidates: Vec<Arc<Candidate>>,
 }
 
 struct Candidate {
     endpoint: Endpoint,
-    /// The session is opened when the endpoints before it have failed.
-    session: OnceLock<Result<Arc<Session>>>,
+    /// The session is opened when the endpoints before it have failed. The time is when that ended.
+    session: Mutex<Option<(Result<Arc<Session>>, Instant)>>,
 }
 
 impl Route {
-    pub(super) fn to(image: &Reference, options: &RegistryOptions) -> Result<Self> {
+    pub(super) fn to(image: &Reference, options: &RegistryOptions, purpose: Purpose) -> Result<Self> {
         let settings = RegistriesConf::load()?;
         let keyring = Arc::new(Keyring::new(options.auth_file.clone(), settings.credential_helpers())?);
+        let mut endpoints = settings.endpoints(image)?;
+        endpoints.retain(|endpoint| purpose != Purpose::Push || !endpoint.is_mirror);
         let candidates =
-            settings.endpoints(image)?.into_iter().map(|endpoint| Candidate { endpoint, session: OnceLock::new() });
-        Ok(Self { image: image.clone(), options: options.clone(), keyring, candidates: candidates.collect() })
+            endpoints.into_iter().map(|endpoint| Arc::new(Candidate { endpoint, session: Mutex::default() }));
+        Ok(Self { purpose, image: image.clone(), options: options.clone(), keyring, candidates: candidates.collect() })
     }
 
     fn session_at(&self, candidate: &Candidate) -> Result<Arc<Session>> {
-        let open = || Session::open(&candidate.endpoint, &self.options, self.keyring.clone()).map(Arc::new);
-        candidate.session.get_or_init(open).clone()
+        let (mut known, endpoint) = (candidate.session.lock(), &candidate.endpoint);
+        let rest = if endpoint.is_mirror { MIRROR_REST } else { REGISTRY_REST };
+        known.take_if(|(session, since)| session.is_err() && since.elapsed() > rest);
+        let open = || Session::open(endpoint, &self.options, self.keyring.clone(), self.purpose).map(Arc::new);
+        known.get_or_insert_with(|| (open(), Instant::now())).0.clone()
+    }
+
+    /// Returns the session of each endpoint in turn, from the one at `first` on and round again.
+    pub(super) fn sessions_from(&self, first: usize) -> impl Iterator<Item = (usize, Result<Arc<Session>>)> {
+        let positions = (first..self.candidates.len()).chain(0..first);
+        positions.map(|position| (position, self.session_at(&self.candidates[position]).map_err(with_tls_remedy)))
     }
 
     pub(super) fn first_session(&self) -> Result<Arc<Session>> {
@@ -74,7 +94,12 @@ impl Route {
 
     /// Returns whether the last endpoint that was asked has failed, and not only a mirror before it.
     pub(super) fn has_failed(&self) -> bool {
-        match self.candidates.iter().filter_map(|candidate| candidate.session.get()).next_back() {
+        match self
+            .candidates
+            .iter()
+            .filter_map(|candidate| Some(candidate.session.lock().as_ref()?.0.clone()))
+            .next_back()
+        {
             Some(Ok(session)) => session.has_failed(),
             Some(Err(_)) => true,
             None => false,

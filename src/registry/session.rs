@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use http::header::{ACCEPT, AUTHORIZATION};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use parking_lot::Mutex;
-use reqwest::{Client, Response};
+use reqwest::{Client, RequestBuilder, Response};
 use url::Url;
 
 use super::challenge::Challenge;
@@ -17,12 +17,14 @@ use super::reference::{DOCKER_HUB, Reference};
 use super::settings::Endpoint;
 use super::{RegistryOptions, certificates};
 use crate::digest::Sha256Digest;
-use crate::error::{Result, ensure};
+use crate::error::{ErrorKind, Result, ensure};
 use crate::formats::oci;
 use crate::limits;
 use crate::network::{self, Attempt, AttemptError, RetryPolicy, TlsOptions, block_on};
 
-const READ_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const READ_TIMEOUT: Duration = Duration::from_secs(30);
+/// A whole request of a push may take this long, unless it says otherwise.
+pub(super) const PUSH_TIMEOUT: Duration = Duration::from_secs(300);
 const RETRIES: RetryPolicy = RetryPolicy {
     attempts: 5,
     first_pause: Duration::from_millis(200),
@@ -31,10 +33,21 @@ const RETRIES: RetryPolicy = RetryPolicy {
 };
 /// A mirror that cannot be reached is soon left for the next endpoint.
 const MIRROR_RETRIES: RetryPolicy = RetryPolicy { attempts: 2, ..RETRIES };
+const OPTIONAL_RETRIES: RetryPolicy = RetryPolicy { attempts: 3, ..RETRIES };
 const MANIFEST_TYPES: [&str; 4] =
     [oci::INDEX_TYPE, oci::MANIFEST_TYPE, oci::DOCKER_INDEX_TYPE, oci::DOCKER_MANIFEST_TYPE];
 
+/// What a session is opened for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    Pull,
+    /// A program may be waiting, so no request is made that can be done without.
+    LazyRead,
+    Push,
+}
+
 pub(super) struct Session {
+    purpose: Purpose,
     client: Client,
     /// The URL `SCHEME://HOST/v2/`.
     base: Url,
@@ -56,13 +69,27 @@ struct AuthState {
     refusals: usize,
 }
 
-/// Asks for `/v2/`, and returns its URL with the response. An `insecure` registry may turn out to have no TLS.
-fn ping(client: &Client, host: &str, plain_http: bool, insecure: bool) -> Attempt<(Url, Response)> {
+/// Returns the headers with which a registry gives a manifest or an index as it is stored.
+pub(super) fn manifest_headers() -> HeaderMap {
+    let accepted = HeaderValue::try_from(MANIFEST_TYPES.join(", ")).expect("media types are ASCII");
+    HeaderMap::from_iter([(ACCEPT, accepted)])
+}
+
+pub(super) fn announced_digest(response: &Response) -> Option<Sha256Digest> {
+    response.headers().get("docker-content-digest")?.to_str().ok()?.parse().ok()
+}
+
+fn base_url(scheme: &str, host: &str) -> Url {
     // Docker Hub's registry is not at its name.
     let server = if host == DOCKER_HUB { "registry-1.docker.io" } else { host };
+    Url::parse(&format!("{scheme}://{server}/v2/")).expect("a reference's host has been parsed")
+}
+
+/// Asks for `/v2/`, and returns its URL with the response. An `insecure` registry may turn out to have no TLS.
+fn ping(client: &Client, host: &str, plain_http: bool, insecure: bool) -> Attempt<(Url, Response)> {
     let ask = |scheme: &str| -> Attempt<_> {
-        let base = Url::parse(&format!("{scheme}://{server}/v2/")).expect("a reference's host has been parsed");
-        Ok((base.clone(), block_on(network::send(client.get(base)))?))
+        let base = base_url(scheme, host);
+        Ok((base.clone(), block_on(network::send(client.get(base).timeout(READ_TIMEOUT)))?))
     };
     let (base, response) = match ask(if plain_http { "http" } else { "https" }) {
         Err(over_tls) if insecure && !plain_http => match ask("http")? {
@@ -86,22 +113,34 @@ fn challenge_in(response: &Response, base: &Url) -> Option<Challenge> {
 
 impl Session {
     /// Finds out whether the registry is there, how to speak to it, and what it asks for.
-    pub(super) fn open(endpoint: &Endpoint, options: &RegistryOptions, keyring: Arc<Keyring>) -> Result<Self> {
+    pub(super) fn open(
+        endpoint: &Endpoint,
+        options: &RegistryOptions,
+        keyring: Arc<Keyring>,
+        purpose: Purpose,
+    ) -> Result<Self> {
         let host = endpoint.location.host();
         let insecure = options.tls_verify.map_or(endpoint.insecure, |verify| !verify);
         let tls = TlsOptions { unverified: insecure, ..certificates::for_host(host, options.cert_dir.as_deref())? };
         let builder = network::client_builder(tls, Some(network::proxy_from_environment()?))?;
-        let client = builder.read_timeout(READ_TIMEOUT).build()?;
+        // This timeout would end a long upload too, so each request of a push has its own.
+        let client = if purpose == Purpose::Push { builder } else { builder.read_timeout(READ_TIMEOUT) }.build()?;
 
-        let retries = if endpoint.is_mirror { MIRROR_RETRIES } else { RETRIES };
-        let (base, response) = retries.run(host, |_| ping(&client, host, options.plain_http, insecure))?;
-        let mut challenge = challenge_in(&response, &base);
+        let knows_scheme = options.plain_http || !insecure;
+        let (base, mut challenge) = if purpose == Purpose::LazyRead && knows_scheme && !endpoint.is_mirror {
+            (base_url(if options.plain_http { "http" } else { "https" }, host), None)
+        } else {
+            let retries = if endpoint.is_mirror { MIRROR_RETRIES } else { RETRIES };
+            let (base, response) = retries.run(host, |_| ping(&client, host, options.plain_http, insecure))?;
+            let challenge = challenge_in(&response, &base);
+            (base, challenge)
+        };
         // `/v2/` is in no repository, so a scope there is made up. GHCR announces one, and refuses a token for it.
         if let Some(Challenge::Bearer { scope, .. }) = &mut challenge {
             *scope = None;
         }
         let (location, auth) = (endpoint.location.clone(), Mutex::new(AuthState { challenge, ..AuthState::default() }));
-        Ok(Self { client, base, location, keyring, auth, has_succeeded: false.into(), failed: false.into() })
+        Ok(Self { purpose, client, base, location, keyring, auth, has_succeeded: false.into(), failed: false.into() })
     }
 
     fn authorization(&self) -> Attempt<Option<HeaderValue>> {
@@ -110,19 +149,33 @@ impl Session {
             // The logins are looked up each time, since a helper's password can expire too.
             let logins = self.keyring.logins(&self.location)?;
             let login = logins.get(auth.refusals % logins.len().max(1));
-            auth.header = challenge.answer(&self.client, login, self.location.path())?;
+            let actions = if self.purpose == Purpose::Push { "pull,push" } else { "pull" };
+            let scope = format!("repository:{}:{actions}", self.location.path());
+            auth.header = challenge.answer(&self.client, login, &scope)?;
         }
         Ok(auth.header.clone())
     }
 
-    fn send(&self, path: &str, headers: &HeaderMap) -> Attempt<Response> {
+    /// Returns the URL of `path` within the repository.
+    pub(super) fn url(&self, path: &str) -> Url {
+        self.base.join(&format!("./{}/{path}", self.location.path())).expect("it is a relative path")
+    }
+
+    pub(super) fn is_own(&self, url: &Url) -> bool {
+        url.origin() == self.base.origin()
+    }
+
+    fn send(&self, method: &Method, url: &Url, fill: &dyn Fn(RequestBuilder) -> RequestBuilder) -> Attempt<Response> {
         let authorization = self.authorization()?;
-        let mut request =
-            self.client.get(format!("{}{}/{path}", self.base, self.location.path())).headers(headers.clone());
-        if let Some(header) = &authorization {
+        let mut request = self.client.request(method.clone(), url.clone());
+        if self.purpose == Purpose::Push {
+            request = request.timeout(PUSH_TIMEOUT);
+        }
+        // A registry may send an upload to another server.
+        if let Some(header) = authorization.as_ref().filter(|_| self.is_own(url)) {
             request = request.header(AUTHORIZATION, header);
         }
-        let response = block_on(network::send(request))?;
+        let response = block_on(network::send(fill(request)))?;
         if response.status().is_success() {
             self.has_succeeded.store(true, Relaxed);
             return Ok(response);
@@ -138,19 +191,29 @@ impl Session {
         Err(failure)
     }
 
-    /// Makes one attempt at `path` within the repository. A refusal is answered with the next login or a new token.
+    /// Makes one attempt to get `path` within the repository.
     pub(super) fn get(&self, path: &str, headers: &HeaderMap) -> Attempt<Response> {
+        self.request(Method::GET, &self.url(path), &|request| request.headers(headers.clone()))
+    }
+
+    /// Makes one attempt at a request that `fill` completes. A refusal is answered with the next login or a new token.
+    pub(super) fn request(
+        &self,
+        method: Method,
+        url: &Url,
+        fill: &dyn Fn(RequestBuilder) -> RequestBuilder,
+    ) -> Attempt<Response> {
         let was_challenged = self.auth.lock().challenge.is_some();
-        let mut outcome = self.send(path, headers);
+        let mut outcome = self.send(&method, url, fill);
         // Some registries let anyone ping them, and challenge only at the first real request.
         if !was_challenged && matches!(outcome, Err(AttemptError::Denied(_))) {
-            outcome = self.send(path, headers);
+            outcome = self.send(&method, url, fill);
         }
         if matches!(outcome, Err(AttemptError::Denied(_))) {
             if !self.has_succeeded.load(Relaxed) {
                 self.auth.lock().refusals += 1;
             }
-            outcome = self.send(path, headers);
+            outcome = self.send(&method, url, fill);
         }
         match outcome {
             Err(AttemptError::Denied(error)) if self.has_succeeded.load(Relaxed) => Err(AttemptError::transient(error)),
@@ -170,6 +233,16 @@ impl Session {
         outcome
     }
 
+    /// Asks for something that need not be there, and returns `None` if it is not. A failure does not count as the
+    /// session's, and only a push goes on trying for long.
+    pub(super) fn optional<T>(&self, mut attempt: impl FnMut() -> Attempt<T>) -> Result<Option<T>> {
+        let retries = if self.purpose == Purpose::Push { RETRIES } else { OPTIONAL_RETRIES };
+        match retries.run(self.location.host(), |_| attempt()) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
     pub(super) fn has_failed(&self) -> bool {
         self.failed.load(Relaxed)
     }
@@ -177,12 +250,10 @@ impl Session {
     /// Returns the manifest or index with this digest, or else the one that the session was opened for.
     pub(super) fn manifest(&self, digest: Option<Sha256Digest>) -> Result<Vec<u8>> {
         let version = digest.map_or_else(|| self.location.version(), |digest| digest.to_string());
-        let accepted = HeaderValue::try_from(MANIFEST_TYPES.join(", ")).expect("media types are ASCII");
-        let headers = HeaderMap::from_iter([(ACCEPT, accepted)]);
+        let headers = manifest_headers();
         let (manifest, announced) = self.with_retries(|| {
             let response = self.get(&format!("manifests/{version}"), &headers)?;
-            let announced = response.headers().get("docker-content-digest");
-            let announced = announced.and_then(|header| header.to_str().ok()?.parse().ok());
+            let announced = announced_digest(&response);
             Ok((block_on(network::read_body(response, "its manifest", limits::JSON_BYTES))?, announced))
         })?;
         oci::refuse_first_schema(&manifest)?;

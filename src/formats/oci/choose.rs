@@ -143,6 +143,14 @@ fn offers_in(blobs: &impl BlobSource, entries: &[Descriptor]) -> Result<(Vec<Ind
     Ok((offers, unusable))
 }
 
+/// Chooses within a manifest or an index, and fails if it has nothing to take.
+pub(crate) fn choose_in(blobs: &impl BlobSource, document: &[u8], wanted: Option<&Platform>) -> Result<ChosenManifest> {
+    match choose(blobs, &[Descriptor::of("", document)], wanted)? {
+        Choice::Matching(chosen) | Choice::Foreign(chosen) => Ok(chosen),
+        Choice::Nothing(cause) => Err(cause),
+    }
+}
+
 /// Chooses among `entries`, and the entries of the indexes among them.
 pub(crate) fn choose(blobs: &impl BlobSource, entries: &[Descriptor], wanted: Option<&Platform>) -> Result<Choice> {
     let (mut offers, unusable) = offers_in(blobs, entries)?;

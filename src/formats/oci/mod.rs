@@ -6,6 +6,7 @@ mod blobs;
 mod checked;
 pub(crate) mod choose;
 mod claim;
+pub(crate) mod cosign;
 pub(crate) mod grammar;
 mod names;
 mod origin;
@@ -79,6 +80,10 @@ impl Descriptor {
             artifact_type: None,
             urls: Vec::new(),
         }
+    }
+
+    pub(crate) fn of(media_type: &str, blob: &[u8]) -> Self {
+        Self::new(media_type, Sha256Digest::of(blob), blob.len() as u64)
     }
 
     /// Returns what a layout's index calls the image: a whole name, or only a tag.
