@@ -152,6 +152,16 @@ pub fn remote(data: &[u8]) -> bool {
     crate::remote::parse_documents(data).is_ok()
 }
 
+/// A signed payload or a bundle of cosign's, or a key. No input has a true signature.
+pub fn signature(data: &[u8]) -> bool {
+    let keys = crate::signing::PublicKey::parse_all(&String::from_utf8_lossy(data));
+    let (tried, manifest) = (keys.clone().unwrap_or_default(), crate::digest::Sha256Digest([0; 32]));
+    assert!(!oci::cosign::payload_signs(&oci::Descriptor::of("", data), data, manifest, &tried));
+    assert!(!oci::cosign::bundle_signs(data, manifest, &tried));
+    assert!(!tried.iter().any(|key| key.verifies(data, data)));
+    keys.is_ok() || serde_json::from_slice::<serde_json::Value>(data).is_ok()
+}
+
 /// An image's config, its name, or a compressed layer.
 pub fn image(data: &[u8]) -> bool {
     if let Some(tag) = str::from_utf8(data).ok().and_then(|name| oci::tag_ref(name).ok()) {
@@ -173,13 +183,14 @@ mod tests {
     #[test]
     fn seeds_and_findings_and_their_mutations_never_panic() {
         type Target = fn(&[u8]) -> bool;
-        let targets: [(&str, Target); 7] = [
+        let targets: [(&str, Target); 8] = [
             ("tar", super::tar),
             ("splitstream", super::splitstream),
             ("wasm", super::wasm),
             ("delta", super::delta),
             ("package", super::package),
             ("remote", super::remote),
+            ("signature", super::signature),
             ("image", super::image),
         ];
         let mut rng = fastrand::Rng::with_seed(5);

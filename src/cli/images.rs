@@ -4,15 +4,17 @@ use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
-use clap::{Args, Subcommand};
+use clap::Subcommand;
 
 use super::import::imported;
 use super::output::{Output, check_not_input, write_output};
-use super::source::{InflationArguments, SourceArguments, Switch, check_repository_first, is_store};
+use super::registry_flags::{RegistryFlags, read_keys};
+use super::source::{InflationArguments, SourceArguments, Switch, check_repository_first, image_in, is_store};
 use crate::error::{Result, ensure};
 use crate::formats::oci::Platform;
-use crate::ingest::{ImportOptions, pull};
-use crate::registry;
+use crate::ingest::ImportOptions;
+use crate::ingest::pull::{PullOptions, pull};
+use crate::registry::is_image_url;
 use crate::sys::interrupt::Watch;
 use crate::upkeep::export::export;
 
@@ -34,6 +36,12 @@ pub(super) enum Command {
         /// Let a package replace a different one with its name and version
         #[arg(long)]
         force: bool,
+        /// Accept only what this public key has signed, as with `cosign sign --key`; may be repeated
+        #[arg(long, value_name = "PUB.pem")]
+        key: Vec<PathBuf>,
+        /// Fetch whole layers, even if the image has a packed copy from which less would do
+        #[arg(long)]
+        no_packed: bool,
         #[command(flatten)]
         registry: RegistryFlags,
         #[command(flatten)]
@@ -48,49 +56,23 @@ pub(super) enum Command {
     Export {
         #[command(flatten)]
         source: SourceArguments,
-        /// NAME:TAG, or images/NAME@TAG
-        image: PathBuf,
+        /// NAME:TAG, or images/NAME@TAG; it may be left out for a docker:// source
+        image: Option<PathBuf>,
         /// Where to write it; - is standard output
         #[arg(short, long, value_name = "FILE", default_value = "-")]
         output: PathBuf,
     },
 }
 
-#[derive(Args)]
-pub(super) struct RegistryFlags {
-    /// Speak HTTP without TLS
-    #[arg(long)]
-    plain_http: bool,
-    /// With false, accept any certificate, or plain HTTP [default: as registries.conf says]
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
-    tls_verify: Option<bool>,
-    /// Read credentials here [default: where podman and docker keep them]
-    #[arg(long, value_name = "FILE")]
-    authfile: Option<PathBuf>,
-    /// Trust the *.crt here, and show its *.cert and *.key [default: the registry's folder in certs.d]
-    #[arg(long, value_name = "DIR")]
-    cert_dir: Option<PathBuf>,
-}
-
-impl RegistryFlags {
-    pub(super) fn options(&self) -> registry::RegistryOptions {
-        registry::RegistryOptions {
-            plain_http: self.plain_http,
-            tls_verify: self.tls_verify,
-            auth_file: self.authfile.clone(),
-            cert_dir: self.cert_dir.clone(),
-        }
-    }
-}
-
 pub(super) fn run(command: Command) -> Result<()> {
     match command {
-        Command::Pull { repo, image, name, platform, force, registry, inflation, output } => {
+        Command::Pull { repo, image, name, platform, force, key, no_packed, registry, inflation, output } => {
             check_repository_first(&repo, &[PathBuf::from(&image)])?;
             inflation.apply();
             let _watch = Watch::start()?;
-            let options = ImportOptions { name, platform, force, ..ImportOptions::default() };
-            output.report(&pull::pull(&repo, &image, &options, &registry.options())?[..], imported)
+            let import = ImportOptions { name, platform, force, ..ImportOptions::default() };
+            let options = PullOptions { import, registry: registry.options(), keys: read_keys(&key)?, no_packed };
+            output.report(&pull(&repo, &image, &options)?[..], imported)
         }
         Command::Export { mut source, image, output } => {
             ensure!(
@@ -98,17 +80,20 @@ pub(super) fn run(command: Command) -> Result<()> {
                 Refused,
                 "an archive is not for a terminal; name a file with -o, or pipe it"
             );
+            source.check_image_is_named(image.as_deref());
             check_not_input(&output, std::slice::from_ref(&source.source))?;
             // Opening a URL starts threads, so the watch of `write_output` would come too late.
             let _watch = Watch::start()?;
             // What is written before a copy is found damaged stays, so it must have been verified.
-            if !is_store(&source.source) {
+            if !is_store(&source.source) || is_image_url(&source.source) {
                 source.verify = Switch::On;
             }
-            source.with_source(std::slice::from_ref(&image), |source| {
+            source.with_source(image.as_slice(), |source| {
                 // A wrong name is to fail before the output is opened.
-                source.read(|source| source.image(&image))?;
-                write_output(&output, |out| out.copy_from(source, |source, out| export(&*source.image(&image)?, out)))
+                source.read(|source| image_in(source, image.as_deref()))?;
+                write_output(&output, |out| {
+                    out.copy_from(source, |source, out| export(&*image_in(source, image.as_deref())?, out))
+                })
             })
         }
     }

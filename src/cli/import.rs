@@ -90,5 +90,8 @@ fn imported_line(item: &Imported) -> String {
     let new = format!("{} ({})", counted(added.new_objects, "new object"), Bytes(added.new_bytes));
     let healed = if added.healed_objects > 0 { format!(", {} healed", added.healed_objects) } else { String::new() };
     let shared = format!("{} shared ({})", added.shared_objects, Bytes(added.shared_bytes));
-    format!("{path}: {kind}, {size}{how}; {new}{healed}, {shared}")
+    let savings = item.savings.map(|savings| {
+        format!("; fetched {}, and its packed copy saved {}", Bytes(savings.fetched_bytes), Bytes(savings.saved_bytes))
+    });
+    format!("{path}: {kind}, {size}{how}; {new}{healed}, {shared}{}", savings.unwrap_or_default())
 }

@@ -15,6 +15,7 @@ mod pack;
 #[cfg(feature = "remote")]
 mod push;
 mod record;
+mod registry_flags;
 #[cfg(feature = "snapshotter")]
 mod snapshotter;
 mod source;

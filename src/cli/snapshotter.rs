@@ -6,10 +6,10 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 
-use super::images::RegistryFlags;
 use super::output::stdout;
-use super::source::{SourceArguments, Switch};
+use super::source::{SourceArguments, Switch, image_in};
 use crate::error::Result;
+use crate::registry::is_image_url;
 use crate::snapshotter::register::{ContainerdTarget, register};
 use crate::snapshotter::{self, SnapshotterOptions};
 use crate::view::Source;
@@ -41,8 +41,6 @@ pub(super) enum Command {
         /// Import nothing: leave a layer that the repository lacks to containerd to unpack
         #[arg(long)]
         no_pull: bool,
-        #[command(flatten, next_help_heading = "Accepted and ignored, since containerd downloads every layer")]
-        registries: RegistryFlags,
     },
     /// Tell containerd of an image in the store, so that it runs with no registry
     ///
@@ -53,8 +51,8 @@ pub(super) enum Command {
     Register {
         #[command(flatten)]
         source: SourceArguments,
-        /// NAME:TAG, as the store has it
-        image: PathBuf,
+        /// NAME:TAG, as the store has it; it may be left out for a docker:// source
+        image: Option<PathBuf>,
         /// Its name in containerd [default: the same, with docker.io in front if it names no registry]
         #[arg(long)]
         name: Option<String>,
@@ -78,16 +76,19 @@ pub(super) struct ContainerdSocket {
 
 pub(super) fn run(command: Command) -> Result<()> {
     match command {
-        Command::Snapshotter { source, state, address, no_mount, containerd, no_pull, .. } => {
+        Command::Snapshotter { source, state, address, no_mount, containerd, no_pull } => {
             let mount_arguments = (!no_mount).then(|| mount_arguments(&source));
             let containerd = (!no_pull).then_some(containerd.socket);
-            let (opening, source) = (source.options(), source.source);
+            let (opening, source) = (source.options()?, source.source);
             snapshotter::run(SnapshotterOptions { source, opening, state, address, mount_arguments, containerd })
         }
         Command::Register { source, image, name, namespace, containerd, snapshotter } => {
             let target = ContainerdTarget { socket: containerd.socket, namespace, snapshotter };
-            let source = Source::open_in_place(&source.source, &source.options())?;
-            let name = register(&*source.image(&image)?, name.as_deref(), &target)?;
+            source.check_image_is_named(image.as_deref());
+            // The snapshotter cannot serve what lies in the cache of unpacked sources, unless its own source has it too.
+            let open = if is_image_url(&source.source) { Source::open } else { Source::open_in_place };
+            let source = open(&source.source, &source.options()?)?;
+            let name = register(&*image_in(&source, image.as_deref())?, name.as_deref(), &target)?;
             Ok(writeln!(stdout()?, "{name}")?)
         }
     }
@@ -95,7 +96,7 @@ pub(super) fn run(command: Command) -> Result<()> {
 
 /// Returns the arguments that make `mount` open the same source in the same way. The source comes last.
 fn mount_arguments(arguments: &SourceArguments) -> Vec<OsString> {
-    let SourceArguments { source, verify, cache, cache_size, expect, .. } = arguments;
+    let SourceArguments { source, verify, cache, cache_size, expect, key, platform, registry, .. } = arguments;
     let mut words: Vec<OsString> = vec![format!("--cache-size={cache_size}").into()];
     if *verify == Switch::Off {
         words.push("--verify=off".into());
@@ -106,6 +107,9 @@ fn mount_arguments(arguments: &SourceArguments) -> Vec<OsString> {
     if let Some(digest) = expect {
         words.push(format!("--expect={digest}").into());
     }
+    words.extend(key.iter().flat_map(|file| ["--key".into(), file.into()]));
+    words.extend(platform.iter().map(|platform| format!("--platform={platform}").into()));
+    words.extend(registry.words());
     words.extend(["--".into(), source.into()]);
     words
 }

@@ -1,20 +1,24 @@
 //! The arguments of every command that reads a source, and how the source is opened.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use clap::{Args, ValueEnum};
 
+use super::registry_flags::{RegistryFlags, read_keys};
 use super::values::parse_size;
 use crate::digest::Sha256Digest;
-use crate::error::{Error, ErrorKind, Result, bail};
+use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::formats::compression;
 use crate::formats::oci::Platform;
 use crate::ingest::cache::{CachedImport, CopyCheck, ImportReason};
 use crate::ingest::open::{HealingSource, import_if_needed};
-use crate::source::SourceOptions;
+use crate::registry::is_image_url;
+use crate::source::{Item, SourceOptions};
 use crate::store::repository::{Repository, is_url};
 use crate::sys::interrupt::Watch;
 use crate::text::escape::escaped_path;
+use crate::view::Source;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(super) enum Switch {
@@ -40,7 +44,7 @@ impl InflationArguments {
 
 #[derive(Args)]
 pub(super) struct SourceArguments {
-    /// A repository, a folder, a file, an OCI layout, or an s3:// or http(s):// URL
+    /// A repository, a folder, a file, an OCI layout, or a docker://, s3:// or http(s):// URL
     pub(super) source: PathBuf,
     /// Check every byte against its digest
     #[arg(long, default_value = "on")]
@@ -54,35 +58,42 @@ pub(super) struct SourceArguments {
     /// Accept only the remote catalogue with this digest, as push printed it
     #[arg(long, value_name = "DIGEST")]
     pub(super) expect: Option<Sha256Digest>,
-    /// The image to show from an index in a layout or an archive, such as linux/arm64 [default: this machine's]
+    /// Accept from a URL only what this public key has signed; may be repeated
+    #[arg(long, value_name = "PUB.pem")]
+    pub(super) key: Vec<PathBuf>,
+    /// The image to show from an index, such as linux/arm64 [default: this machine's]
     #[arg(long)]
-    platform: Option<Platform>,
+    pub(super) platform: Option<Platform>,
+    #[command(flatten)]
+    pub(super) registry: RegistryFlags,
     #[command(flatten)]
     inflation: InflationArguments,
 }
 
-/// Whether `path` is a repository or a URL. Neither is ever imported into the cache.
+/// Whether `path` is a repository or a URL.
 pub(super) fn is_store(path: &Path) -> bool {
     is_url(path) || Repository::exists_at(path)
 }
 
 impl SourceArguments {
     /// Returns the options that the flags give, and sets the process's limits on decompression.
-    pub(super) fn options(&self) -> SourceOptions {
+    pub(super) fn options(&self) -> Result<SourceOptions> {
         self.inflation.apply();
-        SourceOptions {
+        Ok(SourceOptions {
+            keys: read_keys(&self.key)?,
+            registry: self.registry.options(),
             verify: self.verify == Switch::On,
             cache: self.cache.clone(),
             cache_size: self.cache_size,
             expect: self.expect,
             platform: self.platform.clone(),
             ..SourceOptions::default()
-        }
+        })
     }
 
     /// Makes a signal remove what an import into the cache has left unfinished.
     fn watch(&self) -> Result<Option<Watch>> {
-        (!is_store(&self.source)).then(Watch::start).transpose()
+        (!is_store(&self.source) || is_image_url(&self.source)).then(Watch::start).transpose()
     }
 
     /// Runs `command` on the source. `paths` follow the source on the command line, and may have been put first.
@@ -92,14 +103,22 @@ impl SourceArguments {
         command: impl FnOnce(&mut HealingSource) -> Result<T>,
     ) -> Result<T> {
         let _watch = self.watch()?;
-        let outcome = HealingSource::open(&self.source, self.options()).and_then(|mut source| command(&mut source));
+        let outcome = HealingSource::open(&self.source, self.options()?).and_then(|mut source| command(&mut source));
         outcome.map_err(|error| self.explain_order(paths, error))
     }
 
     /// Returns the options for a command that opens the source in place, and the copy that must outlive the source.
     pub(super) fn prepare(&self, check: CopyCheck) -> Result<(SourceOptions, Option<CachedImport>)> {
         let _watch = self.watch()?;
-        import_if_needed(&self.source, self.options(), check)
+        import_if_needed(&self.source, self.options()?, check)
+    }
+
+    /// Exits with the usage unless an image is named, or the source is one.
+    pub(super) fn check_image_is_named(&self, image: Option<&Path>) {
+        if image.is_none() && !is_image_url(&self.source) {
+            let message = "<IMAGE> is required, unless the source is a docker:// URL\n";
+            clap::Error::raw(clap::error::ErrorKind::MissingRequiredArgument, message).exit();
+        }
     }
 
     /// Adds to `error` if one of `paths` looks like the source, and the source does not.
@@ -130,6 +149,21 @@ impl SourceArguments {
         };
         bail!(Refused, "{finding}, so the arguments seem to be swapped: the source comes first")
     }
+}
+
+/// Returns the image that is named, or else the source's only one.
+pub(super) fn image_in(source: &Source, named: Option<&Path>) -> Result<Arc<Item>> {
+    let Some(named) = named else {
+        return source
+            .item_table
+            .snapshot()?
+            .images
+            .values()
+            .next()
+            .cloned()
+            .ok_or_else(|| error!(Refused, "the source is not an image"));
+    };
+    source.image(named)
 }
 
 /// Fails if `repository` is none, and it or the arguments after it show that they are in the wrong order.

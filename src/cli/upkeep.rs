@@ -114,6 +114,10 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
             let scratch = crate::store::repository::is_url(&source.source).then(tempfile::tempdir).transpose()?;
             let cache = scratch.as_ref().map(|scratch| scratch.path().to_owned());
             let (options, _copy) = source.prepare(CopyCheck::Reimport)?;
+            if !options.keys.is_empty() {
+                // Only the usual cache knows whether a newer catalogue has been seen.
+                Source::open_in_place(&source.source, &options)?;
+            }
             let options = SourceOptions { verify: true, cache, cache_size: 512 << 20, ..options };
             let report = fsck::fsck(&Source::open_in_place(&source.source, &options)?, &source.source)?;
             let is_intact = report.faults.is_empty();

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 use crate::digest::Sha256Digest;
 use crate::error::Result;
 use crate::fuse::Audience;
+use crate::registry::RegistryOptions;
+use crate::signing::PublicKey;
 use crate::source::{SourceOptions, StartMode};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -69,6 +71,10 @@ pub(super) struct MountConfig {
     refresh: Duration,
     imported: Option<OsString>,
     held: Option<OsString>,
+    keys: Vec<PublicKey>,
+    registry: RegistryOptions,
+    platform: Option<String>,
+    looked_up: Option<Sha256Digest>,
 }
 
 impl MountConfig {
@@ -93,6 +99,14 @@ impl MountConfig {
             refresh: opening.refresh,
             imported: absolute(opening.imported)?,
             held: absolute(opening.held)?,
+            keys: opening.keys,
+            registry: RegistryOptions {
+                auth_file: absolute(opening.registry.auth_file)?.map(PathBuf::from),
+                cert_dir: absolute(opening.registry.cert_dir)?.map(PathBuf::from),
+                ..opening.registry
+            },
+            platform: opening.platform.map(|platform| platform.to_string()),
+            looked_up: opening.looked_up,
         })
     }
 
@@ -104,7 +118,10 @@ impl MountConfig {
             cache_size: self.cache_size,
             expect: self.expect,
             refresh: self.refresh,
-            platform: None,
+            platform: self.platform.as_ref().and_then(|platform| platform.parse().ok()),
+            keys: self.keys.clone(),
+            registry: self.registry.clone(),
+            looked_up: self.looked_up.filter(|_| is_first),
             imported: path(&self.imported),
             held: path(&self.held),
             starts: Some(if self.options.record {

@@ -141,7 +141,7 @@ impl Importer<'_> {
         let StoredItem { stream, kind } = kinds::store(kind, input, &request)?;
         self.streams.transaction.set_ref(name, &stream.name)?;
         let added = self.streams.transaction.take_added();
-        Ok(Imported { path: Section::Files.path_to(name), kind, size: stream.size, decompressed, added })
+        Ok(Imported { path: Section::Files.path_to(name), kind, size: stream.size, decompressed, added, savings: None })
     }
 
     fn import_images(&self, files: &ImageFiles, path: Option<&Path>) -> Result<Vec<Imported>> {

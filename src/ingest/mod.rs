@@ -14,6 +14,8 @@ pub(crate) mod layer;
 mod layer_blobs;
 pub(crate) mod open;
 mod options;
+#[cfg(feature = "remote")]
+mod packed_pull;
 pub(crate) mod pull;
 mod report;
 mod streams;

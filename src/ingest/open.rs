@@ -6,23 +6,25 @@ use std::path::{Path, PathBuf};
 use rustix::fs::FlockOperation;
 
 use super::cache::{CachedImport, CopyCheck, ImportReason};
+use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result};
+use crate::registry::is_image_url;
 use crate::source::SourceOptions;
 use crate::view::Source;
 
 impl Source {
-    /// Opens a path, which is told apart by its content, or an `s3://`, `http://` or `https://` URL.
+    /// Opens a path, which is told apart by its content, or a `docker://`, `s3://`, `http://` or `https://` URL.
     ///
-    /// A compressed tar, an OCI layout or an image archive is imported into [the cache](SourceOptions::cache) unless
+    /// A compressed tar, an OCI layout, an image archive, or an image in a registry that has no packed copy is imported into [the cache](SourceOptions::cache) unless
     /// it is there already, and the call blocks until that is done. The copy stays for as long as the source or any
     /// of its nodes lives. If the images cannot be imported, an archive is shown as a tar, and a layout as its loose
     /// files, with a warning through `tracing`.
     pub fn open(location: impl AsRef<OsStr>, options: &SourceOptions) -> Result<Self> {
         let location = Path::new(location.as_ref());
-        let (options, _copy) = import_if_needed(location, options.clone(), CopyCheck::Size)?;
+        let (options, copy) = import_if_needed(location, options.clone(), CopyCheck::Size)?;
         let source = Self::open_in_place(location, &options)?;
         // Whatever reads the copy holds this descriptor, and the cache removes no copy that is locked.
-        if let Some(directory) = source.item_table.imported_directory() {
+        if let Some(directory) = copy.as_ref().and(source.item_table.stores.repository()).map(|copy| copy.directory()) {
             rustix::fs::flock(directory, FlockOperation::LockShared).at_path(location)?;
         }
         Ok(source)
@@ -35,9 +37,15 @@ pub(crate) fn import_if_needed(
     options: SourceOptions,
     check: CopyCheck,
 ) -> Result<(SourceOptions, Option<CachedImport>)> {
-    let Some(reason) = ImportReason::of(location).filter(|_| options.expect.is_none()) else {
-        return Ok((options, None));
+    let reason = if is_image_url(location) {
+        match look_up(&location.to_string_lossy(), &options)? {
+            Ok(catalogue) => return Ok((SourceOptions { looked_up: Some(catalogue), ..options }, None)),
+            Err(digest) => Some(ImportReason::Unpacked(digest)),
+        }
+    } else {
+        ImportReason::of(location).filter(|_| options.expect.is_none() && options.keys.is_empty())
     };
+    let Some(reason) = reason else { return Ok((options, None)) };
     let error = match CachedImport::open(location, reason, options.clone()) {
         Ok(copy) => {
             copy.check(check)?;
@@ -53,6 +61,21 @@ pub(crate) fn import_if_needed(
         _ => return Err(error),
     }
     Ok((options, None))
+}
+
+/// Returns the digest of the catalogue for an image's packed copy, or else that of the image, which has none to use.
+#[cfg(feature = "remote")]
+fn look_up(url: &str, options: &SourceOptions) -> Result<Result<Sha256Digest, Sha256Digest>> {
+    let mut remote = crate::source::open_remote(url, options)?;
+    Ok(remote.look_up_image()?.map_err(|crate::remote::Unpacked { digest, why }| {
+        tracing::warn!("{}: {why}; so it is pulled whole into the cache", remote.shown_url());
+        digest
+    }))
+}
+
+#[cfg(not(feature = "remote"))]
+fn look_up(_: &str, _: &SourceOptions) -> Result<Result<Sha256Digest, Sha256Digest>> {
+    crate::error::bail!(Unsupported, "this mpkgfs was built without the feature \"remote\", which URLs need")
 }
 
 fn has_loose_items(folder: &Path) -> bool {

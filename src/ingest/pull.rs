@@ -7,20 +7,30 @@ use super::image::artifact;
 use super::image::writer::ImageWriter;
 use super::init::open_or_create;
 use super::options::ImportOptions;
+#[cfg(feature = "remote")]
+use super::packed_pull::store_layers;
 use super::report::Imported;
 use super::streams::Streams;
-use crate::error::{Context, ErrorKind, Result};
+use crate::digest::Sha256Digest;
+use crate::error::{Context, ErrorKind, Result, ensure};
 use crate::formats::oci;
-use crate::formats::oci::choose::{ManifestKind, choose_in};
-use crate::registry::{self, Purpose, Reference, RegistryClient};
+use crate::formats::oci::choose::{ChosenManifest, ManifestKind, choose_in};
+use crate::registry::{self, FoundImage, Purpose, Reference, RegistryClient, RegistryOptions};
+use crate::signing::PublicKey;
 use crate::text::escape::escaped;
 
-pub(crate) fn pull(
-    repository: &Path,
-    image: &str,
-    options: &ImportOptions,
-    registry: &registry::RegistryOptions,
-) -> Result<Vec<Imported>> {
+#[derive(Clone, Default)]
+pub(crate) struct PullOptions {
+    pub(crate) import: ImportOptions,
+    pub(crate) registry: RegistryOptions,
+    /// If there are any, one of them must have signed the image.
+    pub(crate) keys: Vec<PublicKey>,
+    /// The image's packed copy is not to be used.
+    pub(crate) no_packed: bool,
+}
+
+pub(crate) fn pull(repository: &Path, image: &str, pull_options: &PullOptions) -> Result<Vec<Imported>> {
+    let PullOptions { import: options, registry, keys, no_packed } = pull_options;
     let (reference, name): (Reference, _) = (image.parse()?, options.image_name()?);
     oci::tag_ref(name.unwrap_or(&reference.stored_name()))?;
     let found = RegistryClient::new(&reference, registry, Purpose::Pull)
@@ -29,12 +39,19 @@ pub(crate) fn pull(
     let name = name.map_or_else(|| found.name.stored_name(), str::to_owned);
     oci::tag_ref(&name)?;
     let chosen = choose_in(&found, &found.document, options.platform.as_ref()).context(escaped(image))?;
+    check_signature(&found, &chosen, keys).context(escaped(image))?;
+    registry::policy::warn_of_unchecked(&found.name, keys);
     chosen.warn_if_foreign(image, options.platform.as_ref());
 
     let repository = open_or_create(repository)?;
     let streams = Streams::begin(&repository)?;
     let outcome = match &chosen.contents {
-        ManifestKind::Image { config, .. } => ImageWriter::new(&streams).store(&found, &chosen, config, &[name]),
+        ManifestKind::Image { config, .. } => {
+            let writer = ImageWriter::new(&streams);
+            let savings = if *no_packed { None } else { store_layers(&found, &chosen, config, &writer, &streams) };
+            let stored = writer.store(&found, &chosen, config, &[name]);
+            stored.map(|images| images.into_iter().map(|image| Imported { savings, ..image }).collect())
+        }
         ManifestKind::Artifact => artifact::store(&found, &chosen, &name, &found.name.to_string(), &streams, options),
     };
     // Names are set only once all has been fetched, and none may stay if the rest cannot be.
@@ -50,4 +67,27 @@ pub(crate) fn pull(
         }
         Err(error) => Err(error),
     }
+}
+
+/// A signature of an index covers all of its images. cosign can also sign one of them alone.
+fn check_signature(found: &FoundImage, chosen: &ChosenManifest, keys: &[PublicKey]) -> Result<()> {
+    let (named, own) = (Sha256Digest::of(&found.document), Sha256Digest::of(&chosen.json));
+    let is_signed = |digest| found.client.is_signed_by(digest, keys);
+    ensure!(
+        keys.is_empty() || is_signed(named)? || (own != named && is_signed(own)?),
+        Refused,
+        "none of the keys has signed it"
+    );
+    Ok(())
+}
+
+#[cfg(not(feature = "remote"))]
+fn store_layers(
+    _: &FoundImage,
+    _: &ChosenManifest,
+    _: &[u8],
+    _: &ImageWriter,
+    _: &Streams,
+) -> Option<super::report::Savings> {
+    None
 }

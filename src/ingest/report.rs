@@ -21,6 +21,17 @@ pub struct Imported {
     /// How many of the item's objects were new, and how many shared.
     #[serde(flatten)]
     pub added: Added,
+    #[serde(flatten)]
+    pub(crate) savings: Option<Savings>,
+}
+
+/// What a pull has gained by an image's packed copy.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct Savings {
+    /// The bytes that were fetched for the layers, from the copy and as blobs.
+    pub(crate) fetched_bytes: u64,
+    /// So many more would have been fetched without the copy.
+    pub(crate) saved_bytes: u64,
 }
 
 /// What [`import`](crate::import) did with its inputs.

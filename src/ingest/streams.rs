@@ -153,6 +153,12 @@ impl<'r> Streams<'r> {
         self.transaction.repository().resolve(&Path::new(STREAMS).join(name)).ok()
     }
 
+    /// Returns whether the repository has a stream with this content, in whatever state.
+    #[cfg(feature = "remote")]
+    pub(super) fn has_name(&self, content_type: ContentType, digest: &Sha256Digest) -> bool {
+        self.resolve(&self.name(content_type, digest)).is_some()
+    }
+
     /// Returns the stream with this content, if the repository has it intact.
     pub(super) fn existing(&self, content_type: ContentType, digest: &Sha256Digest) -> Option<StoredStream> {
         let name = self.name(content_type, digest);

@@ -12,6 +12,8 @@ use crate::error::{Result, error};
 use crate::limits;
 use crate::network::{self, Attempt, AttemptError, authorization, block_on};
 
+const TOKEN_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(60);
+
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Challenge {
     Basic,
@@ -72,7 +74,7 @@ impl Challenge {
                 _ => request,
             }
         };
-        let response = block_on(network::send(request))?;
+        let response = block_on(network::send(request.timeout(TOKEN_TIMEOUT)))?;
         if !response.status().is_success() {
             return Err(status_error("the token server", response));
         }

@@ -2,6 +2,7 @@
 
 use std::io::Read;
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use http::{HeaderMap, Method};
@@ -39,7 +40,7 @@ pub(crate) struct FoundImage {
     pub(crate) name: Reference,
     /// The manifest or index that the name stands for.
     pub(crate) document: Vec<u8>,
-    pub(crate) client: RegistryClient,
+    pub(crate) client: Arc<RegistryClient>,
 }
 
 impl RegistryClient {
@@ -56,7 +57,7 @@ impl RegistryClient {
     pub(crate) fn find(&self) -> Result<FoundImage> {
         let mut route = self.route.clone();
         let (position, document) = route.search(|session| session.manifest(None))?;
-        Ok(FoundImage { name: route.narrow_to(position), document, client: Self::along(route) })
+        Ok(FoundImage { name: route.narrow_to(position), document, client: Arc::new(Self::along(route)) })
     }
 
     /// Returns what the first endpoint that has it gives. Whether it is missing or has failed is the last one's word.

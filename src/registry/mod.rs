@@ -13,7 +13,7 @@ mod reference;
 mod route;
 mod session;
 mod settings;
-pub(crate) mod signatures;
+mod signatures;
 #[cfg(feature = "remote")]
 mod upload;
 

@@ -64,6 +64,10 @@ impl Reference {
         Ok(Self { tag: self.tag.clone(), digest: self.digest, ..moved })
     }
 
+    pub(crate) fn pinned_to(self, digest: Sha256Digest) -> Self {
+        Self { digest: Some(digest), ..self }
+    }
+
     /// Returns the name to store the image under: with its tag, or with its digest if it has no tag.
     pub(crate) fn stored_name(&self) -> String {
         match &self.tag {

@@ -22,7 +22,7 @@ use crate::formats::oci;
 use crate::limits;
 use crate::network::{self, Attempt, AttemptError, RetryPolicy, TlsOptions, block_on};
 
-pub(super) const READ_TIMEOUT: Duration = Duration::from_secs(30);
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
 /// A whole request of a push may take this long, unless it says otherwise.
 pub(super) const PUSH_TIMEOUT: Duration = Duration::from_secs(300);
 const RETRIES: RetryPolicy = RetryPolicy {

@@ -8,7 +8,7 @@ use crate::limits;
 use crate::signing::PublicKey;
 
 /// Returns the tag under which cosign 2 keeps a manifest's signatures.
-pub(crate) fn tag_of(manifest: Sha256Digest) -> String {
+fn tag_of(manifest: Sha256Digest) -> String {
     format!("sha256-{}.sig", manifest.hex())
 }
 
@@ -38,7 +38,7 @@ impl RegistryClient {
                 return Ok(true);
             }
         }
-        for layer in self.bundles(manifest)? {
+        for (_, layer) in self.bundles(manifest)? {
             if unless_broken(self.document(&layer))?.is_some_and(|bundle| cosign::bundle_signs(&bundle, manifest, keys))
             {
                 return Ok(true);
@@ -47,14 +47,17 @@ impl RegistryClient {
         Ok(false)
     }
 
-    /// Returns whether anyone has signed the manifest with this digest, as far as that shows without a key.
+    /// Returns the digests of the manifests that hold signatures of this one, by any key.
     #[cfg(feature = "remote")]
-    pub(crate) fn has_signature(&self, manifest: Sha256Digest) -> Result<bool> {
-        Ok(self.digest_of(&tag_of(manifest))?.is_some() || !self.bundles(manifest)?.is_empty())
+    pub(crate) fn signature_manifests(&self, manifest: Sha256Digest) -> Result<Vec<Sha256Digest>> {
+        let tagged =
+            self.tagged(&tag_of(manifest))?.filter(|json| !signatures_in(json, cosign::PAYLOAD_TYPE).is_empty());
+        let of_bundles = self.bundles(manifest)?.into_iter().map(|(holder, _)| holder);
+        Ok(tagged.map(|json| Sha256Digest::of(&json)).into_iter().chain(of_bundles).collect())
     }
 
     /// Returns the manifests that refer to this one. A registry that cannot list them has an index under a tag.
-    pub(crate) fn referrers(&self, manifest: Sha256Digest) -> Result<Vec<Descriptor>> {
+    fn referrers(&self, manifest: Sha256Digest) -> Result<Vec<Descriptor>> {
         let mut referrers = Vec::new();
         for path in [format!("referrers/{manifest}"), format!("manifests/sha256-{}", manifest.hex())] {
             let listed = unless_broken(self.optional_document(&path))?.flatten().unwrap_or_default();
@@ -63,11 +66,13 @@ impl RegistryClient {
         Ok(referrers)
     }
 
-    fn bundles(&self, manifest: Sha256Digest) -> Result<Vec<Descriptor>> {
+    /// Returns each bundle about a manifest, after the digest of the manifest that holds it.
+    fn bundles(&self, manifest: Sha256Digest) -> Result<Vec<(Sha256Digest, Descriptor)>> {
         let mut bundles = Vec::new();
         for referrer in self.referrers(manifest)?.iter().rev().take(limits::SIGNATURES) {
-            let referrer = unless_broken(self.manifest(referrer))?.unwrap_or_default();
-            bundles.extend(signatures_in(&referrer, cosign::BUNDLE_TYPE_PREFIX).into_iter().take(1));
+            let json = unless_broken(self.manifest(referrer))?.unwrap_or_default();
+            bundles
+                .extend(signatures_in(&json, cosign::BUNDLE_TYPE_PREFIX).pop().map(|bundle| (referrer.digest, bundle)));
         }
         Ok(bundles)
     }

@@ -140,6 +140,16 @@ impl ChunkCache {
         self.catalogue(to).or_else(|| self.catalogue(from))
     }
 
+    /// Keeps other processes from changing catalogues meanwhile. In a cache that cannot be written, none does.
+    pub(super) fn lock_catalogues(&self) -> Option<File> {
+        DirBuilder::new().recursive(true).mode(0o700).create(&self.catalogues).ok()?;
+        File::open(&self.catalogues).ok().filter(|folder| folder.lock().is_ok())
+    }
+
+    pub(super) fn forget_catalogue(&self, name: &Sha256Digest) {
+        let _ = fs::remove_file(self.catalogues.join(name.hex()));
+    }
+
     pub(super) fn keep_catalogue(&self, name: &Sha256Digest, bytes: &[u8]) {
         if self.catalogue(name).as_deref() != Some(bytes) {
             write(&self.catalogues.join(name.hex()), bytes, Durability::Synced);

@@ -145,8 +145,8 @@ impl Fetcher {
                     continue;
                 }
                 // A wrong chunk does not spoil those after it.
-                let bytes = zstd::bulk::decompress(frame, pack.chunk_len(chunk) as usize).ok();
-                let Some(bytes) = bytes.filter(|bytes| Sha256Digest::of(bytes) == digest) else {
+                let Some(bytes) = pack.decode_chunk(chunk, frame).filter(|bytes| Sha256Digest::of(bytes) == digest)
+                else {
                     let remedy = "`mpkgfs push --repair` mends it";
                     outcome = Err(error!(Damaged, "chunk {chunk} does not match its digest; {remedy}"));
                     continue;

@@ -1,12 +1,14 @@
-//! The files of a pushed store. docs/remote.md describes them.
+//! The files of a pushed store. docs/formats.md describes them.
 //!
 //! An object's *blob* is its hash file followed by its bytes. Blobs are cut into *pieces*,
 //! pieces are laid end to end in *packs*, and a pack is stored as zstd *chunks*.
 
 use std::io::{Read, Write};
 
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize, Serializer};
+use serde_json::value::RawValue;
 
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure, error};
@@ -29,6 +31,7 @@ pub(super) const PACK_BYTES: u64 = 8 << 20;
 pub(super) const LARGE_OBJECT: u64 = 1 << 20;
 /// The limit on a stored chunk, which is more than zstd can make of one.
 const STORED_CHUNK_BYTES: u64 = 2 * CHUNK_BYTES;
+const NAME_ESCAPES: &AsciiSet = &CONTROLS.add(b'%');
 
 pub(super) fn key(folder: &str, digest: &Sha256Digest) -> String {
     format!("{folder}/{}", digest.hex())
@@ -37,6 +40,9 @@ pub(super) fn key(folder: &str, digest: &Sha256Digest) -> String {
 #[derive(Serialize, Deserialize)]
 pub(super) struct Catalogue {
     pub(super) version: u32,
+    /// In a signed catalogue, this number is higher than in any before it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) serial: Option<u64>,
     /// The items, sorted by name.
     pub(super) items: Vec<CatalogueItem>,
 }
@@ -48,10 +54,14 @@ pub(crate) struct CatalogueItem {
     pub(crate) stream: ObjectId,
     pub(crate) map: Sha256Digest,
     /// What a listing needs. The store does not look inside.
-    pub(crate) summary: Box<serde_json::value::RawValue>,
+    pub(crate) summary: Box<RawValue>,
 }
 
 impl CatalogueItem {
+    pub(super) fn new(ref_name: &[u8], stream: ObjectId, map: Sha256Digest, summary: Box<RawValue>) -> Self {
+        Self { name: percent_encode(ref_name, NAME_ESCAPES).to_string(), stream, map, summary }
+    }
+
     pub(crate) fn ref_name(&self) -> Vec<u8> {
         percent_encoding::percent_decode_str(&self.name).collect()
     }
@@ -103,7 +113,7 @@ pub(super) struct Excerpt {
 }
 
 /// A chunk's stored size, and the digest of its uncompressed bytes.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct Chunk(pub(super) u64, pub(super) Sha256Digest);
 
 /// A piece is stored as an array of its fields, which the derived `Deserialize` reads as well.
@@ -153,6 +163,12 @@ impl Pack {
         self.chunks[..chunk].iter().map(|Chunk(stored, _)| stored).sum()
     }
 
+    /// Returns the bytes of a chunk from its stored `frame`, if they have its length. Their digest is not checked.
+    pub(super) fn decode_chunk(&self, chunk: usize, frame: &[u8]) -> Option<Vec<u8>> {
+        let length = self.chunk_len(chunk) as usize;
+        zstd::bulk::decompress(frame, length).ok().filter(|bytes| bytes.len() == length)
+    }
+
     pub(super) fn stored_size(&self) -> u64 {
         self.stored_offset(self.chunks.len())
     }
@@ -173,6 +189,11 @@ impl Pack {
 }
 
 impl Map {
+    /// Returns the packs of the objects, and then those of the recorded starts.
+    pub(super) fn into_packs(self) -> Vec<Pack> {
+        self.packs.into_iter().chain(self.starts.into_iter().flat_map(|start| start.packs)).collect()
+    }
+
     pub(super) fn parse(stored: &[u8]) -> Result<Self> {
         let mut map: Self = decode(stored, crate::limits::MAP_BYTES)?;
         ensure!(map.packs.iter().all(Pack::is_consistent), Damaged, "its sizes and offsets do not agree");
@@ -188,6 +209,10 @@ impl Map {
 }
 
 impl Catalogue {
+    pub(super) fn of(items: Vec<CatalogueItem>) -> Self {
+        Self { version: VERSION, serial: None, items }
+    }
+
     pub(super) fn parse(stored: &[u8]) -> Result<Self> {
         decode(stored, crate::limits::CATALOGUE_BYTES)
     }

@@ -1,4 +1,4 @@
-//! A pushed store on S3 or a web server, read lazily through a local cache.
+//! A pushed store on S3 or a web server, or an image's packed copy in a registry, read lazily through a local cache.
 //!
 //! The catalogue names each item's stream and map by digest, the map names chunks by
 //! digest, and objects are then checked as local ones are. The server is never trusted.
@@ -9,11 +9,13 @@ mod chunk_set;
 mod client;
 mod fetcher;
 mod layout;
+pub(crate) mod packed_copy;
 mod packing;
 mod page_sweeper;
 pub(crate) mod publish;
 mod rejection;
 mod s3;
+mod signed;
 mod start;
 mod target;
 mod transport;
@@ -25,10 +27,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use crate::digest::Sha256Digest;
-use crate::error::{Context, ErrorKind, Result, bail, error};
+use crate::error::{Context, ErrorKind, Result, bail, ensure, error};
+use crate::formats::oci::Platform;
 use crate::limits;
 use crate::network::RetryPolicy;
+use crate::registry::{RegistryOptions, is_image_url};
 use crate::report::warn_once;
+use crate::signing::PublicKey;
 use crate::store::repository::check_ref_name;
 use crate::store::{CacheUse, Meter, ObjectId, Objects};
 use backend::RemoteBackend;
@@ -37,12 +42,18 @@ use client::{DOWNLOAD_RETRIES, Fetched, StoreClient};
 use fetcher::Fetcher;
 pub(crate) use layout::CatalogueItem;
 use layout::{CATALOGUE, CATALOGUES, Catalogue};
+use packed_copy::lookup::ImageLookup;
+pub(crate) use packed_copy::lookup::Unpacked;
 pub(crate) use packing::PushItem;
+use signed::CatalogueCheck;
 use transport::Transport;
 
-/// Parses JSON as a catalogue and as a map, and works out every offset that a reader would.
+/// Parses JSON as a packed copy's manifest, a catalogue and a map, and works out every offset that a reader would.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn parse_documents(json: &[u8]) -> Result<()> {
+    if packed_copy::parse_manifest(json).is_ok() || signed::split(json).is_some() {
+        return Ok(());
+    }
     let stored = zstd::bulk::compress(json, 1)?;
     Catalogue::parse(&stored).map(drop).or_else(|_| layout::Map::parse(&stored).map(backend::LoadedMap::new).map(drop))
 }
@@ -56,11 +67,16 @@ pub(crate) struct RemoteOptions {
     pub(crate) cache_size: u64,
     pub(crate) expect: Option<Sha256Digest>,
     pub(crate) refresh: Duration,
+    pub(crate) keys: Vec<PublicKey>,
+    pub(crate) registry: RegistryOptions,
+    pub(crate) platform: Option<Platform>,
 }
 
 pub(crate) struct Remote {
     fetcher: Arc<Fetcher>,
     settings: RemoteOptions,
+    /// For an image in a registry, this stands in for the catalogue. It has the keys then, and `settings` has none.
+    image: Option<ImageLookup>,
     /// The catalogue that the next call of `refs` uses without asking the server.
     resumed: Option<Catalogue>,
     /// No catalogue has come yet, and an empty one stands in for it.
@@ -88,16 +104,67 @@ impl Meter for Fetcher {
 }
 
 impl Remote {
-    pub(crate) fn open(url: &str, settings: RemoteOptions) -> Result<Self> {
-        let url = transport::parse_url(url)?;
-        let shown = transport::shown_url(&url);
-        let transport: Arc<dyn Transport> = match url.scheme() {
-            "s3" => Arc::new(s3::Bucket::open(&url).context(&shown)?),
-            _ => Arc::new(web::WebServer::open(url).context(&shown)?),
+    pub(crate) fn open(url: &str, mut settings: RemoteOptions) -> Result<Self> {
+        let mut image = None;
+        let client = if is_image_url(url) {
+            let why = "an image has no catalogue for --expect; name it by its digest, and give --key";
+            ensure!(settings.expect.is_none(), Refused, "{why}");
+            let keys = std::mem::take(&mut settings.keys);
+            image.insert(ImageLookup::new(url, &settings.registry, keys, settings.platform.clone())?).store_client()
+        } else {
+            let url = transport::parse_url(url)?;
+            let shown = transport::shown_url(&url);
+            let transport: Arc<dyn Transport> = match url.scheme() {
+                "s3" => Arc::new(s3::Bucket::open(&url).context(&shown)?),
+                _ => Arc::new(web::WebServer::open(url).context(&shown)?),
+            };
+            StoreClient::new(shown, transport)
         };
-        let cache = ChunkCache::open(settings.cache.as_deref(), settings.cache_size)?;
-        let fetcher = Fetcher::new(StoreClient::new(shown, transport), cache);
-        Ok(Self { fetcher, settings, resumed: None, is_provisional: false, asked: None, etag: None })
+        let fetcher = Fetcher::new(client, ChunkCache::open(settings.cache.as_deref(), settings.cache_size)?);
+        Ok(Self { fetcher, settings, image, resumed: None, is_provisional: false, asked: None, etag: None })
+    }
+
+    /// Looks an image up, and caches the catalogue of its packed copy. Returns that catalogue's digest, or why the
+    /// image has to be pulled whole. With the registry down, the last catalogue counts.
+    pub(crate) fn look_up_image(&mut self) -> Result<Result<Sha256Digest, Unpacked>> {
+        let looked_up = self.image_catalogue()?;
+        looked_up.map_or_else(
+            |unpacked| Ok(Err(unpacked)),
+            |catalogue| Ok(Ok(Sha256Digest::of(&layout::encode(&catalogue)?))),
+        )
+    }
+
+    fn image_catalogue(&mut self) -> Result<Result<Catalogue, Unpacked>> {
+        let Fetcher { client, cache, .. } = &*self.fetcher;
+        let looked_up = self.image.as_mut().expect("the source is an image").look().context(&client.url);
+        match &looked_up {
+            Ok(Ok(catalogue)) => cache.keep_catalogue(&client.cache_key(), &layout::encode(catalogue)?),
+            Ok(Err(_)) => cache.forget_catalogue(&client.cache_key()),
+            Err(error) => {
+                if let Some(last_seen) = self.last_seen().filter(|_| error.kind() == ErrorKind::Io) {
+                    tracing::debug!("{error}");
+                    warn_once(format_args!(
+                        "{}: the registry does not answer; going on with what is cached",
+                        client.url
+                    ));
+                    return Ok(Ok(last_seen));
+                }
+            }
+        }
+        looked_up
+    }
+
+    /// Makes `refs` start from the catalogue that [`Self::look_up_image`] has just cached, if that is still there.
+    pub(crate) fn resume_from(&mut self, digest: &Sha256Digest) {
+        self.resumed = self
+            .last_stored()
+            .filter(|stored| Sha256Digest::of(stored) == *digest)
+            .and_then(|stored| Catalogue::parse(&stored).ok());
+        self.asked = Some(Instant::now());
+    }
+
+    fn check(&self) -> CatalogueCheck<'_> {
+        CatalogueCheck { keys: &self.settings.keys, cache: &self.fetcher.cache, store: self.fetcher.client.cache_key() }
     }
 
     /// Makes `refs` start from the catalogue that an earlier process cached. Returns whether there is one.
@@ -112,17 +179,17 @@ impl Remote {
     /// Makes the first call of `refs` ask no server: it gives the cached catalogue, or else an empty one.
     pub(crate) fn start_offline(&mut self) {
         let cached = match self.settings.expect {
-            Some(digest) => self.cached_with_digest(&digest).and_then(|stored| Catalogue::parse(&stored).ok()),
+            Some(digest) => self.cached_with_digest(&digest).and_then(|stored| self.check().parse(&stored).ok()),
             None => self.last_seen(),
         };
         self.is_provisional = cached.is_none();
-        self.resumed = Some(cached.unwrap_or(Catalogue { version: layout::VERSION, items: Vec::new() }));
+        self.resumed = Some(cached.unwrap_or(Catalogue::of(Vec::new())));
     }
 
     /// Returns a function that asks the server once, and fails unless it answers.
     pub(crate) fn prober(&self) -> impl Fn() -> Result<()> + Send + Sync + use<> {
-        let fetcher = self.fetcher.clone();
-        move || match fetcher.client.head(CATALOGUE) {
+        let (fetcher, image) = (self.fetcher.clone(), self.image.as_ref().map(ImageLookup::prober));
+        move || match image.as_ref().map_or_else(|| fetcher.client.head(CATALOGUE).map(drop), |probe| probe()) {
             Err(error) if error.kind() == ErrorKind::Io => Err(error).context(&fetcher.client.url),
             _ => Ok(()),
         }
@@ -136,7 +203,9 @@ impl Remote {
     }
 
     fn last_seen(&self) -> Option<Catalogue> {
-        Catalogue::parse(&self.last_stored()?).ok()
+        // This moves one that an earlier release left to where the check looks.
+        let last = self.last_stored();
+        self.check().newest_cached().or_else(|| self.check().parse(&last?).ok())
     }
 
     pub(crate) fn shown_url(&self) -> String {
@@ -150,6 +219,9 @@ impl Remote {
             return false;
         }
         self.asked = Some(Instant::now());
+        if let Some(image) = &self.image {
+            return !image.is_unchanged();
+        }
         !self.etag.as_ref().is_some_and(|etag| etag.is_settled && self.fetcher.client.still_has(CATALOGUE, &etag.value))
     }
 
@@ -187,13 +259,16 @@ impl Remote {
 
     /// Returns the server's catalogue or, with the server down, the last one seen.
     fn latest(&mut self) -> Result<Catalogue> {
-        let Fetcher { client, cache, .. } = &*self.fetcher;
-        let last_seen = self.last_seen();
+        if self.image.is_some() {
+            let shown = self.shown_url();
+            return self.image_catalogue()?.map_err(|unpacked| error!(Refused, "{shown}: {}", unpacked.why));
+        }
+        let (client, last_seen) = (&self.fetcher.client, self.last_seen());
+        let check = CatalogueCheck { keys: &self.settings.keys, cache: &self.fetcher.cache, store: client.cache_key() };
         let attempts = if last_seen.is_some() { 3 } else { DOWNLOAD_RETRIES.attempts };
         let (asked, earlier) = (Instant::now(), self.etag.take());
         let accept = |Fetched { bytes, etag }| {
-            let catalogue = Catalogue::parse(&bytes)?;
-            cache.keep_catalogue(&client.cache_key(), &bytes);
+            let catalogue = check.accept(&bytes)?;
             let earlier = earlier.as_ref().filter(|earlier| etag.as_ref() == Some(&earlier.value));
             let first_seen = earlier.map_or_else(Instant::now, |earlier| earlier.first_seen);
             self.etag = etag.map(|value| SeenEtag { value, first_seen, is_settled: asked > first_seen + ETAG_SETTLES });
@@ -229,6 +304,6 @@ impl Remote {
             stored => stored?,
         };
         cache.keep_catalogue(digest, &stored);
-        Catalogue::parse(&stored).with_context(|| format!("{}/{}", client.url, layout::key(CATALOGUES, digest)))
+        self.check().parse(&stored).with_context(|| format!("{}/{}", client.url, layout::key(CATALOGUES, digest)))
     }
 }

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::layout::{self, CHUNK_BYTES, Chunk, Excerpt, Map, PACK_BYTES, Pack, Piece, Start, VERSION};
 use super::start;
 use crate::digest::Sha256Digest;
-use crate::error::{Result, ensure};
+use crate::error::{Result, bail, ensure, error};
 use crate::store::record::Record;
 use crate::store::{ObjectId, Objects};
 
@@ -23,11 +23,18 @@ pub(crate) struct PushItem {
     pub(crate) records: Vec<(ObjectId, Record)>,
 }
 
+impl PushItem {
+    pub(super) fn objects(&self) -> impl Iterator<Item = ObjectId> {
+        self.structure.iter().chain(&self.data).copied()
+    }
+}
+
 /// The packs that the store has, and where each piece is in them.
 #[derive(Default)]
 pub(super) struct StoredPacks {
     /// The packs of pieces, each without its list of them.
     packs: Vec<Pack>,
+    positions: HashMap<(Sha256Digest, u64, Vec<Chunk>), usize>,
     /// Each piece and the index of its pack, by object and number.
     pieces: HashMap<(ObjectId, u64), (Piece, usize)>,
     /// The packs of recorded starts, by what they hold.
@@ -35,22 +42,41 @@ pub(super) struct StoredPacks {
 }
 
 impl StoredPacks {
+    pub(super) fn of(packs: impl IntoIterator<Item = Pack>) -> Self {
+        let mut stored_packs = Self::default();
+        packs.into_iter().for_each(|pack| stored_packs.add(pack));
+        stored_packs
+    }
+
     pub(super) fn add(&mut self, mut pack: Pack) {
         if !pack.excerpts.is_empty() {
             self.copies.insert(pack.excerpts.clone(), pack);
             return;
         }
-        for piece in std::mem::take(&mut pack.pieces) {
-            self.pieces.entry((piece.id, piece.number)).or_insert((piece, self.packs.len()));
+        let pieces = std::mem::take(&mut pack.pieces);
+        // Several maps may each name some of one pack's pieces. Only a pack that is described alike is the same.
+        let position = *self.positions.entry((pack.name, pack.size, pack.chunks.clone())).or_insert_with(|| {
+            self.packs.push(pack);
+            self.packs.len() - 1
+        });
+        for piece in pieces {
+            self.pieces.entry((piece.id, piece.number)).or_insert((piece, position));
         }
-        self.packs.push(pack);
+    }
+
+    /// Returns the parts of `pack` that hold pieces of `wanted` objects which no pack here has, if there are any.
+    pub(super) fn news_in(&self, pack: &Pack, wanted: &HashSet<ObjectId>) -> Option<Pack> {
+        let is_new =
+            |piece: &&Piece| wanted.contains(&piece.id) && !self.pieces.contains_key(&(piece.id, piece.number));
+        let pieces: Vec<_> = pack.pieces.iter().filter(is_new).copied().collect();
+        (!pieces.is_empty()).then(|| Pack { pieces, excerpts: Vec::new(), chunks: pack.chunks.clone(), ..*pack })
     }
 
     /// The packs come in order of first use, which is the order that a reader fetches ahead in.
-    pub(super) fn map_of(&self, item: &PushItem) -> Map {
+    pub(super) fn packs_of(&self, item: &PushItem) -> Vec<Pack> {
         let (mut packs, mut positions) = (Vec::new(), HashMap::new());
-        for id in item.structure.iter().chain(&item.data) {
-            for &(piece, pack) in (0..).map_while(|number| self.pieces.get(&(*id, number))) {
+        for id in item.objects() {
+            for &(piece, pack) in (0..).map_while(|number| self.pieces.get(&(id, number))) {
                 let position = *positions.entry(pack).or_insert_with(|| {
                     packs.push(self.packs[pack].clone());
                     packs.len() - 1
@@ -58,11 +84,15 @@ impl StoredPacks {
                 packs[position].pieces.push(piece);
             }
         }
+        packs
+    }
+
+    pub(super) fn map_of(&self, item: &PushItem) -> Map {
         let start = |(stream, record): &(ObjectId, Record)| {
             let packs = start::lay_out(record).iter().map(|excerpts| self.copies[excerpts].clone()).collect();
             Start { stream: *stream, record: record.clone(), packs }
         };
-        Map { version: VERSION, packs, starts: item.records.iter().map(start).collect() }
+        Map { version: VERSION, packs: self.packs_of(item), starts: item.records.iter().map(start).collect() }
     }
 }
 
@@ -75,8 +105,14 @@ pub(super) struct PlannedPack {
     excerpts: Vec<Excerpt>,
 }
 
-/// Returns the packs for all that the store lacks.
-pub(super) fn plan(objects: &Objects, items: &[PushItem], stored_packs: &StoredPacks) -> Result<Vec<PlannedPack>> {
+/// Returns the packs for all that the store lacks. A piece goes into the first of the last `open_packs` that has room.
+/// With one, pieces lie in the order in which they are read. With more, the packs are fewer.
+pub(super) fn plan(
+    objects: &Objects,
+    items: &[PushItem],
+    stored_packs: &StoredPacks,
+    open_packs: usize,
+) -> Result<Vec<PlannedPack>> {
     // Structure, small objects and large objects go into packs of their own.
     let (mut by_kind, mut seen) = ([const { Vec::<PlannedPack>::new() }; 3], HashSet::new());
     for item in items {
@@ -87,10 +123,12 @@ pub(super) fn plan(objects: &Objects, items: &[PushItem], stored_packs: &StoredP
             let numbers = 0..layout::piece_count(&id, object_size);
             for number in numbers.filter(|number| !stored_packs.pieces.contains_key(&(id, *number))) {
                 let piece = Piece { id, object_size, number, offset: 0 };
-                if packs.last().is_none_or(|pack| pack.size + piece.len() > PACK_BYTES) {
+                let mut open = packs.len().saturating_sub(open_packs)..packs.len();
+                let position = open.find(|&open| packs[open].size + piece.len() <= PACK_BYTES).unwrap_or_else(|| {
                     packs.push(PlannedPack { structure, ..PlannedPack::default() });
-                }
-                let pack = packs.last_mut().expect("there is room in one");
+                    packs.len() - 1
+                });
+                let pack = &mut packs[position];
                 pack.pieces.push(Piece { offset: pack.size, ..piece });
                 pack.size += piece.len();
             }
@@ -139,4 +177,27 @@ pub(super) fn build(objects: &Objects, plan: &PlannedPack) -> Result<(Pack, Vec<
         chunks.last_mut().expect("no excerpt is empty").0 += EMPTY_SKIPPABLE_FRAME.len() as u64;
     }
     Ok((Pack { name: Sha256Digest::of(&stored), size, structure, chunks, pieces, excerpts }, stored))
+}
+
+/// Fails unless `stored` is the pack, and has our own bytes for each of its pieces.
+pub(super) fn check(objects: &Objects, pack: &Pack, mut stored: &[u8]) -> Result<()> {
+    let is_itself = Sha256Digest::of(stored) == pack.name && stored.len() as u64 == pack.stored_size();
+    ensure!(is_itself, Damaged, "it does not match its digest");
+    let mut raw = Vec::new();
+    for (chunk, Chunk(length, digest)) in pack.chunks.iter().enumerate() {
+        let frame = stored.split_off(..*length as usize).expect("the sizes add up");
+        let bytes = pack.decode_chunk(chunk, frame).filter(|bytes| Sha256Digest::of(bytes) == *digest);
+        raw.extend(bytes.ok_or_else(|| error!(Damaged, "chunk {chunk} is not what is said of it"))?);
+    }
+    for piece in &pack.pieces {
+        let mut ours = Vec::new();
+        if objects.size(&piece.id)? == piece.object_size {
+            read_excerpt(objects, piece.excerpt(), &mut ours)?;
+            if raw[piece.offset as usize..].starts_with(&ours) {
+                continue;
+            }
+        }
+        bail!(Damaged, "it does not hold object {} as is said of it", piece.id.path());
+    }
+    Ok(())
 }

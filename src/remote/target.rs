@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::client::{DOWNLOAD_RETRIES, Fetched, StoreClient};
-use super::layout::{self, CATALOGUE, CATALOGUES, Catalogue, INDEXES, MAPS, PACKS, VERSION};
+use super::layout::{self, CATALOGUE, CATALOGUES, Catalogue, INDEXES, MAPS, PACKS};
 use super::s3::Bucket;
 use super::transport::{parse_url, shown_url};
 use crate::digest::Sha256Digest;
@@ -29,10 +29,11 @@ pub(super) enum PushTarget {
     Folder(PathBuf),
 }
 
-/// The catalogue as it was read. A new store has an empty one, with no digest.
+/// The catalogue as it was read. A new store has an empty one.
 pub(super) struct StoredCatalogue {
     pub(super) catalogue: Catalogue,
-    digest: Option<Sha256Digest>,
+    /// Its bytes, which are none for a new store.
+    pub(super) stored: Vec<u8>,
     etag: Option<String>,
 }
 
@@ -55,13 +56,15 @@ impl PushTarget {
         let folder = Path::new(OsStr::from_bytes(bytes.strip_prefix(b"file://").unwrap_or(bytes)));
         let (text, shown) = (folder.to_string_lossy(), escaped_path(folder));
         if text.contains("://") {
-            bail!(Refused, "only s3:// URLs can be pushed to; for a web server, push to the folder that it serves");
+            bail!(
+                Refused,
+                "only s3:// and docker:// URLs can be pushed to; for a web server, push to the folder that it serves"
+            );
         }
         ensure!(
             folder.exists() || !is_image_reference(&location.to_string_lossy()),
             Refused,
-            "{shown}: this names an image in a registry, and push writes only to S3 or a folder; \
-             `mpkgfs export` makes an archive for podman or skopeo to push, and ./{shown} names a folder"
+            "{shown}: this names an image in a registry; push to docker://{shown}, or to ./{shown} for a folder"
         );
         ensure!(!Repository::exists_at(folder), Refused, "{shown}: it is a repository; push to a folder of its own");
         for part in [PACKS, INDEXES, MAPS, CATALOGUES] {
@@ -105,32 +108,29 @@ impl PushTarget {
         let parse = |Fetched { bytes, etag }| {
             let can_be_updated = etag.is_some() || matches!(self, Self::Folder(_));
             ensure!(can_be_updated, Unsupported, "the server gives it no ETag, which a safe update needs");
-            Ok(StoredCatalogue { catalogue: Catalogue::parse(&bytes)?, digest: Some(Sha256Digest::of(&bytes)), etag })
+            Ok(StoredCatalogue { catalogue: Catalogue::parse(&bytes)?, stored: bytes, etag })
         };
         match self.get(CATALOGUE, limits::CATALOGUE_BYTES, parse) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                let catalogue = Catalogue { version: VERSION, items: Vec::new() };
-                Ok(StoredCatalogue { catalogue, digest: None, etag: None })
+                Ok(StoredCatalogue { catalogue: Catalogue::of(Vec::new()), stored: Vec::new(), etag: None })
             }
             outcome => outcome,
         }
     }
 
-    /// Applies `change`, which says whether it changed anything, without losing another pusher's work.
-    /// Returns the digest of the catalogue that has the change.
+    /// Applies `change`, which returns the catalogue to store if it has changed anything, without losing another
+    /// pusher's work. Returns the digest of the catalogue that has the change.
     pub(super) fn update_catalogue(
         &self,
-        mut change: impl FnMut(&mut Catalogue) -> Result<bool>,
+        mut change: impl FnMut(StoredCatalogue) -> Result<Option<Vec<u8>>>,
     ) -> Result<Sha256Digest> {
         let lock = |root: &Path| File::open(root).and_then(|folder| folder.lock().map(|()| folder)).at_path(root);
         let _lock = if let Self::Folder(root) = self { Some(lock(root)?) } else { None };
         UPDATE_RETRIES.run(CATALOGUE, |_| {
             let started = Instant::now();
-            let StoredCatalogue { mut catalogue, digest, etag } = self.read_catalogue()?;
-            if let (false, Some(digest)) = (change(&mut catalogue)?, digest) {
-                return Ok(digest);
-            }
-            let stored = layout::encode(&catalogue)?;
+            let current = self.read_catalogue()?;
+            let (unchanged, etag) = (Sha256Digest::of(&current.stored), current.etag.clone());
+            let Some(stored) = change(current)? else { return Ok(unchanged) };
             let digest = Sha256Digest::of(&stored);
             self.put(&layout::key(CATALOGUES, &digest), stored.clone())?;
             let Self::Bucket(bucket, _) = self else { return Ok(self.put(CATALOGUE, stored).map(|()| digest)?) };

@@ -30,7 +30,7 @@ pub(super) trait Transport: Send + Sync {
 pub(super) fn parse_url(location: &str) -> Result<Url> {
     let mut url = Url::parse(location).map_err(|cause| error!(Refused, "the URL is malformed: {cause}"))?;
     let is_known = matches!(url.scheme(), "s3" | "http" | "https");
-    ensure!(is_known, Unsupported, "a URL must begin with s3://, http:// or https://");
+    ensure!(is_known, Unsupported, "a URL must begin with docker://, s3://, http:// or https://");
     ensure!(url.host_str().is_some_and(|host| !host.is_empty()), Refused, "the URL names no bucket");
     url.set_path(url.path().to_owned().trim_end_matches('/'));
     ensure!(can_be_requested(&url), Refused, "the URL is too long, or has a character that must be escaped");

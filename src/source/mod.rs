@@ -36,6 +36,8 @@ pub(crate) use item_address::ItemAddress;
 pub(crate) use item_table::{ItemSnapshot, ItemTable};
 pub use options::SourceOptions;
 pub(crate) use recorded_start::{RecordedStarts, StartMode};
+#[cfg(feature = "remote")]
+pub(crate) use remote::open_remote;
 pub(crate) use scanner::Urgency;
 pub(crate) use source_address::SourceAddress;
 pub(crate) use summary::{LayerSummary, Summary};

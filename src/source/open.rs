@@ -23,12 +23,21 @@ fn objects_of(repository: &Repository, options: &SourceOptions) -> Objects {
 impl ItemTable {
     pub(crate) fn open(path: &Path, options: &SourceOptions) -> Result<Arc<Self>> {
         if is_url(path) {
+            if let Some(pulled) = &options.imported {
+                return Ok(Self::of_repository(Arc::new(Repository::open(pulled)?), options));
+            }
             return remote::open(&path.to_string_lossy(), options);
         }
         ensure!(
             options.expect.is_none(),
             Refused,
             "{}: only a URL has a catalogue whose digest can be expected",
+            escaped_path(path)
+        );
+        ensure!(
+            options.keys.is_empty(),
+            Refused,
+            "{}: only a URL has a signature for --key to check",
             escaped_path(path)
         );
         if Repository::exists_at(path) {

@@ -6,6 +6,8 @@ use std::time::Duration;
 use super::recorded_start::StartMode;
 use crate::digest::Sha256Digest;
 use crate::formats::oci::Platform;
+use crate::registry::RegistryOptions;
+use crate::signing::PublicKey;
 
 /// How to open a [`Source`](crate::Source).
 #[derive(Clone, Debug)]
@@ -22,12 +24,18 @@ pub struct SourceOptions {
     pub expect: Option<Sha256Digest>,
     /// How often a mount asks a URL for new names.
     pub refresh: Duration,
-    /// Which image to show from an index in a layout or an archive. The default is this machine's.
+    /// Which image to show from an index in a registry, a layout or an archive. The default is this machine's.
     pub platform: Option<Platform>,
     /// A repository with what importing a file or folder gave. Its items stand beside those that are served in place.
+    /// For an image in a registry, it is all that the source has.
     pub(crate) imported: Option<PathBuf>,
     /// A folder with the addresses of layers, which `layers/` has even when no image does.
     pub(crate) held: Option<PathBuf>,
+    /// If there are any, a URL is accepted only with a signature by one of them.
+    pub(crate) keys: Vec<PublicKey>,
+    pub(crate) registry: RegistryOptions,
+    /// For an image in a registry, the digest of the catalogue that has just been looked up and cached.
+    pub(crate) looked_up: Option<Sha256Digest>,
     /// Only a mount records starts or replays them.
     pub(crate) starts: Option<StartMode>,
 }
@@ -43,6 +51,9 @@ impl Default for SourceOptions {
             platform: None,
             imported: None,
             held: None,
+            keys: Vec::new(),
+            registry: RegistryOptions::default(),
+            looked_up: None,
             starts: None,
         }
     }

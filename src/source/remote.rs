@@ -13,6 +13,9 @@ use crate::remote::{Remote, RemoteOptions};
 
 pub(super) fn open(url: &str, options: &SourceOptions) -> Result<Arc<ItemTable>> {
     let mut remote = open_remote(url, options)?;
+    if let Some(digest) = &options.looked_up {
+        remote.resume_from(digest);
+    }
     // A node must start while its store is down. It finds the layers that it holds without any catalogue.
     if options.held.is_some() {
         remote.start_offline();
@@ -38,9 +41,9 @@ pub(super) fn reopen(url: &str, options: &SourceOptions) -> Result<Arc<ItemTable
     Ok(item_table)
 }
 
-fn open_remote(url: &str, options: &SourceOptions) -> Result<Remote> {
-    let SourceOptions { verify, cache, cache_size, expect, refresh, .. } = options.clone();
-    Remote::open(url, RemoteOptions { verify, cache, cache_size, expect, refresh })
+pub(crate) fn open_remote(url: &str, options: &SourceOptions) -> Result<Remote> {
+    let SourceOptions { verify, cache, cache_size, expect, refresh, keys, registry, platform, .. } = options.clone();
+    Remote::open(url, RemoteOptions { verify, cache, cache_size, expect, refresh, keys, registry, platform })
 }
 
 fn item_table_of(remote: Remote, options: &SourceOptions) -> Arc<ItemTable> {

@@ -12,7 +12,7 @@ use super::item_table::ItemTable;
 use super::options::SourceOptions;
 use crate::error::{Result, bail, ensure, error};
 use crate::store::loose::Folder;
-use crate::store::repository::{Repository, STREAMS};
+use crate::store::repository::{Repository, STREAMS, is_url};
 use crate::text::escape::escaped_path;
 
 /// A later release reads this when it takes over a mount.
@@ -62,7 +62,10 @@ impl ItemTable {
             Some(name) if !location.is_dir() => SourceKind::File(name.into()),
             _ => SourceKind::Folder,
         };
-        Ok(SourceAddress { path: location.canonicalize()?.into(), directory: current_path(directory)?.into(), kind })
+        let directory = current_path(directory)?;
+        // An image that was pulled whole is a repository in the cache.
+        let path = if is_url(location) { directory.clone() } else { location.canonicalize()? };
+        Ok(SourceAddress { path: path.into(), directory: directory.into(), kind })
     }
 
     /// Returns the directory of the repository that holds the imported copy of a file or folder, if there is one.

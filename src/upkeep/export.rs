@@ -22,7 +22,7 @@ use crate::text::escape::escaped;
 const BUFFER_BYTES: usize = 256 << 10;
 
 /// The manifest with `layers` for its own. One that has them already keeps its bytes, and so its digest.
-fn with_layers(manifest: &[u8], layers: &[Descriptor]) -> Result<Vec<u8>> {
+pub(super) fn with_layers(manifest: &[u8], layers: &[Descriptor]) -> Result<Vec<u8>> {
     let listed = serde_json::from_slice::<oci::Manifest>(manifest)?.layers;
     if listed.iter().map(|layer| layer.digest).eq(layers.iter().map(|layer| layer.digest)) {
         return Ok(manifest.to_vec());

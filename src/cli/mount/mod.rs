@@ -18,6 +18,7 @@ use crate::daemon::{self, Detached, MountOptions, UnmountMode};
 use crate::error::{Context, Result};
 use crate::fuse::Audience;
 use crate::ingest::cache::CopyCheck;
+use crate::registry::is_image_url;
 use crate::source::SourceOptions;
 use crate::store::ObjectId;
 use crate::upkeep::gc::KeptFor;
@@ -174,7 +175,10 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
         (_, true) => Audience::OwnerAndRoot,
         _ => Audience::Owner,
     };
+    // An image that is pulled whole is served from the cache, whose path would tell the user nothing.
+    let image = is_image_url(&mount.source.source).then(|| mount.source.source.to_string_lossy().into_owned());
     let options = MountOptions {
+        name: options.name.clone().or(image),
         root: mount.root.clone().map(Into::into),
         audience,
         passthrough: mount.passthrough,

@@ -1,4 +1,5 @@
-//! Sources that cannot be served where they lie: compressed tars, image layouts and image archives.
+//! Sources that cannot be served where they lie: compressed tars, image layouts, image archives, and images in a
+//! registry that have no packed copy.
 //!
 //! Each is imported once into a repository of its own in the cache. The repository's name is made
 //! from all that the import depends on, so a source that has changed is imported anew.
@@ -17,6 +18,7 @@ use super::image::archive::ImageFiles;
 use super::import::import;
 use super::input::Input;
 use super::options::ImportOptions;
+use super::pull::{PullOptions, pull};
 use crate::content::Content;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result, ensure, error};
@@ -24,6 +26,8 @@ use crate::formats::compression::{self, Compression};
 use crate::formats::oci::{self, Platform};
 use crate::formats::splitstream::{ContentType, Stream};
 use crate::formats::{HEAD_BYTES, Kind};
+use crate::registry::Reference;
+use crate::signing;
 use crate::source::SourceOptions;
 use crate::store::cache_folder;
 use crate::store::loose::Folder;
@@ -44,6 +48,8 @@ pub(crate) enum ImportReason {
     Compressed,
     /// The source can be shown in place as a tar or a folder, but not as images.
     Images,
+    /// The source is an image in a registry, with this digest, and has no packed copy that may be used.
+    Unpacked(Sha256Digest),
 }
 
 impl ImportReason {
@@ -82,6 +88,8 @@ pub(crate) struct CachedImport {
     source: PathBuf,
     /// The source's path as the user gave it.
     given: PathBuf,
+    /// For an image in a registry, the digest of what its name stood for.
+    pulled: Option<Sha256Digest>,
     options: SourceOptions,
     pub(super) repository: PathBuf,
     /// The entry is `None` only while this value is dropped.
@@ -122,15 +130,34 @@ fn entry_name(source: &Path, platform: Option<&Platform>) -> Result<String> {
     let mut flags = platform.map(Platform::to_string).unwrap_or_default();
     flags.extend(compression::user_limits().map(|limits| format!(" {limits:?}")));
     let request = [source.as_os_str().as_bytes(), b"\0", flags.as_bytes()].concat();
-    let [request, state] = [request, state].map(|bytes| Sha256Digest::of(&bytes).hex());
-    Ok(format!("{}-{}", &request[..KEY_DIGITS], &state[..KEY_DIGITS]))
+    Ok(joined_hashes(&request, &state))
+}
+
+fn joined_hashes(request: &[u8], state: &[u8]) -> String {
+    let [request, state] = [request, state].map(|bytes| Sha256Digest::of(bytes).hex());
+    format!("{}-{}", &request[..KEY_DIGITS], &state[..KEY_DIGITS])
+}
+
+/// Like [`entry_name`], for an image in a registry.
+fn pulled_entry_name(url: &Path, digest: Sha256Digest, options: &SourceOptions) -> String {
+    let platform = options.platform.clone().unwrap_or_else(Platform::host);
+    let request = format!("{} {platform} {}", url.display(), signing::fingerprint(&options.keys));
+    joined_hashes(request.as_bytes(), format!("{digest} {} {IMPORT_VERSION}", env!("CARGO_PKG_VERSION")).as_bytes())
 }
 
 impl CachedImport {
     /// Imports `source` unless the cache has it as it is now.
     pub(crate) fn open(source: &Path, reason: ImportReason, options: SourceOptions) -> Result<Self> {
-        let absolute = std::path::absolute(source).at_path(source)?;
-        let name = entry_name(&absolute, options.platform.as_ref()).at_path(source)?;
+        let (absolute, name, pulled) = match reason {
+            ImportReason::Unpacked(digest) => {
+                (source.to_owned(), pulled_entry_name(source, digest, &options), Some(digest))
+            }
+            _ => {
+                let absolute = std::path::absolute(source).at_path(source)?;
+                let name = entry_name(&absolute, options.platform.as_ref()).at_path(source)?;
+                (absolute, name, None)
+            }
+        };
         let repository = cache_folder(options.cache.as_deref()).at_path(source)?.join(IMPORTS).join(name);
         let hold = || {
             let explain =
@@ -147,7 +174,7 @@ impl CachedImport {
             space::remove_unused(&repository);
         }
         let entry = Some(complete.map_or_else(hold, Ok)?);
-        let cached = Self { source: absolute, given: source.to_owned(), options, repository, entry, is_new };
+        let cached = Self { source: absolute, given: source.to_owned(), pulled, options, repository, entry, is_new };
         if is_new {
             // The source's outdated copy makes room for the new one.
             cached.trim();
@@ -191,6 +218,9 @@ impl CachedImport {
     }
 
     fn check_unchanged(&self) -> Result<()> {
+        if self.pulled.is_some() {
+            return Ok(());
+        }
         let now = entry_name(&self.source, self.options.platform.as_ref()).at_path(&self.given)?;
         let shown = escaped_path(&self.given);
         ensure!(self.repository.ends_with(now), Io, "{shown}: it changed while it was read; try again");
@@ -200,6 +230,13 @@ impl CachedImport {
     fn import(&self) -> Result<()> {
         tracing::debug!("importing {} into {}", escaped_path(&self.given), escaped_path(&self.repository));
         let options = ImportOptions { platform: self.options.platform.clone(), ..ImportOptions::default() };
+        if let Some(digest) = self.pulled {
+            // The digest is what is fetched, however the tag has moved since.
+            let name = self.given.to_string_lossy().parse::<Reference>()?.pinned_to(digest).to_string();
+            let SourceOptions { registry, keys, .. } = self.options.clone();
+            pull(&self.repository, &name, &PullOptions { import: options, registry, keys, no_packed: true })?;
+            return self.entry().mark_complete();
+        }
         // A file that is called `-` is not standard input.
         let input = if self.given == Path::new("-") { self.source.clone() } else { self.given.clone() };
         if let Some(failure) = import(&self.repository, &[input], &options)?.failures.pop() {

@@ -35,6 +35,12 @@ pub(super) struct LayerBlob {
     pub(super) digest: Option<Sha256Digest>,
 }
 
+impl LayerBlob {
+    fn of(layer: &oci::Descriptor) -> Self {
+        Self { shown: format!("blob {}", layer.digest), size: layer.size, digest: Some(layer.digest) }
+    }
+}
+
 /// Writes the images of one source, reading a layer once however many of them have it.
 pub(in crate::ingest) struct ImageWriter<'s> {
     pub(super) streams: &'s Streams<'s>,
@@ -69,6 +75,27 @@ impl<'s> ImageWriter<'s> {
         self.streams.with_rollback(write).inspect_err(|_| *self.stored.lock() = stored)
     }
 
+    /// Stores `tar` in place of what the blob holds, if it has this diff id. Otherwise nothing of it stays.
+    ///
+    /// The blob itself is not seen, so it is not noted as checked.
+    #[cfg(feature = "remote")]
+    pub(in crate::ingest) fn store_rebuilt(
+        &self,
+        blob: &oci::Descriptor,
+        diff_id: &Sha256Digest,
+        tar: &crate::content::Content,
+    ) -> Result<()> {
+        self.with_rollback(|| {
+            let most = inflation_limit(blob.size);
+            crate::formats::compression::check_inflation(tar.size(), most)?;
+            let bar = progress::bar(format!("layer {}", &diff_id.hex()[..12]), Some(tar.size()));
+            let stored = store_layer(self.streams, Box::new(bar.wrap_read(tar.reader())), most)?;
+            check_diff_id(&stored, diff_id)?;
+            self.stored.lock().insert(LayerBlob::of(blob), stored);
+            Ok(())
+        })
+    }
+
     /// Stores the image of a manifest under each of `names`.
     pub(in crate::ingest) fn store(
         &self,
@@ -77,12 +104,7 @@ impl<'s> ImageWriter<'s> {
         config: &[u8],
         names: &[String],
     ) -> Result<Vec<Imported>> {
-        let blob = |layer: &oci::Descriptor| LayerBlob {
-            shown: format!("blob {}", layer.digest),
-            size: layer.size,
-            digest: Some(layer.digest),
-        };
-        let listed: Vec<_> = manifest.layers.iter().map(blob).collect();
+        let listed: Vec<_> = manifest.layers.iter().map(LayerBlob::of).collect();
         let open = |position: usize| blobs.blob(&manifest.layers[position]);
         let layers = self.store_layers(config, &listed, blobs.is_remote(), open)?;
         let is_dockers = manifest.config.media_type == oci::DOCKER_CONFIG_TYPE;
@@ -204,7 +226,14 @@ impl<'s> ImageWriter<'s> {
             let tag = oci::tag_ref(name)?;
             streams.transaction.set_ref(&tag, &manifest.name)?;
             let path = Section::Images.path_to(&oci::image_path(&tag).unwrap_or_default());
-            Ok(Imported { path, kind: Kind::Image, size, decompressed: None, added: streams.transaction.take_added() })
+            Ok(Imported {
+                path,
+                kind: Kind::Image,
+                size,
+                decompressed: None,
+                added: streams.transaction.take_added(),
+                savings: None,
+            })
         };
         names.iter().map(tag).collect()
     }

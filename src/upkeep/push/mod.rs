@@ -1,21 +1,24 @@
-//! `push`: every item of a repository to S3 or to a folder for a web server.
+//! `push`: every item of a repository to S3 or to a folder for a web server, or one item to a registry.
 
-use std::collections::HashSet;
+mod artifact;
+mod describe;
+mod image;
+pub(crate) mod to_registry;
+
 use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::clash::{NamedStream, find_clashes};
-use super::reach::{KnownStreams, Role};
-use super::record::records_of;
 use crate::error::{Context, Result, bail};
 use crate::remote::publish::{PushOptions, PushReport, publish};
 use crate::remote::{CatalogueItem, PushItem};
-use crate::source::{Item, SourceOptions};
-use crate::store::record::{Record, Span};
+use crate::source::SourceOptions;
 use crate::store::repository::Repository;
 use crate::text::escape::escaped;
+use crate::upkeep::clash::{NamedStream, find_clashes};
+use crate::upkeep::reach::KnownStreams;
 use crate::view::{Source, path_of};
+use describe::describe;
 
 pub(crate) fn push(repository: &Path, destination: &OsStr, options: &PushOptions) -> Result<PushReport> {
     let repository = Arc::new(Repository::open(repository)?);
@@ -48,24 +51,4 @@ fn refuse_clashes(ours: &[PushItem], kept: &[&CatalogueItem]) -> Result<()> {
         }
     }
     Ok(())
-}
-
-fn describe(item: &Item, known: &KnownStreams) -> Result<PushItem> {
-    let (summary, (objects, stream)) = (item.summary()?, item.stored().expect("it is in a repository")?);
-    let (mut structure, mut data) = (Vec::new(), Vec::new());
-    known.walk_item(item, |id, role| if role == Role::Structure { &mut structure } else { &mut data }.push(*id))?;
-    let mut seen = HashSet::new();
-    structure.retain(|id| seen.insert(*id));
-    data.retain(|id| seen.insert(*id));
-    let mut records = Vec::new();
-    for (stream, record) in records_of(item) {
-        let is_true =
-            |span: &Span| seen.contains(&span.id) && objects.size(&span.id).is_ok_and(|size| size == span.object_size);
-        let record = Record::new(record.ranges.into_iter().filter(is_true));
-        if !record.ranges.is_empty() {
-            records.push((stream, record));
-        }
-    }
-    let summary = serde_json::value::to_raw_value(&*summary)?;
-    Ok(PushItem { name: item.name.clone(), stream, summary, structure, data, records })
 }

@@ -73,7 +73,14 @@ pub(in crate::ingest) fn store(
         let item = kinds::store(layer.kind, input, &request).context(&shown)?;
         streams.transaction.set_ref(name.as_bytes(), &with_origin(streams, &item.stream, &origin)?)?;
         let (path, added) = (Section::Files.path_to(name.as_bytes()), streams.transaction.take_added());
-        imported.push(Imported { path, kind: item.kind, size: item.stream.size, decompressed: None, added });
+        imported.push(Imported {
+            path,
+            kind: item.kind,
+            size: item.stream.size,
+            decompressed: None,
+            added,
+            savings: None,
+        });
     }
     remove_earlier(streams, name, &names)?;
     Ok(imported)
