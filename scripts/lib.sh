@@ -114,7 +114,7 @@ need_wasm() {
 # They are Go programs, which run on this system's libc and with its runc.
 need_engines() {
     local suite=$1 work mirror
-    [ -d "$dev_cache/engines/$suite" ] && return
+    [ "$(cat "$dev_cache/engines/$suite/packages" 2>/dev/null)" = "${*:2}" ] && return
     need_packages debian-archive-keyring
     echo "fetching ${*:2} of Debian $suite" >&2
     mkdir -p "$dev_cache/engines"
@@ -135,12 +135,14 @@ END
     apt-get -qq --config-file "$work/apt.conf" update
     (cd "$work" && apt-get -qq --config-file apt.conf download "${@:2}")
     find "$work" -maxdepth 1 -name '*.deb' -exec dpkg-deb --extract {} "$work/tree" ';'
+    echo "${*:2}" >"$work/tree/packages"
+    rm -rf "$dev_cache/engines/$suite"
     mv "$work/tree" "$dev_cache/engines/$suite"
     rm -rf "$work"
 }
 
-# containerd 1.7, containerd 2 and Docker. Debian 12's own containerd is 1.6.
+# containerd 1.7 and 2, Docker, and cosign 2 and 3. Debian 12's own containerd is 1.6.
 need_later_engines() {
-    need_engines trixie containerd
-    need_engines forky containerd docker.io docker-cli docker-buildx
+    need_engines trixie containerd cosign
+    need_engines forky containerd docker.io docker-cli docker-buildx cosign
 }

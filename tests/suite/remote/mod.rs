@@ -3,3 +3,4 @@
 mod library;
 mod pushed_store;
 mod s3;
+mod signed;

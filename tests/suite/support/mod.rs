@@ -324,6 +324,15 @@ pub fn with_open_device(scratch: &Scratch, script: &str) -> Outcome {
     scratch.attempt_shell("unshare --mount bash -euo pipefail script")
 }
 
+/// Writes the keys `one`, `two` and `three`, each as `.pem` and `.pub`, in both of the ways that openssl has.
+pub fn write_keys(scratch: &Scratch) {
+    scratch.shell(
+        "openssl ecparam -name prime256v1 -genkey -noout -out one.pem; openssl ecparam -name prime256v1 -genkey -out two.pem
+        openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256 -out three.pem
+        for name in one two three; do openssl pkey -in $name.pem -pubout -out $name.pub; done",
+    );
+}
+
 /// Flips one bit of a file in place.
 pub fn flip(path: impl AsRef<Path>, offset: u64) {
     use std::os::unix::fs::FileExt;
