@@ -7,7 +7,7 @@ import time
 import traceback
 from pathlib import Path
 
-from . import containerd, local, podman, remote, report, scale, sharing, wasm
+from . import containerd, local, packed, podman, remote, report, scale, sharing, wasm
 from .measure import Bench
 from .results import Group, Measurement, Results, load, this_machine
 from .workload import Workload
@@ -19,6 +19,7 @@ GROUPS = {
     "import": scale.importing,
     "items": scale.items,
     "remote": remote.remote,
+    "packed": packed.packed,
     "podman": podman.podman,
     "containerd": containerd.containerd,
     "wasm": wasm.stored,
@@ -26,7 +27,7 @@ GROUPS = {
     "entries": scale.entries,
 }
 CORE = ["tree", "python", "sharing", "import", "items", "remote"]
-MODULES = [podman, containerd, sharing, local, remote, wasm, scale]
+MODULES = [podman, containerd, sharing, local, remote, packed, wasm, scale]
 QUESTIONS = [question for module in MODULES for question in module.QUESTIONS]
 
 

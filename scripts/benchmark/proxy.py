@@ -16,7 +16,15 @@ class Proxy:
         self.port: int = self.listener.getsockname()[1]
         self.lock = threading.Lock()
         self.link_free_at = 0.0
+        self.carried = 0
         threading.Thread(target=self.accept, daemon=True).start()
+
+    def take_megabytes(self) -> float:
+        """What has come from the server since the last call. What was fetched ahead is given time to count."""
+        time.sleep(0.5)
+        with self.lock:
+            carried, self.carried = self.carried, 0
+        return carried / 1e6
 
     def accept(self) -> None:
         while True:
@@ -39,6 +47,7 @@ class Proxy:
                 with self.lock:
                     # A millisecond of slack makes up for sleeping too long.
                     self.link_free_at = max(self.link_free_at, time.monotonic() - 0.001) + len(data) / BYTES_PER_SECOND
+                    self.carried += len(data)
                     due = self.link_free_at
                 time.sleep(max(0, due - time.monotonic()))
                 client.sendall(data)
