@@ -45,7 +45,7 @@ pub(super) struct PushArguments {
     /// The item to push to a registry [default: the one that is named as the destination is]
     #[arg(long, value_name = "NAME")]
     item: Option<PathBuf>,
-    /// In a registry, take the tag from another image; an index is never replaced
+    /// In a registry, take the tag from another image, or replace a copy that another key has signed; an index is never replaced
     #[arg(long)]
     force: bool,
     #[command(flatten)]

@@ -108,9 +108,13 @@ impl SourceArguments {
     }
 
     /// Returns the options for a command that opens the source in place, and the copy that must outlive the source.
-    pub(super) fn prepare(&self, check: CopyCheck) -> Result<(SourceOptions, Option<CachedImport>)> {
+    pub(super) fn prepare(
+        &self,
+        check: CopyCheck,
+        held: Option<PathBuf>,
+    ) -> Result<(SourceOptions, Option<CachedImport>)> {
         let _watch = self.watch()?;
-        import_if_needed(&self.source, self.options()?, check)
+        import_if_needed(&self.source, SourceOptions { held, ..self.options()? }, check)
     }
 
     /// Exits with the usage unless an image is named, or the source is one.

@@ -113,7 +113,7 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
             // It is the server that is being checked, so nothing may come from an earlier fetch.
             let scratch = crate::store::repository::is_url(&source.source).then(tempfile::tempdir).transpose()?;
             let cache = scratch.as_ref().map(|scratch| scratch.path().to_owned());
-            let (options, _copy) = source.prepare(CopyCheck::Reimport)?;
+            let (options, _copy) = source.prepare(CopyCheck::Reimport, None)?;
             if !options.keys.is_empty() {
                 // Only the usual cache knows whether a newer catalogue has been seen.
                 Source::open_in_place(&source.source, &options)?;

@@ -71,7 +71,7 @@ pub(super) struct MountConfig {
     refresh: Duration,
     imported: Option<OsString>,
     held: Option<OsString>,
-    keys: Vec<PublicKey>,
+    pub(super) keys: Vec<PublicKey>,
     registry: RegistryOptions,
     platform: Option<String>,
     looked_up: Option<Sha256Digest>,

@@ -21,6 +21,8 @@ use serde::{Deserialize, Serialize};
 use super::mount_config::MountConfig;
 
 pub(super) const VERSION: u32 = 1;
+/// A mount with keys has this version, which a server that would pass over them refuses.
+pub(super) const VERSION_WITH_KEYS: u32 = 2;
 /// The holder starts a server with this one argument.
 pub(crate) const SERVER_ARGUMENT: &str = "--serve-for-holder";
 /// The kernel takes up to 253 descriptors in one packet.

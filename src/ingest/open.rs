@@ -37,7 +37,8 @@ pub(crate) fn import_if_needed(
     options: SourceOptions,
     check: CopyCheck,
 ) -> Result<(SourceOptions, Option<CachedImport>)> {
-    let reason = if is_image_url(location) {
+    // A snapshotter's mount serves only packed copies, and must start while the registry is down.
+    let reason = if is_image_url(location) && options.held.is_none() {
         match look_up(&location.to_string_lossy(), &options)? {
             Ok(catalogue) => return Ok((SourceOptions { looked_up: Some(catalogue), ..options }, None)),
             Err(digest) => Some(ImportReason::Unpacked(digest)),

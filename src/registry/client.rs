@@ -60,6 +60,11 @@ impl RegistryClient {
         Ok(FoundImage { name: route.narrow_to(position), document, client: Arc::new(Self::along(route)) })
     }
 
+    /// Returns a client that asks the first endpoint alone. After [`Self::find`], that is the one that has the image.
+    pub(crate) fn first_endpoint(&self) -> Self {
+        Self::along(self.route.first_only())
+    }
+
     /// Returns what the first endpoint that has it gives. Whether it is missing or has failed is the last one's word.
     fn first_found<T>(&self, attempt: impl Fn(&Session) -> Attempt<T>) -> Result<Option<T>> {
         let mut outcome = Ok(None);

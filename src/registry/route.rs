@@ -92,6 +92,10 @@ impl Route {
         name
     }
 
+    pub(super) fn first_only(&self) -> Self {
+        Self { candidates: self.candidates[..1].to_vec(), ..self.clone() }
+    }
+
     /// Returns whether the last endpoint that was asked has failed, and not only a mirror before it.
     pub(super) fn has_failed(&self) -> bool {
         match self

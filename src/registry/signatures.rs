@@ -24,8 +24,9 @@ fn unless_broken<T>(outcome: Result<T>) -> Result<Option<T>> {
 fn signatures_in(manifest: &[u8], media_type: &str) -> Vec<Descriptor> {
     let layers = serde_json::from_slice::<Manifest>(manifest).map(|manifest| manifest.layers).unwrap_or_default();
     let fits = |layer: &Descriptor| layer.media_type.starts_with(media_type) && layer.size <= limits::SIGNATURE_BYTES;
-    // The newest come last.
-    layers.into_iter().rev().filter(fits).take(limits::SIGNATURES).collect()
+    // The newest come last. Nobody has vouched for the URLs that a descriptor may give.
+    let newest = layers.into_iter().rev().filter(fits).take(limits::SIGNATURES);
+    newest.map(|layer| Descriptor { urls: Vec::new(), ..layer }).collect()
 }
 
 impl RegistryClient {

@@ -146,10 +146,6 @@ impl ChunkCache {
         File::open(&self.catalogues).ok().filter(|folder| folder.lock().is_ok())
     }
 
-    pub(super) fn forget_catalogue(&self, name: &Sha256Digest) {
-        let _ = fs::remove_file(self.catalogues.join(name.hex()));
-    }
-
     pub(super) fn keep_catalogue(&self, name: &Sha256Digest, bytes: &[u8]) {
         if self.catalogue(name).as_deref() != Some(bytes) {
             write(&self.catalogues.join(name.hex()), bytes, Durability::Synced);

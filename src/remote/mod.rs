@@ -127,11 +127,10 @@ impl Remote {
     /// Looks an image up, and caches the catalogue of its packed copy. Returns that catalogue's digest, or why the
     /// image has to be pulled whole. With the registry down, the last catalogue counts.
     pub(crate) fn look_up_image(&mut self) -> Result<Result<Sha256Digest, Unpacked>> {
-        let looked_up = self.image_catalogue()?;
-        looked_up.map_or_else(
-            |unpacked| Ok(Err(unpacked)),
-            |catalogue| Ok(Ok(Sha256Digest::of(&layout::encode(&catalogue)?))),
-        )
+        match self.image_catalogue()? {
+            Ok(catalogue) => Ok(Ok(Sha256Digest::of(&layout::encode(&catalogue)?))),
+            Err(unpacked) => Ok(Err(unpacked)),
+        }
     }
 
     fn image_catalogue(&mut self) -> Result<Result<Catalogue, Unpacked>> {
@@ -139,7 +138,8 @@ impl Remote {
         let looked_up = self.image.as_mut().expect("the source is an image").look().context(&client.url);
         match &looked_up {
             Ok(Ok(catalogue)) => cache.keep_catalogue(&client.cache_key(), &layout::encode(catalogue)?),
-            Ok(Err(_)) => cache.forget_catalogue(&client.cache_key()),
+            // A running mount goes on with the image that it has, also after its server is replaced.
+            Ok(Err(_)) => {}
             Err(error) => {
                 if let Some(last_seen) = self.last_seen().filter(|_| error.kind() == ErrorKind::Io) {
                     tracing::debug!("{error}");
@@ -304,6 +304,9 @@ impl Remote {
             stored => stored?,
         };
         cache.keep_catalogue(digest, &stored);
-        self.check().parse(&stored).with_context(|| format!("{}/{}", client.url, layout::key(CATALOGUES, digest)))
+        let parsed = self.check().parse(&stored);
+        let catalogue = parsed.with_context(|| format!("{}/{}", client.url, layout::key(CATALOGUES, digest)))?;
+        self.check().note_if_newest(&stored, &catalogue);
+        Ok(catalogue)
     }
 }

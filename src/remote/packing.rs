@@ -9,7 +9,7 @@ use crate::error::{Result, bail, ensure, error};
 use crate::store::record::Record;
 use crate::store::{ObjectId, Objects};
 
-const EMPTY_SKIPPABLE_FRAME: &[u8] = b"\x50\x2a\x4d\x18\0\0\0\0";
+pub(super) const EMPTY_SKIPPABLE_FRAME: &[u8] = b"\x50\x2a\x4d\x18\0\0\0\0";
 
 pub(crate) struct PushItem {
     pub(crate) name: Vec<u8>,

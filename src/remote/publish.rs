@@ -182,7 +182,7 @@ fn read_checked_packs(
     Ok(stored_packs)
 }
 
-pub(super) fn unless_damaged(packs: Result<Vec<Pack>>) -> Result<Vec<Pack>> {
+fn unless_damaged(packs: Result<Vec<Pack>>) -> Result<Vec<Pack>> {
     match packs {
         Err(error) if matches!(error.kind(), ErrorKind::Damaged | ErrorKind::NotFound) => {
             tracing::warn!("{error}; its objects are uploaded again");

@@ -61,18 +61,25 @@ impl CatalogueCheck<'_> {
         names.filter_map(|name| self.parse(&self.cache.catalogue(&name)?).ok()).max_by_key(|catalogue| catalogue.serial)
     }
 
+    /// Keeps a signed catalogue as the newest that its key has signed. Returns false if the cache has seen a newer one.
+    pub(super) fn note_if_newest(&self, stored: &[u8], catalogue: &Catalogue) -> bool {
+        let Some(key) = signer(stored, self.keys) else { return true };
+        let _lock = self.cache.lock_catalogues();
+        let is_newest = self.newest_cached().is_none_or(|newest| newest.serial <= catalogue.serial);
+        if is_newest {
+            self.cache.keep_catalogue(&self.name_for(key), stored);
+        }
+        is_newest
+    }
+
     /// Parses a catalogue that has just been fetched and caches it, unless the cache has seen a newer one.
     pub(super) fn accept(&self, stored: &[u8]) -> Result<Catalogue> {
         let catalogue = self.parse(stored)?;
-        if let Some(key) = signer(stored, self.keys) {
-            let _lock = self.cache.lock_catalogues();
-            ensure!(
-                self.newest_cached().is_none_or(|newest| newest.serial <= catalogue.serial),
-                Refused,
-                "it is older than one that the cache has seen; push again to go back, or name it with --expect"
-            );
-            self.cache.keep_catalogue(&self.name_for(key), stored);
-        }
+        ensure!(
+            self.note_if_newest(stored, &catalogue),
+            Refused,
+            "it is older than one that the cache has seen; name it with --expect, or sign it anew with `push --repair`"
+        );
         self.cache.keep_catalogue(&self.store, stored);
         Ok(catalogue)
     }

@@ -37,15 +37,19 @@ impl NameDirectory {
     fn find(&self, view: &SnapshotView, name: &[u8]) -> Result<LookupResult> {
         let name = [&self.prefix, name].concat();
         let (snapshot, path) = (&view.snapshot, path_in(self.section, &name));
-        if let Some(item) = self.section.find(snapshot, &name) {
-            let form = if self.section == Section::Files { Form::File } else { Form::Directory };
-            return Ok(self.nodes.node(view, path, &item, form).map_or(LookupResult::Stale, LookupResult::Node));
-        }
+        let listed = self.section.find(snapshot, &name);
+        // A snapshotter may have held a layer on a signature that this mount does not check, so its word comes first.
         if self.section == Section::Layers
+            && (listed.is_none() || self.item_table().url().is_some())
             && let Some(layer) = self.item_table().stores.held_layer(&name)?
+            && listed.as_ref().is_none_or(|listed| listed.version() != layer.version())
         {
             let (guard, summary) = (layer.guard_again(), snapshot.summary(&layer));
             return Ok(LookupResult::Node(self.nodes.unlisted_node(path, (layer, guard), Form::Directory, summary)));
+        }
+        if let Some(item) = listed {
+            let form = if self.section == Section::Files { Form::File } else { Form::Directory };
+            return Ok(self.nodes.node(view, path, &item, form).map_or(LookupResult::Stale, LookupResult::Node));
         }
         if self.section.names_under(snapshot, &[&name[..], b"/"].concat()).next().is_none() {
             return Ok(LookupResult::Nothing);

@@ -226,11 +226,11 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
     let mut _cached = None;
     let source_options = || {
         let usual;
-        (usual, _cached) = mount.source.prepare(CopyCheck::Size)?;
+        (usual, _cached) = mount.source.prepare(CopyCheck::Size, mount.held.clone())?;
         if !mount.foreground && _cached.is_none() {
             crate::source::preview_folder(&mount.source.source);
         }
-        Ok(SourceOptions { refresh: mount.refresh, held: mount.held.clone(), ..usual })
+        Ok(SourceOptions { refresh: mount.refresh, ..usual })
     };
     daemon::mount(&mount.source.source, &mount.mountpoint, source_options, options, ready).map(|()| ExitCode::SUCCESS)
 }

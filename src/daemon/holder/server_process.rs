@@ -15,7 +15,9 @@ use rustix::fs::{Mode, OFlags};
 
 use super::descriptor_store::DescriptorStore;
 use crate::daemon::mount_config::MountConfig;
-use crate::daemon::server_protocol::{Channel, DESCRIPTORS_AT_ONCE, SERVER_ARGUMENT, ToServer, VERSION};
+use crate::daemon::server_protocol::{
+    Channel, DESCRIPTORS_AT_ONCE, SERVER_ARGUMENT, ToServer, VERSION, VERSION_WITH_KEYS,
+};
 use crate::daemon::systemd;
 use crate::error::{Context, Result};
 use crate::fuse::NOTIFYING_THREADS;
@@ -105,7 +107,8 @@ impl ServerProcess {
         for pipe in server.pipes() {
             rustix::io::ioctl_fionbio(pipe, true)?;
         }
-        server.send(kept, &ToServer::Prepare { version: VERSION, plan: Box::new(plan.clone()), is_first }, &[]);
+        let version = if plan.keys.is_empty() { VERSION } else { VERSION_WITH_KEYS };
+        server.send(kept, &ToServer::Prepare { version, plan: Box::new(plan.clone()), is_first }, &[]);
         Ok(server)
     }
 

@@ -19,7 +19,7 @@ pub(crate) use holder_link::forward_log;
 
 use super::control_socket::write_line;
 use super::mount_table::MountEntry;
-use super::server_protocol::{Prepared, Received, ToHolder, ToServer, VERSION};
+use super::server_protocol::{Prepared, Received, ToHolder, ToServer, VERSION, VERSION_WITH_KEYS};
 use super::status::ServerStatus;
 use super::stop_signals::stop_signals;
 use crate::error::{Context, Result, bail, ensure, error};
@@ -114,7 +114,7 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
         bail!(Unsupported, "the holder did not say what to serve");
     };
     ensure!(
-        version == VERSION,
+        version == VERSION || version == VERSION_WITH_KEYS,
         Unsupported,
         "the holder speaks version {version}, and this mpkgfs {VERSION}; unmount, and mount again"
     );

@@ -71,7 +71,8 @@ impl CopyDownload {
         local: Objects,
         scratch: File,
     ) -> Result<Option<Self>> {
-        let Some(copy) = PackedCopy::find(client, image)? else { return Ok(None) };
+        // A pull that a mirror can serve must not wait for the registry behind it, which may be out of reach.
+        let Some(copy) = PackedCopy::find(&client.first_endpoint(), image)? else { return Ok(None) };
         let map_size = copy.map_size()?;
         if map_size >= budget {
             return Ok(None);

@@ -24,8 +24,8 @@ pub(in crate::remote) struct ImageLookup {
     client: Arc<RegistryClient>,
     keys: Vec<PublicKey>,
     platform: Option<Platform>,
-    /// The tags that the last lookup went through, each with the digest that it stood for.
-    followed: Vec<(String, Sha256Digest)>,
+    /// The tags that the last lookup went through, each with the digest that it stood for, if it was there.
+    followed: Vec<(String, Option<Sha256Digest>)>,
 }
 
 impl ImageLookup {
@@ -54,7 +54,7 @@ impl ImageLookup {
 
     /// Returns whether the registry says that the last lookup's tags are as they were.
     pub(in crate::remote) fn is_unchanged(&self) -> bool {
-        let holds = |(tag, digest): &(String, _)| self.client.digest_of(tag).is_ok_and(|now| now == Some(*digest));
+        let holds = |(tag, digest): &(String, _)| self.client.digest_of(tag).is_ok_and(|now| now == *digest);
         !self.followed.is_empty() && self.followed.iter().all(holds)
     }
 
@@ -72,9 +72,15 @@ impl ImageLookup {
         let image = Sha256Digest::of(&json);
         match self.trusted_copy(&found, image, &manifest) {
             Err(error) if error.kind() == ErrorKind::Io => Err(error),
-            Err(why) => Ok(Err(Unpacked { digest, why: why.to_string() })),
+            Err(why) => {
+                // A signature may come at any time, and changes neither tag.
+                if why.kind() == ErrorKind::NotFound {
+                    self.followed = vec![(self.image.version(), Some(digest)), (tag_of(image), None)];
+                }
+                Ok(Err(Unpacked { digest, why: why.to_string() }))
+            }
             Ok(PackedCopy { digest: copy, description, .. }) => {
-                self.followed = vec![(self.image.version(), digest), (tag_of(image), copy)];
+                self.followed = vec![(self.image.version(), Some(digest)), (tag_of(image), Some(copy))];
                 let name = oci::tag_ref(&found.name.stored_name())?;
                 let item = CatalogueItem::new(&name, description.stream, description.map, description.summary);
                 Ok(Ok(Catalogue::of(vec![item])))

@@ -128,7 +128,7 @@ impl PackedCopy {
     /// Returns the copy of the image with this manifest, if there is one.
     fn find(client: &RegistryClient, image: Sha256Digest) -> Result<Option<Self>> {
         let Some(json) = client.tagged(&tag_of(image))? else { return Ok(None) };
-        let copy = Self::parse(&json, |descriptor| client.document(descriptor))?;
+        let copy = Self::parse(&json, |blob| client.document(&Descriptor::new("", blob.digest, blob.size)))?;
         let named = copy.description.manifest;
         ensure!(named == image, Damaged, "it is the copy of another image, {named}");
         Ok(Some(copy))

@@ -10,11 +10,11 @@ use super::{
     CopyManifest, DESCRIPTION_TYPE, Description, MAP_TYPE, PACK_TYPE, PackedCopy, PackedLayer, image_of, tag_of,
 };
 use crate::digest::Sha256Digest;
-use crate::error::{ErrorKind, Result, ensure};
-use crate::formats::oci::{Descriptor, Platform};
+use crate::error::{Error, ErrorKind, Result, bail, ensure};
+use crate::formats::oci::{BlobSource, Descriptor, Platform};
 use crate::registry::RegistryClient;
 use crate::remote::layout::{self, VERSION};
-use crate::remote::packing::{PushItem, build, plan};
+use crate::remote::packing::{EMPTY_SKIPPABLE_FRAME, PushItem, build, plan};
 use crate::remote::publish::{PushOptions, REQUESTS_AT_ONCE, UPLOADS_AT_ONCE};
 use crate::report::progress;
 use crate::store::{ObjectId, Objects};
@@ -22,6 +22,7 @@ use crate::sys::parallel;
 
 /// Amazon's registry takes no more blobs in one manifest. Others limit a manifest's size, which allows more.
 const MOST_BLOBS: usize = 4200;
+const MOST_PADDINGS: usize = 8;
 const OPEN_PACKS_OF_LARGE_IMAGES: usize = 64;
 
 /// The image in the registry that a copy is to be of.
@@ -32,6 +33,8 @@ pub(crate) struct CopyTarget<'t> {
     pub(crate) manifest: Sha256Digest,
     pub(crate) config: Sha256Digest,
     pub(crate) platform: &'t Platform,
+    /// A copy that another key has signed may be replaced.
+    pub(crate) force: bool,
     /// Each layer's diff id and stream.
     pub(crate) layers: &'t [(Sha256Digest, ObjectId)],
 }
@@ -74,7 +77,12 @@ pub(crate) fn push(
     let bar = progress::bar("uploading", Some(planned.iter().map(|pack| pack.size).sum()));
     let packs = parallel::try_map(&planned, UPLOADS_AT_ONCE, |plan| {
         // The same plan gives the same pack, so a push that is repeated finds those that it has uploaded.
-        let (pack, stored) = build(objects, plan)?;
+        let (mut pack, mut stored) = build(objects, plan)?;
+        if options.repair {
+            let padding = pad_past_damage(client, &mut stored)?;
+            pack.chunks.last_mut().expect("no pack is empty").0 += padding;
+            pack.name = Sha256Digest::of(&stored);
+        }
         let is_uploaded = client.put_blob(pack.name, &stored.into())?;
         bar.inc(pack.size);
         Ok((pack, is_uploaded))
@@ -84,7 +92,9 @@ pub(crate) fn push(
     packs.into_iter().for_each(|(pack, _)| stored_packs.add(pack));
 
     let map = stored_packs.map_of(item);
-    let mut blobs = vec![client.put_document(MAP_TYPE, layout::encode(&map)?)?];
+    let mut stored = layout::encode(&map)?;
+    pad_past_damage(client, &mut stored)?;
+    let mut blobs = vec![client.put_document(MAP_TYPE, stored)?];
     let mut seen = HashSet::new();
     let packs = map.into_packs().into_iter().filter(|pack| seen.insert(pack.name));
     blobs.extend(packs.map(|pack| Descriptor::new(PACK_TYPE, pack.name, pack.stored_size())));
@@ -112,6 +122,21 @@ pub(crate) fn push(
     })
 }
 
+/// A registry never overwrites a blob. So if it has these zstd frames damaged, an empty frame is added, which gives
+/// them another digest. Returns how many bytes were added.
+fn pad_past_damage(client: &RegistryClient, stored: &mut Vec<u8>) -> Result<u64> {
+    let length = stored.len();
+    for _ in 0..MOST_PADDINGS {
+        let blob = Descriptor::of("", stored);
+        let read = || Ok::<_, Error>(std::io::copy(&mut client.blob(&blob)?, &mut std::io::sink())?);
+        if !client.has_blob(blob.digest)? || read().is_ok() {
+            return Ok((stored.len() - length) as u64);
+        }
+        stored.extend_from_slice(EMPTY_SKIPPABLE_FRAME);
+    }
+    bail!(Io, "the registry does not give back what is uploaded")
+}
+
 /// Returns the digest of the copy's manifest. One that says just what ours would stays, and keeps its signatures.
 fn publish(
     target: &CopyTarget,
@@ -131,6 +156,15 @@ fn publish(
     };
     if let Some(earlier) = earlier.as_ref().filter(|earlier| listed(&earlier.manifest) == listed(&manifest)) {
         return sign(earlier.digest).map(|()| earlier.digest);
+    }
+    if let Some(PackedCopy { digest, .. }) = earlier.as_ref().filter(|_| !target.force) {
+        let is_anothers =
+            !client.signature_manifests(*digest)?.is_empty() && !client.is_signed_by(*digest, &options.keys)?;
+        ensure!(
+            !is_anothers,
+            Refused,
+            "another key has signed the copy that is there; replace it with --force, or name that key with --key"
+        );
     }
     client.put_document(DESCRIPTION_TYPE, json)?;
     let manifest = serde_json::to_vec(&manifest)?;

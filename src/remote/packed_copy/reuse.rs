@@ -1,42 +1,76 @@
 //! Chooses the packs of earlier copies that a new copy is to rest on.
 
+use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::{CREATED, PackedCopy, image_of, store_client};
 use crate::digest::Sha256Digest;
-use crate::error::{ErrorKind, Result};
+use crate::error::{Context, ErrorKind, Result};
 use crate::limits;
 use crate::registry::RegistryClient;
 use crate::remote::client::{DOWNLOAD_RETRIES, Fetched};
 use crate::remote::layout::{self, MAPS, Map, PACK_BYTES, PACKS, Pack, Piece};
 use crate::remote::packing::{self, PushItem, StoredPacks};
-use crate::remote::publish::{PushOptions, REQUESTS_AT_ONCE, UPLOADS_AT_ONCE, unless_damaged};
+use crate::remote::publish::{PushOptions, REQUESTS_AT_ONCE, UPLOADS_AT_ONCE};
 use crate::store::Objects;
 use crate::sys::parallel;
 
 const COPIES_REUSED: usize = 4;
-/// A tag has no time, so the latest copies are found by reading the manifests, up to this many.
-const COPIES_READ: usize = 2000;
+/// A tag has no time, so the latest copies are found by reading manifests, which some registries count as pulls.
+const COPIES_READ: usize = 100;
 /// A pack is small if a copy uses less than this of it. A copy rests on no more small ones than the limit.
 const SMALL_PACK_BYTES: u64 = PACK_BYTES / 8;
 const SMALL_PACKS: usize = 16;
 
+/// Returns what puts tags in the order of their versions, with `latest` last.
+fn version_order(tag: &str) -> (bool, Vec<u64>) {
+    (tag == "latest", tag.split(|c: char| !c.is_ascii_digit()).filter_map(|number| number.parse().ok()).collect())
+}
+
+/// Returns the images whose copies are worth reading. Of too many, it prefers those with the highest tags.
+fn likely_images(client: &RegistryClient, image: Sha256Digest) -> Result<Vec<Sha256Digest>> {
+    let mut tags = client.tags()?;
+    let mut images: Vec<_> = tags.iter().filter_map(|tag| image_of(tag)).collect();
+    if images.len() > COPIES_READ {
+        tags.retain(|tag| !tag.starts_with("sha256-"));
+        tags.sort_by_cached_key(|tag| Reverse(version_order(tag)));
+        tags.truncate(COPIES_READ / 2);
+        let highest = parallel::try_map(&tags, REQUESTS_AT_ONCE, |tag| client.digest_of(tag))?;
+        images.sort_by_key(|other| (*other != image, !highest.contains(&Some(*other))));
+        images.truncate(COPIES_READ);
+    }
+    Ok(images)
+}
+
 /// Returns the copy of the image itself, if it has one, and the repository's latest for the platform.
 fn latest_copies(client: &RegistryClient, image: Sha256Digest, platform: &str) -> Result<Vec<PackedCopy>> {
-    let mut images: Vec<_> = client.tags()?.iter().filter_map(|tag| image_of(tag)).collect();
-    images.sort_by_key(|other| *other != image);
-    images.truncate(COPIES_READ);
-    let times = parallel::try_map(&images, REQUESTS_AT_ONCE, |other| match PackedCopy::find(client, *other) {
-        Err(error) if error.kind() == ErrorKind::Io => Err(error),
-        Ok(Some(mut copy)) if copy.description.platform == platform => Ok(copy.manifest.annotations.remove(CREATED)),
-        _ => Ok(None),
+    let latest = Mutex::new(Vec::new());
+    parallel::try_map(&likely_images(client, image)?, REQUESTS_AT_ONCE, |other| {
+        let copy = match PackedCopy::find(client, *other) {
+            Err(error) if error.kind() == ErrorKind::Io => return Err(error),
+            found => found.ok().flatten().filter(|copy| copy.description.platform == platform),
+        };
+        let mut latest = latest.lock();
+        latest.extend(copy);
+        latest.sort_by_key(|copy| {
+            let of = copy.description.manifest;
+            Reverse((of == image, copy.manifest.annotations.get(CREATED).cloned(), of))
+        });
+        latest.truncate(COPIES_REUSED);
+        Ok(())
     })?;
-    let mut ranked: Vec<_> =
-        times.into_iter().zip(images).filter_map(|(time, other)| Some((other == image, time?, other))).collect();
-    ranked.sort_unstable();
-    let latest = ranked.iter().rev().take(COPIES_REUSED).map(|(_, _, other)| PackedCopy::find(client, *other));
-    latest.filter_map(Result::transpose).collect()
+    Ok(latest.into_inner())
+}
+
+/// What cannot be reused is only uploaded again, so no earlier copy can stop a push.
+fn or_none<T>(reusable: Result<Vec<T>>) -> Vec<T> {
+    reusable.unwrap_or_else(|error| {
+        tracing::warn!("{error}; less is reused");
+        Vec::new()
+    })
 }
 
 fn used_bytes(pack: &Pack) -> u64 {
@@ -52,7 +86,7 @@ fn worth_keeping(mut packs: Vec<Pack>) -> Vec<Pack> {
         packs.retain(|pack| used_bytes(pack) >= SMALL_PACK_BYTES);
     }
     // The least used go, until at most a quarter of the kept packs' bytes is of no use.
-    packs.sort_by_cached_key(|pack| std::cmp::Reverse(1000 * used_bytes(pack) / pack.size.max(1)));
+    packs.sort_by_cached_key(|pack| Reverse(1000 * used_bytes(pack) / pack.size.max(1)));
     let (mut used, mut size) = (0, 0);
     let is_affordable = |pack: &Pack| {
         (used, size) = (used + used_bytes(pack), size + pack.size);
@@ -73,12 +107,13 @@ pub(super) fn reusable_packs(
     let store = store_client(client, "an earlier copy".to_owned(), String::new());
     let wanted: HashSet<_> = item.objects().collect();
     let (mut seen, mut candidates, mut starts) = (StoredPacks::default(), Vec::new(), Vec::new());
-    for copy in latest_copies(client, image, platform)? {
+    for copy in or_none(latest_copies(client, image, platform).context("cannot read the earlier copies")) {
         let is_believed =
             !options.repair && (options.sign_key.is_none() || client.is_signed_by(copy.digest, &options.keys)?);
         let map = store.get_by_digest(MAPS, &copy.description.map, limits::MAP_BYTES);
         let listed: HashMap<_, _> = copy.manifest.layers.iter().map(|blob| (blob.digest, blob.size)).collect();
-        let mut packs = unless_damaged(map.and_then(|map| Ok(Map::parse(&map)?.into_packs())))?;
+        let mut packs =
+            or_none(map.and_then(|map| Ok(Map::parse(&map).context("an earlier copy's map")?.into_packs())));
         // The registry's gc keeps only what a manifest lists.
         packs.retain(|pack| listed.get(&pack.name) == Some(&pack.stored_size()));
         let (of_starts, of_objects): (Vec<_>, Vec<_>) = packs.into_iter().partition(|pack| !pack.excerpts.is_empty());
@@ -86,7 +121,7 @@ pub(super) fn reusable_packs(
         let confirm = |pack: &Pack| {
             let check = |fetched: Fetched| Ok(packing::check(objects, pack, &fetched.bytes));
             let checked = store.get(&layout::key(PACKS, &pack.name), None, pack.stored_size(), DOWNLOAD_RETRIES, check);
-            unless_damaged(checked.flatten().map(|()| vec![pack.clone()]).map_err(|error| error.within(pack.name)))
+            Ok(or_none(checked.flatten().map(|()| vec![pack.clone()]).context(pack.name)))
         };
         let news = if is_believed { news } else { parallel::try_map(&news, UPLOADS_AT_ONCE, confirm)?.concat() };
         news.iter().for_each(|pack| seen.add(pack.clone()));
@@ -111,6 +146,11 @@ mod tests {
             Pack { name, size: size << 10, structure: false, chunks: Vec::new(), pieces, excerpts: Vec::new() }
         };
         worth_keeping(packs.iter().map(pack).collect()).len()
+    }
+
+    #[test]
+    fn tags_are_ordered_by_their_numbers() {
+        assert!(["main", "v1.9", "v1.10", "2", "latest"].is_sorted_by_key(|tag| version_order(tag)));
     }
 
     #[test]

@@ -161,7 +161,15 @@ impl Push<'_> {
                 None => image::upload(client, item, &opened).map(|json| (Sha256Digest::of(&json), Some(json)))?,
             };
         let (platform, layers) = (&opened.platform, &opened.layers[..]);
-        let target = CopyTarget { client, repository: self.reference.repository(), manifest, config, platform, layers };
+        let target = CopyTarget {
+            client,
+            repository: self.reference.repository(),
+            manifest,
+            config,
+            platform,
+            force: self.force,
+            layers,
+        };
         let described = describe(item, &KnownStreams::of_repository(repository)?)?;
         let copy = packed_copy::push(&target, &repository.objects(true, None), &described, self.options)?;
         // Whoever finds the image by its tag finds its copy too.

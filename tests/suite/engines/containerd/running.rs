@@ -183,8 +183,8 @@ fn an_image_is_registered_and_run_from_its_packed_copy() {
         let registry = crate::support::servers::Server::registry(&scratch, "", "");
         let image = format!("127.0.0.1:{}/app:1", registry.port);
         import(&scratch, &image, &layers);
-        scratch.run(&format!("push repo docker://{image} --plain-http"));
         let node = Node::start(scratch, Containerd::V1_6, &format!("docker://{image} --plain-http --cache cache"));
+        node.scratch.run(&format!("push repo docker://{image} --plain-http"));
         assert_eq!(node.scratch.run(&format!("register docker://{image} --plain-http")).text().trim(), image);
         assert_eq!(node.run(&image, "cat /app"), content_of("app"));
     });

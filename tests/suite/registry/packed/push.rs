@@ -6,7 +6,7 @@ use super::{FILE_BYTES, Site, content, layer_of};
 use crate::support::archive::{Layout, gzip, host_architecture};
 use crate::support::podman::{Podman, busybox_layer};
 use crate::support::servers::Fault;
-use crate::support::{fixture, sha256};
+use crate::support::{fixture, flip, sha256};
 
 #[test]
 fn a_copy_is_added_beside_the_image_once_and_needs_the_same_config() {
@@ -209,4 +209,30 @@ fn wasm_and_packages_go_as_artifacts_that_skopeo_and_pull_fetch() {
     site.scratch.write("second.wasm", b"\0asm\x01\0\0\0\0\x02\x01a");
     site.scratch.run("import repo second.wasm");
     site.scratch.attempt(&format!("push repo {} --item second.wasm", site.watched("tool:0"))).failed_with(&["--force"]);
+}
+
+#[test]
+fn a_repair_replaces_the_blobs_that_the_registry_has_damaged() {
+    let site = Site::new();
+    site.publish("app:1", &[layer_of(0..10)]);
+    site.push("app:1", "");
+    let fsck = || site.scratch.attempt(&format!("fsck {}", site.watched("app:1"))).code;
+    // The map comes first, and the pack of data last.
+    for position in [0, 2] {
+        let copy: Value = serde_json::from_str(&site.manifest(&site.copy_of("app:1"))).unwrap();
+        let hex = copy["layers"][position]["digest"].as_str().unwrap().strip_prefix("sha256:").unwrap();
+        flip(site.scratch.path(format!("registry/docker/registry/v2/blobs/sha256/{}/{hex}/data", &hex[..2])), 100);
+        assert_eq!(fsck(), Some(1));
+        site.push("app:1", "--repair");
+        assert_eq!(fsck(), Some(0));
+    }
+}
+
+#[test]
+fn a_push_does_without_the_list_of_tags() {
+    let site = Site::new();
+    site.publish("app:1", &[layer_of(0..1)]);
+    site.proxy.set(|head| if head.contains("/tags/list") { Fault::Status(400) } else { Fault::None });
+    let warned = site.scratch.run(&format!("push repo {} --item app:1", site.watched("app:1"))).stderr;
+    assert!(warned.contains("less is reused"), "{warned}");
 }

@@ -64,7 +64,7 @@ fn cosign_verifies_what_we_sign_and_a_key_accepts_nothing_else() {
 
     let signature = signature_of("app:other");
     site.delete("app:other");
-    site.push("app:1", "--prune --sign-key one.pem");
+    site.push("app:1", "--prune --force --sign-key one.pem");
     assert!(!site.tags("app").contains(&signature.replace("app:", "")));
     assert_is_lazy(read(&site, "app:1", "--key one.pub"));
 }
@@ -111,6 +111,12 @@ fn a_signed_push_reuses_the_packs_of_an_unsigned_copy_only_if_they_are_what_it_s
     site.push("app:2", "--sign-key one.pem");
     assert!(site.downloaded() < super::FILE_BYTES);
     site.scratch.run(&format!("fsck {} --key one.pub", site.watched("app:2")));
+
+    site.scratch
+        .shell("mkdir mnt; mpkgfs mount repo mnt --record; cat mnt/images/app@2/rootfs/f3 > read; mpkgfs unmount mnt");
+    let by_another = format!("push repo {} --item app:2 --sign-key two.pem", site.watched("app:2"));
+    site.scratch.attempt(&by_another).failed_with(&["another key", "--force"]);
+    site.push("app:2", "--sign-key two.pem --key one.pub");
 }
 
 #[test]
