@@ -168,7 +168,7 @@ fn push_refuses_an_image_reference_unless_it_is_given_as_a_path() {
     for reference in
         ["localhost:1/team/app:1", "localhost:1/app", "localhost/app:1", "registry.example/a/b:v2", &pinned]
     {
-        scratch.attempt(&format!("push repo {reference}")).failed_with(&["registry", "mpkgfs export"]);
+        scratch.attempt(&format!("push repo {reference}")).failed_with(&["registry", &format!("docker://{reference}")]);
     }
     assert_eq!(names(scratch.path(".")), ["f", "repo"]);
     for folder in ["./localhost/app:1", "localhost/app:1", "www.example/store", "backups/12:00", "../x/../store:1"] {
