@@ -31,6 +31,7 @@ impl RegistryFlags {
             tls_verify: self.tls_verify,
             auth_file: self.authfile.clone(),
             cert_dir: self.cert_dir.clone(),
+            ..Default::default()
         }
     }
 

@@ -100,11 +100,7 @@ impl MountConfig {
             imported: absolute(opening.imported)?,
             held: absolute(opening.held)?,
             keys: opening.keys,
-            registry: RegistryOptions {
-                auth_file: absolute(opening.registry.auth_file)?.map(PathBuf::from),
-                cert_dir: absolute(opening.registry.cert_dir)?.map(PathBuf::from),
-                ..opening.registry
-            },
+            registry: opening.registry.with_absolute_paths()?,
             platform: opening.platform.map(|platform| platform.to_string()),
             looked_up: opening.looked_up,
         })

@@ -6,6 +6,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::config_files;
+use super::settings::Endpoint;
 use crate::error::{Context, Result, error};
 use crate::network::{ClientCertificate, TlsOptions, parse_certificates};
 
@@ -17,7 +18,19 @@ fn usual_folders(host: &str) -> Vec<PathBuf> {
 }
 
 /// `folder` replaces the usual ones.
-pub(super) fn for_host(host: &str, folder: Option<&Path>) -> Result<TlsOptions> {
+pub(super) fn for_endpoint(endpoint: &Endpoint, folder: Option<&Path>) -> Result<TlsOptions> {
+    let server = &endpoint.server;
+    let mut tls = for_host(endpoint.location.host(), folder.or(server.cert_dir.as_deref()))?;
+    for file in &server.authorities {
+        tls.authorities.extend(certificates_in(file)?);
+    }
+    if let Some((certificate, key)) = &server.client {
+        tls.client_certificate = Some(ClientCertificate { chain: certificates_in(certificate)?, key: key_in(key)? });
+    }
+    Ok(tls)
+}
+
+fn for_host(host: &str, folder: Option<&Path>) -> Result<TlsOptions> {
     if let Some(named) = folder {
         std::fs::read_dir(named).at_path(named)?;
     }

@@ -34,6 +34,18 @@ pub(crate) struct RegistryOptions {
     pub(crate) tls_verify: Option<bool>,
     pub(crate) auth_file: Option<PathBuf>,
     pub(crate) cert_dir: Option<PathBuf>,
+    /// With these folders, mirrors and certificates are containerd's, and not podman's or docker's.
+    pub(crate) hosts_dirs: Option<Vec<PathBuf>>,
+}
+
+impl RegistryOptions {
+    /// Returns the same options for a process with another working directory.
+    pub(crate) fn with_absolute_paths(mut self) -> std::io::Result<Self> {
+        for path in self.auth_file.iter_mut().chain(&mut self.cert_dir).chain(self.hosts_dirs.iter_mut().flatten()) {
+            *path = std::path::absolute(&path)?;
+        }
+        Ok(self)
+    }
 }
 
 /// Returns whether a source or a destination that a user gave names an image in a registry.

@@ -64,6 +64,11 @@ impl Reference {
         Ok(Self { tag: self.tag.clone(), digest: self.digest, ..moved })
     }
 
+    /// Returns the same image on another server.
+    pub(super) fn at_host(&self, host: &str) -> Self {
+        Self { host: Some(host.to_owned()), ..self.clone() }
+    }
+
     pub(crate) fn pinned_to(self, digest: Sha256Digest) -> Self {
         Self { digest: Some(digest), ..self }
     }

@@ -10,7 +10,7 @@ use super::credentials::Keyring;
 use super::errors::with_tls_remedy;
 use super::reference::Reference;
 use super::session::{Purpose, Session};
-use super::settings::{Endpoint, RegistriesConf};
+use super::settings::{Endpoint, RegistriesConf, containerd};
 use crate::error::{Error, Result};
 
 /// A mount lives long, so an endpoint that could not be reached is tried again after a while.
@@ -29,7 +29,7 @@ pub(super) struct Route {
 }
 
 struct Candidate {
-    endpoint: Endpoint,
+    endpoint: Arc<Endpoint>,
     /// The session is opened when the endpoints before it have failed. The time is when that ended.
     session: Mutex<Option<(Result<Arc<Session>>, Instant)>>,
 }
@@ -38,10 +38,14 @@ impl Route {
     pub(super) fn to(image: &Reference, options: &RegistryOptions, purpose: Purpose) -> Result<Self> {
         let settings = RegistriesConf::load()?;
         let keyring = Arc::new(Keyring::new(options.auth_file.clone(), settings.credential_helpers())?);
-        let mut endpoints = settings.endpoints(image)?;
+        let mut endpoints = match &options.hosts_dirs {
+            Some(roots) => containerd::endpoints(image, roots)?,
+            None => settings.endpoints(image)?,
+        };
         endpoints.retain(|endpoint| purpose != Purpose::Push || !endpoint.is_mirror);
-        let candidates =
-            endpoints.into_iter().map(|endpoint| Arc::new(Candidate { endpoint, session: Mutex::default() }));
+        let candidates = endpoints
+            .into_iter()
+            .map(|endpoint| Arc::new(Candidate { endpoint: endpoint.into(), session: Mutex::default() }));
         Ok(Self { purpose, image: image.clone(), options: options.clone(), keyring, candidates: candidates.collect() })
     }
 

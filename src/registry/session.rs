@@ -13,7 +13,7 @@ use url::Url;
 use super::challenge::Challenge;
 use super::credentials::Keyring;
 use super::errors::status_error;
-use super::reference::{DOCKER_HUB, Reference};
+use super::reference::{DOCKER_HUB, canonical_host};
 use super::settings::Endpoint;
 use super::{RegistryOptions, certificates};
 use crate::digest::Sha256Digest;
@@ -51,7 +51,7 @@ pub(super) struct Session {
     client: Client,
     /// The URL `SCHEME://HOST/v2/`.
     base: Url,
-    location: Reference,
+    endpoint: Arc<Endpoint>,
     keyring: Arc<Keyring>,
     /// The lock is held while a token is fetched, so that several downloads wait for one token.
     auth: Mutex<AuthState>,
@@ -85,19 +85,28 @@ fn base_url(scheme: &str, host: &str) -> Url {
     Url::parse(&format!("{scheme}://{server}/v2/")).expect("a reference's host has been parsed")
 }
 
-/// Asks for `/v2/`, and returns its URL with the response. An `insecure` registry may turn out to have no TLS.
-fn ping(client: &Client, host: &str, plain_http: bool, insecure: bool) -> Attempt<(Url, Response)> {
-    let ask = |scheme: &str| -> Attempt<_> {
-        let base = base_url(scheme, host);
-        Ok((base.clone(), block_on(network::send(client.get(base).timeout(READ_TIMEOUT)))?))
+/// Returns the URL of the endpoint's API, and one without TLS if the endpoint may turn out to have none.
+fn base_urls(endpoint: &Endpoint, plain_http: bool, insecure: bool) -> (Url, Option<Url>) {
+    let host = endpoint.location.host();
+    match &endpoint.server.base {
+        Some(base) => (base.clone(), None),
+        None if plain_http => (base_url("http", host), None),
+        None => (base_url("https", host), insecure.then(|| base_url("http", host))),
+    }
+}
+
+/// Asks for `/v2/`, and returns its URL with the response.
+fn ping(client: &Client, base: &Url, without_tls: Option<&Url>) -> Attempt<(Url, Response)> {
+    let ask = |base: &Url| -> Attempt<_> {
+        Ok((base.clone(), block_on(network::send(client.get(base.clone()).timeout(READ_TIMEOUT)))?))
     };
-    let (base, response) = match ask(if plain_http { "http" } else { "https" }) {
-        Err(over_tls) if insecure && !plain_http => match ask("http")? {
+    let (base, response) = match (ask(base), without_tls) {
+        (Err(over_tls), Some(without_tls)) => match ask(without_tls)? {
             // A port that speaks TLS after all gives this status.
             (_, response) if response.status() == StatusCode::BAD_REQUEST => return Err(over_tls),
             plain => plain,
         },
-        outcome => outcome?,
+        (outcome, _) => outcome?,
     };
     if network::is_transient(response.status()) {
         return Err(status_error("the registry", response));
@@ -114,24 +123,25 @@ fn challenge_in(response: &Response, base: &Url) -> Option<Challenge> {
 impl Session {
     /// Finds out whether the registry is there, how to speak to it, and what it asks for.
     pub(super) fn open(
-        endpoint: &Endpoint,
+        endpoint: &Arc<Endpoint>,
         options: &RegistryOptions,
         keyring: Arc<Keyring>,
         purpose: Purpose,
     ) -> Result<Self> {
         let host = endpoint.location.host();
         let insecure = options.tls_verify.map_or(endpoint.insecure, |verify| !verify);
-        let tls = TlsOptions { unverified: insecure, ..certificates::for_host(host, options.cert_dir.as_deref())? };
+        let tls =
+            TlsOptions { unverified: insecure, ..certificates::for_endpoint(endpoint, options.cert_dir.as_deref())? };
         let builder = network::client_builder(tls, Some(network::proxy_from_environment()?))?;
         // This timeout would end a long upload too, so each request of a push has its own.
         let client = if purpose == Purpose::Push { builder } else { builder.read_timeout(READ_TIMEOUT) }.build()?;
 
-        let knows_scheme = options.plain_http || !insecure;
-        let (base, mut challenge) = if purpose == Purpose::LazyRead && knows_scheme && !endpoint.is_mirror {
-            (base_url(if options.plain_http { "http" } else { "https" }, host), None)
+        let (base, without_tls) = base_urls(endpoint, options.plain_http, insecure);
+        let (base, mut challenge) = if purpose == Purpose::LazyRead && without_tls.is_none() && !endpoint.is_mirror {
+            (base, None)
         } else {
             let retries = if endpoint.is_mirror { MIRROR_RETRIES } else { RETRIES };
-            let (base, response) = retries.run(host, |_| ping(&client, host, options.plain_http, insecure))?;
+            let (base, response) = retries.run(host, |_| ping(&client, &base, without_tls.as_ref()))?;
             let challenge = challenge_in(&response, &base);
             (base, challenge)
         };
@@ -139,18 +149,18 @@ impl Session {
         if let Some(Challenge::Bearer { scope, .. }) = &mut challenge {
             *scope = None;
         }
-        let (location, auth) = (endpoint.location.clone(), Mutex::new(AuthState { challenge, ..AuthState::default() }));
-        Ok(Self { purpose, client, base, location, keyring, auth, has_succeeded: false.into(), failed: false.into() })
+        let (endpoint, auth) = (endpoint.clone(), Mutex::new(AuthState { challenge, ..AuthState::default() }));
+        Ok(Self { purpose, client, base, endpoint, keyring, auth, has_succeeded: false.into(), failed: false.into() })
     }
 
     fn authorization(&self) -> Attempt<Option<HeaderValue>> {
         let mut auth = self.auth.lock();
         if let (Some(challenge), None) = (&auth.challenge, &auth.header) {
             // The logins are looked up each time, since a helper's password can expire too.
-            let logins = self.keyring.logins(&self.location)?;
+            let logins = self.keyring.logins(&self.endpoint.location)?;
             let login = logins.get(auth.refusals % logins.len().max(1));
             let actions = if self.purpose == Purpose::Push { "pull,push" } else { "pull" };
-            let scope = format!("repository:{}:{actions}", self.location.path());
+            let scope = format!("repository:{}:{actions}", self.endpoint.location.path());
             auth.header = challenge.answer(&self.client, login, &scope)?;
         }
         Ok(auth.header.clone())
@@ -158,7 +168,22 @@ impl Session {
 
     /// Returns the URL of `path` within the repository.
     pub(super) fn url(&self, path: &str) -> Url {
-        self.base.join(&format!("./{}/{path}", self.location.path())).expect("it is a relative path")
+        let Endpoint { name, location, server, .. } = &*self.endpoint;
+        let mut url = self.base.join(&format!("./{}/{path}", location.path())).expect("it is a relative path");
+        // containerd tells a mirror in this way which registry it stands for.
+        if server.base.is_some() && canonical_host(location.host()) != canonical_host(name.host()) {
+            url.query_pairs_mut().append_pair("ns", name.host());
+        }
+        url
+    }
+
+    /// Fails if `url` names a manifest by its tag, and the server is trusted with digests only.
+    fn check_may_resolve(&self, url: &Url) -> Result<()> {
+        let mut parts = url.path().rsplit('/');
+        let is_tag = parts.next().is_some_and(|last| !last.contains(':')) && parts.next() == Some("manifests");
+        let is_allowed = !is_tag || !self.endpoint.server.is_for_digests_only;
+        ensure!(is_allowed, NotFound, "hosts.toml does not let it resolve tags");
+        Ok(())
     }
 
     pub(super) fn is_own(&self, url: &Url) -> bool {
@@ -166,14 +191,17 @@ impl Session {
     }
 
     fn send(&self, method: &Method, url: &Url, fill: &dyn Fn(RequestBuilder) -> RequestBuilder) -> Attempt<Response> {
+        self.check_may_resolve(url)?;
         let authorization = self.authorization()?;
         let mut request = self.client.request(method.clone(), url.clone());
         if self.purpose == Purpose::Push {
             request = request.timeout(PUSH_TIMEOUT);
         }
         // A registry may send an upload to another server.
-        if let Some(header) = authorization.as_ref().filter(|_| self.is_own(url)) {
-            request = request.header(AUTHORIZATION, header);
+        if self.is_own(url) {
+            let mut headers = self.endpoint.server.headers.clone();
+            headers.extend(authorization.clone().map(|header| (AUTHORIZATION, header)));
+            request = request.headers(headers);
         }
         let response = block_on(network::send(fill(request)))?;
         if response.status().is_success() {
@@ -228,7 +256,7 @@ impl Session {
     }
 
     pub(super) fn with_retries<T>(&self, mut attempt: impl FnMut() -> Attempt<T>) -> Result<T> {
-        let outcome = RETRIES.run(self.location.host(), |_| attempt());
+        let outcome = RETRIES.run(self.endpoint.location.host(), |_| attempt());
         self.failed.fetch_or(outcome.is_err(), Relaxed);
         outcome
     }
@@ -237,7 +265,7 @@ impl Session {
     /// session's, and only a push goes on trying for long.
     pub(super) fn optional<T>(&self, mut attempt: impl FnMut() -> Attempt<T>) -> Result<Option<T>> {
         let retries = if self.purpose == Purpose::Push { RETRIES } else { OPTIONAL_RETRIES };
-        match retries.run(self.location.host(), |_| attempt()) {
+        match retries.run(self.endpoint.location.host(), |_| attempt()) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             outcome => outcome.map(Some),
         }
@@ -249,7 +277,7 @@ impl Session {
 
     /// Returns the manifest or index with this digest, or else the one that the session was opened for.
     pub(super) fn manifest(&self, digest: Option<Sha256Digest>) -> Result<Vec<u8>> {
-        let version = digest.map_or_else(|| self.location.version(), |digest| digest.to_string());
+        let version = digest.map_or_else(|| self.endpoint.location.version(), |digest| digest.to_string());
         let headers = manifest_headers();
         let (manifest, announced) = self.with_retries(|| {
             let response = self.get(&format!("manifests/{version}"), &headers)?;
@@ -259,7 +287,7 @@ impl Session {
         oci::refuse_first_schema(&manifest)?;
         let found = Sha256Digest::of(&manifest);
         ensure!(
-            digest.or(self.location.digest()).or(announced).is_none_or(|expected| expected == found),
+            digest.or(self.endpoint.location.digest()).or(announced).is_none_or(|expected| expected == found),
             Damaged,
             "its manifest does not match its digest: it hashes to {found}"
         );

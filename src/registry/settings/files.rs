@@ -5,10 +5,9 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
-use super::{RegistriesConf, RegistryTable, docker};
-use crate::error::{Context, Result, ensure, error};
+use super::{RegistriesConf, RegistryTable, docker, parse_toml};
+use crate::error::{Context, Result, ensure};
 use crate::registry::config_files;
-use crate::text::escape::escaped;
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
@@ -75,11 +74,7 @@ impl RegistriesConf {
     }
 
     pub(super) fn amend(&mut self, text: &str) -> Result<()> {
-        let file: ConfFile = toml::from_str(text).map_err(|cause| {
-            let before = text.bytes().take(cause.span().map_or(0, |span| span.start));
-            let line = before.filter(|&byte| byte == b'\n').count() + 1;
-            error!(Damaged, "it is malformed at line {line}: {}", escaped(cause.message()))
-        })?;
+        let file: ConfFile = parse_toml(text)?;
         if let Some(search) = file.unqualified_search_registries {
             self.search = search;
         }

@@ -1,16 +1,22 @@
-//! Where an image is fetched from: short names, mirrors and blocks, by podman's and docker's settings.
+//! Where an image is fetched from: short names, mirrors and blocks, by podman's and docker's settings, or containerd's.
 
+pub(super) mod containerd;
 mod docker;
 mod files;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
+use http::HeaderMap;
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use url::Url;
 
 use super::reference::{DOCKER_HUB, Reference};
-use crate::error::{Context, Result, ensure};
+use crate::error::{Context, Result, ensure, error};
+use crate::text::escape::escaped;
 
 /// Among the credential helpers, this stands for the files that `login` writes.
 pub(super) const AUTH_FILES: &str = "containers-auth.json";
@@ -68,6 +74,29 @@ pub(super) struct Endpoint {
     /// TLS need not be checked, or spoken at all.
     pub(super) insecure: bool,
     pub(super) is_mirror: bool,
+    pub(super) server: ServerSettings,
+}
+
+/// What only containerd's settings can say of an endpoint.
+#[derive(Default)]
+pub(super) struct ServerSettings {
+    /// The URL that stands for `SCHEME://HOST/v2/`.
+    pub(super) base: Option<Url>,
+    pub(super) cert_dir: Option<PathBuf>,
+    pub(super) authorities: Vec<PathBuf>,
+    /// The files of our certificate and of its key.
+    pub(super) client: Option<(PathBuf, PathBuf)>,
+    pub(super) headers: HeaderMap,
+    /// The server is not trusted to say what a tag stands for.
+    pub(super) is_for_digests_only: bool,
+}
+
+fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
+    toml::from_str(text).map_err(|cause| {
+        let before = text.bytes().take(cause.span().map_or(0, |span| span.start));
+        let line = before.filter(|&byte| byte == b'\n').count() + 1;
+        error!(Damaged, "it is malformed at line {line}: {}", escaped(cause.message()))
+    })
 }
 
 impl RegistryTable {
@@ -148,6 +177,7 @@ impl RegistriesConf {
             insecure: insecure || self.docker.is_insecure(location.host()),
             location,
             is_mirror,
+            server: ServerSettings::default(),
         };
 
         let mut endpoints = Vec::new();
