@@ -22,11 +22,12 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::client::{FoundImage, RegistryClient};
+pub(crate) use self::credentials::pod::{LoginSocket, LoginTable, PodLogin};
 pub(crate) use self::reference::Reference;
 pub(crate) use self::session::Purpose;
 
 /// The options that overrule this machine's settings. A mount's holder passes them to later releases.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct RegistryOptions {
     pub(crate) plain_http: bool,
@@ -36,6 +37,11 @@ pub(crate) struct RegistryOptions {
     pub(crate) cert_dir: Option<PathBuf>,
     /// With these folders, mirrors and certificates are containerd's, and not podman's or docker's.
     pub(crate) hosts_dirs: Option<Vec<PathBuf>>,
+    /// The login of a pod that is pulling the image. It is never written anywhere.
+    #[serde(skip)]
+    pub(crate) pod_login: Option<PodLogin>,
+    /// Where to ask for the login of the pod that has pulled the image.
+    pub(crate) login_socket: Option<LoginSocket>,
 }
 
 impl RegistryOptions {

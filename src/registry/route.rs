@@ -37,7 +37,7 @@ struct Candidate {
 impl Route {
     pub(super) fn to(image: &Reference, options: &RegistryOptions, purpose: Purpose) -> Result<Self> {
         let settings = RegistriesConf::load()?;
-        let keyring = Arc::new(Keyring::new(options.auth_file.clone(), settings.credential_helpers())?);
+        let keyring = Arc::new(Keyring::new(options, settings.credential_helpers())?);
         let mut endpoints = match &options.hosts_dirs {
             Some(roots) => containerd::endpoints(image, roots)?,
             None => settings.endpoints(image)?,

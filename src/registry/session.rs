@@ -157,7 +157,7 @@ impl Session {
         let mut auth = self.auth.lock();
         if let (Some(challenge), None) = (&auth.challenge, &auth.header) {
             // The logins are looked up each time, since a helper's password can expire too.
-            let logins = self.keyring.logins(&self.endpoint.location)?;
+            let logins = self.keyring.logins(&self.endpoint)?;
             let login = logins.get(auth.refusals % logins.len().max(1));
             let actions = if self.purpose == Purpose::Push { "pull,push" } else { "pull" };
             let scope = format!("repository:{}:{actions}", self.endpoint.location.path());

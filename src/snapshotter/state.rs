@@ -8,6 +8,7 @@
 //! | `snapshots/ID/plain` | For one without extended attributes, also a symlink into the second mount |
 //! | `held/damaged-ID` | A note of each object that a mount could not read |
 //! | `held/sha256-HEX` | The address of each stored layer that a snapshot uses |
+//! | `held.logins` | The socket at which the mount keeps pods' logins |
 //! | `mount/`, `mount.no-xattrs/` | The source, mounted with and without extended attributes |
 //! | `mapped/ID/` | For a snapshot with mapped ids, `snapshots/` and the mounts as its container sees them |
 //! | `mount.log` | The mounts' log, if the snapshotter started them |
@@ -28,6 +29,8 @@ use crate::formats::oci::layer_name;
 const SNAPSHOTS: &str = "snapshots";
 const DATABASE: &str = "snapshots.redb";
 pub(super) const HELD: &str = "held";
+/// The mount makes this, and may have started first.
+const LOGIN_SOCKET: &str = "held.logins";
 const MAPPED: &str = "mapped";
 const MOUNT: &str = "mount";
 /// `unmount`, `reload` and `status` know this as the companion of the other mount.
@@ -272,7 +275,7 @@ fn check_is_ours(root: &Path) -> Result<()> {
     for entry in fs::read_dir(root)? {
         let entry = entry?;
         let is_harmless = match entry.file_name().to_str() {
-            Some(MOUNT | SECOND_MOUNT | "lost+found") => true,
+            Some(MOUNT | SECOND_MOUNT | LOGIN_SOCKET | "lost+found") => true,
             Some(SNAPSHOTS | HELD) => fs::read_dir(entry.path())?.next().is_none(),
             name => name.is_some_and(|name| name.starts_with('.')),
         };

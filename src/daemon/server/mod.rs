@@ -1,6 +1,8 @@
 //! The server is the process that answers a mount's requests for as long as its holder wants.
 
 mod holder_link;
+mod kept_values;
+mod logins;
 mod setup;
 
 use std::collections::HashMap;
@@ -151,6 +153,11 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     if let Some(repository) = source.item_table.stores.repository() {
         let unused = (0..).map(|number| format!("{PINS_PREFIX}{number}")).find(|name| !earlier_pins.contains(name));
         link.keep(&unused.expect("the numbers do not end"), repository.pins().descriptor());
+    }
+    // A snapshotter has two mounts, of which the one with attributes is always there.
+    let held = plan.source_options(is_first).held.filter(|_| !plan.options.no_xattrs && !address.is_url());
+    if let Some(Err(error)) = held.map(|held| logins::serve(&held, &mut kept, link.clone())) {
+        tracing::warn!("{error}; images that need a pod's login cannot start lazily");
     }
     let (ended, has_ended) = mpsc::channel();
     let (wake, mut waker) = std::io::pipe()?;

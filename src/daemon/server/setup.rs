@@ -2,15 +2,13 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::Write;
-use std::os::fd::AsFd;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use rustix::process::Resource;
 
+use super::kept_values;
 use crate::daemon::mount_config::MountConfig;
-use crate::error::{Context, Result, bail, ensure, error};
+use crate::error::{Context, Result, bail, ensure};
 use crate::fuse::{HolderLink, ServiceConfig};
 use crate::source::{ItemTable, SourceAddress};
 use crate::store::repository::{OBJECTS, Repository, STREAMS};
@@ -46,9 +44,7 @@ pub(super) fn open_first(plan: &MountConfig, holder: &dyn HolderLink) -> Result<
     }
     check_mountpoint(plan, &source, &top).at_path(&plan.at)?;
     let address = source.item_table.address(Path::new(&plan.source))?;
-    let mut note = File::from(rustix::fs::memfd_create("mpkgfs-site", rustix::fs::MemfdFlags::CLOEXEC)?);
-    note.write_all(&serde_json::to_vec(&address)?)?;
-    holder.keep(SOURCE_ADDRESS, note.as_fd());
+    kept_values::keep(holder, SOURCE_ADDRESS, &address)?;
     for (name, directory) in
         [(DIRECTORY, source.item_table.directory()), (IMPORTED, source.item_table.imported_directory())]
     {
@@ -61,10 +57,7 @@ pub(super) fn open_first(plan: &MountConfig, holder: &dyn HolderLink) -> Result<
 
 /// Opens what earlier servers had open, even if the mount covers it or it has been moved.
 pub(super) fn open_again(plan: &MountConfig, kept: &mut HashMap<String, File>) -> Result<(Source, SourceAddress)> {
-    let note = kept.remove(SOURCE_ADDRESS).ok_or_else(|| error!(Damaged, "the holder has lost the source"))?;
-    let mut json = vec![0; note.metadata()?.len() as usize];
-    note.read_exact_at(&mut json, 0)?;
-    let address = serde_json::from_slice(&json)?;
+    let address = kept_values::take(kept, SOURCE_ADDRESS)?;
     let item_table =
         ItemTable::reopen(&address, kept.remove(DIRECTORY), kept.remove(IMPORTED), &plan.source_options(false))?;
     Ok((Source::new(item_table), address))

@@ -59,7 +59,7 @@ fn entries_for<'v>(table: Option<&'v Value>, image: &Reference) -> Vec<(&'v Stri
     entries
 }
 
-fn login_in(entry: &Value) -> Result<Option<Login>> {
+pub(super) fn login_in(entry: &Value) -> Result<Option<Login>> {
     if let Some(token) = text_field(entry, "registrytoken") {
         return Ok(Some(Login::RegistryToken(token.to_owned())));
     }

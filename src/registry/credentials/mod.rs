@@ -2,16 +2,21 @@
 
 mod file;
 mod helper;
+pub(super) mod pod;
 
 use std::path::PathBuf;
 
+use serde::{Deserialize, Serialize};
+
 use self::file::{AuthFile, LoginSource};
-use super::config_files;
+use self::pod::{LoginSocket, PodLogin};
 use super::reference::Reference;
-use super::settings::AUTH_FILES;
+use super::settings::{AUTH_FILES, Endpoint};
+use super::{RegistryOptions, config_files};
 use crate::error::{Context, Result};
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 #[cfg_attr(test, derive(Debug))]
 pub(super) enum Login {
     Password {
@@ -29,6 +34,8 @@ pub(super) struct Keyring {
     file: Option<PathBuf>,
     /// The `credential-helpers` of registries.conf.
     helpers: Vec<String>,
+    pod_login: Option<PodLogin>,
+    login_socket: Option<LoginSocket>,
 }
 
 /// Returns the files in the order that podman reads them.
@@ -47,15 +54,28 @@ fn usual_files() -> Vec<PathBuf> {
 }
 
 impl Keyring {
-    pub(super) fn new(file: Option<PathBuf>, helpers: Vec<String>) -> Result<Self> {
+    pub(super) fn new(options: &RegistryOptions, helpers: Vec<String>) -> Result<Self> {
+        let RegistryOptions { auth_file: file, pod_login, login_socket, .. } = options.clone();
         if let Some(path) = &file {
             AuthFile::parse(&config_files::read(path).at_path(path)?).at_path(path)?;
         }
-        Ok(Self { file, helpers })
+        Ok(Self { file, helpers, pod_login, login_socket })
+    }
+
+    /// Returns the logins for an endpoint, which are a pod's, or else the machine's own.
+    pub(super) fn logins(&self, Endpoint { name, location, .. }: &Endpoint) -> Result<Vec<Login>> {
+        let of_pod = match &self.login_socket {
+            Some(socket) if self.pod_login.is_none() => socket.get(&name.repository())?,
+            _ => self.pod_login.clone(),
+        };
+        match of_pod.and_then(|login| login.for_host(location.host())) {
+            Some(login) => Ok(vec![login]),
+            None => self.own_logins(location),
+        }
     }
 
     /// Returns the logins for `image`, best first, from the first helper or file that has any.
-    pub(super) fn logins(&self, image: &Reference) -> Result<Vec<Login>> {
+    fn own_logins(&self, image: &Reference) -> Result<Vec<Login>> {
         if let Some(path) = &self.file {
             return logins_in(&config_files::read(path).at_path(path)?, image).at_path(path);
         }
