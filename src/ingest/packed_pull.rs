@@ -35,7 +35,7 @@ pub(super) fn store_layers(
     let warn = |error| tracing::warn!("{}: its packed copy is not used: {error}", found.name);
     let open = || {
         let (local, scratch) =
-            (streams.transaction.repository().objects(false, None), streams.transaction.scratch_file()?);
+            (streams.transaction.repository().objects(false, None), streams.transaction.scratch_folder());
         CopyDownload::open(&found.client, Sha256Digest::of(&chosen.json), all_blobs, local, scratch)
     };
     let copy = open().map_err(warn).ok()??;
@@ -51,6 +51,9 @@ pub(super) fn store_layers(
         }
     }
     let from_copy = copy.fetched_bytes();
+    drop(copy);
+    // The commit would write it to disk. What stays goes with the transaction.
+    let _ = std::fs::remove_dir_all(streams.transaction.scratch_folder());
     let fetched_bytes = from_copy.saturating_add(all_blobs - spared);
     (spared > 0).then_some(Savings { fetched_bytes, saved_bytes: spared.saturating_sub(from_copy) })
 }

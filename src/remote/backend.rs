@@ -1,7 +1,7 @@
 //! The objects of one remote item, found through its map, and the guess at what is read next.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
@@ -14,22 +14,24 @@ use crate::error::{Result, ensure, error};
 use crate::limits;
 use crate::memory::{Cached, Weigh};
 use crate::store::record::Record;
-use crate::store::{Backend, ObjectId};
+use crate::store::{Backend, ObjectId, Objects};
 use crate::sys::now_millis;
 
 /// A chunk's use is written to the cache at most this often.
 const TOUCH_MILLIS: u64 = 1000;
 
-pub(super) struct RemoteBackend {
-    pub(super) fetcher: Arc<Fetcher>,
-    pub(super) map: Sha256Digest,
-    pub(super) loaded: Cached<LoadedMap>,
+pub(crate) struct RemoteBackend {
+    fetcher: Arc<Fetcher>,
+    map: Sha256Digest,
+    loaded: Cached<LoadedMap>,
+    /// The reader takes from here what it can, so that is not fetched ahead.
+    local: Option<Objects>,
 }
 
 struct PackUse {
     pack: Arc<Pack>,
-    /// The chunks that hold something of this item.
-    relevant: ChunkSet,
+    /// The chunks that hold something of this item that may have to be fetched.
+    relevant: OnceLock<ChunkSet>,
     read: Mutex<ChunkSet>,
     touch_due: Vec<AtomicU64>,
 }
@@ -55,16 +57,15 @@ fn is_due(due: &AtomicU64, period: u64) -> bool {
 }
 
 impl LoadedMap {
-    pub(super) fn new(map: Map) -> Self {
+    pub(super) fn new(map: Map, is_wanted: impl Fn(&ObjectId) -> bool) -> Self {
         let (mut packs, mut pieces) = (Vec::new(), Vec::new());
         for mut pack in map.packs {
-            let relevant = pack.pieces.iter().map(ChunkSet::holding).fold(ChunkSet::default(), |all, one| all | one);
             pieces.extend(std::mem::take(&mut pack.pieces).into_iter().map(|piece| (piece, packs.len())));
             let touch_due = pack.chunks.iter().map(|_| 0.into()).collect();
-            packs.push(PackUse { pack: Arc::new(pack), relevant, read: Mutex::default(), touch_due });
+            packs.push(PackUse { pack: Arc::new(pack), relevant: OnceLock::new(), read: Mutex::default(), touch_due });
         }
         pieces.sort_unstable_by(|(a, _), (b, _)| (&a.id, a.number).cmp(&(&b.id, b.number)));
-        Self { packs, pieces, starts: Starts::new(map.starts), touch_due: 0.into() }
+        Self { packs, pieces, starts: Starts::new(map.starts, is_wanted), touch_due: 0.into() }
     }
 
     fn piece(&self, id: &ObjectId, number: u64) -> Result<&(Piece, usize)> {
@@ -78,6 +79,30 @@ impl LoadedMap {
 }
 
 impl RemoteBackend {
+    pub(super) fn new(fetcher: Arc<Fetcher>, map: Sha256Digest, local: Option<Objects>) -> Self {
+        Self { fetcher, map, loaded: Cached::default(), local }
+    }
+
+    fn is_wanted(&self, id: &ObjectId) -> bool {
+        self.local.as_ref().is_none_or(|local| local.size(id).is_err())
+    }
+
+    fn relevant(&self, loaded: &LoadedMap, index: usize) -> ChunkSet {
+        *loaded.packs[index].relevant.get_or_init(|| {
+            let wanted = loaded.pieces.iter().filter(|(piece, pack)| *pack == index && self.is_wanted(&piece.id));
+            wanted.map(|(piece, _)| ChunkSet::holding(piece)).collect()
+        })
+    }
+
+    /// Begins to fetch an object, if there is room for that.
+    pub(crate) fn prefetch(&self, id: &ObjectId) -> Result<()> {
+        let loaded = self.load()?;
+        for (piece, pack) in loaded.pieces_of(id).filter(|_| self.is_wanted(id)) {
+            self.fetcher.prefetch(&loaded.packs[*pack].pack, ChunkSet::holding(piece));
+        }
+        Ok(())
+    }
+
     fn load(&self) -> Result<Arc<LoadedMap>> {
         self.loaded.get_or_build(|| {
             let Fetcher { client, cache, .. } = &*self.fetcher;
@@ -85,7 +110,8 @@ impl RemoteBackend {
                 || client.get_by_digest(MAPS, &self.map, limits::MAP_BYTES).inspect(|map| cache.store(&self.map, map));
             let stored = cache.checked(&self.map).map_or_else(fetch, Ok).map_err(as_io)?;
             cache.touch(&self.map, true);
-            Map::parse(&stored).map(LoadedMap::new).map_err(|error| error.within(layout::key(MAPS, &self.map)))
+            let map = Map::parse(&stored).map_err(|error| error.within(layout::key(MAPS, &self.map)))?;
+            Ok(LoadedMap::new(map, |id| self.is_wanted(id)))
         })
     }
 
@@ -140,10 +166,11 @@ impl RemoteBackend {
             (ChunkSet::holding(piece), [-1, 1].map(neighbour))
         } else {
             let neighbour = |step| {
-                let other = loaded.packs.get(index.checked_add_signed(step)?)?;
-                (other.pack.structure == here.pack.structure).then_some((other, other.relevant))
+                let next = index.checked_add_signed(step)?;
+                let other = loaded.packs.get(next).filter(|other| other.pack.structure == here.pack.structure)?;
+                Some((other, self.relevant(loaded, next)))
             };
-            (here.relevant, [-1, 1].map(neighbour))
+            (self.relevant(loaded, index), [-1, 1].map(neighbour))
         };
         let read_before = before.map_or(0, |(other, scope)| (*other.read.lock() & scope).len());
         let window = Window::new(needed, scope, read & scope, read_before);
@@ -204,9 +231,7 @@ impl Backend for RemoteBackend {
     fn begin_start(&self, stream: &ObjectId) {
         let Ok(loaded) = self.load() else { return };
         // Nothing can be read before the stream is, so it goes first.
-        for (piece, pack) in loaded.pieces_of(stream) {
-            self.fetcher.prefetch(&loaded.packs[*pack].pack, ChunkSet::holding(piece));
-        }
+        let _ = self.prefetch(stream);
         loaded.starts.begin(&self.fetcher, stream);
     }
 }

@@ -21,6 +21,7 @@ use crate::store::{CacheUse, cache_folder};
 use crate::sys::atomic::{self, Access, Durability};
 use crate::text::escape::escaped_path;
 
+const CHUNKS: &str = "chunks";
 const STRUCTURE_EXTRA_LIFE: Duration = Duration::from_secs(3600);
 
 pub(super) struct ChunkCache {
@@ -49,10 +50,25 @@ fn write(path: &Path, bytes: &[u8], durability: Durability) {
 impl ChunkCache {
     pub(super) fn open(folder: Option<&Path>, limit: u64) -> Result<Self> {
         let folder = cache_folder(folder)?;
-        let (data, catalogues) = (folder.join("chunks"), folder.join("catalogues"));
+        let (data, catalogues) = (folder.join(CHUNKS), folder.join("catalogues"));
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&data);
         made.context("cannot make the cache").at_path(&folder)?;
         Ok(Self { pages: PageSweeper::new(data.clone()), data, catalogues, limit, usage: Mutex::new(None) })
+    }
+
+    /// Returns how long it is since any process changed the files of the cache in `folder`.
+    pub(super) fn idle_time(folder: &Path) -> Duration {
+        let changed = folder.join(CHUNKS).metadata().and_then(|chunks| chunks.modified());
+        changed.ok().and_then(|changed| changed.elapsed().ok()).unwrap_or(Duration::MAX)
+    }
+
+    /// A file that stays is evicted in its turn.
+    pub(super) fn remove(&self, digest: &Sha256Digest) {
+        let _ = fs::remove_file(self.data.join(digest.hex()));
+    }
+
+    pub(super) fn limit(&self) -> u64 {
+        self.limit
     }
 
     pub(super) fn file(&self, digest: &Sha256Digest) -> Option<File> {

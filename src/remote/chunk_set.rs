@@ -4,6 +4,7 @@ use std::ops::{BitAnd, BitOr, Range};
 
 use super::layout::{CHUNK_BYTES, Chunk, PACK_BYTES, Pack, Piece};
 use crate::digest::Sha256Digest;
+use crate::store::ObjectId;
 
 const CHUNKS_PER_PACK: usize = (PACK_BYTES / CHUNK_BYTES) as usize;
 /// The window stops doubling at a whole pack.
@@ -16,8 +17,6 @@ const STREAK_FOR_NEXT_PACK: usize = 3;
 pub(super) struct ChunkSet(u32);
 
 impl ChunkSet {
-    pub(super) const ALL: Self = Self((1 << CHUNKS_PER_PACK) - 1);
-
     /// Returns the chunks at these positions, without any that lie past the end of a full pack.
     pub(super) fn of(positions: Range<usize>) -> Self {
         Self((positions.start..positions.end.min(CHUNKS_PER_PACK)).fold(0, |bits, chunk| bits | (1 << chunk)))
@@ -31,6 +30,19 @@ impl ChunkSet {
 
     pub(super) fn holding(piece: &Piece) -> Self {
         Self::covering(piece.offset, piece.len())
+    }
+
+    /// Returns the chunks that hold a piece or an excerpt of an object that `is_wanted`.
+    pub(super) fn wanted_of(pack: &Pack, is_wanted: impl Fn(&ObjectId) -> bool) -> Self {
+        let mut chunks = pack.pieces.iter().filter(|piece| is_wanted(&piece.id)).map(Self::holding).collect::<Self>();
+        let mut offset = 0;
+        for excerpt in &pack.excerpts {
+            if is_wanted(&excerpt.id) {
+                chunks = chunks | Self::covering(offset, excerpt.length);
+            }
+            offset += excerpt.length;
+        }
+        chunks
     }
 
     pub(super) fn contains(self, chunk: usize) -> bool {
@@ -49,6 +61,13 @@ impl ChunkSet {
     pub(super) fn digests_in(self, pack: &Pack) -> impl Iterator<Item = &Sha256Digest> {
         let numbered = pack.chunks.iter().enumerate();
         numbered.filter(move |(chunk, _)| self.contains(*chunk)).map(|(_, Chunk(_, digest))| digest)
+    }
+}
+
+/// Collects the union.
+impl FromIterator<Self> for ChunkSet {
+    fn from_iter<I: IntoIterator<Item = Self>>(sets: I) -> Self {
+        sets.into_iter().fold(Self::default(), BitOr::bitor)
     }
 }
 
@@ -106,14 +125,14 @@ mod tests {
     /// Returns the window for a read of `chunk` in a full pack, after reads of the chunks at `earlier`.
     fn window(chunk: usize, earlier: Range<usize>, read_before: usize) -> Window {
         let needed = ChunkSet::of(chunk..chunk + 1);
-        Window::new(needed, ChunkSet::ALL, needed | ChunkSet::of(earlier), read_before)
+        Window::new(needed, ChunkSet::of(0..CHUNKS_PER_PACK), needed | ChunkSet::of(earlier), read_before)
     }
 
     #[test]
     fn a_range_of_bytes_is_covered_by_the_chunks_that_it_touches() {
         assert_eq!(ChunkSet::covering(0, CHUNK_BYTES), ChunkSet::of(0..1));
         assert_eq!(ChunkSet::covering(2 * CHUNK_BYTES - 1, 2).span(), 1..3);
-        assert_eq!(ChunkSet::covering(0, PACK_BYTES), ChunkSet::ALL);
+        assert_eq!(ChunkSet::covering(0, PACK_BYTES), ChunkSet::of(0..CHUNKS_PER_PACK));
         assert_eq!(ChunkSet::covering(7, 0).len(), 0);
     }
 

@@ -35,7 +35,7 @@ pub(super) struct StoreClient {
     /// The store's URL, without credentials.
     pub(super) url: String,
     /// The bytes of chunks, maps and catalogues that have arrived.
-    pub(super) fetched: AtomicU64,
+    pub(super) fetched: Arc<AtomicU64>,
     /// When the last two requests for a range got a whole file, if they did.
     ignored_ranges: Mutex<[Option<Instant>; 2]>,
 }
@@ -57,7 +57,11 @@ pub(super) fn etag_of(response: &Response) -> Option<String> {
 
 impl StoreClient {
     pub(super) fn new(url: String, transport: Arc<dyn Transport>) -> Self {
-        Self { transport, url, fetched: 0.into(), ignored_ranges: Mutex::default() }
+        Self { transport, url, fetched: Arc::default(), ignored_ranges: Mutex::default() }
+    }
+
+    pub(super) fn counting_in(self, fetched: Arc<AtomicU64>) -> Self {
+        Self { fetched, ..self }
     }
 
     /// Returns the name under which the store's last catalogue is cached. No store has it as its earlier key.

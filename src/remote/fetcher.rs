@@ -135,7 +135,7 @@ impl Fetcher {
 
     fn fetch(&self, ChunkRun { pack, first, pending }: &ChunkRun) {
         let chunks = *first..first + pending.len();
-        let range = pack.stored_offset(chunks.start)..pack.stored_offset(chunks.end);
+        let range = pack.stored_range(&chunks);
         let accept = |fetched: Fetched| {
             let (mut rest, mut outcome) = (&fetched.bytes[..], Ok(()));
             for (chunk, fetch) in chunks.clone().zip(pending) {

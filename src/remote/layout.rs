@@ -4,6 +4,7 @@
 //! pieces are laid end to end in *packs*, and a pack is stored as zstd *chunks*.
 
 use std::io::{Read, Write};
+use std::ops::Range;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use serde::de::DeserializeOwned;
@@ -159,8 +160,13 @@ impl Pack {
     }
 
     /// Returns where a chunk starts in the stored pack.
-    pub(super) fn stored_offset(&self, chunk: usize) -> u64 {
+    fn stored_offset(&self, chunk: usize) -> u64 {
         self.chunks[..chunk].iter().map(|Chunk(stored, _)| stored).sum()
+    }
+
+    /// Returns where neighbouring chunks are in the stored pack.
+    pub(super) fn stored_range(&self, chunks: &Range<usize>) -> Range<u64> {
+        self.stored_offset(chunks.start)..self.stored_offset(chunks.end)
     }
 
     /// Returns the bytes of a chunk from its stored `frame`, if they have its length. Their digest is not checked.

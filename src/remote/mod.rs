@@ -9,6 +9,7 @@ mod chunk_set;
 mod client;
 mod fetcher;
 mod layout;
+pub(crate) mod pace;
 pub(crate) mod packed_copy;
 mod packing;
 mod page_sweeper;
@@ -36,7 +37,7 @@ use crate::report::warn_once;
 use crate::signing::PublicKey;
 use crate::store::repository::check_ref_name;
 use crate::store::{CacheUse, Meter, ObjectId, Objects};
-use backend::RemoteBackend;
+pub(crate) use backend::RemoteBackend;
 use cache::ChunkCache;
 use client::{DOWNLOAD_RETRIES, Fetched, StoreClient};
 use fetcher::Fetcher;
@@ -55,7 +56,9 @@ pub(crate) fn parse_documents(json: &[u8]) -> Result<()> {
         return Ok(());
     }
     let stored = zstd::bulk::compress(json, 1)?;
-    Catalogue::parse(&stored).map(drop).or_else(|_| layout::Map::parse(&stored).map(backend::LoadedMap::new).map(drop))
+    Catalogue::parse(&stored)
+        .map(drop)
+        .or_else(|_| layout::Map::parse(&stored).map(|map| backend::LoadedMap::new(map, |_| true)).map(drop))
 }
 
 /// A web server makes its ETag from a time in seconds, so a new ETag can cover a second change too.
@@ -228,10 +231,7 @@ impl Remote {
     /// Returns a function that opens an item's objects by its stream and map, even if the catalogue has dropped it.
     pub(crate) fn object_opener(&self) -> impl Fn(&ObjectId, Sha256Digest) -> Objects + Send + Sync + use<> {
         let (fetcher, verify) = (self.fetcher.clone(), self.settings.verify);
-        move |stream, map| {
-            let backend = RemoteBackend { fetcher: fetcher.clone(), map, loaded: Default::default() };
-            Objects::new(backend, stream.algorithm(), verify)
-        }
+        move |stream, map| Objects::new(RemoteBackend::new(fetcher.clone(), map, None), stream.algorithm(), verify)
     }
 
     pub(crate) fn meter(&self) -> Arc<dyn Meter> {

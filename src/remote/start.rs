@@ -63,11 +63,17 @@ pub(super) fn lay_out(record: &Record) -> Vec<Vec<Excerpt>> {
     packs
 }
 
+struct StartPack {
+    pack: Arc<Pack>,
+    /// The chunks that are worth fetching ahead.
+    wanted: ChunkSet,
+    is_asked_for: AtomicBool,
+}
+
 struct LoadedStart {
     stream: ObjectId,
     record: Record,
-    /// Each pack, and whether all of it has been requested.
-    packs: Vec<(Arc<Pack>, AtomicBool)>,
+    packs: Vec<StartPack>,
     /// The start has begun and none of its copies has failed, so they are worth fetching.
     is_active: AtomicBool,
 }
@@ -89,17 +95,19 @@ pub(super) struct Starts {
 }
 
 impl Starts {
-    pub(super) fn new(stored: Vec<Start>) -> Self {
+    pub(super) fn new(stored: Vec<Start>, is_wanted: impl Fn(&ObjectId) -> bool) -> Self {
         let (mut starts, mut excerpts) = (Vec::new(), Vec::new());
-        for Start { stream, record, mut packs } in stored {
-            for (number, pack) in packs.iter_mut().enumerate() {
-                let mut location = ExcerptLocation { start: starts.len(), pack: number, offset: 0 };
+        for Start { stream, record, packs: stored_packs } in stored {
+            let mut packs = Vec::new();
+            for mut pack in stored_packs {
+                let wanted = ChunkSet::wanted_of(&pack, &is_wanted);
+                let mut location = ExcerptLocation { start: starts.len(), pack: packs.len(), offset: 0 };
                 for excerpt in std::mem::take(&mut pack.excerpts) {
                     excerpts.push((excerpt, location));
                     location.offset += excerpt.length;
                 }
+                packs.push(StartPack { pack: Arc::new(pack), wanted, is_asked_for: false.into() });
             }
-            let packs = packs.into_iter().map(|pack| (Arc::new(pack), false.into())).collect();
             starts.push(LoadedStart { stream, record, packs, is_active: false.into() });
         }
         excerpts.sort_by_key(|(excerpt, _)| (excerpt.id, excerpt.offset));
@@ -122,7 +130,7 @@ impl Starts {
     /// Prefetches the first packs of a stream's start. A read from one prefetches those after it.
     pub(super) fn begin(&self, fetcher: &Arc<Fetcher>, stream: &ObjectId) {
         let Some(start) = self.of(stream) else { return };
-        for (_, is_asked_for) in &start.packs {
+        for StartPack { is_asked_for, .. } in &start.packs {
             is_asked_for.store(false, Relaxed);
         }
         start.is_active.store(true, Relaxed);
@@ -155,7 +163,7 @@ impl Starts {
             return 0;
         };
         let (start, within) = (&self.starts[location.start], offset - excerpt.offset);
-        let (pack, at) = (&start.packs[location.pack].0, location.offset + within);
+        let (pack, at) = (&start.packs[location.pack].pack, location.offset + within);
         let (chunk, is_active) = ((at / CHUNK_BYTES) as usize, start.is_active.load(Relaxed));
         let length = (excerpt.length - within).min(CHUNK_BYTES - at % CHUNK_BYTES).min(buf.len() as u64) as usize;
         if is_active {
@@ -181,7 +189,7 @@ impl Starts {
     pub(super) fn discard_damaged(&self, fetcher: &Fetcher, id: &ObjectId) {
         let mut chunks = HashSet::new();
         for (excerpt, location) in self.excerpts_of(id) {
-            let pack = &self.starts[location.start].packs[location.pack].0;
+            let pack = &self.starts[location.start].packs[location.pack].pack;
             chunks.extend(ChunkSet::covering(location.offset, excerpt.length).digests_in(pack));
         }
         for digest in chunks {
@@ -192,11 +200,11 @@ impl Starts {
 
 impl LoadedStart {
     fn fetch_from(&self, fetcher: &Arc<Fetcher>, first: usize) {
-        for (pack, is_asked_for) in self.packs.iter().skip(first).take(PACKS_AHEAD) {
+        for StartPack { pack, wanted, is_asked_for } in self.packs.iter().skip(first).take(PACKS_AHEAD) {
             if is_asked_for.load(Relaxed) {
                 continue;
             }
-            if !fetcher.prefetch(pack, ChunkSet::ALL) {
+            if !fetcher.prefetch(pack, *wanted) {
                 return;
             }
             is_asked_for.store(true, Relaxed);

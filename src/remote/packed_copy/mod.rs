@@ -3,9 +3,11 @@
 //! It is an OCI artifact whose blobs are a map and packs. Its config, the *description*, names the image.
 
 pub(crate) mod download;
+pub(crate) mod lazy;
 pub(super) mod lookup;
 pub(crate) mod push;
 mod reuse;
+mod spool;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

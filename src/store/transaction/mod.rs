@@ -137,6 +137,12 @@ impl<'r> Transaction<'r> {
         tempfile::tempfile_in(self.staging.path()).at_path(self.repository.path())
     }
 
+    /// Returns the path for a folder of scratch work, which goes when the transaction ends.
+    #[cfg(feature = "remote")]
+    pub(crate) fn scratch_folder(&self) -> PathBuf {
+        self.staging.path().join("scratch")
+    }
+
     /// Returns whether the object has been written, or found intact, in this transaction.
     pub(crate) fn has_object(&self, id: &ObjectId) -> bool {
         self.state.lock().ids.contains(id)
