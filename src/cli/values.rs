@@ -16,6 +16,12 @@ pub(super) fn parse_size(text: &str) -> Result<u64, String> {
         .ok_or_else(|| "expected a size such as 4096, 500M or 10G".into())
 }
 
+/// Parses bytes per second, such as `20M` or `20M/s`.
+pub(super) fn parse_rate(text: &str) -> Result<u64, String> {
+    let rate = parse_size(text.strip_suffix("/s").unwrap_or(text))?;
+    if rate == 0 { Err("expected a rate above 0".into()) } else { Ok(rate) }
+}
+
 pub(super) fn parse_seconds(text: &str) -> Result<Duration, String> {
     let seconds = text.trim_end_matches('s').parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     seconds.ok_or_else(|| "expected a number of seconds".into())

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::fuse::Audience;
 use crate::registry::RegistryOptions;
 use crate::signing::PublicKey;
-use crate::source::{SourceOptions, StartMode};
+use crate::source::{FillOptions, SourceOptions, StartMode};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -75,6 +75,7 @@ pub(super) struct MountConfig {
     registry: RegistryOptions,
     platform: Option<String>,
     looked_up: Option<Sha256Digest>,
+    pub(super) fill: Option<FillOptions>,
 }
 
 impl MountConfig {
@@ -103,6 +104,7 @@ impl MountConfig {
             registry: opening.registry.with_absolute_paths()?,
             platform: opening.platform.map(|platform| platform.to_string()),
             looked_up: opening.looked_up,
+            fill: opening.fill,
         })
     }
 
@@ -120,6 +122,7 @@ impl MountConfig {
             looked_up: self.looked_up.filter(|_| is_first),
             imported: path(&self.imported),
             held: path(&self.held),
+            fill: self.fill,
             starts: Some(if self.options.record {
                 StartMode::Record { is_resumed: !is_first }
             } else {

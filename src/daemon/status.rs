@@ -9,7 +9,7 @@ use super::control_socket::{ControlClient, ControlRequest, REPLY_TIMEOUT};
 use super::mount_table::MountEntry;
 use crate::error::{Context, Result, error};
 use crate::fuse::ItemInUse;
-use crate::store::CacheUse;
+use crate::store::{CacheUse, FillStatus};
 use crate::text::escape::escaped_path;
 
 #[derive(Serialize)]
@@ -52,6 +52,7 @@ pub(crate) struct ServerStatus {
     /// The memory that is charged to the budget, in bytes.
     pub(crate) index_bytes: u64,
     pub(crate) cache: Option<CacheUse>,
+    pub(crate) fills: Vec<FillStatus>,
     /// The device and inode of a local repository, which are the same in every mount namespace.
     pub(crate) repository: Option<(u64, u64)>,
     pub(crate) items: Vec<ItemInUse>,

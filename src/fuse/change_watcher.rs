@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 
 use super::inodes::LookupAudit;
 use super::service_state::ServiceState;
+use crate::error::Error;
 use crate::report::warn_once;
-use crate::source::Urgency;
+use crate::source::{ItemAddress, Urgency};
 
 const PERIOD: Duration = Duration::from_millis(200);
 
@@ -33,17 +34,23 @@ fn every_period(mut round: impl FnMut()) {
 pub(super) fn watch(state: &ServiceState) {
     // The names that an earlier server gave the kernel may be stale already.
     let (mut seen, mut passes_due) = (state.source.item_table.changed_at(), PASSES);
+    let mut withdrawn = Vec::new();
     every_period(|| {
         if let Err(error) = state.source.refresh_as(Urgency::Routine) {
             warn_once(error);
         }
         let changed = state.source.item_table.changed_at();
-        if std::mem::replace(&mut seen, changed) != changed {
+        let news = state.source.item_table.stores.take_withdrawn();
+        if std::mem::replace(&mut seen, changed) != changed || !news.is_empty() {
             passes_due = PASSES;
         }
+        withdrawn.extend(news);
         if passes_due > 0 {
             passes_due -= 1;
             invalidate_stale(state);
+            withdrawn.iter().for_each(|(item, fault)| withdraw(state, item, fault));
+        } else {
+            withdrawn.clear();
         }
     });
 }
@@ -79,6 +86,17 @@ fn invalidate_stale(ServiceState { inodes, notifier, .. }: &ServiceState) {
         let holds = current.is_some_and(|node| *node.volume.identity() == answer.identity);
         if !holds && inodes.withdraw(&dentry, &answer) {
             notifier.forget_name(dentry.parent, &dentry.name);
+        }
+    }
+}
+
+/// Stops serving an item that has turned out to be false, also from the kernel's caches.
+fn withdraw(ServiceState { inodes, notifier, .. }: &ServiceState, item: &ItemAddress, fault: &Error) {
+    let is_the_item = |address: &ItemAddress| (&address.name, address.stream()) == (&item.name, item.stream());
+    for slot in inodes.slots() {
+        if slot.spec().is_ok_and(|spec| spec.address().is_some_and(is_the_item)) {
+            slot.withdraw(fault);
+            (0..slot.node_bound()).for_each(|index| notifier.forget_contents(inodes.number(&slot, index)));
         }
     }
 }

@@ -84,6 +84,11 @@ impl Notifier {
         }
     }
 
+    /// Has the kernel drop all that it has cached of an inode, if it has the inode.
+    pub(super) fn forget_contents(&self, inode: u64) {
+        let _ = self.notify(Notification::InvalidateInode, [inode.to_ne_bytes(), [0; 8], [0; 8]].concat(), &[]);
+    }
+
     /// Says whether the kernel has the inode. Asking makes it drop the attributes, and a negative offset spares the
     /// pages.
     pub(super) fn has_inode(&self, inode: u64) -> bool {

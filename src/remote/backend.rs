@@ -94,6 +94,16 @@ impl RemoteBackend {
         })
     }
 
+    /// Returns each pack of the item, with the chunks that hold something of it.
+    pub(super) fn packs(&self) -> Result<Vec<(Arc<Pack>, ChunkSet)>> {
+        let loaded = self.load()?;
+        let mut packs: Vec<_> = loaded.packs.iter().map(|used| (used.pack.clone(), ChunkSet::default())).collect();
+        for (piece, pack) in &loaded.pieces {
+            packs[*pack].1 = packs[*pack].1 | ChunkSet::holding(piece);
+        }
+        Ok(packs)
+    }
+
     /// Begins to fetch an object, if there is room for that.
     pub(crate) fn prefetch(&self, id: &ObjectId) -> Result<()> {
         let loaded = self.load()?;

@@ -56,19 +56,24 @@ impl ChunkCache {
         Ok(Self { pages: PageSweeper::new(data.clone()), data, catalogues, limit, usage: Mutex::new(None) })
     }
 
-    /// Returns how long it is since any process changed the files of the cache in `folder`.
+    /// Returns how long it is since any process stored a file in the cache in `folder`.
     pub(super) fn idle_time(folder: &Path) -> Duration {
         let changed = folder.join(CHUNKS).metadata().and_then(|chunks| chunks.modified());
         changed.ok().and_then(|changed| changed.elapsed().ok()).unwrap_or(Duration::MAX)
     }
 
-    /// A file that stays is evicted in its turn.
-    pub(super) fn remove(&self, digest: &Sha256Digest) {
-        let _ = fs::remove_file(self.data.join(digest.hex()));
+    /// Removes files, which does not count against [`Self::idle_time`]. One that stays is evicted in its turn.
+    pub(super) fn remove<'d>(&self, digests: impl Iterator<Item = &'d Sha256Digest>) {
+        let changed = self.data.metadata().and_then(|chunks| chunks.modified());
+        for digest in digests {
+            let _ = fs::remove_file(self.data.join(digest.hex()));
+        }
+        let _ = changed.and_then(|changed| File::open(&self.data)?.set_modified(changed));
     }
 
-    pub(super) fn limit(&self) -> u64 {
-        self.limit
+    /// Returns how much stays when the cache evicts.
+    pub(super) fn capacity(&self) -> u64 {
+        self.limit - self.limit / 16
     }
 
     pub(super) fn file(&self, digest: &Sha256Digest) -> Option<File> {
@@ -131,7 +136,7 @@ impl ChunkCache {
         if total > self.limit {
             files.sort_unstable();
             for (_, size, name) in files {
-                if total <= self.limit - self.limit / 16 {
+                if total <= self.capacity() {
                     break;
                 }
                 let _ = fs::remove_file(self.data.join(name));

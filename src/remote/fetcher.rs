@@ -1,7 +1,7 @@
 //! Brings chunks into the cache. Readers of one chunk share one request, and neighbours travel together.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -13,6 +13,8 @@ use super::client::{DOWNLOAD_RETRIES, Fetched, StoreClient};
 use super::layout::{self, Chunk, PACK_BYTES, PACKS, Pack};
 use crate::digest::Sha256Digest;
 use crate::error::{Error, ErrorKind, Result, error};
+use crate::store::FillStatus;
+use crate::sys::now_millis;
 
 /// A reader waits for a whole request, so long runs are cut up and fetched side by side.
 const CHUNKS_PER_REQUEST: usize = 4;
@@ -47,6 +49,9 @@ pub(super) struct Fetcher {
     pub(super) cache: ChunkCache,
     pending: Mutex<PendingChunks>,
     in_background: AtomicUsize,
+    /// When a reader's last fetch began or ended, by [`now_millis`].
+    last_needed: AtomicU64,
+    pub(super) fill_status: Mutex<Option<FillStatus>>,
 }
 
 /// To a reader, any fault of the server's is one of I/O: what it has locally is not damaged.
@@ -56,7 +61,14 @@ pub(super) fn as_io(error: Error) -> Error {
 
 impl Fetcher {
     pub(super) fn new(client: StoreClient, cache: ChunkCache) -> Arc<Self> {
-        Arc::new(Self { client, cache, pending: Mutex::default(), in_background: 0.into() })
+        Arc::new(Self {
+            client,
+            cache,
+            pending: Mutex::default(),
+            in_background: 0.into(),
+            last_needed: now_millis().into(),
+            fill_status: Mutex::default(),
+        })
     }
 
     /// Reads part of a chunk if it is in the cache, and says whether it was.
@@ -78,7 +90,7 @@ impl Fetcher {
         let runs = self.claim(&mut pending, pack, ChunkSet::default(), Some(chunk));
         let fetch = pending[&(pack.name, *digest)].clone();
         drop(pending);
-        runs.into_iter().for_each(|run| self.fetch(&run));
+        runs.into_iter().for_each(|run| self.fetch_for_reader(&run));
         let bytes = fetch.wait().0.as_ref().map_err(Error::clone)?;
         let part = bytes.get(offset as usize..offset as usize + buf.len());
         buf.copy_from_slice(part.ok_or_else(|| error!(Damaged, "a map gives two sizes for one chunk"))?);
@@ -95,7 +107,7 @@ impl Fetcher {
             let fetcher = self.clone();
             self.in_background.fetch_add(1, Relaxed);
             let spawned = std::thread::Builder::new().name("prefetch".into()).spawn(move || {
-                fetcher.fetch(&run);
+                fetcher.fetch_for_reader(&run);
                 fetcher.in_background.fetch_sub(1, Relaxed);
             });
             if spawned.is_err() {
@@ -103,6 +115,28 @@ impl Fetcher {
             }
         }
         true
+    }
+
+    /// Brings the `wanted` chunks into the cache for a fill, and returns when they are there.
+    pub(super) fn fill(&self, pack: &Arc<Pack>, wanted: ChunkSet) -> Result<()> {
+        let mut pending = self.pending.lock();
+        let runs = self.claim(&mut pending, pack, wanted, None);
+        let fetches: Vec<_> =
+            wanted.digests_in(pack).filter_map(|digest| pending.get(&(pack.name, *digest)).cloned()).collect();
+        drop(pending);
+        runs.into_iter().for_each(|run| self.fetch(&run));
+        fetches.iter().try_for_each(|fetch| fetch.wait().0.as_ref().map(drop).map_err(Error::clone))
+    }
+
+    /// Returns how long it is since a reader needed the network.
+    pub(super) fn idle_time(&self) -> Duration {
+        Duration::from_millis(now_millis().saturating_sub(self.last_needed.load(Relaxed)))
+    }
+
+    fn fetch_for_reader(&self, run: &ChunkRun) {
+        self.last_needed.store(now_millis(), Relaxed);
+        self.fetch(run);
+        self.last_needed.store(now_millis(), Relaxed);
     }
 
     /// Registers fetches for the wanted chunks that are neither cached nor pending.

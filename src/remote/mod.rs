@@ -8,6 +8,7 @@ mod cache;
 mod chunk_set;
 mod client;
 mod fetcher;
+mod fill;
 mod layout;
 pub(crate) mod pace;
 pub(crate) mod packed_copy;
@@ -36,11 +37,12 @@ use crate::registry::{RegistryOptions, is_image_url};
 use crate::report::warn_once;
 use crate::signing::PublicKey;
 use crate::store::repository::check_ref_name;
-use crate::store::{CacheUse, Meter, ObjectId, Objects};
+use crate::store::{CacheUse, FillStatus, Meter, ObjectId, Objects};
 pub(crate) use backend::RemoteBackend;
 use cache::ChunkCache;
 use client::{DOWNLOAD_RETRIES, Fetched, StoreClient};
 use fetcher::Fetcher;
+pub(crate) use fill::CacheFill;
 pub(crate) use layout::CatalogueItem;
 use layout::{CATALOGUE, CATALOGUES, Catalogue};
 use packed_copy::lookup::ImageLookup;
@@ -101,8 +103,12 @@ impl Meter for Fetcher {
         self.client.fetched.load(Relaxed)
     }
 
-    fn cache_use(&self) -> CacheUse {
-        self.cache.usage()
+    fn cache_use(&self) -> Option<CacheUse> {
+        Some(self.cache.usage())
+    }
+
+    fn fills(&self) -> Vec<FillStatus> {
+        Vec::from_iter(self.fill_status.lock().clone())
     }
 }
 
@@ -232,6 +238,10 @@ impl Remote {
     pub(crate) fn object_opener(&self) -> impl Fn(&ObjectId, Sha256Digest) -> Objects + Send + Sync + use<> {
         let (fetcher, verify) = (self.fetcher.clone(), self.settings.verify);
         move |stream, map| Objects::new(RemoteBackend::new(fetcher.clone(), map, None), stream.algorithm(), verify)
+    }
+
+    pub(crate) fn cache_fill(&self, bytes_per_second: Option<u64>) -> CacheFill {
+        CacheFill::new(self.fetcher.clone(), bytes_per_second)
     }
 
     pub(crate) fn meter(&self) -> Arc<dyn Meter> {

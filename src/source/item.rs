@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::backing::{Backing, ItemGuard, Opened};
 use super::item_address::ItemAddress;
 use super::kinds;
 use super::summary::{LayerSummary, Summary};
 use crate::content::Content;
-use crate::error::{Result, ensure};
+use crate::error::{Error, Result, ensure};
 use crate::formats::{HEAD_BYTES, Kind, oci};
 use crate::memory::Cached;
 use crate::store::repository::Repository;
@@ -29,6 +29,8 @@ pub(crate) struct Item {
     /// The time from the item's address, which a backing without a ref cannot tell.
     mtime: Option<i64>,
     summary: Cached<Summary>,
+    /// Why the item is not to be served, though it can be read.
+    pub(super) fault: OnceLock<Error>,
 }
 
 impl Item {
@@ -42,7 +44,15 @@ impl Item {
     }
 
     fn plain(name: Vec<u8>, backing: Backing) -> Self {
-        Self { name, backing, is_layer: false, declared: None, mtime: None, summary: Cached::default() }
+        Self {
+            name,
+            backing,
+            is_layer: false,
+            declared: None,
+            mtime: None,
+            summary: Cached::default(),
+            fault: OnceLock::new(),
+        }
     }
 
     pub(crate) fn address(&self) -> ItemAddress {
@@ -111,6 +121,9 @@ impl Item {
     }
 
     pub(crate) fn summary(&self) -> Result<Arc<Summary>> {
+        if let Some(fault) = self.fault.get() {
+            return Err(fault.clone());
+        }
         self.summary.get_or_build(|| self.declared.clone().map_or_else(|| self.summarise(), Ok))
     }
 

@@ -38,6 +38,14 @@ impl ItemAddress {
         Self { name, mtime: 0, is_layer: true, stored_at: StoredAt::Stream { id, map: None } }
     }
 
+    /// Returns `None` unless it is in a pushed store.
+    pub(super) fn map(&self) -> Option<Sha256Digest> {
+        match self.stored_at {
+            StoredAt::Stream { map, .. } => map,
+            _ => None,
+        }
+    }
+
     /// Returns `None` unless it is in a store.
     pub(crate) fn stream(&self) -> Option<ObjectId> {
         match self.stored_at {

@@ -4,11 +4,15 @@
 //! Opening a source reads no item, and a listing reads only headers.
 
 mod backing;
+#[cfg(feature = "remote")]
+mod fill;
 mod folder;
 mod item;
 mod item_address;
 mod item_table;
 pub(crate) mod kinds;
+#[cfg(feature = "remote")]
+pub(crate) mod lazy;
 mod open;
 mod options;
 mod recorded_start;
@@ -34,6 +38,7 @@ pub(crate) use folder::preview_folder;
 pub(crate) use item::{Item, Items};
 pub(crate) use item_address::ItemAddress;
 pub(crate) use item_table::{ItemSnapshot, ItemTable};
+pub(crate) use options::FillOptions;
 pub use options::SourceOptions;
 pub(crate) use recorded_start::{RecordedStarts, StartMode};
 #[cfg(feature = "remote")]

@@ -34,8 +34,9 @@ impl ItemTable {
             "{}: only a URL has a catalogue whose digest can be expected",
             escaped_path(path)
         );
+        // A snapshotter checks the keys on the packed copies that it starts from, and its mounts are given its flags.
         ensure!(
-            options.keys.is_empty(),
+            options.keys.is_empty() || options.held.is_some(),
             Refused,
             "{}: only a URL has a signature for --key to check",
             escaped_path(path)
@@ -64,7 +65,7 @@ impl ItemTable {
 
     pub(crate) fn of_repository(repository: Arc<Repository>, options: &SourceOptions) -> Arc<Self> {
         let objects = objects_of(&repository, options);
-        let stores = Stores { repository: Some((repository.clone(), objects.clone())), ..Stores::new(options) };
+        let stores = Stores::of_repository(repository.clone(), objects.clone(), options);
         Self::new(RefScanner::new(repository, objects), stores)
     }
 

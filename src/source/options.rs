@@ -38,6 +38,14 @@ pub struct SourceOptions {
     pub(crate) looked_up: Option<Sha256Digest>,
     /// Only a mount records starts or replays them.
     pub(crate) starts: Option<StartMode>,
+    /// Only a mount fetches all of a URL in the background.
+    pub(crate) fill: Option<FillOptions>,
+}
+
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+#[serde(default)]
+pub(crate) struct FillOptions {
+    pub(crate) bytes_per_second: Option<u64>,
 }
 
 impl Default for SourceOptions {
@@ -55,6 +63,7 @@ impl Default for SourceOptions {
             registry: RegistryOptions::default(),
             looked_up: None,
             starts: None,
+            fill: None,
         }
     }
 }

@@ -52,6 +52,7 @@ fn item_table_of(remote: Remote, options: &SourceOptions) -> Arc<ItemTable> {
         prober: Some(Box::new(remote.prober())),
         url: Some(remote.shown_url()),
         meter: Some(remote.meter()),
+        fill: options.fill.map(|fill| remote.cache_fill(fill.bytes_per_second)),
         ..Stores::new(options)
     };
     ItemTable::new(remote, stores)

@@ -6,13 +6,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::backing::Backing;
 use super::item::Item;
 use super::item_address::{ItemAddress, StoredAt};
 use super::options::SourceOptions;
 use super::recorded_start::RecordedStarts;
 use crate::digest::Sha256Digest;
-use crate::error::{Context, Result, error};
+use crate::error::{Context, Error, Result, error};
 use crate::store::loose::Folder;
 use crate::store::repository::{REFS, Repository};
 use crate::store::{DamageNotes, Meter, ObjectId, Objects};
@@ -33,12 +35,50 @@ pub(crate) struct Stores {
     pub(super) verify: bool,
     /// Each file here has the address of a layer, under the layer's name.
     pub(super) held: Option<PathBuf>,
+    #[cfg(feature = "remote")]
+    pub(super) lazy: Option<Arc<super::lazy::LazyLayers>>,
+    #[cfg(feature = "remote")]
+    pub(super) fill: Option<crate::remote::CacheFill>,
+    /// The items that were found to be false, and that the mount has not heard of yet.
+    pub(super) withdrawn: Mutex<Vec<(ItemAddress, Error)>>,
 }
 
 impl Stores {
     pub(super) fn new(options: &SourceOptions) -> Self {
         let starts = options.starts.map(RecordedStarts::new).map(Arc::new);
         Self { starts, verify: options.verify, held: options.held.clone(), ..Self::default() }
+    }
+
+    /// The repository is the whole source. With a snapshotter's folder, some of its layers may be lazy.
+    pub(super) fn of_repository(repository: Arc<Repository>, objects: Objects, options: &SourceOptions) -> Self {
+        let stores = Self { repository: Some((repository.clone(), objects)), ..Self::new(options) };
+        #[cfg(feature = "remote")]
+        if let Some(held) = options.held.clone() {
+            let lazy = super::lazy::LazyLayers::new(super::lazy::LazyNotes(held), repository, options.verify);
+            return Self { meter: Some(lazy.clone()), lazy: Some(lazy), ..stores };
+        }
+        stores
+    }
+
+    /// Says whether a read may have to wait for a server.
+    pub(crate) fn may_fetch(&self) -> bool {
+        self.meter.is_some()
+    }
+
+    /// Has an item give `fault` from now on.
+    pub(super) fn withdraw(&self, item: &Item, fault: &Error) {
+        if item.fault.set(fault.clone()).is_ok() {
+            self.withdrawn.lock().push((item.address(), fault.clone()));
+        }
+    }
+
+    /// Returns the items that have turned out to be false since the last call. Those who have them open must stop.
+    pub(crate) fn take_withdrawn(&self) -> Vec<(ItemAddress, Error)> {
+        #[cfg(feature = "remote")]
+        if let Some(lazy) = &self.lazy {
+            return lazy.take_false();
+        }
+        std::mem::take(&mut self.withdrawn.lock())
     }
 
     pub(crate) fn repository(&self) -> Option<&Arc<Repository>> {
@@ -72,7 +112,8 @@ impl Stores {
             }
             StoredAt::Stream { id, map: None } => {
                 let (repository, objects) = self.repository.clone().ok_or_else(elsewhere)?;
-                Backing::stream(objects, Ok(*id), Some(repository))
+                let (objects, id) = self.lazy_layer(address, *id)?.unwrap_or((objects, Ok(*id)));
+                Backing::stream(objects, id, Some(repository))
             }
             StoredAt::Lost(cause) => {
                 let (repository, objects) = self.repository.clone().ok_or_else(elsewhere)?;
@@ -90,6 +131,16 @@ impl Stores {
         let item = Item::reopened(address, backing);
         self.set_hooks(&item);
         Ok(item)
+    }
+
+    #[cfg(feature = "remote")]
+    fn lazy_layer(&self, address: &ItemAddress, stream: ObjectId) -> Result<Option<(Objects, Result<ObjectId>)>> {
+        self.lazy.as_ref().filter(|_| address.is_layer).map_or(Ok(None), |lazy| lazy.open(&address.name, stream))
+    }
+
+    #[cfg(not(feature = "remote"))]
+    fn lazy_layer(&self, _: &ItemAddress, _: ObjectId) -> Result<Option<(Objects, Result<ObjectId>)>> {
+        Ok(None)
     }
 
     /// Returns what one ref of a local repository leads to, without reading the others.

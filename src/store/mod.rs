@@ -22,5 +22,5 @@ pub(crate) use damage_notes::DamageNotes;
 pub use id::HashAlgorithm;
 pub(crate) use id::{IdSet, IdTable, ObjectId};
 pub use meta::StreamFormat;
-pub(crate) use meter::{CacheUse, Meter};
+pub(crate) use meter::{CacheUse, FillProgress, FillStatus, Meter};
 pub(crate) use objects::{Backend, Objects, ReadHook};

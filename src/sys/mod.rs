@@ -12,6 +12,7 @@ pub(crate) mod handover;
 pub(crate) mod id_mapped;
 pub(crate) mod interrupt;
 pub(crate) mod parallel;
+mod priority;
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 pub(crate) mod sha_lanes;
@@ -23,3 +24,4 @@ pub(crate) use calls::{
     with_signals_unblocked,
 };
 pub(crate) use clock::now_millis;
+pub(crate) use priority::lower_thread_priority;

@@ -13,14 +13,16 @@ use clap::{Args, Subcommand, ValueHint};
 use super::log::{self, LogDestination};
 use super::output::{Output, check_not_input};
 use super::source::SourceArguments;
-use super::values::parse_seconds;
+use super::values::{parse_rate, parse_seconds};
 use crate::daemon::{self, Detached, MountOptions, UnmountMode};
-use crate::error::{Context, Result};
+use crate::error::{Context, Result, ensure};
 use crate::fuse::Audience;
 use crate::ingest::cache::CopyCheck;
 use crate::registry::is_image_url;
-use crate::source::SourceOptions;
+use crate::source::{FillOptions, SourceOptions};
 use crate::store::ObjectId;
+use crate::store::repository::is_url;
+use crate::text::escape::escaped_path;
 use crate::upkeep::gc::KeptFor;
 
 #[derive(Subcommand)]
@@ -110,6 +112,12 @@ pub(super) struct Mount {
     /// Note what is read, and save that in the repository at unmount; later mounts read it ahead
     #[arg(long)]
     pub(super) record: bool,
+    /// Fetch all of a URL into the cache in the background, so that the mount stops needing its server
+    #[arg(long)]
+    pub(super) fill: bool,
+    /// The most that --fill fetches in a second, such as 20M
+    #[arg(long, value_name = "SIZE", value_parser = parse_rate, requires = "fill")]
+    pub(super) fill_rate: Option<u64>,
     /// How often to ask a URL for new names
     #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = parse_seconds)]
     pub(super) refresh: Duration,
@@ -197,6 +205,13 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
         crate::sys::close_inherited_descriptors();
     }
     mount.source.check_order(&mount.mountpoint)?;
+    let source = &mount.source.source;
+    ensure!(
+        !mount.fill || is_url(source),
+        Refused,
+        "{}: only a URL has anything for --fill to fetch",
+        escaped_path(source)
+    );
     // A log may lie in a folder that is the source.
     if let Some(log_file) = mount.log_file.as_ref().filter(|_| mount.source.source.is_file()) {
         check_not_input(log_file, std::slice::from_ref(&mount.source.source))?;
@@ -230,7 +245,11 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
         if !mount.foreground && _cached.is_none() {
             crate::source::preview_folder(&mount.source.source);
         }
-        Ok(SourceOptions { refresh: mount.refresh, ..usual })
+        Ok(SourceOptions {
+            refresh: mount.refresh,
+            fill: mount.fill.then_some(FillOptions { bytes_per_second: mount.fill_rate }),
+            ..usual
+        })
     };
     daemon::mount(&mount.source.source, &mount.mountpoint, source_options, options, ready).map(|()| ExitCode::SUCCESS)
 }

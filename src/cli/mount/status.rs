@@ -5,6 +5,7 @@ use indicatif::HumanBytes as Bytes;
 
 use crate::cli::output::counted;
 use crate::daemon::status::{ServerStatus, Status};
+use crate::store::FillStatus;
 use crate::text::escape::escaped;
 
 /// `--json` has all of them.
@@ -49,6 +50,7 @@ fn add_server_rows(server: &ServerStatus, rows: &mut Rows) {
         rows.push(("fetched", Bytes(server.fetched_bytes).to_string()));
         rows.push(("cache", format!("{} of {} in {}", Bytes(cache.bytes), Bytes(cache.limit), cache.folder)));
     }
+    rows.extend(server.fills.iter().map(|fill| ("fill", fill_row(fill))));
     rows.push(("indexes", format!("{} in memory", Bytes(server.index_bytes))));
     let mut items: Vec<_> = server.items.iter().collect();
     items.sort_by_key(|item| !item.removed);
@@ -58,4 +60,10 @@ fn add_server_rows(server: &ServerStatus, rows: &mut Rows) {
     if items.len() > SHOWN_ITEMS {
         rows.push(("in use", format!("{} more, which --json lists", items.len() - SHOWN_ITEMS)));
     }
+}
+
+fn fill_row(FillStatus { source, layer, total_bytes, progress }: &FillStatus) -> String {
+    let layer = layer.map(|diff_id| format!(", layer {}", &diff_id.hex()[..12])).unwrap_or_default();
+    let problem = progress.problem.as_ref().map(|problem| format!("; {problem}")).unwrap_or_default();
+    format!("{} of {}: {source}{layer}{problem}", Bytes(progress.done_bytes), Bytes(*total_bytes))
 }

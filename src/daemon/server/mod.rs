@@ -51,6 +51,8 @@ struct Server {
     service: Service,
     signals: SignalFd,
     asked_for_renewal: Option<Instant>,
+    /// The mount is a snapshotter's second, which leaves fills and logins to the first.
+    is_companion: bool,
 }
 
 /// Runs a server to its end, and returns its exit status.
@@ -154,8 +156,9 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
         let unused = (0..).map(|number| format!("{PINS_PREFIX}{number}")).find(|name| !earlier_pins.contains(name));
         link.keep(&unused.expect("the numbers do not end"), repository.pins().descriptor());
     }
-    // A snapshotter has two mounts, of which the one with attributes is always there.
-    let held = plan.source_options(is_first).held.filter(|_| !plan.options.no_xattrs && !address.is_url());
+    let held = plan.source_options(is_first).held;
+    let is_companion = held.is_some() && plan.options.no_xattrs;
+    let held = held.filter(|_| !is_companion && !address.is_url());
     if let Some(Err(error)) = held.map(|held| logins::serve(&held, &mut kept, link.clone())) {
         tracing::warn!("{error}; images that need a pod's login cannot start lazily");
     }
@@ -173,7 +176,13 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     for name in earlier_pins {
         link.release(&name);
     }
-    let mut server = Server { link: link.clone(), source, address, service, signals, asked_for_renewal: None };
+    #[cfg(feature = "remote")]
+    if plan.fill.is_some() && !is_companion {
+        let item_table = source.item_table.clone();
+        std::thread::Builder::new().name("fill".into()).spawn(move || item_table.keep_filled())?;
+    }
+    let mut server =
+        Server { link: link.clone(), source, address, service, signals, asked_for_renewal: None, is_companion };
     for (message, descriptors) in early {
         server.handle(&message, descriptors);
     }
@@ -232,7 +241,8 @@ impl Server {
             served_bytes,
             fetched_bytes,
             index_bytes: crate::memory::total_bytes() as u64,
-            cache: stores.meter.as_ref().map(|meter| meter.cache_use()),
+            cache: stores.meter.as_ref().and_then(|meter| meter.cache_use()),
+            fills: stores.meter.as_ref().filter(|_| !self.is_companion).map(|meter| meter.fills()).unwrap_or_default(),
             items: self.service.items_in_use(),
         }
     }

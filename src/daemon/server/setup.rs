@@ -111,7 +111,8 @@ fn passthrough_obstacle(source: &Source, verify: bool) -> Option<&'static str> {
 
 /// Each thread holds one descriptor at a time, or two with a remote source.
 fn thread_count(source: &Source, asked: Option<usize>) -> usize {
-    let usual = if source.item_table.url().is_some() { REMOTE_THREADS } else { (2 * parallel::cores()).clamp(4, 16) };
+    let usual =
+        if source.item_table.stores.may_fetch() { REMOTE_THREADS } else { (2 * parallel::cores()).clamp(4, 16) };
     let descriptors = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     asked.unwrap_or(usual).min((descriptors.saturating_sub(20) / 4).max(1) as usize)
 }

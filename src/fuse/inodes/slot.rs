@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::digest::Sha256Digest;
-use crate::error::{Context, Result, ensure};
+use crate::error::{Context, Error, Result, ensure};
 use crate::fuse::handover::{HandoverEntry, HandoverKind, HandoverState};
 use crate::sys::now_millis;
 use crate::text::escape::escaped;
@@ -91,6 +91,8 @@ pub(crate) struct VolumeSlot {
     dentry: OnceLock<Option<Dentry>>,
     inherited: Option<Inherited>,
     is_outdated: AtomicBool,
+    /// Why the volume is not to be served, though it can be read.
+    fault: OnceLock<Error>,
     /// The volume has been queued for the files of a recorded start to be opened.
     pub(crate) is_warmed: AtomicBool,
     /// The kernel has an inode for these nodes.
@@ -131,6 +133,7 @@ impl VolumeSlot {
             dentry: OnceLock::new(),
             inherited: None,
             is_outdated: false.into(),
+            fault: OnceLock::new(),
             is_warmed: false.into(),
             known: NodeFlags::default(),
             started: NodeFlags::default(),
@@ -177,7 +180,16 @@ impl VolumeSlot {
         self.volume.get()
     }
 
+    /// Has every request for the volume fail from now on.
+    pub(crate) fn withdraw(&self, fault: &Error) {
+        self.fault.get_or_init(|| fault.clone());
+        self.is_outdated.store(true, Relaxed);
+    }
+
     pub(crate) fn volume(&self) -> Result<&Arc<Volume>> {
+        if let Some(fault) = self.fault.get() {
+            return Err(fault.clone());
+        }
         if let Some(volume) = self.volume.get() {
             return Ok(volume);
         }

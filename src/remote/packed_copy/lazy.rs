@@ -129,10 +129,8 @@ impl CopyAddress {
                 needed.extend(other.chunks(&cache, |id| local.size(id).is_err()));
             }
         }
-        for digest in self.chunks(&cache, |_| true).iter().chain([&self.map]).filter(|digest| !needed.contains(digest))
-        {
-            cache.remove(digest);
-        }
+        let all = self.chunks(&cache, |_| true);
+        cache.remove(all.iter().chain([&self.map]).filter(|digest| !needed.contains(digest)));
         Ok(())
     }
 }

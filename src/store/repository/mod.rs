@@ -22,7 +22,7 @@ pub(crate) use refs::{HELD, RefsStamp, check_ref_name};
 
 use super::meta::Meta;
 use super::pins::Pins;
-use super::{HashAlgorithm, ObjectId, Objects, StreamFormat, seal};
+use super::{Backend, HashAlgorithm, ObjectId, Objects, StreamFormat, seal};
 use crate::error::{Context, Result, bail, ensure};
 use crate::text::escape::{escaped, escaped_path};
 use crate::{limits, sys};
@@ -271,8 +271,12 @@ impl Repository {
 
     /// `spare_hashes` is a folder outside the repository for the hash files that it lacks.
     pub(crate) fn objects(&self, verify: bool, spare_hashes: Option<PathBuf>) -> Objects {
-        let backend = backend::LocalBackend { directory: self.directory.clone(), sealed: self.sealed, spare_hashes };
-        Objects::new(backend, self.algorithm(), verify)
+        Objects::new(self.backend(spare_hashes), self.algorithm(), verify)
+    }
+
+    /// Returns the objects unverified, for a backend that adds others to them.
+    pub(crate) fn backend(&self, spare_hashes: Option<PathBuf>) -> impl Backend + use<> {
+        backend::LocalBackend { directory: self.directory.clone(), sealed: self.sealed, spare_hashes }
     }
 
     /// A file of the repository, to read.
