@@ -8,10 +8,14 @@ use clap::{Args, Subcommand};
 
 use super::output::stdout;
 use super::source::{SourceArguments, Switch, image_in};
+use super::values::parse_rate;
 use crate::error::Result;
 use crate::registry::is_image_url;
+use crate::snapshotter::lazy::{LazyOptions, RepositoryPrefix};
 use crate::snapshotter::register::{ContainerdTarget, register};
 use crate::snapshotter::{self, SnapshotterOptions};
+use crate::source::FillOptions;
+use crate::store::repository::is_url;
 use crate::view::Source;
 
 #[derive(Subcommand)]
@@ -21,6 +25,9 @@ pub(super) enum Command {
     /// A layer that the source has is neither downloaded nor unpacked. containerd downloads the others, and they are
     /// imported into the repository. The source is mounted under the state directory by other processes, which stay
     /// when the snapshotter ends.
+    ///
+    /// With a repository and --key or --trust, a pod starts at once from its image's packed copy, and the rest is
+    /// fetched behind it. The socket also serves the kubelet's --image-service-endpoint, for pods' credentials.
     #[command(
         after_help = "Example:\n  mpkgfs snapshotter repo/ --state /var/lib/snapshots --address /run/mpkgfs-snapshotter.sock"
     )]
@@ -41,6 +48,8 @@ pub(super) enum Command {
         /// Import nothing: leave a layer that the repository lacks to containerd to unpack
         #[arg(long)]
         no_pull: bool,
+        #[command(flatten)]
+        lazy: LazyArguments,
     },
     /// Tell containerd of an image in the store, so that it runs with no registry
     ///
@@ -68,6 +77,28 @@ pub(super) enum Command {
 }
 
 #[derive(Args)]
+pub(super) struct LazyArguments {
+    /// Start pods from any packed copy under this registry or path, which can then supply every image's layers; may be
+    /// repeated
+    #[arg(long, value_name = "PREFIX")]
+    trust: Vec<RepositoryPrefix>,
+    /// Fetch the rest of an image after a lazy start [default: on; for a URL as the source, off]
+    #[arg(long)]
+    fill: Option<Switch>,
+    /// The most that a fill fetches in a second, such as 20M
+    #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
+    fill_rate: Option<u64>,
+    /// Where containerd's HOST/hosts.toml files are, as its config_path says
+    #[arg(
+        long,
+        value_name = "DIRS",
+        value_delimiter = ':',
+        default_value = "/etc/containerd/certs.d:/etc/docker/certs.d"
+    )]
+    hosts_dir: Vec<PathBuf>,
+}
+
+#[derive(Args)]
 pub(super) struct ContainerdSocket {
     /// containerd's socket
     #[arg(long = "containerd", value_name = "SOCKET", default_value = "/run/containerd/containerd.sock")]
@@ -76,11 +107,19 @@ pub(super) struct ContainerdSocket {
 
 pub(super) fn run(command: Command) -> Result<()> {
     match command {
-        Command::Snapshotter { source, state, address, no_mount, containerd, no_pull } => {
-            let mount_arguments = (!no_mount).then(|| mount_arguments(&source));
-            let containerd = (!no_pull).then_some(containerd.socket);
-            let (opening, source) = (source.options()?, source.source);
-            snapshotter::run(SnapshotterOptions { source, opening, state, address, mount_arguments, containerd })
+        Command::Snapshotter { source, state, address, no_mount, containerd, no_pull, lazy } => {
+            let mount_arguments = (!no_mount).then(|| mount_arguments(&source, &lazy));
+            let fill = (lazy.fill != Some(Switch::Off)).then_some(FillOptions { bytes_per_second: lazy.fill_rate });
+            snapshotter::run(SnapshotterOptions {
+                opening: source.options()?,
+                source: source.source,
+                state,
+                address,
+                mount_arguments,
+                containerd: containerd.socket,
+                imports: !no_pull,
+                lazy: LazyOptions { trusted: lazy.trust, hosts_dirs: lazy.hosts_dir, fill },
+            })
         }
         Command::Register { source, image, name, namespace, containerd, snapshotter } => {
             let target = ContainerdTarget { socket: containerd.socket, namespace, snapshotter };
@@ -95,7 +134,7 @@ pub(super) fn run(command: Command) -> Result<()> {
 }
 
 /// Returns the arguments that make `mount` open the same source in the same way. The source comes last.
-fn mount_arguments(arguments: &SourceArguments) -> Vec<OsString> {
+fn mount_arguments(arguments: &SourceArguments, lazy: &LazyArguments) -> Vec<OsString> {
     let SourceArguments { source, verify, cache, cache_size, expect, key, platform, registry, .. } = arguments;
     let mut words: Vec<OsString> = vec![format!("--cache-size={cache_size}").into()];
     if *verify == Switch::Off {
@@ -107,7 +146,14 @@ fn mount_arguments(arguments: &SourceArguments) -> Vec<OsString> {
     if let Some(digest) = expect {
         words.push(format!("--expect={digest}").into());
     }
-    words.extend(key.iter().flat_map(|file| ["--key".into(), file.into()]));
+    // With a repository, the keys and the fill are the snapshotter's own business.
+    if is_url(source) {
+        words.extend(key.iter().flat_map(|file| ["--key".into(), file.into()]));
+        if lazy.fill == Some(Switch::On) {
+            words.push("--fill".into());
+            words.extend(lazy.fill_rate.map(|rate| format!("--fill-rate={rate}").into()));
+        }
+    }
     words.extend(platform.iter().map(|platform| format!("--platform={platform}").into()));
     words.extend(registry.words());
     words.extend(["--".into(), source.into()]);

@@ -58,7 +58,7 @@ pub(super) struct SourceArguments {
     /// Accept only the remote catalogue with this digest, as push printed it
     #[arg(long, value_name = "DIGEST")]
     pub(super) expect: Option<Sha256Digest>,
-    /// Accept from a URL only what this public key has signed; may be repeated
+    /// Accept from a URL or a registry only what this public key has signed; may be repeated
     #[arg(long, value_name = "PUB.pem")]
     pub(super) key: Vec<PathBuf>,
     /// The image to show from an index, such as linux/arm64 [default: this machine's]

@@ -29,7 +29,7 @@ impl Reference {
         self.host.is_none()
     }
 
-    pub(super) fn host(&self) -> &str {
+    pub(crate) fn host(&self) -> &str {
         self.host.as_deref().unwrap_or(DOCKER_HUB)
     }
 

@@ -4,7 +4,7 @@
 //! also a ref, which keeps gc away even while nothing is running.
 
 use std::collections::{BTreeSet, HashSet};
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -15,6 +15,7 @@ use crate::error::{Context, Result};
 use crate::formats::oci::{diff_id_in, layer_name};
 use crate::report::warn_once;
 use crate::source::ItemAddress;
+use crate::source::lazy::LAZY_SUFFIX;
 use crate::store::repository::{HELD, REFS, Repository, STREAMS};
 use crate::store::transaction::Transaction;
 use crate::store::{DamageNotes, ObjectId};
@@ -29,6 +30,11 @@ pub(super) struct Holds {
     pub(super) locks: RepositoryLocks,
 }
 
+/// Returns the layer that a file or a ref belongs to, whatever suffix its name has.
+fn layer_of(name: &OsStr) -> Option<Sha256Digest> {
+    diff_id_in(Path::new(name).file_stem()?.as_encoded_bytes())
+}
+
 impl Holds {
     pub(super) fn new(addresses: PathBuf, repository: Option<Arc<Repository>>, owner: String) -> Self {
         Self { addresses, repository, owner, unrecorded: Reservations::new(), locks: RepositoryLocks::default() }
@@ -41,6 +47,15 @@ impl Holds {
 
     pub(super) fn ref_name(&self, diff_id: &Sha256Digest) -> String {
         format!("{HELD}{}/{}", self.owner, layer_name(diff_id))
+    }
+
+    /// Returns the name of the ref that keeps what the repository has of a lazy layer.
+    pub(super) fn lazy_ref_name(&self, diff_id: &Sha256Digest) -> String {
+        self.ref_name(diff_id) + LAZY_SUFFIX
+    }
+
+    pub(super) fn has(&self, diff_id: &Sha256Digest) -> bool {
+        self.addresses.join(layer_name(diff_id)).exists()
     }
 
     /// Holds the layer that is `streams/STREAM` in the repository.
@@ -114,10 +129,12 @@ impl Holds {
         needed.extend(reserved.iter());
         for entry in std::fs::read_dir(&self.addresses).at_path(&self.addresses)? {
             let entry = entry?;
-            if DamageNotes::object_of(&entry.file_name()).is_some() {
+            let name = entry.file_name();
+            // The collector removes a lazy layer's note, once it has done what that tells it.
+            if DamageNotes::object_of(&name).is_some() || name.as_encoded_bytes().ends_with(LAZY_SUFFIX.as_bytes()) {
                 continue;
             }
-            let is_unused = match diff_id_in(entry.file_name().as_encoded_bytes()) {
+            let is_unused = match layer_of(&name) {
                 Some(diff_id) => !needed.contains(&diff_id),
                 // This is a temporary file, either of a call that has a reservation or of one that was killed.
                 None => reserved.is_empty(),
@@ -128,7 +145,7 @@ impl Holds {
         }
         let Some(repository) = &self.repository else { return Ok(()) };
         let folder = Path::new(REFS).join(HELD).join(&self.owner);
-        let is_unused = |name: &OsString| diff_id_in(name.as_encoded_bytes()).is_some_and(|id| !needed.contains(&id));
+        let is_unused = |name: &OsString| layer_of(name).is_some_and(|id| !needed.contains(&id));
         let names = repository.list(&folder)?.into_iter().map(|(name, _)| name);
         let unused: Vec<_> = names.filter(is_unused).map(|name| folder.join(name)).collect();
         let Some((last, others)) = unused.split_last() else { return Ok(()) };

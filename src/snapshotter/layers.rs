@@ -3,6 +3,7 @@
 //! containerd names a layer by its chain id alone, so each known diff id is tried with the parent's.
 
 use std::collections::{HashMap, HashSet};
+use std::path::Path;
 use std::sync::Arc;
 
 use super::chain_id;
@@ -14,7 +15,7 @@ use crate::error::{Context, Error, Result, error};
 use crate::formats::oci::diff_id_in;
 use crate::formats::splitstream::{ContentType, Stream};
 use crate::source::{Item, ItemAddress};
-use crate::store::repository::Repository;
+use crate::store::repository::{Repository, STREAMS};
 use crate::view::Source;
 
 pub(super) struct LayerProvider {
@@ -26,6 +27,7 @@ pub(super) struct LayerProvider {
 pub(super) struct HeldLayer<'l> {
     pub(super) diff_id: Sha256Digest,
     pub(super) item: Arc<Item>,
+    pub(super) is_lazy: bool,
     _reservation: Reservation<'l, Sha256Digest>,
 }
 
@@ -48,12 +50,26 @@ fn layer_streams(repository: &Repository) -> Result<Vec<(Sha256Digest, String)>>
     Ok(names.filter_map(|name| Some((layer_of_stream(&name)?, name))).collect())
 }
 
+/// Returns the name in `streams/` of the layer with this diff id, if the repository has it.
+pub(super) fn stream_name_of(repository: &Repository, diff_id: &Sha256Digest) -> Option<String> {
+    let names = [format!("{}{diff_id}", ContentType::LAYER.name_prefix()), diff_id.hex()];
+    names.into_iter().find(|name| repository.resolve(&Path::new(STREAMS).join(name)).is_ok())
+}
+
+/// Returns the test of whether a diff id gives the chain id `wanted` on top of `parent`.
+pub(super) fn fit_for(
+    wanted: Sha256Digest,
+    parent: Option<&SnapshotRecord>,
+) -> Result<impl Fn(&Sha256Digest) -> bool + Copy + use<>> {
+    let below = parent.map(|parent| parent.chain_id().ok_or_else(|| error!(NotFound, "its parent is no layer")));
+    let below = below.transpose()?;
+    Ok(move |diff_id: &Sha256Digest| chain_id(below.as_ref(), diff_id) == wanted)
+}
+
 impl LayerProvider {
     /// Returns the layer that gives the chain id `wanted` on top of `parent`. The error says why there is none.
     pub(super) fn obtain(&self, wanted: Sha256Digest, parent: Option<&SnapshotRecord>) -> Result<HeldLayer<'_>> {
-        let below = parent.map(|parent| parent.chain_id().ok_or_else(|| error!(NotFound, "its parent is no layer")));
-        let below = below.transpose()?;
-        let fits = |diff_id: &Sha256Digest| chain_id(below.as_ref(), diff_id) == wanted;
+        let fits = fit_for(wanted, parent)?;
         let Some(repository) = self.source.item_table.stores.repository() else { return self.obtain_remote(fits) };
         let found = layer_streams(repository)?.into_iter().find(|(diff_id, _)| fits(diff_id));
         let (diff_id, stream) = found.ok_or_else(absent)?;
@@ -68,7 +84,7 @@ impl LayerProvider {
     ) -> Result<HeldLayer<'l>> {
         let item = self.source.item_table.stores.reopen(address, None)?;
         self.check_noted_damage(&item).context("a read has met damage in it")?;
-        Ok(HeldLayer { diff_id: reservation.value, item, _reservation: reservation })
+        Ok(HeldLayer { diff_id: reservation.value, item, is_lazy: false, _reservation: reservation })
     }
 
     /// Fails if the layer has an object that a read could not use, and that has not healed since.
@@ -84,9 +100,9 @@ impl LayerProvider {
         Ok(())
     }
 
-    /// Fails as [`Self::obtain`] would for a damaged layer, which a snapshot holds already.
-    pub(super) fn check_held(&self, diff_id: Sha256Digest) -> Result<()> {
-        self.held(self.holds.reserve(diff_id), &self.holds.address(&diff_id)?).map(drop)
+    /// Returns a layer that a snapshot holds already. It fails as [`Self::obtain`] would for a damaged one.
+    pub(super) fn held_already(&self, diff_id: Sha256Digest) -> Result<HeldLayer<'_>> {
+        self.held(self.holds.reserve(diff_id), &self.holds.address(&diff_id)?)
     }
 
     fn obtain_remote(&self, fits: impl Fn(&Sha256Digest) -> bool) -> Result<HeldLayer<'_>> {

@@ -1,7 +1,8 @@
 //! A proxy snapshotter and differ for containerd, which serve images' layers from a source, and import new ones.
 //!
 //! A *stored* layer is a directory of the source's mount. Any other snapshot is a directory of its
-//! own that containerd writes to, as with its overlayfs snapshotter. overlayfs stacks both kinds.
+//! own that containerd writes to, as with its overlayfs snapshotter. overlayfs stacks both kinds. A *lazy* layer is
+//! a stored one that the repository does not have whole yet.
 
 mod containerd;
 mod corrections;
@@ -10,8 +11,10 @@ mod files;
 mod filter;
 mod holds;
 mod id_mapping;
+mod image_service;
 mod keys;
 mod layers;
+pub(crate) mod lazy;
 mod locks;
 mod mount;
 mod protocol;
@@ -47,16 +50,19 @@ pub(crate) struct SnapshotterOptions {
     pub(crate) address: PathBuf,
     /// The source and its flags, as `mpkgfs mount` takes them, or `None` if someone else mounts.
     pub(crate) mount_arguments: Option<Vec<OsString>>,
-    /// containerd's socket, or `None` if no layer is to be imported from there.
-    pub(crate) containerd: Option<PathBuf>,
+    /// containerd's socket.
+    pub(crate) containerd: PathBuf,
+    /// The layers that the repository lacks are imported from containerd.
+    pub(crate) imports: bool,
+    pub(crate) lazy: lazy::LazyOptions,
 }
 
 /// Serves until a signal comes. The mount stays after that.
-pub(crate) fn run(options: SnapshotterOptions) -> Result<()> {
+pub(crate) fn run(mut options: SnapshotterOptions) -> Result<()> {
     ensure!(rustix::process::geteuid().is_root(), Refused, "the snapshotter must run as root, as containerd does");
     let activated = socket::from_systemd(&options.address)?;
     let is_activated = activated.is_some();
-    let opening = SourceOptions { held: Some(options.state.join(state::HELD)), ..options.opening };
+    let opening = SourceOptions { held: Some(options.state.join(state::HELD)), ..options.opening.clone() };
     // Nothing goes through the cache of unpacked sources, which may drop a layer that a snapshot needs.
     let source = Source::open_in_place(&options.source, &opening)?;
     ensure!(
@@ -64,27 +70,32 @@ pub(crate) fn run(options: SnapshotterOptions) -> Result<()> {
         Refused,
         "the snapshotter's source must be a repository or a URL; `mpkgfs init` makes a repository"
     );
+    let is_url = source.item_table.url().is_some();
+    ensure!(!is_url || options.lazy.trusted.is_empty(), Refused, "--trust needs a repository as the source");
+    let trusts_copies = !options.lazy.trusted.is_empty() || (!is_url && !opening.keys.is_empty());
+    ensure!(options.imports || !trusts_copies, Refused, "--key and --trust bring layers in, which --no-pull forbids");
     let state = StateDirectory::open(&options.state)?;
     let database = Database::open(&state.database())?;
     let listener = activated.map_or_else(|| socket::listen(&options.address), Ok)?;
+    let address = options.address.clone();
     let serve = || {
         let owner = database.setting("owner", &owner_name(&state))?;
         let holds = Holds::new(state.held(), source.item_table.stores.repository().cloned(), owner);
         let layers = LayerProvider { source, holds };
-        let mounts = SourceMounts::new(state.clone(), options.mount_arguments)?;
+        let mounts = SourceMounts::new(state.clone(), options.mount_arguments.take())?;
         match mounts.ensure() {
             // containerd is waiting at systemd's socket, and can run other images without the mount.
             Err(error) if is_activated => tracing::warn!("{error}; until it is, no stored layer can be used"),
             ensured => _ = ensured?,
         }
-        server::serve(listener, Snapshots::start(state, database, layers, mounts, options.containerd)?, || {
-            tracing::info!("{}: serving containerd", escaped_path(&options.address));
+        server::serve(listener, Snapshots::start(state, database, layers, mounts, options)?, || {
+            tracing::info!("{}: serving containerd", escaped_path(&address));
             crate::daemon::systemd::notify("READY=1");
         })
     };
     let outcome = serve();
     if !is_activated {
-        let _ = std::fs::remove_file(&options.address);
+        let _ = std::fs::remove_file(&address);
     }
     outcome
 }

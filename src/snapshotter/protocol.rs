@@ -14,6 +14,9 @@ pub(super) const APPLY: &str = "/containerd.services.diff.v1.Diff/Apply";
 
 /// On a `Prepare` for a layer, this label has the chain id that containerd will commit the snapshot as.
 pub(super) const CHAIN_ID_LABEL: &str = "containerd.io/snapshot.ref";
+/// These two say which image a layer is pulled for. A manifest's annotations can supply them too.
+pub(super) const IMAGE_LABEL: &str = "containerd.io/snapshot/cri.image-ref";
+pub(super) const MANIFEST_LABEL: &str = "containerd.io/snapshot/cri.manifest-digest";
 /// containerd adds these two for a container in a user namespace.
 pub(super) const UID_MAPPING_LABEL: &str = "containerd.io/snapshot/uidmapping";
 pub(super) const GID_MAPPING_LABEL: &str = "containerd.io/snapshot/gidmapping";

@@ -20,6 +20,7 @@ use tonic::{Code, Request, Response, Status};
 use tonic_prost::ProstCodec;
 use tower::service_fn;
 
+use super::image_service::{self, ImageService};
 use super::protocol::{APPLY, KeyRequest, SERVICE};
 use super::snapshots::{RpcResult, Snapshots};
 use crate::error::{Result, error};
@@ -34,10 +35,15 @@ pub(super) fn serve(listener: UnixListener, snapshots: &'static Snapshots, ready
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let applying = Arc::new(RwLock::new(()));
     let for_calls = applying.clone();
+    let images = runtime.block_on(async { ImageService::new(snapshots, &snapshots.containerd) })?;
     let router = service_fn(move |request: http::Request<Body>| {
         let applying = (request.uri().path() == APPLY).then(|| for_calls.clone().try_read_owned());
+        let images = image_service::method_in(request.uri().path()).map(|_| images.clone());
         async move {
             let _applying = applying;
+            if let Some(images) = images {
+                return Ok(images.answer(request).await);
+            }
             Ok::<_, Infallible>(Call { snapshots, request }.route().await)
         }
     });

@@ -8,6 +8,8 @@
 //! | `snapshots/ID/plain` | For one without extended attributes, also a symlink into the second mount |
 //! | `held/damaged-ID` | A note of each object that a mount could not read |
 //! | `held/sha256-HEX` | The address of each stored layer that a snapshot uses |
+//! | `held/sha256-HEX.lazy`, `.progress` | For a lazy layer, where its copy is, and how far its fill has come |
+//! | `fills/sha256-HEX/` | What a fill has fetched so far |
 //! | `held.logins` | The socket at which the mount keeps pods' logins |
 //! | `mount/`, `mount.no-xattrs/` | The source, mounted with and without extended attributes |
 //! | `mapped/ID/` | For a snapshot with mapped ids, `snapshots/` and the mounts as its container sees them |
@@ -91,6 +93,10 @@ impl StateDirectory {
 
     pub(super) fn held(&self) -> PathBuf {
         self.root.join(HELD)
+    }
+
+    pub(super) fn spools(&self) -> PathBuf {
+        self.root.join("fills")
     }
 
     pub(super) fn mount_point(&self, kind: MountKind) -> PathBuf {

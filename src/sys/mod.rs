@@ -12,6 +12,7 @@ pub(crate) mod handover;
 pub(crate) mod id_mapped;
 pub(crate) mod interrupt;
 pub(crate) mod parallel;
+#[cfg(feature = "snapshotter")]
 mod priority;
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
@@ -24,4 +25,5 @@ pub(crate) use calls::{
     with_signals_unblocked,
 };
 pub(crate) use clock::now_millis;
-pub(crate) use priority::lower_thread_priority;
+#[cfg(feature = "snapshotter")]
+pub(crate) use priority::at_low_priority;

@@ -2,9 +2,15 @@
 
 const LOWEST: i32 = 19;
 
-/// Lets all other work go before this thread, and before those that it starts. That cannot be undone, so the thread
-/// must hold no lock that others wait for.
-pub(crate) fn lower_thread_priority() {
-    // Linux keeps the value for each thread. If this fails, the work only competes as an equal.
-    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), LOWEST);
+/// Runs `work` on a thread that all other work goes before, as do the threads that it starts. It must take no lock that
+/// others wait for.
+pub(crate) fn at_low_priority<T: Send>(work: impl FnOnce() -> T + Send) -> std::io::Result<T> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().name("background".into()).spawn_scoped(scope, || {
+            // Linux keeps the value for each thread. If this fails, the work only competes as an equal.
+            let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), LOWEST);
+            work()
+        })?;
+        Ok(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })
 }

@@ -19,6 +19,7 @@ use crate::remote::client::StoreClient;
 use crate::remote::fetcher::Fetcher;
 use crate::remote::layout::Map;
 use crate::signing::PublicKey;
+use crate::store::record::Record;
 use crate::store::{CacheUse, ObjectId, Objects};
 
 /// How a node reaches registries, and where it keeps what comes from them.
@@ -111,9 +112,19 @@ impl CopyAddress {
         self.backend(self.store_client(&self.client()?).counting_in(fetched), local)
     }
 
+    fn cached_map(&self, cache: &ChunkCache) -> Option<Map> {
+        Map::parse(&cache.checked(&self.map)?).ok()
+    }
+
+    /// Returns the recorded start of a stream, if it has one and the map is in the cache.
+    pub(crate) fn cached_record(&self, stream: &ObjectId) -> Option<Record> {
+        let starts = self.cached_map(&self.open_cache().ok()?)?.starts;
+        starts.into_iter().find(|start| start.stream == *stream).map(|start| start.record)
+    }
+
     /// Returns the chunks that hold a part of an object that `is_wanted`, if the map is in the cache.
     fn chunks(&self, cache: &ChunkCache, is_wanted: impl Fn(&ObjectId) -> bool) -> Vec<Sha256Digest> {
-        let packs = cache.checked(&self.map).and_then(|map| Map::parse(&map).ok()).map(Map::into_packs);
+        let packs = self.cached_map(cache).map(Map::into_packs);
         let mut chunks = Vec::new();
         for pack in packs.unwrap_or_default() {
             chunks.extend(ChunkSet::wanted_of(&pack, &is_wanted).digests_in(&pack));

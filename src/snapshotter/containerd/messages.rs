@@ -83,9 +83,37 @@ pub(crate) struct Text {
     pub(crate) text: String,
 }
 
-/// The request of CRI's `PullImage` and `RemoveImage`.
+/// The request of CRI's `PullImage` and `RemoveImage`. The answer of `ImageStatus` has the same form, with the image's id.
 #[derive(Clone, Message)]
 pub(crate) struct CriImageRequest {
     #[prost(message, optional, tag = "1")]
     pub(crate) image: Option<Text>,
+}
+
+/// The request of CRI's `PullImage`, with the pod's credentials. It must never be logged.
+#[derive(Message)]
+#[prost(skip_debug)]
+pub(crate) struct PullRequest {
+    #[prost(message, optional, tag = "1")]
+    pub(crate) image: Option<Text>,
+    #[prost(message, optional, tag = "2")]
+    pub(crate) auth: Option<AuthConfig>,
+}
+
+#[derive(Message, serde::Serialize)]
+#[prost(skip_debug)]
+pub(crate) struct AuthConfig {
+    #[prost(string, tag = "1")]
+    username: String,
+    #[prost(string, tag = "2")]
+    password: String,
+    #[prost(string, tag = "3")]
+    auth: String,
+    #[prost(string, tag = "4")]
+    pub(crate) server_address: String,
+    // These two are spelt as in docker's `config.json`.
+    #[prost(string, tag = "5")]
+    identitytoken: String,
+    #[prost(string, tag = "6")]
+    registrytoken: String,
 }

@@ -18,9 +18,11 @@ use crate::snapshotter::containerd::{BlobReader, ContainerdClient};
 use crate::snapshotter::database::SnapshotRecord;
 use crate::snapshotter::keys;
 use crate::snapshotter::layers::HeldLayer;
+use crate::snapshotter::lazy::LazyNode;
 use crate::snapshotter::protocol::{ApplyRequest, ApplyResponse, Descriptor, SnapshotKind};
 use crate::source::ItemAddress;
-use crate::store::repository::Repository;
+use crate::store::ObjectId;
+use crate::store::repository::{Repository, RepositoryLock};
 use crate::text::escape::escaped;
 
 const TAR_TYPES: [&str; 4] = [
@@ -70,7 +72,7 @@ impl Snapshots {
 
     /// Returns the repository that layers are imported into. The error says why there is none.
     fn repository_for_layers(&self) -> Result<&Arc<Repository>> {
-        ensure!(self.containerd.is_some(), Refused, "--no-pull is given");
+        ensure!(self.imports, Refused, "--no-pull is given");
         let repository = self.layers.source.item_table.stores.repository();
         let repository = repository.ok_or_else(|| error!(Refused, "the source is a URL"))?;
         repository.check_writable()?;
@@ -135,8 +137,7 @@ impl Snapshots {
         let repository = self.repository_for_layers()?;
         // containerd 1.7 sends no namespace with the call.
         let namespace = keys::namespace(key).ok_or_else(|| error!(NotFound, "its key names no namespace"))?;
-        let socket = self.containerd.as_deref().expect("there is a repository for layers");
-        let client = ContainerdClient::connect(socket, namespace)?;
+        let client = ContainerdClient::connect(&self.containerd, namespace)?;
         let check_wanted = move || {
             ensure!(caller.strong_count() > 0, Refused, "the pull was given up");
             ensure!(!self.is_stopping.load(Relaxed), Refused, "the snapshotter is stopping");
@@ -146,14 +147,26 @@ impl Snapshots {
 
         let (holds, diff_id) = (&self.layers.holds, staged.diff_id());
         let reservation = holds.reserve(diff_id);
-        holds.locks.committing(repository, |lock| {
-            // After a kill from here on, the collector finds what has been moved into place.
-            self.database.note_dropped(&[staged.stream()])?;
-            staged.commit(&holds.ref_name(&diff_id), lock)
-        })?;
+        self.commit_held(repository, staged.stream(), |lock| staged.commit(&holds.ref_name(&diff_id), lock))?;
         let address = ItemAddress::of_layer(oci::layer_name(&diff_id).into_bytes(), staged.stream());
         holds.hold_address(&address, &diff_id)?;
+        // The layer may be lazy in another chain.
+        self.lazy.iter().for_each(LazyNode::wake_filler);
         self.layers.held(reservation, &address)
+    }
+
+    /// Runs the `commit` of a transaction that gives `stream` one of our refs.
+    pub(super) fn commit_held(
+        &self,
+        repository: &Repository,
+        stream: ObjectId,
+        commit: impl FnOnce(&RepositoryLock) -> Result<()>,
+    ) -> Result<()> {
+        self.layers.holds.locks.committing(repository, |lock| {
+            // After a kill from here on, the collector finds what has been moved into place.
+            self.database.note_dropped(&[stream])?;
+            commit(lock)
+        })
     }
 }
 

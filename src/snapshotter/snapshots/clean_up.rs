@@ -12,9 +12,12 @@ use indicatif::HumanBytes;
 
 use super::Snapshots;
 use crate::digest::Sha256Digest;
-use crate::error::Result;
+use crate::error::{Context, Result};
+use crate::formats::oci::diff_id_in;
 use crate::report::warn_once;
 use crate::snapshotter::layers::layer_of_stream;
+use crate::snapshotter::lazy::LazyNode;
+use crate::source::lazy::{LazyLayer, LazyState};
 use crate::store::ObjectId;
 use crate::store::repository::RepositoryLock;
 use crate::upkeep::partial_gc::{Freed, PartialGc};
@@ -51,7 +54,7 @@ impl Snapshots {
         let mut pause = FIRST_PAUSE;
         loop {
             // The panic hook has logged a panic, and the next round may fare better.
-            let round = catch_unwind(AssertUnwindSafe(|| self.clean_up().and_then(|()| self.free_dropped())));
+            let round = catch_unwind(AssertUnwindSafe(|| self.collect_once()));
             let round =
                 round.map(|outcome| outcome.map_err(|error| warn_once(format_args!("cannot free space: {error}"))));
             let is_done = matches!(round, Ok(Ok(true)));
@@ -59,6 +62,49 @@ impl Snapshots {
             pause = if is_woken { FIRST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
             std::thread::sleep(GATHERING_TIME);
         }
+    }
+
+    /// Returns false if some of the work has to wait.
+    fn collect_once(&self) -> Result<bool> {
+        self.clean_up()?;
+        let is_tidy = self.lazy.as_ref().map_or(Ok(true), |lazy| self.tidy_lazy_layers(lazy))?;
+        Ok(self.free_dropped()? && is_tidy)
+    }
+
+    /// Has each lazy layer's objects spared, and removes what is left of those that are whole or released. Returns
+    /// false if that has failed for one.
+    fn tidy_lazy_layers(&self, lazy: &LazyNode) -> Result<bool> {
+        let mut is_tidy = true;
+        for layer in lazy.notes.all()? {
+            let tidied = match self.layers.holds.has(&layer.diff_id) {
+                true if layer.state == LazyState::Unchecked => self.keep_lazy_stream(lazy, &layer),
+                true => Ok(()),
+                false => self.forget_lazy_layer(lazy, &layer),
+            };
+            is_tidy &= tidied.with_context(|| format!("layer {}", layer.diff_id)).map_err(warn_once).is_ok();
+        }
+        for spool in std::fs::read_dir(self.state.spools()).into_iter().flatten() {
+            let spool = spool?;
+            let layer = diff_id_in(spool.file_name().as_encoded_bytes()).map(|diff_id| lazy.unfinished_layer(&diff_id));
+            if matches!(layer, None | Some(Ok(None))) {
+                is_tidy &= std::fs::remove_dir_all(spool.path()).is_ok();
+            }
+        }
+        if let Some(finder) = &lazy.finder {
+            is_tidy &= finder.forget_old_looks();
+        }
+        Ok(is_tidy)
+    }
+
+    fn forget_lazy_layer(&self, lazy: &LazyNode, layer: &LazyLayer) -> Result<()> {
+        lazy.evict_chunks(layer)?;
+        // The stream may have an index though it never had a ref.
+        self.database.note_dropped(&[layer.stream])?;
+        self.layers.holds.with_claimed(|claimed| {
+            if claimed.contains(&layer.diff_id) { Ok(()) } else { lazy.notes.remove(&layer.diff_id) }
+        })?;
+        lazy.forget_logins();
+        Ok(())
     }
 
     /// Frees the space of the dropped layers. Returns false if some of it has to wait.

@@ -5,23 +5,30 @@
 
 mod apply;
 mod clean_up;
+mod fill;
+mod finish;
+mod pods;
 mod skip;
 
 use std::collections::HashSet;
 use std::fmt::Display;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{SyncSender, sync_channel};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use tonic::Code;
 
+use super::SnapshotterOptions;
 use super::corrections::LayerScan;
 use super::database::{Database, SnapshotRecord, StoredLayer};
 use super::filter::Filters;
 use super::id_mapping::IdMapping;
 use super::keys;
 use super::layers::{HeldLayer, LayerProvider};
+use super::lazy::LazyNode;
 use super::mount::SourceMounts;
 use super::protocol::{
     CHAIN_ID_LABEL, CommitRequest, CreateRequest, DECLINED, InfoResponse, Labels, ListRequest, MountsResponse,
@@ -29,7 +36,7 @@ use super::protocol::{
 };
 use super::reservations::{Reservation, Reservations};
 use super::state::{MountKind, StateDirectory};
-use super::time_limit::TimeLimit;
+use super::time_limit::{NETWORK_LIMIT, TimeLimit};
 use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::limits;
 use crate::text::escape::escaped;
@@ -85,12 +92,16 @@ pub(super) struct Snapshots {
     database: Database,
     layers: LayerProvider,
     mounts: SourceMounts,
-    /// The socket from which `Apply` reads blobs, or `None` if it is to import none.
-    containerd: Option<PathBuf>,
+    /// containerd's socket.
+    pub(super) containerd: PathBuf,
+    /// `Apply` imports the layers that the repository lacks.
+    imports: bool,
+    /// This is `None` if the source is a URL.
+    lazy: Option<LazyNode>,
     /// The ids of the active snapshots whose layers `Apply` has left to containerd.
     declined: Mutex<HashSet<u64>>,
     pub(super) is_stopping: AtomicBool,
-    skip_limit: TimeLimit,
+    skip_limit: Arc<TimeLimit>,
     next_id: AtomicU64,
     unrecorded: Reservations<u64>,
     /// This lock is held from checking that a change is allowed until it is recorded, and never for slow work.
@@ -101,28 +112,37 @@ pub(super) struct Snapshots {
 }
 
 impl Snapshots {
-    /// Repairs what a kill or a reboot may have left, and starts the collector.
+    /// Repairs what a kill or a reboot may have left, and starts the collector and the filler.
     pub(super) fn start(
         state: StateDirectory,
         database: Database,
         layers: LayerProvider,
         mounts: SourceMounts,
-        containerd: Option<PathBuf>,
+        options: SnapshotterOptions,
     ) -> Result<&'static Self> {
         let recorded = database.all()?.into_iter().map(|record| record.id);
         let next_id = recorded.chain(state.ids()?).max().map_or(1, |highest| highest + 1).into();
         let is_remote = layers.source.item_table.url().is_some();
-        let (collector, wakes) = sync_channel(1);
+        let ((collector, wakes), (filler, fill_wakes)) = (sync_channel(1), sync_channel(1));
+        let repository = layers.source.item_table.stores.repository().cloned();
+        let lazy = repository
+            .map(|repository| LazyNode::new(repository, &state.held(), &options.opening, options.lazy, filler));
+        let lazy = lazy.transpose()?;
         // It is never dropped, since late work may use it for as long as the process lives.
         let snapshots: &Self = Box::leak(Box::new(Self {
             state,
             database,
             layers,
             mounts,
-            containerd,
+            containerd: options.containerd,
+            imports: options.imports,
+            lazy,
             declined: Mutex::default(),
             is_stopping: false.into(),
-            skip_limit: TimeLimit::new(if is_remote { skip::REMOTE_LIMIT } else { skip::LOCAL_LIMIT }),
+            skip_limit: Arc::new(TimeLimit::new(
+                "the source",
+                if is_remote { NETWORK_LIMIT } else { skip::LOCAL_LIMIT },
+            )),
             next_id,
             unrecorded: Reservations::new(),
             changing: Mutex::default(),
@@ -130,7 +150,16 @@ impl Snapshots {
             mapping: Mutex::default(),
             collector,
         }));
-        snapshots.layers.renew(&snapshots.stored_layers()?)?;
+        let mut whole = snapshots.stored_layers()?;
+        if let Some(lazy) = &snapshots.lazy {
+            for layer in lazy.unfinished()? {
+                whole.remove(&layer.diff_id);
+            }
+            // A fill's threads have a low priority, which those of the network must not inherit.
+            crate::network::start()?;
+            std::thread::Builder::new().name("filler".into()).spawn(move || snapshots.fill_all(lazy, &fill_wakes))?;
+        }
+        snapshots.layers.renew(&whole)?;
         std::thread::Builder::new().name("collector".into()).spawn(move || snapshots.collect(&wakes))?;
         if is_remote {
             std::thread::Builder::new().name("first-look".into()).spawn(|| {
@@ -212,7 +241,25 @@ impl Snapshots {
         Ok(if may_be_compared { MountKind::Full } else { fastest })
     }
 
+    /// Refuses a mount of a layer that is false and not replaced yet. Fills wait for a start on any other lazy one.
+    fn admit_mount(&self, record: &SnapshotRecord, ancestors: &[SnapshotRecord]) -> RpcResult<()> {
+        let Some(lazy) = &self.lazy else { return Ok(()) };
+        for layer in ancestors.iter().filter_map(|ancestor| ancestor.stored) {
+            let Some(layer) = lazy.unfinished_layer(&layer.diff_id)? else { continue };
+            if let Some(fault) = layer.fault() {
+                return refuse(
+                    Code::Unavailable,
+                    &record.name,
+                    format_args!("cannot be mounted: {fault}; {TRY_AGAIN}"),
+                );
+            }
+            *lazy.last_use.lock() = Instant::now();
+        }
+        Ok(())
+    }
+
     fn mounts_of(&self, record: &SnapshotRecord, ancestors: &[SnapshotRecord]) -> RpcResult<MountsResponse> {
+        self.admit_mount(record, ancestors)?;
         let uses_store = ancestors.iter().chain([record]).any(|record| record.stored.is_some());
         let for_plain = if uses_store { self.mount_for_plain(record)? } else { MountKind::Full };
         let applied = record.stored.is_some().then_some(record);
@@ -247,7 +294,7 @@ impl Snapshots {
         layer: &HeldLayer,
     ) -> Result<(StoredLayer, Usage)> {
         let (id, scan) = (record.id, LayerScan::of(&layer.item)?);
-        let traits = inspect_layer(&layer.item, record.kind == SnapshotKind::Active)?;
+        let traits = inspect_layer(&layer.item, record.kind == SnapshotKind::Active || layer.is_lazy)?;
         // For `register` there is no blob that containerd could unpack instead.
         let is_usable = traits.is_whole || record.labels.contains_key(REQUIRED_LABEL);
         ensure!(is_usable, Unsupported, "it has entries that the store would leave out or change");
@@ -269,8 +316,8 @@ impl Snapshots {
         let SnapshotRecord { name, labels, .. } = &new_snapshot.record;
         if let Some(chain_id) = labels.get(CHAIN_ID_LABEL) {
             match self.skip_in_time(&new_snapshot, chain_id) {
-                Ok(diff_id) => {
-                    tracing::info!("layer {chain_id}: served from the store (diff id {diff_id})");
+                Ok((diff_id, how)) => {
+                    tracing::info!("layer {chain_id}: {how} (diff id {diff_id})");
                     return refuse(Code::AlreadyExists, chain_id, "is served from the store");
                 }
                 Err(why) if labels.contains_key(REQUIRED_LABEL) => return Err(refusal_of_required(&why)),

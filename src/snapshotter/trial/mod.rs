@@ -9,7 +9,7 @@ use prost::Message;
 use tonic::{Code, Status};
 
 use super::containerd::messages::{CriImageRequest, Text};
-use super::containerd::{ContainerdClient, explain, is_unknown_snapshotter};
+use super::containerd::{ContainerdClient, POD_NAMESPACE, explain, is_unknown_snapshotter};
 use super::protocol::{InfoResponse, KeyRequest, OUTCOME_LABEL, STORED};
 use crate::error::{Context, Result};
 
@@ -17,7 +17,6 @@ const VERSION: &str = "/containerd.services.version.v1.Version/Version";
 const STAT: &str = "/containerd.services.snapshots.v1.Snapshots/Stat";
 const PULL_IMAGE: &str = "/runtime.v1.ImageService/PullImage";
 const REMOVE_IMAGE: &str = "/runtime.v1.ImageService/RemoveImage";
-const POD_NAMESPACE: &str = "k8s.io";
 const TIMEOUT: Duration = Duration::from_secs(20);
 
 pub(crate) enum TrialOutcome {

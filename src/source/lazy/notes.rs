@@ -102,6 +102,10 @@ impl LazyNotes {
         Ok(())
     }
 
+    pub(crate) fn progress(&self, diff_id: &Sha256Digest) -> FillProgress {
+        self.read(diff_id, PROGRESS_SUFFIX).ok().flatten().unwrap_or_default()
+    }
+
     /// If this fails, `status` is only out of date.
     pub(crate) fn put_progress(&self, diff_id: &Sha256Digest, progress: &FillProgress) {
         let json = serde_json::to_vec(progress).unwrap_or_default();
@@ -110,7 +114,7 @@ impl LazyNotes {
 
     pub(super) fn statuses(&self) -> Vec<FillStatus> {
         let status = |layer: LazyLayer| FillStatus {
-            progress: self.read(&layer.diff_id, PROGRESS_SUFFIX).ok().flatten().unwrap_or_default(),
+            progress: self.progress(&layer.diff_id),
             source: layer.copy.image,
             layer: Some(layer.diff_id),
             total_bytes: layer.size,
