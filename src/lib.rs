@@ -38,6 +38,7 @@ mod ingest;
 mod limits;
 mod memory;
 mod network;
+mod recording;
 mod registry;
 #[cfg(feature = "remote")]
 mod remote;

@@ -75,6 +75,7 @@ enum Command {
     #[command(flatten)]
     Upkeep(upkeep::Command),
     Doctor(doctor::DoctorArguments),
+    Record(record::RecordArguments),
     Unrecord(record::UnrecordArguments),
     #[cfg(feature = "miden")]
     Pack(pack::PackArguments),
@@ -153,7 +154,8 @@ fn run(command: Command, mount_options: MountOptions) -> Result<ExitCode> {
         Command::Snapshotter(command) => snapshotter::run(command)?,
         Command::Browse(command) => return browse::run(command),
         Command::Doctor(arguments) => return doctor::run(&arguments),
-        Command::Unrecord(arguments) => record::run(arguments)?,
+        Command::Record(arguments) => record::record(arguments)?,
+        Command::Unrecord(arguments) => record::unrecord(arguments)?,
         Command::Upkeep(command) => return upkeep::run(command),
         #[cfg(feature = "miden")]
         Command::Pack(arguments) => pack::run(arguments)?,

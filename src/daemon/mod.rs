@@ -27,6 +27,7 @@ pub(crate) use kernel_mount::fusermount_program;
 pub(crate) use mount_config::MountOptions;
 pub(crate) use reload::reload;
 pub(crate) use server_protocol::SERVER_ARGUMENT;
+pub(crate) use stop_signals::{stop_signals, take_signal};
 pub(crate) use unmount::{UnmountMode, unmount};
 
 use crate::error::{Context, Result};

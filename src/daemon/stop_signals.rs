@@ -6,7 +6,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use crate::error::Result;
 
 /// Call it before any thread is started, so that all inherit the mask.
-pub(super) fn stop_signals() -> Result<SignalFd> {
+pub(crate) fn stop_signals() -> Result<SignalFd> {
     let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
     let descriptor = signals
         .thread_block()
@@ -14,6 +14,6 @@ pub(super) fn stop_signals() -> Result<SignalFd> {
     Ok(descriptor.map_err(std::io::Error::from)?)
 }
 
-pub(super) fn take_signal(signals: &SignalFd) -> Option<Signal> {
+pub(crate) fn take_signal(signals: &SignalFd) -> Option<Signal> {
     Signal::try_from(signals.read_signal().ok()??.ssi_signo as i32).ok()
 }

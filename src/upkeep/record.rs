@@ -1,4 +1,4 @@
-//! The recorded starts of an item, for `info`, `push` and `unrecord`. An image's are those of its layers.
+//! The recorded starts of an item, for `info`, `push`, `record` and `unrecord`. An image's are those of its layers.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -13,6 +13,7 @@ use crate::source::{Item, SourceOptions};
 use crate::store::ObjectId;
 use crate::store::record::{self, Record};
 use crate::store::repository::Repository;
+use crate::sys::atomic::{self, Access, Durability};
 use crate::text::escape::escaped;
 use crate::view::{Source, path_of};
 
@@ -46,10 +47,31 @@ pub(super) fn records_of(item: &Item) -> Vec<(ObjectId, Record)> {
     streams_of(item).into_iter().filter_map(|stream| Some((stream, objects.record(&stream)?))).collect()
 }
 
-pub(super) fn size_of(item: &Item) -> Option<RecordSize> {
+pub(crate) fn size_of(item: &Item) -> Option<RecordSize> {
     let records = records_of(item);
     let ranges = records.iter().map(|(_, record)| record.ranges.len()).sum();
     (ranges > 0).then(|| RecordSize { ranges, bytes: records.iter().map(|(_, record)| record.bytes()).sum() })
+}
+
+/// The files of an item's records, each with what it held, or `None` if it was not there.
+pub(crate) struct SavedRecords(Vec<(PathBuf, Option<Vec<u8>>)>);
+
+impl SavedRecords {
+    pub(crate) fn of(repository: &Repository, item: &Item) -> Self {
+        let paths = streams_of(item).into_iter().map(|stream| repository.path().join(record::path_of(&stream)));
+        Self(paths.map(|path| (path.clone(), std::fs::read(path).ok())).collect())
+    }
+
+    pub(crate) fn restore(&self) -> Result<()> {
+        for (path, json) in &self.0 {
+            match json {
+                Some(json) => atomic::write_bytes(path, Access::Usual, Durability::Synced, json)?,
+                None if path.exists() => std::fs::remove_file(path).at_path(path)?,
+                None => {}
+            }
+        }
+        Ok(())
+    }
 }
 
 /// Removes the records of the items at `paths`. If one of `paths` is wrong, none is removed.

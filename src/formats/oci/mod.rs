@@ -47,7 +47,9 @@ pub(crate) const TITLE: &str = "org.opencontainers.image.title";
 pub(crate) const SOURCE_DIGEST: &str = "mpkgfs.source.digest";
 
 /// Go writes an empty list as `null`.
-fn null_as_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(deserializer: D) -> Result<T, D::Error> {
+pub(crate) fn null_as_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
+    deserializer: D,
+) -> Result<T, D::Error> {
     Option::deserialize(deserializer).map(Option::unwrap_or_default)
 }
 
