@@ -4,6 +4,8 @@
 //! users need root as well. A test fails without what it needs; none is skipped.
 
 pub mod archive;
+#[cfg(feature = "remote")]
+pub mod copies;
 pub mod engine;
 pub mod podman;
 pub mod registry;

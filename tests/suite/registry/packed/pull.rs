@@ -2,6 +2,7 @@
 
 use super::{FILE_BYTES, Site, content, layer_of};
 use crate::support::archive::gzip;
+use crate::support::copies::RegistrySite;
 use crate::support::servers::Fault;
 use crate::support::{flip, sha256};
 

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::{FILE_BYTES, Site, content, layer_of};
 use crate::support::archive::{Layout, gzip, host_architecture};
+use crate::support::copies::RegistrySite;
 use crate::support::podman::{Podman, busybox_layer};
 use crate::support::servers::Fault;
 use crate::support::{fixture, flip, sha256};

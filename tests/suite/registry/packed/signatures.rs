@@ -1,6 +1,7 @@
 //! Signatures in a registry, with cosign 2 and 3 as the peers.
 
 use super::{Site, content, layer_of};
+use crate::support::copies::RegistrySite;
 use crate::support::engine::Containerd;
 use crate::support::{Outcome, write_keys};
 

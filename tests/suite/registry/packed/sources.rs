@@ -8,6 +8,7 @@ use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::json;
 
 use super::{FILE_BYTES, Site, content, layer_of};
+use crate::support::copies::RegistrySite;
 use crate::support::registry::{Registry, Reply};
 use crate::support::servers::{Fault, Proxy, Server};
 use crate::support::{Outcome, Scratch, assert_same_tree, eventually, names};
