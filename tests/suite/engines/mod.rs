@@ -5,4 +5,5 @@ mod export;
 mod podman;
 mod podman_rootless;
 mod real_inputs;
+mod record;
 mod stacks;

@@ -14,7 +14,12 @@ pub enum Containerd {
 
 /// Returns the first block of code after these words of the manual.
 pub fn block_after(words: &str) -> &'static str {
-    let (_, rest) = MANUAL.split_once(words).unwrap_or_else(|| panic!("the manual does not say {words:?}"));
+    block_in(MANUAL, words)
+}
+
+/// Like [`block_after`], for another page.
+pub fn block_in(page: &'static str, words: &str) -> &'static str {
+    let (_, rest) = page.split_once(words).unwrap_or_else(|| panic!("the manual does not say {words:?}"));
     let block = rest.split("```").nth(1).unwrap();
     block.split_once('\n').unwrap().1
 }

@@ -24,6 +24,22 @@ struct ImageRequest {
     image: Option<Text>,
 }
 
+#[derive(Message)]
+struct Login {
+    #[prost(string, tag = "1")]
+    user: String,
+    #[prost(string, tag = "2")]
+    password: String,
+}
+
+#[derive(Message)]
+struct PullRequest {
+    #[prost(message, tag = "1")]
+    image: Option<Text>,
+    #[prost(message, tag = "2")]
+    login: Option<Login>,
+}
+
 #[derive(Clone, Message)]
 struct PodMetadata {
     #[prost(string, tag = "1")]
@@ -105,7 +121,7 @@ struct ExecResponse {
     status: i32,
 }
 
-/// containerd's socket.
+/// containerd's socket, or for the image service the snapshotter's.
 pub struct Cri(pub PathBuf);
 
 /// A pod of one container, which runs its image's own command. It is removed on drop.
@@ -122,6 +138,11 @@ impl Cri {
 
     pub fn pull(&self, image: &str) -> Result<(), Status> {
         call(&self.0, "/runtime.v1.ImageService/PullImage", ImageRequest { image: Some(text(image)) })
+    }
+
+    pub fn pull_as(&self, image: &str, user: &str, password: &str) -> Result<(), Status> {
+        let login = Some(Login { user: user.to_owned(), password: password.to_owned() });
+        call(&self.0, "/runtime.v1.ImageService/PullImage", PullRequest { image: Some(text(image)), login })
     }
 
     pub fn has(&self, image: &str) -> bool {

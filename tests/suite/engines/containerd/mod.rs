@@ -8,6 +8,7 @@ mod doctor;
 mod freeing;
 mod gate;
 mod grpc;
+mod lazy;
 mod node;
 mod pods;
 mod protocol;

@@ -264,6 +264,12 @@ impl Node {
         stores(&self.scratch, bytes)
     }
 
+    /// Restarts the snapshotter with another source, which may be followed by flags.
+    pub fn reconfigure(&mut self, source: &str) {
+        source.clone_into(&mut self.source);
+        self.restart_snapshotter();
+    }
+
     /// Puts an image into the registry, and returns its name there.
     pub fn publish(&self, name: &str, layers: &[Vec<u8>]) -> String {
         write_image(&self.scratch, "1", layers);

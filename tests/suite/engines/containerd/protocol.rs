@@ -81,13 +81,13 @@ struct Usage {
     inodes: i64,
 }
 
-const REF: &str = "containerd.io/snapshot.ref";
+pub const REF: &str = "containerd.io/snapshot.ref";
 
 fn labels(pairs: &[(&str, &str)]) -> Labels {
     pairs.iter().map(|&(key, value)| (key.to_owned(), value.to_owned())).collect()
 }
 
-struct Client(PathBuf);
+pub struct Client(pub PathBuf);
 
 impl Client {
     fn send<A: Message + Default + 'static>(
@@ -104,7 +104,7 @@ impl Client {
         self.send(call, request).unwrap().remove(0)
     }
 
-    fn code(&self, call: &str, first: &str, second: &str, pairs: &[(&str, &str)]) -> Code {
+    pub fn code(&self, call: &str, first: &str, second: &str, pairs: &[(&str, &str)]) -> Code {
         let request =
             Request { first: first.into(), second: second.into(), labels: labels(pairs), ..Request::default() };
         self.send::<()>(call, request).map_or_else(|status| status.code(), |_| Code::Ok)

@@ -1,5 +1,6 @@
 //! `docker://` as the source of the commands that read.
 
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::SystemTime;
@@ -11,7 +12,7 @@ use super::{FILE_BYTES, Site, content, layer_of};
 use crate::support::copies::RegistrySite;
 use crate::support::registry::{Registry, Reply};
 use crate::support::servers::{Fault, Proxy, Server};
-use crate::support::{Outcome, Scratch, assert_same_tree, eventually, names};
+use crate::support::{Outcome, Scratch, assert_eio, assert_same_tree, eventually, names, sha256};
 
 #[test]
 fn every_command_reads_an_image_lazily_and_a_mount_follows_its_tag_and_outlives_its_server() {
@@ -174,4 +175,25 @@ fn a_cold_mirror_serves_a_mount_and_a_push_passes_it_by() {
     assert_eq!(site.downloaded(), 0);
     drop(mirror);
     assert!(mount.read(format!("{root}/f110")) == content(110));
+}
+
+#[test]
+fn a_fill_finds_a_false_copy_out() {
+    let site = Site::new();
+    site.publish("app:1", &[layer_of([1])]);
+    site.publish("app:other", &[layer_of([2])]);
+    site.push("app:other", "");
+    // The image's own summary names the layer, so the forger imports the other tar under its diff id.
+    let (true_name, false_name) = (sha256(layer_of([1])), sha256(layer_of([2])));
+    site.scratch.shell(&format!(
+        "mpkgfs rm repo app:1; cd repo/streams; ln -sf $(readlink oci-layer-sha256:{false_name}) oci-layer-sha256:{true_name}"
+    ));
+    site.scratch.run(&format!("pull repo {} --name app:1 --no-packed", site.watched("app:1")));
+    site.push("app:1", "");
+    let path = format!("{}/rootfs/f2", site.path_of("app:1"));
+    let mount = site.scratch.mount(&format!("{} --fill --fill-rate 100K", site.watched("app:1")));
+    let file = std::fs::File::open(mount.path(&path)).unwrap();
+    eventually("it is found out", || mount.log().contains("is false"));
+    eventually("reads fail", || file.read_at(&mut [0], 0).is_err());
+    assert_eio(mount.try_read(&path));
 }
