@@ -110,15 +110,15 @@ need_wasm() {
     rm -rf "$work"
 }
 
-# need_engines SUITE PACKAGE...: unpacks packages of a later Debian into $dev_cache/engines/SUITE, and installs nothing.
+# need_engines FOLDER SUITE PACKAGE...: unpacks packages of a later Debian into $dev_cache/engines/FOLDER, and installs nothing.
 # They are Go programs, which run on this system's libc and with its runc.
 need_engines() {
-    local suite=$1 work mirror
-    [ "$(cat "$dev_cache/engines/$suite/packages" 2>/dev/null)" = "${*:2}" ] && return
+    local folder=$1 suite=$2 work mirror
+    [ "$(cat "$dev_cache/engines/$folder/packages" 2>/dev/null)" = "${*:3}" ] && return
     need_packages debian-archive-keyring
-    echo "fetching ${*:2} of Debian $suite" >&2
+    echo "fetching ${*:3} of Debian $suite" >&2
     mkdir -p "$dev_cache/engines"
-    work=$(mktemp -d "$dev_cache/engines/$suite.XXXXXX")
+    work=$(mktemp -d "$dev_cache/engines/$folder.XXXXXX")
     # shellcheck disable=SC2016 # apt fills it in
     mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' "Label: Debian" | sort -u | tail -n 1)
     mkdir -p "$work/lists/partial" "$work/tree"
@@ -133,16 +133,16 @@ END
     echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] ${mirror:-http://deb.debian.org/debian} $suite main" \
         >"$work/sources.list"
     apt-get -qq --config-file "$work/apt.conf" update
-    (cd "$work" && apt-get -qq --config-file apt.conf download "${@:2}")
+    (cd "$work" && apt-get -qq --config-file apt.conf download "${@:3}")
     find "$work" -maxdepth 1 -name '*.deb' -exec dpkg-deb --extract {} "$work/tree" ';'
-    echo "${*:2}" >"$work/tree/packages"
-    rm -rf "$dev_cache/engines/$suite"
-    mv "$work/tree" "$dev_cache/engines/$suite"
+    echo "${*:3}" >"$work/tree/packages"
+    rm -rf "$dev_cache/engines/$folder"
+    mv "$work/tree" "$dev_cache/engines/$folder"
     rm -rf "$work"
 }
 
 # containerd 1.7 and 2, Docker, and cosign 2 and 3. Debian 12's own containerd is 1.6.
 need_later_engines() {
-    need_engines trixie containerd cosign
-    need_engines forky containerd docker.io docker-cli docker-buildx cosign
+    need_engines trixie trixie containerd cosign
+    need_engines forky forky containerd docker.io docker-cli docker-buildx cosign
 }

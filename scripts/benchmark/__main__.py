@@ -7,7 +7,7 @@ import time
 import traceback
 from pathlib import Path
 
-from . import containerd, local, packed, podman, remote, report, scale, sharing, wasm
+from . import containerd, lazy, local, packed, podman, remote, report, scale, sharing, wasm
 from .measure import Bench
 from .results import Group, Measurement, Results, load, this_machine
 from .workload import Workload
@@ -22,12 +22,14 @@ GROUPS = {
     "packed": packed.packed,
     "podman": podman.podman,
     "containerd": containerd.containerd,
+    "lazy": lazy.lazy,
+    "lazy-large": lazy.lazy_large,
     "wasm": wasm.stored,
     "large": local.large,
     "entries": scale.entries,
 }
 CORE = ["tree", "python", "sharing", "import", "items", "remote"]
-MODULES = [podman, containerd, sharing, local, remote, packed, wasm, scale]
+MODULES = [lazy, podman, containerd, sharing, local, remote, packed, wasm, scale]
 QUESTIONS = [question for module in MODULES for question in module.QUESTIONS]
 
 

@@ -39,11 +39,12 @@ class FarImage:
 
 
 @contextmanager
-def registry() -> Iterator[int]:
+def registry(tls: str = "") -> Iterator[int]:
+    """`tls` is the setting of that name, if the registry is to speak TLS."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     storage = f"storage: {{filesystem: {{rootdirectory: '{Path.cwd()}/registry'}}}}"
-    Path("registry.yml").write_text(f"version: 0.1\n{storage}\nhttp: {{addr: '127.0.0.1:{port}'}}\n")
+    Path("registry.yml").write_text(f"version: 0.1\n{storage}\nhttp: {{addr: '127.0.0.1:{port}', {tls}}}\n")
     command = ["docker-registry", "serve", "registry.yml"]
     server = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     try:

@@ -57,6 +57,7 @@ class Workload:
         self.mpkgfs = f"'{binary}'"
         self.rootfs = cache / "rootfs.tar"
         self.engines = cache / "engines/forky/usr/bin"
+        self.soci = cache / "engines/soci/usr/bin"
         self.pip = cache / "python/bin/pip"
         self.imported: set[str] = set()
         (self.folder / "mnt").mkdir(parents=True, exist_ok=True)
