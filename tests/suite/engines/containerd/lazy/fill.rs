@@ -218,7 +218,7 @@ fn the_manuals_job_records_a_start_that_a_node_keeps() {
             b"#!/bin/sh\ncat /f2 > /dev/null\nexec busybox sleep $1",
         );
         let image = node.publish("app:1", &[busybox(), layer_of(0..4), shell.finish()]);
-        let job = block_in(include_str!("../../../../../docs/lazy-starts.md"), "a CI job");
+        let job = block_in(include_str!("../../../../../docs/lazy-starts.md"), "Have a CI job");
         node.scratch
             .write("home/.config/containers/registries.conf", "[[registry]]\nlocation = '127.0.0.1'\ninsecure = true");
         // With no podman on the path, it takes containerd.
