@@ -68,11 +68,23 @@ impl Error {
         self.kind
     }
 
+    /// The kind of the error that this one was made from, or else its own.
+    #[cfg(feature = "remote")]
+    pub(crate) fn first_kind(&self) -> ErrorKind {
+        self.source().and_then(|source| source.downcast_ref::<Self>()).map_or(self.kind, Self::first_kind)
+    }
+
     /// The operating system's error number, such as `ENOSPC`, if a system call caused the failure.
     pub fn raw_os_error(&self) -> Option<i32> {
         // `tempfile` wraps an error so that only its text still has the number.
         let from_text = |text: String| text.split_once(OS_ERROR)?.1.split_once(')')?.0.parse().ok();
         self.io_sources().find_map(|error| error.raw_os_error().or_else(|| from_text(error.to_string())))
+    }
+
+    #[cfg(feature = "remote")]
+    pub(crate) fn is_disk_full(&self) -> bool {
+        use rustix::io::Errno;
+        matches!(self.raw_os_error().map(Errno::from_raw_os_error), Some(Errno::NOSPC | Errno::DQUOT))
     }
 
     fn io_sources(&self) -> impl Iterator<Item = &io::Error> {

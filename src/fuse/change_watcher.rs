@@ -40,7 +40,7 @@ pub(super) fn watch(state: &ServiceState) {
             warn_once(error);
         }
         let changed = state.source.item_table.changed_at();
-        let news = state.source.item_table.stores.take_withdrawn();
+        let news = state.source.item_table.take_withdrawn();
         if std::mem::replace(&mut seen, changed) != changed || !news.is_empty() {
             passes_due = PASSES;
         }

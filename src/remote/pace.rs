@@ -48,19 +48,23 @@ impl Pace {
     /// Returns when it is the turn of a request for this many bytes.
     pub(crate) fn wait(&self, bytes: u64) -> Result<()> {
         let started = Instant::now();
-        self.sleep_while(|| self.foreground.idle_time() < QUIET_TIME && started.elapsed() < LONGEST_YIELD)?;
-        let Some(rate) = self.bytes_per_second else { return Ok(()) };
-        let mut paid_until = self.paid_until.lock();
-        let due = Instant::now().max(*paid_until) + Duration::from_secs_f64(bytes as f64 / rate as f64);
-        *paid_until = due;
-        drop(paid_until);
-        self.sleep_while(|| Instant::now() < due)
-    }
-
-    fn sleep_while(&self, must_wait: impl Fn() -> bool) -> Result<()> {
-        while must_wait() {
+        while self.foreground.idle_time() < QUIET_TIME && started.elapsed() < LONGEST_YIELD {
             self.check_wanted()?;
             std::thread::sleep(CHECK_PERIOD);
+        }
+        self.keep_rate(bytes)
+    }
+
+    /// Returns when the rate has paid for this many bytes more.
+    pub(crate) fn keep_rate(&self, bytes: u64) -> Result<()> {
+        let cost = self.bytes_per_second.map_or(0.0, |rate| bytes as f64 / rate as f64);
+        let mut paid_until = self.paid_until.lock();
+        let due = Instant::now().max(*paid_until) + Duration::from_secs_f64(cost);
+        *paid_until = due;
+        drop(paid_until);
+        while let Some(rest) = due.checked_duration_since(Instant::now()) {
+            self.check_wanted()?;
+            std::thread::sleep(rest.min(CHECK_PERIOD));
         }
         self.check_wanted()
     }

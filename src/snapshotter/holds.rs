@@ -140,7 +140,7 @@ impl Holds {
                 None => reserved.is_empty(),
             };
             if is_unused {
-                std::fs::remove_file(entry.path()).at_path(entry.path())?;
+                atomic::remove_if_present(&entry.path())?;
             }
         }
         let Some(repository) = &self.repository else { return Ok(()) };

@@ -14,7 +14,7 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Request, Response, Status};
 use tower::{ServiceExt, service_fn};
 
-use super::containerd::messages::{CriImageRequest, PullRequest};
+use super::containerd::messages::{PullRequest, StatusRequest, StatusResponse};
 use super::snapshots::Snapshots;
 use crate::error::{Context, Result, error};
 use crate::network;
@@ -126,11 +126,18 @@ impl ImageService {
     }
 
     async fn status(&self, path: &PathAndQuery, request: Request<Bytes>) -> Result<Response<Bytes>, Status> {
+        let asked = StatusRequest::decode(request.get_ref().clone()).unwrap_or_default().image.unwrap_or_default();
         let (snapshots, answer) = (self.snapshots, self.forward(path, request).await?);
-        let Some(id) = CriImageRequest::decode(answer.get_ref().clone()).ok().and_then(|found| found.image) else {
+        let Some(image) = StatusResponse::decode(answer.get_ref().clone()).unwrap_or_default().image else {
             return Ok(answer);
         };
-        let needs_pull = blocking(move || snapshots.needs_pull(&id.text).map_err(warn_once)).await?;
+        // The kubelet asks twice. With the pod's annotations, it wants to know whether to pull. Without them, it wants
+        // the image's user, and would run the container as root if it heard of no image.
+        let names_user = !image.uid.is_empty() || !image.username.is_empty();
+        if names_user && asked.annotations.is_empty() {
+            return Ok(answer);
+        }
+        let needs_pull = blocking(move || snapshots.needs_pull(&image.id).map_err(warn_once)).await?;
         // An answer without an image says that it is absent.
         Ok(if needs_pull == Ok(true) { Response::new(Bytes::new()) } else { answer })
     }

@@ -55,7 +55,7 @@ impl StoreFill<'_> {
         let items: Vec<_> = snapshot.all.values().collect();
         self.fill.begin(items.iter().map(|item| size_of(item)).fold(0, u64::saturating_add));
         let outcome = parallel::try_map(&items, ITEMS_AT_ONCE, |item| {
-            let filled = self.fill_item(snapshot, item).with_context(|| format!("cannot fill {}", escaped(&item.name)));
+            let filled = self.fill_item(item).with_context(|| format!("cannot fill {}", escaped(&item.name)));
             if let Err(error) = &filled {
                 warn_once(error);
                 self.fill.report(|status| status.progress.problem = Some(error.to_string()));
@@ -70,7 +70,7 @@ impl StoreFill<'_> {
         !failures.contains(&ErrorKind::Io)
     }
 
-    fn fill_item(&self, snapshot: &ItemSnapshot, item: &Arc<Item>) -> Result<()> {
+    fn fill_item(&self, item: &Item) -> Result<()> {
         let map = item.address().map().ok_or_else(|| error!(NotFound, "it has no map"))?;
         self.fill.fetch(map, size_of(item))?;
         if !item.is_tag() || self.checked.lock().contains(&item.version()) {
@@ -78,11 +78,11 @@ impl StoreFill<'_> {
         }
         for layer in item.layers()? {
             if let Err(fault) = check_diff_id(&layer, layer.original()?.sha256()?) {
-                let listed =
-                    snapshot.image_layers().get(&layer.name).filter(|listed| listed.version() == layer.version());
-                for item in listed.into_iter().chain([item]) {
-                    self.table.stores.withdraw(item, &fault);
+                if let Some(false_items) = &self.table.stores.false_items {
+                    false_items.add(&layer.address(), &fault);
+                    false_items.add(&item.address(), &fault);
                 }
+                item.fault.get_or_init(|| fault.clone());
                 return Err(fault);
             }
         }

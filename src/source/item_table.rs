@@ -8,10 +8,11 @@ use std::time::{Duration, SystemTime};
 use parking_lot::{Mutex, RwLock};
 
 use super::item::{Item, Items};
+use super::item_address::ItemAddress;
 use super::scanner::{ItemScanner, Urgency};
 use super::stores::Stores;
 use super::summary::Summary;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::formats::oci;
 use crate::report::warn_once;
 use crate::store::repository::Repository;
@@ -122,6 +123,16 @@ fn now_nanos() -> u64 {
 }
 
 impl ItemTable {
+    /// Returns the items that have turned out to be false since the last call, and no longer serves them by name.
+    pub(crate) fn take_withdrawn(&self) -> Vec<(ItemAddress, Error)> {
+        let withdrawn = self.stores.take_withdrawn();
+        if let Some(snapshot) = self.current.read().clone().filter(|_| !withdrawn.is_empty()) {
+            let listed = snapshot.images.values().chain(snapshot.image_layers().values());
+            listed.for_each(|item| self.stores.set_hooks(item));
+        }
+        withdrawn
+    }
+
     pub(super) fn new(scanner: impl ItemScanner + 'static, stores: Stores) -> Arc<Self> {
         Arc::new(Self {
             stores,

@@ -5,6 +5,8 @@
 
 mod backing;
 #[cfg(feature = "remote")]
+mod false_items;
+#[cfg(feature = "remote")]
 mod fill;
 mod folder;
 mod item;

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use super::SourceOptions;
 use super::backing::Backing;
+use super::false_items::FalseItems;
 use super::item::{Item, Items};
 use super::item_table::ItemTable;
 use super::scanner::{ItemScanner, Urgency, reuse};
 use super::stores::Stores;
 use crate::error::Result;
 use crate::remote::{Remote, RemoteOptions};
+use crate::store::cache_folder;
 
 pub(super) fn open(url: &str, options: &SourceOptions) -> Result<Arc<ItemTable>> {
     let mut remote = open_remote(url, options)?;
@@ -53,6 +55,7 @@ fn item_table_of(remote: Remote, options: &SourceOptions) -> Arc<ItemTable> {
         url: Some(remote.shown_url()),
         meter: Some(remote.meter()),
         fill: options.fill.map(|fill| remote.cache_fill(fill.bytes_per_second)),
+        false_items: cache_folder(options.cache.as_deref()).ok().map(|cache| FalseItems::in_cache(&cache)),
         ..Stores::new(options)
     };
     ItemTable::new(remote, stores)

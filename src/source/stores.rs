@@ -6,8 +6,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::backing::Backing;
 use super::item::Item;
 use super::item_address::{ItemAddress, StoredAt};
@@ -39,8 +37,8 @@ pub(crate) struct Stores {
     pub(super) lazy: Option<Arc<super::lazy::LazyLayers>>,
     #[cfg(feature = "remote")]
     pub(super) fill: Option<crate::remote::CacheFill>,
-    /// The items that were found to be false, and that the mount has not heard of yet.
-    pub(super) withdrawn: Mutex<Vec<(ItemAddress, Error)>>,
+    #[cfg(feature = "remote")]
+    pub(super) false_items: Option<super::false_items::FalseItems>,
 }
 
 impl Stores {
@@ -65,20 +63,15 @@ impl Stores {
         self.meter.is_some()
     }
 
-    /// Has an item give `fault` from now on.
-    pub(super) fn withdraw(&self, item: &Item, fault: &Error) {
-        if item.fault.set(fault.clone()).is_ok() {
-            self.withdrawn.lock().push((item.address(), fault.clone()));
-        }
-    }
-
-    /// Returns the items that have turned out to be false since the last call. Those who have them open must stop.
-    pub(crate) fn take_withdrawn(&self) -> Vec<(ItemAddress, Error)> {
+    /// Returns the items that have turned out to be false since the last call.
+    pub(super) fn take_withdrawn(&self) -> Vec<(ItemAddress, Error)> {
         #[cfg(feature = "remote")]
         if let Some(lazy) = &self.lazy {
             return lazy.take_false();
+        } else if let Some(false_items) = &self.false_items {
+            return false_items.take_new();
         }
-        std::mem::take(&mut self.withdrawn.lock())
+        Vec::new()
     }
 
     pub(crate) fn repository(&self) -> Option<&Arc<Repository>> {
@@ -91,8 +84,14 @@ impl Stores {
     }
 
     /// Lets a recording or a replay see the item's reads, and a snapshotter learn of damage. In a pushed store, each
-    /// item has objects of its own.
+    /// item has objects of its own, and may be known to be false.
     pub(super) fn set_hooks(&self, item: &Item) {
+        #[cfg(feature = "remote")]
+        if let Some(false_items) = self.false_items.as_ref().filter(|_| item.is_layer || item.is_tag())
+            && let Some(fault) = false_items.fault_of(&item.address())
+        {
+            item.fault.get_or_init(|| fault);
+        }
         let Some(Ok((objects, _))) = item.stored() else { return };
         if let Some(starts) = &self.starts {
             objects.set_hook(starts.clone());

@@ -51,3 +51,12 @@ pub(crate) fn write(
 pub(crate) fn write_bytes(path: &Path, access: Access, durability: Durability, bytes: &[u8]) -> Result<()> {
     write(path, access, durability, |file| std::io::Write::write_all(file, bytes).at_path(path))
 }
+
+/// Removes a file, unless it is gone already.
+#[cfg(feature = "remote")]
+pub(crate) fn remove_if_present(path: &Path) -> Result<()> {
+    match std::fs::remove_file(path) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+        removed => removed.at_path(path),
+    }
+}

@@ -83,11 +83,41 @@ pub(crate) struct Text {
     pub(crate) text: String,
 }
 
-/// The request of CRI's `PullImage` and `RemoveImage`. The answer of `ImageStatus` has the same form, with the image's id.
+/// The request of CRI's `PullImage` and `RemoveImage`.
 #[derive(Clone, Message)]
 pub(crate) struct CriImageRequest {
     #[prost(message, optional, tag = "1")]
     pub(crate) image: Option<Text>,
+}
+
+/// The request of CRI's `ImageStatus`.
+#[derive(Message)]
+pub(crate) struct StatusRequest {
+    #[prost(message, optional, tag = "1")]
+    pub(crate) image: Option<ImageSpec>,
+}
+
+#[derive(Message)]
+pub(crate) struct ImageSpec {
+    #[prost(btree_map = "string, string", tag = "2")]
+    pub(crate) annotations: Labels,
+}
+
+#[derive(Message)]
+pub(crate) struct StatusResponse {
+    #[prost(message, optional, tag = "1")]
+    pub(crate) image: Option<CriImage>,
+}
+
+#[derive(Message)]
+pub(crate) struct CriImage {
+    #[prost(string, tag = "1")]
+    pub(crate) id: String,
+    /// CRI's `Int64Value`, which is empty for root.
+    #[prost(bytes = "vec", tag = "5")]
+    pub(crate) uid: Vec<u8>,
+    #[prost(string, tag = "6")]
+    pub(crate) username: String,
 }
 
 /// The request of CRI's `PullImage`, with the pod's credentials. It must never be logged.

@@ -7,7 +7,6 @@ mod finder;
 mod pulls;
 mod trust;
 
-use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
@@ -19,7 +18,7 @@ use crate::digest::Sha256Digest;
 use crate::error::{Context, Result};
 use crate::registry::{LoginSocket, PodLogin, RegistryOptions};
 use crate::remote::packed_copy::lazy::FetchSettings;
-use crate::source::lazy::{LazyLayer, LazyNotes, LazyState};
+use crate::source::lazy::{LazyLayer, LazyNotes, LazyState, Obstacle};
 use crate::source::{FillOptions, SourceOptions};
 use crate::store::repository::Repository;
 use crate::store::{Objects, cache_folder};
@@ -49,10 +48,8 @@ pub(super) struct LazyNode {
     pub(super) registry: RegistryOptions,
     pub(super) pulls: Arc<Pulls>,
     logins: LoginSocket,
-    /// This lock is held from reading notes until they or the logins have been changed, and never for slow work.
-    pub(super) changing: Mutex<()>,
-    /// The repositories whose registry has refused the login that the mount keeps.
-    refused: Mutex<HashSet<String>>,
+    /// This lock is held from reading notes until they or the mount's logins have been changed.
+    pub(super) noting: Mutex<()>,
     /// When a lazy layer was last asked for, by a pull or for a container.
     pub(super) last_use: Mutex<Instant>,
     /// This lock is held while a layer becomes whole, which the fill and a pull may try at once.
@@ -95,8 +92,7 @@ impl LazyNode {
             registry,
             pulls,
             logins,
-            changing: Mutex::default(),
-            refused: Mutex::default(),
+            noting: Mutex::default(),
             last_use: Mutex::new(Instant::now()),
             finishing: Mutex::default(),
             filler,
@@ -119,44 +115,41 @@ impl LazyNode {
         Ok(self.notes.get(diff_id)?.filter(|layer| layer.state != LazyState::Replaced))
     }
 
-    /// Writes a layer's note, once the mount has the login that it needs. The caller holds `changing`.
+    /// Writes a layer's note, once the mount has the login that it needs. The caller holds `noting`.
     pub(super) fn add(&self, layer: &LazyLayer, login: Option<&PodLogin>) -> Result<()> {
         if let Some(login) = login {
-            self.keep_login(&repository_of(layer), login)?;
+            self.logins.put(&repository_of(layer), login)?;
         }
-        self.notes.put(layer)
+        self.notes.put(layer)?;
+        self.notes.clear_obstacle(&layer.diff_id)
     }
 
-    fn keep_login(&self, repository: &str, login: &PodLogin) -> Result<()> {
-        self.logins.put(repository, login)?;
-        self.refused.lock().remove(repository);
+    /// Has the layers of a repository use the login with which a pull from there has just succeeded.
+    pub(super) fn renew_login(&self, repository: &str, login: Option<&PodLogin>) -> Result<()> {
+        let _noting = self.noting.lock();
+        for layer in self.unfinished()?.into_iter().filter(|layer| repository_of(layer) == repository) {
+            if self.lacks_login(&layer) || (layer.has_pod_login && login.is_some()) {
+                self.add(&LazyLayer { has_pod_login: login.is_some(), ..layer }, login)?;
+                self.wake_filler();
+            }
+        }
         Ok(())
     }
 
-    /// Takes the login of a pull that has succeeded, if layers of its repository need one. Returns whether they do.
-    pub(super) fn renew_login(&self, repository: &str, login: &PodLogin) -> Result<bool> {
-        let _changing = self.changing.lock();
-        let is_needed = self.repositories_with_logins()?.iter().any(|other| other == repository);
-        if is_needed {
-            self.keep_login(repository, login)?;
-        }
-        Ok(is_needed)
+    /// Returns whether the layer's login is lost, or no longer works.
+    fn lacks_login(&self, layer: &LazyLayer) -> bool {
+        self.notes.obstacle(&layer.diff_id) == Some(Obstacle::Refused)
+            || (layer.has_pod_login && matches!(self.logins.get(&repository_of(layer)), Ok(None)))
     }
 
-    fn repositories_with_logins(&self) -> Result<Vec<String>> {
-        Ok(self.unfinished()?.iter().filter(|layer| layer.has_pod_login).map(repository_of).collect())
+    /// Returns whether no login would make the layer's copy usable.
+    pub(super) fn needs_blob(&self, layer: &LazyLayer) -> bool {
+        layer.state == LazyState::False || self.notes.obstacle(&layer.diff_id) == Some(Obstacle::Gone)
     }
 
-    /// The login stays, since running containers have no other, and the refusal may pass.
-    pub(super) fn note_refusal(&self, layer: &LazyLayer) {
-        self.refused.lock().insert(repository_of(layer));
-    }
-
-    /// Returns whether the layer came with a pod's login that is lost, or no longer works.
-    pub(super) fn lacks_login(&self, layer: &LazyLayer) -> bool {
-        let repository = repository_of(layer);
-        let is_refused = self.refused.lock().contains(&repository);
-        layer.has_pod_login && (is_refused || matches!(self.logins.get(&repository), Ok(None)))
+    /// Returns whether it takes a new pull before the layer can be read again.
+    pub(super) fn is_stranded(&self, layer: &LazyLayer) -> bool {
+        self.needs_blob(layer) || self.lacks_login(layer)
     }
 
     /// Takes the chunks that only this layer needed out of the cache.
@@ -168,10 +161,9 @@ impl LazyNode {
 
     /// Has the mount forget the logins that no layer needs. One that stays goes at the next call.
     pub(super) fn forget_logins(&self) {
-        let _changing = self.changing.lock();
-        let forgotten = self.repositories_with_logins().and_then(|needed| {
-            self.refused.lock().retain(|repository| needed.contains(repository));
-            self.logins.retain(needed)
+        let _noting = self.noting.lock();
+        let forgotten = self.unfinished().and_then(|layers| {
+            self.logins.retain(layers.iter().filter(|layer| layer.has_pod_login).map(repository_of).collect())
         });
         if let Err(error) = forgotten {
             tracing::debug!("{error}");

@@ -97,6 +97,10 @@ impl Snapshots {
     }
 
     fn forget_lazy_layer(&self, lazy: &LazyNode, layer: &LazyLayer) -> Result<()> {
+        // A layer that is being made lazy has its note before its hold.
+        if self.layers.holds.with_claimed(|claimed| Ok(claimed.contains(&layer.diff_id)))? {
+            return Ok(());
+        }
         lazy.evict_chunks(layer)?;
         // The stream may have an index though it never had a ref.
         self.database.note_dropped(&[layer.stream])?;

@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 use std::io::{self, Read};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
@@ -34,6 +34,8 @@ const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// Wrong bytes are not fetched over and over.
 const PAUSE_AFTER_DAMAGE: Duration = Duration::from_secs(3600);
+/// Nor is a disk filled over and over, which other pods would suffer from.
+const PAUSE_AFTER_FULL_DISK: Duration = Duration::from_secs(600);
 const PROGRESS_PERIOD: Duration = Duration::from_millis(500);
 
 /// The fill of one layer, as its threads see it.
@@ -58,22 +60,14 @@ impl Foreground for LayerFill {
     }
 }
 
-/// Reports how much of a tar has been read, and fails once nobody wants it.
-struct ProgressReader<R> {
-    tar: R,
-    fill: LayerFill,
-    done_bytes: u64,
-    reported: Instant,
-}
+/// A reader that tells a function the size of each read, and fails if that does.
+pub(super) struct WatchedReader<R, F>(pub(super) R, pub(super) F);
 
-impl<R: Read> Read for ProgressReader<R> {
+impl<R: Read, F: FnMut(u64) -> Result<()>> Read for WatchedReader<R, F> {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
-        if self.reported.elapsed() > PROGRESS_PERIOD {
-            self.fill.check_wanted()?;
-            self.fill.report(self.done_bytes, None);
-            self.reported = Instant::now();
-        }
-        self.tar.read(buf).inspect(|read| self.done_bytes += *read as u64)
+        let count = self.0.read(buf)?;
+        self.1(count as u64)?;
+        Ok(count)
     }
 }
 
@@ -86,16 +80,32 @@ impl LayerFill {
         self.lazy.notes.put_progress(&self.diff_id, &FillProgress { done_bytes, problem });
     }
 
+    /// Reports how much of a tar has been read, and fails once nobody wants it.
+    fn with_progress<R: Read>(&self, tar: R) -> impl Read + use<R> {
+        let (fill, mut done_bytes, mut reported) = (self.clone(), 0, Instant::now());
+        WatchedReader(tar, move |bytes| {
+            done_bytes += bytes;
+            if reported.elapsed() > PROGRESS_PERIOD {
+                fill.check_wanted()?;
+                fill.report(done_bytes, None);
+                reported = Instant::now();
+            }
+            Ok(())
+        })
+    }
+
+    fn spool(&self) -> PathBuf {
+        self.snapshots.state.spools().join(layer_name(&self.diff_id))
+    }
+
     /// Stages the tar that the copy gives, whatever its digest.
     fn stage(&self, layer: &LazyLayer, rate: Option<u64>) -> Result<StagedLayer<'static>> {
         let pace = Arc::new(Pace::new(rate, self.clone()));
         pace.wait(0)?;
-        let spool = self.snapshots.state.spools().join(layer_name(&self.diff_id));
-        let copy = CopyDownload::for_fill(&layer.copy, self.lazy.local.clone(), spool, pace)?;
+        let copy = CopyDownload::for_fill(&layer.copy, self.lazy.local.clone(), self.spool(), pace)?;
         let stream = copy.stream(&layer.stream, u64::MAX)?.ok_or_else(|| error!(TooLarge, "it is too large"))?;
         let rebuild = |stream: &Stream, also: &[_]| {
-            let (tar, fill) = (stream.tar_content()?.reader(), self.clone());
-            let tar = ProgressReader { tar, fill, done_bytes: 0, reported: Instant::now() };
+            let tar = self.with_progress(stream.tar_content()?.reader());
             StagedLayer::rebuild(&self.lazy.repository, tar, &copy.objects(&layer.stream, true), also)
         };
         // The import hashes every object, so one that ends in the same stream has checked all of the copy's too.
@@ -119,8 +129,8 @@ fn is_transient(kind: ErrorKind) -> bool {
 struct Attempts {
     count: u32,
     next_at: Instant,
-    /// When its registry last sent wrong bytes.
-    damaged_at: Option<Instant>,
+    /// Until then, an attempt only looks whether the repository has got the layer in another way.
+    next_fetch_at: Instant,
 }
 
 impl Snapshots {
@@ -137,7 +147,7 @@ impl Snapshots {
             };
             let pause = next_at(layer).map_or(Duration::ZERO, |due| due.saturating_duration_since(Instant::now()));
             if pause.is_zero() {
-                let first = Attempts { count: 0, next_at: Instant::now(), damaged_at: None };
+                let first = Attempts { count: 0, next_at: Instant::now(), next_fetch_at: Instant::now() };
                 self.attempt_fill(lazy, layer, tried.entry(layer.diff_id).or_insert(first));
             } else if wakes.recv_timeout(pause).is_ok() {
                 // A new login, or a new layer in the repository, may be what was missing.
@@ -148,7 +158,7 @@ impl Snapshots {
 
     fn attempt_fill(&'static self, lazy: &'static LazyNode, layer: &LazyLayer, attempts: &mut Attempts) {
         let fill = LayerFill::new(self, lazy, layer);
-        let may_fetch = attempts.damaged_at.is_none_or(|time| time.elapsed() > PAUSE_AFTER_DAMAGE);
+        let may_fetch = attempts.next_fetch_at <= Instant::now();
         // The panic hook has logged a panic, and the next attempt may fare better.
         let outcome =
             catch_unwind(AssertUnwindSafe(|| fill.check_wanted().and_then(|()| self.fill(&fill, layer, may_fetch))));
@@ -158,10 +168,13 @@ impl Snapshots {
         if fill.check_wanted().is_err() {
             return self.wake_collector();
         }
-        match error.kind() {
-            ErrorKind::Refused => lazy.note_refusal(layer),
-            ErrorKind::Damaged => attempts.damaged_at = Some(Instant::now()),
-            _ => {}
+        lazy.notes.note_failure(&layer.diff_id, &error);
+        if error.is_disk_full() {
+            // The collector removes what stays of it, once the layer is whole.
+            let _ = std::fs::remove_dir_all(fill.spool());
+            attempts.next_fetch_at = Instant::now() + PAUSE_AFTER_FULL_DISK;
+        } else if matches!(error.kind(), ErrorKind::Damaged | ErrorKind::TooLarge | ErrorKind::Unsupported) {
+            attempts.next_fetch_at = Instant::now() + PAUSE_AFTER_DAMAGE;
         }
         warn_once(format_args!("layer {} of {} is not whole yet: {error}", layer.diff_id, layer.copy.image));
         fill.report(lazy.notes.progress(&layer.diff_id).done_bytes, Some(error.to_string()));
@@ -175,6 +188,7 @@ impl Snapshots {
         if !may_fetch {
             return Ok(());
         }
+        let mut rate = None;
         if layer.state == LazyState::Unchecked {
             let Some(options) = lazy.fill else {
                 fill.report(0, Some("--fill is off".to_owned()));
@@ -185,11 +199,16 @@ impl Snapshots {
                 Ok(staged) if staged.diff_id() == layer.diff_id => return self.complete_with(lazy, &staged),
                 Ok(_) => self.withdraw(lazy, layer.diff_id)?,
                 Err(error) if is_transient(error.kind()) => return Err(error),
-                Err(error) => tracing::warn!("layer {}: {error}; its blob is fetched instead", layer.diff_id),
+                Err(error) => {
+                    tracing::warn!("layer {}: {error}; its blob is fetched instead", layer.diff_id);
+                    rate = options.bytes_per_second;
+                }
             }
         }
-        let registry = &layer.copy.settings.registry;
-        self.complete_from_blobs(lazy, &layer.copy.reference()?, registry, std::slice::from_ref(layer), || Ok(()))
+        // No rate holds back the replacement of a false layer, since new containers wait for that.
+        let (registry, pace) = (&layer.copy.settings.registry, Arc::new(Pace::new(rate, fill.clone())));
+        let keep_rate = move |bytes| pace.keep_rate(bytes);
+        self.complete_from_blobs(lazy, &layer.copy.reference()?, registry, std::slice::from_ref(layer), keep_rate)
     }
 
     /// Puts the layer's stream into the repository, so that no gc takes the objects that it has of the layer.

@@ -8,7 +8,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::Snapshots;
-use super::fill::LayerFill;
+use super::fill::{LayerFill, WatchedReader};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, bail, ensure, error};
 use crate::formats::oci::choose::{ManifestKind, choose_in};
@@ -32,7 +32,7 @@ const NAME_LIFE: Duration = Duration::from_millis(600);
 impl Snapshots {
     /// Stops serving a layer that has turned out to be false.
     pub(super) fn withdraw(&self, lazy: &LazyNode, diff_id: Sha256Digest) -> Result<()> {
-        let (_reservation, _changing) = (self.layers.holds.reserve(diff_id), lazy.changing.lock());
+        let (_reservation, _noting) = (self.layers.holds.reserve(diff_id), lazy.noting.lock());
         let Some(layer) = lazy.unfinished_layer(&diff_id)? else { return Ok(()) };
         let layer = LazyLayer { state: LazyState::False, ..layer };
         lazy.notes.put(&layer)?;
@@ -42,13 +42,14 @@ impl Snapshots {
     }
 
     /// Imports those of `layers` that `image` has from its own blobs. Each is checked, so no registry is trusted.
+    /// `after_read` is told of each read's size, and may wait or fail.
     pub(super) fn complete_from_blobs(
         &'static self,
         lazy: &'static LazyNode,
         image: &Reference,
         registry: &RegistryOptions,
         layers: &[LazyLayer],
-        check_wanted: impl Fn() -> Result<()> + Clone + Send + 'static,
+        after_read: impl Fn(u64) -> Result<()> + Clone + Send + 'static,
     ) -> Result<()> {
         let found = RegistryClient::new(image, registry, Purpose::Pull)?.find().context(image)?;
         let chosen = choose_in(&found, &found.document, None).context(image)?;
@@ -59,8 +60,9 @@ impl Snapshots {
         for layer in layers {
             let mut blobs = chosen.manifest.layers.iter().zip(config.diff_ids());
             let Some((blob, diff_id)) = blobs.find(|(_, diff_id)| **diff_id == layer.diff_id) else { continue };
-            let (fill, check_wanted) = (LayerFill::new(self, lazy, layer), check_wanted.clone());
-            let input = WhileWanted(found.blob(blob)?, move || fill.check_wanted().and_then(|()| check_wanted()));
+            let (fill, after_read) = (LayerFill::new(self, lazy, layer), after_read.clone());
+            let input =
+                WatchedReader(found.blob(blob)?, move |bytes| fill.check_wanted().and_then(|()| after_read(bytes)));
             let staged = StagedLayer::read(&lazy.repository, input, blob.digest, blob.size)?;
             let remedy = "remove the image, and pull one that has the true layer";
             ensure!(staged.diff_id() == *diff_id, Damaged, "the blob in {image} does not have the diff id; {remedy}");
@@ -97,13 +99,13 @@ impl Snapshots {
         lazy.evict_chunks(&layer)?;
         let image = layer.copy.image.clone();
         if layer.state == LazyState::Unchecked {
-            let _changing = lazy.changing.lock();
+            let _noting = lazy.noting.lock();
             lazy.notes.remove(&diff_id)?;
             tracing::info!("layer {diff_id} of {image}: checked, and whole in the repository");
         } else {
             std::thread::sleep(NAME_LIFE);
             self.attach_again(lazy, diff_id)?;
-            let _changing = lazy.changing.lock();
+            let _noting = lazy.noting.lock();
             lazy.notes.put(&LazyLayer { state: LazyState::Replaced, ..layer })?;
             tracing::info!("layer {diff_id} of {image}: replaced by the true one, for new containers");
         }
@@ -160,15 +162,5 @@ impl Snapshots {
             pending.extend(self.database.children(&name)?);
         }
         Ok(())
-    }
-}
-
-/// A reader that fails as soon as its function does.
-struct WhileWanted<R, C>(R, C);
-
-impl<R: std::io::Read, C: Fn() -> Result<()>> std::io::Read for WhileWanted<R, C> {
-    fn read(&mut self, buf: &mut [u8]) -> std::io::Result<usize> {
-        self.1()?;
-        self.0.read(buf)
     }
 }

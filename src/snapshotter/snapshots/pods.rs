@@ -1,7 +1,7 @@
 //! What the kubelet's pulls and questions mean for lazy layers.
 //!
-//! A layer is *stranded* if it is false, or if the login that it came with is gone. A new pull can mend either, and the
-//! kubelet makes one for an image that is reported absent.
+//! A layer is *stranded* if it is false, if its copy is gone, or if its login is lost or refused. A new pull can mend
+//! each, and the kubelet makes one for an image that is reported absent.
 
 use std::io::Read;
 use std::sync::{Arc, Weak};
@@ -14,11 +14,11 @@ use crate::registry::{PodLogin, RegistryOptions};
 use crate::report::warn_once;
 use crate::snapshotter::containerd::{BlobReader, ContainerdClient, POD_NAMESPACE};
 use crate::snapshotter::lazy::{LazyNode, Pull, repository_of};
-use crate::source::lazy::{LazyLayer, LazyState};
+use crate::source::lazy::LazyLayer;
 
 fn stranded(lazy: &LazyNode) -> Vec<LazyLayer> {
     let mut layers = lazy.unfinished().map_err(warn_once).unwrap_or_default();
-    layers.retain(|layer| layer.state == LazyState::False || lazy.lacks_login(layer));
+    layers.retain(|layer| lazy.is_stranded(layer));
     layers
 }
 
@@ -36,11 +36,11 @@ impl Snapshots {
         // containerd does not ask again for a layer that it has, so those that this pull's login cannot reach are
         // fetched from this image's blobs.
         let mut layers = stranded(lazy);
-        layers.retain(|layer| layer.state == LazyState::False || repository_of(layer) != pull.image.repository());
+        layers.retain(|layer| lazy.needs_blob(layer) || repository_of(layer) != pull.image.repository());
         if !layers.is_empty() {
             let registry =
                 RegistryOptions { pod_login: pull.login.clone(), login_socket: None, ..lazy.registry.clone() };
-            let check_wanted = move || {
+            let check_wanted = move |_| {
                 ensure!(caller.strong_count() > 0, Refused, "the pull was given up");
                 Ok(())
             };
@@ -53,11 +53,9 @@ impl Snapshots {
 
     /// A login is kept only once it has worked, so that a wrong one cannot push out the right one.
     pub(in crate::snapshotter) fn end_pull(&self, pull: &Pull) -> Result<()> {
-        if let (Some(lazy), Some(login)) = (&self.lazy, &pull.login)
-            && lazy.renew_login(&pull.image.repository(), login)?
-        {
-            lazy.wake_filler();
-        }
+        let Some(lazy) = &self.lazy else { return Ok(()) };
+        lazy.renew_login(&pull.image.repository(), pull.login.as_ref())?;
+        lazy.forget_logins();
         Ok(())
     }
 
@@ -74,8 +72,7 @@ impl Snapshots {
         let Some(layer) = layers.iter().find(|layer| config.diff_ids().contains(&layer.diff_id)) else {
             return Ok(false);
         };
-        let why = if layer.state == LazyState::False { "is false" } else { "needs a pod's login" };
-        warn_once(format_args!("image {image_id} is reported absent, since its layer {} {why}", layer.diff_id));
+        warn_once(format_args!("image {image_id} needs a new pull, since its layer {} cannot be read", layer.diff_id));
         Ok(true)
     }
 }

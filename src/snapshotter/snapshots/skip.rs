@@ -78,19 +78,16 @@ impl Snapshots {
         let (holds, diff_id) = (&self.layers.holds, layer.diff_id);
         let reservation = holds.reserve(diff_id);
         *lazy.last_use.lock() = Instant::now();
-        let _changing = lazy.changing.lock();
-        // Another chain may have the layer already, and what its containers see must not change.
-        let earlier = if holds.has(&diff_id) { Some(lazy.notes.get(&diff_id)?) } else { None };
-        match earlier {
-            Some(Some(earlier)) if earlier.stream == layer.stream && earlier.state == LazyState::Unchecked => {
-                lazy.add(&layer, login.as_ref())?;
-            }
-            Some(_) => {}
-            None => {
-                lazy.add(&layer, login.as_ref())?;
-                holds
-                    .hold_address(&ItemAddress::of_layer(layer_name(&diff_id).into_bytes(), layer.stream), &diff_id)?;
-            }
+        let _noting = lazy.noting.lock();
+        if !holds.has(&diff_id) {
+            lazy.add(&layer, login.as_ref())?;
+            holds.hold_address(&ItemAddress::of_layer(layer_name(&diff_id).into_bytes(), layer.stream), &diff_id)?;
+        } else if let Some(earlier) = lazy.notes.get(&diff_id)?
+            // Another chain has the layer already, and what its containers see must not change.
+            && (earlier.stream == layer.stream && earlier.state == LazyState::Unchecked)
+            && lazy.is_stranded(&earlier)
+        {
+            lazy.add(&layer, login.as_ref())?;
         }
         let mut held = self.layers.held(reservation, &holds.address(&diff_id)?)?;
         held.is_lazy = true;

@@ -45,6 +45,10 @@ impl LazyBackend {
         match self.current_copy()? {
             _ if self.local.size(id).is_ok() => read(&*self.local),
             Some(other) if other.address != copy.address => read(&other.backend),
+            _ if failure.kind() == ErrorKind::Io => {
+                self.layers.notes.note_failure(&self.diff_id, &failure);
+                Err(failure)
+            }
             _ => Err(failure),
         }
     }

@@ -22,7 +22,7 @@ use crate::remote::packed_copy::lazy::CopyAddress;
 use crate::store::repository::Repository;
 use crate::store::{CacheUse, FillStatus, Meter, ObjectId, Objects};
 use backend::LazyBackend;
-pub(crate) use notes::{LAZY_SUFFIX, LazyLayer, LazyNotes, LazyState};
+pub(crate) use notes::{LAZY_SUFFIX, LazyLayer, LazyNotes, LazyState, Obstacle};
 
 /// A second change of a folder can get the same time as the first within this period.
 const CLOCK_TICK: Duration = Duration::from_secs(2);

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `sha256-HEX.lazy` | A [`LazyLayer`]. It goes when the layer is whole, and stays if the layer was false |
 //! | `sha256-HEX.progress` | A [`FillProgress`], which is only for `status` |
+//! | `sha256-HEX.obstacle` | An [`Obstacle`], from a mount or the fill. It stays until the next pull |
 
 use std::path::PathBuf;
 use std::time::SystemTime;
@@ -12,7 +13,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::digest::Sha256Digest;
-use crate::error::{Context, Error, Result, error};
+use crate::error::{Context, Error, ErrorKind, Result, error};
 use crate::formats::oci::{diff_id_in, layer_name};
 use crate::remote::packed_copy::lazy::CopyAddress;
 use crate::store::{FillProgress, FillStatus, ObjectId};
@@ -20,6 +21,7 @@ use crate::sys::atomic::{self, Access, Durability};
 
 pub(crate) const LAZY_SUFFIX: &str = ".lazy";
 const PROGRESS_SUFFIX: &str = ".progress";
+const OBSTACLE_SUFFIX: &str = ".obstacle";
 
 /// A later release may read this, so fields may be added, and none changed.
 #[derive(Clone, Serialize, Deserialize)]
@@ -43,6 +45,14 @@ pub(crate) enum LazyState {
     False,
     /// The stream was false, and later containers get the true layer.
     Replaced,
+}
+
+/// An answer of a layer's registry that waiting does not change.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Obstacle {
+    Refused,
+    Gone,
 }
 
 impl LazyLayer {
@@ -93,23 +103,43 @@ impl LazyNotes {
     }
 
     pub(crate) fn remove(&self, diff_id: &Sha256Digest) -> Result<()> {
-        for path in [PROGRESS_SUFFIX, LAZY_SUFFIX].map(|suffix| self.path(diff_id, suffix)) {
-            match std::fs::remove_file(&path) {
-                Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
-                removed => removed.at_path(&path)?,
-            }
-        }
-        Ok(())
+        [PROGRESS_SUFFIX, OBSTACLE_SUFFIX, LAZY_SUFFIX].iter().try_for_each(|suffix| self.remove_file(diff_id, suffix))
+    }
+
+    fn remove_file(&self, diff_id: &Sha256Digest, suffix: &str) -> Result<()> {
+        atomic::remove_if_present(&self.path(diff_id, suffix))
+    }
+
+    /// Writes what is only a hint, so that a failure does not matter.
+    fn put_hint(&self, diff_id: &Sha256Digest, suffix: &str, hint: &impl Serialize) {
+        let json = serde_json::to_vec(hint).unwrap_or_default();
+        let _ = atomic::write_bytes(&self.path(diff_id, suffix), Access::Private, Durability::Unsynced, &json);
+    }
+
+    pub(crate) fn obstacle(&self, diff_id: &Sha256Digest) -> Option<Obstacle> {
+        self.read(diff_id, OBSTACLE_SUFFIX).ok().flatten()
+    }
+
+    /// Notes a failed fetch, unless it may pass.
+    pub(crate) fn note_failure(&self, diff_id: &Sha256Digest, failure: &Error) {
+        let obstacle = match failure.first_kind() {
+            ErrorKind::Refused => Obstacle::Refused,
+            ErrorKind::NotFound => Obstacle::Gone,
+            _ => return,
+        };
+        self.put_hint(diff_id, OBSTACLE_SUFFIX, &obstacle);
+    }
+
+    pub(crate) fn clear_obstacle(&self, diff_id: &Sha256Digest) -> Result<()> {
+        self.remove_file(diff_id, OBSTACLE_SUFFIX)
     }
 
     pub(crate) fn progress(&self, diff_id: &Sha256Digest) -> FillProgress {
         self.read(diff_id, PROGRESS_SUFFIX).ok().flatten().unwrap_or_default()
     }
 
-    /// If this fails, `status` is only out of date.
     pub(crate) fn put_progress(&self, diff_id: &Sha256Digest, progress: &FillProgress) {
-        let json = serde_json::to_vec(progress).unwrap_or_default();
-        let _ = atomic::write_bytes(&self.path(diff_id, PROGRESS_SUFFIX), Access::Private, Durability::Unsynced, &json);
+        self.put_hint(diff_id, PROGRESS_SUFFIX, progress);
     }
 
     pub(super) fn statuses(&self) -> Vec<FillStatus> {

@@ -1,5 +1,6 @@
 //! The calls that the kubelet makes to pull an image and to run a pod, from `runtime.v1`.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use prost::Message;
@@ -22,6 +23,20 @@ fn text(text: &str) -> Text {
 struct ImageRequest {
     #[prost(message, tag = "1")]
     image: Option<Text>,
+}
+
+#[derive(Message)]
+struct AnnotatedImage {
+    #[prost(string, tag = "1")]
+    name: String,
+    #[prost(btree_map = "string, string", tag = "2")]
+    annotations: BTreeMap<String, String>,
+}
+
+#[derive(Message)]
+struct StatusRequest {
+    #[prost(message, tag = "1")]
+    image: Option<AnnotatedImage>,
 }
 
 #[derive(Message)]
@@ -143,6 +158,13 @@ impl Cri {
     pub fn pull_as(&self, image: &str, user: &str, password: &str) -> Result<(), Status> {
         let login = Some(Login { user: user.to_owned(), password: password.to_owned() });
         call(&self.0, "/runtime.v1.ImageService/PullImage", PullRequest { image: Some(text(image)), login })
+    }
+
+    /// Asks as the kubelet does when it decides whether to pull.
+    pub fn has_for_pod(&self, image: &str) -> bool {
+        let annotations = BTreeMap::from([("kubernetes.io/config.source".to_owned(), "api".to_owned())]);
+        let request = StatusRequest { image: Some(AnnotatedImage { name: image.to_owned(), annotations }) };
+        call::<ImageRequest>(&self.0, "/runtime.v1.ImageService/ImageStatus", request).unwrap().image.is_some()
     }
 
     pub fn has(&self, image: &str) -> bool {

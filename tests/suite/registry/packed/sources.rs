@@ -192,8 +192,11 @@ fn a_fill_finds_a_false_copy_out() {
     site.push("app:1", "");
     let path = format!("{}/rootfs/f2", site.path_of("app:1"));
     let mount = site.scratch.mount(&format!("{} --fill --fill-rate 100K", site.watched("app:1")));
-    let file = std::fs::File::open(mount.path(&path)).unwrap();
+    let other = site.scratch.mount(&site.watched("app:1"));
+    let files = [&mount, &other].map(|mount| std::fs::File::open(mount.path(&path)).unwrap());
     eventually("it is found out", || mount.log().contains("is false"));
-    eventually("reads fail", || file.read_at(&mut [0], 0).is_err());
+    eventually("reads fail", || files.iter().all(|file| file.read_at(&mut [0], 0).is_err()));
     assert_eio(mount.try_read(&path));
+    other.kill_server();
+    assert_eio(other.try_read(&path));
 }

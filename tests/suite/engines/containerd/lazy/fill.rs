@@ -233,3 +233,20 @@ fn the_manuals_job_records_a_start_that_a_node_keeps() {
         assert!(records.contains(&format!(",{FILE_BYTES},")), "{records}");
     });
 }
+
+#[test]
+fn a_layer_whose_repository_is_deleted_comes_from_another_image_that_shares_it() {
+    in_private_namespaces(|| {
+        let node = node_with("--trust HOST --fill off");
+        let first = node.publish_packed("first:1", &[layer_of(0..4)], "");
+        let second = node.publish("second:1", &[busybox(), layer_of(0..4), layer_of(4..5)]);
+        kubelet().pull(&first).unwrap();
+        kubelet().pull(&second).unwrap();
+        node.proxy.set(|head| if head.contains("/v2/first/") { Fault::Status(404) } else { Fault::None });
+        let pod = node.cri.run_pod(&second);
+        assert!(pod.gets_eio("/f3") && !kubelet().has(&second));
+        kubelet().pull(&second).unwrap();
+        assert!(kubelet().has(&second) && node.fills().is_empty());
+        pod.assert_reads(0..5);
+    });
+}

@@ -7,6 +7,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::super::node::{content_of, in_private_namespaces, layer_with};
 use super::{Node, kubelet, layer_of, node_with};
+use crate::support::copies::RegistrySite;
 use crate::support::eventually;
 use crate::support::servers::{Fault, Server, header};
 
@@ -169,5 +170,52 @@ fn an_image_that_shares_a_layer_whose_secret_is_lost_brings_that_layer_itself() 
         kubelet().pull(&public).unwrap();
         assert!(kubelet().has(&public));
         node.cri.run_pod(&public).assert_reads(0..2);
+    });
+}
+
+#[test]
+fn a_secret_that_expires_has_the_image_pulled_again_and_never_hides_its_user() {
+    in_private_namespaces(|| {
+        let node = node_with("--trust HOST --fill off");
+        let image = node.publish_packed("app:1", &[layer_of(0..4)], "");
+        let (direct, with_user) = (node.direct("app:user"), image.replace("app:1", "app:user"));
+        node.scratch.shell(&format!(
+            "umoci config --image layout:1 --config.user 1000
+             skopeo copy -q --dest-tls-verify=false oci:layout:1 docker://{direct}"
+        ));
+        let accept_only = |login: &str| {
+            let expected = format!("Basic {}", BASE64_STANDARD.encode(login));
+            node.proxy.set(move |head| match header(head, "authorization") {
+                Some(given) if given == expected => Fault::None,
+                _ => Fault::Reply(401, "WWW-Authenticate: Basic realm=\"x\"\r\n".into(), String::new()),
+            });
+        };
+        accept_only("pod:first");
+        kubelet().pull_as(&image, "pod", "first").unwrap();
+        kubelet().pull_as(&with_user, "pod", "first").unwrap();
+        let pod = node.cri.run_pod(&image);
+        accept_only("pod:second");
+        assert!(kubelet().has_for_pod(&with_user) && pod.gets_eio("/f3"));
+        assert!(!kubelet().has(&image) && !kubelet().has_for_pod(&with_user));
+        assert!(kubelet().has(&with_user));
+
+        kubelet().pull_as(&image, "pod", "second").unwrap();
+        assert!(kubelet().has_for_pod(&with_user));
+        eventually("the running pod reads again", || !pod.gets_eio("/f3"));
+        assert_eq!(node.fills().len(), 1);
+    });
+}
+
+#[test]
+fn an_image_that_needs_no_secret_any_more_is_present_after_a_pull_without_one() {
+    in_private_namespaces(|| {
+        let mut node = node_with("--trust HOST --fill off");
+        let image = node.publish_packed("app:1", &[layer_of(0..2)], "");
+        kubelet().pull_as(&image, "pod", PASSWORD).unwrap();
+        node.reboot();
+        assert!(!kubelet().has(&image));
+        kubelet().pull(&image).unwrap();
+        assert!(kubelet().has(&image));
+        node.cri.run_pod(&image).assert_reads(0..2);
     });
 }
