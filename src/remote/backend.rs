@@ -19,6 +19,8 @@ use crate::sys::now_millis;
 
 /// A chunk's use is written to the cache at most this often.
 const TOUCH_MILLIS: u64 = 1000;
+/// Once a container has read this many chunks of a pack of small files, the others are fetched too.
+const READS_FOR_WHOLE_PACK: usize = 2;
 
 pub(crate) struct RemoteBackend {
     fetcher: Arc<Fetcher>,
@@ -190,8 +192,12 @@ impl RemoteBackend {
             true => 3,
             false => 1 + usize::from(piece.object_size > PACK_BYTES / 2),
         };
-        let is_whole_wanted = (layout::LARGE_OBJECT + 1..=PACK_BYTES).contains(&piece.object_size)
-            && (read & scope).len() >= reads_needed;
+        let is_whole_wanted = if piece.object_size > layout::LARGE_OBJECT {
+            piece.object_size <= PACK_BYTES && (read & scope).len() >= reads_needed
+        } else {
+            // A node will want the rest sooner or later, and a pack of small files takes it about one round trip.
+            self.local.is_some() && read.len() >= READS_FOR_WHOLE_PACK
+        };
         self.fetcher.prefetch(&here.pack, if is_whole_wanted { scope } else { scope & window.in_this_pack() });
         if let (Some((next, scope)), Some(chunks)) = (after, window.in_next_pack(here.pack.chunks.len())) {
             self.fetcher.prefetch(&next.pack, scope & chunks);
