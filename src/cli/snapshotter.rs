@@ -143,6 +143,7 @@ fn mount_arguments(arguments: &SourceArguments, lazy: &LazyArguments) -> Vec<OsS
     if let Some(cache) = cache {
         words.extend(["--cache".into(), cache.into()]);
     }
+    words.extend(arguments.memory.map(|bytes| format!("--memory={bytes}").into()));
     if let Some(digest) = expect {
         words.push(format!("--expect={digest}").into());
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use clap::{Args, ValueEnum};
 
 use super::registry_flags::{RegistryFlags, read_keys};
-use super::values::parse_size;
+use super::values::{parse_memory, parse_size};
 use crate::digest::Sha256Digest;
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::formats::compression;
@@ -55,6 +55,9 @@ pub(super) struct SourceArguments {
     /// The most to keep of fetched data, and of unpacked sources, such as 500M
     #[arg(long, value_name = "SIZE", default_value = "10G", value_parser = parse_size)]
     pub(super) cache_size: u64,
+    /// The memory for trees and decoded data [default: 512M, or a third of what the cgroup or rlimit allows]
+    #[arg(long, value_name = "SIZE", value_parser = parse_memory)]
+    pub(super) memory: Option<u64>,
     /// Accept only the remote catalogue with this digest, as push printed it
     #[arg(long, value_name = "DIGEST")]
     pub(super) expect: Option<Sha256Digest>,
@@ -76,9 +79,10 @@ pub(super) fn is_store(path: &Path) -> bool {
 }
 
 impl SourceArguments {
-    /// Returns the options that the flags give, and sets the process's limits on decompression.
+    /// Returns the options that the flags give, and sets the process's limits on decompression and memory.
     pub(super) fn options(&self) -> Result<SourceOptions> {
         self.inflation.apply();
+        crate::memory::set_budget(self.memory);
         Ok(SourceOptions {
             keys: read_keys(&self.key)?,
             registry: self.registry.options(),

@@ -16,6 +16,11 @@ pub(super) fn parse_size(text: &str) -> Result<u64, String> {
         .ok_or_else(|| "expected a size such as 4096, 500M or 10G".into())
 }
 
+pub(super) fn parse_memory(text: &str) -> Result<u64, String> {
+    let bytes = parse_size(text)?;
+    if bytes < 1 << 20 { Err("expected at least 1M".into()) } else { Ok(bytes) }
+}
+
 /// Parses bytes per second, such as `20M` or `20M/s`.
 pub(super) fn parse_rate(text: &str) -> Result<u64, String> {
     let rate = parse_size(text.strip_suffix("/s").unwrap_or(text))?;

@@ -26,6 +26,8 @@ pub(crate) struct MountOptions {
     pub(crate) record: bool,
     pub(crate) threads: Option<usize>,
     pub(crate) no_poll: bool,
+    /// The budget in bytes, unless it is the usual one.
+    pub(crate) memory: Option<u64>,
     pub(crate) uid: Option<u32>,
     pub(crate) gid: Option<u32>,
     pub(crate) suid: bool,

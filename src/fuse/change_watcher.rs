@@ -70,7 +70,7 @@ pub(super) fn reclaim(state: &ServiceState) {
             audit.check(inodes, notifier);
         }
         state.count_fetched();
-        crate::memory::keep_to_budget();
+        crate::memory::trim();
         if inodes.take_released() {
             state.passthrough.sweep(|inode| inodes.get(inode).is_none());
             crate::sys::release_free_memory();

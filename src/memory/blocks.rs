@@ -11,7 +11,9 @@ use std::sync::{Arc, LazyLock};
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use super::budget::block_budget;
 use crate::error::Result;
+use crate::sys::now_millis;
 
 /// A block counts for this much more than its size, for the bookkeeping.
 const OVERHEAD_BYTES: usize = 384;
@@ -53,7 +55,7 @@ impl BlockCache {
         size: usize,
         decode: impl FnOnce(&mut Vec<u8>) -> Result<()>,
     ) -> Result<Block> {
-        let (entry, evicted) = TABLE.lock().find_or_add(self, index, size, super::BLOCK_BUDGET);
+        let (entry, evicted) = TABLE.lock().find_or_add(self, index, size, block_budget());
         let mut slot = entry.slot.lock();
         if let Some(block) = &*slot {
             return Ok(block.clone());
@@ -74,6 +76,15 @@ impl Drop for BlockCache {
     }
 }
 
+pub(super) fn total_bytes() -> usize {
+    TABLE.lock().bytes
+}
+
+/// Frees the blocks of the files that were last read before `idle_since`, by [`now_millis`].
+pub(super) fn evict_idle(idle_since: u64) {
+    let _freed_outside_the_lock = TABLE.lock().remove_idle(idle_since);
+}
+
 /// Returns the buffer of an evicted block, unless a reader still uses it.
 fn into_buffer(entry: BlockEntry) -> Option<Vec<u8>> {
     Arc::into_inner(Arc::into_inner(entry.slot)?.into_inner()?)
@@ -84,6 +95,7 @@ struct BlockEntry {
     index: usize,
     /// The most that the block's buffer may hold, which is what counts towards the budget.
     capacity: usize,
+    last_used: u64,
     /// The slot is locked while the block is decoded, so that readers share the work.
     slot: Arc<Mutex<Option<Block>>>,
 }
@@ -102,7 +114,7 @@ impl BlockTable {
     fn find(&mut self, file: u64, index: usize) -> Option<BlockEntry> {
         let entries = self.files.get_mut(&file)?;
         let entry = entries.remove(entries.iter().position(|entry| entry.index == index)?)?;
-        entries.push_front(entry);
+        entries.push_front(BlockEntry { last_used: now_millis(), ..entry });
         entries.front().cloned()
     }
 
@@ -129,7 +141,7 @@ impl BlockTable {
         {
             evicted.extend(self.evict_oldest_of(idle_file));
         }
-        let entry = BlockEntry { index, capacity, slot: Arc::default() };
+        let entry = BlockEntry { index, capacity, last_used: now_millis(), slot: Arc::default() };
         self.files.get_or_insert_mut(file.id, VecDeque::new).push_front(entry.clone());
         (entry, evicted)
     }
@@ -142,6 +154,16 @@ impl BlockTable {
         }
         self.bytes -= entry.capacity + OVERHEAD_BYTES;
         Some(entry)
+    }
+
+    fn remove_idle(&mut self, idle_since: u64) -> Vec<BlockEntry> {
+        let mut removed = Vec::new();
+        while let Some((&file, entries)) = self.files.peek_lru()
+            && entries.iter().all(|entry| entry.last_used < idle_since)
+        {
+            removed.extend(self.remove_file(file));
+        }
+        removed
     }
 
     fn remove_file(&mut self, file: u64) -> VecDeque<BlockEntry> {
@@ -190,6 +212,17 @@ mod tests {
             table.find_or_add(&files[file], index, SIZE, 3 * WEIGHT);
         }
         assert_eq!(files.each_ref().map(|file| indexes(&table, file)), [[0], [0], [0]]);
+    }
+
+    #[test]
+    fn only_an_idle_file_loses_its_blocks() {
+        let (mut table, files) = (BlockTable::new(), [(); 2].map(|()| BlockCache::new(4)));
+        for (file, last_used) in files.iter().zip([10, 20]) {
+            table.find_or_add(file, 0, SIZE, 3 * WEIGHT);
+            table.files.peek_mut(&file.id).unwrap()[0].last_used = last_used;
+        }
+        table.remove_idle(15);
+        assert_eq!((indexes(&table, &files[0]), indexes(&table, &files[1]), table.bytes), (vec![], vec![0], WEIGHT));
     }
 
     #[test]

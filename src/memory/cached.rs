@@ -7,15 +7,19 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::CELL_BUDGET;
+use super::budget::cell_budget;
 use crate::error::{Error, Result};
 use crate::sys::now_millis;
 
-/// A value used this recently stays: two large ones must not evict each other at every read.
+/// A large value used this recently stays: two of them must not evict each other at every read.
 const IN_USE_MILLIS: u64 = 2000;
+/// A smaller value is quick to build again.
+const LARGE_BYTES: usize = 512 << 10;
+/// A value counts for this much more than it says, for the bookkeeping and the allocator.
+const OVERHEAD_BYTES: usize = 256;
 /// A failure is repeated for this long, so that a damaged item cannot keep a core busy.
 const FAILURE_MILLIS: u64 = 500;
-const SWEEP_MILLIS: u64 = 200;
+const SWEEP_MILLIS: u64 = 50;
 
 static TOTAL_BYTES: AtomicUsize = AtomicUsize::new(0);
 static LAST_SWEEP: AtomicU64 = AtomicU64::new(0);
@@ -29,6 +33,7 @@ pub(crate) trait Weigh: Send + Sync + 'static {
 
 trait Evictable: Send + Sync {
     fn last_used(&self) -> u64;
+    fn weight(&self) -> usize;
     fn evict(&self);
 }
 
@@ -72,7 +77,7 @@ impl<T: Weigh> Cached<T> {
             return Err(error.clone());
         }
         let value = Arc::new(build().inspect_err(|error| *last_failure = Some((now_millis(), error.clone())))?);
-        let weight = value.weight();
+        let weight = value.weight() + size_of::<T>() + OVERHEAD_BYTES;
         TOTAL_BYTES.fetch_add(weight, Relaxed);
         self.0.last_used.store(now_millis(), Relaxed);
         FILLED.lock().insert(self.0.address(), Arc::downgrade(&self.0) as Weak<dyn Evictable>);
@@ -98,6 +103,10 @@ impl<T: Weigh> Evictable for Cell<T> {
         self.last_used.load(Relaxed)
     }
 
+    fn weight(&self) -> usize {
+        self.value.read().as_ref().map_or(0, |(_, weight)| *weight)
+    }
+
     fn evict(&self) {
         let mut slot = self.value.write();
         let Some((value, weight)) = slot.take() else { return };
@@ -121,22 +130,27 @@ pub(crate) fn total_bytes() -> usize {
 }
 
 /// Evicts idle values, oldest first, while the budget is exceeded.
-pub(crate) fn keep_to_budget() {
+pub(super) fn keep_to_budget() {
     let now = now_millis();
-    if TOTAL_BYTES.load(Relaxed) > CELL_BUDGET && LAST_SWEEP.load(Relaxed) + SWEEP_MILLIS <= now {
+    if total_bytes() > cell_budget() && LAST_SWEEP.load(Relaxed) + SWEEP_MILLIS <= now {
         LAST_SWEEP.store(now, Relaxed);
-        evict_down_to(CELL_BUDGET / 4 * 3, now.saturating_sub(IN_USE_MILLIS));
+        evict_down_to(cell_budget() / 4 * 3, |last_used, weight| {
+            last_used + if weight < LARGE_BYTES { 1 } else { IN_USE_MILLIS } < now
+        });
     }
 }
 
-fn evict_down_to(bytes: usize, idle_since: u64) {
+/// Evicts values, oldest first, for which `may_go` holds. That gets the time of a value's last use, and its weight.
+pub(super) fn evict_down_to(bytes: usize, may_go: impl Fn(u64, usize) -> bool) {
+    if total_bytes() <= bytes {
+        return;
+    }
     let mut cells: Vec<_> = FILLED.lock().values().filter_map(Weak::upgrade).collect();
     cells.sort_by_cached_key(|cell| cell.last_used());
     for cell in cells {
-        if TOTAL_BYTES.load(Relaxed) <= bytes || cell.last_used() > idle_since {
-            break;
+        if total_bytes() > bytes && may_go(cell.last_used(), cell.weight()) {
+            cell.evict();
         }
-        cell.evict();
     }
 }
 
@@ -148,7 +162,7 @@ mod tests {
 
     impl Weigh for Heavy {
         fn weight(&self) -> usize {
-            CELL_BUDGET
+            cell_budget()
         }
     }
 
@@ -158,8 +172,8 @@ mod tests {
         idle.get_or_build(|| Ok(Heavy(1))).unwrap();
         busy.get_or_build(|| Ok(Heavy(2))).unwrap();
         idle.0.last_used.store(0, Relaxed);
-        busy.0.last_used.store(u64::MAX, Relaxed);
-        evict_down_to(0, 0);
+        busy.0.last_used.store(u64::MAX / 2, Relaxed);
+        evict_down_to(0, |last_used, _| last_used == 0);
         assert_eq!(idle.get_or_build(|| Ok(Heavy(3))).unwrap().0, 3);
         assert_eq!(busy.get_or_build(|| Ok(Heavy(4))).unwrap().0, 2);
     }

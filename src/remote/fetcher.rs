@@ -19,6 +19,8 @@ use crate::sys::now_millis;
 /// A reader waits for a whole request, so long runs are cut up and fetched side by side.
 const CHUNKS_PER_REQUEST: usize = 4;
 const BACKGROUND_REQUESTS: usize = 16;
+/// A small budget allows fewer of them, since each holds a few megabytes.
+const BUDGET_PER_REQUEST: usize = 8 << 20;
 /// The kernel repeats a failed read at once. It is not made to wait a second time.
 const FAILURE_TTL: Duration = Duration::from_secs(1);
 
@@ -99,7 +101,9 @@ impl Fetcher {
 
     /// Starts fetching the `wanted` chunks, if there is room. Says whether there was.
     pub(super) fn prefetch(self: &Arc<Self>, pack: &Arc<Pack>, wanted: ChunkSet) -> bool {
-        if self.in_background.load(Relaxed) >= BACKGROUND_REQUESTS {
+        if self.in_background.load(Relaxed)
+            >= (crate::memory::budget() / BUDGET_PER_REQUEST).clamp(1, BACKGROUND_REQUESTS)
+        {
             return false;
         }
         let runs = self.claim(&mut self.pending.lock(), pack, wanted, None);

@@ -78,6 +78,7 @@ pub(crate) fn run(mut options: SnapshotterOptions) -> Result<()> {
     let database = Database::open(&state.database())?;
     let listener = activated.map_or_else(|| socket::listen(&options.address), Ok)?;
     let address = options.address.clone();
+    std::thread::Builder::new().name("memory".into()).spawn(trim_memory)?;
     let serve = || {
         let owner = database.setting("owner", &owner_name(&state))?;
         let holds = Holds::new(state.held(), source.item_table.stores.repository().cloned(), owner);
@@ -98,6 +99,13 @@ pub(crate) fn run(mut options: SnapshotterOptions) -> Result<()> {
         let _ = std::fs::remove_file(&address);
     }
     outcome
+}
+
+fn trim_memory() {
+    loop {
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        crate::memory::trim();
+    }
 }
 
 /// The name is the same for a state directory that is wiped and made anew, so that it releases its former refs.

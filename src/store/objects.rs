@@ -298,7 +298,7 @@ impl Objects {
 
     fn hashes_cell(&self, id: &ObjectId) -> Cached<Hashes> {
         let mut shard = self.0.hashes[id.prefix() as usize % SHARDS].lock();
-        shard.get_or_insert_with(|| LruCache::new(OBJECTS_PER_SHARD)).get_or_insert(*id, Cached::default).clone()
+        shard.get_or_insert_with(|| LruCache::sparse(OBJECTS_PER_SHARD)).get_or_insert(*id, Cached::default).clone()
     }
 
     /// Compares `found` with the leaves at byte `first` of the hash file. An error is the hash file's fault.

@@ -86,6 +86,15 @@ pub(crate) fn keep_heaps_small() {
     }
 }
 
+/// Has the threads that start from now on share the heaps that exist.
+pub(crate) fn make_no_more_heaps() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it has no preconditions.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}
+
 /// `struct fsverity_enable_arg` of linux/fsverity.h, with no salt and no signature.
 #[repr(C)]
 struct EnableVerity {

@@ -195,6 +195,7 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
         record: mount.record,
         threads: mount.threads.map(usize::from),
         no_poll: mount.no_poll,
+        memory: mount.source.memory,
         uid: mount.uid,
         gid: mount.gid,
         auto_unmount: mount.auto_unmount,

@@ -123,6 +123,7 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
         "the holder speaks version {version}, and this mpkgfs {VERSION}; unmount, and mount again"
     );
     link.sends_debug.store(plan.options.debug, Relaxed);
+    crate::memory::set_budget(plan.options.memory);
     let (source, address, top, handover) = if is_first {
         let (source, address, top) = setup::open_first(&plan, &**link)?;
         let handover = HandoverState::create()?;

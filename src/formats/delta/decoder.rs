@@ -77,8 +77,12 @@ impl Recipe {
     /// Returns the binary. A read opens only the objects that its own range needs.
     pub(crate) fn into_content(self, open: impl Fn(&ObjectId) -> Result<Content> + Send + Sync + 'static) -> Content {
         let (starts, cache) = (self.starts(), BlockCache::new(FRAMES_PER_BINARY));
-        let Self { header, frames, extents } = self;
-        let lists: usize = frames.iter().map(|frame| size_of_val(&*frame.bases) + size_of_val(&*frame.sketch)).sum();
+        let Self { header, mut frames, mut extents } = self;
+        // Only an import needs the sketches.
+        frames.iter_mut().for_each(|frame| frame.sketch = Vec::new());
+        frames.shrink_to_fit();
+        extents.shrink_to_fit();
+        let lists: usize = frames.iter().map(|frame| frame.bases.capacity() * size_of::<usize>()).sum();
         let memory = size_of_val(&*frames) + lists + size_of_val(&*extents) + size_of_val(&*starts);
         Content::from_blocks(header.size, memory, move |offset| {
             let index = starts.partition_point(|&start| start <= offset) - 1;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use crate::limits;
-use crate::memory::PREFETCH_BUDGET;
+use crate::memory::prefetch_budget;
 use crate::store::ObjectId;
 use crate::store::record::{Record, Span};
 
@@ -78,7 +78,8 @@ impl PrefetchBuffer {
     pub(super) fn read_ahead<E>(&self, span: &Span, read: impl FnOnce(&mut [u8]) -> Result<(), E>) -> Result<(), E> {
         let key = key_of(span);
         let mut state = self.state.lock();
-        while state.held_bytes + span.length > PREFETCH_BUDGET as u64 {
+        // A span that is larger than the whole share has it to itself.
+        while state.held_bytes > 0 && state.held_bytes + span.length > prefetch_budget() as u64 {
             if state.has_reader {
                 state.has_reader = !self.room.wait_for(&mut state, READER_TIMEOUT).timed_out();
             } else if let Some(oldest) = state.arrivals.pop_front() {
@@ -213,8 +214,8 @@ mod tests {
         for span in &record.ranges {
             buffer.read_ahead(span, |_| Ok::<_, ()>(())).unwrap();
         }
-        assert_eq!(buffer.state.lock().held_bytes, PREFETCH_BUDGET as u64);
+        assert_eq!(buffer.state.lock().held_bytes, prefetch_budget() as u64);
         assert!(buffer.serve(&id, 1 << 30, &mut vec![0; 2 << 20], 98 << 20));
-        assert_eq!(buffer.state.lock().held_bytes, PREFETCH_BUDGET as u64 - (2 << 20));
+        assert_eq!(buffer.state.lock().held_bytes, prefetch_budget() as u64 - (2 << 20));
     }
 }

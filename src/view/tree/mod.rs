@@ -319,6 +319,7 @@ impl Tree {
 impl Weigh for Tree {
     fn weight(&self) -> usize {
         let sources: usize = self.sources.iter().map(|source| 128 + source.memory()).sum();
-        size_of_val(&*self.inodes) + size_of_val(&*self.entries) + self.strings.len() + sources + self.extra_weight
+        let nodes = size_of_val(&*self.inodes) + size_of_val(&*self.entries) + self.strings.len();
+        nodes + size_of_val(&*self.classes) + 512 * self.nested.len() + sources + self.extra_weight
     }
 }
