@@ -23,7 +23,9 @@ pub(crate) struct Parent(io::PipeWriter);
 /// autofs lets only the group that it has asked to mount touch the mount point.
 pub(crate) fn detach() -> Result<Detached> {
     let (mut reader, writer) = io::pipe()?;
-    let Some(child) = sys::fork()? else { return Ok(Detached::Daemon(Parent(writer))) };
+    let Some(child) = sys::fork().map_err(sys::resources::explain_spawn)? else {
+        return Ok(Detached::Daemon(Parent(writer)));
+    };
     drop(writer);
     let mounted = reader.read_exact(&mut [0]).is_ok();
     if !mounted

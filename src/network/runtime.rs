@@ -6,12 +6,19 @@ use std::thread::{self, Thread};
 
 use tokio::runtime::{Builder, Runtime};
 
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, ensure};
+use crate::sys::resources::spare_threads;
+
+const WORKERS: usize = 2;
 
 /// Starts the runtime, unless it is running. Call it before making any client.
 pub(crate) fn start() -> Result<&'static Runtime> {
     static RUNTIME: OnceLock<Result<Runtime>> = OnceLock::new();
-    let build = || Builder::new_multi_thread().worker_threads(2).thread_name("network").enable_all().build();
+    let build = || {
+        // tokio panics if it cannot start a thread.
+        ensure!(spare_threads(2 * WORKERS) > WORKERS, Io, "it needs threads; raise the limit on tasks");
+        Ok(Builder::new_multi_thread().worker_threads(WORKERS).thread_name("network").enable_all().build()?)
+    };
     RUNTIME.get_or_init(|| build().context("cannot start networking")).as_ref().map_err(Error::clone)
 }
 

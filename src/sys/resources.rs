@@ -1,5 +1,6 @@
 //! What the process's control group and resource limits leave it.
 
+use std::io;
 use std::path::{Path, PathBuf};
 
 use parking_lot::RwLock;
@@ -41,6 +42,14 @@ pub(crate) fn resident_bytes() -> Option<u64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
     let size = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
     size.split_whitespace().next()?.parse::<u64>().ok().map(|kib| kib << 10)
+}
+
+/// Says what the kernel means by "try again" when it refuses a process or a thread.
+pub(crate) fn explain_spawn(failure: io::Error) -> io::Error {
+    if failure.kind() != io::ErrorKind::WouldBlock {
+        return failure;
+    }
+    io::Error::other("a limit on tasks has been reached (TasksMax=, ulimit -u)")
 }
 
 /// Returns how many more threads can run, up to `most`. It starts them, since several limits may apply, and not all

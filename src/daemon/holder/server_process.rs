@@ -21,6 +21,7 @@ use crate::daemon::server_protocol::{
 use crate::daemon::systemd;
 use crate::error::{Context, Result};
 use crate::fuse::NOTIFYING_THREADS;
+use crate::sys::resources::explain_spawn;
 
 /// A later server reads no item to get ready.
 const START_TIMEOUT: Duration = Duration::from_secs(30);
@@ -91,7 +92,7 @@ impl ServerProcess {
         let process = command.stdin(theirs).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         drop(command);
         let mut server = Self {
-            process: process.context("cannot start a server")?,
+            process: process.map_err(explain_spawn).context("cannot start a server")?,
             program: program.clone(),
             channel,
             phase: ServerPhase::Preparing,

@@ -4,6 +4,7 @@ mod holder_link;
 mod kept_values;
 mod logins;
 mod setup;
+mod threads;
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -71,12 +72,15 @@ pub(crate) fn run() -> u8 {
 /// even when another cannot, and so the holder sees the pipe end.
 fn start_liveness_thread() -> Result<()> {
     let (sender, has_own_table) = mpsc::channel();
-    std::thread::Builder::new().name("mpkgfs-lifeline".into()).spawn(move || {
-        let _ = sender.send(sys::handover::keep_only_in_this_thread(rustix::stdio::stdout()).is_ok());
-        loop {
-            std::thread::park();
-        }
-    })?;
+    std::thread::Builder::new()
+        .name("mpkgfs-lifeline".into())
+        .spawn(move || {
+            let _ = sender.send(sys::handover::keep_only_in_this_thread(rustix::stdio::stdout()).is_ok());
+            loop {
+                std::thread::park();
+            }
+        })
+        .map_err(sys::resources::explain_spawn)?;
     if has_own_table.recv() == Ok(true) {
         rustix::stdio::dup2_stdout(rustix::stdio::stderr())?;
     }
@@ -143,11 +147,14 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     link.send(&ToHolder::Prepared(Prepared { source: shown, read_ahead_kb }));
 
     let (ToServer::Serve, descriptors) = next_message(link, &mut kept, &mut early)? else { return Ok(()) };
-    let [device, requests] = descriptors.try_into().map_err(|_| error!(Io, "the holder did not send the device"))?;
+    let [device, requests] =
+        descriptors.try_into().map_err(|_| error!(Io, "it has not got the device; raise the limit on open files"))?;
     rustix::process::set_parent_process_death_signal(None)?;
     // Signals from a terminal are the holder's to act on.
     let _ = rustix::process::setsid();
     std::env::set_current_dir("/")?;
+    service_config.threads =
+        threads::thread_count(source.item_table.stores.may_fetch(), plan.options.threads, is_first)?;
     if is_first {
         // The device comes from the table, since under autofs a look at the mount point would wait for this very mount.
         service_config.device = MountEntry::at(&service_config.point).and_then(|mounted| mounted.device_number());

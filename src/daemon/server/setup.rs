@@ -4,19 +4,13 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::path::Path;
 
-use rustix::process::Resource;
-
 use super::kept_values;
 use crate::daemon::mount_config::MountConfig;
 use crate::error::{Context, Result, bail, ensure};
 use crate::fuse::{HolderLink, ServiceConfig};
 use crate::source::{ItemTable, SourceAddress};
 use crate::store::repository::{OBJECTS, Repository, STREAMS};
-use crate::sys::parallel;
 use crate::view::{FileType, Node, Source, Want};
-
-/// A thread that waits for the network serves nobody else, so a remote mount has many.
-const REMOTE_THREADS: usize = 64;
 
 // These name descriptors that the holder keeps, and so must not change between releases.
 const SOURCE_ADDRESS: &str = "site";
@@ -109,20 +103,12 @@ fn passthrough_obstacle(source: &Source, verify: bool) -> Option<&'static str> {
     }
 }
 
-/// Each thread holds one descriptor at a time, or two with a remote source.
-fn thread_count(source: &Source, asked: Option<usize>) -> usize {
-    let usual =
-        if source.item_table.stores.may_fetch() { REMOTE_THREADS } else { (2 * parallel::cores()).clamp(4, 16) };
-    let descriptors = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    asked.unwrap_or(usual).min((descriptors.saturating_sub(20) / 4).max(1) as usize)
-}
-
 fn is_in_user_namespace() -> bool {
     let map = std::fs::read_to_string("/proc/self/uid_map");
     map.is_ok_and(|map| !map.split_whitespace().eq(["0", "0", "4294967295"]))
 }
 
-/// Works out how to serve. Only the first server says why something that was asked for is off.
+/// Works out how to serve, but for the threads and the device. Only the first server says why something that was asked for is off.
 pub(super) fn service_config(plan: &MountConfig, source: &Source, is_first: bool) -> ServiceConfig {
     let options = &plan.options;
     let obstacle = match options.record {
@@ -136,8 +122,6 @@ pub(super) fn service_config(plan: &MountConfig, source: &Source, is_first: bool
     let passthrough = options.passthrough && obstacle.is_none();
     ServiceConfig {
         point: plan.point.clone().into(),
-        device: None,
-        threads: thread_count(source, options.threads),
         busy_poll: !options.no_poll,
         audience: options.audience(),
         kernel_checks: options.kernel_checks(),
@@ -149,5 +133,6 @@ pub(super) fn service_config(plan: &MountConfig, source: &Source, is_first: bool
         warms_cache: is_privileged && !passthrough && source.item_table.url().is_none(),
         uid: options.uid,
         gid: options.gid,
+        ..ServiceConfig::default()
     }
 }
