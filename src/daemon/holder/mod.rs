@@ -2,6 +2,7 @@
 //! work. It reads no source, so little can go wrong in it.
 
 mod descriptor_store;
+mod restarts;
 mod server_process;
 mod supervisor;
 

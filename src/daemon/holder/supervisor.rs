@@ -11,21 +11,16 @@ use std::time::{Duration, Instant, SystemTime};
 use rustix::net::RecvFlags;
 
 use super::descriptor_store::DescriptorStore;
+use super::restarts::{RestartPolicy, ServerLife};
 use super::server_process::{Program, ServerExit, ServerPhase, ServerProcess};
 use crate::daemon::control_socket::write_line;
 use crate::daemon::mount_config::MountConfig;
 use crate::daemon::server_protocol::{Prepared, Received, ToHolder, ToServer};
 use crate::daemon::status::{HolderStatus, LoggedError};
-use crate::error::{Result, bail, ensure, error};
+use crate::error::{Result, bail, ensure};
 use crate::fuse::device;
 use crate::sys;
 
-/// Servers that die in a row without progress use this up: 5 that fail by themselves, or 20 that are killed.
-const RESTART_BUDGET: u32 = 20;
-const COST_OF_A_FAILURE: u32 = 4;
-/// A server that fails by itself counts as having made progress only if it had lived this long.
-const MIN_UPTIME: Duration = Duration::from_secs(10);
-const PAUSE_PER_FAILURE: Duration = Duration::from_millis(100);
 const REMEMBERED_ERRORS: usize = 32;
 /// A server that could not exit when it died is looked at again this often.
 const REAP_PERIOD: Duration = Duration::from_millis(100);
@@ -54,7 +49,7 @@ pub(super) struct Supervisor {
     earlier: Option<Program>,
     /// The clients that want a reload, which begins when no other change is under way.
     waiting: Vec<UnixStream>,
-    spent_budget: u32,
+    policy: RestartPolicy,
     restarts: u64,
     reloads: u64,
 }
@@ -137,7 +132,7 @@ impl Supervisor {
             waiting: Vec::new(),
             reports,
             plan,
-            spent_budget: 0,
+            policy: RestartPolicy::default(),
             restarts: 0,
             reloads: 0,
         })
@@ -155,7 +150,9 @@ impl Supervisor {
     /// Returns the time at which there is something to do though no server has said anything.
     pub(super) fn deadline(&self) -> Option<Instant> {
         let reaping = (!self.unreaped.is_empty()).then(|| Instant::now() + REAP_PERIOD);
-        self.servers().filter_map(|server| server.deadline).chain(reaping).min()
+        // With no server at all, the pause may have ended since the last move.
+        let resuming = self.current().is_none().then(|| self.policy.paused_until().unwrap_or_else(Instant::now));
+        self.servers().filter_map(|server| server.deadline).chain(reaping).chain(resuming).min()
     }
 
     /// Returns `None` while the first server is still opening the source.
@@ -220,10 +217,12 @@ impl Supervisor {
             return Ok(());
         }
         if self.active.is_none() || (self.is_serving() && std::mem::take(&mut self.reports.wants_renewal)) {
-            while let (None, Some(known_good)) = (&self.next, self.known_good.clone()) {
-                match ServerProcess::start(&known_good, &self.plan, &self.reports.kept, false) {
+            if let Some(known_good) = self.known_good.as_ref().filter(|_| self.policy.paused_until().is_none()) {
+                match ServerProcess::start(known_good, &self.plan, &self.reports.kept, false) {
                     Ok(server) => self.next = Some(server),
-                    Err(error) => self.charge_restart(COST_OF_A_FAILURE, &error.to_string())?,
+                    // The server at work asks again.
+                    Err(error) if self.active.is_some() => self.reports.log("WARN", error.to_string()),
+                    Err(error) => _ = self.note_death(ServerLife::default(), &error.to_string())?,
                 }
             }
         } else if self.is_serving()
@@ -259,13 +258,12 @@ impl Supervisor {
     fn handle_exit(&mut self, mut server: ServerProcess, device: &File) -> Result<()> {
         let ServerExit { cause, was_killed } = self.resend_requests(&mut server, device);
         let (clients, phase) = (std::mem::take(&mut server.clients), server.phase);
-        let has_made_progress = server.has_made_progress && (was_killed || server.started.elapsed() > MIN_UPTIME);
+        let life =
+            ServerLife { uptime: server.started.elapsed(), has_made_progress: server.has_made_progress, was_killed };
         let pid = server.pid();
         self.unreaped.push(server.process);
-        if has_made_progress {
-            self.spent_budget = 0;
-        }
         if phase == ServerPhase::Retiring || self.reports.has_ended {
+            self.policy.note_retirement();
             return Ok(());
         }
         if !clients.is_empty() {
@@ -277,35 +275,29 @@ impl Supervisor {
             self.reports.log("WARN", format!("a second server did not start, and the first goes on: {cause}"));
             return Ok(());
         }
-        if !has_made_progress {
-            self.charge_restart(if was_killed { 1 } else { COST_OF_A_FAILURE }, &cause)?;
-        }
+        let pause = self.note_death(life, &cause)?;
         self.restarts += 1;
-        self.reports.log("WARN", format!("the server (process {pid}) has died, and another takes over: {cause}"));
+        let when = if pause.is_zero() { String::new() } else { format!(" in {pause:?}") };
+        self.reports.log("WARN", format!("the server (process {pid}) has died, and another takes over{when}: {cause}"));
         Ok(())
     }
 
-    fn charge_restart(&mut self, cost: u32, cause: &str) -> Result<()> {
-        self.spent_budget += cost;
-        if self.spent_budget < RESTART_BUDGET {
-            // A machine that is short of memory or of processes may have some again in a moment.
-            if cost == COST_OF_A_FAILURE {
-                std::thread::sleep(PAUSE_PER_FAILURE * (self.spent_budget / COST_OF_A_FAILURE - 1));
-            }
-            return Ok(());
+    /// Returns the pause before the next server. An error means that there is to be none.
+    fn note_death(&mut self, life: ServerLife, cause: &str) -> Result<Duration> {
+        let pause = self.policy.note_death(life);
+        if let Some(earlier) = self.earlier.take_if(|_| self.policy.is_suspect()) {
+            let message =
+                format!("going back to the program from before the reload, since this one keeps dying: {cause}");
+            self.reports.log("ERROR", message);
+            (self.known_good, self.policy) = (Some(earlier), RestartPolicy::default());
+            return Ok(Duration::ZERO);
         }
-        if let Some(earlier) = self.earlier.take() {
-            self.reports.log(
-                "ERROR",
-                format!("going back to the program from before the reload, since this one keeps dying: {cause}"),
-            );
-            (self.known_good, self.spent_budget) = (Some(earlier), 0);
-            return Ok(());
-        }
-        Err(error!(
+        ensure!(
+            !self.policy.is_hopeless(),
             Io,
             "giving up, since one server after another dies; readers get errors from now on. The last one: {cause}"
-        ))
+        );
+        Ok(pause)
     }
 
     fn refuse_reload(&mut self, clients: Vec<UnixStream>, cause: &str) {
