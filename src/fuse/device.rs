@@ -50,6 +50,11 @@ pub(crate) fn resend(device: &File) -> io::Result<()> {
     notify(device, Notification::Resend, &[], &[])
 }
 
+/// Answers a request with an error, unless it has been answered already.
+pub(super) fn refuse(mut device: &File, request: u64, errno: i32) {
+    let _ = device.write(&header(0, -errno, request));
+}
+
 /// Answers every request with ENOTCONN when no server is left, until `is_done` or the connection ends.
 pub(crate) fn refuse_requests(mut device: &File, mut is_done: impl FnMut() -> bool) -> io::Result<()> {
     rustix::io::ioctl_fionbio(device, true)?;
@@ -64,8 +69,7 @@ pub(crate) fn refuse_requests(mut device: &File, mut is_done: impl FnMut() -> bo
                 let opcode = u32::from_ne_bytes(*request[4..].first_chunk().expect("the buffer is large"));
                 let unique = u64::from_ne_bytes(*request[8..].first_chunk().expect("the buffer is large"));
                 if opcode != FORGET && opcode != BATCH_FORGET {
-                    // It fails if the reader has been killed meanwhile.
-                    let _ = device.write(&header(0, -libc::ENOTCONN, unique));
+                    refuse(device, unique, libc::ENOTCONN);
                 }
             }
         }

@@ -20,7 +20,7 @@ use fuser::{
 use super::handover::HeaderWord;
 use super::inodes::VolumeSlot;
 use super::service_state::ServiceState;
-use super::workers::RequestCost;
+use super::workers::{RequestCost, claim_reply};
 use super::{Audience, attributes};
 use crate::error::{Error, Result};
 use crate::limits;
@@ -150,8 +150,8 @@ impl Filesystem {
         let mut added = false;
         let listed = directory.list_after(offset.saturating_sub(DOTS), |name, cookie, child| {
             let Attributes { metadata, settled } = child.attributes(Effort::Listing)?;
-            // An entry that does not fit must not count as looked up.
-            if reply.remaining_capacity() < (ENTRY_BYTES + name.len()).next_multiple_of(8) {
+            // An entry that does not reach the kernel must not count as looked up.
+            if reply.remaining_capacity() < (ENTRY_BYTES + name.len()).next_multiple_of(8) || !claim_reply() {
                 return Ok(false);
             }
             let inode = inodes.acquire((slot, directory), name, &child)?;
@@ -215,7 +215,9 @@ impl fuser::Filesystem for Filesystem {
         self.serve(request, parent, |slot, directory| {
             if let Some(orphan) = orphan_evictor.find(parent.0, name.as_bytes()) {
                 let metadata = attempt!(reply, orphan.node(0).and_then(|root| self.stat(&root))).0;
-                let Some(inode) = inodes.acquire_again(&orphan) else { return reply.error(Errno::ENOENT) };
+                let Some(inode) = claim_reply().then(|| inodes.acquire_again(&orphan)).flatten() else {
+                    return reply.error(Errno::ENOENT);
+                };
                 return reply.entry(&BRIEFLY, &self.attr(inode, &metadata), Generation(0));
             }
             let found = attempt!(reply, directory.lookup(name));
@@ -237,6 +239,10 @@ impl fuser::Filesystem for Filesystem {
                 directory_prefetcher.note_lookup(request.pid());
             }
             let (metadata, ttl) = attempt!(reply, self.stat(&child));
+            // A lookup must not be counted unless the kernel hears of it.
+            if !claim_reply() {
+                return reply.error(Errno::EINTR);
+            }
             let inode = attempt!(reply, inodes.acquire((slot, &directory), name.as_bytes(), &child));
             if let Some((slot, index)) = inodes.get(inode) {
                 file_prefetcher.note_lookup(&slot, index);

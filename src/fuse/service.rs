@@ -20,7 +20,7 @@ use super::notifier::Notifier;
 use super::passthrough::Passthrough;
 use super::prefetch::{CacheWarmer, FilePrefetcher, OwnMount};
 use super::service_state::ServiceState;
-use super::workers::{BusyPoll, RequestTracker, WorkerPool};
+use super::workers::{BusyPoll, CallerWatch, RequestTracker, WorkerPool};
 use super::{
     Audience, HolderLink, LIST_THREAD, PUSH_THREAD, RETIRE_THREAD, ServiceConfig, WATCH_THREAD, change_watcher,
 };
@@ -113,9 +113,14 @@ impl Service {
         let starts = source.item_table.stores.starts.clone();
         let handles = take_kind(&mut entries, HandoverKind::Handle);
         let pool = WorkerPool::new(config.threads, BusyPoll::new(notifier.clone(), config.busy_poll));
+        let mut callers = None;
+        if source.item_table.stores.may_fetch() {
+            let watch = callers.insert(Arc::new(CallerWatch::new(requests.try_clone()?))).clone();
+            spawn("callers", move || watch.run())?;
+        }
         let state = Arc::new(ServiceState {
             passthrough: Passthrough::new(handover.clone(), notifier.clone(), handles),
-            requests: RequestTracker::new(holder.clone(), pool),
+            requests: RequestTracker::new(holder.clone(), pool, callers),
             orphan_evictor: Default::default(),
             file_prefetcher: FilePrefetcher::new(config.passthrough),
             directory_prefetcher: (config.is_privileged && crate::sys::parallel::cores() > 1).then(Default::default),

@@ -4,9 +4,11 @@
 //! tracker, and dropping that guard is where the pool parks the thread, or has it busy-poll.
 
 mod busy_poll;
+mod callers;
 mod pool;
 mod request_tracker;
 
 pub(super) use busy_poll::BusyPoll;
+pub(super) use callers::{CallerWatch, claim_reply};
 pub(super) use pool::{RequestCost, WorkerPool};
 pub(super) use request_tracker::RequestTracker;

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::Se
 
 use fuser::Request;
 
+use super::callers::{CallerWatch, claim_reply};
 use super::pool::{RequestCost, WorkerPool};
 use crate::fuse::HolderLink;
 
@@ -14,6 +15,8 @@ const RESENT: u64 = 1 << 63;
 pub(crate) struct RequestTracker {
     holder: Arc<dyn HolderLink>,
     pool: WorkerPool,
+    /// A mount has none if no request can wait for the network.
+    callers: Option<Arc<CallerWatch>>,
     /// The number of requests under way that an earlier server took too, and may have died of.
     resent: AtomicUsize,
     has_made_progress: AtomicBool,
@@ -28,10 +31,11 @@ pub(crate) struct RequestGuard<'s> {
 }
 
 impl RequestTracker {
-    pub(crate) fn new(holder: Arc<dyn HolderLink>, pool: WorkerPool) -> Self {
+    pub(crate) fn new(holder: Arc<dyn HolderLink>, pool: WorkerPool, callers: Option<Arc<CallerWatch>>) -> Self {
         Self {
             holder,
             pool,
+            callers,
             resent: 0.into(),
             has_made_progress: false.into(),
             is_stopping: false.into(),
@@ -41,6 +45,9 @@ impl RequestTracker {
 
     pub(crate) fn begin(&self, request: &Request, cost: RequestCost) -> RequestGuard<'_> {
         self.pool.begin(cost);
+        if let Some(callers) = &self.callers {
+            callers.begin(request.unique().0, request.pid());
+        }
         let is_resent = request.unique().0 & RESENT != 0;
         if is_resent {
             self.resent.fetch_add(1, SeqCst);
@@ -72,6 +79,7 @@ impl RequestTracker {
 
 impl Drop for RequestGuard<'_> {
     fn drop(&mut self) {
+        claim_reply();
         if self.is_resent {
             self.requests.resent.fetch_sub(1, SeqCst);
         } else {
