@@ -14,6 +14,7 @@ pub(crate) mod layer;
 mod layer_blobs;
 pub(crate) mod open;
 mod options;
+mod package_names;
 #[cfg(feature = "remote")]
 mod packed_pull;
 pub(crate) mod pull;

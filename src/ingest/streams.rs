@@ -10,6 +10,7 @@ use tempfile::SpooledTempFile;
 
 use super::background_reader::{BackgroundReader, BoxedReader};
 use super::layer_blobs;
+use super::package_names::PackageNames;
 use crate::digest::Sha256Digest;
 use crate::error::Result;
 use crate::formats::delta::FrameIndex;
@@ -34,9 +35,6 @@ pub(super) struct StoredStream {
     pub(super) size: u64,
 }
 
-/// A ref's name, with the id and digest of the package that is stored under it, or `None` if the ref is removed.
-type PackageChange = (Vec<u8>, Option<(String, Sha256Digest)>);
-
 /// A transaction, and how to write streams into it.
 pub(super) struct Streams<'r> {
     pub(super) transaction: Transaction<'r>,
@@ -44,8 +42,7 @@ pub(super) struct Streams<'r> {
     pub(super) objects: Objects,
     /// The repository's items, without those of this transaction.
     pub(super) source: Source,
-    /// What this transaction has done to the refs of packages, in order.
-    pub(super) package_changes: Mutex<Vec<PackageChange>>,
+    pub(super) package_names: Mutex<PackageNames>,
     /// The originals that this transaction has stored, each after the digest of its image's manifest.
     originals: Mutex<Vec<(Sha256Digest, ObjectId)>>,
     /// The repository's frames, which are read when the first Wasm binary comes.
@@ -84,7 +81,7 @@ impl<'r> Streams<'r> {
             transaction,
             objects,
             source: Source::of_repository(repository.clone(), &SourceOptions::default()),
-            package_changes: Mutex::default(),
+            package_names: Mutex::default(),
             originals: Mutex::default(),
             wasm_frames: Mutex::default(),
             blobs: Mutex::default(),
@@ -94,10 +91,10 @@ impl<'r> Streams<'r> {
     /// Runs `write`, and undoes what it wrote if it fails. The transaction can go on after that.
     pub(super) fn with_rollback<T>(&self, write: impl FnOnce() -> Result<T>) -> Result<T> {
         let savepoint = self.transaction.savepoint();
-        let (package_changes, originals) = (self.package_changes.lock().len(), self.originals.lock().len());
+        let (package_names, originals) = (self.package_names.lock().savepoint(), self.originals.lock().len());
         write().inspect_err(|_| {
             self.transaction.roll_back(savepoint);
-            self.package_changes.lock().truncate(package_changes);
+            self.package_names.lock().roll_back(package_names);
             self.originals.lock().truncate(originals);
         })
     }

@@ -63,6 +63,8 @@ struct TransactionState {
     streams: Vec<(String, ObjectId)>,
     /// Ref names, and the stream that each is to name; `None` removes the ref.
     refs: Vec<(Vec<u8>, Option<String>)>,
+    /// Each name in `refs`, with its first position there.
+    ref_names: BTreeMap<Vec<u8>, usize>,
     added: Added,
     unsynced_bytes: u64,
     writeback: Option<SyncSender<()>>,
@@ -70,6 +72,18 @@ struct TransactionState {
 }
 
 impl TransactionState {
+    fn push_ref(&mut self, name: &[u8], stream: Option<&str>) {
+        self.ref_names.entry(name.to_vec()).or_insert(self.refs.len());
+        self.refs.push((name.to_vec(), stream.map(str::to_owned)));
+    }
+
+    /// Returns whether another ref would be a folder of `name`, or lie within it.
+    fn has_ref_around(&self, name: &[u8]) -> bool {
+        let folder = [name, b"/"].concat();
+        self.ref_names.range(folder.clone()..).next().is_some_and(|(inner, _)| inner.starts_with(&folder))
+            || memchr::memchr_iter(b'/', name).any(|slash| self.ref_names.contains_key(&name[..slash]))
+    }
+
     fn has_few_files(&self) -> bool {
         self.staged.len() + self.streams.len() + self.refs.len() <= FEW_FILES
     }
@@ -111,6 +125,7 @@ impl<'r> Transaction<'r> {
             staged: Vec::new(),
             streams: Vec::new(),
             refs: Vec::new(),
+            ref_names: BTreeMap::new(),
             added: Added::default(),
             unsynced_bytes: 0,
             writeback: None,
@@ -201,10 +216,9 @@ impl<'r> Transaction<'r> {
                 rustix::fs::statat(self.repository.directory(), Path::new(REFS).join(path), AtFlags::SYMLINK_NOFOLLOW);
             stat.ok().map(|stat| FileType::from_raw_mode(stat.st_mode))
         };
-        let nests = |outer: &[u8], inner: &[u8]| inner.strip_prefix(outer).is_some_and(|rest| rest.starts_with(b"/"));
         let clashes = kind_of(path).is_some_and(FileType::is_dir)
             || path.ancestors().skip(1).any(|above| kind_of(above).is_some_and(|kind| !kind.is_dir()))
-            || self.state.lock().refs.iter().any(|(other, _)| nests(other, name) || nests(name, other));
+            || self.state.lock().has_ref_around(name);
         ensure!(!clashes, Refused, "the name {} would be both a file and a folder", escaped(name));
         Ok(())
     }
@@ -212,12 +226,12 @@ impl<'r> Transaction<'r> {
     /// Points `streams/refs/NAME` at `streams/STREAM`.
     pub(crate) fn set_ref(&self, name: &[u8], stream: &str) -> Result<()> {
         self.check_ref(name)?;
-        self.state.lock().refs.push((name.to_vec(), Some(stream.to_owned())));
+        self.state.lock().push_ref(name, Some(stream));
         Ok(())
     }
 
     pub(crate) fn remove_ref(&self, name: &[u8]) {
-        self.state.lock().refs.push((name.to_vec(), None));
+        self.state.lock().push_ref(name, None);
     }
 
     /// The refs that the commit will set.
@@ -258,7 +272,11 @@ impl<'r> Transaction<'r> {
         state.ids.truncate(objects);
         state.staged.truncate(objects);
         state.streams.truncate(streams);
-        state.refs.truncate(refs);
+        for (name, _) in state.refs.split_off(refs) {
+            if state.ref_names.get(&name).is_some_and(|first| *first >= refs) {
+                state.ref_names.remove(&name);
+            }
+        }
         state.added = Added::default();
     }
 
