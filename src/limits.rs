@@ -52,7 +52,9 @@ pub(crate) const JSON_BYTES: u64 = 16 * MIB;
 pub(crate) const IMAGE_LAYERS: usize = 1024;
 pub(crate) const INDEX_DEPTH: usize = 8;
 pub(crate) const INDEX_MANIFESTS: usize = 10_000;
-/// The manifests and configs of one layout's images, each use of a shared config counted.
+/// The entries of all indexes of one layout, each use of a shared index counted.
+pub(crate) const LAYOUT_ENTRIES: usize = 200_000;
+/// The indexes, manifests and configs of one layout, counted in the same way.
 pub(crate) const LAYOUT_JSON_BYTES: u64 = 256 * MIB;
 /// This many of the newest compressed blobs are remembered for one layer.
 pub(crate) const BLOBS_PER_LAYER: usize = 64;

@@ -50,7 +50,7 @@ impl ChosenManifest {
     }
 
     /// Returns the size of the manifest and the config together.
-    pub(crate) fn held_bytes(&self) -> u64 {
+    fn held_bytes(&self) -> u64 {
         match &self.contents {
             ManifestKind::Image { config, .. } => (self.json.len() + config.len()) as u64,
             ManifestKind::Artifact => self.json.len() as u64,
@@ -89,14 +89,38 @@ struct IndexEntry {
 }
 
 impl IndexEntry {
-    fn take(self, blobs: &impl BlobSource) -> Result<ChosenManifest> {
-        let chosen = self.read.map_or_else(|| ChosenManifest::read(blobs, blobs.manifest(&self.descriptor)?), Ok)?;
+    fn take(self, blobs: &impl BlobSource, work: &mut IndexWork) -> Result<ChosenManifest> {
+        let read = || {
+            let chosen = ChosenManifest::read(blobs, blobs.manifest(&self.descriptor)?);
+            chosen.inspect(|chosen| work.json_bytes += chosen.held_bytes())
+        };
+        let chosen = self.read.map_or_else(read, Ok)?;
         Ok(ChosenManifest { indexes: self.indexes, ..chosen })
     }
 }
 
+/// What has been looked at for one layout, or one pull. Many names can lead to the same large index.
+#[derive(Default)]
+pub(crate) struct IndexWork {
+    entries: usize,
+    json_bytes: u64,
+}
+
+impl IndexWork {
+    pub(crate) fn check(&self) -> Result<()> {
+        let (entries, bytes) = (limits::LAYOUT_ENTRIES, limits::LAYOUT_JSON_BYTES);
+        ensure!(self.entries <= entries, TooLarge, "its indexes list over {entries} manifests, each use counted");
+        ensure!(self.json_bytes <= bytes, TooLarge, "its manifests and configs have over {bytes} bytes together");
+        Ok(())
+    }
+}
+
 /// Returns the manifests among `entries` and in the indexes among them, and why the last of the other entries is none.
-fn offers_in(blobs: &impl BlobSource, entries: &[Descriptor]) -> Result<(Vec<IndexEntry>, Option<Error>)> {
+fn offers_in(
+    blobs: &impl BlobSource,
+    entries: &[Descriptor],
+    work: &mut IndexWork,
+) -> Result<(Vec<IndexEntry>, Option<Error>)> {
     let mut pending: Vec<_> = entries.iter().rev().map(|descriptor| (descriptor.clone(), Vec::new())).collect();
     let (mut offers, mut unusable, mut visited, mut held_bytes) = (Vec::new(), None, 0, 0);
     while let Some((descriptor, mut indexes)) = pending.pop() {
@@ -108,6 +132,8 @@ fn offers_in(blobs: &impl BlobSource, entries: &[Descriptor]) -> Result<(Vec<Ind
             limits::INDEX_DEPTH
         );
         visited += 1;
+        work.entries += 1;
+        work.check()?;
         if !descriptor.may_be_manifest() {
             unusable = Some(error!(Unsupported, "{} is no manifest's type", escaped(&descriptor.media_type)));
             continue;
@@ -117,6 +143,7 @@ fn offers_in(blobs: &impl BlobSource, entries: &[Descriptor]) -> Result<(Vec<Ind
             continue;
         }
         let json = blobs.manifest(&descriptor)?;
+        work.json_bytes += json.len() as u64;
         if let Ok(index) = serde_json::from_slice::<Index>(&json) {
             // One entry over the limit is enough to fail the next check.
             let entries = index.manifests.into_iter().rev().take(limits::INDEX_MANIFESTS + 1);
@@ -133,6 +160,7 @@ fn offers_in(blobs: &impl BlobSource, entries: &[Descriptor]) -> Result<(Vec<Ind
                 };
                 // Past this limit, reading one manifest again is better than holding them all.
                 held_bytes += chosen.held_bytes();
+                work.json_bytes += chosen.held_bytes() - chosen.json.len() as u64;
                 let read = (held_bytes <= limits::JSON_BYTES).then_some(chosen);
                 offers.push(IndexEntry { descriptor, platform, read, indexes });
             }
@@ -145,15 +173,20 @@ fn offers_in(blobs: &impl BlobSource, entries: &[Descriptor]) -> Result<(Vec<Ind
 
 /// Chooses within a manifest or an index, and fails if it has nothing to take.
 pub(crate) fn choose_in(blobs: &impl BlobSource, document: &[u8], wanted: Option<&Platform>) -> Result<ChosenManifest> {
-    match choose(blobs, &[Descriptor::of("", document)], wanted)? {
+    match choose(blobs, &[Descriptor::of("", document)], wanted, &mut IndexWork::default())? {
         Choice::Matching(chosen) | Choice::Foreign(chosen) => Ok(chosen),
         Choice::Nothing(cause) => Err(cause),
     }
 }
 
 /// Chooses among `entries`, and the entries of the indexes among them.
-pub(crate) fn choose(blobs: &impl BlobSource, entries: &[Descriptor], wanted: Option<&Platform>) -> Result<Choice> {
-    let (mut offers, unusable) = offers_in(blobs, entries)?;
+pub(crate) fn choose(
+    blobs: &impl BlobSource,
+    entries: &[Descriptor],
+    wanted: Option<&Platform>,
+    work: &mut IndexWork,
+) -> Result<Choice> {
+    let (mut offers, unusable) = offers_in(blobs, entries, work)?;
     offers.retain(|offer| !offer.platform.as_ref().is_some_and(Platform::is_unknown));
     if offers.iter().any(|offer| blobs.may_have(&offer.descriptor)) {
         offers.retain(|offer| blobs.may_have(&offer.descriptor));
@@ -162,12 +195,12 @@ pub(crate) fn choose(blobs: &impl BlobSource, entries: &[Descriptor], wanted: Op
     let distance = |offer: &IndexEntry| platform.distance_to(offer.platform.as_ref()?);
     let nearest = (0..offers.len()).filter_map(|position| Some((distance(&offers[position])?, position))).min();
     if let Some((_, position)) = nearest {
-        return Ok(Choice::Matching(offers.swap_remove(position).take(blobs)?));
+        return Ok(Choice::Matching(offers.swap_remove(position).take(blobs, work)?));
     }
 
     let (mut images, mut artifacts): (Vec<_>, Vec<_>) = offers.into_iter().partition(|offer| offer.platform.is_some());
     if images.len() == 1 && wanted.is_none() && blobs.may_have(&images[0].descriptor) {
-        let chosen = images.remove(0).take(blobs)?;
+        let chosen = images.remove(0).take(blobs, work)?;
         let is_artifact = matches!(chosen.contents, ManifestKind::Artifact);
         return Ok(if is_artifact { Choice::Matching(chosen) } else { Choice::Foreign(chosen) });
     }
@@ -183,7 +216,7 @@ pub(crate) fn choose(blobs: &impl BlobSource, entries: &[Descriptor], wanted: Op
     }
     Ok(match artifacts.len() {
         0 => Choice::Nothing(unusable.unwrap_or_else(|| error!(NotFound, "it holds no image"))),
-        1 => Choice::Matching(artifacts.remove(0).take(blobs)?),
+        1 => Choice::Matching(artifacts.remove(0).take(blobs, work)?),
         count => Choice::Nothing(error!(Refused, "it holds {count} artifacts and no image; pull one by its digest")),
     })
 }

@@ -9,7 +9,7 @@ use super::naming::ImageNaming;
 use super::writer::ImageWriter;
 use crate::digest::Sha256Digest;
 use crate::error::{Error, ErrorKind, Result, ensure, error};
-use crate::formats::oci::choose::{Choice, ChosenManifest, ManifestKind, choose};
+use crate::formats::oci::choose::{Choice, ChosenManifest, IndexWork, ManifestKind, choose};
 use crate::formats::oci::{self, Descriptor, Platform};
 use crate::ingest::options::ImportOptions;
 use crate::ingest::report::Imported;
@@ -92,13 +92,15 @@ fn candidates(
 ) -> Result<Vec<Candidate>> {
     let platform = wanted.cloned().unwrap_or_else(Platform::host);
     let mut found: Vec<Candidate> = Vec::new();
-    let (mut held_bytes, limit) = (0, limits::LAYOUT_JSON_BYTES);
+    let mut work = IndexWork::default();
     for group in groups {
         if group.is_cosigns() {
             skipped.push_front((group.shown(), error!(Unsupported, "it is a signature or an attestation")));
             continue;
         }
-        let (rank, chosen) = match choose(files, &group.entries, wanted) {
+        let choice = choose(files, &group.entries, wanted, &mut work);
+        work.check()?;
+        let (rank, chosen) = match choice {
             Ok(Choice::Matching(chosen)) => match chosen.contents {
                 ManifestKind::Image { .. } => (Rank::Image, chosen),
                 ManifestKind::Artifact if artifact::holds_code(files, &chosen.manifest) => (Rank::Code, chosen),
@@ -116,11 +118,7 @@ fn candidates(
                 known.given.extend(group.given);
                 known.chosen.indexes.extend(chosen.indexes);
             }
-            None => {
-                held_bytes += chosen.held_bytes();
-                ensure!(held_bytes <= limit, TooLarge, "its manifests and configs have over {limit} bytes together");
-                found.push(Candidate { rank, chosen, given: Vec::from_iter(group.given) });
-            }
+            None => found.push(Candidate { rank, chosen, given: Vec::from_iter(group.given) }),
         }
     }
     Ok(found)
