@@ -191,6 +191,7 @@ fn store(info: &StoreInfo) -> Vec<String> {
     lines.push(format!("logical size  {} in {}", Bytes(info.logical_bytes), counted(info.items.len() as u64, "item")));
     lines.push(format!("stored size   {} in {}", Bytes(info.stored_bytes), counted(info.objects as u64, "object")));
     lines.push(format!("saved         {}", saving(info.saved_bytes, info.logical_bytes)));
+    lines.extend(info.disk_bytes.map(|bytes| format!("on disk       {}", Bytes(bytes))));
     if info.unreferenced_bytes > 0 {
         lines.push(format!("unreferenced  {}", Bytes(info.unreferenced_bytes)));
     }

@@ -1,6 +1,7 @@
 //! `info`: what a store holds, what it takes, and what sharing saved.
 
 use std::collections::{HashMap, HashSet};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use serde::Serialize;
@@ -14,7 +15,7 @@ use crate::formats::Kind;
 use crate::formats::oci::ArtifactOrigin;
 use crate::formats::splitstream::Stream;
 use crate::source::{Item, ItemSnapshot};
-use crate::store::repository::OBJECTS;
+use crate::store::repository::{IMAGES, OBJECTS, STREAMS};
 use crate::store::{HashAlgorithm, ObjectId, StreamFormat};
 use crate::text::escape::escaped_path;
 use crate::view::{Source, path_of};
@@ -32,6 +33,8 @@ pub(crate) struct StoreInfo {
     pub(crate) saved_bytes: i128,
     /// The size of the objects that no item needs.
     pub(crate) unreferenced_bytes: u64,
+    /// What a local repository takes in whole blocks, with its names and caches.
+    pub(crate) disk_bytes: Option<u64>,
     pub(crate) items: Vec<ItemSizes>,
 }
 
@@ -112,6 +115,21 @@ impl ObjectUsage {
     }
 }
 
+/// Adds up the blocks of the repository's own folders. Anything else in it may be a mount, or not ours.
+fn disk_bytes(repository: &Path) -> u64 {
+    let mut pending = Vec::from([OBJECTS, STREAMS, IMAGES, "cache"].map(|folder| repository.join(folder)));
+    let mut blocks = pending.iter().filter_map(|folder| folder.metadata().ok()).map(|meta| meta.blocks()).sum::<u64>();
+    while let Some(folder) = pending.pop() {
+        // What a gc removes meanwhile takes no space.
+        for entry in folder.read_dir().into_iter().flatten().flatten() {
+            let Ok(meta) = entry.metadata() else { continue };
+            blocks += meta.blocks();
+            pending.extend(meta.is_dir().then(|| entry.path()));
+        }
+    }
+    512 * blocks
+}
+
 pub(crate) fn store_info(source: &Source) -> Result<StoreInfo> {
     let snapshot = source.item_table.snapshot()?;
     let usage = ObjectUsage::count(source, &snapshot)?;
@@ -125,6 +143,7 @@ pub(crate) fn store_info(source: &Source) -> Result<StoreInfo> {
     info.saved_bytes = i128::from(info.logical_bytes) - i128::from(info.stored_bytes);
     if let Some(repository) = source.item_table.as_repository() {
         (info.hash, info.stream_format) = (Some(repository.algorithm()), repository.stream_format());
+        info.disk_bytes = Some(disk_bytes(repository.path()));
         let store = repository.objects(false, None);
         for id in repository.object_ids(OBJECTS)? {
             info.unreferenced_bytes +=
