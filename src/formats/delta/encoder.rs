@@ -68,6 +68,7 @@ pub(crate) struct Encoder<'e, S> {
     cache: BlockCache,
     candidates: LruCache<usize, Rc<Candidate>>,
     unreadable: HashSet<usize>,
+    avoids_orphans: bool,
     context: CCtx<'static>,
 }
 
@@ -148,8 +149,14 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
             cache: BlockCache::new(CACHED_FRAMES.get()),
             candidates: LruCache::new(CACHED_FRAMES),
             unreadable: HashSet::new(),
+            avoids_orphans: false,
             context,
         })
+    }
+
+    /// Has it build on nothing that a binary which is gone has left.
+    pub(crate) fn avoiding_orphans(self, avoids_orphans: bool) -> Self {
+        Self { avoids_orphans, ..self }
     }
 
     /// Stores the frames that `binary` needs and the index lacks.
@@ -201,7 +208,7 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
     /// Encodes from the start of `window` for as long as enough lies ahead, and says how far that was.
     fn encode_front(&mut self, window: &[u8], extents: &mut Vec<Extent>) -> Result<usize> {
         let samples = sampling::samples(window);
-        let numbers = self.frame_index.resembling(&samples);
+        let numbers = self.frame_index.resembling(&samples, self.avoids_orphans);
         let candidates: Vec<_> = numbers.into_iter().filter_map(|number| self.candidate(number)).collect();
         let mut runs = Vec::new();
         for candidate in &candidates {
@@ -249,7 +256,9 @@ impl<'e, S: FrameStore> Encoder<'e, S> {
         }
         let (object, depth) = (self.store.put(&stored)?, depth_above(&bases, &self.frame_index.frames));
         let sketch = sampling::sketch(&samples, bytes.len());
-        Ok(self.frame_index.add_frame(Frame { object, size: bytes.len(), bases, depth, sketch }))
+        let number = self.frame_index.add_frame(Frame { object, size: bytes.len(), bases, depth, sketch });
+        self.frame_index.owned.insert(number);
+        Ok(number)
     }
 
     fn compress(&mut self, bytes: &[u8], bases: &[Block]) -> Result<Vec<u8>> {

@@ -1,7 +1,7 @@
 //! The frames that a repository has, and which of them resemble some new bytes.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::sampling::Sample;
 use super::{Extent, Frame, Header, Recipe};
@@ -22,6 +22,8 @@ pub(crate) struct FrameIndex {
     numbers: HashMap<(ObjectId, Vec<usize>), usize>,
     /// Each hash of each sketch, with its frame.
     hashes: BTreeSet<(u32, u32)>,
+    /// The frames that some binary has whole. Any other is an *orphan*: it was made for a binary that is gone.
+    pub(super) owned: HashSet<usize>,
 }
 
 impl FrameIndex {
@@ -32,7 +34,18 @@ impl FrameIndex {
             let bases = frame.bases.iter().map(|&base| numbers[base]).collect();
             numbers.push(self.add_frame(Frame { bases, ..frame.clone() }));
         }
+        let whole = recipe.extents.iter().filter(|extent| extent.range.len() == recipe.frames[extent.frame].size);
+        self.owned.extend(whole.map(|extent| numbers[extent.frame]));
         numbers
+    }
+
+    /// Returns whether the recipe keeps frames of a binary that is gone.
+    pub(crate) fn keeps_orphans(&mut self, recipe: &Recipe) -> bool {
+        self.add_recipe(recipe).iter().any(|number| !self.owned.contains(number))
+    }
+
+    fn needs_orphan(&self, number: usize) -> bool {
+        !self.owned.contains(&number) || self.frames[number].bases.iter().any(|&base| self.needs_orphan(base))
     }
 
     pub(super) fn add_frame(&mut self, frame: Frame) -> usize {
@@ -52,7 +65,7 @@ impl FrameIndex {
 
     /// The frames with the largest share of their sketches among `samples`. Each depth has
     /// its own quota, so that a long history of deltas cannot crowd out their bases.
-    pub(super) fn resembling(&self, samples: &[Sample]) -> Vec<usize> {
+    pub(super) fn resembling(&self, samples: &[Sample], avoids_orphans: bool) -> Vec<usize> {
         let mut hashes: Vec<_> = samples.iter().map(|sample| sample.short_hash()).collect();
         hashes.sort_unstable();
         hashes.dedup();
@@ -63,6 +76,7 @@ impl FrameIndex {
             }
         }
         let mut numbers: Vec<_> = votes.keys().copied().collect();
+        numbers.retain(|&number| !avoids_orphans || !self.needs_orphan(number));
         numbers.sort_by_key(|number| {
             let frame = &self.frames[*number];
             (frame.depth, Reverse((votes[number] * 1024 / frame.sketch.len(), frame.size, *number)))

@@ -109,15 +109,20 @@ fn store_wasm(streams: &Streams, whole: &Content) -> Result<StoredStream> {
         Some(frame_index) => frame_index,
         None => cached.insert(load_frame_index(streams)?),
     };
+    let mut keeps_orphans = false;
     if let Some(id) = streams.resolve(&name)
         && let Some(recipe) = stored_recipe(streams, &id).filter(|recipe| recipe.header == header)
         && streams.objects.check(&id).is_ok()
         && Encoder::new(frame_index, &mut frames)?.heal(whole, &recipe)?
     {
-        frames.adopt(&recipe)?;
-        return Ok(stored(name, id));
+        // If it rests on binaries that are gone, it is stored anew, so that gc can free them.
+        keeps_orphans = frame_index.keeps_orphans(&recipe);
+        if !keeps_orphans {
+            frames.adopt(&recipe)?;
+            return Ok(stored(name, id));
+        }
     }
-    let recipe = Encoder::new(frame_index, &mut frames)?.encode(whole, header)?;
+    let recipe = Encoder::new(frame_index, &mut frames)?.avoiding_orphans(keeps_orphans).encode(whole, header)?;
     frames.adopt(&recipe)?;
     let id = write_recipe(streams, &recipe, &mut frames.object)?;
     streams.transaction.set_stream(&name, id);
