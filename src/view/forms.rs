@@ -148,13 +148,17 @@ fn tree(built: &ItemTrees, layers: &Arc<Layers>, item: Arc<Item>, form: Form, su
                 _ => Root::Known(plain),
             };
             let layers = layers.clone();
-            match built.layer.get_or_init(|| if is_tar { kinds::tar::shared(&item, &layers) } else { None }) {
-                Some(layer) => LazyTree::of_layer(root, layer.clone()),
-                None => LazyTree::in_cell(root, built.directory.clone(), move || {
-                    item.note_use();
-                    kinds::tree(&item, &summary, &layers)
-                }),
-            }
+            let shortcut = (summary.kind == Kind::Wasm).then(|| kinds::wasm::digest_file(item.clone(), summary.mtime));
+            let mut tree =
+                match built.layer.get_or_init(|| if is_tar { kinds::tar::shared(&item, &layers) } else { None }) {
+                    Some(layer) => LazyTree::of_layer(root, layer.clone()),
+                    None => LazyTree::in_cell(root, built.directory.clone(), move || {
+                        item.note_use();
+                        kinds::tree(&item, &summary, &layers)
+                    }),
+                };
+            tree.shortcut = shortcut.flatten();
+            tree
         }
     }
 }

@@ -219,6 +219,16 @@ impl Node {
 
     fn child(&self, tree: &Tree, index: u32) -> Self {
         let Some((path, nested)) = tree.nested(index) else { return Self { volume: self.volume.clone(), index } };
+        self.nested_root(path, nested)
+    }
+
+    fn shortcut(&self, name: &[u8]) -> Option<Self> {
+        let VolumeContent::Tree(lazy) = &self.volume.content else { return None };
+        let (_, file) = lazy.shortcut.as_ref().filter(|(known, _)| self.index == ROOT && *known == name)?;
+        Some(self.nested_root(name, file))
+    }
+
+    fn nested_root(&self, path: &[u8], nested: &Arc<LazyTree>) -> Self {
         let path = [&self.volume.path[..], b"/", path].concat();
         let outer = self.volume.clone();
         let kind = move || Ok(VolumeKind::Nested(Box::new(outer.spec()?)));
@@ -283,6 +293,9 @@ impl Node {
         if let VolumeContent::Live(directory) = &self.volume.content {
             return directory.lookup(name);
         }
+        if let Some(file) = self.shortcut(name) {
+            return Ok(Some(file));
+        }
         let tree = self.tree()?;
         Ok(tree.lookup(self.index, name).map(|index| self.child(&tree, index)))
     }
@@ -307,7 +320,7 @@ impl Node {
         }
         let tree = self.tree()?;
         for (position, (name, index)) in (cookie..u64::MAX).zip(tree.children(self.index, cookie as usize)) {
-            if !visit(name, position + 1, self.child(&tree, index))? {
+            if !visit(name, position + 1, self.shortcut(name).unwrap_or_else(|| self.child(&tree, index)))? {
                 break;
             }
         }

@@ -8,11 +8,12 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_encode, percent_encode_byte};
 use crate::content::Content;
 use crate::error::Result;
 use crate::formats::wasm::{self, Binary, Fragments, PartKind, Payload};
-use crate::source::kinds::wasm::{form, fragments};
+use crate::source::kinds::wasm::{form, fragments, recipe};
 use crate::source::{Item, Summary};
 use crate::view::metadata::Metadata;
 use crate::view::tree::{Builder, LazyTree, Root, Tree};
 
+const DIGEST_FILE: &[u8] = b"digest";
 /// The file has `sha256:`, the hex, and a newline.
 const DIGEST_FILE_BYTES: u64 = 72;
 /// This leaves room for the suffix of a repeated name.
@@ -22,6 +23,20 @@ const UNSAFE: &AsciiSet = &CONTROLS.add(b'/').add(b'%').add(b'~');
 pub(super) fn tree(item: &Item, summary: &Summary) -> Result<Tree> {
     let opened = item.open()?;
     top_tree(&form(&opened)?, fragments(&opened)?, summary.mtime)
+}
+
+/// Returns a stored binary's file `digest`, and its name. A recipe has the digest, while the tree takes reading frames.
+pub(in crate::view) fn digest_file(item: Arc<Item>, mtime: i64) -> Option<(&'static [u8], Arc<LazyTree>)> {
+    item.stored()?.ok()?;
+    let build = move || {
+        let opened = item.open()?;
+        let digest = match recipe(&opened)? {
+            Some(recipe) => recipe.header.digest,
+            None => wasm::digest(&opened.content()?)?,
+        };
+        Builder::single_file(format!("{digest}\n").into_bytes().into())
+    };
+    Some((DIGEST_FILE, Arc::new(LazyTree::new(Root::Known(Metadata::file(DIGEST_FILE_BYTES, 0o644, mtime)), build))))
 }
 
 /// Turns a custom section's name into a file name. `~` is escaped so that it can mark repeats.
@@ -103,6 +118,6 @@ fn binary_tree(binary: Binary, fragments: &Arc<Fragments>, mtime: i64, depth: us
     let canonical = Content::lazy(size, move || Binary::parse(&form)?.canonical());
     builder.add_file(b"split.wasm", canonical.clone())?;
     let digest = move || Ok(format!("{}\n", canonical.sha256()?).into_bytes().into());
-    builder.add_file(b"digest", Content::lazy(DIGEST_FILE_BYTES, digest))?;
+    builder.add_file(DIGEST_FILE, Content::lazy(DIGEST_FILE_BYTES, digest))?;
     Ok(builder.finish())
 }

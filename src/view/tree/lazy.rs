@@ -26,6 +26,8 @@ pub(in crate::view) enum Root {
 
 pub(in crate::view) struct LazyTree {
     pub(in crate::view) root: Root,
+    /// A file at the top, and its name, which can be read without building the tree.
+    pub(in crate::view) shortcut: Option<(&'static [u8], Arc<Self>)>,
     owner: TreeOwner,
 }
 
@@ -45,11 +47,11 @@ impl LazyTree {
         cell: Cached<Tree>,
         build: impl Fn() -> Result<Tree> + Send + Sync + 'static,
     ) -> Self {
-        Self { root, owner: TreeOwner::Own { cell, build: Box::new(build) } }
+        Self { root, shortcut: None, owner: TreeOwner::Own { cell, build: Box::new(build) } }
     }
 
     pub(in crate::view) fn of_layer(root: Root, layer: Arc<SharedLayer>) -> Self {
-        Self { root, owner: TreeOwner::Shared(layer) }
+        Self { root, shortcut: None, owner: TreeOwner::Shared(layer) }
     }
 
     pub(in crate::view) fn layer(&self) -> Option<&Arc<SharedLayer>> {
