@@ -134,7 +134,7 @@ impl RemoteBackend {
             ensure!(within < piece.len(), Damaged, "it is shorter than its map says");
             let (at, length) = (piece.offset + within, (piece.len() - within).min(buf.len() as u64));
             let chunk = (at / CHUNK_BYTES) as usize;
-            let is_cached = || self.fetcher.cache.file(&loaded.packs[*pack].pack.chunks[chunk].1).is_some();
+            let is_cached = || self.fetcher.cache.has(&loaded.packs[*pack].pack.chunks[chunk].1);
             let copied = loaded.starts.read(&self.fetcher, id, buf, offset, is_cached);
             if copied > 0 {
                 (offset, buf) = (offset + copied as u64, &mut buf[copied..]);

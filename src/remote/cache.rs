@@ -9,13 +9,15 @@ use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
 use super::page_sweeper::PageSweeper;
 use crate::digest::Sha256Digest;
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
+use crate::memory::{Block, BlockCache};
 use crate::report::warn_once;
 use crate::store::{CacheUse, cache_folder};
 use crate::sys::atomic::{self, Access, Durability};
@@ -23,6 +25,9 @@ use crate::text::escape::escaped_path;
 
 const CHUNKS: &str = "chunks";
 const STRUCTURE_EXTRA_LIFE: Duration = Duration::from_secs(3600);
+const UNWRITTEN_FILES: usize = 48;
+/// A full disk costs the cache an eighth of its files, and at least this much.
+const LEAST_EVICTED_BYTES: u64 = 4 << 20;
 
 pub(super) struct ChunkCache {
     data: PathBuf,
@@ -31,6 +36,9 @@ pub(super) struct ChunkCache {
     limit: u64,
     usage: Mutex<Option<SizeEstimate>>,
     pages: Arc<PageSweeper>,
+    /// The last few files that could not be written, each followed by its digest.
+    unwritten: BlockCache,
+    has_lacked_room: AtomicBool,
 }
 
 struct SizeEstimate {
@@ -39,12 +47,14 @@ struct SizeEstimate {
     written: u64,
 }
 
-fn write(path: &Path, bytes: &[u8], durability: Durability) {
-    if let Err(error) = atomic::write_bytes(path, Access::Private, durability, bytes) {
-        // A warning that named the file would be repeated for each one.
-        let folder = escaped_path(path.parent().expect("it is in the cache"));
-        warn_once(format_args!("{folder}: cannot write to the cache: {}", error.cause()));
-    }
+fn warn_of_write(path: &Path, error: &Error) {
+    // A warning that named the file would be repeated for each one.
+    let folder = escaped_path(path.parent().expect("it is in the cache"));
+    warn_once(format_args!("{folder}: cannot write to the cache: {}", error.cause()));
+}
+
+fn block_index(digest: &Sha256Digest) -> usize {
+    usize::from_le_bytes(*digest.0.first_chunk().expect("a digest is longer"))
 }
 
 impl ChunkCache {
@@ -53,7 +63,15 @@ impl ChunkCache {
         let (data, catalogues) = (folder.join(CHUNKS), folder.join("catalogues"));
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&data);
         made.context("cannot make the cache").at_path(&folder)?;
-        Ok(Self { pages: PageSweeper::new(data.clone()), data, catalogues, limit, usage: Mutex::new(None) })
+        Ok(Self {
+            pages: PageSweeper::new(data.clone()),
+            data,
+            catalogues,
+            limit,
+            usage: Mutex::new(None),
+            unwritten: BlockCache::new(UNWRITTEN_FILES),
+            has_lacked_room: false.into(),
+        })
     }
 
     /// Returns how long it is since any process stored a file in the cache in `folder`.
@@ -76,13 +94,30 @@ impl ChunkCache {
         self.limit - self.limit / 16
     }
 
+    /// Returns whether a full disk has cost a file its place since the last call.
+    pub(super) fn take_lack_of_room(&self) -> bool {
+        self.has_lacked_room.swap(false, Relaxed)
+    }
+
+    pub(super) fn has(&self, digest: &Sha256Digest) -> bool {
+        self.file(digest).is_some() || self.in_memory(digest).is_some()
+    }
+
+    fn in_memory(&self, digest: &Sha256Digest) -> Option<Block> {
+        self.unwritten.get(block_index(digest)).filter(|block| block.ends_with(&digest.0))
+    }
+
     pub(super) fn file(&self, digest: &Sha256Digest) -> Option<File> {
         File::open(self.data.join(digest.hex())).ok()
     }
 
     /// Reads part of a file, unchecked, and says whether it was there.
     pub(super) fn read(&self, digest: &Sha256Digest, buf: &mut [u8], offset: u64) -> bool {
-        let Some(file) = self.file(digest) else { return false };
+        let Some(file) = self.file(digest) else {
+            let Some(block) = self.in_memory(digest) else { return false };
+            let part = block[..block.len() - digest.0.len()].get(offset as usize..offset as usize + buf.len());
+            return part.map(|part| buf.copy_from_slice(part)).is_some();
+        };
         self.pages.note_use(digest);
         file.read_exact_at(buf, offset).is_ok()
     }
@@ -107,7 +142,16 @@ impl ChunkCache {
 
     /// The caller has checked `bytes` against `digest`.
     pub(super) fn store(&self, digest: &Sha256Digest, bytes: &[u8]) {
-        write(&self.data.join(digest.hex()), bytes, Durability::Unsynced);
+        let path = self.data.join(digest.hex());
+        if let Err(error) = self.write(&path, bytes, Durability::Unsynced) {
+            warn_of_write(&path, &error);
+            // A chunk holds many small files, and must not be fetched again for each.
+            let _ = self.unwritten.get_or_decode(block_index(digest), bytes.len() + digest.0.len(), |block| {
+                block.extend(bytes.iter().chain(&digest.0));
+                Ok(())
+            });
+            return;
+        }
         self.pages.note_use(digest);
         let mut usage = self.usage.lock();
         if let Some(SizeEstimate { counted, written }) = &mut *usage {
@@ -117,7 +161,31 @@ impl ChunkCache {
                 return;
             }
         }
-        *usage = Some(SizeEstimate { counted: self.evict(), written: 0 });
+        *usage = Some(SizeEstimate {
+            counted: self.evict(|total| if total > self.limit { self.capacity() } else { total }),
+            written: 0,
+        });
+    }
+
+    /// Writes a file. If the disk is full, the least recently used files make room.
+    fn write(&self, path: &Path, bytes: &[u8], durability: Durability) -> Result<()> {
+        let write = || atomic::write_bytes(path, Access::Private, durability, bytes);
+        let is_full = |outcome: &Result<()>| outcome.as_ref().is_err_and(Error::is_disk_full);
+        let outcome = write();
+        if !is_full(&outcome) {
+            return outcome;
+        }
+        self.has_lacked_room.store(true, Relaxed);
+        // One thread evicts for all that have found the disk full.
+        let mut usage = self.usage.lock();
+        let outcome = write();
+        if !is_full(&outcome) {
+            return outcome;
+        }
+        warn_once(format_args!("{}: its disk is full, so it keeps less than --cache-size", escaped_path(&self.data)));
+        let counted = self.evict(|total| total.saturating_sub(LEAST_EVICTED_BYTES.max(total / 8)));
+        *usage = Some(SizeEstimate { counted, written: 0 });
+        write()
     }
 
     /// Returns each file's time of last use, size on disk, and name.
@@ -129,19 +197,18 @@ impl ChunkCache {
         fs::read_dir(&self.data).into_iter().flatten().flatten().filter_map(describe).collect()
     }
 
-    /// Removes the least recently used files if the limit is passed. Returns the bytes that stay.
-    fn evict(&self) -> u64 {
+    /// Removes the least recently used files, down to what `goal` makes of their size. Returns the bytes that stay.
+    fn evict(&self, goal: impl FnOnce(u64) -> u64) -> u64 {
         let mut files = self.files();
         let mut total = files.iter().map(|(_, size, _)| size).sum();
-        if total > self.limit {
-            files.sort_unstable();
-            for (_, size, name) in files {
-                if total <= self.capacity() {
-                    break;
-                }
-                let _ = fs::remove_file(self.data.join(name));
-                total -= size;
+        let goal = goal(total);
+        files.sort_unstable();
+        for (_, size, name) in files {
+            if total <= goal {
+                break;
             }
+            let _ = fs::remove_file(self.data.join(name));
+            total -= size;
         }
         total
     }
@@ -168,8 +235,11 @@ impl ChunkCache {
     }
 
     pub(super) fn keep_catalogue(&self, name: &Sha256Digest, bytes: &[u8]) {
-        if self.catalogue(name).as_deref() != Some(bytes) {
-            write(&self.catalogues.join(name.hex()), bytes, Durability::Synced);
+        let path = self.catalogues.join(name.hex());
+        if self.catalogue(name).as_deref() != Some(bytes)
+            && let Err(error) = self.write(&path, bytes, Durability::Synced)
+        {
+            warn_of_write(&path, &error);
         }
     }
 }

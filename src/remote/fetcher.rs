@@ -155,8 +155,7 @@ impl Fetcher {
         let whole = self.client.ignores_ranges();
         let mut runs: Vec<ChunkRun> = Vec::new();
         for (chunk, Chunk(_, digest)) in pack.chunks.iter().enumerate() {
-            let is_needed =
-                missing == Some(chunk) || ((whole || wanted.contains(chunk)) && self.cache.file(digest).is_none());
+            let is_needed = missing == Some(chunk) || ((whole || wanted.contains(chunk)) && !self.cache.has(digest));
             if !is_needed || pending.contains_key(&(pack.name, *digest)) {
                 continue;
             }

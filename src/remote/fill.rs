@@ -39,6 +39,7 @@ impl CacheFill {
     /// Begins a round over all items, which have `total_bytes` together.
     pub(crate) fn begin(&self, total_bytes: u64) {
         *self.admitted.lock() = Default::default();
+        self.fetcher.cache.take_lack_of_room();
         let source = self.fetcher.client.url.clone();
         *self.fetcher.fill_status.lock() = Some(FillStatus { source, total_bytes, ..FillStatus::default() });
     }
@@ -81,6 +82,7 @@ impl CacheFill {
             if let bytes @ 1.. = missing.map(|(_, chunk)| chunk.0).sum() {
                 self.pace.wait(bytes)?;
                 self.fetcher.fill(pack, *part)?;
+                ensure!(!self.fetcher.cache.take_lack_of_room(), TooLarge, "it does not fit the cache's disk");
             }
             self.report(|status| status.progress.done_bytes += share);
             Ok(())
