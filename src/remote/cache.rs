@@ -6,7 +6,7 @@
 
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File};
-use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -51,6 +51,11 @@ fn warn_of_write(path: &Path, error: &Error) {
     // A warning that named the file would be repeated for each one.
     let folder = escaped_path(path.parent().expect("it is in the cache"));
     warn_once(format_args!("{folder}: cannot write to the cache: {}", error.cause()));
+}
+
+/// A chunk of Wasm can be mostly zeros at its end. They become a hole, which takes no space.
+fn without_padding(bytes: &[u8]) -> &[u8] {
+    &bytes[..bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)]
 }
 
 fn block_index(digest: &Sha256Digest) -> usize {
@@ -155,7 +160,7 @@ impl ChunkCache {
         self.pages.note_use(digest);
         let mut usage = self.usage.lock();
         if let Some(SizeEstimate { counted, written }) = &mut *usage {
-            *written += (bytes.len() as u64).next_multiple_of(4096);
+            *written += (without_padding(bytes).len() as u64).next_multiple_of(4096);
             // Other processes write here too, so the count is renewed well before the limit.
             if *counted + *written <= self.limit && *written <= self.limit / 16 {
                 return;
@@ -169,7 +174,13 @@ impl ChunkCache {
 
     /// Writes a file. If the disk is full, the least recently used files make room.
     fn write(&self, path: &Path, bytes: &[u8], durability: Durability) -> Result<()> {
-        let write = || atomic::write_bytes(path, Access::Private, durability, bytes);
+        let write = || {
+            atomic::write(path, Access::Private, durability, |file| {
+                file.write_all_at(without_padding(bytes), 0)
+                    .and_then(|()| file.set_len(bytes.len() as u64))
+                    .at_path(path)
+            })
+        };
         let is_full = |outcome: &Result<()>| outcome.as_ref().is_err_and(Error::is_disk_full);
         let outcome = write();
         if !is_full(&outcome) {
@@ -192,7 +203,8 @@ impl ChunkCache {
     fn files(&self) -> Vec<(SystemTime, u64, OsString)> {
         let describe = |file: fs::DirEntry| {
             let meta = file.metadata().ok()?;
-            Some((meta.modified().ok()?, meta.len().next_multiple_of(4096), file.file_name()))
+            let size = meta.len().min(512 * meta.blocks()).max(1).next_multiple_of(4096);
+            Some((meta.modified().ok()?, size, file.file_name()))
         };
         fs::read_dir(&self.data).into_iter().flatten().flatten().filter_map(describe).collect()
     }

@@ -14,6 +14,7 @@ pub(crate) mod pace;
 pub(crate) mod packed_copy;
 mod packing;
 mod page_sweeper;
+mod placement;
 pub(crate) mod publish;
 mod rejection;
 mod s3;

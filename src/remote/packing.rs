@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::layout::{self, CHUNK_BYTES, Chunk, Excerpt, Map, PACK_BYTES, Pack, Piece, Start, VERSION};
+use super::placement::{Location, Locations, start_of_group};
 use super::start;
 use crate::digest::Sha256Digest;
 use crate::error::{Result, bail, ensure, error};
@@ -19,6 +20,8 @@ pub(crate) struct PushItem {
     pub(crate) structure: Vec<ObjectId>,
     /// The other objects, in the order of the tar.
     pub(crate) data: Vec<ObjectId>,
+    /// It is read whole, and shares objects all over with its like. So it is placed by the rules in `placement.rs`.
+    pub(crate) is_wasm: bool,
     /// The recorded starts of its streams. They name only its own objects, at their true sizes.
     pub(crate) records: Vec<(ObjectId, Record)>,
 }
@@ -35,10 +38,11 @@ pub(super) struct StoredPacks {
     /// The packs of pieces, each without its list of them.
     packs: Vec<Pack>,
     positions: HashMap<(Sha256Digest, u64, Vec<Chunk>), usize>,
-    /// Each piece and the index of its pack, by object and number.
-    pieces: HashMap<(ObjectId, u64), (Piece, usize)>,
+    locations: Locations,
     /// The packs of recorded starts, by what they hold.
     copies: HashMap<Vec<Excerpt>, Pack>,
+    /// The streams of the items that are to stay as they are placed, so that a second push uploads nothing.
+    pub(super) settled: HashSet<ObjectId>,
 }
 
 impl StoredPacks {
@@ -56,18 +60,31 @@ impl StoredPacks {
         let pieces = std::mem::take(&mut pack.pieces);
         // Several maps may each name some of one pack's pieces. Only a pack that is described alike is the same.
         let position = *self.positions.entry((pack.name, pack.size, pack.chunks.clone())).or_insert_with(|| {
+            self.locations.chunk_sizes.push(pack.chunks.iter().map(|Chunk(stored, _)| *stored).collect());
             self.packs.push(pack);
             self.packs.len() - 1
         });
-        for piece in pieces {
-            self.pieces.entry((piece.id, piece.number)).or_insert((piece, position));
+        pieces.into_iter().for_each(|piece| self.locations.add(piece, position));
+    }
+
+    fn has(&self, piece: &Piece) -> bool {
+        self.locations.pieces.contains_key(&(piece.id, piece.number))
+    }
+
+    /// Returns one place for each of the item's pieces, in the order of its objects.
+    fn locate(&self, item: &PushItem) -> Vec<Location> {
+        let mut chosen = HashMap::new();
+        if item.is_wasm {
+            let runs = self.locations.choose(&item.data);
+            chosen.extend(runs.into_iter().flat_map(|run| run.locations).map(|at| ((at.0.id, at.0.number), at)));
         }
+        let first_places = item.objects().flat_map(|id| self.locations.of(id)).map(|places| places[0]);
+        first_places.map(|first| *chosen.get(&(first.0.id, first.0.number)).unwrap_or(&first)).collect()
     }
 
     /// Returns the parts of `pack` that hold pieces of `wanted` objects which no pack here has, if there are any.
     pub(super) fn news_in(&self, pack: &Pack, wanted: &HashSet<ObjectId>) -> Option<Pack> {
-        let is_new =
-            |piece: &&Piece| wanted.contains(&piece.id) && !self.pieces.contains_key(&(piece.id, piece.number));
+        let is_new = |piece: &&Piece| wanted.contains(&piece.id) && !self.has(piece);
         let pieces: Vec<_> = pack.pieces.iter().filter(is_new).copied().collect();
         (!pieces.is_empty()).then(|| Pack { pieces, excerpts: Vec::new(), chunks: pack.chunks.clone(), ..*pack })
     }
@@ -75,14 +92,12 @@ impl StoredPacks {
     /// The packs come in order of first use, which is the order that a reader fetches ahead in.
     pub(super) fn packs_of(&self, item: &PushItem) -> Vec<Pack> {
         let (mut packs, mut positions) = (Vec::new(), HashMap::new());
-        for id in item.objects() {
-            for &(piece, pack) in (0..).map_while(|number| self.pieces.get(&(id, number))) {
-                let position = *positions.entry(pack).or_insert_with(|| {
-                    packs.push(self.packs[pack].clone());
-                    packs.len() - 1
-                });
-                packs[position].pieces.push(piece);
-            }
+        for (piece, pack) in self.locate(item) {
+            let position = *positions.entry(pack).or_insert_with(|| {
+                packs.push(self.packs[pack].clone());
+                packs.len() - 1
+            });
+            packs[position].pieces.push(piece);
         }
         packs
     }
@@ -115,14 +130,12 @@ pub(super) fn plan(
 ) -> Result<Vec<PlannedPack>> {
     // Structure, small objects and large objects go into packs of their own.
     let (mut by_kind, mut seen) = ([const { Vec::<PlannedPack>::new() }; 3], HashSet::new());
-    for item in items {
+    for item in items.iter().filter(|item| !item.is_wasm) {
         let ids = item.structure.iter().map(|id| (*id, true)).chain(item.data.iter().map(|id| (*id, false)));
         for (id, structure) in ids.filter(|(id, _)| seen.insert(*id)) {
-            let object_size = objects.size(&id)?;
-            let packs = &mut by_kind[if structure { 0 } else { 1 + usize::from(object_size > layout::LARGE_OBJECT) }];
-            let numbers = 0..layout::piece_count(&id, object_size);
-            for number in numbers.filter(|number| !stored_packs.pieces.contains_key(&(id, *number))) {
-                let piece = Piece { id, object_size, number, offset: 0 };
+            for piece in pieces_of(objects, id)?.filter(|piece| !stored_packs.has(piece)) {
+                let packs =
+                    &mut by_kind[if structure { 0 } else { 1 + usize::from(piece.object_size > layout::LARGE_OBJECT) }];
                 let mut open = packs.len().saturating_sub(open_packs)..packs.len();
                 let position = open.find(|&open| packs[open].size + piece.len() <= PACK_BYTES).unwrap_or_else(|| {
                     packs.push(PlannedPack { structure, ..PlannedPack::default() });
@@ -140,7 +153,59 @@ pub(super) fn plan(
         let size = excerpts.iter().map(|excerpt| excerpt.length).sum();
         PlannedPack { size, excerpts, ..PlannedPack::default() }
     });
-    Ok(by_kind.into_iter().flatten().chain(of_starts).collect())
+    let mut planned: Vec<_> = by_kind.into_iter().flatten().collect();
+    if items.iter().any(|item| item.is_wasm) {
+        planned = plan_wasm(objects, items, stored_packs, planned)?;
+    }
+    Ok(planned.into_iter().chain(of_starts).collect())
+}
+
+fn pieces_of(objects: &Objects, id: ObjectId) -> Result<impl Iterator<Item = Piece> + use<>> {
+    let object_size = objects.size(&id)?;
+    Ok((0..layout::piece_count(&id, object_size)).map(move |number| Piece { id, object_size, number, offset: 0 }))
+}
+
+/// Adds the packs of the Wasm binaries to those that are `planned` for the other items.
+fn plan_wasm(
+    objects: &Objects,
+    items: &[PushItem],
+    stored_packs: &StoredPacks,
+    mut planned: Vec<PlannedPack>,
+) -> Result<Vec<PlannedPack>> {
+    let (mut locations, first_planned) = (stored_packs.locations.clone(), stored_packs.packs.len());
+    for (position, pack) in planned.iter().enumerate() {
+        pack.pieces.iter().for_each(|piece| locations.add_planned(*piece, first_planned + position));
+    }
+    // These are the packs that are being filled with data and with structure.
+    let mut open = [None::<usize>; 2];
+    for item in items.iter().filter(|item| item.is_wasm) {
+        for (ids, structure) in [(&item.structure, true), (&item.data, false)] {
+            let mut group = Vec::new();
+            for id in ids {
+                group.extend(
+                    pieces_of(objects, *id)?.filter(|piece| !locations.pieces.contains_key(&(*id, piece.number))),
+                );
+            }
+            if !structure && !stored_packs.settled.contains(&item.stream) {
+                group.extend(locations.badly_placed(ids, group.iter().map(Piece::len).sum()));
+            }
+            let open = &mut open[usize::from(structure)];
+            let mut next = open.and_then(|open| start_of_group(planned[open].size, group.iter().map(Piece::len).sum()));
+            for piece in group {
+                let offset = next.filter(|offset| offset + piece.len() <= PACK_BYTES).unwrap_or_else(|| {
+                    *open = Some(planned.len());
+                    planned.push(PlannedPack { structure, ..PlannedPack::default() });
+                    0
+                });
+                let (piece, position) = (Piece { offset, ..piece }, open.expect("a pack is open"));
+                planned[position].pieces.push(piece);
+                planned[position].size = offset + piece.len();
+                locations.add_planned(piece, first_planned + position);
+                next = Some(offset + piece.len());
+            }
+        }
+    }
+    Ok(planned)
 }
 
 /// Every byte is checked on its way out, so damage here never becomes damage there.
@@ -162,8 +227,12 @@ fn read_excerpt(objects: &Objects, Excerpt { id, offset, length }: Excerpt, out:
 pub(super) fn build(objects: &Objects, plan: &PlannedPack) -> Result<(Pack, Vec<u8>)> {
     let PlannedPack { size, structure, pieces, excerpts } = plan.clone();
     let mut raw = Vec::with_capacity(size as usize);
-    for excerpt in pieces.iter().map(Piece::excerpt).chain(excerpts.iter().copied()) {
-        read_excerpt(objects, excerpt, &mut raw)?;
+    for piece in &pieces {
+        raw.resize(piece.offset as usize, 0);
+        read_excerpt(objects, piece.excerpt(), &mut raw)?;
+    }
+    for excerpt in &excerpts {
+        read_excerpt(objects, *excerpt, &mut raw)?;
     }
     let (mut compressor, mut stored, mut chunks) = (zstd::bulk::Compressor::new(3)?, Vec::new(), Vec::new());
     for chunk in raw.chunks(CHUNK_BYTES as usize) {

@@ -70,6 +70,9 @@ pub(crate) fn publish(
         None => StoredPacks::of(read_indexes(&target, options.repair)?),
     };
 
+    if !options.repair {
+        stored_packs.settled = current.catalogue.items.iter().map(|item| item.stream).collect();
+    }
     let planned = plan(objects, items, &stored_packs, 1)?;
     let bar = progress::bar("uploading", Some(planned.iter().map(|pack| pack.size).sum()));
     let packs = parallel::try_map(&planned, UPLOADS_AT_ONCE, |plan| {

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use crate::error::Result;
+use crate::formats::Kind;
 use crate::remote::PushItem;
 use crate::source::Item;
 use crate::store::record::{Record, Span};
@@ -25,6 +26,7 @@ pub(super) fn describe(item: &Item, known: &KnownStreams) -> Result<PushItem> {
             records.push((stream, record));
         }
     }
+    let is_wasm = summary.kind == Kind::Wasm;
     let summary = serde_json::value::to_raw_value(&*summary)?;
-    Ok(PushItem { name: item.name.clone(), stream, summary, structure, data, records })
+    Ok(PushItem { name: item.name.clone(), stream, summary, structure, data, is_wasm, records })
 }
