@@ -4,6 +4,7 @@
 
 mod browse;
 mod doctor;
+mod gc;
 mod images;
 mod import;
 mod init;

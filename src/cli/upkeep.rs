@@ -1,4 +1,4 @@
-//! `info`, `rm`, `tag`, `gc` and `fsck`.
+//! `info`, `rm`, `tag` and `fsck`.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -8,6 +8,7 @@ use clap::Subcommand;
 use indicatif::HumanBytes as Bytes;
 
 use super::browse::listing::listed;
+use super::gc;
 use super::output::{Output, counted, finish};
 use super::source::{SourceArguments, check_repository_first};
 use crate::error::Result;
@@ -16,7 +17,6 @@ use crate::source::SourceOptions;
 use crate::text::escape::escaped;
 use crate::upkeep::details::ResolvedDependency;
 use crate::upkeep::fsck::{self, FsckReport};
-use crate::upkeep::gc::{self, GcReport};
 use crate::upkeep::info::{self, ItemInfo, StoreInfo};
 use crate::upkeep::remove;
 use crate::upkeep::tag::{self, Tagged};
@@ -64,16 +64,7 @@ pub(super) enum Command {
         #[command(flatten)]
         output: Output,
     },
-    /// Delete what no item and no running mount needs
-    #[command(after_help = "Example:\n  mpkgfs gc repo/ --dry-run")]
-    Gc {
-        repo: PathBuf,
-        /// Report what would be freed, and delete nothing
-        #[arg(short = 'n', long)]
-        dry_run: bool,
-        #[command(flatten)]
-        output: Output,
-    },
+    Gc(gc::GcArguments),
     /// Check every object, stream, ref, signature and digest
     ///
     /// Exits 1 if there is a fault. Importing the original again heals a damaged object.
@@ -103,12 +94,7 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
                 removed.iter().map(|path| format!("removed {}", escaped(path))).collect()
             })?;
         }
-        Command::Gc { repo, dry_run, output } => {
-            let mut report = gc::gc(&repo, dry_run)?;
-            report.kept_for = super::mount::users_of(&repo, &report.pinned);
-            // The report is all that a dry run is for.
-            if dry_run { output.print(&report, collected)? } else { output.report(&report, collected)? }
-        }
+        Command::Gc(arguments) => gc::run(arguments)?,
         Command::Fsck { source, output } => {
             // It is the server that is being checked, so nothing may come from an earlier fetch.
             let scratch = crate::store::repository::is_url(&source.source).then(tempfile::tempdir).transpose()?;
@@ -140,24 +126,6 @@ fn show_info(source: &Source, path: Option<&Path>, output: Output) -> Result<()>
 fn tagged(report: &Tagged) -> Vec<String> {
     let replaced = if report.replaced { ", which replaces another item of that name" } else { "" };
     vec![format!("{} is now also {}{replaced}", escaped(&report.from), escaped(&report.path))]
-}
-
-fn collected(report: &GcReport) -> Vec<String> {
-    let (objects, streams) = (counted(report.removed_objects, "object"), counted(report.removed_streams, "stream"));
-    let verb = if report.dry_run { "would free" } else { "freed" };
-    let (freed, kept) = (Bytes(report.freed_bytes), counted(report.kept_objects, "object"));
-    let mut lines = vec![format!("{verb} {freed}: {objects} and {streams}; kept {kept}")];
-    if report.kept_for_images > 0 {
-        let objects = counted(report.kept_for_images, "object");
-        lines.push(format!("kept {objects} for cfsctl's images/ alone; `cfsctl gc` frees those it has no use for"));
-    }
-    if report.streams_in_use > 0 {
-        lines.push(format!("kept {} still in use by a mount", counted(report.streams_in_use, "removed stream")));
-    }
-    lines.extend(
-        report.kept_for.iter().map(|user| format!("  {} uses {}", escaped(&user.mountpoint), escaped(&user.item))),
-    );
-    lines
 }
 
 fn checked(report: &FsckReport) -> Vec<String> {

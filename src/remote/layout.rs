@@ -20,6 +20,10 @@ pub(super) const VERSION: u32 = 1;
 pub(super) const CATALOGUE: &str = "catalogue";
 /// The folder with every catalogue that was published, by digest.
 pub(super) const CATALOGUES: &str = "catalogues";
+/// The folder with an empty file for each catalogue that a push has replaced, written at that time.
+pub(super) const REPLACED: &str = "replaced";
+/// The folder with a file for each push and each gc that is under way in a bucket.
+pub(super) const LEASES: &str = "leases";
 pub(super) const MAPS: &str = "maps";
 pub(super) const PACKS: &str = "packs";
 /// The folder with a map of all that each pack holds, under the pack's name. Only `push` reads these.

@@ -10,6 +10,7 @@ use super::client::Fetched;
 use super::layout::{self, Catalogue, CatalogueItem, INDEXES, MAPS, Map, PACKS, Pack, VERSION};
 use super::packing::{self, PlannedPack, PushItem, StoredPacks, build, plan};
 use super::signed;
+use super::store_lock::{Role, StoreLock};
 use super::target::{PushTarget, StoredCatalogue};
 use crate::digest::Sha256Digest;
 use crate::error::{ErrorKind, Result, ensure};
@@ -54,6 +55,10 @@ pub(crate) fn publish(
     check: impl Fn(&[&CatalogueItem]) -> Result<()>,
 ) -> Result<PushReport> {
     let target = PushTarget::open(location)?;
+    target.prepare()?;
+    // Wrong credentials, or a place that is no bucket, are best told from a read.
+    target.read_catalogue()?;
+    let mut lock = StoreLock::acquire(&target, Role::Push)?;
     let ours: HashSet<_> = items.iter().map(|item| &item.name).collect();
     // It returns whether a key has verified the catalogue.
     let check = |current: &StoredCatalogue| {
@@ -81,23 +86,18 @@ pub(crate) fn publish(
     let uploaded_bytes = packs.iter().map(Pack::stored_size).sum();
     packs.into_iter().for_each(|pack| stored_packs.add(pack));
 
-    let maps = target.list(MAPS)?;
-    let entries = parallel::try_map(items, REQUESTS_AT_ONCE, |item| {
-        let stored = layout::encode(&stored_packs.map_of(item))?;
-        let map = Sha256Digest::of(&stored);
-        if options.repair || maps.get(&map) != Some(&(stored.len() as u64)) {
-            target.put(&layout::key(MAPS, &map), stored)?;
-        }
-        Ok(CatalogueItem::new(&item.name, item.stream, map, item.summary.clone()))
-    })?;
-
+    if lock.check().is_err() {
+        lock = StoreLock::acquire(&target, Role::Push)?;
+    }
+    let entries = upload_maps(&target, &stored_packs, items, options.repair)?;
     let (mut replaced, mut other_items) = (HashMap::new(), 0);
     // The copy of the catalogue that `--expect` reads may be damaged too, so a repair writes it once in any case.
     let mut must_write = options.repair;
     if let Some(key) = &options.sign_key {
         must_write |= signed::signer(&current.stored, std::slice::from_ref(&key.public)).is_none();
     }
-    let catalogue = target.update_catalogue(|current| {
+    let may_try = || lock.check();
+    let catalogue = target.update_catalogue(may_try, |current| {
         // What no key has verified must not be signed, even under a name of ours.
         let is_believed = check(&current)? || options.sign_key.is_none();
         let Catalogue { items, serial, .. } = if is_believed { current.catalogue } else { Catalogue::of(Vec::new()) };
@@ -129,6 +129,29 @@ pub(crate) fn publish(
         uploaded_objects: uploaded.len(),
         present_objects: all.len() - uploaded.len(),
         recorded_items: items.iter().filter(|item| !item.records.is_empty()).count(),
+    })
+}
+
+/// Returns the items as the catalogue is to have them, once all that they need is known to be in the store.
+fn upload_maps(
+    target: &PushTarget,
+    stored_packs: &StoredPacks,
+    items: &[PushItem],
+    repair: bool,
+) -> Result<Vec<CatalogueItem>> {
+    let (maps, packs) = (target.list(MAPS)?, target.list(PACKS)?);
+    parallel::try_map(items, REQUESTS_AT_ONCE, |item| {
+        let map = stored_packs.map_of(item);
+        let stored = layout::encode(&map)?;
+        for pack in map.into_packs() {
+            let (is_there, name) = (packs.get(&pack.name) == Some(&pack.stored_size()), layout::key(PACKS, &pack.name));
+            ensure!(is_there, Io, "{target}/{name} has been deleted meanwhile; nothing was published, so push again");
+        }
+        let map = Sha256Digest::of(&stored);
+        if repair || maps.get(&map) != Some(&(stored.len() as u64)) {
+            target.put(&layout::key(MAPS, &map), stored)?;
+        }
+        Ok(CatalogueItem::new(&item.name, item.stream, map, item.summary.clone()))
     })
 }
 
@@ -166,10 +189,7 @@ fn read_checked_packs(
     items: &[PushItem],
 ) -> Result<StoredPacks> {
     let maps = parallel::try_map(vouched, REQUESTS_AT_ONCE, |item| {
-        unless_damaged(target.get(&layout::key(MAPS, &item.map), limits::MAP_BYTES, |map| {
-            ensure!(Sha256Digest::of(&map.bytes) == item.map, Damaged, "it does not match its digest");
-            Ok(Map::parse(&map.bytes)?.into_packs())
-        }))
+        unless_damaged(target.get_by_digest(MAPS, &item.map, limits::MAP_BYTES, Map::parse).map(Map::into_packs))
     })?;
     let sizes = target.list(PACKS)?;
     let is_there = |pack: &Pack| sizes.get(&pack.name) == Some(&pack.stored_size());
@@ -202,10 +222,7 @@ fn read_indexes(target: &PushTarget, repair: bool) -> Result<Vec<Pack>> {
     indexed.sort_unstable();
     let read_index = |name: &Sha256Digest| {
         if repair {
-            target.get(&layout::key(PACKS, name), limits::MAP_BYTES, |pack| {
-                ensure!(Sha256Digest::of(&pack.bytes) == *name, Damaged, "it does not match its digest");
-                Ok(())
-            })?;
+            target.get_by_digest(PACKS, name, limits::MAP_BYTES, |_| Ok(()))?;
         }
         target.get(&layout::key(INDEXES, name), limits::MAP_BYTES, |index| Ok(Map::parse(&index.bytes)?.packs))
     };

@@ -1,7 +1,8 @@
-//! Where `push` writes: a bucket, or a folder for a web server. Each file appears whole.
+//! Where `push` writes and `gc` deletes: a bucket, or a folder for a web server. Each file appears whole.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
+use std::fmt;
 use std::fs::{self, DirEntry, File};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -9,9 +10,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::client::{DOWNLOAD_RETRIES, Fetched, StoreClient};
-use super::layout::{self, CATALOGUE, CATALOGUES, Catalogue, INDEXES, MAPS, PACKS};
+use super::layout::{self, CATALOGUE, CATALOGUES, Catalogue, INDEXES, MAPS, PACKS, REPLACED};
 use super::s3::Bucket;
-use super::transport::{parse_url, shown_url};
+use super::transport::{ListedFile, parse_url, shown_url};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, bail, ensure, error};
 use crate::limits;
@@ -45,6 +46,15 @@ fn is_image_reference(location: &str) -> bool {
     is_host && (has_port || path.rsplit('/').next().is_some_and(|name| name.contains(':')))
 }
 
+impl fmt::Display for PushTarget {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Bucket(_, client) => client.url.fmt(f),
+            Self::Folder(root) => escaped_path(root).fmt(f),
+        }
+    }
+}
+
 impl PushTarget {
     pub(super) fn open(location: &OsStr) -> Result<Self> {
         let bytes = location.as_bytes();
@@ -67,24 +77,49 @@ impl PushTarget {
             "{shown}: this names an image in a registry; push to docker://{shown}, or to ./{shown} for a folder"
         );
         ensure!(!Repository::exists_at(folder), Refused, "{shown}: it is a repository; push to a folder of its own");
-        for part in [PACKS, INDEXES, MAPS, CATALOGUES] {
-            fs::create_dir_all(folder.join(part)).at_path(folder)?;
-        }
         Ok(Self::Folder(folder.to_owned()))
+    }
+
+    /// Makes what a new store needs.
+    pub(super) fn prepare(&self) -> Result<()> {
+        let Self::Folder(root) = self else { return Ok(()) };
+        [PACKS, INDEXES, MAPS, CATALOGUES].iter().try_for_each(|part| fs::create_dir_all(root.join(part)).at_path(root))
+    }
+
+    /// Returns the files in `folder`, which need not exist.
+    pub(super) fn files(&self, folder: &str) -> Result<Vec<ListedFile>> {
+        let path = match self {
+            Self::Bucket(bucket, _) => return bucket.list(folder),
+            Self::Folder(root) => root.join(folder),
+        };
+        let describe = |file: DirEntry| {
+            let meta = file.metadata().ok().filter(|meta| !meta.is_dir())?;
+            Some(ListedFile {
+                name: file.file_name().into_string().ok()?,
+                size: meta.len(),
+                modified: meta.modified().ok()?,
+            })
+        };
+        match fs::read_dir(&path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(Vec::new()),
+            entries => entries
+                .and_then(|entries| entries.filter_map(|entry| entry.map(describe).transpose()).collect())
+                .at_path(path),
+        }
+    }
+
+    /// `may_try` fails once the store's lock is lost.
+    pub(super) fn delete(&self, name: &str, may_try: impl Fn() -> Result<()>) -> Result<()> {
+        match self {
+            Self::Bucket(bucket, _) => bucket.delete(name, may_try),
+            Self::Folder(root) => atomic::remove_if_present(&root.join(name)),
+        }
     }
 
     /// Returns the sizes of the files in `folder` that are named by a digest.
     pub(super) fn list(&self, folder: &str) -> Result<HashMap<Sha256Digest, u64>> {
-        let files = match self {
-            Self::Bucket(bucket, _) => bucket.list(folder)?,
-            Self::Folder(root) => {
-                let describe =
-                    |file: DirEntry| Some((file.file_name().into_string().ok()?, file.metadata().ok()?.len()));
-                let path = root.join(folder);
-                fs::read_dir(&path).at_path(path)?.flatten().filter_map(describe).collect()
-            }
-        };
-        Ok(files.into_iter().filter_map(|(name, size)| Some((Sha256Digest::from_hex(&name)?, size))).collect())
+        let files = self.files(folder)?.into_iter();
+        Ok(files.filter_map(|file| Some((Sha256Digest::from_hex(&file.name)?, file.size))).collect())
     }
 
     pub(super) fn get<T>(&self, name: &str, limit: u64, parse: impl Fn(Fetched) -> Result<T>) -> Result<T> {
@@ -95,6 +130,20 @@ impl PushTarget {
                 parse(Fetched { bytes: fs::read(&path).at_path(&path)?, etag: None }).at_path(path)
             }
         }
+    }
+
+    /// Reads a file of `folder` that is named by its digest.
+    pub(super) fn get_by_digest<T>(
+        &self,
+        folder: &str,
+        digest: &Sha256Digest,
+        limit: u64,
+        parse: fn(&[u8]) -> Result<T>,
+    ) -> Result<T> {
+        self.get(&layout::key(folder, digest), limit, |Fetched { bytes, .. }| {
+            ensure!(Sha256Digest::of(&bytes) == *digest, Damaged, "it does not match its digest");
+            parse(&bytes)
+        })
     }
 
     pub(super) fn put(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
@@ -122,6 +171,7 @@ impl PushTarget {
     /// pusher's work. Returns the digest of the catalogue that has the change.
     pub(super) fn update_catalogue(
         &self,
+        may_try: impl Fn() -> Result<()>,
         mut change: impl FnMut(StoredCatalogue) -> Result<Option<Vec<u8>>>,
     ) -> Result<Sha256Digest> {
         let lock = |root: &Path| File::open(root).and_then(|folder| folder.lock().map(|()| folder)).at_path(root);
@@ -130,13 +180,17 @@ impl PushTarget {
             let started = Instant::now();
             let current = self.read_catalogue()?;
             let (unchanged, etag) = (Sha256Digest::of(&current.stored), current.etag.clone());
+            let is_first = current.stored.is_empty();
             let Some(stored) = change(current)? else { return Ok(unchanged) };
+            if !is_first {
+                self.put(&layout::key(REPLACED, &unchanged), Vec::new())?;
+            }
             let digest = Sha256Digest::of(&stored);
             self.put(&layout::key(CATALOGUES, &digest), stored.clone())?;
             let Self::Bucket(bucket, _) = self else { return Ok(self.put(CATALOGUE, stored).map(|()| digest)?) };
             // Some servers check the condition and write in two steps, so a write that was
             // accepted is read back by the next attempt, once a rival's would have landed too.
-            if bucket.replace(CATALOGUE, stored, etag.as_deref())? {
+            if bucket.replace(CATALOGUE, stored, etag.as_deref(), &may_try)? {
                 std::thread::sleep(started.elapsed().min(Duration::from_secs(2)) + Duration::from_millis(100));
             }
             Err(AttemptError::transient(error!(Io, "the catalogue keeps changing under other pushers")))

@@ -1,6 +1,6 @@
 //! The seam between a pushed store and the kind of server that has its files.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use http::{HeaderMap, Method};
 use reqwest::Response;
@@ -24,6 +24,14 @@ pub(super) trait Transport: Send + Sync {
     fn endpoint(&self) -> &str {
         ""
     }
+}
+
+/// A file in one of a store's folders.
+pub(super) struct ListedFile {
+    pub(super) name: String,
+    pub(super) size: u64,
+    /// The time is by the server's clock.
+    pub(super) modified: SystemTime,
 }
 
 /// Parses the URL of a store. No message quotes it, since it may hold a password.

@@ -21,7 +21,7 @@ pub(crate) struct ItemAddress {
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum StoredAt {
-    /// A stream with a map is in a pushed store, from which nothing is ever deleted.
+    /// A stream with a map is in a pushed store, which keeps it for some time after its name has gone.
     Stream { id: ObjectId, map: Option<Sha256Digest> },
     Loose {
         #[serde(with = "crate::text::byte_string")]

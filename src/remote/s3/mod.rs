@@ -83,7 +83,8 @@ impl Bucket {
         let connection = S3Connection::new(&profile, endpoint.as_ref().is_none_or(|url| url.starts_with("https:")))?;
         // The retries are ours, so that wrong bytes count among the faults.
         let retries = RetryConfig { max_retries: 0, ..RetryConfig::default() };
-        let builder = AmazonS3Builder::new().with_bucket_name(name).with_retry(retries);
+        // Not every server has the call that deletes many files.
+        let builder = AmazonS3Builder::new().with_bucket_name(name).with_retry(retries).with_disable_bulk_delete(true);
         let mut builder = with_request_options(builder.with_http_connector(connection.clone()))?;
         let mut variant = Some(EndpointVariant::of(&profile));
         let mut namespace = if endpoint::is_in_china(&region) { "cn".to_owned() } else { String::new() };

@@ -1,17 +1,17 @@
-//! The requests to a bucket that only `push` makes: writes and listings.
+//! The requests to a bucket that only `push` and `gc` make: writes, listings and deletions.
 
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use http::{HeaderMap, Method};
-use object_store::{Attribute, ObjectStore, PutMode, PutOptions, PutPayload, UpdateVersion};
+use object_store::{Attribute, ObjectStore, ObjectStoreExt, PutMode, PutOptions, PutPayload, UpdateVersion};
 
 use super::Bucket;
 use crate::error::{Context, Result};
 use crate::network::{Attempt, RetryPolicy, TIMEOUT};
 use crate::remote::client::{DOWNLOAD_RETRIES, etag_of, transfer_time};
 use crate::remote::rejection::rejected_status;
-use crate::remote::transport::{Transport, within};
+use crate::remote::transport::{ListedFile, Transport, within};
 
 /// No reader waits for an upload, so it gets all of its attempts, however slow they are.
 const UPLOAD_RETRIES: RetryPolicy =
@@ -30,9 +30,17 @@ impl Bucket {
     }
 
     /// Writes a file that changes, if it still has `etag` or, with none, does not exist. Returns whether it did.
-    pub(in crate::remote) fn replace(&self, name: &str, bytes: Vec<u8>, etag: Option<&str>) -> Result<bool> {
+    /// `may_try` comes before each attempt.
+    pub(in crate::remote) fn replace(
+        &self,
+        name: &str,
+        bytes: Vec<u8>,
+        etag: Option<&str>,
+        may_try: impl Fn() -> Result<()>,
+    ) -> Result<bool> {
         let payload = PutPayload::from(bytes);
         let upload = |etag: Option<&str>| {
+            may_try()?;
             let update = |etag: &str| PutMode::Update(UpdateVersion { e_tag: Some(etag.to_owned()), version: None });
             self.upload(name, &payload, etag.map_or(PutMode::Create, update), "no-cache")
         };
@@ -64,12 +72,25 @@ impl Bucket {
         self.attempt(|store| within(timeout, store.put_opts(&key, payload.clone(), options.clone())).map(drop))
     }
 
-    /// Returns the names and sizes of the files in a folder.
-    pub(in crate::remote) fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
+    /// Deletes a file, if it is there. `may_try` comes before each attempt.
+    pub(in crate::remote) fn delete(&self, name: &str, may_try: impl Fn() -> Result<()>) -> Result<()> {
+        self.retry(name, || {
+            may_try()?;
+            let outcome = self.attempt(|store| within(TIMEOUT, store.delete(&self.key(name))));
+            if rejected_status(&outcome) == Some(404) { Ok(()) } else { outcome }
+        })
+    }
+
+    /// Returns the files that lie directly in a folder.
+    pub(in crate::remote) fn list(&self, folder: &str) -> Result<Vec<ListedFile>> {
         let list = |store: &dyn ObjectStore| {
             let (mut listing, mut files) = (store.list(Some(&self.key(folder))), Vec::new());
             while let Some(file) = within(TIMEOUT, listing.try_next())? {
-                files.push((file.location.filename().unwrap_or_default().to_owned(), file.size));
+                let name = file.location.filename().unwrap_or_default().to_owned();
+                // Another store may lie below this one.
+                if file.location == self.key(&format!("{folder}/{name}")) {
+                    files.push(ListedFile { name, size: file.size, modified: file.last_modified.into() });
+                }
             }
             Ok(files)
         };
