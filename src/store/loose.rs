@@ -53,6 +53,11 @@ impl FileIdentity {
         })
     }
 
+    /// Returns whether a directory's entry with this inode is the file's only name.
+    pub(crate) fn is_only_at(&self, inode: u64) -> bool {
+        self.inode.1 == inode && self.status[0] == 1
+    }
+
     /// Returns all attributes but the device, whose number can differ after a reboot.
     pub(crate) fn fingerprint(&self) -> Vec<u8> {
         let (modified, changed) = (self.modified, self.changed);

@@ -2,12 +2,15 @@
 //!
 //! A new name shows in its directory's change time, and only that directory is read again. A
 //! change in place shows in the file alone. So files that changed lately, and may still be being
-//! written, are looked at every time, and all others in turn.
+//! written, are looked at every time, and all others in turn. Where a mount has inotify, it
+//! needs that only for what the kernel is silent about.
 
 mod preview;
 mod skipped_files;
+mod watches;
 
-use std::collections::HashMap;
+use std::cell::OnceCell;
+use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -28,6 +31,7 @@ use crate::store::loose::{FileIdentity, Folder};
 use crate::text::escape::escaped_path;
 pub(crate) use preview::preview_folder;
 use skipped_files::{SkipCounts, SkipReason, SkipReporter};
+use watches::Watches;
 
 /// A file is checked every time for this long after a change, and there may be this many such files.
 const RECENT_TIME: Duration = Duration::from_secs(60);
@@ -35,6 +39,9 @@ const RECENT_FILES: usize = 256;
 /// Looking at the others in turn may take this fraction of the time, and this long at once.
 const CHECK_TIME_SHARE: u32 = 20;
 const CHECK_STEP: Duration = Duration::from_millis(20);
+/// A watched file can still change in silence, through a link that was made later. So all are looked at, after a pause
+/// of this much for each.
+const PAUSE_PER_WATCHED_FILE: Duration = Duration::from_millis(10);
 
 /// Holds what a file was when it was last checked.
 struct ScannedFile {
@@ -73,6 +80,11 @@ pub(super) struct FolderScanner {
     /// The files whose turn is still to come, and when the last had theirs.
     unchecked: Vec<PathBuf>,
     stepped: Instant,
+    /// This is set at the first routine look, since a command that reads once has no use for it.
+    watches: OnceCell<Option<Watches>>,
+    /// The files whose changes no watch would tell.
+    unwatched: HashSet<PathBuf>,
+    next_full_round: Instant,
     /// The items differ from those of the last scan.
     changed: bool,
     /// The reason why the top cannot be read.
@@ -138,6 +150,9 @@ impl FolderScanner {
             recent: HashMap::new(),
             unchecked: Vec::new(),
             stepped: Instant::now(),
+            watches: OnceCell::new(),
+            unwatched: HashSet::new(),
+            next_full_round: Instant::now(),
             changed: false,
             failure: None,
         }
@@ -152,11 +167,38 @@ impl FolderScanner {
         self.directories.values().flat_map(|directory| directory.files.values())
     }
 
+    fn is_watched(&self, directory: &Path) -> bool {
+        self.watches.get().and_then(Option::as_ref).is_some_and(|watches| watches.has(directory))
+    }
+
+    fn watches(&mut self) -> Option<&mut Watches> {
+        self.watches.get_mut()?.as_mut()
+    }
+
     fn update(&mut self, urgency: Urgency) {
-        let recent: Vec<_> = self.recent.keys().cloned().collect();
         let is_first = self.directories.is_empty();
-        let mut pending: Vec<_> = (self.directories.iter())
-            .filter(|(path, known)| known.read_at.is_none() || known.read_at != self.folder.change_time(path))
+        let mut changes = self.watches().map(Watches::take_changes).unwrap_or_default();
+        if urgency == Urgency::Routine && self.watches.get().is_none() && self.only.is_none() {
+            changes.is_unknown = self.watches.get_or_init(Watches::new).is_some();
+        }
+        for (path, known) in &self.directories {
+            if changes.is_unknown || changes.renewed.contains(path) {
+                changes.directories.insert(path.clone());
+                changes.files.extend(known.files.values().map(|seen| seen.path.clone()));
+            }
+        }
+        changes.files.extend(self.recent.keys().cloned());
+        let is_full_round =
+            urgency == Urgency::Now || (self.unchecked.is_empty() && self.next_full_round <= Instant::now());
+        let has_changed = |path: &Path, known: &ScannedDirectory| {
+            changes.directories.contains(path)
+                || known.read_at.is_none()
+                || ((is_full_round || !self.is_watched(path)) && known.read_at != self.folder.change_time(path))
+        };
+        let mut pending: Vec<_> = self
+            .directories
+            .iter()
+            .filter(|(path, known)| has_changed(path, known))
             .map(|(path, _)| path.clone())
             .collect();
         // This goes from the top down, so that a directory that is gone has been forgotten before its turn.
@@ -167,11 +209,11 @@ impl FolderScanner {
                 self.read_again(&path, &mut pending);
             }
         }
-        for path in &recent {
+        for path in &changes.files {
             self.check_again(path);
         }
         if !is_first {
-            self.check_in_turn(urgency);
+            self.check_in_turn(urgency, is_full_round);
         }
 
         self.recent.retain(|_, (_, noticed)| noticed.elapsed() < RECENT_TIME);
@@ -184,9 +226,13 @@ impl FolderScanner {
     }
 
     /// Looks at the next few files for changes in place, or at all of them if it is urgent.
-    fn check_in_turn(&mut self, urgency: Urgency) {
-        if self.unchecked.is_empty() || urgency == Urgency::Now {
+    fn check_in_turn(&mut self, urgency: Urgency, is_full_round: bool) {
+        if is_full_round {
             self.unchecked = self.files().map(|seen| seen.path.clone()).collect();
+            let count = self.unchecked.len() + self.directories.len();
+            self.next_full_round = Instant::now() + PAUSE_PER_WATCHED_FILE * count as u32;
+        } else if self.unchecked.is_empty() {
+            self.unchecked = self.unwatched.iter().cloned().collect();
         }
         let (started, allowed) = (Instant::now(), (self.stepped.elapsed() / CHECK_TIME_SHARE).min(CHECK_STEP));
         while (urgency == Urgency::Now || started.elapsed() < allowed)
@@ -239,6 +285,9 @@ impl FolderScanner {
 
     /// Reads a directory again, and adds the directories that are new in it to `pending`.
     fn read_again(&mut self, path: &Path, pending: &mut Vec<PathBuf>) {
+        if let Some(Some(watches)) = self.watches.get_mut() {
+            watches.add(&self.folder, path);
+        }
         let mut now = ScannedDirectory {
             read_at: self.folder.change_time(path).filter(is_settled),
             ..ScannedDirectory::default()
@@ -277,9 +326,13 @@ impl FolderScanner {
         let mut gone = vec![(path.to_owned(), before)];
         while let Some((path, directory)) = gone.pop() {
             for seen in directory.files.values() {
+                self.unwatched.remove(&seen.path);
                 self.note_change(seen);
             }
             for path in directory.subdirectories.keys().map(|name| path.join(name)) {
+                if let Some(watches) = self.watches() {
+                    watches.remove(&path);
+                }
                 gone.extend(self.directories.remove_entry(&path));
             }
         }
@@ -303,6 +356,15 @@ impl FolderScanner {
 
     fn check_file(&mut self, path: PathBuf, inode: u64, earlier: Option<ScannedFile>) -> ScannedFile {
         let identity = self.folder.identity(&path);
+        // A write through another name is told only to that name's directory. A symlink has an inode of its own.
+        let has_one_name = identity.as_ref().is_ok_and(|identity| identity.is_only_at(inode));
+        let is_watched = has_one_name && path.parent().is_some_and(|parent| self.is_watched(parent));
+        if is_watched {
+            self.unwatched.remove(&path);
+            self.recent.remove(&path);
+        } else if !self.unwatched.contains(&path) {
+            self.unwatched.insert(path.clone());
+        }
         let earlier = match earlier {
             Some(seen) if seen.identity.is_some() && seen.identity == identity.clone().ok() => {
                 return ScannedFile { inode, ..seen };
@@ -311,6 +373,7 @@ impl FolderScanner {
         };
         if let Ok(FileIdentity { modified, .. }) = identity
             && age_of(modified) < RECENT_TIME
+            && !is_watched
         {
             self.recent.insert(path.clone(), (modified, Instant::now()));
         }
