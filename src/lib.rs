@@ -37,6 +37,7 @@ pub mod fuzz;
 mod ingest;
 mod limits;
 mod memory;
+mod metrics;
 mod network;
 mod recording;
 mod registry;

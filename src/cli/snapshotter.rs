@@ -8,7 +8,7 @@ use clap::{Args, Subcommand};
 
 use super::output::stdout;
 use super::source::{SourceArguments, Switch, image_in};
-use super::values::parse_rate;
+use super::values::{parse_address, parse_rate};
 use crate::error::Result;
 use crate::registry::is_image_url;
 use crate::snapshotter::lazy::{LazyOptions, RepositoryPrefix};
@@ -48,6 +48,9 @@ pub(super) enum Command {
         /// Import nothing: leave a layer that the repository lacks to containerd to unpack
         #[arg(long)]
         no_pull: bool,
+        /// Serve Prometheus metrics, the mounts' too, at http://ADDRESS/metrics, such as 127.0.0.1:9742
+        #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
+        metrics: Option<String>,
         #[command(flatten)]
         lazy: LazyArguments,
     },
@@ -107,7 +110,7 @@ pub(super) struct ContainerdSocket {
 
 pub(super) fn run(command: Command) -> Result<()> {
     match command {
-        Command::Snapshotter { source, state, address, no_mount, containerd, no_pull, lazy } => {
+        Command::Snapshotter { source, state, address, no_mount, containerd, no_pull, metrics, lazy } => {
             let mount_arguments = (!no_mount).then(|| mount_arguments(&source, &lazy));
             let fill = (lazy.fill != Some(Switch::Off)).then_some(FillOptions { bytes_per_second: lazy.fill_rate });
             snapshotter::run(SnapshotterOptions {
@@ -118,6 +121,7 @@ pub(super) fn run(command: Command) -> Result<()> {
                 mount_arguments,
                 containerd: containerd.socket,
                 imports: !no_pull,
+                metrics,
                 lazy: LazyOptions { trusted: lazy.trust, hosts_dirs: lazy.hosts_dir, fill },
             })
         }

@@ -32,6 +32,16 @@ pub(super) fn parse_seconds(text: &str) -> Result<Duration, String> {
     seconds.ok_or_else(|| "expected a number of seconds".into())
 }
 
+/// Checks the form of an address to listen at. Whether the host is this machine shows only then.
+pub(super) fn parse_address(text: &str) -> Result<String, String> {
+    let has_port = text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok_and(|port| port > 0));
+    if has_port && !text.contains('/') {
+        Ok(text.to_owned())
+    } else {
+        Err("expected HOST:PORT, such as 127.0.0.1:9742".into())
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

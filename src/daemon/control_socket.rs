@@ -31,6 +31,8 @@ pub(super) enum ControlRequest {
     Reload,
     /// The reply is a line at once, and the connection ends when the server has saved any recorded start.
     Save,
+    /// The reply is the server's figures, for a snapshotter's metrics.
+    Metrics,
     /// The holder is to end now, though the mount may be in use.
     Abort,
 }

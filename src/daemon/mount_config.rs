@@ -28,6 +28,8 @@ pub(crate) struct MountOptions {
     pub(crate) no_poll: bool,
     /// The budget in bytes, unless it is the usual one.
     pub(crate) memory: Option<u64>,
+    /// The address at which to serve metrics.
+    pub(crate) metrics: Option<String>,
     pub(crate) uid: Option<u32>,
     pub(crate) gid: Option<u32>,
     pub(crate) suid: bool,

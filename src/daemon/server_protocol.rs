@@ -35,13 +35,21 @@ pub(super) enum ToServer {
     /// These are the names of what earlier servers had the holder keep, with a descriptor for each.
     Kept(Vec<String>),
     /// The server is to get ready, and to disturb nothing: another may be at work.
-    Prepare { version: u32, plan: Box<MountConfig>, is_first: bool },
+    Prepare {
+        version: u32,
+        plan: Box<MountConfig>,
+        is_first: bool,
+        #[serde(default)]
+        restarts: u64,
+    },
     /// The server is to serve, since no other is at work. It gets the device, and a descriptor of it for requests.
     Serve,
     /// The server gets a client's socket, on which to write a line of status.
     Report,
     /// The server gets a client's socket, to close once it has saved any recorded start.
     Save,
+    /// The server gets a client's socket, on which to write the figures of its metrics.
+    Measure,
     /// The server is to exit. With `drain`, another is to follow.
     Retire { drain: bool },
 }

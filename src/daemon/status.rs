@@ -89,3 +89,9 @@ pub(crate) fn of_reachable_mounts() -> Vec<Status> {
     let in_time = ControlClient::all(ControlRequest::Status).take_while(|_| started.elapsed() < 5 * REPLY_TIMEOUT);
     in_time.filter_map(|client| read_status(client).ok()).collect()
 }
+
+/// Returns the figures of a mount's metrics, unless it does not answer soon.
+#[cfg(feature = "snapshotter")]
+pub(crate) fn figures_of(path: &Path) -> Option<Vec<u64>> {
+    ControlClient::of(&MountEntry::at(path)?, ControlRequest::Metrics)?.read(REPLY_TIMEOUT / 2).ok()
+}

@@ -24,6 +24,7 @@ use super::workers::{RequestCost, claim_reply};
 use super::{Audience, attributes};
 use crate::error::{Error, Result};
 use crate::limits;
+use crate::metrics::{Figure, Timed};
 use crate::report::warn_once;
 use crate::sys::handover::reply_with_backing_file;
 use crate::view::{Attributes, Effort, Metadata, Node, is_opaque_mark};
@@ -46,6 +47,7 @@ pub(super) struct Filesystem {
 }
 
 fn io_error(error: Error) -> Errno {
+    Figure::IoErrors.add(1);
     warn_once(error);
     Errno::EIO
 }
@@ -83,28 +85,30 @@ impl Filesystem {
     }
 
     /// Runs one request. A reply that is dropped unsent, as by a panic, answers EIO.
-    fn serve(&self, request: &Request, inode: INodeNo, answer: impl FnOnce(&Arc<VolumeSlot>, Node)) {
-        self.serve_as(RequestCost::Short, request, inode, answer);
+    fn serve(&self, kind: Timed, request: &Request, inode: INodeNo, answer: impl FnOnce(&Arc<VolumeSlot>, Node)) {
+        self.serve_as(kind, RequestCost::Short, request, inode, answer);
     }
 
     fn serve_as(
         &self,
+        kind: Timed,
         cost: RequestCost,
         request: &Request,
         INodeNo(inode): INodeNo,
         answer: impl FnOnce(&Arc<VolumeSlot>, Node),
     ) {
-        let _guard = self.state.requests.begin(request, cost);
+        let _guard = self.state.requests.begin(request, kind, cost);
         let outcome = catch_unwind(AssertUnwindSafe(move || {
             let Some((slot, index)) = self.state.inodes.get(inode) else {
                 return tracing::error!("the kernel asked for inode {inode}, which it had forgotten");
             };
             match slot.node(index) {
                 Ok(node) => answer(&slot, node),
-                Err(error) => warn_once(error),
+                Err(error) => _ = io_error(error),
             }
         }));
         if outcome.is_err() {
+            Figure::IoErrors.add(1);
             tracing::error!("a request for inode {inode} failed unexpectedly and was answered with EIO");
         }
     }
@@ -212,7 +216,7 @@ impl fuser::Filesystem for Filesystem {
             return reply.error(Errno::ENAMETOOLONG);
         }
         let ServiceState { inodes, orphan_evictor, file_prefetcher, .. } = &*self.state;
-        self.serve(request, parent, |slot, directory| {
+        self.serve(Timed::Lookup, request, parent, |slot, directory| {
             if let Some(orphan) = orphan_evictor.find(parent.0, name.as_bytes()) {
                 let metadata = attempt!(reply, orphan.node(0).and_then(|root| self.stat(&root))).0;
                 let Some(inode) = claim_reply().then(|| inodes.acquire_again(&orphan)).flatten() else {
@@ -256,7 +260,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn getattr(&self, request: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(request, inode, |_, node| {
+        self.serve(Timed::Getattr, request, inode, |_, node| {
             let (metadata, ttl) = attempt!(reply, self.stat(&node));
             reply.attr(&ttl, &self.attr(inode.0, &metadata));
         });
@@ -264,7 +268,7 @@ impl fuser::Filesystem for Filesystem {
 
     /// The kernel asks this only when it leaves permissions to us, and then the one user may read everything.
     fn access(&self, request: &Request, inode: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
-        self.serve(request, inode, |_, node| {
+        self.serve(Timed::OtherRequest, request, inode, |_, node| {
             let (metadata, _) = attempt!(reply, self.stat(&node));
             let runs = metadata.is_directory() || metadata.permissions & 0o111 != 0;
             if runs || !mask.contains(AccessFlags::X_OK) { reply.ok() } else { reply.error(Errno::EACCES) }
@@ -272,7 +276,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn readlink(&self, request: &Request, inode: INodeNo, reply: ReplyData) {
-        self.serve(request, inode, |_, node| {
+        self.serve(Timed::Readlink, request, inode, |_, node| {
             let target = attempt!(reply, node.read_link());
             reply.data(target.as_os_str().as_bytes());
         });
@@ -282,7 +286,7 @@ impl fuser::Filesystem for Filesystem {
         if self.declines_open {
             return reply.error(Errno::ENOSYS);
         }
-        self.serve(request, inode, |_, node| {
+        self.serve(Timed::Open, request, inode, |_, node| {
             let cached = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
             if !self.passes_through {
                 return reply.opened(FileHandle(0), cached);
@@ -307,7 +311,7 @@ impl fuser::Filesystem for Filesystem {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        let _guard = self.state.requests.begin(request, RequestCost::Short);
+        let _guard = self.state.requests.begin(request, Timed::OtherRequest, RequestCost::Short);
         reply.error(Errno::ENOTTY);
     }
 
@@ -325,7 +329,7 @@ impl fuser::Filesystem for Filesystem {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _guard = self.state.requests.begin(request, RequestCost::Short);
+        let _guard = self.state.requests.begin(request, Timed::OtherRequest, RequestCost::Short);
         self.state.passthrough.release(inode.0, handle.0);
         reply.ok();
     }
@@ -343,7 +347,7 @@ impl fuser::Filesystem for Filesystem {
     ) {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         let cost = if size as usize > LONG_READ_BYTES { RequestCost::Long } else { RequestCost::Short };
-        self.serve_as(cost, request, inode, |slot, node| {
+        self.serve_as(Timed::Read, cost, request, inode, |slot, node| {
             let starts = self.state.source.item_table.stores.starts.as_ref();
             if !starts.is_some_and(|starts| starts.rules_out_guesses(|| node.object())) {
                 self.state.file_prefetcher.note_read(slot, &node);
@@ -358,7 +362,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn lseek(&self, request: &Request, inode: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        self.serve(request, inode, |_, node| {
+        self.serve(Timed::OtherRequest, request, inode, |_, node| {
             let size = attempt!(reply, self.stat(&node)).0.size;
             let Some(offset) = u64::try_from(offset).ok().filter(|&offset| offset < size) else {
                 return reply.error(Errno::ENXIO);
@@ -390,7 +394,7 @@ impl fuser::Filesystem for Filesystem {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        self.serve(request, inode, |slot, directory| {
+        self.serve(Timed::Readdir, request, inode, |slot, directory| {
             let added = attempt!(reply, self.list(slot, &directory, offset, &mut reply));
             // The kernel asks once more than there are entries, to learn that they have ended.
             // It is noted before the reply, so that a program's listings are noted in their order.
@@ -407,7 +411,7 @@ impl fuser::Filesystem for Filesystem {
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         const BLOCK: u32 = 4096;
-        let _guard = self.state.requests.begin(request, RequestCost::Short);
+        let _guard = self.state.requests.begin(request, Timed::OtherRequest, RequestCost::Short);
         // This is how `mount` and `unmount` tell that the holder is dead. The server is about to exit.
         if !self.state.holder.is_alive() {
             return reply.error(Errno::ENOTCONN);
@@ -420,10 +424,10 @@ impl fuser::Filesystem for Filesystem {
     fn getxattr(&self, request: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         // The kernel caches no attribute, but after this answer it asks for none again.
         if self.state.config.no_xattrs {
-            let _guard = self.state.requests.begin(request, RequestCost::Short);
+            let _guard = self.state.requests.begin(request, Timed::Xattr, RequestCost::Short);
             return reply.error(Errno::ENOSYS);
         }
-        self.serve(request, inode, |_, node| {
+        self.serve(Timed::Xattr, request, inode, |_, node| {
             match attempt!(reply, self.xattrs(inode, &node)).into_iter().find(|(key, _)| key == name) {
                 Some((_, value)) => reply_xattr(reply, room, &value),
                 None => reply.error(Errno::ENODATA),
@@ -432,7 +436,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
-        self.serve(request, inode, |_, node| {
+        self.serve(Timed::Xattr, request, inode, |_, node| {
             let xattrs = attempt!(reply, self.xattrs(inode, &node));
             // Only the machine's root could read `trusted.*`, and other filesystems do not list it to others.
             // A mount that can be idmapped is not told who asks, and overlayfs must see it.

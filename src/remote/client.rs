@@ -14,6 +14,7 @@ use super::layout;
 use super::transport::{Transport, within};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, ensure, error};
+use crate::metrics::{Figure, count_if_damaged};
 use crate::network::{self, Attempt, AttemptError, RetryPolicy, TIMEOUT};
 use crate::report::warn_once;
 
@@ -102,7 +103,7 @@ impl StoreClient {
             let outcome = self.download(name, range.as_ref(), limit, &mut bytes);
             *uncounted += started.elapsed().min(transfer_time(bytes.len()));
             attempts += 1;
-            match outcome.and_then(|etag| Ok(accept(Fetched { bytes, etag })?)) {
+            match outcome.and_then(|etag| Ok(accept(Fetched { bytes, etag }).inspect_err(count_if_damaged)?)) {
                 Err(AttemptError::Fatal(error))
                     if error.kind() == ErrorKind::Damaged && attempts < ATTEMPTS_WITH_WRONG_BYTES =>
                 {
@@ -111,7 +112,7 @@ impl StoreClient {
                 outcome => outcome,
             }
         };
-        retries.run(&subject, attempt).context(&subject)
+        retries.run(&subject, attempt).inspect_err(|_| Figure::FailedFetches.add(1)).context(&subject)
     }
 
     /// Fetches the file of `folder` that is named by its digest.
@@ -166,6 +167,7 @@ impl StoreClient {
             bytes.truncate((range.end - range.start) as usize);
         }
         self.fetched.fetch_add(bytes.len() as u64, Relaxed);
+        Figure::FetchedBytes.add(bytes.len() as u64);
         Ok(etag_of(&response))
     }
 }

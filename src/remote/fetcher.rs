@@ -13,6 +13,7 @@ use super::client::{DOWNLOAD_RETRIES, Fetched, StoreClient};
 use super::layout::{self, Chunk, PACK_BYTES, PACKS, Pack};
 use crate::digest::Sha256Digest;
 use crate::error::{Error, ErrorKind, Result, error};
+use crate::metrics::Figure;
 use crate::store::FillStatus;
 use crate::sys::now_millis;
 
@@ -75,7 +76,9 @@ impl Fetcher {
 
     /// Reads part of a chunk if it is in the cache, and says whether it was.
     pub(super) fn read_cached(&self, pack: &Pack, chunk: usize, buf: &mut [u8], offset: u64) -> bool {
-        self.cache.read(&pack.chunks[chunk].1, buf, offset)
+        let is_found = self.cache.read(&pack.chunks[chunk].1, buf, offset);
+        Figure::CachedBytes.add(if is_found { buf.len() as u64 } else { 0 });
+        is_found
     }
 
     /// Reads part of a chunk.

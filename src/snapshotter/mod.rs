@@ -33,6 +33,7 @@ use std::path::PathBuf;
 
 use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure};
+use crate::metrics::{self, Process, Sample};
 use crate::source::SourceOptions;
 use crate::text::escape::escaped_path;
 use crate::view::Source;
@@ -41,7 +42,7 @@ use holds::Holds;
 use layers::LayerProvider;
 use mount::SourceMounts;
 use snapshots::Snapshots;
-use state::StateDirectory;
+use state::{MountKind, StateDirectory};
 
 pub(crate) struct SnapshotterOptions {
     pub(crate) source: PathBuf,
@@ -54,6 +55,8 @@ pub(crate) struct SnapshotterOptions {
     pub(crate) containerd: PathBuf,
     /// The layers that the repository lacks are imported from containerd.
     pub(crate) imports: bool,
+    /// The address at which to serve metrics.
+    pub(crate) metrics: Option<String>,
     pub(crate) lazy: lazy::LazyOptions,
 }
 
@@ -76,6 +79,7 @@ pub(crate) fn run(mut options: SnapshotterOptions) -> Result<()> {
     ensure!(options.imports || !trusts_copies, Refused, "--key and --trust bring layers in, which --no-pull forbids");
     let state = StateDirectory::open(&options.state)?;
     let database = Database::open(&state.database())?;
+    let metrics = options.metrics.as_deref().map(metrics::listen).transpose()?;
     let listener = activated.map_or_else(|| socket::listen(&options.address), Ok)?;
     let address = options.address.clone();
     std::thread::Builder::new().name("memory".into()).spawn(trim_memory)?;
@@ -89,6 +93,12 @@ pub(crate) fn run(mut options: SnapshotterOptions) -> Result<()> {
             Err(error) if is_activated => tracing::warn!("{error}; until it is, no stored layer can be used"),
             ensured => _ = ensured?,
         }
+        if let Some(listener) = metrics {
+            let state = state.clone();
+            // The mounts time their requests from the first question on.
+            samples(&state);
+            metrics::serve(listener, move || samples(&state))?;
+        }
         server::serve(listener, Snapshots::start(state, database, layers, mounts, options)?, || {
             tracing::info!("{}: serving containerd", escaped_path(&address));
             crate::daemon::systemd::notify("READY=1");
@@ -99,6 +109,19 @@ pub(crate) fn run(mut options: SnapshotterOptions) -> Result<()> {
         let _ = std::fs::remove_file(&address);
     }
     outcome
+}
+
+fn samples(state: &StateDirectory) -> Vec<Sample> {
+    let of_mount = |kind, label| Sample {
+        process: Process::Mount,
+        label: Some(label),
+        figures: crate::daemon::status::figures_of(&state.mount_point(kind)),
+    };
+    vec![
+        Sample { process: Process::Snapshotter, label: Some("snapshotter"), figures: Some(metrics::figures()) },
+        of_mount(MountKind::Full, "mount"),
+        of_mount(MountKind::NoXattrs, "mount.no-xattrs"),
+    ]
 }
 
 fn trim_memory() {

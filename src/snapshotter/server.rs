@@ -24,6 +24,7 @@ use super::image_service::{self, ImageService};
 use super::protocol::{APPLY, KeyRequest, SERVICE};
 use super::snapshots::{RpcResult, Snapshots};
 use crate::error::{Result, error};
+use crate::metrics::Timed;
 
 /// After a signal, calls in progress get this long. It is safe to interrupt one.
 const GRACE: Duration = Duration::from_secs(2);
@@ -91,6 +92,14 @@ struct Call {
 
 impl Call {
     async fn route(self) -> HttpResponse {
+        let timed = match self.request.uri().path().rsplit('/').next() {
+            Some("Prepare") => Timed::Prepare,
+            Some("Commit") => Timed::Commit,
+            Some("Apply") => Timed::Apply,
+            Some("Remove") => Timed::Remove,
+            _ => Timed::OtherCall,
+        };
+        let _timer = timed.start();
         if self.request.uri().path() == APPLY {
             // This future is dropped when containerd cancels the call.
             let waiting = Arc::new(());

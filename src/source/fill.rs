@@ -11,6 +11,7 @@ use super::item_table::{ItemSnapshot, ItemTable};
 use crate::digest::Sha256Digest;
 use crate::error::{Context, ErrorKind, Result, ensure, error};
 use crate::formats::oci::diff_id_in;
+use crate::metrics::Figure;
 use crate::remote::CacheFill;
 use crate::report::warn_once;
 use crate::sys::parallel;
@@ -82,6 +83,7 @@ impl StoreFill<'_> {
                     false_items.add(&layer.address(), &fault);
                     false_items.add(&item.address(), &fault);
                 }
+                Figure::FailedChecks.add(1);
                 item.fault.get_or_init(|| fault.clone());
                 return Err(fault);
             }

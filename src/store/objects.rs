@@ -15,6 +15,7 @@ use super::verity::{self, BLOCK, SMALL_OBJECT};
 use super::{DamageNotes, HashAlgorithm, ObjectId};
 use crate::error::{Context, Error, ErrorKind, Result, ensure, error};
 use crate::memory::{Cached, Weigh};
+use crate::metrics::count_if_damaged;
 use crate::report::warn_once;
 
 /// A hash file up to this size is kept in memory. A larger one is read a block at a time.
@@ -229,7 +230,7 @@ impl Objects {
     }
 
     fn with_retry<T>(&self, id: &ObjectId, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-        match attempt() {
+        match attempt().inspect_err(count_if_damaged) {
             Err(error) if error.kind() == ErrorKind::Damaged && self.0.backend.discard_damaged(id) => attempt(),
             result => result,
         }

@@ -13,7 +13,7 @@ use clap::{Args, Subcommand, ValueHint};
 use super::log::{self, LogDestination};
 use super::output::{Output, check_not_input};
 use super::source::SourceArguments;
-use super::values::{parse_rate, parse_seconds};
+use super::values::{parse_address, parse_rate, parse_seconds};
 use crate::daemon::{self, Detached, MountOptions, UnmountMode};
 use crate::error::{Context, Result, ensure};
 use crate::fuse::Audience;
@@ -127,6 +127,9 @@ pub(super) struct Mount {
     /// Never busy-poll for the next request; this saves processor time, and programs start more slowly
     #[arg(long)]
     pub(super) no_poll: bool,
+    /// Serve Prometheus metrics at http://ADDRESS/metrics, such as 127.0.0.1:9742
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
+    pub(super) metrics: Option<String>,
     /// Once mounted, log to this file and not to the system log
     #[arg(long, value_name = "FILE")]
     pub(super) log_file: Option<PathBuf>,
@@ -196,6 +199,7 @@ fn mount(mount: &Mount, options: MountOptions) -> Result<ExitCode> {
         threads: mount.threads.map(usize::from),
         no_poll: mount.no_poll,
         memory: mount.source.memory,
+        metrics: mount.metrics.clone(),
         uid: mount.uid,
         gid: mount.gid,
         auto_unmount: mount.auto_unmount,

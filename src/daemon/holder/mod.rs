@@ -170,6 +170,7 @@ impl Holder {
                 control_socket::write_line(&client, &self.servers.has_something_to_save());
                 self.servers.forward(&ToServer::Save, client);
             }
+            ControlRequest::Metrics => self.servers.forward(&ToServer::Measure, client),
             ControlRequest::Reload => self.servers.reload(client),
             ControlRequest::Abort => {
                 self.stop_at = Some(Instant::now());

@@ -82,7 +82,14 @@ pub(super) struct ServerExit {
 
 impl ServerProcess {
     /// Starts a server. Its standard input is the channel, and its standard output is a pipe that ends when it dies.
-    pub(super) fn start(program: &Program, plan: &MountConfig, kept: &DescriptorStore, is_first: bool) -> Result<Self> {
+    /// `restarts` is `None` for the first server of a mount.
+    pub(super) fn start(
+        program: &Program,
+        plan: &MountConfig,
+        kept: &DescriptorStore,
+        restarts: Option<u64>,
+    ) -> Result<Self> {
+        let (is_first, restarts) = (restarts.is_none(), restarts.unwrap_or(0));
         let (channel, theirs) = Channel::pair()?;
         // A script's interpreter opens this path again, so the descriptor has to survive the exec.
         let inherited = rustix::io::fcntl_dupfd_cloexec(&*program.0, 3)?;
@@ -109,7 +116,7 @@ impl ServerProcess {
             rustix::io::ioctl_fionbio(pipe, true)?;
         }
         let version = if plan.keys.is_empty() { VERSION } else { VERSION_WITH_KEYS };
-        server.send(kept, &ToServer::Prepare { version, plan: Box::new(plan.clone()), is_first }, &[]);
+        server.send(kept, &ToServer::Prepare { version, plan: Box::new(plan.clone()), is_first, restarts }, &[]);
         Ok(server)
     }
 

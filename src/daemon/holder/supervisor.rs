@@ -124,7 +124,7 @@ impl Supervisor {
         let (own, reports) = (Path::new("/proc/self/exe"), ServerReports::default());
         Ok(Self {
             active: None,
-            next: Some(ServerProcess::start(&Program::open(own)?, &plan, &reports.kept, true)?),
+            next: Some(ServerProcess::start(&Program::open(own)?, &plan, &reports.kept, None)?),
             unreaped: Vec::new(),
             installed: sys::handover::program_path()?,
             known_good: None,
@@ -218,7 +218,7 @@ impl Supervisor {
         }
         if self.active.is_none() || (self.is_serving() && std::mem::take(&mut self.reports.wants_renewal)) {
             if let Some(known_good) = self.known_good.as_ref().filter(|_| self.policy.paused_until().is_none()) {
-                match ServerProcess::start(known_good, &self.plan, &self.reports.kept, false) {
+                match ServerProcess::start(known_good, &self.plan, &self.reports.kept, Some(self.restarts)) {
                     Ok(server) => self.next = Some(server),
                     // The server at work asks again.
                     Err(error) if self.active.is_some() => self.reports.log("WARN", error.to_string()),
@@ -231,7 +231,7 @@ impl Supervisor {
         {
             let clients = std::mem::take(&mut self.waiting);
             match Program::open(&self.installed)
-                .and_then(|program| ServerProcess::start(&program, &self.plan, &self.reports.kept, false))
+                .and_then(|program| ServerProcess::start(&program, &self.plan, &self.reports.kept, Some(self.restarts)))
             {
                 Ok(server) => self.next.insert(server).clients = clients,
                 Err(error) => self.refuse_reload(clients, &error.to_string()),

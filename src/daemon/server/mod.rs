@@ -3,6 +3,7 @@
 mod holder_link;
 mod kept_values;
 mod logins;
+mod metrics;
 mod setup;
 mod threads;
 
@@ -27,6 +28,7 @@ use super::status::ServerStatus;
 use super::stop_signals::stop_signals;
 use crate::error::{Context, Result, bail, ensure, error};
 use crate::fuse::{Connection, HandoverState, HolderLink, Service, Startup};
+use crate::metrics::{Figure, Process, Sample};
 use crate::report::warn_once;
 use crate::source::SourceAddress;
 use crate::sys;
@@ -54,6 +56,7 @@ struct Server {
     asked_for_renewal: Option<Instant>,
     /// The mount is a snapshotter's second, which leaves fills and logins to the first.
     is_companion: bool,
+    figures: Arc<dyn Fn() -> Vec<u64>>,
 }
 
 /// Runs a server to its end, and returns its exit status.
@@ -101,7 +104,9 @@ fn next_message(
                 ensure!(names.len() == descriptors.len(), Io, "it may not open as many files as the mount has open");
                 kept.extend(names.into_iter().zip(descriptors));
             }
-            Received::Message(message @ (ToServer::Report | ToServer::Save), client) => early.push((message, client)),
+            Received::Message(message @ (ToServer::Report | ToServer::Save | ToServer::Measure), client) => {
+                early.push((message, client))
+            }
             Received::Message(message, descriptors) => return Ok((message, descriptors)),
             Received::Nothing => {}
             Received::Closed => bail!(Io, "the holder is gone"),
@@ -118,7 +123,8 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     start_liveness_thread()?;
 
     let (mut kept, mut early) = (HashMap::new(), Vec::new());
-    let (ToServer::Prepare { version, plan, is_first }, _) = next_message(link, &mut kept, &mut early)? else {
+    let (ToServer::Prepare { version, plan, is_first, restarts }, _) = next_message(link, &mut kept, &mut early)?
+    else {
         bail!(Unsupported, "the holder did not say what to serve");
     };
     ensure!(
@@ -128,6 +134,9 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     );
     link.sends_debug.store(plan.options.debug, Relaxed);
     crate::memory::set_budget(plan.options.memory);
+    metrics::inherit_counts(&mut kept, &**link)?;
+    let listener =
+        plan.options.metrics.as_ref().map(|address| metrics::listener(address, &mut kept, &**link)).transpose()?;
     let (source, address, top, handover) = if is_first {
         let (source, address, top) = setup::open_first(&plan, &**link)?;
         let handover = HandoverState::create()?;
@@ -170,6 +179,15 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     if let Some(Err(error)) = held.map(|held| logins::serve(&held, &mut kept, link.clone())) {
         tracing::warn!("{error}; images that need a pod's login cannot start lazily");
     }
+    Figure::Restarts.set(restarts);
+    let (counted, meter) = (handover.clone(), source.item_table.stores.meter.clone().filter(|_| !is_companion));
+    let figures = Arc::new(move || metrics::figures(&counted, meter.as_deref()));
+    if let Some(listener) = listener {
+        let figures = figures.clone();
+        crate::metrics::serve(listener, move || {
+            vec![Sample { process: Process::Mount, label: None, figures: Some(figures()) }]
+        })?;
+    }
     let (ended, has_ended) = mpsc::channel();
     let (wake, mut waker) = std::io::pipe()?;
     let on_end = move |outcome| _ = ended.send(outcome).map(|()| std::io::Write::write(&mut waker, &[0]));
@@ -189,8 +207,16 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
         let item_table = source.item_table.clone();
         std::thread::Builder::new().name("fill".into()).spawn(move || item_table.keep_filled())?;
     }
-    let mut server =
-        Server { link: link.clone(), source, address, service, signals, asked_for_renewal: None, is_companion };
+    let mut server = Server {
+        link: link.clone(),
+        source,
+        address,
+        service,
+        signals,
+        asked_for_renewal: None,
+        is_companion,
+        figures,
+    };
     for (message, descriptors) in early {
         server.handle(&message, descriptors);
     }
@@ -234,6 +260,7 @@ impl Server {
     fn handle(&self, message: &ToServer, mut descriptors: Vec<File>) {
         match (message, descriptors.pop()) {
             (ToServer::Report, Some(client)) => write_line(client, &self.status()),
+            (ToServer::Measure, Some(client)) => write_line(client, &(self.figures)()),
             (ToServer::Save, _client) => self.service.save(),
             _ => {}
         }

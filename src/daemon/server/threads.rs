@@ -9,7 +9,7 @@ use crate::sys::resources::{address_space_limit, spare_threads};
 /// A thread that waits for the network serves nobody else, so a remote mount has many.
 const REMOTE_THREADS: usize = 64;
 /// A server has up to this many threads that answer no request.
-const HELPER_THREADS: usize = 10;
+const HELPER_THREADS: usize = 12;
 /// fuser reserves 16 MiB for each thread, beside its stack.
 const RESERVED_BYTES_PER_THREAD: u64 = 19 << 20;
 /// A small budget allows fewer threads, since each has buffers of a megabyte or two.

@@ -117,6 +117,11 @@ impl HandoverState {
         self.word(HeaderWord::Version).load(Relaxed)
     }
 
+    /// Returns the bytes of files that the kernel was given, under all servers so far.
+    pub(crate) fn served_bytes(&self) -> u64 {
+        self.word(HeaderWord::ServedBytes).load(Relaxed)
+    }
+
     pub(crate) fn file(&self) -> &File {
         &self.file
     }

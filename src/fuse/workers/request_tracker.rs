@@ -8,6 +8,7 @@ use fuser::Request;
 use super::callers::{CallerWatch, claim_reply};
 use super::pool::{RequestCost, WorkerPool};
 use crate::fuse::HolderLink;
+use crate::metrics::{Timed, Timer};
 
 /// The kernel sets this bit in the id of a request that it sends again.
 const RESENT: u64 = 1 << 63;
@@ -28,6 +29,7 @@ pub(crate) struct RequestTracker {
 pub(crate) struct RequestGuard<'s> {
     requests: &'s RequestTracker,
     is_resent: bool,
+    timer: Option<Timer>,
 }
 
 impl RequestTracker {
@@ -43,7 +45,7 @@ impl RequestTracker {
         }
     }
 
-    pub(crate) fn begin(&self, request: &Request, cost: RequestCost) -> RequestGuard<'_> {
+    pub(crate) fn begin(&self, request: &Request, kind: Timed, cost: RequestCost) -> RequestGuard<'_> {
         self.pool.begin(cost);
         if let Some(callers) = &self.callers {
             callers.begin(request.unique().0, request.pid());
@@ -52,7 +54,7 @@ impl RequestTracker {
         if is_resent {
             self.resent.fetch_add(1, SeqCst);
         }
-        RequestGuard { requests: self, is_resent }
+        RequestGuard { requests: self, is_resent, timer: kind.start() }
     }
 
     /// Tells the holder, once, if nothing that earlier servers left is still unanswered. Those requests are first in
@@ -79,6 +81,8 @@ impl RequestTracker {
 
 impl Drop for RequestGuard<'_> {
     fn drop(&mut self) {
+        // The request is over, though the pool may park this thread for long.
+        self.timer = None;
         claim_reply();
         if self.is_resent {
             self.requests.resent.fetch_sub(1, SeqCst);

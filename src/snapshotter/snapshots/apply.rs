@@ -13,6 +13,7 @@ use crate::digest::Sha256Digest;
 use crate::error::{Result, ensure, error};
 use crate::formats::oci;
 use crate::ingest::layer::{StagedLayer, is_blob_of};
+use crate::metrics::Figure;
 use crate::report::warn_once;
 use crate::snapshotter::containerd::{BlobReader, ContainerdClient};
 use crate::snapshotter::database::SnapshotRecord;
@@ -100,9 +101,13 @@ impl Snapshots {
         ensure!(is_layer_type(&blob.media_type), Unsupported, "it is of the type {}", escaped(&blob.media_type));
         let digest = blob.digest.parse()?;
         self.mounts.ensure()?;
-        let (layer, how) = match self.known_layer(chain_id, ancestors.first(), digest) {
-            Some(layer) => (layer, "served from the store"),
-            None => (self.import_blob(&record.name, digest, blob.size, caller)?, "imported into the repository"),
+        let (layer, way, how) = match self.known_layer(chain_id, ancestors.first(), digest) {
+            Some(layer) => (layer, Figure::StoredLayers, "served from the store"),
+            None => (
+                self.import_blob(&record.name, digest, blob.size, caller)?,
+                Figure::ImportedLayers,
+                "imported into the repository",
+            ),
         };
         let (diff_id, size) = (layer.diff_id, layer.item.summary()?.size);
         let (stored, usage) = self.attach_layer(record, ancestors, &layer)?;
@@ -111,6 +116,7 @@ impl Snapshots {
         let current = self.database.get(&record.name)?.filter(|current| current.id == record.id);
         let current = current.ok_or_else(|| error!(NotFound, "its snapshot was removed meanwhile"))?;
         self.database.replace(None, Some(&SnapshotRecord { stored: Some(stored), usage, ..current }))?;
+        way.add(1);
         tracing::info!("layer {chain_id}: {how} (diff id {diff_id})");
         Ok(Descriptor { media_type: oci::LAYER_TYPE.to_owned(), digest: diff_id.to_string(), size })
     }

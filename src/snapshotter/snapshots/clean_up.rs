@@ -14,6 +14,7 @@ use super::Snapshots;
 use crate::digest::Sha256Digest;
 use crate::error::{Context, Result};
 use crate::formats::oci::diff_id_in;
+use crate::metrics::Figure;
 use crate::report::warn_once;
 use crate::snapshotter::layers::layer_of_stream;
 use crate::snapshotter::lazy::LazyNode;
@@ -149,6 +150,7 @@ impl Snapshots {
         if are_names_removed && let Freed { objects, bytes: bytes @ 1.. } = gc.sweep()? {
             let notes = self.layers.holds.damage_notes();
             notes.objects()?.iter().filter(|id| gc.frees(id)).for_each(|id| notes.remove(id));
+            Figure::FreedBytes.add(bytes);
             tracing::info!("freed {} in {objects} objects", HumanBytes(bytes));
         }
         Ok(are_names_removed)

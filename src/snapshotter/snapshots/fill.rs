@@ -18,6 +18,7 @@ use crate::error::{ErrorKind, Result, ensure, error};
 use crate::formats::oci::layer_name;
 use crate::formats::splitstream::Stream;
 use crate::ingest::layer::{StagedLayer, stage_lazy_stream};
+use crate::metrics::Figure;
 use crate::remote::pace::{Foreground, Pace};
 use crate::remote::packed_copy::download::CopyDownload;
 use crate::remote::packed_copy::lazy::FetchSettings;
@@ -168,6 +169,7 @@ impl Snapshots {
         if fill.check_wanted().is_err() {
             return self.wake_collector();
         }
+        Figure::FailedFills.add(1);
         lazy.notes.note_failure(&layer.diff_id, &error);
         if error.is_disk_full() {
             // The collector removes what stays of it, once the layer is whole.

@@ -15,6 +15,7 @@ use crate::formats::oci::choose::{ManifestKind, choose_in};
 use crate::formats::oci::{BlobSource, Config};
 use crate::formats::splitstream::Stream;
 use crate::ingest::layer::StagedLayer;
+use crate::metrics::Figure;
 use crate::registry::{Purpose, Reference, RegistryClient, RegistryOptions};
 use crate::remote::pace::Foreground;
 use crate::snapshotter::database::SnapshotRecord;
@@ -36,6 +37,8 @@ impl Snapshots {
         let Some(layer) = lazy.unfinished_layer(&diff_id)? else { return Ok(()) };
         let layer = LazyLayer { state: LazyState::False, ..layer };
         lazy.notes.put(&layer)?;
+        Figure::FalseFills.add(1);
+        Figure::FailedChecks.add(1);
         let fault = layer.fault().expect("it is false");
         tracing::error!("{fault}; the containers that have run it get errors, and must not be trusted");
         Ok(())
@@ -101,6 +104,7 @@ impl Snapshots {
         if layer.state == LazyState::Unchecked {
             let _noting = lazy.noting.lock();
             lazy.notes.remove(&diff_id)?;
+            Figure::WholeFills.add(1);
             tracing::info!("layer {diff_id} of {image}: checked, and whole in the repository");
         } else {
             std::thread::sleep(NAME_LIFE);

@@ -39,6 +39,7 @@ use super::state::{MountKind, StateDirectory};
 use super::time_limit::{NETWORK_LIMIT, TimeLimit};
 use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::limits;
+use crate::metrics::Figure;
 use crate::text::escape::escaped;
 use crate::view::inspect_layer;
 
@@ -381,6 +382,7 @@ impl Snapshots {
         };
         if outcome != Some(STORED) {
             committed.usage = usage;
+            Figure::UnpackedLayers.add(keys::unpacked_under(&key).is_some().into());
         }
         match outcome {
             Some(outcome) => _ = committed.labels.insert(OUTCOME_LABEL.to_owned(), outcome.to_owned()),

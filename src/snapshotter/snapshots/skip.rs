@@ -6,6 +6,7 @@ use super::{NewSnapshot, Snapshots};
 use crate::digest::Sha256Digest;
 use crate::error::{ErrorKind, Result, ensure, error};
 use crate::formats::oci::layer_name;
+use crate::metrics::Figure;
 use crate::snapshotter::database::SnapshotRecord;
 use crate::snapshotter::keys;
 use crate::snapshotter::layers::{HeldLayer, fit_for};
@@ -34,7 +35,11 @@ impl Snapshots {
         let chain_id = chain_id.parse()?;
         let absent = match self.in_time(new, move |new| self.skip(new, chain_id)) {
             Err(absent) if absent.kind() == ErrorKind::NotFound => absent,
-            stored => return stored.map(|diff_id| (diff_id, "served from the store".to_owned())),
+            stored => {
+                let diff_id = stored?;
+                Figure::StoredLayers.add(1);
+                return Ok((diff_id, "served from the store".to_owned()));
+            }
         };
         let Some((lazy, finder)) = self.lazy.as_ref().and_then(|lazy| Some((lazy, lazy.finder.as_ref()?))) else {
             return Err(absent);
@@ -43,6 +48,7 @@ impl Snapshots {
         let found = found.map_err(|why| error!(NotFound, "{absent}; {why}"))?;
         let how = format!("served lazily from the packed copy of {}, which {}", found.layer.copy.image, found.reason);
         let diff_id = self.in_time(new, move |new| self.commit_layer(new, &self.hold_lazily(lazy, found)?))?;
+        Figure::LazyLayers.add(1);
         lazy.wake_filler();
         self.wake_collector();
         Ok((diff_id, how))
