@@ -7,7 +7,7 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit 1
 dev_cache=${MPKGFS_DEV_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/mpkgfs-dev}
 # shellcheck disable=SC2034 # the scripts use it
 mpkgfs=$(realpath -m "${CARGO_TARGET_DIR:-target}")/release/mpkgfs
-export PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:$dev_cache/python/bin:/usr/sbin:/sbin
+export PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:$dev_cache/python/bin:$dev_cache/engines/prometheus/usr/bin:/usr/sbin:/sbin
 
 as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo --preserve-env env "PATH=$PATH" "$@"; fi
@@ -110,7 +110,7 @@ need_wasm() {
     rm -rf "$work"
 }
 
-# need_engines FOLDER SUITE PACKAGE...: unpacks packages of a later Debian into $dev_cache/engines/FOLDER, and installs nothing.
+# need_engines FOLDER SUITE PACKAGE...: unpacks packages of a Debian release into $dev_cache/engines/FOLDER, and installs nothing.
 # They are Go programs, which run on this system's libc and with its runc.
 need_engines() {
     local folder=$1 suite=$2 work mirror
@@ -145,4 +145,9 @@ END
 need_later_engines() {
     need_engines trixie trixie containerd cosign
     need_engines forky forky containerd docker.io docker-cli docker-buildx cosign
+}
+
+# Installing its package would start a Prometheus server.
+need_promtool() {
+    need_engines prometheus bookworm prometheus
 }

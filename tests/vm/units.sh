@@ -51,6 +51,27 @@ test_systemctl_reload_runs_the_binary_now_installed_or_leaves_the_old_server() {
     systemctl stop mpkgfs@reloaded
 }
 
+test_a_mount_keeps_within_the_memory_of_its_cgroup() {
+    point=/run/mpkgfs/bounded
+    # Each binary is a module with one custom section of 2 MiB, whose size is 0x200002 in LEB128.
+    for number in {10..49}; do
+        { printf '\0asm\1\0\0\0\0\x82\x80\x80\1\1x'; head -c 2M < <(yes "$number"); } >"$number.wasm"
+    done
+    mpkgfs import /var/lib/mpkgfs/bounded ./*.wasm
+    mkdir -p /etc/mpkgfs
+    echo 'OPTIONS=--metrics 127.0.0.1:9742' >/etc/mpkgfs/bounded.conf
+    systemctl set-property --runtime mpkgfs@bounded MemoryMax=48M MemorySwapMax=0
+    systemctl start mpkgfs@bounded
+    for binary in *.wasm; do
+        cmp "$binary" "$point/files/$binary"
+    done
+    exec 5<>/dev/tcp/127.0.0.1/9742
+    printf 'GET /metrics HTTP/1.0\r\n\r\n' >&5
+    same "$(grep ^mpkgfs_memory_budget_bytes <&5)" "mpkgfs_memory_budget_bytes $((16 << 20))"
+    same "$(status_of $point restarts)" 0
+    systemctl stop mpkgfs@bounded
+}
+
 test_a_server_that_is_killed_for_memory_does_not_stop_the_service() {
     fill starved
     point=/run/mpkgfs/starved

@@ -1,6 +1,6 @@
 //! Input past the limits is refused with its cause, under a cap on memory and processor time.
 
-use crate::support::archive::Tar;
+use crate::support::archive::{Layout, Tar, host_architecture};
 use crate::support::wasm::*;
 use crate::support::*;
 use tar::EntryType;
@@ -196,4 +196,20 @@ fn a_zip_bomb_in_a_well_signed_package_is_refused() {
     for command in ["import repo bomb.mpkg", "ls bomb.mpkg packages/math@1.2.0"] {
         assert_refused(&scratch, command, "limit");
     }
+}
+
+#[test]
+fn a_layouts_indexes_are_bounded_for_all_its_tags_together() {
+    let scratch = Scratch::new();
+    let (path, layers) = (scratch.path("layout"), [Tar::new().file("f", "").finish()]);
+    let layout = Layout(&path);
+    let mut manifest = layout.manifest(&layers, &Layout::config(&layers, host_architecture()));
+    manifest["platform"] = serde_json::json!({"os": "linux", "architecture": host_architecture()});
+    let index = serde_json::json!({"schemaVersion": 2, "manifests": vec![manifest; 9000]});
+    let index = layout.blob("index.v1+json", index.to_string().as_bytes());
+    let tags: Vec<_> = (0..5000).map(|tag| tag.to_string()).collect();
+    layout.index(tags.iter().map(|tag| (&tag[..], index.clone())).collect());
+    scratch.attempt("import repo layout").failed_with(&["layout", "over 200000 manifests"]);
+    layout.index(tags[..3].iter().map(|tag| (&tag[..], index.clone())).collect());
+    assert_eq!(scratch.run("import repo layout --json").json().as_array().unwrap().len(), 3);
 }

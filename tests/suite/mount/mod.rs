@@ -4,5 +4,7 @@ mod daemon;
 mod failover;
 mod filesystem;
 mod live;
+mod metrics;
 mod recorded_starts;
+mod resources;
 mod walks;

@@ -159,7 +159,7 @@ fn a_damaged_base_spoils_both_binaries_until_its_original_heals_both() {
 #[test]
 fn any_one_object_of_a_delta_can_be_lost_and_its_import_mends_it() {
     let scratch = two_builds("");
-    scratch.shell("mpkgfs rm repo files/old; mpkgfs gc repo; mpkgfs import repo new --name alias; mv repo sound");
+    scratch.shell("mpkgfs rm repo files/old; mpkgfs gc repo; mpkgfs tag repo new alias; mv repo sound");
     for object in scratch.objects("sound") {
         scratch.shell("rm -rf repo; cp -a sound repo");
         flip(scratch.path("repo").join(object.strip_prefix(scratch.path("sound")).unwrap()), 20);
@@ -186,4 +186,27 @@ fn a_recipe_cannot_be_taken_for_a_binary() {
     for command in ["wasm splice recipe -o out", "wasm digest recipe", "import repo recipe"] {
         scratch.attempt(command).failed_with(&["its Wasm version, 02000044, is unknown"]);
     }
+}
+
+#[test]
+fn importing_a_delta_again_lets_gc_free_a_base_that_has_no_name() {
+    for dialect in DIALECTS {
+        let scratch = two_builds(dialect);
+        assert_eq!(added_by(&scratch, "new"), 0);
+        scratch.shell("mpkgfs tag repo new other; mpkgfs rm repo old; mpkgfs gc repo");
+        assert!(added_by(&scratch, "new") > 0);
+        assert_eq!(added_by(&scratch, "new"), 0);
+        scratch
+            .shell(&format!("mpkgfs gc repo; mpkgfs fsck repo; mpkgfs init alone {dialect}; mpkgfs import alone new"));
+        assert_eq!(scratch.objects("repo").len(), scratch.objects("alone").len());
+        assert_eq!(scratch.run("info repo files/other --json").json()["delta_depth"], "0");
+    }
+}
+
+#[test]
+fn info_gives_the_blocks_that_du_counts() {
+    let scratch = two_builds("");
+    let counted = scratch.shell("du -cB1 repo/*/ | tail -n 1 | cut -f 1");
+    assert_eq!(scratch.run("info repo --json").json()["disk_bytes"], counted.trim().parse::<u64>().unwrap());
+    assert!(scratch.run("info repo").text().contains("on disk "));
 }

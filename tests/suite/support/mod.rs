@@ -7,6 +7,7 @@ pub mod archive;
 #[cfg(feature = "remote")]
 pub mod copies;
 pub mod engine;
+pub mod metrics;
 pub mod podman;
 pub mod registry;
 pub mod servers;

@@ -2,6 +2,7 @@
 
 mod fill;
 mod logins;
+mod metrics;
 mod trust;
 
 use std::ops::Range;
