@@ -1,4 +1,4 @@
-//! Every bound on untrusted input. docs/operations.md lists the same values.
+//! Every bound on untrusted input. docs/limits.md lists the same values.
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
