@@ -7,7 +7,7 @@ import time
 import traceback
 from pathlib import Path
 
-from . import containerd, lazy, local, packed, podman, remote, report, scale, sharing, wasm
+from . import containerd, lazy, limits, local, packed, podman, remote, report, scale, sharing, wasm
 from .measure import Bench
 from .results import Group, Measurement, Results, load, this_machine
 from .workload import Workload
@@ -27,9 +27,10 @@ GROUPS = {
     "wasm": wasm.stored,
     "large": local.large,
     "entries": scale.entries,
+    "limits": limits.limits,
 }
 CORE = ["tree", "python", "sharing", "import", "items", "remote"]
-MODULES = [lazy, podman, containerd, sharing, local, remote, packed, wasm, scale]
+MODULES = [lazy, podman, containerd, sharing, local, remote, packed, wasm, scale, limits]
 QUESTIONS = [question for module in MODULES for question in module.QUESTIONS]
 
 
