@@ -39,7 +39,7 @@ def parse_arguments() -> argparse.Namespace:
     names = f"some of: {', '.join(GROUPS)}; `core` stands for {', '.join(CORE)} (default: all)"
     parser.add_argument("groups", nargs="*", help=names)
     parser.add_argument("--binary", type=Path, required=True, help="the mpkgfs to measure")
-    parser.add_argument("--cache", type=Path, required=True, help="holds the workload, about 25 GB")
+    parser.add_argument("--cache", type=Path, required=True, help="holds the workload, about 45 GB")
     parser.add_argument("--runs", type=int, default=5, help="runs for each median (default: 5)")
     parser.add_argument("--quick", action="store_true", help="no FUSE peers, and no extra runs from disk")
     parser.add_argument("--keep", action="store_true", help="keep the other groups' results from the last run")
