@@ -12,10 +12,6 @@ const SUSPECT_FAILURES: u32 = 5;
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 /// Readers wait through a pause.
 const LONGEST_PAUSE: Duration = Duration::from_secs(3);
-/// A kill says nothing against the program, unless it is the kernel's for want of memory. So its pauses stay short.
-const KILLS_WITHOUT_PAUSE: u32 = 5;
-const PAUSE_PER_KILL: Duration = Duration::from_millis(10);
-const LONGEST_PAUSE_AFTER_KILL: Duration = Duration::from_millis(250);
 
 /// How a server's life went. The default is that of one that could not be started.
 #[derive(Clone, Copy, Default)]
@@ -28,9 +24,8 @@ pub(super) struct ServerLife {
 #[derive(Default)]
 pub(super) struct RestartPolicy {
     spent_budget: u32,
-    /// The servers that have failed by themselves, and those that were killed, since the last sound one.
+    /// The servers that have failed by themselves since the last sound one.
     failures: u32,
-    kills: u32,
     resume_at: Option<Instant>,
 }
 
@@ -49,16 +44,15 @@ impl RestartPolicy {
             self.spent_budget += if life.was_killed { 1 } else { COST_OF_A_FAILURE };
         }
         if life.has_made_progress && life.uptime > SOUND_UPTIME {
-            (self.failures, self.kills) = (0, 0);
+            self.failures = 0;
         }
-        let pause = if life.was_killed {
-            self.kills = self.kills.saturating_add(1);
-            LONGEST_PAUSE_AFTER_KILL.min(PAUSE_PER_KILL * self.kills.saturating_sub(KILLS_WITHOUT_PAUSE))
-        } else {
+        // A kill from outside says nothing against the program.
+        let mut pause = Duration::ZERO;
+        if !life.was_killed {
             let doublings = self.failures.checked_sub(1);
+            pause = doublings.map_or(pause, |doublings| LONGEST_PAUSE.min(FIRST_PAUSE * (1 << doublings.min(8))));
             self.failures = self.failures.saturating_add(1);
-            doublings.map_or(Duration::ZERO, |doublings| LONGEST_PAUSE.min(FIRST_PAUSE * (1 << doublings.min(8))))
-        };
+        }
         self.resume_at = Some(Instant::now() + pause);
         pause
     }
@@ -89,15 +83,6 @@ mod tests {
         assert_eq!(pauses, [0, 100, 200, 400, 800, 1600, 3000, 3000]);
         assert!(policy.is_suspect() && !policy.is_hopeless());
         assert_eq!(policy.note_death(ServerLife { uptime: 2 * SOUND_UPTIME, ..life }), Duration::ZERO);
-    }
-
-    #[test]
-    fn many_kills_in_a_row_bring_short_pauses() {
-        let (mut policy, life) =
-            (RestartPolicy::default(), ServerLife { has_made_progress: true, was_killed: true, ..Default::default() });
-        let pauses = [(); 40].map(|()| policy.note_death(life).as_millis());
-        assert_eq!([pauses[4], pauses[5], pauses[6], pauses[39]], [0, 10, 20, 250]);
-        assert!(!policy.is_suspect());
     }
 
     #[test]

@@ -150,8 +150,9 @@ impl Supervisor {
     /// Returns the time at which there is something to do though no server has said anything.
     pub(super) fn deadline(&self) -> Option<Instant> {
         let reaping = (!self.unreaped.is_empty()).then(|| Instant::now() + REAP_PERIOD);
-        // With no server at all, the pause may have ended since the last move.
-        let resuming = self.current().is_none().then(|| self.policy.paused_until().unwrap_or_else(Instant::now));
+        // The pause may have ended since the last move.
+        let is_waiting = self.current().is_some_and(|server| server.phase == ServerPhase::Prepared);
+        let resuming = is_waiting.then(|| self.policy.paused_until().unwrap_or_else(Instant::now));
         self.servers().filter_map(|server| server.deadline).chain(reaping).chain(resuming).min()
     }
 
@@ -199,6 +200,8 @@ impl Supervisor {
                     active.retire(true)
                 }
                 Some(_) => {}
+                // A server waits out the pause when it is ready, so that a mount always has one to ask.
+                None if self.policy.paused_until().is_some() => {}
                 None => {
                     self.active = self.next.take();
                     self.active.as_mut().expect("it was just put there").serve(&self.reports.kept, device)?;
@@ -217,11 +220,9 @@ impl Supervisor {
             return Ok(());
         }
         if self.active.is_none() || (self.is_serving() && std::mem::take(&mut self.reports.wants_renewal)) {
-            if let Some(known_good) = self.known_good.as_ref().filter(|_| self.policy.paused_until().is_none()) {
-                match ServerProcess::start(known_good, &self.plan, &self.reports.kept, Some(self.restarts)) {
+            while let (None, Some(known_good)) = (&self.next, self.known_good.clone()) {
+                match ServerProcess::start(&known_good, &self.plan, &self.reports.kept, Some(self.restarts)) {
                     Ok(server) => self.next = Some(server),
-                    // The server at work asks again.
-                    Err(error) if self.active.is_some() => self.reports.log("WARN", error.to_string()),
                     Err(error) => _ = self.note_death(ServerLife::default(), &error.to_string())?,
                 }
             }
@@ -297,6 +298,10 @@ impl Supervisor {
             Io,
             "giving up, since one server after another dies; readers get errors from now on. The last one: {cause}"
         );
+        // The next server may fail as this one did, before it is ready to wait.
+        if !life.has_made_progress {
+            std::thread::sleep(pause);
+        }
         Ok(pause)
     }
 
