@@ -165,6 +165,8 @@ fn prepare_and_serve(link: &Arc<HolderChannel>) -> Result<()> {
     service_config.threads =
         threads::thread_count(source.item_table.stores.may_fetch(), plan.options.threads, is_first)?;
     if is_first {
+        // These are only copies of its own descriptors, and would count against a low limit.
+        kept.clear();
         // The device comes from the table, since under autofs a look at the mount point would wait for this very mount.
         service_config.device = MountEntry::at(&service_config.point).and_then(|mounted| mounted.device_number());
     }
