@@ -439,7 +439,7 @@ fn sts_is_asked_at_the_common_endpoint_and_every_service_may_ask_for_a_pause() {
     set(&mut scratch, "HTTPS_PROXY", "http://127.0.0.1:1");
     scratch.shell("echo two > g; mpkgfs import repo g");
     let said = scratch.run("push repo s3://bucket").stderr;
-    assert_eq!(said.matches("waiting 1 s").count(), 3, "STS, a download and an upload: {said}");
+    assert_eq!(said.matches("waiting 1 s").count(), 4, "STS, a download, an upload and a deletion: {said}");
     assert!(!said.contains("hunter2"), "{said}");
 }
 
