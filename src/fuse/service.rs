@@ -170,8 +170,8 @@ impl Service {
     /// far.
     pub(crate) fn served_and_fetched(&self) -> (u64, u64) {
         self.state.count_fetched();
-        let word = |word| self.state.handover.word(word).load(Relaxed);
-        (word(HeaderWord::ServedBytes), word(HeaderWord::FetchedBytes))
+        let handover = &self.state.handover;
+        (handover.served_bytes(), handover.word(HeaderWord::FetchedBytes).load(Relaxed))
     }
 
     pub(crate) fn items_in_use(&self) -> Vec<ItemInUse> {

@@ -214,6 +214,9 @@ impl ChunkCache {
         let mut files = self.files();
         let mut total = files.iter().map(|(_, size, _)| size).sum();
         let goal = goal(total);
+        if total <= goal {
+            return total;
+        }
         files.sort_unstable();
         for (_, size, name) in files {
             if total <= goal {

@@ -104,9 +104,8 @@ impl Fetcher {
 
     /// Starts fetching the `wanted` chunks, if there is room. Says whether there was.
     pub(super) fn prefetch(self: &Arc<Self>, pack: &Arc<Pack>, wanted: ChunkSet) -> bool {
-        if self.in_background.load(Relaxed)
-            >= (crate::memory::budget() / BUDGET_PER_REQUEST).clamp(1, BACKGROUND_REQUESTS)
-        {
+        let most_requests = (crate::memory::budget() / BUDGET_PER_REQUEST).clamp(1, BACKGROUND_REQUESTS);
+        if self.in_background.load(Relaxed) >= most_requests {
             return false;
         }
         let runs = self.claim(&mut self.pending.lock(), pack, wanted, None);
